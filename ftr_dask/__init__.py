@@ -1,0 +1,48 @@
+"""Front Transport Reconstruction: q(x, t) ≈ f(φ_n(x, t)), with φ_n a level set of rank n.
+
+The names in ``__all__``, and those that ``ftr_dask.cases`` and ``ftr_dask.report`` export, are the
+public interface. Every other module is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ftr_dask.messages import FtrWarning, InputError
+
+if TYPE_CHECKING:
+    from ftr_dask.io.snapshots import open_snapshots
+    from ftr_dask.model import Model, load
+    from ftr_dask.pipeline import fit, pod
+    from ftr_dask.stages.lazy_distance import signed_distance
+
+__version__ = "0.1.0"
+__all__ = [
+    "FtrWarning",
+    "InputError",
+    "Model",
+    "fit",
+    "load",
+    "open_snapshots",
+    "pod",
+    "signed_distance",
+]
+
+# Imported on first use, so that `ftr --help` and starting workers do not wait for everything.
+_HOMES = {
+    "Model": "model",
+    "fit": "pipeline",
+    "load": "model",
+    "open_snapshots": "io.snapshots",
+    "pod": "pipeline",
+    "signed_distance": "stages.lazy_distance",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ftr_dask' has no attribute {name!r}")
+    return getattr(import_module(f"ftr_dask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

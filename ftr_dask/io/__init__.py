@@ -1,0 +1,1 @@
+"""Reading snapshots and settings; writing scratch tiles, models and reconstructions."""

@@ -1,0 +1,1 @@
+"""Numerical kernels: NumPy in, NumPy out; no dask, no xarray, no data files."""

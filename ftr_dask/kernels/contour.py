@@ -1,0 +1,209 @@
+"""The front of one snapshot, as points (1D), segments (2D) or triangles (3D).
+
+A node is *below* if q < threshold. The front crosses each grid line between a node that is below
+and one that is not, where the linear interpolant equals the threshold. Every rule here is
+symmetric under swapping and reversing axes.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ftr_dask.kernels.jit import helper, kernel
+
+# Corner c of a cube sits at the offsets (c >> 2, c >> 1 & 1, c & 1).
+_EDGE_ENDS = np.array([(c, c | bit) for bit in (4, 2, 1) for c in range(8) if not c & bit])
+_FACE_CORNERS = np.array(
+    [(0, 1, 3, 2), (4, 5, 7, 6), (0, 1, 5, 4), (2, 3, 7, 6), (0, 2, 6, 4), (1, 3, 7, 5)]
+)
+_FACE_EDGES = np.array(
+    [
+        [_EDGE_ENDS.tolist().index(sorted([face[k], face[(k + 1) % 4]])) for k in range(4)]
+        for face in _FACE_CORNERS.tolist()
+    ]
+)
+# Differences this small are ties, so that a change of units does not break them another way.
+_TIE = 1e-6
+
+
+def extract(values: np.ndarray, axes: Sequence[np.ndarray], threshold: float) -> np.ndarray:
+    """Find the front in a block of a snapshot.
+
+    Parameters
+    ----------
+    values : (n_1, …, n_d) float array
+        The field. In a cell with a NaN corner, only the crossings themselves belong to the front.
+    axes : d float64 arrays
+        The nodes' coordinates.
+    threshold
+        The level of the front.
+
+    Returns
+    -------
+    (count, d, d) float64 array
+        The d vertices of each element.
+    """
+    level = np.float64(threshold)
+    if values.ndim == 1:
+        below, above = values < level, values >= level
+        left = np.flatnonzero(below[:-1] & above[1:] | above[:-1] & below[1:])
+        start, stop = values[left] - level, values[left + 1] - level
+        x = axes[0]
+        return (x[left] + start / (start - stop) * (x[left + 1] - x[left])).reshape(-1, 1, 1)
+    cells = _mixed_cells(values < _least_not_below(level, values.dtype))
+    offsets = np.ravel_multi_index(np.indices((2,) * values.ndim), values.shape, mode="clip")
+    nodes = np.ravel_multi_index(cells, values.shape)[:, None] + offsets.ravel()
+    corners = values.ravel()[nodes] - level
+    low = np.stack([x[i] for x, i in zip(axes, cells)], axis=1)
+    high = np.stack([x[i + 1] for x, i in zip(axes, cells)], axis=1)
+    march = _march_squares if values.ndim == 2 else _march_cubes
+    elements = np.empty(((4 if values.ndim == 2 else 12) * len(low), values.ndim, values.ndim))
+    count = march(corners, low, high, elements)
+    elements.resize((count, values.ndim, values.ndim), refcheck=False)
+    return elements
+
+
+def _least_not_below(level: np.float64, dtype: np.dtype) -> np.floating:
+    """The threshold in the field's own type, so that comparing needs no conversion."""
+    rounded = dtype.type(level)
+    return np.nextafter(rounded, dtype.type(np.inf)) if rounded < level else rounded
+
+
+def _mixed_cells(below: np.ndarray) -> tuple[np.ndarray, ...]:
+    some = every = below
+    for axis in range(below.ndim):
+        first = (slice(None),) * axis + (slice(None, -1),)
+        second = (slice(None),) * axis + (slice(1, None),)
+        some, every = some[first] | some[second], every[first] & every[second]
+    return np.unravel_index(np.flatnonzero(some ^ every), some.shape)
+
+
+@helper
+def _cuts_off_first(a: float, b: float, c: float, d: float) -> bool:
+    """In a saddle with corners a, b, c, d in turn: is a on another side than the centre?"""
+    centre_below = (a + c) + (b + d) < -_TIE * (abs(a) + abs(b) + abs(c) + abs(d))
+    return (a < 0) != centre_below
+
+
+@kernel(exact=True)
+def _march_squares(corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray) -> int:
+    count = 0
+    point = np.empty((4, 2))
+    for cell in range(len(corners)):
+        value = corners[cell]
+        found = 0
+        for start, stop in ((0, 1), (1, 3), (2, 3), (0, 2)):
+            a, b = value[start], value[stop]
+            if (a < 0 <= b) or (b < 0 <= a):
+                share = a / (a - b)
+                along = 0 if stop - start == 2 else 1
+                point[found, 0] = high[cell, 0] if start & 2 else low[cell, 0]
+                point[found, 1] = high[cell, 1] if start & 1 else low[cell, 1]
+                point[found, along] += share * (high[cell, along] - low[cell, along])
+                found += 1
+        masked = np.isnan(value[0] + value[1] + value[2] + value[3])
+        turn = int(found == 4 and _cuts_off_first(value[0], value[1], value[3], value[2]))
+        for k in range(found if masked else found // 2):
+            first = k if masked else 2 * k + turn
+            second = k if masked else (first + 1) % 4
+            for axis in range(2):
+                out[count, 0, axis] = point[first, axis]
+                out[count, 1, axis] = point[second, axis]
+            count += 1
+    return count
+
+
+@helper
+def _link_faces(value: np.ndarray, crossed: np.ndarray, partner: np.ndarray) -> None:
+    """Give each crossed edge of a cube the two edges that the faces' segments join it to."""
+    for edge in range(12):
+        partner[edge, 0] = -1
+    for face in range(6):
+        found = packed = 0
+        for side in range(4):
+            edge = _FACE_EDGES[face, side]
+            packed |= (edge * crossed[edge]) << 4 * found
+            found += crossed[edge]
+        if found == 4 and _cuts_off_first(
+            value[_FACE_CORNERS[face, 0]],
+            value[_FACE_CORNERS[face, 1]],
+            value[_FACE_CORNERS[face, 2]],
+            value[_FACE_CORNERS[face, 3]],
+        ):
+            packed = packed >> 4 | (packed & 15) << 12
+        for _ in range(found // 2):
+            a, b = packed & 15, packed >> 4 & 15
+            partner[a, int(partner[a, 0] >= 0)] = b
+            partner[b, int(partner[b, 0] >= 0)] = a
+            packed >>= 8
+
+
+@helper
+def _emit(point: np.ndarray, a: int, b: int, c: int, out: np.ndarray, count: int) -> int:
+    for axis in range(3):
+        out[count, 0, axis] = point[a, axis]
+        out[count, 1, axis] = point[b, axis]
+        out[count, 2, axis] = point[c, axis]
+    return count + 1
+
+
+@helper
+def _triangulate(point: np.ndarray, loop: np.ndarray, n: int, out: np.ndarray, count: int) -> int:
+    """Split a quadrilateral along its shorter diagonal; fan any other loop from its centroid."""
+    if n == 3:
+        return _emit(point, loop[0], loop[1], loop[2], out, count)
+    if n == 4:
+        even = odd = 0.0
+        for axis in range(3):
+            even += (point[loop[0], axis] - point[loop[2], axis]) ** 2
+            odd += (point[loop[1], axis] - point[loop[3], axis]) ** 2
+        if abs(even - odd) > _TIE * (even + odd):
+            k = int(odd < even)
+            count = _emit(point, loop[k], loop[k + 1], loop[k + 2], out, count)
+            return _emit(point, loop[k], loop[k + 2], loop[(k + 3) % 4], out, count)
+    for axis in range(3):
+        total = 0.0
+        for k in range(n):
+            total += point[loop[k], axis]
+        point[12, axis] = total / n
+    for k in range(n):
+        count = _emit(point, 12, loop[k], loop[k + 1 if k + 1 < n else 0], out, count)
+    return count
+
+
+@kernel(exact=True)
+def _march_cubes(corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray) -> int:
+    count = 0
+    point = np.empty((13, 3))
+    value = np.empty(8)
+    crossed = np.empty(12, np.int64)
+    partner = np.empty((12, 2), np.int64)
+    loop = np.empty(12, np.int64)
+    for cell in range(len(corners)):
+        masked = False
+        for corner in range(8):
+            value[corner] = corners[cell, corner]
+            masked |= np.isnan(value[corner])
+        for edge in range(12):
+            start = _EDGE_ENDS[edge, 0]
+            a, b = value[start], value[_EDGE_ENDS[edge, 1]]
+            crossed[edge] = ((a < 0) & (b >= 0)) | ((b < 0) & (a >= 0))
+            for axis in range(3):
+                point[edge, axis] = high[cell, axis] if start & 4 >> axis else low[cell, axis]
+            along = edge >> 2
+            point[edge, along] += a / (a - b) * (high[cell, along] - low[cell, along])
+            if masked and crossed[edge]:
+                count = _emit(point, edge, edge, edge, out, count)
+        if masked:
+            continue
+        _link_faces(value, crossed, partner)
+        for first in range(12):
+            n, previous, edge = 0, -1, first
+            while crossed[edge]:
+                crossed[edge] = 0
+                loop[n] = edge
+                n += 1
+                previous, edge = edge, partner[edge, int(partner[edge, 0] == previous)]
+            if n:
+                count = _triangulate(point, loop, n, out, count)
+    return count

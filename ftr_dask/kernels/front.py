@@ -1,0 +1,81 @@
+"""The front shape f: piecewise linear between support points, and constant outside them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import uint64
+
+from ftr_dask.kernels.jit import helper, kernel
+
+# support, values, slopes, the first interval of each of some equal buckets, buckets per unit φ
+Table = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]
+
+
+@dataclass(frozen=True)
+class Front:
+    """f(φ) = ``numpy.interp(φ, support, values)``, for strictly ascending `support` (M,)."""
+
+    support: np.ndarray
+    values: np.ndarray
+
+    @cached_property
+    def table(self) -> Table:
+        """The form in which kernels evaluate f."""
+        support, values = np.array(self.support, float), np.array(self.values, float)
+        width = support[-1] - support[0]
+        count = int(min(2 * width / np.diff(support).min(), 2**17))
+        starts = support[0] + width * np.arange(count + 2) / count
+        bucket = (np.searchsorted(support, starts) - 1).clip(0, len(support) - 2)
+        slopes = np.diff(values) / np.diff(support)
+        return support, values, slopes, bucket.astype(np.uint32), float(count / width)
+
+    def __call__(self, phi: np.ndarray) -> np.ndarray:
+        """f(φ) in float64, with NaN where φ is."""
+        out = np.array(phi, np.float64, order="C")
+        _apply(out.ravel(), self.table)
+        return out
+
+    def __reduce__(self) -> tuple:
+        return Front, (self.support, self.values)  # without the cached table
+
+
+@helper
+def interval(phi: float, support: np.ndarray, bucket: np.ndarray, density: float) -> int:
+    """The index of the support interval that holds φ, which must lie strictly inside the band."""
+    k = uint64(bucket[uint64(np.int64((phi - support[0]) * density))])
+    while phi > support[k + uint64(1)]:
+        k += uint64(1)
+    return k
+
+
+@kernel(finite=False)
+def _apply(phi: np.ndarray, table: Table) -> None:
+    support, values, slopes, bucket, density = table
+    for p in range(len(phi)):
+        if phi[p] <= support[0]:
+            phi[p] = values[0]
+        elif phi[p] >= support[-1]:
+            phi[p] = values[-1]
+        elif phi[p] == phi[p]:
+            k = interval(phi[p], support, bucket, density)
+            phi[p] = values[k] + slopes[k] * (phi[p] - support[k])
+
+
+def tabulate(function: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> Front:
+    """Sample a function on [low, high] until linear interpolation is within 1e-9 of its range."""
+    support = np.linspace(low, high, 4097)
+    values = np.asarray(function(support), float)
+    tolerance = 1e-9 * np.ptp(values)
+    for _ in range(24):  # a jump never converges; it ends up this many halvings wide
+        middle = (support[:-1] + support[1:]) / 2
+        exact = np.asarray(function(middle), float)
+        rough = np.flatnonzero(abs(exact - (values[:-1] + values[1:]) / 2) > tolerance)
+        if not len(rough) or len(support) > 2**18:
+            break
+        support = np.insert(support, rough + 1, middle[rough])
+        values = np.insert(values, rough + 1, exact[rough])
+    first = max(np.argmax(abs(values - values[0]) > tolerance) - 1, 0)
+    last = len(values) - max(np.argmax(abs(values - values[-1])[::-1] > tolerance) - 1, 0)
+    return Front(support[first:last], values[first:last])

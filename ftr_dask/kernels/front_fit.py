@@ -1,0 +1,149 @@
+"""The least-squares front shape, from sums that blocks of the data contribute separately.
+
+Samples (φ, q) are summed in bins that are narrow at the front and widen geometrically away from
+it. Any subset of the bins' edges is a possible support, and its normal equations follow exactly
+from the sums. So the band and the spacing are chosen afterwards, with no second pass.
+"""
+
+import numpy as np
+from numba import uint64
+from scipy.linalg import solveh_banded
+
+from ftr_dask.kernels.front import Front
+from ftr_dask.kernels.jit import kernel
+
+_BITS = 6  # 2**_BITS bins each time that 1 + |φ|/unit doubles
+_OCTAVES = 24
+_SIDE = _OCTAVES << _BITS
+_STRIDES = (32, 16, 8, 4, 2, 1)
+
+
+def _edges() -> np.ndarray:
+    k = np.arange(_SIDE + 1)
+    right = 2.0 ** (k >> _BITS) * (1 + (k % 2**_BITS) / 2**_BITS) - 1
+    return np.concatenate([-right[:0:-1], right])
+
+
+def bin_sums(phi: np.ndarray, q: np.ndarray, unit: float, centre: float) -> np.ndarray:
+    """Sum 1, s, s², r, rs and r² over each bin, leaving NaN out.
+
+    Here s is the place of φ within its bin, from 0 to 1, and r = q − `centre`. `unit` is a length
+    of φ that resolves the front. Returns an array (bins, 6).
+    """
+    sums = np.zeros((2 * _SIDE, 6))
+    _accumulate(phi.ravel(), q.ravel(), 1 / unit, float(centre), sums)
+    # The kernel counts outwards on both sides.
+    n, s, ss, r, rs, rr = sums[_SIDE:][::-1].T
+    return np.concatenate([np.stack([n, n - s, n - 2 * s + ss, r, r - rs, rr], 1), sums[:_SIDE]])
+
+
+@kernel(finite=False)
+def _accumulate(
+    phi: np.ndarray, q: np.ndarray, density: float, centre: float, sums: np.ndarray
+) -> None:
+    # A float's exponent and leading bits are the bin; its other bits are the place within.
+    rest = 52 - _BITS
+    for p in range(len(phi)):
+        r = q[p] - centre
+        if r != r:
+            continue
+        bits = np.float64(1.0 + abs(phi[p]) * density).view(np.int64) - (1023 << 52)
+        bits = min(bits, (_SIDE << rest) - 1)
+        k = uint64((bits >> rest) + _SIDE * (phi[p] < 0))
+        s = (bits & (2**rest - 1)) * 2.0**-rest
+        sums[k, 0] += 1.0
+        sums[k, 1] += s
+        sums[k, 2] += s * s
+        sums[k, 3] += r
+        sums[k, 4] += r * s
+        sums[k, 5] += r * r
+
+
+def fit_front(sums: np.ndarray, unit: float, centre: float, bounds: tuple[float, float]) -> Front:
+    """The f within `bounds` that minimises Σ (q − f(φ))² over the samples in `bin_sums`.
+
+    The spacing is the widest, and then the band the narrowest on each side, that costs under 1%
+    of the residual. The residual is inflated for the number of unknowns, as in generalised
+    cross-validation, so that few samples give a coarse f.
+    """
+    edges = _edges()
+    used = np.flatnonzero(sums[:, 0])
+    limits = (bounds[0] - centre, bounds[1] - centre)
+    samples, floor = sums[:, 0].sum(), 1e-14 * sums[:, 5].sum()
+
+    def cost(knots: np.ndarray) -> float:
+        residual = _solve(sums[used], used, edges, knots, limits)[1]
+        return max(residual, floor) / max(1 - len(knots) / samples, 1e-3) ** 2
+
+    supports = [np.arange(used[0] // s * s, used[-1] + s + 1, s) for s in _STRIDES]
+    costs = np.array([cost(knots) for knots in supports])
+    knots = supports[np.argmax(costs <= 1.01 * costs.min())]
+    for side in (1, -1):
+        knots, allowed = knots[::side], 1.005 * cost(knots)
+        enough, too_few = len(knots), 1
+        while enough - too_few > 1:
+            trial = (enough + too_few) // 2
+            if cost(knots[:trial][::side]) <= allowed:
+                enough = trial
+            else:
+                too_few = trial
+        knots = knots[:enough][::side]
+    values = _solve(sums[used], used, edges, knots, limits)[0]
+    return Front(unit * edges[knots], (values + centre).clip(*bounds))
+
+
+def _solve(
+    sums: np.ndarray,
+    bins: np.ndarray,
+    edges: np.ndarray,
+    knots: np.ndarray,
+    limits: tuple[float, float],
+) -> tuple[np.ndarray, float]:
+    """The values at the edges `knots`, and the residual that they leave."""
+    n, s, ss, r, rs, rr = sums.T
+    owner = (np.searchsorted(knots, bins, "right") - 1).clip(0, len(knots) - 2)
+    left, width = edges[knots[owner]], np.diff(edges[knots])[owner]
+    # Within a bin, the weight of the interval's right knot is w = start + rise·s.
+    start = ((edges[bins] - left) / width).clip(0, 1)
+    rise = ((edges[bins + 1] - left) / width).clip(0, 1) - start
+    w, ww = start * n + rise * s, start**2 * n + 2 * start * rise * s + rise**2 * ss
+    moments = (n, w, ww, r, start * r + rise * rs)
+    totals = np.stack([np.bincount(owner, m, len(knots) - 1) for m in moments], 1)
+    values, gain = solve_hats(totals, np.zeros(len(knots)), limits)
+    return values, rr.sum() - gain
+
+
+def solve_hats(
+    totals: np.ndarray, current: np.ndarray, limits: tuple[float, float], damping: float = 0.0
+) -> tuple[np.ndarray, float]:
+    """Least squares for a piecewise linear function, within `limits`.
+
+    Parameters
+    ----------
+    totals : (M − 1, 5) array
+        For each interval, the sums of 1, w, w², r and rw, where w is a sample's place in the
+        interval and r its residual against the values `current` (M,).
+    damping
+        A weight, in samples, that holds each value to the current one.
+
+    Returns
+    -------
+    The new values (M,), and by how much they lower the sum of squared residuals.
+    """
+    n, w, ww, r, rw = totals.T
+    diagonal = np.append(n - 2 * w + ww, 0) + np.insert(ww, 0, 0)
+    coupling, right = w - ww, np.append(r - rw, 0) + np.insert(rw, 0, 0)
+    # A faint stiffness bridges the intervals that hold no sample.
+    stiffness = 1e-4 + 10 * damping
+    main = diagonal + 2 * stiffness + damping
+    main[[0, -1]] -= stiffness
+    side = coupling - stiffness
+    step = solveh_banded(np.stack([np.insert(side, 0, 0), main]), right)
+    least, most = limits[0] - current, limits[1] - current
+    if (step < least).any() or (step > most).any():
+        step = step.clip(least, most)
+        for parity in (0, 1) * 8:  # projected Gauss-Seidel, red and black in turn
+            pull = np.append(side * step[1:], 0) + np.insert(side * step[:-1], 0, 0)
+            step[parity::2] = ((right - pull) / main).clip(least, most)[parity::2]
+    gain = 2 * right @ step - diagonal @ step**2 - 2 * coupling @ (step[:-1] * step[1:])
+    return current + step, float(gain)

@@ -1,0 +1,46 @@
+"""How the package speaks to its user: errors, warnings and notices."""
+
+import difflib
+import logging
+import warnings
+from collections.abc import Iterable
+
+log = logging.getLogger("ftr_dask")
+
+
+class InputError(ValueError):
+    """Input or settings that cannot be used. The message gives the cause and the remedy."""
+
+
+class FtrWarning(UserWarning):
+    """Something was left out, assumed or not reached, and the result should be read with that."""
+
+
+def warn(message: str) -> None:
+    """Issue an `FtrWarning`."""
+    warnings.warn(message, FtrWarning, stacklevel=3)
+
+
+def listing(names: Iterable[object], most: int = 20) -> str:
+    """Join names with commas, cutting a long list short."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest if texts else "none"
+
+
+def suggestion(name: object, valid: Iterable[object]) -> str:
+    """Name the valid choice nearest to `name`, then all of them."""
+    texts = [str(choice) for choice in valid]
+    folded = {text.lower(): text for text in texts}
+    nearest = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
+    guess = f"Did you mean '{folded[nearest[0]]}'? " if nearest else ""
+    return f"{guess}Choose from: {listing(texts)}."
+
+
+def size_text(count: float) -> str:
+    """Write a number of bytes for a reader."""
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 999.5 or unit == "TB":
+            break
+        count /= 1000
+    return f"{count:.3g} {unit}"
