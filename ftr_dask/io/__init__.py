@@ -1,1 +1,1 @@
-"""Reading snapshots and settings; writing scratch tiles, models and reconstructions."""
+"""Reading and writing: snapshots, grids, scratch space, the catalog and the model store."""

@@ -1,1 +1,1 @@
-"""The steps of a fit, one a file, each a dask computation over tiles."""
+"""The steps of a fit, each one or more dask passes over the data."""

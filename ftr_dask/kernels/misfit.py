@@ -1,0 +1,106 @@
+"""Sums of squared residuals q − f(φ), and the normal equations of one snapshot's coefficients."""
+
+import numpy as np
+from numba import uint64
+
+from ftr_dask.kernels.front import Front, Table, interval
+from ftr_dask.kernels.jit import greater, helper, kernel, lesser
+
+_RUN = 128  # points that are tested against the band together
+
+
+def truncation_misfits(
+    q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front
+) -> np.ndarray:
+    """Σ_x (q − f(φ_k))² for each snapshot and each k = 1…n, as an array (times, n).
+
+    `q` is (times, points), `coefficients` (times, n) and `modes` (n, points), without NaN.
+    """
+    out = np.zeros(coefficients.shape)
+    _truncations(q, np.ascontiguousarray(coefficients), modes, front.table, out)
+    return out
+
+
+def misfit(q: np.ndarray, phi: np.ndarray, front: Front) -> float:
+    """Σ (q − f(φ))² for contiguous arrays of one shape, without NaN."""
+    flat = q.reshape(1, -1), phi.reshape(1, -1)
+    return float(truncation_misfits(flat[0], np.ones((1, 1)), flat[1], front)[0, 0])
+
+
+@helper
+def _value(phi: float, table: Table) -> float:
+    support, values, slopes, bucket, density = table
+    if phi <= support[0]:
+        return values[0]
+    if phi >= support[len(support) - 1]:
+        return values[len(support) - 1]
+    k = interval(phi, support, bucket, density)
+    return values[k] + slopes[k] * (phi - support[k])
+
+
+@kernel()
+def _truncations(
+    q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, table: Table, out: np.ndarray
+) -> None:
+    first, last, below, above = table[0][0], table[0][-1], table[1][0], table[1][-1]
+    phi = np.empty(_RUN)
+    for start in range(0, q.shape[1], _RUN):
+        count, offset = uint64(min(_RUN, q.shape[1] - start)), uint64(start)
+        for t in range(len(q)):
+            # Most runs lie wholly on one side of the band, where f is a constant.
+            if_below = if_above = 0.0
+            for p in range(count):
+                phi[p] = 0.0
+                if_below += (q[t, offset + p] - below) * (q[t, offset + p] - below)
+                if_above += (q[t, offset + p] - above) * (q[t, offset + p] - above)
+            for k in range(len(modes)):
+                weight, least, most = coefficients[t, k], 1e300, -1e300
+                for p in range(count):
+                    phi[p] += weight * modes[k, offset + p]
+                    least, most = lesser(least, phi[p]), greater(most, phi[p])
+                total = if_below if most <= first else if_above
+                if most > first and least < last:
+                    total = 0.0
+                    for p in range(count):
+                        residual = q[t, offset + p] - _value(phi[p], table)
+                        total += residual * residual
+                out[t, k] += total
+
+
+def linear_misfits(q: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Σ_x (q − fitted)² and Σ_x q² for each snapshot, summed in float64."""
+    out = np.zeros((2, len(q)))
+    _squares(q, fitted, out)
+    return out[0], out[1]
+
+
+@kernel()
+def _squares(q: np.ndarray, fitted: np.ndarray, out: np.ndarray) -> None:
+    for t in range(len(q)):
+        residual = size = 0.0
+        for p in range(q.shape[1]):
+            value = np.float64(q[t, p])
+            residual += (value - fitted[t, p]) * (value - fitted[t, p])
+            size += value * value
+        out[0, t], out[1, t] = residual, size
+
+
+def snapshot_equations(
+    q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Gauss–Newton for each snapshot's coefficients a, with the modes V (n, points) fixed.
+
+    With e = q − f(aV) and J = f′(aV)·Vᵀ, returns eᵀe (times,), Jᵀe (times, n) and JᵀJ
+    (times, n, n).
+    """
+    support, _, slopes, _, _ = front.table
+    times, rank = coefficients.shape
+    cost, gradient, normal = np.zeros(times), np.zeros((times, rank)), np.zeros((times, rank, rank))
+    for t in range(times):
+        phi = coefficients[t] @ modes
+        residual = q[t] - front(phi)
+        band = np.flatnonzero((phi > support[0]) & (phi < support[-1]))
+        jacobian = modes[:, band] * slopes[np.searchsorted(support, phi[band]) - 1]
+        cost[t], gradient[t] = residual @ residual, jacobian @ residual[band]
+        normal[t] = jacobian @ jacobian.T
+    return cost, gradient, normal

@@ -1,0 +1,191 @@
+"""Refine A, V and f against ‖q − f(AV)‖ itself, by alternating Gauss–Newton with momentum.
+
+A sweep is one pass. Each task improves V in its slab and returns sums, from which the client
+steps A and f. A sweep that does not lower the error is dropped, and tried again more carefully.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from ftr_dask import progress
+from ftr_dask.io.outputs import remove
+from ftr_dask.io.scratch import Arrays, Folder
+from ftr_dask.io.tiles import Tiles
+from ftr_dask.kernels.front import Front
+from ftr_dask.kernels.front_fit import solve_hats
+from ftr_dask.kernels.sweep import Shape, sweep, unpack
+from ftr_dask.messages import log
+from ftr_dask.stages.modes import Factors
+from ftr_dask.stages.tasks import run
+
+_SUPPORT = 65
+_PULL, _PULL_DECAY, _LEAST_PULL = 1e-4, 0.7, 1e-7
+_MOMENTUM = 0.8
+_REACH = 6.0
+_WIDEN = 1.0
+_STAGNANT = 5e-3  # the gain over three sweeps at which it stops
+
+
+@dataclass(frozen=True)
+class Start:
+    """A model to set out from: `front` has even support, and is `width` wide in φ."""
+
+    factors: Factors
+    front: Front
+    width: float
+    keep_front: bool = False
+
+
+@dataclass(frozen=True)
+class Refined:
+    """The result, with the Frobenius error after each sweep that was kept."""
+
+    factors: Factors
+    front: Front
+    history: np.ndarray
+
+
+def from_level_set(factors: Factors, front: Front, keep_front: bool) -> Start:
+    """Start with a tanh of the place, width and jump of `front`, or with `front` if it is kept."""
+    support, values = front.support, front.values
+    rising = values[-1] >= values[0]
+    ordered = isotonic_regression(values, increasing=rising).x
+    share = (ordered - ordered[0]) / ((ordered[-1] - ordered[0]) or 1)
+    low, centre, high = np.interp([0.12, 0.5, 0.88], share, support)
+    half = _WIDEN * (high - low) / 2 or (support[-1] - support[0]) / 12
+    if keep_front:
+        even = np.linspace(support[0], support[-1], 16 * _SUPPORT)
+        return Start(factors, Front(even, front(even)), 2 * half, keep_front)
+    steps = np.linspace(-_REACH, _REACH, _SUPPORT)
+    shape = ordered[0] + (ordered[-1] - ordered[0]) * (1 + np.tanh(steps)) / 2
+    return Start(factors, Front(centre + half * steps, shape), 2 * half)
+
+
+def from_pod(factors: Factors, bounds: tuple[float, float]) -> Start:
+    """POD as a front model: φ = q, and f the identity clipped to the data's range."""
+    even = np.linspace(*bounds, _SUPPORT)
+    return Start(factors, Front(even, even), bounds[1] - bounds[0])
+
+
+def refine(
+    q: Tiles, bounds: tuple[float, float], size: float, start: Start, sweeps: int, folder: Folder
+) -> Refined:
+    """Run up to `sweeps` sweeps. `size` is q's Frobenius norm; each sweep is a checkpoint."""
+    support, jump = start.front.support, bounds[1] - bounds[0]
+    step = (support[-1] - support[0]) / (len(support) - 1)
+    basis, triangle = np.linalg.qr(start.factors.coefficients)
+    first = replace(start.factors, mix=triangle @ start.factors.mix / step, dtype=np.dtype(float))
+    shape = Shape((start.front.values - bounds[0]) / jump, support[0] / step, start.width / step)
+    fresh = {"done": 0, "kept": [], "costs": [], "streak": 0, "failures": 0}
+    state = folder.remember("state", lambda: fresh | {"a": basis, "f": shape.values})
+
+    def rows(number: int) -> Folder:
+        return folder.child(f"sweep-{number}")
+
+    with progress.track("Refining", sweeps) as advance:
+        for _ in range(int(state["done"])):
+            advance()
+        while state["done"] < sweeps and not _stagnant(state):
+            number, kept = int(state["done"]), [int(k) for k in state["kept"]]
+            a, values, momentum = _proposal(state, start.keep_front)
+            task = _Sweep(
+                q,
+                bounds,
+                a,
+                replace(shape, values=values),
+                max(_PULL * _PULL_DECAY**number, _LEAST_PULL),
+                replace(first, mix=np.linalg.lstsq(a, basis)[0] @ first.mix),
+                [rows(k) for k in kept[-2 if momentum else -1 :]],
+                momentum,
+                rows(number),
+            )
+            state = _after(state, a, values, run("", partial(_slab, task), q.layout.slabs))
+            folder.save("state", state.items())
+            for stale in {*kept[-2:], number} - set(state["kept"][-2:]):
+                remove(rows(int(stale)).path)
+            log.info("Sweep %d: error %.3e", number + 1, np.sqrt(state["costs"][-1]) * jump / size)
+            advance()
+
+    mix = step * np.eye(basis.shape[1])
+    factors = Factors(state["a"], mix, rows(int(state["kept"][-1])), q.layout, q.dtype)
+    values = bounds[0] + jump * state["f"]
+    front = start.front if start.keep_front else Front(support, values.clip(*bounds))
+    return Refined(factors, front, np.sqrt(state["costs"]) * jump / size)
+
+
+def _stagnant(state: Arrays) -> bool:
+    errors = np.sqrt(state["costs"])
+    slow = len(errors) > 3 and errors[-1] >= (1 - _STAGNANT) * errors[-4]
+    return bool(slow or state["failures"] >= 4)
+
+
+def _proposal(state: Arrays, keep_front: bool) -> tuple[np.ndarray, np.ndarray, float]:
+    """The A and f to try next, and the momentum to try them with."""
+    a, values, streak = state["a"], state["f"], int(state["streak"])
+    if not len(state["kept"]):
+        return a, values, 0.0
+    length = 0.3 ** max(int(state["failures"]) - 1, 0)
+    momentum = min(_MOMENTUM, max(streak - 1, 0) / (streak + 1))
+    a = a + length * state["a_step"] + momentum * (a - state["a_before"])
+    if not keep_front:
+        hats = state["hats"]
+        fitted = solve_hats(hats, values, (0, 1), 1e-2 * np.median(hats[:, 0]) + 1e-3)[0]
+        fitted = isotonic_regression(fitted, increasing=values[-1] >= values[0]).x
+        values = values + length * (fitted - values)
+    return a, values, momentum
+
+
+def _after(state: Arrays, a: np.ndarray, values: np.ndarray, found: Arrays) -> Arrays:
+    """The state after a sweep that tried `a` and `values`."""
+    done = state["done"] + 1
+    if len(state["costs"]) and not found["cost"] < state["costs"][-1]:
+        return state | {"done": done, "streak": 0, "failures": state["failures"] + 1}
+    normal = unpack(found["normal"], a.shape[1])
+    return {
+        "done": done,
+        "kept": np.append(state["kept"], state["done"]),
+        "costs": np.append(state["costs"], found["cost"]),
+        "streak": state["streak"] + 1,
+        "failures": 0,
+        "a": a,
+        "a_before": state["a"],
+        "a_step": damped_steps(normal, found["gradient"], 1e-4 * normal.mean(0)),
+        "f": values,
+        "hats": found["hats"],
+    }
+
+
+def damped_steps(normal: np.ndarray, gradient: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    """Solve (H_t + `damping`) d_t = g_t for each snapshot, also where H_t is singular."""
+    damped = normal + damping
+    diagonal = np.einsum("tkk->tk", damped)
+    diagonal += 1e-10 * diagonal + 1e-14 * diagonal.max() + 1e-300
+    return np.linalg.solve(damped, gradient[..., None])[..., 0]
+
+
+@dataclass(frozen=True)
+class _Sweep:
+    q: Tiles
+    bounds: tuple[float, float]
+    coefficients: np.ndarray
+    shape: Shape
+    pull: float
+    anchors: Factors
+    earlier: list[Folder]
+    momentum: float
+    out: Folder
+
+
+def _slab(task: _Sweep, slab: int) -> Arrays:
+    anchors = np.ascontiguousarray(task.anchors.read(slab).T)
+    starts = np.empty((max(len(task.earlier), 1), *anchors.shape))
+    starts[0] = task.earlier[-1].load(slab)["rows"].T if task.earlier else anchors
+    if len(starts) > 1:
+        starts[1] = starts[0] + task.momentum * (starts[0] - task.earlier[0].load(slab)["rows"].T)
+    q = task.q.read(slab)
+    rows, sums = sweep(q, task.bounds, task.coefficients, starts, anchors, task.shape, task.pull)
+    task.out.save(slab, [("rows", rows.T.astype(task.q.dtype))])
+    return sums
