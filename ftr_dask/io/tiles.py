@@ -74,6 +74,15 @@ class Tiles:
         points = np.arange(start, stop)
         return points[~np.isnan(self.read_span(0, start, stop)[0])] if self.masked else points
 
+    def spread(self, columns: np.ndarray, slab: int) -> np.ndarray:
+        """Undo the mask of `read`: give the `columns` their places in the slab, among NaN."""
+        if not self.masked:
+            return columns
+        start, stop = self.layout.edges[slab : slab + 2]
+        out = np.full((len(columns), stop - start), np.nan, columns.dtype)
+        out[:, self.points(slab) - start] = columns
+        return out
+
     def read_block(self, block: int) -> np.ndarray:
         """The values (snapshots, *box) of a block."""
         batch, region = self.layout.place(block)

@@ -72,14 +72,14 @@ def _model(q: Tiles, factors: Factors, front: Front, slab: int) -> Arrays:
     return {"in_time": truncation_misfits(q.read(slab), factors.coefficients, modes, front)}
 
 
-def front_error(q: Tiles, phi: Tiles, front: Front, norm: str, size: float) -> Arrays:
-    """Δf = ‖q − f(φ)‖ / `size` as ``error``: what remains when φ is not truncated at all."""
+def front_error(q: Tiles, phi: Tiles, front: Front, norm: str, size: float) -> float:
+    """Δf = ‖q − f(φ)‖ / `size`: what remains when φ is not truncated at all."""
     label = "Front error"
     if norm == "spectral":
         error = _spectral_norms(partial(_front_residuals, q, phi, front), 1, q, label)[0]
     else:
         error = np.sqrt(run(label, partial(_front, q, phi, front), q.layout.slabs)["squares"])
-    return {"error": error / size}
+    return float(error / size)
 
 
 def _front(q: Tiles, phi: Tiles, front: Front, slab: int) -> Arrays:

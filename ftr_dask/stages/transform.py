@@ -1,4 +1,4 @@
-"""Coefficients for new snapshots, with the modes and f fixed.
+"""Between snapshots and their coefficients, with the modes and f fixed.
 
 Snapshots (times, *space) and modes (n, *space) are dask arrays, with NaN on the mask.
 """
@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 
 from ftr_dask.io.scratch import Arrays
+from ftr_dask.io.snapshots import CHUNK_VALUES
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.misfit import snapshot_equations
 from ftr_dask.messages import InputError
@@ -18,6 +19,32 @@ from ftr_dask.stages.tasks import merge, run_on_chunks, strips
 
 _MOST_STEPS, _MOST_STARTS = 40, 256
 Work = Callable[[np.ndarray, np.ndarray, slice], Arrays]
+
+
+def expand(coefficients: np.ndarray, modes: da.Array, front: Front | None, dtype: str) -> da.Array:
+    """f(`coefficients` · `modes`) as a lazy array; f is the identity if None."""
+    weights = da.from_array(coefficients, (_batch(modes), -1))
+    space = "xyzuvw"[: modes.ndim - 1]
+    task, meta = partial(_expanded, front, dtype), np.empty((0,) * modes.ndim, dtype)
+    return da.blockwise(
+        task, "t" + space, weights, "tk", modes, "k" + space, concatenate=True, meta=meta
+    )
+
+
+def _expanded(
+    front: Front | None, dtype: str, weights: np.ndarray, modes: np.ndarray
+) -> np.ndarray:
+    flat = modes.reshape(len(modes), -1)
+    out = np.empty((len(weights), flat.shape[1]), dtype)
+    for strip in strips(out):
+        phi = weights @ flat[:, strip]
+        out[:, strip] = front(phi) if front else phi
+    return out.reshape(len(weights), *modes.shape[1:])
+
+
+def _batch(modes: da.Array) -> int:
+    """How many snapshots go with one chunk of the modes."""
+    return max(1, CHUNK_VALUES // int(np.prod(modes.chunksize[1:])))
 
 
 def projection(snapshots: da.Array, modes: da.Array) -> np.ndarray:
@@ -63,7 +90,7 @@ def nonlinear_fit(
 
 def _over_chunks(work: Work, snapshots: da.Array, modes: da.Array) -> Arrays:
     """Sum ``work(q, modes, rows)`` over space; it returns arrays over the snapshots `rows`."""
-    batch = max(1, 2**22 // int(np.prod(modes.chunksize[1:])))
+    batch = _batch(modes)
     snapshots = snapshots.rechunk((batch, *modes.chunks[1:]), method="tasks")
     task = partial(_chunk, work, batch, modes.npartitions, len(snapshots))
     return run_on_chunks("", task, snapshots, modes)

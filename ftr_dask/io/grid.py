@@ -1,0 +1,163 @@
+"""The geometry in which distances are measured, from a field's coordinates and the settings."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.io import names
+from ftr_dask.io.field import Field
+from ftr_dask.kernels.geometry import Geometry
+from ftr_dask.messages import InputError, listing, log, suggestion, warn
+from ftr_dask.settings import GridSettings
+
+_SEAM_SNAPSHOTS, _SEAM_LINES = 16, 64
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A `geometry`, the `settings` that give it again with no guess, and a line about it."""
+
+    geometry: Geometry
+    settings: GridSettings
+    description: str
+
+
+def grid_of(field: Field, settings: GridSettings) -> Grid:
+    """Use the coordinates where they are lengths in one unit, and else count in cells."""
+    sizes = dict(zip(field.dims, field.shape))
+    spacing = settings.spacing
+    if isinstance(spacing, list):
+        if len(spacing) not in (0, 1, len(sizes)):
+            raise InputError(
+                f"--spacing has {len(spacing)} values for the dimensions {listing(sizes)}. "
+                f"Give one for all, one for each, or name them, as in {field.dims[0]}=0.5."
+            )
+        spacing = dict(zip(sizes, spacing * len(sizes)))
+    for flag, dims in (("--spacing", spacing), ("--periodic", settings.periodic)):
+        for dim in set(dims) - set(sizes):
+            raise InputError(
+                f"{flag} names '{dim}', not a space dimension. {suggestion(dim, sizes)}"
+            )
+
+    live = [dim for dim, n in sizes.items() if n > 1]
+    own = {dim: _positions(field.array, dim) for dim in live}
+    needed = [dim for dim in live if dim not in spacing]
+    obstacle = _obstacle({dim: own[dim] for dim in needed})
+    if obstacle and spacing:
+        raise InputError(f"{obstacle}. Give --spacing for each of {listing(live)}.")
+    description = f"in cells: {obstacle}" if obstacle else "in the coordinates' units"
+    if obstacle:
+        warn(f"Distances are measured {description}. Give --spacing to set the size of a cell.")
+        spacing = dict.fromkeys(live, 1.0)
+    elif spacing:
+        description = "with spacing " + listing(f"{d}={step:g}" for d, step in spacing.items())
+
+    axes = {dim: np.arange(n) * spacing.get(dim, 1.0) for dim, n in sizes.items()}
+    axes |= {
+        d: abs(x.values - x.values[0]) for d, x in own.items() if x is not None and d not in spacing
+    }
+    periods = {
+        dim: _period(field, dim, axes[dim], own[dim], given)
+        for dim, given in settings.periodic.items()
+        if dim in live
+    }
+    unit = float(min(np.median(np.diff(axes[dim])) for dim in live))
+    geometry = Geometry(
+        tuple(x / unit for x in axes.values()),
+        tuple(periods.get(dim, 0.0) / unit for dim in sizes),
+        unit,
+    )
+    description += "".join(f"; {dim} has period {period:g}" for dim, period in periods.items())
+    return Grid(geometry, GridSettings(periodic=dict(periods), spacing=spacing), description)
+
+
+def _positions(q: xr.DataArray, dim: str) -> xr.Variable | None:
+    """The float64 positions along a dimension, if a coordinate gives them in strict order."""
+    along = [k for k, v in q.coords.items() if v.dims == (dim,) and v.dtype.kind in "iuf"]
+    along = [dim] if dim in along else [name for name in along if names.compass(name)] or along
+    if len(along) != 1:
+        return None
+    values, attrs = q[along[0]].values.astype(float), q[along[0]].attrs
+    if _unit(attrs) == "degree" and not _ordered(values):
+        values = np.unwrap(values, period=360)
+    return xr.Variable(dim, values, attrs) if _ordered(values) else None
+
+
+def _ordered(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+def _unit(attrs: dict) -> str:
+    text = str(attrs.get("units", "")).strip().lower()
+    text = re.sub(r"^deg.*", "degree", text)
+    return re.sub(r"met(er|re)s?$", "m", text).replace("kilo", "k").replace("centi", "c")
+
+
+def _obstacle(positions: dict[str, xr.Variable | None]) -> str:
+    """Why the coordinates cannot give distances, if they cannot."""
+    if without := [dim for dim, x in positions.items() if x is None]:
+        return f"there are no ordered 1D coordinates for {listing(without)}"
+    units = {dim: _unit(x.attrs) for dim, x in positions.items() if x is not None}
+    if len(set(units.values()) - {""}) > 1:
+        return f"the axes' units differ ({listing(f'{d}: {u}' for d, u in units.items() if u)})"
+    return ""
+
+
+def _period(
+    field: Field, dim: str, x: np.ndarray, own: xr.Variable | None, given: float | None
+) -> float:
+    span, step = float(x[-1]), float(x[1] + x[-1] - x[-2]) / 2
+    if given is not None:
+        if given < span - 1e-3 * step:
+            raise InputError(
+                f"--periodic {dim}={given:g} is shorter than the axis, which spans {span:g}. "
+                "Leave out ghost cells with --select, or give the true period."
+            )
+        return given if given > span + 1e-3 * step else span
+    repeats = _seam_repeats(field, dim)
+    if repeats is None:
+        # The field is flat at the seam. Domains tend to have round lengths, such as 1, 360 or 2π.
+        length = span if own is None else float(abs(own.values[-1] - own.values[0]))
+        repeats = _digits(length) < _digits(length * (1 + step / span))
+    log.info(
+        "Periodic in %s; its last point %s the first.", dim, "repeats" if repeats else "precedes"
+    )
+    return span if repeats else span + step
+
+
+def _digits(length: float) -> int:
+    """How many digits it takes to write a length, or its ratio to π."""
+    return min(
+        next(k for k in range(1, 8) if k == 7 or abs(float(f"{v:.{k}g}") - v) < 1e-6 * v)
+        for v in (length, length / np.pi)
+    )
+
+
+def _seam_repeats(field: Field, dim: str) -> bool | None:
+    """Whether the last point holds the first one's values; None if the data cannot tell."""
+    rows = np.unique(np.linspace(0, field.times - 1, _SEAM_SNAPSHOTS).astype(int))
+    sparse = {
+        d: slice(None, None, 1 if len(field.dims) < 3 else -(-n // _SEAM_LINES))
+        for d, n in zip(field.dims, field.shape)
+    }
+
+    def line(part: slice) -> np.ndarray:
+        key = tuple((sparse | {dim: part}).values())
+        if field.reader:
+            values = field.reader.only(rows)[(slice(None), *key)]
+        else:
+            values = field.array.variable[(rows, *key)].values
+        return np.moveaxis(values.astype(float), 1 + field.dims.index(dim), 0)
+
+    (first, second), (before, last) = line(slice(0, 2)), line(slice(-2, None))
+    across = np.nansum(abs(first - last))
+    beside = (np.nansum(abs(second - first)) + np.nansum(abs(last - before))) / 2
+    if max(across, beside) <= 1e-6 * np.nansum(abs(first)):
+        return None
+    if across < 1e-3 * beside:
+        # Points half a cell to either side of a line of symmetry are equal too.
+        return None if np.nansum(abs(second - before)) < 1e-3 * beside else True
+    return False

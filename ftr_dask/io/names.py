@@ -1,0 +1,64 @@
+"""What the names and attributes of dimensions and variables say about their role."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+_TIME = re.compile(r"(x|sim_?|ocean_|valid_|solution_?|phys(ical)?_?)?times?\d*|time_\w+|t|t_array")
+_COUNTER = re.compile(
+    r"(time_?|n_?)?(step|iter|iteration|frame|snapshot|snap|record|cycle|dump|output)s?"
+    r"|nt|it|(n|num)_?times?|(date|day|month|year|hour|second)s?"
+)
+_SPACE = re.compile(
+    r"(n|dim_?|grid_?)?[xyzijkr]([cfhtuvq_]|\d|_\w+)?|(\w+_|[hrnx])?(lat|lon|long)(itude)?(_\w+)?"
+    r"|lev|level|depth\w?|height|altitude|theta|radius|row|col|column|(xi|eta|s)_\w+"
+    r"|(south_north|west_east|bottom_top)(_stag)?"
+)
+_EXTRA = re.compile(
+    r"(n_?|num_?)?(species|spec|member|ensemble|ens|reali[sz]ation|component|comp|tracer|variable"
+    r"|var|field|channel|run|case|scenario|category|cat|band|number|phase|sample)s?(_\w+)?"
+)
+_MESH = re.compile(
+    r"(n|num)_?(cells|nodes|elem\w*|edges|vertices|faces|mesh\w+)|ncol|nod2|nele|node|elem(ent)?s?"
+    r"|mesh\d\w+"
+)
+_COMPASS = {
+    "x": re.compile(r"(\w+_)?(x|[cx]?lon(gitude)?|xlong)(_\w+|c|cell|s)?|coordx"),
+    "y": re.compile(r"(\w+_)?(y|[cx]?lat(itude)?)(_\w+|c|cell|s)?|coordy"),
+    "z": re.compile(r"(\w+_)?z(_\w+|c|cell|s)?|coordz"),
+}
+
+
+def time_likeness(name: object, attrs: Mapping[Any, Any]) -> int:
+    """3 for a declared time, 2 for one by name, 1 for a counter of steps, and else 0."""
+    text = str(name).lower()
+    if re.search(r"bnds|bounds|reference", text):
+        return 0
+    declared = (str(attrs.get("axis")).upper() == "T", str(attrs.get("standard_name")) == "time")
+    if any(declared) or " since " in str(attrs.get("units")):
+        return 3
+    return 1 if _COUNTER.fullmatch(text) else 2 if _TIME.fullmatch(text) else 0
+
+
+def is_space(name: object, attrs: Mapping[Any, Any]) -> bool:
+    return str(attrs.get("axis")) in ("X", "Y", "Z") or bool(_SPACE.fullmatch(str(name).lower()))
+
+
+def is_extra(name: object) -> bool:
+    """Whether a dimension lists things, such as species or ensemble members, and not places."""
+    return bool(_EXTRA.fullmatch(str(name).lower()))
+
+
+def is_mesh(name: object) -> bool:
+    return bool(_MESH.fullmatch(str(name).lower()))
+
+
+def is_anonymous(name: object) -> bool:
+    return bool(re.fullmatch(r"(phony_)?dim_\d+", str(name)))
+
+
+def compass(name: object) -> str | None:
+    """The direction, "x", "y" or "z", of which a variable's name makes it the position."""
+    return next(
+        (axis for axis, rule in _COMPASS.items() if rule.fullmatch(str(name).lower())), None
+    )

@@ -1,0 +1,210 @@
+"""The model store: one zarr group that plain xarray reads. docs/format.md describes it."""
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from ftr_dask import __version__
+from ftr_dask.io.layout import Regions, contiguous_shape
+from ftr_dask.io.outputs import Output, local_path
+from ftr_dask.io.paths import is_zarr
+from ftr_dask.io.snapshots import CHUNK_VALUES, OUR_MARK
+from ftr_dask.messages import InputError
+
+FORMAT_VERSION = 1
+_OURS = ("modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set")
+_OURS += ("mode", "rank", "phi", "diagnostics")
+_MOST_COORDINATE_VALUES = 2**24
+_CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An open store. `names` maps our names to the stored ones, which avoid the source's."""
+
+    path: str
+    root: xr.Dataset
+    names: dict[str, str]
+
+    def __contains__(self, name: str) -> bool:
+        return self.names[name] in self.root
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        return self.root[self.names[name]]
+
+    def diagnostics(self) -> xr.Dataset:
+        with _quiet():
+            return xr.open_zarr(self.path, group=self.names["diagnostics"], chunks=None).load()
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Zarr warns that consolidated metadata and fixed-length text are not yet in its standard."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=zarr.errors.ZarrUserWarning)
+        warnings.filterwarnings("ignore", category=zarr.errors.UnstableSpecificationWarning)
+        warnings.filterwarnings("ignore", category=xr.SerializationWarning)
+        yield
+
+
+def plain(value: Any) -> Any:
+    """An attribute as JSON can hold it."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "mM":
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def marked_attrs(path: Path) -> dict[str, Any]:
+    """The attributes of a zarr store that we wrote and that holds nothing else; otherwise {}."""
+    try:
+        root = json.loads((path / "zarr.json").read_text(encoding="utf-8"))
+        members = {"zarr.json", ".DS_Store", *root["consolidated_metadata"]["metadata"]}
+        ours = OUR_MARK in root["attributes"] and set(os.listdir(path)) <= members
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+    return root["attributes"] if ours else {}
+
+
+def model_output(path: str | os.PathLike, overwrite: bool) -> Output:
+    def is_model(path: Path) -> bool:
+        return "format_version" in marked_attrs(path)
+
+    return Output(local_path(path, "model"), "model", is_model, overwrite)
+
+
+def clean_coordinates(q: xr.DataArray) -> dict[Any, xr.Variable]:
+    """The coordinates of `q` (time, *space) that a model keeps, with no stale encoding."""
+    coords = {}
+    for name, coord in q.coords.items():
+        if (q.dims[0] in coord.dims and coord.ndim > 1) or coord.size > _MOST_COORDINATE_VALUES:
+            continue
+        keys = ("units", "calendar") if coord.dtype.kind in "MO" else ()
+        encoding = {key: coord.encoding[key] for key in keys if key in coord.encoding}
+        attrs = {
+            k: v
+            for k, v in plain(coord.attrs).items()
+            if k not in ("bounds", "_FillValue", *encoding)
+        }
+        values = (
+            coord.values.astype(coord.dtype.newbyteorder("="))
+            if coord.dtype.kind in "iuf"
+            else coord.values
+        )
+        coords[name] = xr.Variable(coord.dims, values, attrs, encoding)
+    return coords
+
+
+def write_zarr(dataset: xr.Dataset, path: Path, **options: Any) -> None:
+    """Write a dataset so that a lost or damaged chunk cannot pass for data."""
+    for variable in dataset.variables.values():
+        variable.encoding["compressors"] = _CODECS
+    with _quiet():
+        dataset.to_zarr(path, zarr_format=3, consolidated=True, write_empty_chunks=True, **options)
+
+
+def create(
+    path: Path,
+    q: xr.DataArray,
+    dtype: np.dtype,
+    small: dict[str, tuple[Any, ...]],
+    attrs: dict[str, Any],
+    diagnostics: xr.Dataset,
+) -> tuple[str, Regions]:
+    """Write all but the modes' values, and give their array's path and chunks in space.
+
+    `small` maps our names to (dimensions, values); ``time`` stands for the source's dimension.
+    """
+    taken = {*map(str, q.dims), *map(str, q.coords)}
+    names = {
+        name: next(n for k in range(9) if (n := name + "_" * k) not in taken) for name in _OURS
+    }
+    rank, shape = attrs["rank"], q.shape[1:]
+    regions = Regions(shape, contiguous_shape(shape, max(CHUNK_VALUES // rank, 1)))
+    modes = da.empty((rank, *shape), chunks=(rank, *regions.step), dtype=dtype)
+    variables = {names["modes"]: xr.Variable((names["mode"], *q.dims[1:]), modes)}
+    variables[names["modes"]].encoding["fill_value"] = np.nan
+    for name, (dims, values) in small.items():
+        variables[names[name]] = xr.Variable([names.get(d, q.dims[0]) for d in dims], values)
+    coords = clean_coordinates(q)
+    for coord in coords.values():
+        # xarray refuses to open a store in which such units do not decode.
+        if coord.dtype.kind in "iuf" and " since " in str(coord.attrs.get("units")):
+            coord.attrs["source_units"] = coord.attrs.pop("units")
+    ours = {"format_version": FORMAT_VERSION, OUR_MARK: __version__, "names": names}
+    write_zarr(xr.Dataset(variables, coords, plain(ours | attrs)), path, compute=False)
+    write_zarr(diagnostics, path, group=names["diagnostics"], mode="a")
+    return str(path / names["modes"]), regions
+
+
+def write_modes(array: str, box: tuple[slice, ...], values: np.ndarray) -> None:
+    """Write one whole chunk of the modes."""
+    target = zarr.open_array(array, mode="r+").with_config({"write_empty_chunks": True})
+    target[(slice(None), *box)] = values
+
+
+def open_store(path: str | os.PathLike) -> Stored:
+    """Open a model, after making sure that it is one and that all of it is there."""
+    where = str(path) if "://" in str(path) else str(Path(path).expanduser().resolve())
+    if not is_zarr(where):
+        state = "is not a model" if os.path.exists(where) else "does not exist"
+        raise InputError(f"{path} {state}. Give the store that `ftr fit` wrote.")
+    try:
+        with _quiet():
+            group = zarr.open_group(where, mode="r")
+            _check(path, group)
+            root = xr.open_zarr(
+                where, decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False)
+            )
+            names = root.attrs["names"]
+            for name, variable in root.variables.items():
+                if name != names["modes"]:
+                    variable.load()
+                if "source_units" in variable.attrs:
+                    variable.attrs["units"] = variable.attrs.pop("source_units")
+    except InputError:
+        raise
+    except Exception as error:  # damage shows in many ways
+        raise damaged(path, error) from error
+    return Stored(where, root, names)
+
+
+def damaged(path: object, cause: object) -> InputError:
+    return InputError(f"The model {path} is damaged: {cause}. Copy it again, or fit it again.")
+
+
+def _check(path: object, group: Any) -> None:
+    version = group.attrs.get("format_version")
+    if not isinstance(version, int) or "names" not in group.attrs:
+        raise InputError(f"{path} is a zarr store but no model. Give one that `ftr fit` wrote.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this ftr_dask reads up to "
+            f"{FORMAT_VERSION}. Upgrade ftr_dask."
+        )
+    for name, member in group.members(max_depth=None):
+        if isinstance(member, zarr.Array) and math.prod(member.shape):
+            lost = member.nchunks - member.nchunks_initialized
+            if lost:
+                raise damaged(path, f"{lost} chunk(s) of '{name}' are missing")
+
+
+def size_on_disk(path: str) -> int:
+    return sum(file.stat().st_size for file in Path(path).rglob("*") if file.is_file())

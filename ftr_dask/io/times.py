@@ -1,0 +1,107 @@
+"""Time values: decoding them, reading the user's, and measuring along them."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from ftr_dask.messages import InputError
+
+# Parsers read "since 00:00:00" as today, so only units that give a date are passed to them.
+_DATED_UNITS = re.compile(r"\s*\w+ since\s+-?\d{1,4}-\d{1,2}(-\d{1,2})?(\D.*)?")
+_DATE = re.compile(r"(-?\d{4})-(\d\d?)(?:-(\d\d?)(?:[T_ ](\d\d?)(?::(\d\d?)(?::([\d.]+))?)?)?)?Z?")
+
+
+def decode(clock: xr.Variable, use_cftime: bool | None = None) -> xr.Variable:
+    """Dates where the units or the text give them; otherwise the values as they are."""
+    if clock.dtype.kind == "U":
+        try:
+            if all(_DATE.fullmatch(text) for text in clock.values):
+                dates = np.array([re.sub("[_ ]", "T", text).rstrip("Z") for text in clock.values])
+                return xr.Variable(clock.dims, dates.astype("M8[us]"), clock.attrs)
+            return clock.copy(data=clock.values.astype(float))
+        except ValueError:
+            return clock
+    if not _DATED_UNITS.fullmatch(str(clock.attrs.get("units"))):
+        return clock
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return xr.coders.CFDatetimeCoder(use_cftime).decode(clock).load()
+    except (ValueError, OverflowError, KeyError):
+        return clock
+
+
+def as_numbers(values: np.ndarray, origin: Any) -> np.ndarray:
+    """Times as float64: numbers as they are, and dates and durations as seconds from `origin`."""
+    if values.dtype.kind in "mM":
+        return (values - origin) / np.timedelta64(1, "s")
+    if values.dtype.kind == "O":
+        return np.array([(value - origin).total_seconds() for value in values])
+    return values.astype(float)
+
+
+def is_measurable(values: np.ndarray) -> bool:
+    """Whether `as_numbers` applies."""
+    return values.dtype.kind in "iufmM" or hasattr(values[0], "timetuple")
+
+
+def parse(given: Sequence[Any], like: np.ndarray) -> np.ndarray:
+    """The user's times, as text or as values, in the type and calendar of the times `like`."""
+    try:
+        if like.dtype.kind == "O":
+            return np.array([_calendar_date(value, like[0]) for value in given])
+        if like.dtype.kind == "M":
+            if any(isinstance(v, int | float | np.number) or _is_number(v) for v in given):
+                raise ValueError("a number is not a date")
+            return np.array(
+                [np.datetime64(str(value).replace("_", "T")) for value in given]
+            ).astype("M8[ns]" if like.dtype == "M8[ns]" else "M8[us]")
+        if like.dtype.kind == "m":
+            return xr.Variable("time", [np.timedelta64(_duration(v)) for v in given]).values
+        if np.asarray(given).dtype.kind in "mM":
+            raise ValueError("a date is not a number")
+        return np.array(given, float)
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"These times cannot be read ({error}). Write them like the data's own, such as "
+            f"'{text(like[0])}'."
+        ) from None
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, str) and bool(re.fullmatch(r"[\d.]+", value))
+
+
+def _duration(value: Any) -> Any:
+    import pandas
+
+    return pandas.Timedelta(value).to_timedelta64()
+
+
+def _calendar_date(value: Any, like: Any) -> Any:
+    match = _DATE.fullmatch(value.isoformat() if hasattr(value, "isoformat") else str(value))
+    if not match:
+        raise ValueError(f"'{value}' is not a date")
+    year, month, day, hour, minute, second = match.groups()
+    whole, part = divmod(round(float(second or 0) * 1e6), 10**6)
+    fields = (int(year), int(month), int(day or 1), int(hour or 0), int(minute or 0), whole, part)
+    if isinstance(like, cftime.datetime):
+        return like.replace(**dict(zip(_FIELDS, fields)))
+    return type(like)(*fields)
+
+
+_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+
+
+def text(value: Any) -> str:
+    """A time or a coordinate, written for a reader."""
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto"))
+    if isinstance(value, cftime.datetime):
+        return value.isoformat().removesuffix("T00:00:00")
+    return f"{value:.7g}" if isinstance(value, float | np.floating) else str(value)
