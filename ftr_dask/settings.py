@@ -17,7 +17,7 @@ def _no_boolean(value: Any) -> Any:
 
 
 def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str) else [] if value is None else value
+    return [value] if isinstance(value, str) else value
 
 
 def assignments(value: Any) -> Any:
@@ -50,6 +50,14 @@ class Settings(pydantic.BaseModel):
     """A group of settings that refuses unknown keys."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _none_is_the_default(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        known = {field.alias or name for name, field in cls.model_fields.items()}
+        return {k: v for k, v in values.items() if v is not None or k not in known}
 
 
 class ReadSettings(Settings):

@@ -1,0 +1,6 @@
+"""Built-in cases: the paper's, a 3D one, and a stand-in for the paper's flame."""
+
+from ftr_dask.cases.analytic import advection_1d, merging_spheres, moving_disc, tanh_front
+from ftr_dask.cases.stand_in_flame import flame
+
+__all__ = ["advection_1d", "flame", "merging_spheres", "moving_disc", "tanh_front"]

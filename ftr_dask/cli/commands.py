@@ -1,0 +1,172 @@
+"""The commands. Each imports what it needs when it runs, so that ``--help`` is quick."""
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ftr_dask import __version__
+from ftr_dask.cli import options
+from ftr_dask.cli.console import printable, reporting, say
+from ftr_dask.cli.startup import warm_up_workers
+
+_sources = click.argument("source", nargs=-1, required=True)
+
+
+def _output(text: str, **more: Any) -> Any:
+    return click.option("-o", "--output", metavar="PATH", help=text, **(more or {"required": True}))
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="ftr")
+def main() -> None:
+    """Small, faithful models of simulations with sharp moving fronts."""
+
+
+@main.command()
+@_sources
+@_output("The model's zarr store.")
+@options.fitting
+@options.reading
+@options.overwrite
+@options.running
+@options.as_json
+@options.cluster
+def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
+    """Fit a model to SOURCE: netCDF, HDF5 or zarr files, a glob, a folder or a URL."""
+    entry = options.reading.of(flags) | {"path": list(source)}
+    outputs = {"model": output, "scratch": flags["scratch"], "overwrite": flags["overwrite"]}
+    _carry_out({"source": entry, "fit": options.fitting.of(flags), "outputs": outputs}, flags)
+
+
+@main.command()
+@click.argument("workflow", type=Path)
+@options.overwrite
+@options.running
+@options.as_json
+@options.cluster
+def run(workflow: Path, **flags: Any) -> None:
+    """Run the job that a WORKFLOW file describes. Flags override its cluster."""
+    _carry_out(workflow, flags)
+
+
+@main.command()
+@_output("The folder for the results.", default="ftr-demo", show_default=True)
+@options.as_json
+@options.cluster
+def demo(output: str, **flags: Any) -> None:
+    """Simulate a stand-in flame, fit a model to it, and write the report."""
+    job = {
+        "source": {"case": "flame", "periodic": ["x", "y"]},
+        "fit": {"rank": 10, "validate": True},
+        "outputs": {"model": f"{output}/flame.zarr", "report": f"{output}/report.html"},
+    }
+    _carry_out(job, flags | {"overwrite": True, "scratch": None, "dry_run": False})
+
+
+@main.command()
+@_sources
+@options.reading
+@options.as_json
+def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
+    """Show what would be read from SOURCE, and why; or summarise a model."""
+    with reporting():
+        from ftr_dask import summary
+        from ftr_dask.inspection import inspect_source
+        from ftr_dask.io.catalog import Entry
+        from ftr_dask.io.store import marked_attrs, open_store
+        from ftr_dask.settings import checked
+
+        if len(source) == 1 and "format_version" in marked_attrs(Path(source[0])):
+            stored = open_store(source[0])
+            _print(summary.title(stored), summary.facts(stored), summary.lines(stored), as_json)
+        else:
+            entry = checked(Entry, options.reading.of(flags) | {"path": list(source)})
+            facts, lines = inspect_source(entry)
+            _print(f"Snapshots of {facts['variable']}", facts, lines, as_json)
+
+
+class _TimesCommand(click.Command):
+    """Lets ``--times`` take several values after one flag."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        joined: list[str] = []
+        for arg in args:
+            if (
+                joined[-2:-1] == ["--times"]
+                and arg.lstrip("-.")[:1].isdigit()
+                and not Path(arg).exists()
+            ):
+                joined.append("--times")
+            joined.append(arg)
+        return super().parse_args(ctx, joined)
+
+
+@main.command(cls=_TimesCommand)
+@click.argument("model")
+@_output("A netCDF file (.nc) or a zarr store (.zarr).")
+@click.option("--rank", type=int, help="Use only the first modes.")
+@click.option("--times", metavar="T...", multiple=True, help="Times or dates in the fitted span.")
+@options.overwrite
+def reconstruct(
+    model: str, output: str, rank: int | None, times: tuple[str, ...], overwrite: bool
+) -> None:
+    """Write the field that MODEL gives, with the source's names, coordinates and units."""
+    with reporting():
+        from ftr_dask.io.export import export, reconstruction_output
+        from ftr_dask.model import load
+
+        wanted = [part.strip() for text in times for part in text.split(",") if part.strip()]
+        field = load(model).reconstruct(rank, wanted if times else None)
+        export(field, reconstruction_output(output, overwrite))
+        say(f"Wrote {output}")
+
+
+@main.command()
+@click.argument("model")
+@_output("The HTML page.", default="report.html", show_default=True)
+@options.overwrite
+def report(model: str, output: str, overwrite: bool) -> None:
+    """Write a page that shows how good MODEL is."""
+    with reporting():
+        from ftr_dask.model import load
+        from ftr_dask.report import write_report
+
+        write_report(load(model), output, overwrite=overwrite)
+        say(f"Wrote {output}")
+
+
+def _carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None:
+    """Run or plan a job, given as a workflow file or as the content of one."""
+    start, cluster = time.monotonic(), options.cluster.of(flags)
+    cluster["type"] = cluster.pop("cluster", None)
+    with reporting():
+        if not (flags["dry_run"] or flags["scheduler"] or flags["scheduler_file"]):
+            warm_up_workers()
+        from ftr_dask import summary, workflow
+
+        outputs = {key: flags[key] for key in ("overwrite", "scratch")}
+        job = workflow.read_workflow(description, cluster, outputs)
+        if flags["dry_run"]:
+            prepared, plan = workflow.dry_run(job)
+            field = prepared.field
+            facts = {"variable": field.name, "shape": field.array.shape, "method": plan.method}
+            title = (
+                f"Plan for {field.name}, {' × '.join(map(str, field.array.shape))} {field.dtype}"
+            )
+            _print(title, facts | plan.facts(), plan.lines(), flags["as_json"])
+            return
+        stored = workflow.run(job)._stored
+        seconds = time.monotonic() - start
+        written = {k: v for k, v in job.outputs if k in ("model", "reconstruction", "report") and v}
+        lines = summary.lines(stored) | {"time": f"{seconds:.1f} s"} | written
+        facts = written | summary.facts(stored) | {"seconds": seconds}
+        _print(summary.title(stored), facts, lines, flags["as_json"])
+
+
+def _print(title: str, facts: dict[str, Any], lines: dict[str, str], as_json: bool) -> None:
+    from ftr_dask.summary import as_text
+
+    print(json.dumps(facts) if as_json else printable(as_text(title, lines)))

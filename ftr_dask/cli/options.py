@@ -1,0 +1,78 @@
+"""Groups of flags that several commands share. Their names are those of the settings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+
+class Flags:
+    """A decorator that adds flags, and later takes their values from a command's arguments."""
+
+    def __init__(self, *flags: tuple[str, Any, str], many: tuple[str, ...] = ()) -> None:
+        self._flags, self._many = flags, many
+
+    def __call__(self, command: Callable[..., Any]) -> Callable[..., Any]:
+        for name, kind, text in reversed(self._flags):
+            options: dict[str, Any] = {"help": text, "multiple": name in self._many}
+            if kind is bool:
+                options["is_flag"] = True
+            elif isinstance(kind, list):
+                options["type"] = click.Choice(kind)
+            else:
+                options["metavar"] = kind
+            command = click.option(f"--{name.replace('_', '-')}", **options)(command)
+        return command
+
+    def of(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """The values of those of these flags that were given."""
+        values = {name: arguments[name] for name, _, _ in self._flags}
+        return {
+            k: list(v) if k in self._many else v for k, v in values.items() if v not in (None, ())
+        }
+
+
+reading = Flags(
+    ("variable", "NAME", "The field, if the files hold several."),
+    ("group", "PATH", "The group that holds it."),
+    ("time_dim", "NAME", "The time dimension, or the variable that holds the times."),
+    ("select", "DIM=PART", "Take part: species=2, time=10:50:2, x=0.2..0.8. May be repeated."),
+    ("fill", "VALUE", "Put this value where data is missing."),
+    ("exclude", "NAME", "Leave out files of this name or glob. May be repeated."),
+    ("periodic", "DIM[=PERIOD]", "Axes that wrap, as in x,y."),
+    ("spacing", "[DIM=]STEP", "The size of a cell, in place of the coordinates."),
+    many=("select", "exclude", "periodic", "spacing"),
+)
+fitting = Flags(
+    ("rank", "N", "The number of modes. [default: 10]"),
+    ("tol", "ERROR", "Find the least rank with at most this relative error."),
+    ("threshold", "VALUE", "The value on the front. [default: midway between the states]"),
+    ("method", ["refined", "distance"], "distance is the paper's. [default: refined]"),
+    ("sweeps", "N", "The most sweeps of refinement. [default: 10 to 60, by size]"),
+    ("validate", bool, "Also measure the error on held-out snapshots."),
+    ("svd", ["auto", "randomized", "exact"], "[default: auto]"),
+    ("norm", ["frobenius", "spectral"], "The norm of the errors. [default: frobenius]"),
+    ("seed", "N", "Seeds the randomized SVD. [default: 0]"),
+)
+cluster = Flags(
+    ("workers", "N", "Worker processes. [default: one for each core]"),
+    ("threads", "N", "Threads of each worker. [default: 1]"),
+    ("memory_limit", "SIZE", "Memory of each worker, such as 4GB."),
+    ("scheduler", "ADDRESS", "Join this running dask scheduler."),
+    ("scheduler_file", "FILE", "Join the scheduler that wrote this file."),
+    ("cluster", ["local", "slurm", "pbs"], "The kind of cluster to start. [default: local]"),
+    ("queue", "NAME", "Batch: the partition or queue."),
+    ("account", "NAME", "Batch: the account to charge."),
+    ("walltime", "HH:MM:SS", "Batch: the time limit of each job. [default: 01:00:00]"),
+    ("workers_per_job", "N", "Batch: workers in each job. [default: 1]"),
+    ("max_workers", "N", "Batch: grow to this many workers under load."),
+    ("lifetime", "TIME", "Batch: retire and replace workers after this long, such as 55m."),
+    ("interface", "NAME", "Batch: the network interface, such as ib0."),
+    ("host", "ADDRESS", "Batch: the address on which the scheduler listens."),
+)
+overwrite = Flags(("overwrite", bool, "Replace an earlier output of the same kind."))
+running = Flags(
+    ("scratch", "FOLDER", "Where the working files go. [default: beside the model]"),
+    ("dry_run", bool, "Print the plan, and do nothing."),
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")

@@ -1,0 +1,112 @@
+"""Write a lazy field to netCDF or zarr, a chunk at a time."""
+
+import json
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from ftr_dask import __version__, progress
+from ftr_dask.io.containers import open_group
+from ftr_dask.io.outputs import Output, local_path
+from ftr_dask.io.snapshots import OUR_MARK
+from ftr_dask.io.store import marked_attrs, write_zarr
+from ftr_dask.messages import InputError
+
+_NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
+_ATTRS = {OUR_MARK: __version__, "title": "Reconstruction from a reduced model"}
+_WAVE_BYTES = 2**26
+
+
+def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> Output:
+    """The place for a reconstruction, whose suffix gives its format."""
+    output = Output(local_path(path, "reconstruction"), "reconstruction", _is_ours, overwrite)
+    if output.path.suffix.lower() not in (*_NETCDF, ".zarr"):
+        raise InputError(f"The format of {path} is not clear. End its name in .nc or .zarr.")
+    return output
+
+
+def _is_ours(path: Path) -> bool:
+    if path.is_dir():
+        return marked_attrs(path).get("title") == _ATTRS["title"]
+    try:
+        with open_group(str(path), None) as root:
+            return OUR_MARK in root.attrs
+    except InputError:
+        return False
+
+
+def export(field: xr.DataArray, output: Output) -> None:
+    """Write `field`, a reconstruction, to `output`."""
+    field = field.rename("q" if field.name is None else field.name)
+    if field.name in field.coords or field.name in field.dims:
+        field = field.rename(f"{field.name}_")
+    with output.claimed(), output.draft() as path:
+        if output.path.suffix.lower() == ".zarr":
+            field.encoding = {"fill_value": np.nan}
+            write_zarr(field.to_dataset().assign_attrs(_ATTRS), path)
+        else:
+            _write_netcdf(field, path)
+
+
+def _netcdf_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
+    def storable(value: Any) -> bool:
+        items = value if isinstance(value, list) else [value]
+        kinds = set(map(type, items))
+        return kinds == {str} or kinds <= {int, float}
+
+    kept = {key: value for key, value in attrs.items() if not key.startswith("_")}
+    return {key: value if storable(value) else json.dumps(value) for key, value in kept.items()}
+
+
+def _write_netcdf(field: xr.DataArray, path: Path) -> None:
+    """One process must write a netCDF file, so the chunks pass through here, a few at a time."""
+    frame = field.coords.to_dataset().reset_coords().copy().assign_attrs(_ATTRS)
+    for variable in frame.variables.values():
+        variable.attrs = _netcdf_attrs(variable.attrs)
+        variable.encoding.setdefault("_FillValue", None)
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore"
+        )  # xarray refines time units that are too coarse, and says so
+        frame.to_netcdf(path, engine="netcdf4")
+    attrs = _netcdf_attrs(field.attrs)
+    if auxiliary := [str(name) for name in field.coords if name not in field.dims]:
+        attrs["coordinates"] = " ".join(auxiliary)
+    with NETCDF4_PYTHON_LOCK:
+        file = netCDF4.Dataset(path, "a")
+        file.set_fill_off()
+        for dim, length in field.sizes.items():
+            if dim not in file.dimensions:
+                file.createDimension(str(dim), length)
+        dims = tuple(map(str, field.dims))
+        target = file.createVariable(str(field.name), field.dtype, dims, fill_value=np.nan)
+        target.setncatts(attrs)
+        target.set_auto_maskandscale(False)
+    try:
+        _stream(field.data, target)
+    finally:
+        with NETCDF4_PYTHON_LOCK:
+            file.close()
+
+
+def _stream(array: Any, target: Any) -> None:
+    edges = [np.cumsum((0, *chunks)) for chunks in array.chunks]
+    step = max(1, _WAVE_BYTES // (int(np.prod(array.chunksize)) * array.dtype.itemsize))
+    waves = [
+        (slice(start, start + step), *[slice(k, k + 1) for k in rest])
+        for rest in np.ndindex(array.numblocks[1:])
+        for start in range(0, array.numblocks[0], step)
+    ]
+    with progress.track("Writing the reconstruction", len(waves)) as advance:
+        for wave in waves:
+            key = [slice(x[k.start], x[min(k.stop, len(x) - 1)]) for x, k in zip(edges, wave)]
+            values = array.blocks[wave].compute()
+            with NETCDF4_PYTHON_LOCK:
+                target[tuple(key)] = values
+            advance()

@@ -1,0 +1,106 @@
+"""The report's line plots."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ftr_dask.model import Model
+from ftr_dask.report.labels import axis_of, field_label
+
+FTR, POD, DATA = "#0b63b6", "#d9690f", "#56606a"
+
+
+def _panel(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
+    figure = Figure((5.2, 3.4), layout="constrained")
+    axes = figure.add_subplot(xlabel=xlabel, ylabel=ylabel)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    return figure, axes
+
+
+def _visible(values: object) -> np.ndarray:
+    """An exact zero has no place on a logarithmic axis."""
+    return np.maximum(np.asarray(values, float), 1e-17)
+
+
+def errors(model: Model) -> Figure:
+    found, attrs = model.errors, model.attrs
+    figure, axes = _panel("modes", f"relative error ({attrs['norm'].capitalize()} norm)")
+    name = "FTR, truncated" if attrs["method"] == "refined" else "FTR"
+    axes.semilogy(found["rank"], _visible(found["ftr"]), "o-", ms=4, color=FTR, label=name)
+    axes.semilogy(found["rank"], _visible(found["pod"]), "s-", ms=4, color=POD, label="POD")
+    axes.axhline(float(_visible(attrs["front_error"])), color=DATA, ls="--", label="Δf")
+    if "validation_error" in attrs:
+        for key, colour, method in (("error", FTR, "FTR"), ("pod_error", POD, "POD")):
+            unseen = _visible(attrs[f"validation_{key}"])
+            axes.plot(
+                model.rank, unseen, "x", ms=9, mew=2, color=colour, label=f"{method}, held out"
+            )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.legend()
+    return figure
+
+
+def singular_values(model: Model) -> Figure:
+    figure, axes = _panel("index", "singular value / the first")
+    for key, colour, label in (("level_set", FTR, "starting level set"), ("q", POD, "field")):
+        values = model.singular_values[key].values[: max(60, 2 * model.rank)]
+        shown = _visible(values / (values[0] or 1))
+        axes.semilogy(np.arange(1, len(values) + 1), shown, ".-", color=colour, label=label)
+    axes.axvline(model.rank, color=DATA, ls=":", label="this model's rank")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()
+    return figure
+
+
+def error_in_time(model: Model, found: xr.Dataset) -> Figure:
+    t, label = axis_of(model.coefficients, model.attrs["time_dim"])
+    figure, axes = _panel(label, "relative error")
+    for name, colour in (("FTR", FTR), ("POD", POD)):
+        share = found[f"squares_{name.lower()}"] / found["squares_q"].mean()
+        axes.semilogy(t, _visible(np.sqrt(share)), color=colour, label=name)
+    axes.legend()
+    return figure
+
+
+def value_range(model: Model) -> Figure:
+    figure, axes = _panel(field_label(model), "")
+    assert model.front is not None
+    spans = {
+        "POD": (model.attrs["pod_range"], POD),
+        "FTR (range of f)": ([model.front.min().item(), model.front.max().item()], FTR),
+        "data": (model.attrs["data_range"], DATA),
+    }
+    for row, ((low, high), colour) in enumerate(spans.values()):
+        axes.plot([low, high], [row, row], color=colour, lw=18, solid_capstyle="butt")
+        axes.text((low + high) / 2, row + 0.2, f"{low:.4g} to {high:.4g}", ha="center")
+    for edge in model.attrs["data_range"]:
+        axes.axvline(edge, color=DATA, ls="--", lw=1)
+    axes.set(yticks=range(3), yticklabels=list(spans), ylim=(-0.5, 2.6))
+    axes.grid(False)
+    return figure
+
+
+def front(model: Model, found: xr.Dataset) -> Figure:
+    figure, axes = _panel("level set φ", field_label(model))
+    shape = model.front
+    assert shape is not None
+    axes.plot(
+        found["sample_phi"], found["sample_q"], ".", ms=3, alpha=0.35, color=DATA, label="samples"
+    )
+    ends = np.concatenate([shape["phi"], found["sample_phi"]])
+    phi = np.concatenate([[ends.min()], shape["phi"], [ends.max()]])
+    axes.plot(phi, np.interp(phi, shape["phi"], shape), color=FTR, label="f")
+    axes.legend()
+    return figure
+
+
+def coefficients(model: Model) -> Figure:
+    t, label = axis_of(model.coefficients, model.attrs["time_dim"])
+    figure, axes = _panel(label, "coefficient / its largest")
+    for k, values in enumerate(model.coefficients.values.T[:4], 1):
+        axes.plot(t, values / (abs(values).max() or 1), label=f"mode {k}")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, columnspacing=1)
+    return figure

@@ -1,0 +1,45 @@
+"""Axes and their labels, from names that users' files supply."""
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.io import times
+from ftr_dask.model import Model
+
+
+def literal(text: object, most: int = 48) -> str:
+    """Text that matplotlib draws as it stands, and never as mathematics."""
+    shown = "".join(c if c.isprintable() else " " for c in str(text))
+    return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
+
+
+def labelled(name: object, attrs: dict) -> str:
+    units = attrs.get("units")
+    return literal(name) + (f" [{literal(units, 28)}]" if units not in (None, "", "1") else "")
+
+
+def field_label(model: Model) -> str:
+    return labelled(model.attrs["variable"] or "q", model.attrs["variable_attrs"])
+
+
+def axis_of(array: xr.DataArray, dim: object) -> tuple[np.ndarray, str]:
+    """Positions along a dimension that can be plotted in order, and their label."""
+    values = array[dim].values
+    if dim in array.coords and times.is_measurable(values):
+        x = times.as_numbers(values, values[0])
+        label = labelled(dim, array[dim].attrs)
+        if values.dtype.kind in "mMO":
+            unit, seconds = ("days", 86400) if np.ptp(x) > 2e5 else ("hours", 3600)
+            unit, seconds = (unit, seconds) if np.ptp(x) > 7200 else ("seconds", 1)
+            x, label = x / seconds, f"{unit} since {literal(times.text(values[0]))}"
+        if (np.diff(x) > 0).all() or (np.diff(x) < 0).all():
+            return x, label
+    return np.arange(len(values)), f"{literal(dim)} (index)"
+
+
+def position(array: xr.DataArray, dim: object, index: int) -> str:
+    """Name one place along a dimension."""
+    if dim not in array.coords:
+        return f"{literal(dim)} index {index}"
+    value = array[dim].values[index]
+    return f"{literal(dim)} = {f'{value:.4g}' if isinstance(value, np.floating) else literal(times.text(value))}"

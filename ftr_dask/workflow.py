@@ -1,0 +1,199 @@
+"""A whole job: a data set, the fit's settings, a cluster and the outputs."""
+
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import pydantic
+import xarray as xr
+
+from ftr_dask import cases
+from ftr_dask.cases.stand_in_flame import flame_frame
+from ftr_dask.cluster import connected, planned_resources
+from ftr_dask.cluster_settings import ClusterSettings
+from ftr_dask.io.catalog import Entry, Version, anchor, find_entry
+from ftr_dask.io.export import export, reconstruction_output
+from ftr_dask.io.outputs import Output, local_path
+from ftr_dask.io.scratch import scratch_path
+from ftr_dask.io.snapshots import open_snapshots, read
+from ftr_dask.io.yaml_file import read_settings
+from ftr_dask.job import Job, execute, prepare
+from ftr_dask.messages import InputError, log, suggestion, warn
+from ftr_dask.model import Model
+from ftr_dask.pipeline import ftr_stages
+from ftr_dask.plan import Plan
+from ftr_dask.report.page import report_output, write_report
+from ftr_dask.settings import FitSettings, GridSettings, Settings, checked
+from ftr_dask.workers import current_resources
+
+
+class WorkflowFit(FitSettings):
+    """`level_set` and `front` take a built-in case's own, in place of the computed ones."""
+
+    level_set: Literal["distance", "paraboloid"] | None = None
+    front: Literal["analytic"] | None = None
+
+
+class Outputs(Settings):
+    model: str
+    reconstruction: str | None = None
+    report: str | None = None
+    scratch: str | None = None
+    overwrite: bool = False
+
+
+class _WorkflowFile(Settings):
+    version: Version = 1
+    description: str = ""
+    catalog: str | None = None
+    dataset: str | None = None
+    source: Entry | None = None
+    fit: WorkflowFit = WorkflowFit()
+    cluster: ClusterSettings = ClusterSettings()
+    outputs: Outputs
+
+    @pydantic.model_validator(mode="after")
+    def _one_source(self) -> "_WorkflowFile":
+        if (self.dataset is None) == (self.source is None):
+            raise ValueError("give either 'dataset', a name in the catalog, or 'source', an entry")
+        return self
+
+
+@dataclass(frozen=True)
+class Workflow:
+    entry: Entry
+    fit: WorkflowFit
+    cluster: ClusterSettings
+    outputs: Outputs
+
+
+def read_workflow(
+    description: Path | dict[str, Any], cluster_flags: dict[str, Any], output_flags: dict[str, Any]
+) -> Workflow:
+    """Validate a workflow file, or the content of one. Flags that are set override it."""
+    if isinstance(description, Path):
+        file, folder = read_settings(_WorkflowFile, description), description.absolute().parent
+    else:
+        file, folder = checked(_WorkflowFile, description), Path()
+    if file.source is not None:
+        entry = file.source.anchored(folder)
+    else:
+        near = [place / "data_catalog.yaml" for place in (folder, folder.parent)]
+        catalog = (
+            anchor(file.catalog, folder)
+            if file.catalog
+            else next(filter(Path.exists, near), near[0])
+        )
+        entry = find_entry(Path(catalog), file.dataset or "")
+    cluster = file.cluster
+    if cluster.scheduler_file:
+        cluster = cluster.model_copy(
+            update={"scheduler_file": anchor(cluster.scheduler_file, folder)}
+        )
+    outputs = {k: anchor(v, folder) if isinstance(v, str) else v for k, v in file.outputs}
+    return Workflow(
+        entry,
+        file.fit,
+        checked(ClusterSettings, cluster.overridden(cluster_flags)),
+        checked(Outputs, outputs | {key: value for key, value in output_flags.items() if value}),
+    )
+
+
+def dry_run(workflow: Workflow) -> tuple[Job, Plan]:
+    """Check the job and plan it. No cluster is started, and nothing is written."""
+    job = _checked_job(workflow)
+    if workflow.cluster.kind == "scheduler":
+        with connected(workflow.cluster):
+            plan = job.plan(current_resources())
+    else:
+        plan = job.plan(planned_resources(workflow.cluster))
+    try:
+        _check_disk(job, plan)
+    except InputError as shortage:
+        warn(f"Here the job would be refused. {shortage}")
+    return job, plan
+
+
+def run(workflow: Workflow) -> Model:
+    """Fit the model and write the outputs."""
+    job, outputs = _checked_job(workflow), workflow.outputs
+    if workflow.cluster.kind != "scheduler":
+        _check_disk(job, job.plan(planned_resources(workflow.cluster)))
+    if workflow.entry.case == "flame":
+        job = _job(workflow, _simulated_flame(workflow))
+    with connected(workflow.cluster):
+        model = execute(job, ftr_stages)
+        if outputs.reconstruction:
+            export(
+                model.reconstruct(),
+                reconstruction_output(outputs.reconstruction, outputs.overwrite),
+            )
+    if outputs.report:
+        write_report(model, outputs.report, overwrite=outputs.overwrite)
+    return model
+
+
+def _check_disk(job: Job, plan: Plan) -> None:
+    assert job.output is not None
+    plan.check_disk(scratch_path(job.output.path, job.scratch), job.output.path)
+
+
+def _checked_job(workflow: Workflow) -> Job:
+    entry, outputs = workflow.entry, workflow.outputs
+    extras: list[Output] = [
+        make(path, outputs.overwrite)
+        for make, path in (
+            (reconstruction_output, outputs.reconstruction),
+            (report_output, outputs.report),
+        )
+        if path
+    ]
+    places = [local_path(outputs.model, "model"), *[extra.path for extra in extras]]
+    for first, second in itertools.permutations(places, 2):
+        if first.is_relative_to(second):
+            raise InputError(f"The outputs {first} and {second} overlap. Give each its own place.")
+    for extra in extras:
+        extra.check()
+    if entry.case is None:
+        q, decisions = read(entry.path, entry)
+        for subject, decision in decisions.items():
+            log.info("%s: %s.", subject.capitalize(), decision)
+        return _job(workflow, q)
+    if entry.case == "flame":
+        return _job(workflow, flame_frame(**entry.arguments))
+    case = getattr(cases, entry.case)(**entry.arguments)
+    return _job(workflow, case["q"], case)
+
+
+def _job(workflow: Workflow, q: xr.DataArray, case: xr.Dataset | None = None) -> Job:
+    fit, outputs = workflow.fit, workflow.outputs
+    if case is None and (fit.level_set or fit.front):
+        raise InputError("fit.level_set and fit.front need a case in closed form. Remove them.")
+    if case is not None and fit.level_set and fit.level_set not in case:
+        valid = suggestion(fit.level_set, set(case) - {"q"})
+        raise InputError(f"This case has no level set '{fit.level_set}'. {valid}")
+    grid = {
+        key: getattr(fit, key) or getattr(workflow.entry, key) for key in GridSettings.model_fields
+    }
+    settings = fit.model_dump(by_alias=True, exclude={"level_set", "front"}) | grid
+    return prepare(
+        q,
+        checked(FitSettings, settings),
+        level_set=case[fit.level_set] if case and fit.level_set else None,
+        front=cases.tanh_front(case.attrs["width"]) if case and fit.front else None,
+        store=outputs.model,
+        overwrite=outputs.overwrite,
+        scratch=outputs.scratch,
+    )
+
+
+def _simulated_flame(workflow: Workflow) -> xr.DataArray:
+    """Simulate it beside the model, unless an earlier run did."""
+    snapshots, points, _ = flame_frame(**workflow.entry.arguments).shape
+    folder = local_path(workflow.outputs.model, "model").with_name(
+        f"stand-in-flame-{points}x{snapshots}"
+    )
+    if len(list(folder.glob("flame_*.nc"))) != snapshots:
+        cases.flame(folder, points, snapshots)
+    return open_snapshots(folder)

@@ -1,0 +1,37 @@
+# Copy this file, edit it, and run:  ftr run my_workflow.yaml
+# Add --dry-run to check it and see the plan. Paths are relative to this file.
+version: 1
+
+# The data, described here...
+source:
+  path: run/snapshot_*.nc      # a file, glob, folder or URL, or a list of them
+  # variable: Y_H2             # needed if the files hold several fields
+  # group: fields
+  # time_dim: step
+  # select: {time: "10::2", species: H2}
+  # exclude: [snapshot_0420.nc]
+  # fill: 0                    # for cells that are missing at some times only
+  # periodic: [x]
+  # spacing: {x: 0.5, y: 0.5}
+
+# ...or, in place of 'source', by its name in a catalog.
+# catalog: ../data_catalog.yaml
+# dataset: my_run
+
+fit:
+  rank: 10                     # or tol: 1e-3, for the least rank that meets it
+  # threshold: 0.5             # by default, midway between the two states
+  # method: refined            # or distance, the paper's
+  # validate: true             # also measure the error on held-out snapshots
+
+cluster:                       # by default, one local worker for each core
+  # workers: 4
+  # memory_limit: 4GB
+  # scheduler_file: scheduler.json
+
+outputs:
+  model: results/model.zarr
+  report: results/report.html
+  # reconstruction: results/reconstruction.nc
+  # scratch: scratch
+  # overwrite: true
