@@ -120,7 +120,7 @@ def fit(
     front
         Your own f, in place of the fitted one: a function of an array, or a 1D DataArray over φ.
     sweeps
-        The most sweeps of refinement. By default 60 for small data, falling to 10 for large.
+        The most sweeps of refinement. By default 40 for small data, falling to 10 for large.
     validate
         Also fit without every fifth snapshot, and record both methods' errors on those.
     store, overwrite

@@ -171,7 +171,7 @@ def make_plan(
 
 def default_sweeps(values: int) -> int:
     """Many sweeps where they take seconds, and where they are dear the ten that gain most."""
-    return int(np.clip(2**30 // values, 10, 60))
+    return int(np.clip(2**30 // values, 10, 40))
 
 
 def _fixed_bytes(shape: tuple[int, ...], rank: int, svd: str, method: str, norm: str) -> int:

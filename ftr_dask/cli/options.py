@@ -48,7 +48,7 @@ fitting = Flags(
     ("tol", "ERROR", "Find the least rank with at most this relative error."),
     ("threshold", "VALUE", "The value on the front. [default: midway between the states]"),
     ("method", ["refined", "distance"], "distance is the paper's. [default: refined]"),
-    ("sweeps", "N", "The most sweeps of refinement. [default: 10 to 60, by size]"),
+    ("sweeps", "N", "The most sweeps of refinement. [default: 10 to 40, by size]"),
     ("validate", bool, "Also measure the error on held-out snapshots."),
     ("svd", ["auto", "randomized", "exact"], "[default: auto]"),
     ("norm", ["frobenius", "spectral"], "The norm of the errors. [default: frobenius]"),

@@ -13,7 +13,7 @@ from ftr_dask.kernels.jit import greater, helper, kernel, lesser
 
 _TILE = 16  # points whose time series are copied out of the slab together
 _INVERSE = 256  # entries in the table of f⁻¹
-_FAR = 0.05  # a residual above this share of the jump marks a misplaced front
+_FAR = 3e-3  # above this share of the jump, a residual may be of a misplaced front
 
 
 @dataclass(frozen=True)

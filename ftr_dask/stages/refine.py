@@ -21,11 +21,11 @@ from ftr_dask.messages import log
 from ftr_dask.stages.modes import Factors
 from ftr_dask.stages.tasks import run
 
-_SUPPORT = 65
-_PULL, _PULL_DECAY, _LEAST_PULL = 1e-4, 0.7, 1e-7
+_SUPPORT, _REACH = 129, 7.0  # points of f, over this many half-widths to each side of the front
+_PULL, _PULL_DECAY, _LEAST_PULL = 1e-6, 0.7, 1e-8  # toward the start, relative to max f′²
 _MOMENTUM = 0.8
-_REACH = 6.0
-_WIDEN = 1.0
+# Without these, snapshots with a short front overfit, and f grows steps that trap points.
+_A_DAMPING, _F_DAMPING = 3e-3, 0.5  # relative to a typical snapshot, and interval of f
 _STAGNANT = 5e-3  # the gain over three sweeps at which it stops
 
 
@@ -55,9 +55,9 @@ def from_level_set(factors: Factors, front: Front, keep_front: bool) -> Start:
     ordered = isotonic_regression(values, increasing=rising).x
     share = (ordered - ordered[0]) / ((ordered[-1] - ordered[0]) or 1)
     low, centre, high = np.interp([0.12, 0.5, 0.88], share, support)
-    half = _WIDEN * (high - low) / 2 or (support[-1] - support[0]) / 12
+    half = (high - low) / 2 or (support[-1] - support[0]) / 12
     if keep_front:
-        even = np.linspace(support[0], support[-1], 16 * _SUPPORT)
+        even = np.linspace(support[0], support[-1], 8 * _SUPPORT)
         return Start(factors, Front(even, front(even)), 2 * half, keep_front)
     steps = np.linspace(-_REACH, _REACH, _SUPPORT)
     shape = ordered[0] + (ordered[-1] - ordered[0]) * (1 + np.tanh(steps)) / 2
@@ -132,7 +132,7 @@ def _proposal(state: Arrays, keep_front: bool) -> tuple[np.ndarray, np.ndarray, 
     a = a + length * state["a_step"] + momentum * (a - state["a_before"])
     if not keep_front:
         hats = state["hats"]
-        fitted = solve_hats(hats, values, (0, 1), 1e-2 * np.median(hats[:, 0]) + 1e-3)[0]
+        fitted = solve_hats(hats, values, (0, 1), _F_DAMPING * np.median(hats[:, 0]) + 1e-3)[0]
         fitted = isotonic_regression(fitted, increasing=values[-1] >= values[0]).x
         values = values + length * (fitted - values)
     return a, values, momentum
@@ -152,7 +152,7 @@ def _after(state: Arrays, a: np.ndarray, values: np.ndarray, found: Arrays) -> A
         "failures": 0,
         "a": a,
         "a_before": state["a"],
-        "a_step": damped_steps(normal, found["gradient"], 1e-4 * normal.mean(0)),
+        "a_step": damped_steps(normal, found["gradient"], _A_DAMPING * normal.mean(0)),
         "f": values,
         "hats": found["hats"],
     }

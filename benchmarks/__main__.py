@@ -1,0 +1,14 @@
+"""``python -m benchmarks [accuracy] [distance] [speed] [scale]``; all but the last by default."""
+
+import sys
+import tempfile
+import warnings
+from importlib import import_module
+from pathlib import Path
+
+import ftr_dask as ftr
+
+warnings.simplefilter("ignore", ftr.FtrWarning)
+for name in sys.argv[1:] or ["accuracy", "distance", "speed"]:
+    with tempfile.TemporaryDirectory(prefix="ftr-bench-") as folder:
+        import_module(f"benchmarks.{name}").run(Path(folder))

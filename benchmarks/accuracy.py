@@ -1,0 +1,88 @@
+"""Errors with the default settings, on fitted and on unseen snapshots.
+
+The public data sets are read from the folder in FTR_DATA, and skipped where it is absent.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+import ftr_dask as ftr
+from benchmarks.common import table
+from ftr_dask import cases
+
+DATA = Path(os.environ.get("FTR_DATA", Path(__file__).parents[2] / "shared" / "data")) / "fronts"
+# file, variable, rank, and the targets for the refined errors: fitted, and unseen
+PUBLIC = [
+    ("corrosion_2pits", "phi", 5, 8.1e-4, 8.1e-4),
+    ("dendrite_phasepy", "phase", 5, 1.6e-2, 4.9e-2),
+    ("wildfire2d_quicfire", "mburnt_integ", 3, 4.1e-2, 2.1e-1),
+    ("seaice_ncar_fice", "fice", 10, 7.8e-2, 1.13e-1),
+    ("burgers1d_deepxde", "u", 5, None, None),
+    ("dambreak_tsunami_lab", "h", 5, None, None),
+]
+
+
+def _error(fitted, q):
+    return np.linalg.norm(fitted.values - q.values.astype(float)) / np.linalg.norm(q.values)
+
+
+def _against(error, target):
+    return f"{error:.2e}" + (
+        f" ({'≤' if error <= target else 'MISSES'} {target:.2e})" if target else ""
+    )
+
+
+def _row(name, q, rank, fitted_target, unseen_target):
+    errors = ftr.fit(q, rank=rank).errors.isel(rank=-1)
+    distance = ftr.fit(q, rank=rank, method="distance").errors["ftr"][-1]
+    unseen = q[1:-1:2]
+    pod, refined = (
+        _error(model.inverse_transform(model.transform(unseen)), unseen)
+        for model in (ftr.pod(q[::2], rank=rank), ftr.fit(q[::2], rank=rank))
+    )
+    fitted = [
+        f"{errors['pod']:.2e}",
+        f"{distance:.2e}",
+        _against(float(errors["ftr"]), fitted_target),
+    ]
+    return name, rank, *fitted, f"{pod:.2e}", _against(refined, unseen_target)
+
+
+def _rows(disc, flame):
+    for name, variable, *rest in PUBLIC:
+        if (DATA / f"{name}.nc").exists():
+            yield _row(name, ftr.open_snapshots(DATA / f"{name}.nc", variable).load(), *rest)
+    yield _row("moving disc", disc, 3, 1.4e-2, 6.4e-2)
+    yield _row("moving disc", disc, 10, 6.1e-4, 9.7e-3)
+    yield _row(
+        "stand-in flame", flame, 10, float(ftr.pod(flame, rank=10).errors["pod"][-1]) / 10, None
+    )
+
+
+def _others(disc, flame):
+    between = disc[1:-1:2]
+    errors = [
+        _error(fit(disc[::2], rank=10).reconstruct(times=between["time"]), between)
+        for fit in (ftr.pod, ftr.fit)
+    ]
+    yield "disc, refined, interpolated to the odd times", *errors
+    for name, q, threshold in (("disc", disc, None), ("stand-in flame at 0.14", flame, 0.14)):
+        found = ftr.fit(q, rank=10, method="distance", norm="spectral", threshold=threshold).errors
+        label = f"{name}, distance, spectral norm (Δf {found.attrs['front_error']:.1e})"
+        yield label, float(found["pod"][-1]), float(found["ftr"][-1])
+
+
+def run(folder):
+    disc, flame = (
+        cases.moving_disc()["q"].load(),
+        ftr.open_snapshots(cases.flame(folder / "flame")).load(),
+    )
+    header = ["data", "rank", "POD", "distance", "refined", "POD, unseen", "refined, unseen"]
+    table("Relative Frobenius errors", header, _rows(disc, flame))
+    rows = (
+        (name, f"{pod:.2e}", f"{ours:.2e}", f"{pod / ours:.2g}")
+        for name, pod, ours in _others(disc, flame)
+    )
+    table("At rank 10", ["case", "POD", "FTR", "POD / FTR"], rows)

@@ -1,0 +1,101 @@
+"""Synthetic sources, and whole processes measured from outside."""
+
+import json
+import re
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+import netCDF4
+import numpy as np
+import psutil
+
+
+def write_source(path, snapshots, shape):
+    """A float32 netCDF file of a lobed blob that circles and grows, with a front 4 cells wide."""
+    dims = "zyx"[-len(shape) :]
+    with netCDF4.Dataset(path, "w") as file:
+        file.set_fill_off()
+        for dim, n in zip(("time", *dims), (snapshots, *shape)):
+            file.createDimension(dim, n)
+            file.createVariable(dim, "f8", (dim,))[:] = np.linspace(0, 1, n)
+        q = file.createVariable("q", "f4", ("time", *dims))
+        axes = [np.linspace(0, 1, n, dtype="f4") for n in shape]
+        step = max(1, 2**22 * shape[0] // int(np.prod(shape)))
+        for k, t in enumerate(np.linspace(0, 1, snapshots).tolist()):
+            for start in range(0, shape[0], step):
+                *z, y, x = np.ix_(axes[0][start : start + step], *axes[1:])
+                dx, dy = (
+                    x - np.float32(0.5 + 0.2 * np.cos(5 * t)),
+                    y - np.float32(0.5 + 0.2 * np.sin(5 * t)),
+                )
+                radius = (0.12 + 0.08 * t) * (1 + 0.15 * np.cos(5 * np.arctan2(dy, dx) + 3 * t))
+                distance = (
+                    np.sqrt(dx**2 + dy**2 + sum((height - 0.5) ** 2 for height in z)) - radius
+                )
+                q[k, start : start + step] = (1 + np.tanh(distance * (shape[-1] / 2))) / 2
+    return path
+
+
+@dataclass
+class Run:
+    seconds: float
+    result: dict
+    client_bytes: int
+    worker_bytes: int
+    restarts: int
+
+
+def measure(*command, workers=0):
+    """Run a Python command that prints JSON, and watch the peak memory of its processes."""
+    start = time.perf_counter()
+    process = psutil.Popen(
+        [sys.executable, *map(str, command)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    peaks, parents = {}, {}
+    while True:
+        with suppress(psutil.Error, OSError, TypeError):
+            for member in (process, *process.children(recursive=True)):
+                with open(f"/proc/{member.pid}/status") as status:
+                    peaks[member.pid] = 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read())[1])
+                parents.setdefault(member.pid, member.ppid())
+        with suppress(subprocess.TimeoutExpired):
+            out, log = process.communicate(timeout=0.2)
+            break
+    seconds = time.perf_counter() - start
+    if process.returncode:
+        raise RuntimeError(log)
+    # Workers are the fork server's children.
+    forked = [
+        peaks[pid] for pid, parent in parents.items() if parent in parents and parent != process.pid
+    ]
+    return Run(
+        seconds,
+        json.loads(out or "{}"),
+        peaks[process.pid],
+        max(forked, default=0),
+        len(forked) - workers,
+    )
+
+
+def fit(source, *flags, workers=2, rank=10):
+    model = source.with_suffix(".zarr")
+    flags += ("--rank", rank, "--workers", workers, "--overwrite", "--json")
+    return measure("-m", "ftr_dask", "fit", source, "-o", model, *flags, workers=workers)
+
+
+def warm_up(folder):
+    """Compile the kernels, which happens once for an installation."""
+    for shape in ((64, 64), (24, 24, 24)):
+        fit(write_source(folder / "warm.nc", 12, shape), "--sweeps", 2, rank=3)
+
+
+def table(title, header, rows):
+    print(f"\n{title}\n\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
