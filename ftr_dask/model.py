@@ -9,7 +9,6 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-from scipy.interpolate import CubicSpline
 
 from ftr_dask import summary
 from ftr_dask.io import times as clock
@@ -115,7 +114,7 @@ class Model:
         field = Field(on_grid(q, modes, "The field to transform", skip=modes.dims[0]), None)
         if not field.times:
             raise InputError("The field to transform has no snapshots. Give at least one.")
-        values = (field.array if q.chunks else field.array.chunk()).data.astype(field.dtype)
+        values = field.lazy()
         if front is None:
             found = projection(values, modes.data)
         elif attrs["method"] == "refined" or attrs["own_level_set"]:
@@ -196,6 +195,8 @@ class Model:
 
     def _at(self, times: Any) -> xr.DataArray:
         """The coefficients at other times."""
+        from scipy.interpolate import CubicSpline  # slow to import
+
         known = self.coefficients
         dim, mode = known.dims
         axis = known[dim].variable

@@ -10,7 +10,7 @@ import click
 from ftr_dask import __version__
 from ftr_dask.cli import options
 from ftr_dask.cli.console import printable, reporting, say
-from ftr_dask.cli.startup import warm_up_workers
+from ftr_dask.cli.startup import lasting_objects, warm_up_workers
 
 _sources = click.argument("source", nargs=-1, required=True)
 
@@ -145,7 +145,8 @@ def _carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> Non
     with reporting():
         if not (flags["dry_run"] or flags["scheduler"] or flags["scheduler_file"]):
             warm_up_workers()
-        from ftr_dask import summary, workflow
+        with lasting_objects():
+            from ftr_dask import summary, workflow
 
         outputs = {key: flags[key] for key in ("overwrite", "scratch")}
         job = workflow.read_workflow(description, cluster, outputs)

@@ -1,8 +1,11 @@
-"""Get local workers ready while this process is still importing its own libraries."""
+"""A quick start: on small data, importing libraries is most of a fit's time."""
 
+import gc
 import multiprocessing
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 # glibc otherwise returns each large array to the system, and faults its pages in again.
 _ENVIRONMENT = {
@@ -14,13 +17,24 @@ _ENVIRONMENT = {
 }
 
 
+@contextmanager
+def lasting_objects() -> Iterator[None]:
+    """Spare the garbage collector from searching what imports create, now and at exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def warm_up_workers() -> None:
-    """Start a fork server that imports the stages once, for all workers."""
+    """Start a fork server that imports the stages once, for all workers, while we import too."""
     if sys.platform != "linux" or "distributed" in sys.modules:
         return
     from multiprocessing import forkserver
 
     os.environ.update(_ENVIRONMENT)
     os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")
-    multiprocessing.set_forkserver_preload(["distributed", "ftr_dask.pipeline"])
+    multiprocessing.set_forkserver_preload(["ftr_dask.cli.worker_preload"])
     forkserver.ensure_running()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -10,8 +11,19 @@ from ftr_dask.io import names, times
 from ftr_dask.io.containers import float_type
 from ftr_dask.io.reader import READERS, Reader
 from ftr_dask.io.scan import same_coordinate
-from ftr_dask.io.snapshots import lazy
+from ftr_dask.io.snapshots import lazy, snapshot_chunks
 from ftr_dask.messages import InputError, listing, log, suggestion
+
+
+class _Values:
+    """An array that dask slices without first copying and hashing all of it."""
+
+    def __init__(self, variable: xr.Variable) -> None:
+        self.variable = variable
+        self.shape, self.ndim, self.dtype = variable.shape, variable.ndim, variable.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self.variable[key].values
 
 
 @dataclass(frozen=True)
@@ -44,6 +56,14 @@ class Field:
     @property
     def dtype(self) -> np.dtype:
         return float_type(self.array.dtype)
+
+    def lazy(self) -> da.Array:
+        """The values as a dask array of floats."""
+        if self.array.chunks:
+            return self.array.data.astype(self.dtype)
+        variable, chunks = self.array.variable, snapshot_chunks(self.array.shape)
+        meta = np.empty((0,) * variable.ndim, variable.dtype)
+        return da.from_array(_Values(variable), chunks, False, meta=meta).astype(self.dtype)
 
     def only(self, rows: np.ndarray) -> "Field":
         """Some of the snapshots."""

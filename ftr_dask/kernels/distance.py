@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numba import uint64
 
 from ftr_dask.kernels.contour import extract
 from ftr_dask.kernels.geometry import Box, Geometry
-from ftr_dask.kernels.jit import kernel
+from ftr_dask.kernels.jit import greater, kernel
 from ftr_dask.kernels.segments import lower_to_segments
 from ftr_dask.kernels.triangles import lower_to_triangles
 
@@ -72,9 +73,8 @@ def distance_in_box(
             lower_to_triangles(elements, axes, squared, geometry.exact_band)
     if not pieces:
         squared.fill((geometry.frontless / geometry.unit) ** 2)
-    phi = np.empty(values.shape, values.dtype)
-    _sign(values.ravel(), squared.ravel(), float(threshold), geometry.unit, phi.ravel())
-    return phi
+    _sign(values.ravel(), float(threshold), geometry.unit, squared.ravel())
+    return squared.reshape(values.shape).astype(values.dtype, copy=False)
 
 
 def snapshot_distance(
@@ -144,11 +144,10 @@ def _lower_to_points(points: np.ndarray, x: np.ndarray, squared: np.ndarray) -> 
 
 
 @kernel(exact=True)
-def _sign(
-    values: np.ndarray, squared: np.ndarray, threshold: float, unit: float, out: np.ndarray
-) -> None:
-    for k in range(len(values)):
-        # Never quite zero below the threshold: φ < 0 must tell the side.
+def _sign(values: np.ndarray, threshold: float, unit: float, squared: np.ndarray) -> None:
+    """Turn squared distances into signed ones, in place."""
+    for k in range(uint64(len(values))):
         length = unit * np.sqrt(squared[k])
-        signed = -length - unit * 1e-20 if values[k] < threshold else length
-        out[k] = signed if values[k] == values[k] else np.nan
+        # Never quite zero below the threshold: φ < 0 must tell the side.
+        below = -greater(length, unit * 1e-20)
+        squared[k] = (below if values[k] < threshold else length) + 0 * values[k]  # keeps NaN

@@ -15,6 +15,7 @@ from ftr_dask.kernels.jit import kernel
 _BITS = 6  # 2**_BITS bins each time that 1 + |φ|/unit doubles
 _OCTAVES = 24
 _SIDE = _OCTAVES << _BITS
+_RUN = 256
 _STRIDES = (32, 16, 8, 4, 2, 1)
 
 
@@ -30,10 +31,10 @@ def bin_sums(phi: np.ndarray, q: np.ndarray, unit: float, centre: float) -> np.n
     Here s is the place of φ within its bin, from 0 to 1, and r = q − `centre`. `unit` is a length
     of φ that resolves the front. Returns an array (bins, 6).
     """
-    sums = np.zeros((2 * _SIDE, 6))
-    _accumulate(phi.ravel(), q.ravel(), 1 / unit, float(centre), sums)
+    sums = np.zeros((2 * _SIDE + 1, 6))  # the last row takes the NaN
+    _accumulate(phi.ravel(), q.ravel(), 1 / unit, float(centre), sums.ravel())
     # The kernel counts outwards on both sides.
-    n, s, ss, r, rs, rr = sums[_SIDE:][::-1].T
+    n, s, ss, r, rs, rr = sums[_SIDE:-1][::-1].T
     return np.concatenate([np.stack([n, n - s, n - 2 * s + ss, r, r - rs, rr], 1), sums[:_SIDE]])
 
 
@@ -43,20 +44,24 @@ def _accumulate(
 ) -> None:
     # A float's exponent and leading bits are the bin; its other bits are the place within.
     rest = 52 - _BITS
-    for p in range(len(phi)):
-        r = q[p] - centre
-        if r != r:
-            continue
-        bits = np.float64(1.0 + abs(phi[p]) * density).view(np.int64) - (1023 << 52)
-        bits = min(bits, (_SIDE << rest) - 1)
-        k = uint64((bits >> rest) + _SIDE * (phi[p] < 0))
-        s = (bits & (2**rest - 1)) * 2.0**-rest
-        sums[k, 0] += 1.0
-        sums[k, 1] += s
-        sums[k, 2] += s * s
-        sums[k, 3] += r
-        sums[k, 4] += r * s
-        sums[k, 5] += r * r
+    bins, places, offsets = np.empty(_RUN, np.uint32), np.empty(_RUN), np.empty(_RUN)
+    for start in range(0, len(phi), _RUN):
+        first, count = uint64(start), uint64(min(_RUN, len(phi) - start))
+        for p in range(count):  # apart from the sums, so that it vectorises
+            bits = np.float64(1.0 + abs(phi[first + p]) * density).view(np.int64) - (1023 << 52)
+            bits = min(bits & (2**63 - 1), (_SIDE << rest) - 1)
+            offsets[p] = q[first + p] - centre
+            own = (bits >> rest) + _SIDE * (phi[first + p] < 0)
+            bins[p] = own if offsets[p] == offsets[p] else 2 * _SIDE
+            places[p] = (bits & (2**rest - 1)) * 2.0**-rest
+        for p in range(count):
+            s, r, at = places[p], offsets[p], uint64(bins[p]) * uint64(6)
+            sums[at] += 1.0
+            sums[at + uint64(1)] += s
+            sums[at + uint64(2)] += s * s
+            sums[at + uint64(3)] += r
+            sums[at + uint64(4)] += r * s
+            sums[at + uint64(5)] += r * r
 
 
 def fit_front(sums: np.ndarray, unit: float, centre: float, bounds: tuple[float, float]) -> Front:

@@ -67,22 +67,22 @@ def _truncations(
                 out[t, k] += total
 
 
-def linear_misfits(q: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Σ_x (q − fitted)² and Σ_x q² for each snapshot, summed in float64."""
-    out = np.zeros((2, len(q)))
+def linear_misfits(q: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Σ_x (q − fitted)², Σ_x q², and the least and the greatest of `fitted`, as (4, times)."""
+    out = np.zeros((4, len(q)))
     _squares(q, fitted, out)
-    return out[0], out[1]
+    return out
 
 
 @kernel()
 def _squares(q: np.ndarray, fitted: np.ndarray, out: np.ndarray) -> None:
     for t in range(len(q)):
-        residual = size = 0.0
-        for p in range(q.shape[1]):
-            value = np.float64(q[t, p])
-            residual += (value - fitted[t, p]) * (value - fitted[t, p])
-            size += value * value
-        out[0, t], out[1, t] = residual, size
+        residual, size, least, most = 0.0, 0.0, 1e300, -1e300
+        for p in range(uint64(q.shape[1])):
+            residual += (q[t, p] - fitted[t, p]) * (q[t, p] - fitted[t, p])
+            size += q[t, p] * q[t, p]
+            least, most = lesser(least, fitted[t, p]), greater(most, fitted[t, p])
+        out[0, t], out[1, t], out[2, t], out[3, t] = residual, size, least, most
 
 
 def snapshot_equations(

@@ -51,6 +51,16 @@ class Linear:
         compute = partial(linear_errors, self.of.tiles, self.vectors, self.of.norm, label)
         return self._folder().remember("errors", compute)
 
+    def errors(self) -> np.ndarray:
+        """The errors alone, which a whole spectrum gives with no pass where they are not tiny."""
+        values = self.spectrum.values
+        tails = (
+            np.sqrt(np.cumsum(values[::-1] ** 2)[::-1]) if self.of.norm == "frobenius" else values
+        )
+        if self.rank < len(values) == self.of.tiles.height and tails[self.rank] > 1e-4 * tails[0]:
+            return tails[1 : self.rank + 1] / tails[0]
+        return self.measured()["errors"]
+
     def factors(self) -> Factors:
         return leading_modes(self.of.tiles, self.spectrum, self.rank, self.of.seed, self._folder())
 

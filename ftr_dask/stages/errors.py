@@ -36,21 +36,18 @@ def linear_errors(x: Tiles, vectors: np.ndarray, norm: str, label: str) -> Array
         "size": size,
         "in_time": found["in_time"],
         "sizes": found["sizes"],
-        "range": np.array([found["min_fitted"], found["max_fitted"]]),
+        "range": np.array([found["min_fitted"].min(), found["max_fitted"].max()]),
     }
 
 
 def _linear(x: Tiles, vectors: np.ndarray, slab: int) -> Arrays:
-    values, total = x.read(slab), {}
+    values, keys = x.read(slab), ("in_time", "sizes", "min_fitted", "max_fitted")
+    total: Arrays = {}
     for strip in strips(values):
         part = values[:, strip].astype(float)
         rows = vectors.T @ part
-        fitted = vectors @ rows
-        in_time, sizes = linear_misfits(part, fitted)
-        found = {"in_time": in_time, "sizes": sizes, "energy": np.einsum("kp,kp->k", rows, rows)}
-        found["min_fitted"] = fitted.min(initial=np.inf)
-        found["max_fitted"] = fitted.max(initial=-np.inf)
-        total = merge(total, found)
+        found = dict(zip(keys, linear_misfits(part, vectors @ rows)))
+        total = merge(total, found | {"energy": np.einsum("kp,kp->k", rows, rows)})
     return total
 
 

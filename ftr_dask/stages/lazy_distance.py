@@ -63,7 +63,7 @@ def signed_distance(
         raise InputError("signed_distance needs a threshold: the value of q on the front.")
     field = as_field(q, time_dim)
     geometry = grid_of(field, settings).geometry
-    values = (field.array if q.chunks else field.array.chunk()).data.astype(field.dtype)
+    values = field.lazy()
     phi = lazy_distance(values, geometry, settings.threshold)
     attrs = {"long_name": "signed distance to the front", "threshold": settings.threshold}
     return xr.DataArray(phi, field.array.coords, field.array.dims, "phi", attrs).transpose(*q.dims)

@@ -38,7 +38,7 @@ def publish(
             "phi": (("phi",), fitted.front.support),
             "front": (("phi",), fitted.front.values),
             "errors_ftr": (("rank",), fitted.errors),
-            "errors_level_set": (("rank",), fitted.level_set.measured()["errors"]),
+            "errors_level_set": (("rank",), fitted.level_set.errors()),
         }
         diagnostics["singular_level_set"] = ("index", fitted.level_set.spectrum.values)
         diagnostics["squares_ftr"] = ("time", fitted.in_time[:, -1])

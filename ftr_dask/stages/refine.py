@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from ftr_dask import progress
 from ftr_dask.io.outputs import remove
@@ -51,8 +50,7 @@ class Refined:
 def from_level_set(factors: Factors, front: Front, keep_front: bool) -> Start:
     """Start with a tanh of the place, width and jump of `front`, or with `front` if it is kept."""
     support, values = front.support, front.values
-    rising = values[-1] >= values[0]
-    ordered = isotonic_regression(values, increasing=rising).x
+    ordered = _monotone(values)
     share = (ordered - ordered[0]) / ((ordered[-1] - ordered[0]) or 1)
     low, centre, high = np.interp([0.12, 0.5, 0.88], share, support)
     half = (high - low) / 2 or (support[-1] - support[0]) / 12
@@ -116,6 +114,12 @@ def refine(
     return Refined(factors, front, np.sqrt(state["costs"]) * jump / size)
 
 
+def _monotone(values: np.ndarray) -> np.ndarray:
+    from scipy.optimize import isotonic_regression  # slow to import
+
+    return isotonic_regression(values, increasing=values[-1] >= values[0]).x
+
+
 def _stagnant(state: Arrays) -> bool:
     errors = np.sqrt(state["costs"])
     slow = len(errors) > 3 and errors[-1] >= (1 - _STAGNANT) * errors[-4]
@@ -133,8 +137,7 @@ def _proposal(state: Arrays, keep_front: bool) -> tuple[np.ndarray, np.ndarray, 
     if not keep_front:
         hats = state["hats"]
         fitted = solve_hats(hats, values, (0, 1), _F_DAMPING * np.median(hats[:, 0]) + 1e-3)[0]
-        fitted = isotonic_regression(fitted, increasing=values[-1] >= values[0]).x
-        values = values + length * (fitted - values)
+        values = values + length * (_monotone(fitted) - values)
     return a, values, momentum
 
 

@@ -44,7 +44,7 @@ def merge(*parts: Arrays) -> Arrays:
 
 def strips(matrix: np.ndarray) -> Iterator[slice]:
     """Ranges of columns small enough for float64 copies of them to stay in the cache."""
-    step = max(64, 2**17 // max(len(matrix), 1))
+    step = max(64, 2**15 // max(len(matrix), 1))
     return (slice(start, start + step) for start in range(0, max(matrix.shape[1], 1), step))
 
 
