@@ -55,7 +55,7 @@ class Model:
 
     @property
     def front(self) -> xr.DataArray | None:
-        """f at its support points ``phi``; linear between them and constant beyond. None for POD."""
+        """f at its support ``phi``; linear in between and constant beyond. None for POD."""
         if (front := self._front) is None:
             return None
         return xr.DataArray(front.values.copy(), {"phi": front.support}, "phi", "front")
@@ -209,9 +209,7 @@ class Model:
         x, at = (clock.as_numbers(values, axis.values[0]) for values in (axis.values, wanted))
         order = np.argsort(x)
         if not (np.diff(x[order]) > 0).all():
-            raise InputError(
-                f"The fitted values of '{dim}' repeat, so no time between them is defined."
-            )
+            raise InputError(f"The fitted values of '{dim}' repeat, so no spline fits them.")
         slack = max(
             1e-9 * np.ptp(x),
             np.finfo(axis.dtype).eps * abs(x).max() if axis.dtype.kind == "f" else 0,

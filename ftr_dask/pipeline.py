@@ -13,7 +13,7 @@ from ftr_dask.model import Model
 from ftr_dask.plan import Plan
 from ftr_dask.settings import FitSettings, checked
 from ftr_dask.stages import validation
-from ftr_dask.stages.candidates import Problem, Snapshots, fit_ftr, fit_pod
+from ftr_dask.stages.candidates import Fitted, Problem, Snapshots, fit_ftr, fit_pod
 from ftr_dask.stages.errors import front_error
 from ftr_dask.stages.front_shape import OwnFront
 from ftr_dask.stages.lazy_distance import Periodic, Spacing
@@ -43,16 +43,10 @@ def ftr_stages(job: Job, plan: Plan, scratch: Folder, path: Path) -> None:
 
     size = fitted.pod.measured()["size"]
     floor = front_error(data.tiles, level.tiles, level.front, settings.norm, size)
-    if settings.tol is not None and fitted.errors[-1] > settings.tol:
-        warn(
-            f"No rank up to {plan.rank} meets tol = {settings.tol:g}; rank {fitted.rank} is the best, "
-            f"with {fitted.errors[-1]:.2e}. The floor of the distance method is Δf = {floor:.2e}. "
-            + (
-                "Raise tol, or give a rank."
-                if plan.sweeps
-                else "The refined method can go below it."
-            )
-        )
+    remedy = "Raise tol, or give a rank" if plan.sweeps else "The refined method can go below it"
+    _warn_if_unmet(
+        job, plan, fitted, f" The distance method's floor is Δf = {floor:.2e}. {remedy}."
+    )
     found = {"threshold": threshold, "front_error": floor}
     if settings.hold_out:
         found |= validation.validate(problem, fitted.rank, level.unit, threshold)
@@ -66,11 +60,17 @@ def _pod_stages(job: Job, plan: Plan, scratch: Folder, path: Path) -> None:
     how = (plan.svd, settings.norm, settings.seed)
     q = Snapshots(data.tiles, "q", *how, scratch.child("pod", data.content, plan.layout, *how))
     fitted = choose_rank(partial(fit_pod, q), settings.tol, plan.rank, nested=True)
-    if settings.tol is not None and fitted.errors[-1] > settings.tol:
-        warn(
-            f"No rank up to {plan.rank} meets tol = {settings.tol:g}; the best leaves {fitted.errors[-1]:.2e}."
-        )
+    _warn_if_unmet(job, plan, fitted, "")
     publish(path, data, fitted, job.attrs(plan), xr.Dataset())
+
+
+def _warn_if_unmet(job: Job, plan: Plan, fitted: Fitted, advice: str) -> None:
+    tol, error = job.settings.tol, fitted.errors[-1]
+    if tol is not None and error > tol:
+        warn(
+            f"No rank up to {plan.rank} meets tol = {tol:g}; the best is rank {fitted.rank}, "
+            f"with {error:.2e}.{advice}"
+        )
 
 
 def fit(
@@ -140,8 +140,8 @@ def fit(
     InputError
         If the data or the settings cannot be used.
     """
-    given = {"rank": rank, "tol": tol, "threshold": threshold, "method": method, "svd": svd}
-    given |= {"norm": norm, "seed": seed, "sweeps": sweeps, "validate": validate}
+    given: dict[str, Any] = {"rank": rank, "tol": tol, "threshold": threshold, "method": method}
+    given |= {"svd": svd, "norm": norm, "seed": seed, "sweeps": sweeps, "validate": validate}
     settings = checked(FitSettings, given | {"periodic": periodic, "spacing": spacing})
     where: dict[str, Any] = {"store": store, "overwrite": overwrite, "scratch": scratch}
     job = prepare(q, settings, level_set=level_set, front=front, time_dim=time_dim, **where)

@@ -40,13 +40,14 @@ class Resources:
 
 @dataclass(frozen=True)
 class Plan:
-    """How a fit will run. With `tol`, `rank` is the highest that the search may try."""
+    """How a fit will run. If it `searches` for a tolerance, `rank` is the highest it may try."""
 
     layout: Layout
     dtype: np.dtype
     resources: Resources
     method: str
     rank: int
+    searches: bool
     svd: str
     sweeps: int
     peak_bytes: int
@@ -57,7 +58,8 @@ class Plan:
 
     @property
     def model_bytes(self) -> int:
-        return self.data_bytes // self.layout.times * self.rank
+        rank = min(self.rank, DEFAULT_RANK) if self.searches else self.rank
+        return self.data_bytes // self.layout.times * rank
 
     @property
     def scratch_bytes(self) -> int:
@@ -154,7 +156,9 @@ def make_plan(
             if block >= _LEAST_BLOCK_BYTES:
                 layout = _layout(shape, int(block) // dtype.itemsize, rank, method, time_chunk)
                 peak = int(fixed + _COPIES * block)
-                return Plan(layout, dtype, resources, method, rank, svd, sweeps, peak)
+                return Plan(
+                    layout, dtype, resources, method, rank, bool(settings.tol), svd, sweeps, peak
+                )
         if settings.tol is None or rank == 1:
             break
         rank //= 2

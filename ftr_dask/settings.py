@@ -89,7 +89,7 @@ class FitSettings(GridSettings):
     norm: Literal["frobenius", "spectral"] = "frobenius"
     seed: Annotated[int, Field(ge=0), BeforeValidator(_no_boolean)] = 0
     sweeps: Count | None = None
-    hold_out: bool = Field(False, alias="validate")
+    hold_out: bool = Field(default=False, alias="validate")
 
     @pydantic.model_validator(mode="after")
     def _one_size(self) -> Self:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -19,7 +20,7 @@ def _tanh(width: float, phi: np.ndarray) -> np.ndarray:
     return (np.tanh(phi / width) + 1) / 2
 
 
-def _lazy_axes(coords: dict[str, np.ndarray]) -> list[xr.Variable]:
+def _lazy_axes(coords: dict[str, np.ndarray]) -> list[Any]:
     chunks = snapshot_chunks(tuple(map(len, coords.values())))
     return [xr.Variable(dim, da.from_array(x, n)) for (dim, x), n in zip(coords.items(), chunks)]
 

@@ -153,7 +153,11 @@ def _carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> Non
         if flags["dry_run"]:
             prepared, plan = workflow.dry_run(job)
             field = prepared.field
-            facts = {"variable": field.name, "shape": field.array.shape, "method": plan.method}
+            facts: dict[str, Any] = {
+                "variable": field.name,
+                "shape": field.array.shape,
+                "method": plan.method,
+            }
             title = (
                 f"Plan for {field.name}, {' × '.join(map(str, field.array.shape))} {field.dtype}"
             )

@@ -39,7 +39,7 @@ class Entry(ReadSettings, GridSettings):
     """Files at `path`, or a built-in `case`."""
 
     description: str = ""
-    path: Texts = []
+    path: Texts = Field(default_factory=list)
     case: Literal["advection_1d", "moving_disc", "merging_spheres", "flame"] | None = None
     parameters: CaseParameters = CaseParameters()
 

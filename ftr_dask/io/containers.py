@@ -157,7 +157,7 @@ def _open_root(path: str, stack: ExitStack) -> tuple[Any, Callable, Callable]:
     if is_zarr(path):
         import zarr
 
-        root = zarr.open(path, mode="r")
+        root: Any = zarr.open(path, mode="r")
         return root, lambda node: dict(getattr(node, "groups", tuple)()), _describe_zarr
     system, name = locate(path)
     if signature(path).startswith(b"CDF"):

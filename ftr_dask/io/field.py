@@ -75,7 +75,7 @@ class Field:
 
     def place(self, row: int, point: int | None = None) -> str:
         """Name a snapshot, and a point in it by its flat index, for a reader."""
-        where = [row, *(() if point is None else np.unravel_index(point, self.shape))]
+        where: list[Any] = [row, *(() if point is None else np.unravel_index(point, self.shape))]
         return ", ".join(
             f"{dim} = {times.text(self.array[dim].values[index])} (index {index})"
             if dim in self.array.coords

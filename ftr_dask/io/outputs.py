@@ -85,6 +85,9 @@ class Output:
             lock = FileLock(self._beside("lock"), timeout=0)
             try:
                 lock.acquire()
+                if not self._beside("lock").exists():  # its last holder has just deleted it
+                    lock.release()
+                    lock.acquire()
             except Timeout:
                 raise InputError(
                     f"Another run is writing {self.path}. Wait for it, or choose another name."

@@ -57,7 +57,7 @@ def expand(source: Source, exclude: Sequence[str] = ()) -> list[str]:
     """The files and zarr stores in paths, globs, folders and URLs, in natural order of names."""
     items = [source] if isinstance(source, str | os.PathLike) else list(source)
     found: dict[str, None] = {}
-    for item in map(os.fspath, items):
+    for item in map(str, items):
         try:
             found |= dict.fromkeys(_expand_one(item))
         except InputError:

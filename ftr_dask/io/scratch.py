@@ -158,10 +158,12 @@ def _repairing(folder: Folder, work: Callable[[Folder], R]) -> R:
             return work(folder)
         except DamagedError as damage:
             log.warning("Scratch is damaged or missing at %s; making it again.", damage.args[0])
-            # Damage that keeps turning up is widespread: then nothing there is trusted.
-            suspects = [Path(damage.args[0])] if attempt < 3 else list(folder.path.glob("*.*"))
-            for suspect in suspects:
-                remove(suspect)
+            # Damage that keeps turning up is widespread, so each time more is given up.
+            suspect = Path(damage.args[0])
+            if attempt and suspect.parent != folder.path:
+                suspect = suspect.parent
+            for path in [suspect] if attempt < 3 else list(folder.path.glob("*.*")):
+                remove(path)
     return work(folder)
 
 

@@ -1,7 +1,6 @@
 """The model store: one zarr group that plain xarray reads. docs/format.md describes it."""
 
 import json
-import math
 import os
 import warnings
 from collections.abc import Iterator
@@ -24,8 +23,8 @@ from ftr_dask.io.snapshots import CHUNK_VALUES, OUR_MARK
 from ftr_dask.messages import InputError
 
 FORMAT_VERSION = 1
-_OURS = ("modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set")
-_OURS += ("mode", "rank", "phi", "diagnostics")
+_OURS = ["modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set"]
+_OURS += ["mode", "rank", "phi", "diagnostics"]
 _MOST_COORDINATE_VALUES = 2**24
 _CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
 
@@ -200,7 +199,7 @@ def _check(path: object, group: Any) -> None:
             f"{FORMAT_VERSION}. Upgrade ftr_dask."
         )
     for name, member in group.members(max_depth=None):
-        if isinstance(member, zarr.Array) and math.prod(member.shape):
+        if isinstance(member, zarr.Array) and member.size:
             lost = member.nchunks - member.nchunks_initialized
             if lost:
                 raise damaged(path, f"{lost} chunk(s) of '{name}' are missing")

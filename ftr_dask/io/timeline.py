@@ -39,8 +39,8 @@ def assemble(files: list[Contents], variable: str, decisions: Decisions) -> Time
             )
     name, clock = _running_clock([file for file in files if not file.empty.all()])
     if clock is None:
-        order = "the natural order of the files' names" if len(files) > 1 else "the stored order"
-        decisions["times"] = f"none that advance, so snapshots are counted in {order}"
+        basis = "the natural order of the files' names" if len(files) > 1 else "the stored order"
+        decisions["times"] = f"none that advance, so snapshots are counted in {basis}"
         return Timeline(records, None)
     calendar = clock.encoding.get("calendar", "standard")
     kind = f"dates in the {calendar} calendar" if clock.dtype.kind in "MO" else "kept as stored"

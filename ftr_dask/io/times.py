@@ -14,6 +14,7 @@ from ftr_dask.messages import InputError
 # Parsers read "since 00:00:00" as today, so only units that give a date are passed to them.
 _DATED_UNITS = re.compile(r"\s*\w+ since\s+-?\d{1,4}-\d{1,2}(-\d{1,2})?(\D.*)?")
 _DATE = re.compile(r"(-?\d{4})-(\d\d?)(?:-(\d\d?)(?:[T_ ](\d\d?)(?::(\d\d?)(?::([\d.]+))?)?)?)?Z?")
+_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
 
 def decode(clock: xr.Variable, use_cftime: bool | None = None) -> xr.Variable:
@@ -91,11 +92,9 @@ def _calendar_date(value: Any, like: Any) -> Any:
     whole, part = divmod(round(float(second or 0) * 1e6), 10**6)
     fields = (int(year), int(month), int(day or 1), int(hour or 0), int(minute or 0), whole, part)
     if isinstance(like, cftime.datetime):
-        return like.replace(**dict(zip(_FIELDS, fields)))
+        named: dict[str, Any] = dict(zip(_FIELDS, fields))
+        return cftime.datetime.replace(like, **named)
     return type(like)(*fields)
-
-
-_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
 
 def text(value: Any) -> str:

@@ -5,11 +5,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numba import uint64
 
 from ftr_dask.kernels.contour import extract
 from ftr_dask.kernels.geometry import Box, Geometry
-from ftr_dask.kernels.jit import greater, kernel
+from ftr_dask.kernels.jit import greater, kernel, uint64
 from ftr_dask.kernels.segments import lower_to_segments
 from ftr_dask.kernels.triangles import lower_to_triangles
 

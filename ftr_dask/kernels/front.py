@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import uint64
 
-from ftr_dask.kernels.jit import helper, kernel
+from ftr_dask.kernels.jit import helper, kernel, uint64
 
 # support, values, slopes, the first interval of each of some equal buckets, buckets per unit φ
 Table = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]
@@ -76,6 +75,6 @@ def tabulate(function: Callable[[np.ndarray], np.ndarray], low: float, high: flo
             break
         support = np.insert(support, rough + 1, middle[rough])
         values = np.insert(values, rough + 1, exact[rough])
-    first = max(np.argmax(abs(values - values[0]) > tolerance) - 1, 0)
-    last = len(values) - max(np.argmax(abs(values - values[-1])[::-1] > tolerance) - 1, 0)
+    first = max(int(np.argmax(abs(values - values[0]) > tolerance)) - 1, 0)
+    last = len(values) - max(int(np.argmax(abs(values - values[-1])[::-1] > tolerance)) - 1, 0)
     return Front(support[first:last], values[first:last])

@@ -6,11 +6,10 @@ from the sums. So the band and the spacing are chosen afterwards, with no second
 """
 
 import numpy as np
-from numba import uint64
 from scipy.linalg import solveh_banded
 
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.jit import kernel
+from ftr_dask.kernels.jit import kernel, uint64
 
 _BITS = 6  # 2**_BITS bins each time that 1 + |φ|/unit doubles
 _OCTAVES = 24
@@ -49,7 +48,7 @@ def _accumulate(
         first, count = uint64(start), uint64(min(_RUN, len(phi) - start))
         for p in range(count):  # apart from the sums, so that it vectorises
             bits = np.float64(1.0 + abs(phi[first + p]) * density).view(np.int64) - (1023 << 52)
-            bits = min(bits & (2**63 - 1), (_SIDE << rest) - 1)
+            bits = min(bits & (2**63 - 1), np.int64((_SIDE << rest) - 1))
             offsets[p] = q[first + p] - centre
             own = (bits >> rest) + _SIDE * (phi[first + p] < 0)
             bins[p] = own if offsets[p] == offsets[p] else 2 * _SIDE

@@ -14,6 +14,9 @@ from numba.extending import intrinsic
 _STRICT = {"contract", "reassoc", "nsz", "arcp"}
 _FINITE = _STRICT | {"nnan", "ninf"}
 
+# Unsigned indices skip the check for negative ones, which keeps loops from vectorising.
+uint64: Any = numba.uint64
+
 
 def _choice(comparison: str) -> Any:
     """`min` or `max` of two floats without numba's NaN branches, which block vectorising."""

@@ -1,10 +1,9 @@
 """Sums of squared residuals q − f(φ), and the normal equations of one snapshot's coefficients."""
 
 import numpy as np
-from numba import uint64
 
 from ftr_dask.kernels.front import Front, Table, interval
-from ftr_dask.kernels.jit import greater, helper, kernel, lesser
+from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
 
 _RUN = 128  # points that are tested against the band together
 

@@ -5,15 +5,11 @@ nearest somewhere in it. Let p be a point of the front near the box's centre, ta
 h the box's half-widths. A point y is farther than p from the whole box if
 |y|² − |p|² − 2 Σ h_i |y_i − p_i| > 0. On a segment that expression is at least its smaller value
 at the two ends, less the squared half-length, so the test needs no square root.
-
-Offsets into the candidate pool are unsigned: numba's check for negative indices would keep the
-loops from vectorising.
 """
 
 import numpy as np
-from numba import uint64
 
-from ftr_dask.kernels.jit import greater, helper, kernel, lesser
+from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
 
 _LEAF = 8
 

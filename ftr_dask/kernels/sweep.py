@@ -7,9 +7,8 @@ support, so that u = φ − origin is the place in the table of f.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import uint64
 
-from ftr_dask.kernels.jit import greater, helper, kernel, lesser
+from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
 
 _TILE = 16  # points whose time series are copied out of the slab together
 _INVERSE = 256  # entries in the table of f⁻¹

@@ -63,7 +63,8 @@ def _plane(model: Model, found: xr.Dataset) -> _Plane:
     spanned, where = _space(model, found)
     if len(spanned) == 1:
         t, label = axis_of(model.coefficients, model.attrs["time_dim"])
-        return _Plane(*spanned.values(), (t[found["shown"]], label), False, False, where)
+        (line,) = spanned.values()
+        return _Plane(line, (t[found["shown"]], label), False, False, where)
     (name, first), (_, second) = spanned.items()
     swapped = compass(name) == "x"
     return _Plane(first if swapped else second, second if swapped else first, swapped, True, where)

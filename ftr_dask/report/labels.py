@@ -42,4 +42,5 @@ def position(array: xr.DataArray, dim: object, index: int) -> str:
     if dim not in array.coords:
         return f"{literal(dim)} index {index}"
     value = array[dim].values[index]
-    return f"{literal(dim)} = {f'{value:.4g}' if isinstance(value, np.floating) else literal(times.text(value))}"
+    text = f"{value:.4g}" if isinstance(value, np.floating) else times.text(value)
+    return f"{literal(dim)} = {literal(text)}"

@@ -35,8 +35,8 @@ class _View:
 def pictures(q: Tiles, phi: Tiles, fitted: Fitted) -> xr.Dataset:
     """Snapshots with both methods' errors, the leading modes, and samples (φ, q).
 
-    A snapshot is thinned to a line or a plane of nodes, whose indices are the variables ``nodes_0``,
-    … by axis. The samples are those that f was fitted to: of `phi`, or of a refined model's φ_n.
+    A snapshot is thinned to a line or a plane of nodes, listed by axis in ``nodes_0``, and so on.
+    The samples are those that f was fitted to: of `phi`, or of a refined model's φ_n.
     """
     assert fitted.front is not None
     shape = q.layout.regions.shape

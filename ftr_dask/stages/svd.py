@@ -101,7 +101,7 @@ def _slab_factor(matrix: SlabMatrix, basis: np.ndarray, block_id: tuple[int, int
     """The triangular factor of a slab's rows of XᵀQ. TSQR's own first level would form Q too."""
     width = basis.shape[1]
     rows = project(basis, matrix.read(block_id[0])).T
-    return np.linalg.qr(np.concatenate([rows, np.zeros((width, width))]), mode="r")
+    return np.asarray(np.linalg.qr(np.concatenate([rows, np.zeros((width, width))]), mode="r"))
 
 
 def project(basis: np.ndarray, values: np.ndarray) -> np.ndarray:

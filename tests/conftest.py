@@ -1,0 +1,59 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import pytest
+from distributed import Client, LocalCluster
+
+import ftr_dask as ftr
+from ftr_dask import plan
+from tests.helpers import blob
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = Path(os.environ.get("FTR_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent; set FTR_DATA")
+    return folder
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Call it with a block size in bytes, to cut small data up as large data is."""
+
+    def use(size):
+        for name in ("_BLOCK_BYTES", "_LEAST_BLOCK_BYTES"):
+            monkeypatch.setattr(plan, name, size)
+        monkeypatch.setattr(plan, "_PIECE_BYTES", 0)
+
+    return use
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as joined:
+        yield joined
+
+
+@pytest.fixture(scope="session")
+def blob_model():
+    return ftr.fit(blob(), rank=4)
+
+
+@pytest.fixture
+def source(tmp_path):
+    blob().to_netcdf(tmp_path / "run.nc")
+    return tmp_path / "run.nc"

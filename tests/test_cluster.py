@@ -1,0 +1,136 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+
+import dask
+import numpy as np
+import psutil
+import pytest
+from distributed import Client
+
+import ftr_dask as ftr
+from ftr_dask import progress
+from ftr_dask.cluster import batch_cluster, connected
+from ftr_dask.cluster_settings import ClusterSettings
+from ftr_dask.workers import check_workers
+from tests.helpers import blob, ftr_command
+
+
+@pytest.mark.parametrize("svd", ["exact", "randomized"])
+def test_worker_processes_agree_with_threads(client, svd, source, small_chunks):
+    small_chunks(30_000)
+    options = {"rank": 3, "svd": svd, "sweeps": 3, "validate": True}
+    with dask.config.set(scheduler="threads"):
+        expected = ftr.fit(blob(), **options).reconstruct().values
+    for q in (ftr.open_snapshots(source), blob().chunk({"x": 9}), blob()):
+        np.testing.assert_allclose(ftr.fit(q, **options).reconstruct(), expected, atol=1e-9)
+
+
+def test_a_worker_is_killed_in_each_stage(client, source, small_chunks):
+    small_chunks(30_000)
+    q, struck = ftr.open_snapshots(source), set()
+    expected = ftr.fit(q, rank=3, sweeps=3).reconstruct().values
+
+    @contextmanager
+    def display(label, total):
+        def advance():
+            stage = label.split()[0]
+            if stage not in struck:
+                struck.add(stage)
+                client.wait_for_workers(2)
+                os.kill(max(client.run(os.getpid, on_error="ignore").values()), signal.SIGKILL)
+
+        yield advance
+
+    with progress.shown_by(display):
+        model = ftr.fit(q, rank=3, sweeps=3)
+    assert {"Reading", "Distances", "SVD", "Modes", "Refining", "Errors", "Writing"} <= struck
+    np.testing.assert_array_equal(model.reconstruct(), expected)
+
+
+def test_workers_must_see_the_paths_and_have_the_same_code(client, tmp_path, monkeypatch):
+    client.wait_for_workers(2)
+    with pytest.raises(ftr.InputError, match=r"cannot use .*absent"):
+        check_workers([str(tmp_path / "absent")], [])
+    monkeypatch.setattr(ftr, "__version__", "0.0.0")
+    with pytest.raises(ftr.InputError, match="same ftr_dask"):
+        ftr.fit(blob())
+
+
+def test_a_scheduler_and_worker_of_their_own_are_used_and_left_running(source, tmp_path):
+    file = tmp_path / "scheduler.json"
+    common = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]
+    with ExitStack() as stack:
+        for role in (["scheduler", "--port", "0"], ["worker", "--nthreads", "2", "--no-nanny"]):
+            process = stack.enter_context(
+                subprocess.Popen(
+                    [sys.executable, "-m", "dask", *role, *common], stderr=subprocess.DEVNULL
+                )
+            )
+            stack.callback(process.kill)
+        with Client(scheduler_file=str(file), timeout=60, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=60)
+            for flag in (["--scheduler-file", file], ["--scheduler", client.scheduler.address]):
+                done = ftr_command(
+                    "fit",
+                    source,
+                    "-o",
+                    tmp_path / "m.zarr",
+                    "--rank=3",
+                    "--json",
+                    "--overwrite",
+                    "--method=distance",
+                    *flag,
+                )
+                assert done.returncode == 0, done.stderr
+            assert client.run(lambda: "ftr_dask.stages.svd" in sys.modules).popitem()[1]
+    expected = ftr.fit(blob(), rank=3, method="distance").errors["ftr"][-1]
+    assert json.loads(done.stdout)["error"] == pytest.approx(float(expected))
+
+
+def test_an_unreachable_scheduler(source, tmp_path):
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        done = ftr_command("fit", source, "-o", tmp_path / "m.zarr", "--scheduler", address)
+    assert (
+        done.returncode == 2
+        and "cannot be reached" in done.stderr
+        and "Traceback" not in done.stderr
+    )
+    assert list(tmp_path.iterdir()) == [source]
+
+
+def test_our_cluster_listens_on_loopback_and_is_shut_down():
+    with connected(ClusterSettings(workers=1)) as client:
+        worker = psutil.Process(*client.run(os.getpid).values())
+        sockets = [
+            c
+            for p in (psutil.Process(), worker)
+            for c in p.net_connections()
+            if c.status == "LISTEN"
+        ]
+        assert {c.laddr.ip for c in sockets} == {"127.0.0.1"}
+    time.sleep(0.2)
+    assert not worker.is_running()
+
+
+@pytest.mark.parametrize(("kind", "queue"), [("slurm", "#SBATCH -p long"), ("pbs", "#PBS -q long")])
+def test_job_scripts(kind, queue):
+    settings = ClusterSettings(
+        type=kind,
+        queue="long",
+        memory_limit="2GiB",
+        workers_per_job=4,
+        lifetime="50m",
+        host="127.0.0.1",
+    )
+    with batch_cluster(settings) as cluster:
+        script = cluster.job_script()
+    for part in (queue, "01:00:00", "--nworkers 4", "--memory-limit 2.00GiB", "--lifetime 3000s"):
+        assert part in script

@@ -1,0 +1,82 @@
+import collections
+import tracemalloc
+
+import dask
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ftr_dask as ftr
+from ftr_dask import cases, plan
+from ftr_dask.io.layout import Layout, Regions, contiguous_shape
+from ftr_dask.io.scratch import Folder
+from ftr_dask.io.tiles import Tiles
+from ftr_dask.settings import FitSettings
+from tests.helpers import blob
+
+SMALL = plan.Resources(2, 1, 1e9)
+
+
+def planned(shape, resources=SMALL, method="refined", time_chunk=1, **settings):
+    return plan.make_plan(
+        shape, np.dtype("f4"), method, FitSettings(**settings), resources, time_chunk
+    )
+
+
+@given(
+    st.lists(st.integers(1, 7), min_size=2, max_size=4),
+    st.integers(1, 40),
+    st.integers(1, 4),
+    st.integers(1, 9),
+)
+def test_tiles_give_back_the_array_by_slab_and_by_block(tmp_path_factory, shape, most, batch, slab):
+    values, space = np.arange(np.prod(shape), dtype=float).reshape(shape), tuple(shape[1:])
+    layout = Layout(shape[0], Regions(space, contiguous_shape(space, most)), batch, slab)
+    tiles = Tiles(Folder(tmp_path_factory.mktemp("tiles")), layout, values.dtype)
+    for block in range(layout.blocks):
+        tiles.make(block, lambda block=block: (values[layout.key(block)], {}))
+        np.testing.assert_array_equal(tiles.read_block(block), values[layout.key(block)])
+    slabs = np.concatenate([tiles.read(k) for k in range(layout.slabs)], axis=1)
+    np.testing.assert_array_equal(slabs.reshape(shape), values)
+
+
+@pytest.mark.parametrize("shape", [(512, 2048, 2048), (20_000, 128, 128), (6, 640, 640, 640)])
+def test_large_jobs_fit_small_workers(shape):
+    found = planned(shape)
+    assert found.peak_bytes < 0.6e9
+    assert found.layout.batch * np.prod(found.layout.regions.step) * 4 <= 2**25
+    assert found.svd == ("randomized" if shape[0] > 1024 else "exact")
+
+
+def test_terabytes_give_graphs_that_a_scheduler_holds():
+    facts = planned((1000, 1024, 1024, 1024), plan.Resources(256, 1, 4e9)).facts()
+    assert facts["tasks_per_pass"] < 12_000
+    assert facts["slabs"] > 256 and facts["peak_task_bytes"] < 3.2e9
+
+
+def test_blocks_follow_files_that_are_chunked_through_time():
+    assert planned((512, 2048, 2048), time_chunk=512).layout.batch == 512
+
+
+def test_refusals_say_what_to_change(tmp_path, monkeypatch):
+    with pytest.raises(ftr.InputError, match="--svd randomized"):
+        planned((20_000, 128, 128), svd="exact")
+    monkeypatch.setattr(
+        plan.shutil, "disk_usage", lambda _: collections.namedtuple("Usage", "free")(1000)
+    )
+    with pytest.raises(ftr.InputError, match="--scratch"):
+        ftr.fit(blob(), store=tmp_path / "m.zarr")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_measured_peak_is_within_the_projected_one(tmp_path):
+    q = cases.moving_disc(512, 512, 96)["q"].astype("f4")
+    q.to_netcdf(tmp_path / "run.nc")
+    ftr.fit(blob().astype("f4"), rank=2, sweeps=2)  # compiling takes memory of its own
+    tracemalloc.start()
+    with dask.config.set(scheduler="sync"):
+        ftr.fit(ftr.open_snapshots(tmp_path / "run.nc"), rank=4, sweeps=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < planned(q.shape, rank=4).peak_bytes < q.nbytes
