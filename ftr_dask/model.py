@@ -181,10 +181,9 @@ class Model:
         return summary.as_text(summary.title(self._stored), summary.lines(self._stored))
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f'<tr><th>{html.escape(key)}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
-            for key, text in summary.lines(self._stored).items()
-        )
+        row = '<tr><th>{}</th><td style="text-align:left">{}</td></tr>'
+        lines = summary.lines(self._stored).items()
+        rows = "".join(row.format(*map(html.escape, line)) for line in lines)
         return f"<p><b>{html.escape(summary.title(self._stored))}</b></p><table>{rows}</table>"
 
     @property

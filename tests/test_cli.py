@@ -50,7 +50,7 @@ def test_inspect_shows_each_decision(source):
     ):
         assert part in shown
     facts = json.loads(invoke("inspect", source, "--json").stdout)
-    assert facts["range"] == pytest.approx([blob().min(), blob().max()])
+    assert facts["range"] == pytest.approx([blob().values.min(), blob().values.max()])
 
 
 def test_dry_run_prints_the_plan_and_writes_nothing(source, tmp_path):

@@ -79,8 +79,11 @@ def test_overwrite_replaces_only_a_model_and_only_on_success(tmp_path, monkeypat
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(pipeline, "publish", lambda path, *_: (path.mkdir(), 1 / 0))
         ftr.fit(blob(), rank=2, store=store, overwrite=True)
-    assert ftr.load(store).rank == 3
+    old = ftr.load(store)
+    assert old.rank == 3
     assert ftr.pod(blob(), rank=2, store=store, overwrite=True).rank == 2
+    with pytest.raises(ftr.InputError, match="was replaced"):
+        old.reconstruct().load()
     assert [path.name for path in tmp_path.iterdir()] == ["m.zarr"]
 
     (store / "notes.txt").write_text("mine")

@@ -118,7 +118,8 @@ def test_a_folder_that_is_not_ours_is_not_used_as_scratch(source):
 
 
 @pytest.mark.parametrize("stop", ["kill", "terminate"])
-def test_the_whole_process_is_stopped_and_run_again(stop, tmp_path):
+def test_the_whole_process_is_stopped_and_run_again(stop, tmp_path, small_chunks):
+    small_chunks(2**20)
     source = tmp_path / "run.nc"
     blob(40, 120, 130).to_netcdf(source)
     args = [

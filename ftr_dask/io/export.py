@@ -20,7 +20,7 @@ from ftr_dask.messages import InputError
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _ATTRS = {OUR_MARK: __version__, "title": "Reconstruction from a reduced model"}
-_WAVE_BYTES = 2**26
+_WAVE_BYTES = 2**25
 
 
 def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> Output:

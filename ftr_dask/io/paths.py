@@ -38,7 +38,7 @@ def is_zarr(path: str) -> bool:
 def signature(path: str) -> bytes:
     """The first bytes of a file."""
     system, name = locate(path)
-    return system.cat_file(name, 0, 8)
+    return system.cat_file(name, start=0, end=8)
 
 
 def stamp(path: str) -> list[tuple]:

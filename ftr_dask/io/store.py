@@ -159,6 +159,26 @@ def write_modes(array: str, box: tuple[slice, ...], values: np.ndarray) -> None:
     target[(slice(None), *box)] = values
 
 
+class _Modes:
+    """The stored modes, which raise an error rather than give another model's, or damage."""
+
+    def __init__(self, path: str, array: Any) -> None:
+        self.path, self.array = path, array
+        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
+        self.written = self._written()
+
+    def _written(self) -> float:
+        return 0 if "://" in self.path else os.path.getmtime(f"{self.path}/zarr.json")
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        try:
+            if self._written() == self.written:
+                return self.array[key]
+        except (OSError, ValueError, RuntimeError) as error:
+            raise damaged(self.path, error) from error
+        raise InputError(f"The model {self.path} was replaced since it was loaded. Load it again.")
+
+
 def open_store(path: str | os.PathLike) -> Stored:
     """Open a model, after making sure that it is one and that all of it is there."""
     where = str(path) if "://" in str(path) else str(Path(path).expanduser().resolve())
@@ -169,12 +189,15 @@ def open_store(path: str | os.PathLike) -> Stored:
         with _quiet():
             group = zarr.open_group(where, mode="r")
             _check(path, group)
-            root = xr.open_zarr(
-                where, decode_timedelta=xr.coders.CFTimedeltaCoder(decode_via_units=False)
-            )
+            durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+            root = xr.open_zarr(where, chunks=None, decode_timedelta=durations)
             names = root.attrs["names"]
             for name, variable in root.variables.items():
-                if name != names["modes"]:
+                if name == names["modes"]:
+                    modes = _Modes(where, group[name])
+                    meta = np.empty((0,) * modes.ndim, modes.dtype)
+                    variable.data = da.from_array(modes, modes.array.chunks, False, meta=meta)
+                else:
                     variable.load()
                 if "source_units" in variable.attrs:
                     variable.attrs["units"] = variable.attrs.pop("source_units")

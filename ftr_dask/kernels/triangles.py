@@ -92,7 +92,7 @@ def _split(start: int, stop: int, longest: int) -> int:
 
 
 @helper
-def _padded(count: int) -> int:
+def _padded(count: int) -> np.uint64:
     return uint64((np.int64(count) + _LANES - 1) & -_LANES)
 
 

@@ -1,5 +1,6 @@
 """`signed_distance`: the level set of each snapshot as a lazy array."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -7,7 +8,6 @@ import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.graph_manipulation import bind
 
 from ftr_dask.io.field import as_field
 from ftr_dask.io.grid import grid_of
@@ -94,7 +94,7 @@ def _refuse_infinity(values: np.ndarray) -> None:
 
 def _by_boxes(values: da.Array, regions: Regions, geometry: Geometry, threshold: float) -> da.Array:
     boxes = [regions.box(region) for region in range(len(regions))]
-    parts = []
+    surveys = []
     for box in boxes:
         nodes = values
         for axis, part in enumerate(box):
@@ -102,18 +102,30 @@ def _by_boxes(values: da.Array, regions: Regions, geometry: Geometry, threshold:
             runs = np.split(index, np.flatnonzero(np.diff(index) != 1) + 1)
             lead = (slice(None),) * axis
             nodes = da.concatenate([nodes[(*lead, slice(r[0], r[-1] + 1))] for r in runs], axis)
-        parts.append(dask.delayed(partial(_pieces, geometry, box, threshold))(nodes))
-    front = dask.delayed(sum)(parts, [])
-    # Read a second time, or every box would be held until the front is whole.
-    again = bind(values, front)
+        chunk = nodes.rechunk(-1).to_delayed(optimize_graph=False).item()
+        surveys.append(dask.delayed(partial(_survey, geometry, box, threshold))(chunk))
+    front = dask.delayed(sum)([survey[0] for survey in surveys], [])
     blocks = np.empty(len(boxes), object)
-    for region, box in enumerate(boxes):
-        task = partial(distance_in_box, geometry=geometry, box=box, threshold=threshold)
-        phi = dask.delayed(task)(again[box], front, most_elements=MOST_ELEMENTS)
+    for region, (box, survey) in enumerate(zip(boxes, surveys)):
+        phi = dask.delayed(partial(_box_distance, geometry, box, values.dtype))(survey[1], front)
         blocks[region] = da.from_delayed(phi, box_shape(box), values.dtype)
     return da.block(blocks.reshape(regions.counts).tolist())
 
 
-def _pieces(geometry: Geometry, box: Box, threshold: float, nodes: np.ndarray) -> list[Piece]:
+def _survey(
+    geometry: Geometry, box: Box, threshold: float, nodes: np.ndarray
+) -> tuple[list[Piece], np.ndarray]:
+    """A box's part of the front, and the two bits a point that wait until the front is whole."""
     _refuse_infinity(nodes)
-    return [Piece.of(elements) for elements in front_elements(nodes, geometry, box, threshold)]
+    own = nodes[tuple(map(slice, box_shape(box)))]
+    bits = np.packbits([own < np.float64(threshold), np.isnan(own)])
+    return [*map(Piece.of, front_elements(nodes, geometry, box, threshold))], bits
+
+
+def _box_distance(
+    geometry: Geometry, box: Box, dtype: np.dtype, bits: np.ndarray, front: list[Piece]
+) -> np.ndarray:
+    shape = (2, *box_shape(box))
+    below, masked = np.unpackbits(bits, count=math.prod(shape)).view(bool).reshape(shape)
+    sides = np.where(masked, dtype.type(np.nan), -below.astype(dtype))
+    return distance_in_box(sides, front, geometry, box, -0.5, MOST_ELEMENTS)
