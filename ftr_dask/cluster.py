@@ -4,7 +4,6 @@ import importlib.util
 import json
 import logging
 import math
-import re
 import shlex
 import shutil
 import sys
@@ -16,7 +15,7 @@ from typing import Any
 
 import dask.config
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, Status
 
 from ftr_dask.cluster_settings import ClusterSettings
 from ftr_dask.messages import InputError, log, size_text
@@ -146,10 +145,25 @@ def batch_cluster(settings: ClusterSettings) -> Any:
             f"A {settings.kind} cluster needs dask-jobqueue. Install 'ftr_dask[hpc]'."
         ) from None
     kind = dask_jobqueue.SLURMCluster if settings.kind == "slurm" else dask_jobqueue.PBSCluster
+
+    class Job(kind.job_cls):  # type: ignore[name-defined]
+        """Keeps the reason for a refusal, which would be lost on dask's event loop."""
+
+        refusal = ""
+
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except RuntimeError as error:
+                Job.refusal = " ".join(str(error).rpartition("stderr:")[2].split()) or str(error)
+                self.status = Status.failed
+
     scheduler = {"dashboard_address": f"{_LOOPBACK}:0"}
     scheduler |= {"host": settings.host} if settings.host else {}
     try:
-        return kind(scheduler_options=scheduler, **_batch_options(settings), **_security())
+        return kind(
+            job_cls=Job, scheduler_options=scheduler, **_batch_options(settings), **_security()
+        )
     except (ValueError, RuntimeError, OSError) as error:
         raise InputError(
             f"The scheduler cannot start ({error}). Check the cluster's interface or host."
@@ -166,14 +180,13 @@ def _submit(cluster: Any, client: Client, settings: ClusterSettings) -> None:
     least = math.ceil((settings.workers or 1) / settings.workers_per_job)
     most = math.ceil((settings.max_workers or 0) / settings.workers_per_job)
     cluster.scale(jobs=least)
-    try:
-        cluster.sync(cluster._correct_state)  # the only place where a refused job raises
-    except RuntimeError as error:
-        reason = re.sub(r"\s+", " ", str(error).rpartition("stderr:")[2]).strip()
-        raise InputError(
-            f"`{command}` refused the job: {reason}. Check the queue, account, walltime and memory."
-        ) from None
     # Adaptive even at a fixed size: that is what replaces workers whose time is up.
     cluster.adapt(minimum_jobs=least, maximum_jobs=max(least, most), wait_count=30)
-    log.info("Submitted %d job(s); waiting for the first worker.", least)
-    client.wait_for_workers(1)
+    log.info("Submitting %d job(s), and waiting for the first worker.", least)
+    while not client.nthreads():
+        if cluster.job_cls.refusal:
+            raise InputError(
+                f"`{command}` refused the job: {cluster.job_cls.refusal}. Check the queue, "
+                "account, walltime and memory."
+            )
+        time.sleep(0.2)

@@ -134,3 +134,12 @@ def test_job_scripts(kind, queue):
         script = cluster.job_script()
     for part in (queue, "01:00:00", "--nworkers 4", "--memory-limit 2.00GiB", "--lifetime 3000s"):
         assert part in script
+
+
+def test_a_refused_batch_job_is_explained(tmp_path, monkeypatch):
+    (tmp_path / "sbatch").write_text("#!/bin/sh\necho 'invalid partition' >&2\nexit 1\n")
+    (tmp_path / "sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    settings = ClusterSettings(type="slurm", memory_limit="2GB", host="127.0.0.1")
+    with pytest.raises(ftr.InputError, match="invalid partition"), connected(settings):
+        pass

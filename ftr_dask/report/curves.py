@@ -47,7 +47,7 @@ def singular_values(model: Model) -> Figure:
     figure, axes = _panel("index", "singular value / the first")
     for key, colour, label in (("level_set", FTR, "starting level set"), ("q", POD, "field")):
         values = model.singular_values[key].values[: max(60, 2 * model.rank)]
-        shown = _visible(values / (values[0] or 1))
+        shown = np.where(values > 0, values / (values[0] or 1), np.nan)
         axes.semilogy(np.arange(1, len(values) + 1), shown, ".-", color=colour, label=label)
     axes.axvline(model.rank, color=DATA, ls=":", label="this model's rank")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -103,6 +103,8 @@ def snapshots(model: Model, found: xr.Dataset) -> Figure:
             when = f", {times[row]}{plane.where}" if times[row] and not column else ""
             axes.set_title(name + when, fontsize=9)
             axes.label_outer()
+            if row != len(data) // 2:
+                axes.set_ylabel("")
     bar: dict[str, Any] = {"location": "bottom", "shrink": 0.8, "fraction": 0.2 / len(data)}
     figure.colorbar(
         meshes[0], ax=grid[:, :3], label=field_label(model), extend="both", aspect=45, **bar
