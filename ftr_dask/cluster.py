@@ -156,7 +156,7 @@ def batch_cluster(settings: ClusterSettings) -> Any:
                 await super().start()
             except RuntimeError as error:
                 Job.refusal = " ".join(str(error).rpartition("stderr:")[2].split()) or str(error)
-                self.status = Status.failed
+                self.status = Status.running  # or dask logs a traceback of its own
 
     scheduler = {"dashboard_address": f"{_LOOPBACK}:0"}
     scheduler |= {"host": settings.host} if settings.host else {}

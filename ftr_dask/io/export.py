@@ -43,7 +43,7 @@ def _is_ours(path: Path) -> bool:
 
 def export(field: xr.DataArray, output: Output) -> None:
     """Write `field`, a reconstruction, to `output`."""
-    field = field.rename("q" if field.name is None else field.name)
+    field = field.rename("q" if field.name is None else str(field.name).replace("/", "_"))
     if field.name in field.coords or field.name in field.dims:
         field = field.rename(f"{field.name}_")
     with output.claimed(), output.draft() as path:
