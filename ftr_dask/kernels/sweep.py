@@ -12,6 +12,7 @@ from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
 
 _TILE = 16  # points whose time series are copied out of the slab together
 _INVERSE = 256  # entries in the table of f⁻¹
+_INSIDE = 2  # the mark of a sample within the band
 _FAR = 3e-3  # above this share of the jump, a residual may be of a misplaced front
 
 
@@ -33,7 +34,7 @@ def sweep(
     shape: Shape,
     pull: float,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Lower ‖q_x − f(A v_x)‖² + (`pull`/width²)·‖A (v_x − anchor_x)‖² at each point x.
+    """Lower ‖q_x − f(A v_x)‖² + (`pull`/width²)·Σ_k ‖a_k‖² (v_xk − anchor_xk)² at each point x.
 
     Parameters
     ----------
@@ -55,14 +56,14 @@ def sweep(
     share = np.maximum.accumulate((values - values[0]) / (jump or 1))
     levels = ((np.linspace(0, 1, _INVERSE) - values[0]) / (jump or 1)).clip(0.02, 0.98)
     inverse = np.interp(levels, share, np.arange(len(values)))
-    table = (values, np.append(np.diff(values), 0), inverse, float(shape.origin))
-    limits = (1e-3 / shape.width * abs(jump), _FAR * abs(jump))
-    metric = outer.sum(0) * (pull * (jump / shape.width) ** 2 + 1e-18)
+    table = (values, np.append(np.diff(values), 0), inverse, float(shape.origin), _FAR * abs(jump))
+    flat = 1e-3 / shape.width * abs(jump)
+    weights = (a**2).sum(0) * (pull * (jump / shape.width) ** 2 + 1e-18)
     out = np.empty(anchors.shape)
     sums = (np.zeros(a.shape), np.zeros(outer.shape), np.zeros((len(values) - 1, 5)))
-    basis = (a, np.ascontiguousarray(a.T), outer, metric)
+    basis = (a, np.ascontiguousarray(a.T), outer, weights)
     scaling = (float(bounds[0]), 1 / (bounds[1] - bounds[0]))
-    cost = _sweep(q, scaling, basis, starts, anchors, table, limits, out, sums)
+    cost = _sweep(q, scaling, basis, starts, anchors, table, flat, out, sums)
     return out, {"cost": cost, "gradient": sums[0], "normal": sums[1], "hats": sums[2]}
 
 
@@ -76,72 +77,83 @@ def unpack(packed: np.ndarray, rank: int) -> np.ndarray:
 
 @helper
 def _evaluate(
-    v: np.ndarray, series: np.ndarray, by_mode: np.ndarray, table: tuple, state: np.ndarray
+    v: np.ndarray, series: np.ndarray, by_mode: np.ndarray, table: tuple, state: tuple, side: int
 ) -> float:
-    """Put the places u in ``state[0]`` and the residuals in ``state[1]``; return their cost."""
-    values, slopes, _, origin = table
+    """Fill one `side` of `state` with the places u and the residuals, and return their cost.
+
+    Most samples lie outside the band and fit well. The others get a mark, and the marks are also
+    read eight at a time, as words, so that scalar loops can skip the rest.
+    """
+    values, slopes, _, origin, far = table
+    places, residuals, marks, words = state
     times, top = uint64(len(series)), len(values) - 1.0
     for t in range(times):
-        state[0, t] = -origin
-    for k in range(uint64(len(v))):
+        places[side, t] = v[0] * by_mode[0, t] - origin
+    for k in range(uint64(1), uint64(len(v))):
         weight = v[k]
         for t in range(times):
-            state[0, t] += weight * by_mode[k, t]
-    cost = 0.0
+            places[side, t] += weight * by_mode[k, t]
+    cost, first, last = 0.0, values[0], values[len(values) - 1]
     for t in range(times):
-        place = lesser(greater(state[0, t], 0.0), top)
-        k = uint64(np.int64(place))
-        state[1, t] = series[t] - values[k] - slopes[k] * (place - np.int64(k))
-        cost += state[1, t] * state[1, t]
+        u = places[side, t]
+        e, inside = series[t] - (first if u <= 0.0 else last), (u > 0.0) & (u < top)
+        residuals[side, t], marks[side, t] = e, _INSIDE * inside + (abs(e) > far)
+        cost += 0.0 if inside else e * e
+    for word in range(uint64(words.shape[1])):
+        if words[side, word]:
+            for t in range(uint64(8) * word, uint64(8) * word + uint64(8)):
+                if marks[side, t] >= _INSIDE:
+                    k = np.int64(places[side, t])
+                    e = series[t] - values[uint64(k)] - slopes[uint64(k)] * (places[side, t] - k)
+                    residuals[side, t] = e
+                    cost += e * e
     return cost
 
 
 @helper
-def _penalty(v: np.ndarray, anchor: np.ndarray, metric: np.ndarray, force: np.ndarray) -> float:
-    """dᵀSd for d = anchor − v and the packed matrix S, with Sd left in `force`."""
-    at = uint64(0)
-    for i in range(uint64(len(v))):
-        d = anchor[i] - v[i]
-        total = metric[at + i] * d
-        for j in range(i):
-            total += metric[at + j] * (anchor[j] - v[j])
-            force[j] += metric[at + j] * d
-        force[i] = total
-        at += i + uint64(1)
+def _penalty(v: np.ndarray, anchor: np.ndarray, weights: np.ndarray) -> float:
     total = 0.0
-    for i in range(uint64(len(v))):
-        total += force[i] * (anchor[i] - v[i])
+    for k in range(uint64(len(v))):
+        total += weights[k] * (anchor[k] - v[k]) * (anchor[k] - v[k])
     return total
 
 
 @helper
 def _add_samples(
     series: np.ndarray,
-    state: np.ndarray,
+    state: tuple,
+    side: int,
     basis: tuple,
     table: tuple,
-    limits: tuple,
+    flat: float,
     normal: np.ndarray,
     right: np.ndarray,
-) -> None:
-    """Add a point's samples to its normal equations."""
+) -> bool:
+    """Add a point's samples to its normal equations, and say whether any of them counts."""
     a, _, outer, _ = basis
-    values, slopes, inverse, _ = table
-    flat, far = limits
-    top = len(values) - 1.0
+    values, slopes, inverse, _, far = table
+    places, residuals, marks, words = state
+    counted = False
     rising = 1.0 if values[len(values) - 1] > values[0] else -1.0
-    for t in range(uint64(len(series))):
-        u, e = state[0, t], state[1, t]
-        slope = rising * slopes[uint64(np.int64(u))] if 0.0 < u < top else 0.0
-        if abs(e) > far:
-            # Where f is flat its tangent sees no way to the data; the secant does.
-            level = lesser(greater(series[t], 0.0), 1.0) * (_INVERSE - 1) + 0.5
-            slope = greater(slope, abs(e) / (abs(inverse[uint64(np.int64(level))] - u) + 1.0))
-        if abs(slope) > flat:
-            for m in range(uint64(len(normal))):
-                normal[m] += slope * slope * outer[t, m]
-            for k in range(uint64(len(right))):
-                right[k] += rising * slope * e * a[t, k]
+    for word in range(uint64(words.shape[1])):
+        if not words[side, word]:
+            continue
+        for t in range(uint64(8) * word, uint64(8) * word + uint64(8)):
+            if not marks[side, t]:
+                continue
+            u, e = places[side, t], residuals[side, t]
+            slope = rising * slopes[uint64(np.int64(u))] if marks[side, t] >= _INSIDE else 0.0
+            if abs(e) > far:
+                # Where f is flat its tangent sees no way to the data; the secant does.
+                level = lesser(greater(series[t], 0.0), 1.0) * (_INVERSE - 1) + 0.5
+                slope = greater(slope, abs(e) / (abs(inverse[uint64(np.int64(level))] - u) + 1.0))
+            if abs(slope) > flat:
+                for m in range(uint64(len(normal))):
+                    normal[m] += slope * slope * outer[t, m]
+                for k in range(uint64(len(right))):
+                    right[k] += rising * slope * e * a[t, k]
+                counted = True
+    return counted
 
 
 @helper
@@ -177,26 +189,41 @@ def _solve(packed: np.ndarray, x: np.ndarray) -> float:
 
 @helper
 def _tally(
-    v: np.ndarray, state: np.ndarray, table: tuple, flat: float, outer: np.ndarray, sums: tuple
+    v: np.ndarray,
+    state: tuple,
+    side: int,
+    slopes: np.ndarray,
+    flat: float,
+    outer: np.ndarray,
+    sums: tuple,
 ) -> None:
     """Add a point's samples to each snapshot's normal equations, and to those of f."""
     gradient, normal, hats = sums
-    slopes = table[1]
-    top, at = len(slopes) - 1.0, uint64(0)
+    places, residuals, marks, words = state
+    top, below, above, below_sum, above_sum = len(slopes) - 1.0, 0.0, 0.0, 0.0, 0.0
+    for t in range(uint64(places.shape[1])):
+        low, high = 1.0 * (places[side, t] <= 0.0), 1.0 * (places[side, t] >= top)
+        below, below_sum = below + low, below_sum + low * residuals[side, t]
+        above, above_sum = above + high, above_sum + high * residuals[side, t]
+    hats[0, 0] += below
+    hats[0, 3] += below_sum
+    for column in range(5):
+        hats[len(hats) - 1, column] += above if column < 3 else above_sum
+    if below + above == places.shape[1]:
+        return
+    at = uint64(0)
     for i in range(uint64(len(v))):
         for j in range(i + uint64(1)):
             outer[at + j] = v[i] * v[j]
         at += i + uint64(1)
-    below = above = below_sum = above_sum = 0.0
-    for t in range(uint64(state.shape[1])):
-        u, e = state[0, t], state[1, t]
-        if u <= 0.0:
-            below, below_sum = below + 1.0, below_sum + e
-        elif u >= top:
-            above, above_sum = above + 1.0, above_sum + e
-        else:
-            k = uint64(np.int64(u))
-            w, slope = u - np.int64(k), slopes[k]
+    for word in range(uint64(words.shape[1])):
+        if not words[side, word]:
+            continue
+        for t in range(uint64(8) * word, uint64(8) * word + uint64(8)):
+            if marks[side, t] < _INSIDE:
+                continue
+            k, e = uint64(np.int64(places[side, t])), residuals[side, t]
+            w, slope = places[side, t] - np.int64(k), slopes[k]
             hats[k, 0] += 1.0
             hats[k, 1] += w
             hats[k, 2] += w * w
@@ -207,10 +234,6 @@ def _tally(
                     normal[t, m] += slope * slope * outer[m]
                 for m in range(uint64(len(v))):
                     gradient[t, m] += slope * e * v[m]
-    hats[0, 0] += below
-    hats[0, 3] += below_sum
-    for column in range(5):
-        hats[len(hats) - 1, column] += above if column < 3 else above_sum
 
 
 @kernel()
@@ -221,15 +244,16 @@ def _sweep(
     starts: np.ndarray,
     anchors: np.ndarray,
     table: tuple,
-    limits: tuple,
+    flat: float,
     out: np.ndarray,
     sums: tuple,
 ) -> float:
     (times, points), rank = q.shape, out.shape[1]
-    by_mode, metric = basis[1], basis[3]
-    tile, states = np.empty((_TILE, times)), np.empty((2, 2, times))
-    normal, step, trial = np.empty(len(metric)), np.empty(rank), np.empty(rank)
-    force, total = np.empty(rank), 0.0
+    _, by_mode, outer, weights = basis
+    tile, words = np.empty((_TILE, times)), np.zeros((2, (times + 7) // 8), np.uint64)
+    state = (np.empty((2, times)), np.empty((2, times)), words.view(np.uint8), words)
+    normal, step, trial = np.empty(outer.shape[1]), np.empty(rank), np.empty(rank)
+    total = 0.0
     for p in range(points):
         if p % _TILE == 0:
             for t in range(times):
@@ -239,25 +263,27 @@ def _sweep(
         now, cost, objective = 0, 0.0, 1e300
         for choice in range(len(starts)):
             start = starts[choice, p]
-            misfit = _evaluate(start, series, by_mode, table, states[1 - now])
-            value = misfit + _penalty(start, anchor, metric, force)
+            misfit = _evaluate(start, series, by_mode, table, state, 1 - now)
+            value = misfit + _penalty(start, anchor, weights)
             if value < objective:
                 now, cost, objective = 1 - now, misfit, value
                 for k in range(rank):
                     v[k] = start[k]
         for _ in range(2):
-            for m in range(len(metric)):
-                normal[m] = metric[m]
-            _penalty(v, anchor, metric, step)
-            _add_samples(series, states[now], basis, table, limits, normal, step)
+            for m in range(len(normal)):
+                normal[m] = 0.0
+            for k in range(rank):
+                normal[k * (k + 3) // 2], step[k] = weights[k], weights[k] * (anchor[k] - v[k])
+            if not _add_samples(series, state, now, basis, table, flat, normal, step):
+                break
             if _solve(normal, step) < 1e-4 * objective + 1e-24:
                 break
             before, length = objective, 1.0
             for _ in range(4):
                 for k in range(rank):
                     trial[k] = v[k] + length * step[k]
-                misfit = _evaluate(trial, series, by_mode, table, states[1 - now])
-                value = misfit + _penalty(trial, anchor, metric, force)
+                misfit = _evaluate(trial, series, by_mode, table, state, 1 - now)
+                value = misfit + _penalty(trial, anchor, weights)
                 if value < objective:
                     now, cost, objective = 1 - now, misfit, value
                     for k in range(rank):
@@ -266,6 +292,6 @@ def _sweep(
                 length *= 0.3
             if objective > 0.9 * before:
                 break
-        _tally(v, states[now], table, limits[0], normal, sums)
+        _tally(v, state, now, table[1], flat, normal, sums)
         total += cost
     return total
