@@ -54,7 +54,7 @@ def distance_in_box(
     geometry: Geometry,
     box: Box,
     threshold: float,
-    most_elements: int = 2**22,
+    most_elements: int = 2**21,
 ) -> np.ndarray:
     """Signed distance from the nodes in `box`, which hold `values`, to the front `pieces`.
 
@@ -77,7 +77,7 @@ def distance_in_box(
 
 
 def snapshot_distance(
-    values: np.ndarray, geometry: Geometry, threshold: float, most_elements: int = 2**22
+    values: np.ndarray, geometry: Geometry, threshold: float, most_elements: int = 2**21
 ) -> np.ndarray:
     """Signed distance of one whole snapshot, negative where `values` < `threshold`."""
     box = geometry.whole

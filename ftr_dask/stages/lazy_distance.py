@@ -83,7 +83,7 @@ def lazy_distance(values: da.Array, geometry: Geometry, threshold: float) -> da.
 
 def _snapshots(geometry: Geometry, threshold: float, block: np.ndarray) -> np.ndarray:
     _refuse_infinity(block)
-    out = [snapshot_distance(values, geometry, threshold, MOST_ELEMENTS) for values in block]
+    out = [snapshot_distance(values, geometry, threshold) for values in block]
     return out[0][None] if len(out) == 1 else np.stack(out)
 
 
