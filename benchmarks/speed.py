@@ -8,16 +8,18 @@ import xarray as xr
 
 import ftr_dask as ftr
 from benchmarks.common import fit, measure, table, warm_up, write_source
+from ftr_dask import cases
 
 
-def _fits(source):
-    baseline = measure(Path(__file__).with_name("baseline.py"), source, 10)
-    runs = {"baseline script": baseline}
-    for method in ("distance", "refined"):
-        runs[f"ftr fit, {method}"] = fit(source, "--method", method, "--memory-limit", "1GB")
-    for name, run in runs.items():
-        ratio = f"{baseline.seconds / run.seconds:.1f}"
-        yield name, f"{run.seconds:.1f}", ratio, f"{run.result['error']:.2e}"
+def _fits(sources):
+    for field, source in sources.items():
+        baseline = measure(Path(__file__).with_name("baseline.py"), source, 10)
+        runs = {"baseline script": baseline}
+        for method in ("distance", "refined"):
+            runs[f"ftr fit, {method}"] = fit(source, "--method", method, "--memory-limit", "1GB")
+        for name, run in runs.items():
+            ratio = f"{baseline.seconds / run.seconds:.1f}"
+            yield field, name, f"{run.seconds:.1f}", ratio, f"{run.result['error']:.3e}"
 
 
 def _pods(source):
@@ -53,9 +55,11 @@ def _svds(folder):
 def run(folder):
     warm_up(folder)
     source = write_source(folder / "speed.nc", 128, (1024, 1024))
+    cases.moving_disc(1024, 1024, 128)["q"].astype("f4").to_netcdf(folder / "disc.nc")
     header = ["", "seconds", "times faster", "error"]
-    table("Whole process, 1024² × 128, rank 10", header, _fits(source))
-    table("POD of the same file, from dask input", header, _pods(source))
+    sources = {"moving disc": folder / "disc.nc", "lobed blob": source}
+    table("Whole process, 1024² × 128, rank 10", ["field", *header], _fits(sources))
+    table("POD of the blob, from dask input", header, _pods(source))
     table(
         "POD of 192² by each SVD",
         ["snapshots", "exact, s", "randomized, s", "ratio"],

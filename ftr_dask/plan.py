@@ -80,6 +80,7 @@ class Plan:
     def facts(self) -> dict[str, object]:
         """The plan as plain values."""
         layout = self.layout
+        maps = [n // -(-n // MOST_TASKS) for n in (layout.blocks, layout.slabs)]
         return {
             "block": [layout.batch, *layout.regions.step],
             "blocks": layout.blocks,
@@ -87,7 +88,7 @@ class Plan:
             "slabs": layout.slabs,
             "svd": self.svd,
             "passes": self.passes,
-            "tasks_per_pass": min(max(layout.blocks, layout.slabs), MOST_TASKS) * 4 // 3 + 2,
+            "tasks_per_pass": max(maps) * FAN_IN // (FAN_IN - 1) + 2,
             "peak_task_bytes": self.peak_bytes,
             "scratch_bytes": self.scratch_bytes,
             "model_bytes": self.model_bytes,

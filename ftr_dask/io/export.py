@@ -6,9 +6,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import dask
 import netCDF4
 import numpy as np
 import xarray as xr
+from dask.array.core import slices_from_chunks
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from ftr_dask import __version__, progress
@@ -96,17 +98,19 @@ def _write_netcdf(field: xr.DataArray, path: Path) -> None:
 
 
 def _stream(array: Any, target: Any) -> None:
-    edges = [np.cumsum((0, *chunks)) for chunks in array.chunks]
+    # Time runs fastest, so that the chunks of a wave share their chunk of the modes.
+    keys = np.fromiter(slices_from_chunks(array.chunks), object)
+    keys = keys.reshape(array.numblocks).ravel("F")
+    chunks = array.to_delayed().ravel("F")
     step = max(1, _WAVE_BYTES // (int(np.prod(array.chunksize)) * array.dtype.itemsize))
-    waves = [
-        (slice(start, start + step), *[slice(k, k + 1) for k in rest])
-        for rest in np.ndindex(array.numblocks[1:])
-        for start in range(0, array.numblocks[0], step)
-    ]
-    with progress.track("Writing the reconstruction", len(waves)) as advance:
-        for wave in waves:
-            key = [slice(x[k.start], x[min(k.stop, len(x) - 1)]) for x, k in zip(edges, wave)]
-            values = array.blocks[wave].compute()
+
+    def write(wave: slice) -> None:
+        for key, values in zip(keys[wave], dask.compute(*chunks[wave])):
             with NETCDF4_PYTHON_LOCK:
-                target[tuple(key)] = values
+                target[key] = values
+
+    starts = range(0, len(keys), step)
+    with progress.track("Writing the reconstruction", len(starts)) as advance:
+        for start in starts:
+            write(slice(start, start + step))
             advance()
