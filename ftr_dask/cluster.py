@@ -144,7 +144,7 @@ def batch_cluster(settings: ClusterSettings) -> Any:
         raise InputError(
             f"A {settings.kind} cluster needs dask-jobqueue. Install 'ftr_dask[hpc]'."
         ) from None
-    kind = dask_jobqueue.SLURMCluster if settings.kind == "slurm" else dask_jobqueue.PBSCluster
+    kind = getattr(dask_jobqueue, f"{settings.kind.upper()}Cluster")
 
     class Job(kind.job_cls):  # type: ignore[name-defined]
         """Keeps the reason for a refusal, which would be lost on dask's event loop."""

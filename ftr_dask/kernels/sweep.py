@@ -103,8 +103,9 @@ def _evaluate(
         if words[side, word]:
             for t in range(uint64(8) * word, uint64(8) * word + uint64(8)):
                 if marks[side, t] >= _INSIDE:
-                    k = np.int64(places[side, t])
-                    e = series[t] - values[uint64(k)] - slopes[uint64(k)] * (places[side, t] - k)
+                    u = places[side, t]
+                    knot = uint64(np.int64(u))
+                    e = series[t] - values[knot] - slopes[knot] * (u - np.int64(knot))
                     residuals[side, t] = e
                     cost += e * e
     return cost
