@@ -18,8 +18,8 @@ u, s, vt = np.linalg.svd(phi, full_matrices=False)
 truncated = u[:, :rank] * s[:rank] @ vt[:rank]
 pod = np.linalg.svd(q, full_matrices=False)[1].astype(float)
 
-band = abs(phi) < 20 * dx
-counts, edges = np.histogram(phi[band], 200)
+band = abs(phi) < 64 * dx
+counts, edges = np.histogram(phi[band], 640)
 means = np.histogram(phi[band], edges, weights=q[band].astype(float))[0] / counts
 fitted = np.interp(truncated, (edges[1:] + edges[:-1]) / 2, means)
 error = np.linalg.norm(q - fitted) / np.linalg.norm(pod)

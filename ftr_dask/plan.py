@@ -17,7 +17,7 @@ from ftr_dask.stages.tasks import FAN_IN, MOST_TASKS
 
 DEFAULT_RANK = 10
 MOST_SEARCHED = {"distance": 512, "pod": 512, "refined": 64}  # the highest rank that `tol` tries
-EXACT_TIMES = 1024  # up to here the Gram matrix is the faster SVD
+EXACT_TIMES = 1024  # up to here the Gram matrix's arithmetic is worth its three fewer reads
 _IDLE_BYTES = 250e6  # a worker with its libraries loaded
 _BLOCK_BYTES, _LEAST_BLOCK_BYTES = 2**24, 2**20
 _PIECE_BYTES = 2**15  # reads smaller than this waste a file system

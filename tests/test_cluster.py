@@ -11,7 +11,7 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster, Security
 
 import ftr_dask as ftr
 from ftr_dask import progress
@@ -143,3 +143,16 @@ def test_a_refused_batch_job_is_explained(tmp_path, monkeypatch):
     settings = ClusterSettings(type="slurm", memory_limit="2GB", host="127.0.0.1")
     with pytest.raises(ftr.InputError, match="invalid partition"), connected(settings):
         pass
+
+
+def test_dasks_tls_settings_are_honoured():
+    keys = Security.temporary()
+    own = {"cert": keys.tls_client_cert, "key": keys.tls_client_key}
+    tls = {"distributed.comm.tls.ca-file": keys.tls_ca_file, "distributed.comm.tls.client": own}
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tls://"}
+    with LocalCluster(n_workers=1, security=keys, **loopback) as cluster:
+        settings = ClusterSettings(scheduler=cluster.scheduler_address)
+        with pytest.raises(ftr.InputError, match="TLS"), connected(settings):
+            pass
+        with dask.config.set(tls), connected(settings):
+            assert ftr.pod(blob(), rank=2).rank == 2

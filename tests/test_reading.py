@@ -254,3 +254,10 @@ def test_s3(tmp_path, monkeypatch):
             np.testing.assert_allclose(ftr.pod(q, rank=14).reconstruct(), blob(), atol=1e-12)
     finally:
         server.stop()
+
+
+def test_series_in_several_files_are_not_taken_for_3d_snapshots(tmp_path):
+    for name, times in (("a", [0, 1]), ("b", [2, 3])):
+        q = series(times).drop_vars("time").rename(time="n")
+        q.to_dataset().assign_attrs(date="1 May").to_netcdf(tmp_path / f"{name}.nc")
+    assert marks(tmp_path) == [0, 1, 2, 3]

@@ -1,4 +1,6 @@
 import errno
+import os
+import signal
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -117,7 +119,7 @@ def test_a_folder_that_is_not_ours_is_not_used_as_scratch(source):
     assert sorted(p.name for p in source.parent.iterdir()) == ["m.zarr", "m.zarr.scratch", "run.nc"]
 
 
-@pytest.mark.parametrize("stop", ["kill", "terminate"])
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGTERM", "SIGINT"])
 def test_the_whole_process_is_stopped_and_run_again(stop, tmp_path, small_chunks):
     small_chunks(2**20)
     source = tmp_path / "run.nc"
@@ -132,12 +134,17 @@ def test_the_whole_process_is_stopped_and_run_again(stop, tmp_path, small_chunks
         "--workers=2",
     ]
     with psutil.Popen(
-        [sys.executable, "-m", "ftr_dask", *args], stderr=subprocess.PIPE, text=True
+        [sys.executable, "-m", "ftr_dask", *args],
+        stderr=subprocess.PIPE,
+        text=True,
+        process_group=0,
     ) as process:
         assert any(line.startswith("Sweep 2") for line in process.stderr)
         children = process.children(recursive=True)
-        getattr(process, stop)()
-        process.communicate(timeout=60)
+        # Ctrl-C reaches the whole group of processes; the others strike the client alone.
+        (os.killpg if stop == "SIGINT" else os.kill)(process.pid, signal.Signals[stop])
+        rest = process.communicate(timeout=60)[1]
+    assert stop == "SIGKILL" or (process.returncode == 130 and "Traceback" not in rest), rest
     assert all(
         p.status() == psutil.STATUS_ZOMBIE for p in psutil.wait_procs(children, timeout=5)[1]
     )

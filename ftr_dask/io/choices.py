@@ -143,10 +143,9 @@ def _time_dim(
     unplaced = [d for d in sizes if not names.is_space(d, _axis_attrs(group, d))]
     unplaced = [d for d in unplaced if not names.is_extra(d) and not names.is_mesh(d)]
     anonymous = all(map(names.is_anonymous, sizes))
-    stamped = any(v.size == 1 for v in clocks) or any(
-        names.time_likeness(k, {}) for k in group.attrs
-    )
-    one_each = several and (stamped or len(sizes) <= 2 or not unplaced)
+    stamps = [value for key, value in group.attrs.items() if names.time_likeness(key, {})]
+    stamped = any(v.size == 1 for v in clocks) or any(not isinstance(v, str) for v in stamps)
+    one_each = several and (stamped or not unplaced or len(unplaced) == len(sizes) <= 2)
     rules = {
         "by its name or attributes": [d for d in sizes if _likeness(group, d)],
         "which a time variable runs along": [
