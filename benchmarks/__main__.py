@@ -1,4 +1,4 @@
-"""``python -m benchmarks [accuracy] [distance] [speed] [scale]``; all but the last by default."""
+"""``python -m benchmarks [accuracy] [distance] [speed] [scale] [memory]``; by default the first 3."""
 
 import sys
 import tempfile

@@ -12,6 +12,12 @@ import netCDF4
 import numpy as np
 import psutil
 
+LIMIT = ("--memory-limit", "1GB")
+
+
+def job_name(snapshots, shape):
+    return " × ".join(map(str, (*shape, snapshots)))
+
 
 def write_source(path, snapshots, shape):
     """A float32 netCDF file of a lobed blob that circles and grows, with a front 4 cells wide."""

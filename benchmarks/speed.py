@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import ftr_dask as ftr
-from benchmarks.common import fit, measure, table, warm_up, write_source
+from benchmarks.common import LIMIT, fit, measure, table, warm_up, write_source
 from ftr_dask import cases
 
 
@@ -16,7 +16,7 @@ def _fits(sources):
         baseline = measure(Path(__file__).with_name("baseline.py"), source, 10)
         runs = {"baseline script": baseline}
         for method in ("distance", "refined"):
-            runs[f"ftr fit, {method}"] = fit(source, "--method", method, "--memory-limit", "1GB")
+            runs[f"ftr fit, {method}"] = fit(source, "--method", method, *LIMIT)
         for name, run in runs.items():
             ratio = f"{baseline.seconds / run.seconds:.1f}"
             yield field, name, f"{run.seconds:.1f}", ratio, f"{run.result['error']:.3e}"

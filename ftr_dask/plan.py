@@ -13,7 +13,7 @@ from ftr_dask.settings import FitSettings
 from ftr_dask.stages.errors import GRAM_BYTES
 from ftr_dask.stages.level_set import MOST_ELEMENTS, contours_go_to_disk
 from ftr_dask.stages.svd import POWER_PASSES, sketch_width
-from ftr_dask.stages.tasks import FAN_IN, MOST_TASKS
+from ftr_dask.stages.tasks import FAN_IN, items_a_task
 
 DEFAULT_RANK = 10
 MOST_SEARCHED = {"distance": 512, "pod": 512, "refined": 64}  # the highest rank that `tol` tries
@@ -80,7 +80,8 @@ class Plan:
     def facts(self) -> dict[str, object]:
         """The plan as plain values."""
         layout = self.layout
-        maps = [n // -(-n // MOST_TASKS) for n in (layout.blocks, layout.slabs)]
+        threads = self.resources.workers * self.resources.threads
+        maps = [n // items_a_task(n, threads) for n in (layout.blocks, layout.slabs)]
         return {
             "block": [layout.batch, *layout.regions.step],
             "blocks": layout.blocks,

@@ -17,6 +17,7 @@ import ftr_dask as ftr
 from ftr_dask import progress
 from ftr_dask.cluster import batch_cluster, connected
 from ftr_dask.cluster_settings import ClusterSettings
+from ftr_dask.stages import tasks
 from ftr_dask.workers import check_workers
 from tests.helpers import blob, ftr_command
 
@@ -29,6 +30,16 @@ def test_worker_processes_agree_with_threads(client, svd, source, small_chunks):
         expected = ftr.fit(blob(), **options).reconstruct().values
     for q in (ftr.open_snapshots(source), blob().chunk({"x": 9}), blob()):
         np.testing.assert_allclose(ftr.fit(q, **options).reconstruct(), expected, atol=1e-9)
+
+
+def test_grouping_items_into_tasks_changes_no_bit_of_a_sum(client):
+    def work(k):
+        return {"sum": np.random.default_rng(k).random(50), "all_items": np.array([k])}
+
+    assert tasks.items_a_task(403, 2) == 16
+    grouped, single = (tasks.run("", work, 403, local=local) for local in (False, True))
+    np.testing.assert_array_equal(grouped["sum"], single["sum"])
+    np.testing.assert_array_equal(grouped["all_items"], range(403))
 
 
 def test_a_worker_is_killed_in_each_stage(client, source, small_chunks):

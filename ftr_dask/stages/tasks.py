@@ -19,7 +19,8 @@ from threadpoolctl import ThreadpoolController
 from ftr_dask import progress
 from ftr_dask.io.scratch import Arrays
 
-MOST_TASKS = 8192  # in one map; beyond it each task takes several items
+_MOST_TASKS = 8192  # in one map
+_TASKS_A_THREAD, _MOST_ITEMS = 12, 16
 FAN_IN = 4
 _RULES: dict[str, Callable[[Any, Any], Any]] = {
     "min_": np.minimum,
@@ -48,6 +49,20 @@ def strips(matrix: np.ndarray) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, max(matrix.shape[1], 1), step))
 
 
+def items_a_task(count: int, threads: int) -> int:
+    """Enough to spare the scheduler, and few enough to keep all threads busy.
+
+    It is a power of `FAN_IN`, so a task merges a whole branch of the tree of sums, and the result
+    is the same to the bit on any cluster.
+    """
+    step = 1
+    while count > _MOST_TASKS * step or (
+        step < _MOST_ITEMS and count >= FAN_IN * step * _TASKS_A_THREAD * threads
+    ):
+        step *= FAN_IN
+    return step
+
+
 def run(
     label: str,
     work: Callable[[int], Arrays],
@@ -60,10 +75,12 @@ def run(
 
     With `local`, the pass runs on this process's threads, for data that only it holds.
     """
-    name, step = _name(label), -(-count // MOST_TASKS)
+    client = None if local else current_client()
+    threads = sum(client.nthreads().values()) if client else count
+    name, step = _name(label), items_a_task(count, threads)
     shared = TaskRef(f"{name}-work")
     leaves = [
-        Task((name, k), _each, shared, start, min(start + step, count))
+        Task((name, k), _each, shared, range(start, min(start + step, count)), step)
         for k, start in enumerate(range(0, count, step))
     ]
     return _reduce(label, {shared.key: DataNode(shared.key, work)}, leaves, finish, local)
@@ -93,8 +110,12 @@ def _name(label: str) -> str:
     return f"ftr_{label.split(' ')[0].lower()}-{uuid.uuid4().hex}"
 
 
-def _each(work: Callable[[int], Arrays], start: int, stop: int) -> Arrays:
-    return functools.reduce(merge, map(work, range(start, stop)))
+def _each(work: Callable[[int], Arrays], items: range, step: int) -> Arrays:
+    if step == 1:
+        return work(items[0])
+    step //= FAN_IN
+    branches = (_each(work, items[k : k + step], step) for k in range(0, len(items), step))
+    return functools.reduce(merge, branches)
 
 
 def _call(work: Callable[..., Arrays], *args: Any) -> Arrays:
