@@ -1,4 +1,4 @@
-"""``python -m benchmarks [accuracy] [distance] [speed] [scale] [memory]``; by default the first 3."""
+"""``python -m benchmarks [accuracy distance speed scale memory]``; the first three by default."""
 
 import sys
 import tempfile
