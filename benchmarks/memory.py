@@ -10,7 +10,7 @@ def _large(folder):
         (6, (640,) * 3, 3),
     ):
         source = write_source(folder / "large.nc", snapshots, shape)
-        for method in ("distance", "refined")[: 4 - len(shape)]:  # in 3D only the first
+        for method in ("distance", "refined"):
             run = fit(source, "--method", method, *LIMIT, rank=rank)
             memory = [f"{size / 1e6:.0f}" for size in (run.client_bytes, run.worker_bytes)]
             yield (

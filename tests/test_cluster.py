@@ -11,7 +11,7 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster, Security
+from distributed import Client, LocalCluster, Security, Status
 
 import ftr_dask as ftr
 from ftr_dask import progress
@@ -42,9 +42,20 @@ def test_grouping_items_into_tasks_changes_no_bit_of_a_sum(client):
     np.testing.assert_array_equal(grouped["all_items"], range(403))
 
 
+def settled_workers(client, killed):
+    """Both workers' process ids. A nanny does not replace a worker that dies while starting."""
+    for _ in range(1200):
+        processes = [nanny.process for nanny in client.cluster.workers.values()]
+        pids = [p.pid for p in processes if p.status == Status.running]
+        if len(set(pids) - {None, *killed}) == 2:
+            return pids
+        time.sleep(0.1)
+    pytest.fail("a killed worker was not replaced")
+
+
 def test_a_worker_is_killed_in_each_stage(client, source, small_chunks):
     small_chunks(30_000)
-    q, struck = ftr.open_snapshots(source), set()
+    q, struck, killed = ftr.open_snapshots(source), set(), []
     expected = ftr.fit(q, rank=3, sweeps=3).reconstruct().values
 
     @contextmanager
@@ -53,19 +64,20 @@ def test_a_worker_is_killed_in_each_stage(client, source, small_chunks):
             stage = label.split()[0]
             if stage not in struck:
                 struck.add(stage)
-                client.wait_for_workers(2)
-                os.kill(max(client.run(os.getpid, on_error="ignore").values()), signal.SIGKILL)
+                killed.append(settled_workers(client, killed)[0])
+                os.kill(killed[-1], signal.SIGKILL)
 
         yield advance
 
     with progress.shown_by(display):
         model = ftr.fit(q, rank=3, sweeps=3)
     assert {"Reading", "Distances", "SVD", "Modes", "Refining", "Errors", "Writing"} <= struck
+    settled_workers(client, killed)
     np.testing.assert_array_equal(model.reconstruct(), expected)
 
 
 def test_workers_must_see_the_paths_and_have_the_same_code(client, tmp_path, monkeypatch):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     with pytest.raises(ftr.InputError, match=r"cannot use .*absent"):
         check_workers([str(tmp_path / "absent")], [])
     monkeypatch.setattr(ftr, "__version__", "0.0.0")
