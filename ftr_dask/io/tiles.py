@@ -49,7 +49,7 @@ class Tiles:
     def make(self, block: int, compute: Callable[[], tuple[np.ndarray, Arrays]]) -> Arrays:
         """Write the values that `compute` gives, unless that is done, and return its summary."""
         path = self._path(block)
-        if not path.exists() or path.stat().st_size != self._size(block):
+        if not os.path.exists(path) or os.path.getsize(path) != self._size(block):
             self.folder.forget(block)
 
         def write() -> Arrays:
@@ -61,9 +61,14 @@ class Tiles:
     def read(self, slab: int) -> np.ndarray:
         """The values (times, unmasked points) of a slab."""
         layout = self.layout
+        region, before, pieces = self._place(slab)
         out = np.empty((layout.times, layout.edges[slab + 1] - layout.edges[slab]), self.dtype)
-        for batch in range(layout.batches):
-            self._read_piece(batch, slab, out[layout.rows(batch)])
+        step, regions = layout.batch, len(layout.regions)
+        wanted = range(layout.batches) if self.rows is None else np.unique(self.rows // step)
+        for batch in wanted:
+            piece = out[batch * step : (batch + 1) * step]
+            offset = before * len(piece) + pieces * _HASH_BYTES
+            _read_pieces(self._path(batch * regions + region), offset, [piece])
         if self.rows is not None:
             out = out[self.rows]
         return out.compress(~np.isnan(out[0]), axis=1) if self.masked else out
@@ -91,15 +96,20 @@ class Tiles:
 
     def read_span(self, batch: int, start: int, stop: int) -> np.ndarray:
         """The values (snapshots, points) of a batch in a range of flat indices."""
-        rows = self.layout.rows(batch)
-        out = np.empty((rows.stop - rows.start, stop - start), self.dtype)
-        for slab in self.layout.slabs_in(start, stop):
-            first, last = self.layout.edges[slab : slab + 2]
-            piece = np.empty((len(out), last - first), self.dtype)
-            self._read_piece(batch, slab, piece)
-            low, high = max(first, start), min(last, stop)
-            out[:, low - start : high - start] = piece[:, low - first : high - first]
-        return out
+        layout, rows = self.layout, self.layout.rows(batch)
+        height, slabs = rows.stop - rows.start, layout.slabs_in(start, stop)
+        edges = layout.edges[slabs.start : slabs.stop + 1]
+        flat = np.empty(height * (edges[-1] - edges[0]), self.dtype)
+        pieces = np.split(flat, height * (edges[1:-1] - edges[0]))
+        regions = layout.first_slabs.searchsorted(slabs, "right") - 1
+        for region in np.unique(regions):
+            first, last = regions.searchsorted([region, region + 1])
+            _, before, count = self._place(slabs[first])
+            path = self._path(batch * len(layout.regions) + region)
+            _read_pieces(path, before * height + count * _HASH_BYTES, pieces[first:last])
+        if height > 1:
+            flat = np.concatenate([piece.reshape(height, -1) for piece in pieces], axis=1)
+        return flat.reshape(height, -1)[:, start - edges[0] : stop - edges[0]]
 
     def read_nodes(self, batch: int, indices: Sequence[np.ndarray]) -> np.ndarray:
         """The values of a batch at a region's nodes and their neighbours, listed by axis."""
@@ -117,8 +127,8 @@ class Tiles:
                 values = values.take(indices[axis], axis + 1)
         return values
 
-    def _path(self, block: int) -> Path:
-        return self.folder.path / f"{block}.tile"
+    def _path(self, block: int) -> str:
+        return f"{self.folder.path}{os.sep}{block}.tile"  # a Path takes as long as a small read
 
     def _size(self, block: int) -> int:
         region = self.layout.place(block)[1]
@@ -132,7 +142,7 @@ class Tiles:
         cuts = self.layout.edges[first : last + 1] - self.layout.edges[first]
         values = values.reshape(len(values), -1)
         content = xxhash.xxh3_64(seed=block)
-        with atomic(self._path(block)) as file:
+        with atomic(Path(self._path(block))) as file:
             for start, stop in itertools.pairwise(cuts):
                 piece = np.ascontiguousarray(values[:, start:stop], self.dtype).data
                 check = xxhash.xxh3_64_digest(piece)
@@ -140,18 +150,23 @@ class Tiles:
                 content.update(check)
         return content.intdigest() >> 24
 
-    def _read_piece(self, batch: int, slab: int, out: np.ndarray) -> None:
-        layout = self.layout
-        region = int(layout.first_slabs.searchsorted(slab, "right")) - 1
-        first = layout.first_slabs[region]
-        offset = (layout.edges[slab] - layout.edges[first]) * len(out) * self.dtype.itemsize
-        path = os.path.join(self.folder.path, f"{batch * len(layout.regions) + region}.tile")
-        try:
-            with open(path, "rb") as file:
-                file.seek(offset + (slab - first) * _HASH_BYTES)
-                file.readinto(out.data)
-                check = file.read(_HASH_BYTES)
-        except FileNotFoundError:
-            raise DamagedError(path) from None
-        if check != xxhash.xxh3_64_digest(out.data):
-            raise DamagedError(path)
+    def _place(self, slab: int) -> tuple[int, int, int]:
+        """A slab's region; and before it there, the bytes of a snapshot and the number of slabs."""
+        edges, firsts = self.layout.edges, self.layout.first_slabs
+        region = int(firsts.searchsorted(slab, "right")) - 1
+        points = int(edges[slab] - edges[firsts[region]])
+        return region, points * self.dtype.itemsize, int(slab - firsts[region])
+
+
+def _read_pieces(path: str, offset: int, pieces: list[np.ndarray]) -> None:
+    """Fill `pieces`, which follow each other from `offset` on, and test their hashes."""
+    try:
+        # A buffer of the size of a hash: a larger one would read far past each piece.
+        with open(path, "rb", buffering=_HASH_BYTES) as file:
+            file.seek(offset)
+            for piece in pieces:
+                file.readinto(piece.data)
+                if file.read(_HASH_BYTES) != xxhash.xxh3_64_digest(piece.data):
+                    raise DamagedError(path)
+    except FileNotFoundError:
+        raise DamagedError(path) from None

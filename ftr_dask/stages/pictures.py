@@ -3,7 +3,7 @@
 POD's snapshots would otherwise need the whole source again, and the source may be gone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -51,7 +51,7 @@ def pictures(q: Tiles, phi: Tiles, fitted: Fitted) -> xr.Dataset:
     if len(live) == 1:
         rows = np.arange(0, q.height, -(-q.height // _SIDE))
     points = np.ravel_multi_index(np.ix_(*nodes), shape).ravel()
-    sampled = None if len(fitted.history) or fitted.start == "pod" else phi
+    sampled = None if len(fitted.history) or fitted.start == "pod" else replace(phi, rows=rows)
     view = _View(q, sampled, fitted.factors, fitted.front, fitted.pod.vectors, rows, points)
     finish = partial(_shrink, fitted.front)
     found = run("Pictures", partial(_take, view), q.layout.slabs, finish=finish)
@@ -91,7 +91,7 @@ def _take(view: _View, slab: int) -> Arrays:
     pod = view.pod_vectors[view.rows] @ (view.pod_vectors.T @ values)
     found = {"data": data, "ftr_error": view.front(phi) - data, "pod_error": pod - data}
     if view.phi is not None:
-        phi = view.q.spread(view.phi.read(slab), slab)[np.ix_(view.rows, columns)]
+        phi = view.q.spread(view.phi.read(slab), slab)[:, columns]
     return {f"all_{k}": v.T for k, v in (found | {"modes": modes[:_MODES], "phi": phi}).items()}
 
 
