@@ -24,6 +24,13 @@ from ftr_dask.workers import machine_memory
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 30
+# These gather figures for the dashboard alone, and wake every process 150 times a second.
+_WITHOUT_DASHBOARD = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 
 def planned_resources(settings: ClusterSettings) -> Resources:
@@ -44,6 +51,7 @@ def connected(settings: ClusterSettings) -> Iterator[Client]:
             client = stack.enter_context(_joined(settings))
             _wait_for_a_worker(client)
         elif settings.kind == "local":
+            stack.enter_context(dask.config.set({} if _has_dashboard() else _WITHOUT_DASHBOARD))
             client = stack.enter_context(Client(stack.enter_context(_local(settings))))
         else:
             cluster = stack.enter_context(batch_cluster(settings))
@@ -58,6 +66,10 @@ def _security() -> dict[str, Any]:
     return {"security": Security(), "protocol": "tls://"} if required else {}
 
 
+def _has_dashboard() -> bool:
+    return importlib.util.find_spec("bokeh") is not None
+
+
 def _local(settings: ClusterSettings) -> LocalCluster:
     resources = planned_resources(settings)
     cluster = LocalCluster(
@@ -70,7 +82,7 @@ def _local(settings: ClusterSettings) -> LocalCluster:
         silence_logs=logging.CRITICAL,
         **_security(),
     )
-    link = f" Dashboard: {cluster.dashboard_link}" if importlib.util.find_spec("bokeh") else ""
+    link = f" Dashboard: {cluster.dashboard_link}" if _has_dashboard() else ""
     log.info("Started %d worker(s) of %s.%s", resources.workers, size_text(resources.memory), link)
     return cluster
 

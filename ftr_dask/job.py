@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,8 @@ import xarray as xr
 
 from ftr_dask.io.field import Field, as_field, on_grid
 from ftr_dask.io.grid import Grid, grid_of
-from ftr_dask.io.outputs import Output, folder_for, local_path
-from ftr_dask.io.scratch import Folder, scratch_path, with_scratch
+from ftr_dask.io.outputs import Output, folder_for, local_path, remove
+from ftr_dask.io.scratch import Arrays, Folder, scratch_path, with_scratch
 from ftr_dask.io.store import model_output
 from ftr_dask.messages import InputError, listing, warn
 from ftr_dask.model import Model, load
@@ -22,7 +23,7 @@ from ftr_dask.plan import Plan, Resources, make_plan
 from ftr_dask.settings import FitSettings
 from ftr_dask.stages.front_shape import OwnFront, own_front
 from ftr_dask.stages.ingest import Data, constant_error, ingest
-from ftr_dask.stages.tasks import one_blas_thread
+from ftr_dask.stages.tasks import one_blas_thread, run
 from ftr_dask.stages.validation import held_out
 from ftr_dask.workers import check_workers, current_resources
 
@@ -119,11 +120,24 @@ def execute(job: Job, stages: Callable[[Job, Plan, Folder, Path], None]) -> Mode
         check_workers(sources, [str(place), str(output.path.parent)])
         with output.draft() as path, one_blas_thread():
             stages(job, plan, scratch, path)
+        _delete_tiles(scratch)
 
     with output.claimed():
         plan.check_disk(place, output.path)
         with_scratch(place, work, resumable=job.output is not None)
     return load(output.path)
+
+
+def _delete_tiles(scratch: Folder) -> None:
+    """Freeing this much space is slow, so the workers share it."""
+    folders = {tile.parent for tile in scratch.path.glob("*/*.tile")}
+    names = [str(file) for folder in folders for file in folder.glob("*.tile")]
+    run("", partial(_delete, names), len(names))
+
+
+def _delete(names: list[str], k: int) -> Arrays:
+    remove(Path(names[k]))
+    return {}
 
 
 def _temporary_output(place: Path | None) -> Output:
