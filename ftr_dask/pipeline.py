@@ -42,7 +42,7 @@ def ftr_stages(job: Job, plan: Plan, scratch: Folder, path: Path) -> None:
     fitted = choose_rank(partial(fit_ftr, problem), settings.tol, plan.rank, nested=not plan.sweeps)
 
     size = fitted.pod.measured()["size"]
-    floor = front_error(data.tiles, level.tiles, level.front, settings.norm, size)
+    floor = front_error(data.tiles, level, settings.norm, size)
     remedy = "Raise tol, or give a rank" if plan.sweeps else "The refined method can go below it"
     _warn_if_unmet(
         job, plan, fitted, f" The distance method's floor is Δf = {floor:.2e}. {remedy}."

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.front_fit import bin_sums, fit_front
+from ftr_dask.kernels.front_fit import bin_sums, fit_front, summed_misfit
 from ftr_dask.kernels.misfit import truncation_misfits
 from ftr_dask.kernels.threshold import midway
 
@@ -38,6 +38,23 @@ def test_sums_from_blocks_give_the_least_squares_fit_of_a_shape_with_a_bump():
     np.testing.assert_allclose(front.values, np.linalg.lstsq(hats, q)[0], atol=1e-4)
     assert front.values.max() > 1.9 > 1.1 > front.values[-1]
     assert np.ptp(front.support) < 30
+
+
+@given(seeds, st.sampled_from([0.3, 1e-3]))
+def test_the_misfit_from_the_sums_equals_the_direct_one(seed, noise):
+    rng = np.random.default_rng(seed)
+    phi = rng.uniform(-0.3, 0.2, 5000)
+    q = 300 + np.tanh(phi / 0.03) + rng.normal(0, noise, phi.shape)
+    sums = bin_sums(phi, q, 0.01, 300.2)
+    front = fit_front(sums, 0.01, 300.2, (q.min(), q.max()))
+    direct = ((q - np.interp(phi, front.support, front.values)) ** 2).sum()
+    assert summed_misfit(sums, 0.01, 300.2, front) == pytest.approx(direct, rel=1e-7)
+
+
+def test_a_misfit_that_cancels_is_not_taken_from_the_sums():
+    phi = np.linspace(-8, 8, 5000)
+    sums = bin_sums(phi, phi, 1.0, 0.0)
+    assert summed_misfit(sums, 1.0, 0.0, Front(phi[[0, -1]], phi[[0, -1]])) is None
 
 
 @given(seeds)

@@ -72,8 +72,9 @@ def distance_in_box(
             lower_to_triangles(elements, axes, squared, geometry.exact_band)
     if not pieces:
         squared.fill((geometry.frontless / geometry.unit) ** 2)
-    _sign(values.ravel(), float(threshold), geometry.unit, squared.ravel())
-    return squared.reshape(values.shape).astype(values.dtype, copy=False)
+    out = np.empty(values.shape, values.dtype)
+    _sign(values.ravel(), float(threshold), geometry.unit, squared.ravel(), out.ravel())
+    return out
 
 
 def snapshot_distance(
@@ -143,10 +144,12 @@ def _lower_to_points(points: np.ndarray, x: np.ndarray, squared: np.ndarray) -> 
 
 
 @kernel(exact=True)
-def _sign(values: np.ndarray, threshold: float, unit: float, squared: np.ndarray) -> None:
-    """Turn squared distances into signed ones, in place."""
+def _sign(
+    values: np.ndarray, threshold: float, unit: float, squared: np.ndarray, out: np.ndarray
+) -> None:
+    """Turn squared distances into signed ones."""
     for k in range(uint64(len(values))):
         length = unit * np.sqrt(squared[k])
         # Never quite zero below the threshold: φ < 0 must tell the side.
         below = -greater(length, unit * 1e-20)
-        squared[k] = (below if values[k] < threshold else length) + 0 * values[k]  # keeps NaN
+        out[k] = (below if values[k] < threshold else length) + 0 * values[k]  # keeps NaN

@@ -53,7 +53,9 @@ def _accumulate(
             own = (bits >> rest) + _SIDE * (phi[first + p] < 0)
             bins[p] = own if offsets[p] == offsets[p] else 2 * _SIDE
             places[p] = (bits & (2**rest - 1)) * 2.0**-rest
-        for p in range(count):
+        for turn in range(count):
+            # Neighbours share a bin, and would each wait for the last one's sum.
+            p = turn * uint64(37) % uint64(_RUN) if count == _RUN else turn
             s, r, at = places[p], offsets[p], uint64(bins[p]) * uint64(6)
             sums[at] += 1.0
             sums[at + uint64(1)] += s
@@ -94,6 +96,18 @@ def fit_front(sums: np.ndarray, unit: float, centre: float, bounds: tuple[float,
         knots = knots[:enough][::side]
     values = _solve(sums[used], used, edges, knots, limits)[0]
     return Front(unit * edges[knots], (values + centre).clip(*bounds))
+
+
+def summed_misfit(sums: np.ndarray, unit: float, centre: float, front: Front) -> float | None:
+    """Σ (q − f(φ))² over the samples in `bin_sums`, for an f from `fit_front`.
+
+    It is a difference of large sums, and None where that would leave too few digits.
+    """
+    n, s, ss, r, rs, rr = sums.T
+    values = np.interp(unit * _edges(), front.support, front.values) - centre
+    start, rise = values[:-1], np.diff(values)
+    total = rr - 2 * (start * r + rise * rs) + start**2 * n + 2 * start * rise * s + rise**2 * ss
+    return float(total.sum()) if total.sum() > 1e-7 * rr.sum() else None
 
 
 def _solve(

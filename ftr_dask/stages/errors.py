@@ -10,6 +10,7 @@ from ftr_dask.io.tiles import Tiles
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.misfit import linear_misfits, misfit, truncation_misfits
 from ftr_dask.stages.modes import Factors
+from ftr_dask.stages.start import LevelSet
 from ftr_dask.stages.tasks import merge, run, strips
 
 GRAM_BYTES = 2**25  # spectral norms are exact while the residuals' Gram matrices fit in this
@@ -69,13 +70,15 @@ def _model(q: Tiles, factors: Factors, front: Front, slab: int) -> Arrays:
     return {"in_time": truncation_misfits(q.read(slab), factors.coefficients, modes, front)}
 
 
-def front_error(q: Tiles, phi: Tiles, front: Front, norm: str, size: float) -> float:
+def front_error(q: Tiles, level: LevelSet, norm: str, size: float) -> float:
     """Δf = ‖q − f(φ)‖ / `size`: what remains when φ is not truncated at all."""
-    label = "Front error"
+    label, inputs = "Front error", (q, level.tiles, level.front)
     if norm == "spectral":
-        error = _spectral_norms(partial(_front_residuals, q, phi, front), 1, q, label)[0]
+        error = _spectral_norms(partial(_front_residuals, *inputs), 1, q, label)[0]
+    elif level.misfit is not None:
+        error = np.sqrt(level.misfit)
     else:
-        error = np.sqrt(run(label, partial(_front, q, phi, front), q.layout.slabs)["squares"])
+        error = np.sqrt(run(label, partial(_front, *inputs), q.layout.slabs)["squares"])
     return float(error / size)
 
 

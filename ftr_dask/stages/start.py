@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ftr_dask.io.scratch import Folder
 from ftr_dask.io.tiles import Tiles
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.front_fit import fit_front
+from ftr_dask.kernels.front_fit import fit_front, summed_misfit
 from ftr_dask.kernels.geometry import Geometry
 from ftr_dask.stages.front_shape import OwnFront, front_sums, own_front
 from ftr_dask.stages.ingest import Data
@@ -14,11 +14,15 @@ from ftr_dask.stages.level_set import distances
 
 @dataclass(frozen=True)
 class LevelSet:
-    """φ in tiles with its `front`, and a length `unit` of φ that resolves the front."""
+    """φ in tiles with its `front`, and a length `unit` of φ that resolves the front.
+
+    `misfit` is Σ (q − f(φ))², where fitting f has already found it.
+    """
 
     tiles: Tiles
     front: Front
     unit: float
+    misfit: float | None
     key: tuple
 
 
@@ -39,7 +43,9 @@ def level_set_and_front(
         (low, high), tiles = origin.bounds, origin.tiles
         unit, reach = (high - low or 1) / (2 * max(data.field.shape)), 2 * max(-low, high)
         sums = front_sums(data.tiles, tiles, unit, threshold)
-    shape = (
-        fit_front(sums, unit, threshold, data.bounds) if front is None else own_front(front, reach)
-    )
-    return LevelSet(tiles, shape, unit, (*key, shape.support, shape.values))
+    if front is None:
+        shape = fit_front(sums, unit, threshold, data.bounds)
+        misfit = summed_misfit(sums, unit, threshold, shape)
+    else:
+        shape, misfit = own_front(front, reach), None
+    return LevelSet(tiles, shape, unit, misfit, (*key, shape.support, shape.values))
