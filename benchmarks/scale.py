@@ -1,6 +1,11 @@
 """Growth with the data's size and with the number of workers. Needs 10 GB of disk."""
 
+from itertools import cycle, islice
+from statistics import median
+
 from benchmarks.common import LIMIT, fit, job_name, table, warm_up, write_source
+
+PAIRS = 5
 
 
 def _growth(folder):
@@ -14,14 +19,27 @@ def _growth(folder):
 
 
 def _workers(folder):
-    for method, size in (("refined", (128, (1024, 1024))), ("distance", (128, (2429, 2429)))):
-        source = write_source(folder / "growth.nc", *size)
-        one, two = (fit(source, "--method", method, *LIMIT, workers=n).seconds for n in (1, 2))
-        yield f"{job_name(*size)}, {method}", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"
+    for side in (1024, 2429):
+        source = write_source(folder / "growth.nc", 128, (side, side))
+        for method in ("distance", "refined"):
+            flags = (source, "--method", method, *LIMIT)
+            fit(*flags)  # the first run pays for filling the page cache
+            seconds = {1: [], 2: []}
+            # The order alternates, so that a drift in the machine's speed favours neither.
+            for workers in islice(cycle((1, 2, 2, 1)), 2 * PAIRS):
+                seconds[workers].append(fit(*flags, workers=workers).seconds)
+            ratios = [one / two for one, two in zip(*seconds.values())]
+            yield (
+                f"{job_name(128, (side, side))}, {method}",
+                *[f"{median(taken):.1f}" for taken in seconds.values()],
+                f"{median(ratios):.2f}",
+                f"{min(ratios):.2f} to {max(ratios):.2f}",
+            )
 
 
 def run(folder):
     warm_up(folder)
     header = ["job", "seconds", "time ratio", "client memory ratio", "worker memory ratio"]
     table("Growth, distance method", header, _growth(folder))
-    table("Workers", ["job", "one, s", "two, s", "times faster"], _workers(folder))
+    header = ["job", "one, s", "two, s", "times faster", "range"]
+    table(f"One worker and two, medians of {PAIRS} pairs of runs", header, _workers(folder))

@@ -120,7 +120,7 @@ def execute(job: Job, stages: Callable[[Job, Plan, Folder, Path], None]) -> Mode
         check_workers(sources, [str(place), str(output.path.parent)])
         with output.draft() as path, one_blas_thread():
             stages(job, plan, scratch, path)
-        _delete_tiles(scratch)
+        _delete_tiles(scratch, plan.resources)
 
     with output.claimed():
         plan.check_disk(place, output.path)
@@ -128,15 +128,16 @@ def execute(job: Job, stages: Callable[[Job, Plan, Folder, Path], None]) -> Mode
     return load(output.path)
 
 
-def _delete_tiles(scratch: Folder) -> None:
+def _delete_tiles(scratch: Folder, resources: Resources) -> None:
     """Freeing this much space is slow, so the workers share it."""
-    folders = {tile.parent for tile in scratch.path.glob("*/*.tile")}
-    names = [str(file) for folder in folders for file in folder.glob("*.tile")]
-    run("", partial(_delete, names), len(names))
+    names = [str(tile) for tile in scratch.path.glob("*/*.tile")]
+    shares = max(1, min(resources.workers * resources.threads, len(names)))
+    run("", partial(_delete, names, shares), shares)
 
 
-def _delete(names: list[str], k: int) -> Arrays:
-    remove(Path(names[k]))
+def _delete(names: list[str], shares: int, share: int) -> Arrays:
+    for name in names[share::shares]:
+        remove(Path(name))
     return {}
 
 

@@ -4,6 +4,7 @@ Each block is one file. Within it the values of each slab lie together, followed
 a slab is read with one call a batch. Zarr would need a file, or a decoding step, for each of those.
 """
 
+import io
 import itertools
 import os
 from collections.abc import Callable, Sequence
@@ -162,7 +163,7 @@ def _read_pieces(path: str, offset: int, pieces: list[np.ndarray]) -> None:
     """Fill `pieces`, which follow each other from `offset` on, and test their hashes."""
     try:
         # A buffer of the size of a hash: a larger one would read far past each piece.
-        with open(path, "rb", buffering=_HASH_BYTES) as file:
+        with io.BufferedReader(io.FileIO(path), _HASH_BYTES) as file:
             file.seek(offset)
             for piece in pieces:
                 file.readinto(piece.data)

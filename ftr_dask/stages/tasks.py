@@ -6,7 +6,7 @@ Every task returns a dict of small arrays. They are added, except under keys tha
 
 import functools
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dask.threaded
@@ -20,8 +20,8 @@ from ftr_dask import progress
 from ftr_dask.io.scratch import Arrays
 
 _MOST_TASKS = 8192  # in one map
-_TASKS_A_THREAD, _MOST_ITEMS = 12, 16
-FAN_IN = 4
+_TASKS_A_THREAD, _MOST_ITEMS = 8, 16
+FAN_IN = 4  # a power of two
 _RULES: dict[str, Callable[[Any, Any], Any]] = {
     "min_": np.minimum,
     "max_": np.maximum,
@@ -52,14 +52,14 @@ def strips(matrix: np.ndarray) -> Iterator[slice]:
 def items_a_task(count: int, threads: int) -> int:
     """Enough to spare the scheduler, and few enough to keep all threads busy.
 
-    It is a power of `FAN_IN`, so a task merges a whole branch of the tree of sums, and the result
-    is the same to the bit on any cluster.
+    It is a power of two, so a task merges a whole branch of the binary tree of sums, and the
+    result is the same to the bit on any cluster.
     """
     step = 1
     while count > _MOST_TASKS * step or (
-        step < _MOST_ITEMS and count >= FAN_IN * step * _TASKS_A_THREAD * threads
+        step < _MOST_ITEMS and count >= 2 * step * _TASKS_A_THREAD * threads
     ):
-        step *= FAN_IN
+        step *= 2
     return step
 
 
@@ -80,7 +80,7 @@ def run(
     name, step = _name(label), items_a_task(count, threads)
     shared = TaskRef(f"{name}-work")
     leaves = [
-        Task((name, k), _each, shared, range(start, min(start + step, count)), step)
+        Task((name, k), _each, shared, range(start, min(start + step, count)))
         for k, start in enumerate(range(0, count, step))
     ]
     return _reduce(label, {shared.key: DataNode(shared.key, work)}, leaves, finish, local)
@@ -110,12 +110,15 @@ def _name(label: str) -> str:
     return f"ftr_{label.split(' ')[0].lower()}-{uuid.uuid4().hex}"
 
 
-def _each(work: Callable[[int], Arrays], items: range, step: int) -> Arrays:
-    if step == 1:
+def _each(work: Callable[[Any], Arrays], items: Sequence[Any]) -> Arrays:
+    if len(items) == 1:
         return work(items[0])
-    step //= FAN_IN
-    branches = (_each(work, items[k : k + step], step) for k in range(0, len(items), step))
-    return functools.reduce(merge, branches)
+    half = 1 << (len(items) - 1).bit_length() - 1
+    return merge(_each(work, items[:half]), _each(work, items[half:]))
+
+
+def _join(*parts: Arrays) -> Arrays:
+    return _each(dict, parts)
 
 
 def _call(work: Callable[..., Arrays], *args: Any) -> Arrays:
@@ -128,7 +131,7 @@ def _reduce(label: str, graph: dict, leaves: list[Task], finish: Callable, local
     while len(level) > 1:
         groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
         level = [
-            Task((name, depth, k), merge, *[task.ref() for task in group])
+            Task((name, depth, k), _join, *[task.ref() for task in group])
             for k, group in enumerate(groups)
         ]
         graph.update({task.key: task for task in level})
