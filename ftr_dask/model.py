@@ -94,13 +94,7 @@ class Model:
             Values of the time coordinate, within the fitted span; dates may be text. The
             coefficients there come from a cubic spline. By default, the fitted times.
         """
-        rank = self.rank if rank is None else rank
-        if not hasattr(rank, "__index__") or not 1 <= operator.index(rank) <= self.rank:
-            raise InputError(
-                f"The model has {self.rank} modes; rank must be 1 to that, not {rank}."
-            )
-        coefficients = self.coefficients if times is None else self._at(times)
-        return self.inverse_transform(coefficients[:, :rank])
+        return self.inverse_transform(self._weights(rank, times))
 
     def transform(self, q: xr.DataArray) -> xr.DataArray:
         """The coefficients (time, mode) of other snapshots `q` (time, *space) on the same grid.
@@ -191,6 +185,16 @@ class Model:
         if "front" not in self._stored:
             return None
         return Front(self._stored["phi"].values, self._stored["front"].values)
+
+    def _weights(self, rank: int | None, times: Any) -> xr.DataArray:
+        """The coefficients of the first `rank` modes at `times`."""
+        rank = self.rank if rank is None else rank
+        if not hasattr(rank, "__index__") or not 1 <= operator.index(rank) <= self.rank:
+            raise InputError(
+                f"The model has {self.rank} modes; rank must be 1 to that, not {rank}."
+            )
+        coefficients = self.coefficients if times is None else self._at(times)
+        return coefficients[:, :rank]
 
     def _at(self, times: Any) -> xr.DataArray:
         """The coefficients at other times."""

@@ -1,6 +1,7 @@
 """A whole job: a data set, the fit's settings, a cluster and the outputs."""
 
 import itertools
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -13,7 +14,7 @@ from ftr_dask.cases.stand_in_flame import flame_frame
 from ftr_dask.cluster import connected, planned_resources
 from ftr_dask.cluster_settings import ClusterSettings
 from ftr_dask.io.catalog import Entry, Version, anchor, find_entry
-from ftr_dask.io.export import export, reconstruction_output
+from ftr_dask.io.export import is_netcdf, reconstruction_output
 from ftr_dask.io.outputs import Output, local_path
 from ftr_dask.io.scratch import scratch_path
 from ftr_dask.io.snapshots import open_snapshots, read
@@ -23,6 +24,7 @@ from ftr_dask.messages import InputError, log, suggestion, warn
 from ftr_dask.model import Model
 from ftr_dask.pipeline import ftr_stages
 from ftr_dask.plan import Plan
+from ftr_dask.reconstruction import export
 from ftr_dask.report.page import report_output, write_report
 from ftr_dask.settings import FitSettings, GridSettings, Settings, checked
 from ftr_dask.workers import current_resources
@@ -122,13 +124,16 @@ def run(workflow: Workflow) -> Model:
         _check_disk(job, job.plan(planned_resources(workflow.cluster)))
     if workflow.entry.case == "flame":
         job = _job(workflow, _simulated_flame(workflow))
-    with connected(workflow.cluster):
+    target = outputs.reconstruction and reconstruction_output(
+        outputs.reconstruction, outputs.overwrite
+    )
+    with ExitStack() as cluster:
+        cluster.enter_context(connected(workflow.cluster))
         model = execute(job, ftr_stages)
-        if outputs.reconstruction:
-            export(
-                model.reconstruct(),
-                reconstruction_output(outputs.reconstruction, outputs.overwrite),
-            )
+        if target:
+            if is_netcdf(target.path):
+                cluster.close()  # this process writes the file alone
+            export(model, target)
     if outputs.report:
         write_report(model, outputs.report, overwrite=outputs.overwrite)
     return model

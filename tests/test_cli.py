@@ -39,6 +39,15 @@ def test_fit_reconstruct_inspect_and_report(source, tmp_path):
     assert invoke("report", model, "-o", tmp_path / "report.html").exit_code == 0
 
 
+@pytest.mark.parametrize(("name", "on_workers"), [("out.zarr", True), ("out.nc", False)])
+def test_reconstruct_with_a_cluster(name, on_workers, blob_model, tmp_path):
+    blob_model.save(tmp_path / "m.zarr")
+    done = ftr_command("reconstruct", "m.zarr", "-o", name, "--workers", 2, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert ("Started 2 worker" in done.stderr) == on_workers == ("write .zarr" not in done.stderr)
+    xr.testing.assert_allclose(xr.load_dataarray(tmp_path / name), blob_model.reconstruct())
+
+
 def test_inspect_shows_each_decision(source):
     shown = invoke("inspect", source, "--periodic", "x=2").stdout
     for part in (

@@ -1,5 +1,6 @@
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import dask
@@ -8,9 +9,12 @@ import pytest
 import xarray as xr
 
 import ftr_dask as ftr
-from ftr_dask import pipeline
-from ftr_dask.io.export import export, reconstruction_output
+from ftr_dask import pipeline, reconstruction
+from ftr_dask.io import store
+from ftr_dask.io.export import reconstruction_output
+from ftr_dask.reconstruction import export
 from ftr_dask.report import figures
+from ftr_dask.stages import transform
 from tests.helpers import blob, error
 
 DATA = Path(__file__).parent / "data"
@@ -101,9 +105,31 @@ def test_names_that_collide_with_ours(names, suffix, tmp_path):
     model = quick(q, time_dim=q.dims[0])
     xr.testing.assert_allclose(model.errors, quick(blob()).errors)
     assert error(model.inverse_transform(model.transform(q)), model.reconstruct()) < 1e-9
-    export(model.reconstruct(), reconstruction_output(tmp_path / f"out{suffix}", False))
+    export(model, reconstruction_output(tmp_path / f"out{suffix}", False))
     with xr.open_dataset(tmp_path / f"out{suffix}") as written:
         xr.testing.assert_identical(written["modes"], model.reconstruct())
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".zarr"])
+def test_a_reconstruction_in_many_chunks_equals_numpy(suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "CHUNK_VALUES", 4 * 25)
+    for name, value in {"_ZARR_VALUES": 60, "_NETCDF_VALUES": 40, "_CHUNKS_AN_ITEM": 2}.items():
+        monkeypatch.setattr(reconstruction, name, value)
+    q = blob().where(blob()["y"] > 0.1).transpose("x", "time", "y")[:, :, :8]
+    model = ftr.fit(q, rank=4, method="distance")
+    export(model, reconstruction_output(tmp_path / f"out{suffix}", False), rank=3)
+    phi = np.einsum("tk,kxy->xty", model.coefficients[:, :3], model.modes[:3])
+    with xr.open_dataset(tmp_path / f"out{suffix}") as written:
+        expected = np.interp(phi, model.front["phi"], model.front)
+        np.testing.assert_allclose(written["q"], expected, atol=1e-12)
+
+
+def test_a_model_of_many_chunks_reconstructs_without_a_warning(monkeypatch):
+    monkeypatch.setattr(store, "CHUNK_VALUES", 40)
+    monkeypatch.setattr(transform, "CHUNK_VALUES", 20)
+    model = ftr.pod(blob(), rank=2)
+    with warnings.catch_warnings(action="error"):
+        assert model.reconstruct().data.npartitions > 500
 
 
 @pytest.mark.parametrize("calendar", ["standard", "360_day", "noleap"])

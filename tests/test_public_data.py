@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import ftr_dask as ftr
-from ftr_dask.io.export import export, reconstruction_output
+from ftr_dask.io.export import reconstruction_output
+from ftr_dask.reconstruction import export
 from tests.helpers import error, truncated
 
 
@@ -31,7 +32,7 @@ def test_layouts_come_back_with_their_labels(
     assert str(q[q.dims[0]].values[0]).startswith(first_time)
     model = ftr.fit(q, rank=2, sweeps=2)
     for out in (tmp_path / "out.nc", tmp_path / "out.zarr"):
-        export(model.reconstruct(), reconstruction_output(out, False))
+        export(model, reconstruction_output(out, False))
         with xr.open_dataset(out) as written:
             xr.testing.assert_equal(written[q.name].isnull(), q.isnull())
             assert written[q.name].attrs.get("units") == q.attrs.get("units")

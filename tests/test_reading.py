@@ -8,7 +8,8 @@ import xarray as xr
 import zarr
 
 import ftr_dask as ftr
-from ftr_dask.io.export import export, reconstruction_output
+from ftr_dask.io.export import reconstruction_output
+from ftr_dask.reconstruction import export
 from tests.helpers import blob
 
 
@@ -98,7 +99,7 @@ def test_undecodable_units_stay_numbers_all_the_way(tmp_path):
     write(tmp_path, a=series([0, 5, 9], units="seconds since 00:00:00"))
     model = ftr.pod(ftr.open_snapshots(tmp_path), rank=2, store=tmp_path / "m.zarr")
     assert xr.open_zarr(tmp_path / "m.zarr")["time"].values.tolist() == [0, 5, 9]
-    export(model.reconstruct(), reconstruction_output(tmp_path / "out.nc", False))
+    export(model, reconstruction_output(tmp_path / "out.nc", False))
     with netCDF4.Dataset(tmp_path / "out.nc") as file:
         assert (file["time"].units, file["time"][:].tolist()) == (
             "seconds since 00:00:00",
@@ -144,7 +145,7 @@ def test_formats_read_alike(name, tmp_path):
 def test_stale_encoding_of_a_sliced_zarr_2_source(opener, tmp_path):
     WRITERS["v2.zarr"](blob(), tmp_path / "v2.zarr")
     model = ftr.pod(opener(tmp_path / "v2.zarr")[1::2, ::-3, 2:], rank=7)
-    export(model.reconstruct(), reconstruction_output(tmp_path / "out.zarr", False))
+    export(model, reconstruction_output(tmp_path / "out.zarr", False))
     xr.testing.assert_allclose(
         xr.open_zarr(tmp_path / "out.zarr")["q"], blob()[1::2, ::-3, 2:], atol=1e-12
     )

@@ -110,17 +110,28 @@ class _TimesCommand(click.Command):
 @click.option("--rank", type=int, help="Use only the first modes.")
 @click.option("--times", metavar="T...", multiple=True, help="Times or dates in the fitted span.")
 @options.overwrite
+@options.cluster
 def reconstruct(
-    model: str, output: str, rank: int | None, times: tuple[str, ...], overwrite: bool
+    model: str, output: str, rank: int | None, times: tuple[str, ...], overwrite: bool, **flags: Any
 ) -> None:
-    """Write the field that MODEL gives, with the source's names, coordinates and units."""
-    with reporting():
-        from ftr_dask.io.export import export, reconstruction_output
-        from ftr_dask.model import load
+    """Write the field that MODEL gives, with the source's names, coordinates and units.
 
+    It runs in this process, unless the output is zarr and flags ask for a cluster.
+    """
+    given = _cluster_flags(flags)
+    with reporting():
+        if given and not (flags["scheduler"] or flags["scheduler_file"]):
+            warm_up_workers()
+        from ftr_dask.cluster_settings import ClusterSettings
+        from ftr_dask.io.export import reconstruction_output
+        from ftr_dask.model import load
+        from ftr_dask.reconstruction import export
+        from ftr_dask.settings import checked
+
+        cluster = checked(ClusterSettings, given) if given else None
         wanted = [part.strip() for text in times for part in text.split(",") if part.strip()]
-        field = load(model).reconstruct(rank, wanted if times else None)
-        export(field, reconstruction_output(output, overwrite))
+        target = reconstruction_output(output, overwrite)
+        export(load(model), target, rank, wanted if times else None, cluster)
         say(f"Wrote {output}")
 
 
@@ -138,10 +149,14 @@ def report(model: str, output: str, overwrite: bool) -> None:
         say(f"Wrote {output}")
 
 
+def _cluster_flags(flags: dict[str, Any]) -> dict[str, Any]:
+    """The cluster's flags that were given, under the names of their settings."""
+    return {"type" if k == "cluster" else k: v for k, v in options.cluster.of(flags).items()}
+
+
 def _carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None:
     """Run or plan a job, given as a workflow file or as the content of one."""
-    start, cluster = time.monotonic(), options.cluster.of(flags)
-    cluster["type"] = cluster.pop("cluster", None)
+    start, cluster = time.monotonic(), _cluster_flags(flags)
     with reporting():
         if not (flags["dry_run"] or flags["scheduler"] or flags["scheduler_file"]):
             warm_up_workers()

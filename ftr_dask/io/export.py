@@ -1,34 +1,39 @@
-"""Write a lazy field to netCDF or zarr, a chunk at a time."""
+"""netCDF files and zarr stores with a field's labels, whose values are written box by box."""
 
 import json
 import os
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import dask
+import dask.array as da
 import netCDF4
 import numpy as np
 import xarray as xr
-from dask.array.core import slices_from_chunks
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from ftr_dask import __version__, progress
+from ftr_dask import __version__
 from ftr_dask.io.containers import open_group
 from ftr_dask.io.outputs import Output, local_path
 from ftr_dask.io.snapshots import OUR_MARK
-from ftr_dask.io.store import marked_attrs, write_zarr
+from ftr_dask.io.store import marked_attrs, write_chunk, write_zarr
 from ftr_dask.messages import InputError
 
-_NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
+Writer = Callable[[tuple[slice, ...], np.ndarray], None]
 _ATTRS = {OUR_MARK: __version__, "title": "Reconstruction from a reduced model"}
-_WAVE_BYTES = 2**25
+
+
+def is_netcdf(path: Path) -> bool:
+    return path.suffix.lower() in (".nc", ".nc4", ".cdf", ".netcdf")
 
 
 def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> Output:
     """The place for a reconstruction, whose suffix gives its format."""
     output = Output(local_path(path, "reconstruction"), "reconstruction", _is_ours, overwrite)
-    if output.path.suffix.lower() not in (*_NETCDF, ".zarr"):
+    if not is_netcdf(output.path) and output.path.suffix.lower() != ".zarr":
         raise InputError(f"The format of {path} is not clear. End its name in .nc or .zarr.")
     return output
 
@@ -43,17 +48,17 @@ def _is_ours(path: Path) -> bool:
         return False
 
 
-def export(field: xr.DataArray, output: Output) -> None:
-    """Write `field`, a reconstruction, to `output`."""
-    field = field.rename("q" if field.name is None else str(field.name).replace("/", "_"))
-    if field.name in field.coords or field.name in field.dims:
-        field = field.rename(f"{field.name}_")
-    with output.claimed(), output.draft() as path:
-        if output.path.suffix.lower() == ".zarr":
-            field.encoding = {"fill_value": np.nan}
-            write_zarr(field.to_dataset().assign_attrs(_ATTRS), path)
-        else:
-            _write_netcdf(field, path)
+def _name(field: xr.DataArray) -> str:
+    name = "q" if field.name is None else str(field.name).replace("/", "_")
+    return f"{name}_" if name in field.coords or name in field.dims else name
+
+
+def zarr_writer(field: xr.DataArray, path: Path, chunks: tuple[int, ...]) -> Writer:
+    """Store all of `field` but its values. Any process may then write those, in whole `chunks`."""
+    frame = field.copy(data=da.empty(field.shape, chunks=-1, dtype=field.dtype))
+    frame.encoding = {"fill_value": np.nan, "chunks": chunks}
+    write_zarr(frame.to_dataset(name=_name(field)).assign_attrs(_ATTRS), path, compute=False)
+    return partial(write_chunk, str(path / _name(field)))
 
 
 def _netcdf_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
@@ -66,16 +71,15 @@ def _netcdf_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
     return {key: value if storable(value) else json.dumps(value) for key, value in kept.items()}
 
 
-def _write_netcdf(field: xr.DataArray, path: Path) -> None:
-    """One process must write a netCDF file, so the chunks pass through here, a few at a time."""
+@contextmanager
+def netcdf_writer(field: xr.DataArray, path: Path) -> Iterator[Writer]:
+    """Store all of `field` but its values. This process's threads may then write those."""
     frame = field.coords.to_dataset().reset_coords().copy().assign_attrs(_ATTRS)
     for variable in frame.variables.values():
         variable.attrs = _netcdf_attrs(variable.attrs)
         variable.encoding.setdefault("_FillValue", None)
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore"
-        )  # xarray refines time units that are too coarse, and says so
+    # xarray refines time units that are too coarse, and says so.
+    with warnings.catch_warnings(action="ignore"):
         frame.to_netcdf(path, engine="netcdf4")
     attrs = _netcdf_attrs(field.attrs)
     if auxiliary := [str(name) for name in field.coords if name not in field.dims]:
@@ -87,30 +91,18 @@ def _write_netcdf(field: xr.DataArray, path: Path) -> None:
             if dim not in file.dimensions:
                 file.createDimension(str(dim), length)
         dims = tuple(map(str, field.dims))
-        target = file.createVariable(str(field.name), field.dtype, dims, fill_value=np.nan)
+        target = file.createVariable(_name(field), field.dtype, dims, fill_value=np.nan)
         target.setncatts(attrs)
         target.set_auto_maskandscale(False)
+
+    def write(box: tuple[slice, ...], values: np.ndarray) -> None:
+        with NETCDF4_PYTHON_LOCK:
+            if not file.isopen():  # tasks that are running outlive an interruption
+                raise OSError(f"{path} is closed")
+            target[box] = values
+
     try:
-        _stream(field.data, target)
+        yield write
     finally:
         with NETCDF4_PYTHON_LOCK:
             file.close()
-
-
-def _stream(array: Any, target: Any) -> None:
-    # Time runs fastest, so that the chunks of a wave share their chunk of the modes.
-    keys = np.fromiter(slices_from_chunks(array.chunks), object)
-    keys = keys.reshape(array.numblocks).ravel("F")
-    chunks = array.to_delayed().ravel("F")
-    step = max(1, _WAVE_BYTES // (int(np.prod(array.chunksize)) * array.dtype.itemsize))
-
-    def write(wave: slice) -> None:
-        for key, values in zip(keys[wave], dask.compute(*chunks[wave])):
-            with NETCDF4_PYTHON_LOCK:
-                target[key] = values
-
-    starts = range(0, len(keys), step)
-    with progress.track("Writing the reconstruction", len(starts)) as advance:
-        for start in starts:
-            write(slice(start, start + step))
-            advance()

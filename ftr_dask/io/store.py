@@ -36,6 +36,7 @@ class Stored:
     path: str
     root: xr.Dataset
     names: dict[str, str]
+    modes: "_Modes"
 
     def __contains__(self, name: str) -> bool:
         return self.names[name] in self.root
@@ -153,10 +154,9 @@ def create(
     return str(path / names["modes"]), regions
 
 
-def write_modes(array: str, box: tuple[slice, ...], values: np.ndarray) -> None:
-    """Write one whole chunk of the modes."""
-    target = zarr.open_array(array, mode="r+").with_config({"write_empty_chunks": True})
-    target[(slice(None), *box)] = values
+def write_chunk(array: str, box: tuple[slice, ...], values: np.ndarray) -> None:
+    """Write one whole chunk of the zarr array at the path `array`."""
+    zarr.open_array(array, mode="r+").with_config({"write_empty_chunks": True})[box] = values
 
 
 class _Modes:
@@ -165,7 +165,7 @@ class _Modes:
     def __init__(self, path: str, array: Any) -> None:
         self.path, self.array = path, array
         self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
-        self.written = self._written()
+        self.chunks, self.written = array.chunks, self._written()
 
     def _written(self) -> float:
         return 0 if "://" in self.path else os.path.getmtime(f"{self.path}/zarr.json")
@@ -192,11 +192,11 @@ def open_store(path: str | os.PathLike) -> Stored:
             durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
             root = xr.open_zarr(where, chunks=None, decode_timedelta=durations)
             names = root.attrs["names"]
+            modes = _Modes(where, group[names["modes"]])
             for name, variable in root.variables.items():
                 if name == names["modes"]:
-                    modes = _Modes(where, group[name])
                     meta = np.empty((0,) * modes.ndim, modes.dtype)
-                    variable.data = da.from_array(modes, modes.array.chunks, False, meta=meta)
+                    variable.data = da.from_array(modes, modes.chunks, False, meta=meta)
                 else:
                     variable.load()
                 if "source_units" in variable.attrs:
@@ -205,7 +205,7 @@ def open_store(path: str | os.PathLike) -> Stored:
         raise
     except Exception as error:  # damage shows in many ways
         raise damaged(path, error) from error
-    return Stored(where, root, names)
+    return Stored(where, root, names, modes)
 
 
 def damaged(path: object, cause: object) -> InputError:

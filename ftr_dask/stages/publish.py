@@ -71,5 +71,6 @@ def _chunk(factors: Factors, mask: Tiles, array: str, regions: Regions, region: 
         mask.spread(factors.read(slab), slab)[:, max(start - edges[slab], 0) : stop - edges[slab]]
         for slab in mask.layout.slabs_in(start, stop)
     ]
-    store.write_modes(array, box, np.concatenate(parts, 1).reshape(-1, *box_shape(box)))
+    values = np.concatenate(parts, 1).reshape(-1, *box_shape(box))
+    store.write_chunk(array, (slice(None), *box), values)
     return {}

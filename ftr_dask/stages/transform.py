@@ -25,15 +25,13 @@ def expand(coefficients: np.ndarray, modes: da.Array, front: Front | None, dtype
     """f(`coefficients` · `modes`) as a lazy array; f is the identity if None."""
     weights = da.from_array(coefficients, (_batch(modes), -1))
     space = "xyzuvw"[: modes.ndim - 1]
-    task, meta = partial(_expanded, front, dtype), np.empty((0,) * modes.ndim, dtype)
-    return da.blockwise(
-        task, "t" + space, weights, "tk", modes, "k" + space, concatenate=True, meta=meta
-    )
+    task, meta = partial(expanded, front, dtype), np.empty((0,) * modes.ndim, dtype)
+    inputs = (weights, "tk", modes, "k" + space)
+    return da.blockwise(task, "t" + space, *inputs, concatenate=True, align_arrays=False, meta=meta)
 
 
-def _expanded(
-    front: Front | None, dtype: str, weights: np.ndarray, modes: np.ndarray
-) -> np.ndarray:
+def expanded(front: Front | None, dtype: str, weights: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """f(`weights` · `modes`) for one chunk (n, *box) of the modes."""
     flat = modes.reshape(len(modes), -1)
     out = np.empty((len(weights), flat.shape[1]), dtype)
     for strip in strips(out):
