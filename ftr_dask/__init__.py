@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ftr_dask.pipeline import fit, pod
     from ftr_dask.stages.lazy_distance import signed_distance
 
-__version__ = "0.1.0"
+__version__ = "0.1.1"
 __all__ = [
     "FtrWarning",
     "InputError",

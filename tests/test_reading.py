@@ -10,7 +10,7 @@ import zarr
 import ftr_dask as ftr
 from ftr_dask.io.export import reconstruction_output
 from ftr_dask.reconstruction import export
-from tests.helpers import blob
+from tests.helpers import blob, truncated
 
 
 def series(times, value=None, **time_attrs):
@@ -183,6 +183,20 @@ def test_a_last_record_that_was_never_written(tmp_path):
         file["time"][2] = 2
     with pytest.warns(ftr.FtrWarning, match="Snapshot 2"):
         assert marks(tmp_path, fill=0) == [0, 1]
+
+
+def test_fill_does_not_invent_an_unwritten_snapshot_of_several_blocks(
+    tmp_path, small_chunks, monkeypatch
+):
+    small_chunks(2_000)
+    monkeypatch.setattr("ftr_dask.io.scan._PROBED_VALUES", 0)  # as for a large source
+    wet = blob().where(blob() > 0.01)
+    wet[5] = np.nan
+    write(tmp_path, a=wet)
+    with pytest.warns(ftr.FtrWarning, match="left out"):
+        model = ftr.pod(ftr.open_snapshots(tmp_path, fill=0), rank=3)
+    expected = truncated(wet.drop_isel(time=5).fillna(0), 3)
+    np.testing.assert_allclose(model.reconstruct(), expected, atol=1e-5)
 
 
 def test_fill_gives_dry_cells_a_value(tmp_path):

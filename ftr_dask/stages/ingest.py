@@ -43,8 +43,9 @@ def ingest(field: Field, layout: Layout, scratch: Folder, name: str) -> Data:
     tiles = Tiles(scratch.child(name, origin, layout, field.dtype), layout, field.dtype)
     label = f"Reading {field.name}"
     if field.reader or field.array.chunks is None:
-        source = field.reader or field.array.variable
-        work = partial(_copy, tiles, source)
+        # Filled here, where a snapshot that was never written can be told from a dry block.
+        source = replace(field.reader, fill=None) if field.reader else field.array.variable
+        work = partial(_copy, tiles, source, field.reader.fill if field.reader else None)
         found = run(label, work, layout.blocks, finish=_conclude, local=not field.reader)
     else:
         blocks = field.array.data.rechunk((layout.batch, *layout.regions.step), method="tasks")
@@ -59,29 +60,35 @@ def ingest(field: Field, layout: Layout, scratch: Folder, name: str) -> Data:
         size - int(found["missing"][0]),
         int(found["pattern"][0]),
         int(found["content"]),
-        np.flatnonzero(found["missing"] == size),
+        np.flatnonzero(found["missing"] + found["filled"] == size),
     )
     _refuse_bad_values(data, found)
     return data
 
 
-def _copy(tiles: Tiles, source: Any, block: int) -> Arrays:
+def _copy(tiles: Tiles, source: Any, fill: float | None, block: int) -> Arrays:
     key = tiles.layout.key(block)
-    return _in_time(tiles, block, tiles.make(block, lambda: _survey(tiles, block, source[key])))
+    summary = tiles.make(block, lambda: _survey(tiles, block, source[key], fill))
+    return _in_time(tiles, block, summary)
 
 
 def _copy_chunk(tiles: Tiles, block: int, values: np.ndarray) -> Arrays:
     return _in_time(tiles, block, tiles.make(block, lambda: _survey(tiles, block, values)))
 
 
-def _survey(tiles: Tiles, block: int, chunk: Any) -> tuple[np.ndarray, Arrays]:
+def _survey(
+    tiles: Tiles, block: int, chunk: Any, fill: float | None = None
+) -> tuple[np.ndarray, Arrays]:
     layout = tiles.layout
     values = np.ascontiguousarray(np.ma.filled(chunk.astype(tiles.dtype, copy=False), np.nan))
     values = values.reshape(len(values), -1)
     batch, region = layout.place(block)
     start, size = layout.regions.span(region)[0], int(layout.edges[-1])
     firsts = (layout.rows(batch).start + np.arange(len(values))) * size + start
-    missing, pattern = np.zeros((2, len(values)), np.int64)
+    missing, filled, pattern = np.zeros((3, len(values)), np.int64)
+    if fill is not None and not math.isnan(fill):
+        dry = np.isnan(values)
+        filled, values[dry] = dry.sum(axis=1), fill
     low, high = values.min(), values.max()
     if np.isnan(low):
         low = np.fmin.reduce(values, axis=None, initial=np.inf)
@@ -101,6 +108,7 @@ def _survey(tiles: Tiles, block: int, chunk: Any) -> tuple[np.ndarray, Arrays]:
         "max_value": high,
         "min_infinite": infinite,
         "missing": missing,
+        "filled": filled,
         "pattern": pattern,
         "all_sample": np.concatenate(sample),
     }
@@ -110,7 +118,8 @@ def _in_time(tiles: Tiles, block: int, summary: Arrays) -> Arrays:
     """Place a block's figures per snapshot on the whole time axis, where they can be added."""
     rows = tiles.layout.key(block)[0]
     around = (rows.start, tiles.layout.times - rows.stop)
-    return summary | {key: np.pad(summary[key], around) for key in ("missing", "pattern")}
+    keys = ("missing", "filled", "pattern")
+    return summary | {key: np.pad(summary[key], around) for key in keys}
 
 
 def _conclude(found: Arrays) -> Arrays:
