@@ -120,17 +120,17 @@ def execute(job: Job, stages: Callable[[Job, Plan, Folder, Path], None]) -> Mode
         check_workers(sources, [str(place), str(output.path.parent)])
         with output.draft() as path, one_blas_thread():
             stages(job, plan, scratch, path)
-        _delete_tiles(scratch, plan.resources)
 
     with output.claimed():
         plan.check_disk(place, output.path)
-        with_scratch(place, work, resumable=job.output is not None)
+        thin_out = partial(_delete_tiles, plan.resources)
+        with_scratch(place, work, resumable=job.output is not None, thin_out=thin_out)
     return load(output.path)
 
 
-def _delete_tiles(scratch: Folder, resources: Resources) -> None:
+def _delete_tiles(resources: Resources, scratch: Path) -> None:
     """Freeing this much space is slow, so the workers share it."""
-    names = [str(tile) for tile in scratch.path.glob("*/*.tile")]
+    names = [str(tile) for tile in scratch.glob("*/*.tile")]
     shares = max(1, min(resources.workers * resources.threads, len(names)))
     run("", partial(_delete, names, shares), shares)
 

@@ -65,6 +65,27 @@ def test_finished_tiles_and_sweeps_are_not_made_again(source, monkeypatch):
     assert_undisturbed(model, source)
 
 
+def test_a_refused_rerun_keeps_the_finished_work(source, monkeypatch):
+    scratch = interrupt(source, "Refining")
+    finished = set(scratch.rglob("*.tile"))
+
+    def refuse(*_):
+        raise ftr.InputError("The worker cannot use the input.")
+
+    monkeypatch.setattr("ftr_dask.job.check_workers", refuse)
+    with pytest.raises(ftr.InputError, match="The worker"):
+        fit(source)
+    assert finished and finished <= set(scratch.rglob("*.tile"))
+
+
+def test_workers_that_fail_to_clear_the_scratch_do_not_fail_the_fit(source, monkeypatch):
+    def lost(*_):
+        raise ConnectionError
+
+    monkeypatch.setattr("ftr_dask.job._delete", lost)
+    assert_undisturbed(fit(source), source)
+
+
 def test_a_full_disk(source, monkeypatch):
     real = tiles.Tiles._write
 

@@ -8,7 +8,7 @@ import os
 import uuid
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeVar
@@ -118,13 +118,20 @@ def scratch_path(output: Path, place: Path | None) -> Path:
     return place / f"{output.name}.{digest(str(output))[:8]}.scratch"
 
 
-def with_scratch(path: Path, work: Callable[[Folder], R], *, resumable: bool) -> R:
+def with_scratch(
+    path: Path,
+    work: Callable[[Folder], R],
+    *,
+    resumable: bool,
+    thin_out: Callable[[Path], None] | None = None,
+) -> R:
     """Call `work` with a scratch folder, and again if it meets a damaged file there.
 
-    The folder outlives a failure only if the work is `resumable` and the input was good.
+    The folder outlives a failure if the work is `resumable`, except that bad input on a first
+    run leaves nothing. After a success, `thin_out` may speed up the folder's removal.
     """
     marker = path / _MARKER
-    if marker.exists():
+    if resumed := marker.exists():
         log.info("Resuming from the finished work in %s.", path)
     elif path.exists() and (path.is_file() or any(path.iterdir())):
         raise InputError(f"{path} is in the way of the scratch. Move it, or use --scratch.")
@@ -143,9 +150,12 @@ def with_scratch(path: Path, work: Callable[[Folder], R], *, resumable: bool) ->
         try:
             result = _repairing(Folder(path), work)
             keep = False
+            if thin_out:
+                with suppress(Exception):  # the work is done, and what is left goes below
+                    thin_out(path)
             return result
         except InputError:
-            keep = False
+            keep = resumable and resumed
             raise
         finally:
             if not keep:
