@@ -4,8 +4,10 @@ import importlib.util
 import json
 import logging
 import math
+import re
 import shlex
 import shutil
+import subprocess
 import sys
 import time
 from collections.abc import Iterator
@@ -18,12 +20,14 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security, Status
 
 from ftr_dask.cluster_settings import ClusterSettings
-from ftr_dask.messages import InputError, log, size_text
+from ftr_dask.messages import InputError, listing, log, size_text
 from ftr_dask.plan import Resources
 from ftr_dask.workers import machine_memory
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 30
+_QUEUE_POLL_SECONDS = 30  # sites ask that their queues be asked seldom
+_QUEUE_COMMANDS = {"slurm": ("squeue", "--noheader", "--jobs"), "pbs": ("qstat",)}
 # These gather figures for the dashboard alone, and wake every process 150 times a second.
 _WITHOUT_DASHBOARD = {
     "distributed.worker.profile.enabled": False,
@@ -87,12 +91,26 @@ def _local(settings: ClusterSettings) -> LocalCluster:
     return cluster
 
 
+class _TidyClient(Client):
+    """Closes if it cannot connect.
+
+    Left half open, it would stay dask's default, and could deadlock a later client when collected.
+    """
+
+    def start(self, **kwargs: Any) -> None:
+        try:
+            super().start(**kwargs)
+        except Exception:
+            self.close()
+            raise
+
+
 def _joined(settings: ClusterSettings) -> Client:
     address = settings.scheduler
     if settings.scheduler_file:
         address = _address_in(Path(settings.scheduler_file).expanduser())
     try:
-        return Client(address, timeout=_CONNECT_SECONDS)
+        return _TidyClient(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"The scheduler {address} cannot be reached ({error}). Check its address and dask's "
@@ -195,10 +213,33 @@ def _submit(cluster: Any, client: Client, settings: ClusterSettings) -> None:
     # Adaptive even at a fixed size: that is what replaces workers whose time is up.
     cluster.adapt(minimum_jobs=least, maximum_jobs=max(least, most), wait_count=30)
     log.info("Submitting %d job(s), and waiting for the first worker.", least)
+    next_poll = time.monotonic() + _QUEUE_POLL_SECONDS
     while not client.nthreads():
         if cluster.job_cls.refusal:
             raise InputError(
                 f"`{command}` refused the job: {cluster.job_cls.refusal}. Check the queue, "
                 "account, walltime and memory."
             )
+        if time.monotonic() > next_poll:
+            jobs = [job.job_id for job in list(cluster.workers.values())]
+            if jobs and all(job and _has_ended(job, settings.kind) for job in jobs):
+                raise InputError(
+                    f"The batch job(s) {listing(jobs)} ended before a worker joined. Their output "
+                    "files say why. Often the compute nodes cannot reach this one (set "
+                    f"--interface), or cannot run {sys.executable}."
+                )
+            next_poll = time.monotonic() + _QUEUE_POLL_SECONDS
         time.sleep(0.2)
+
+
+def _has_ended(job: str, kind: str) -> bool:
+    """Whether the queue says that it no longer holds the job. A queue that is down does not."""
+    try:
+        answer = subprocess.run(
+            [*_QUEUE_COMMANDS[kind], job], capture_output=True, text=True, timeout=60, check=False
+        )
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    if answer.returncode == 0:
+        return not answer.stdout.strip()
+    return bool(re.search("invalid job id|unknown job id|has finished", answer.stderr.lower()))

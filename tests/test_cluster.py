@@ -168,6 +168,34 @@ def test_a_refused_batch_job_is_explained(tmp_path, monkeypatch):
         pass
 
 
+@pytest.mark.parametrize(
+    ("kind", "submit", "cancel", "ask", "ended"),
+    [
+        ("slurm", "sbatch", "scancel", "squeue", "exit 0"),
+        ("pbs", "qsub", "qdel", "qstat", "echo 'qstat: Unknown Job Id 41' >&2; exit 153"),
+    ],
+)
+def test_batch_jobs_that_end_without_a_worker_end_the_wait(
+    kind, submit, cancel, ask, ended, tmp_path, monkeypatch
+):
+    asked = tmp_path / "asked"
+    queue = f"""printf x >> '{asked}'; read -r times < '{asked}'
+        case $times in
+            x) echo '41 pending';;
+            xx) echo 'the controller is down' >&2; exit 1;;
+            *) {ended};;
+        esac"""
+    for name, body in {submit: "echo 41", cancel: "", ask: queue}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr("ftr_dask.cluster._QUEUE_POLL_SECONDS", 0)
+    settings = ClusterSettings(type=kind, memory_limit="2GB", host="127.0.0.1")
+    with pytest.raises(ftr.InputError, match="41 ended before a worker"), connected(settings):
+        pass
+    assert asked.read_text() == "xxx"
+
+
 def test_dasks_tls_settings_are_honoured():
     keys = Security.temporary()
     own = {"cert": keys.tls_client_cert, "key": keys.tls_client_key}
@@ -177,5 +205,6 @@ def test_dasks_tls_settings_are_honoured():
         settings = ClusterSettings(scheduler=cluster.scheduler_address)
         with pytest.raises(ftr.InputError, match="TLS"), connected(settings):
             pass
+        assert dask.config.get("scheduler", None) is None
         with dask.config.set(tls), connected(settings):
             assert ftr.pod(blob(), rank=2).rank == 2
