@@ -14,7 +14,7 @@ datasets:
     description: A stand-in for the paper's hydrogen flame, a kernel hit by a vortex pair
     case: flame
     parameters: {points: 256, snapshots: 40}
-    periodic: [x, y]
+    periodic: {x: 1, y: 1}
 
   merging_spheres:
     description: Two spheres that grow and merge, in 3D

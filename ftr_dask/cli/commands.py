@@ -59,7 +59,7 @@ def run(workflow: Path, **flags: Any) -> None:
 def demo(output: str, **flags: Any) -> None:
     """Simulate a stand-in flame, fit a model to it, and write the report."""
     job = {
-        "source": {"case": "flame", "periodic": ["x", "y"]},
+        "source": {"case": "flame", "periodic": {"x": 1, "y": 1}},
         "fit": {"rank": 10, "validate": True},
         "outputs": {"model": f"{output}/flame.zarr", "report": f"{output}/report.html"},
     }
