@@ -15,8 +15,8 @@ def _fits(sources):
     for field, source in sources.items():
         baseline = measure(Path(__file__).with_name("baseline.py"), source, 10)
         runs = {"baseline script": baseline}
-        for method in ("distance", "refined"):
-            runs[f"ftr fit, {method}"] = fit(source, "--method", method, *LIMIT)
+        for flags in (("--method", "distance"), ("--sweeps", "1"), ()):
+            runs[" ".join(("ftr fit", *flags))] = fit(source, *flags, *LIMIT)
         for name, run in runs.items():
             ratio = f"{baseline.seconds / run.seconds:.1f}"
             yield field, name, f"{run.seconds:.1f}", ratio, f"{run.result['error']:.3e}"
