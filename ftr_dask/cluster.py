@@ -19,6 +19,7 @@ import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security, Status
 
+from ftr_dask.allocator import ALLOCATOR
 from ftr_dask.cluster_settings import ClusterSettings
 from ftr_dask.messages import InputError, listing, log, size_text
 from ftr_dask.plan import Resources
@@ -152,6 +153,8 @@ def _batch_options(settings: ClusterSettings) -> dict[str, Any]:
     if settings.lifetime:
         extra += ["--lifetime", f"{settings.lifetime:.0f}s"]
         extra += ["--lifetime-stagger", f"{max(settings.lifetime / 20, 1):.0f}s"]
+    # On the command, as not every queue passes our environment on, and the prologue is the user's.
+    variables = [f"{name}={value}" for name, value in ALLOCATOR.items()]
     return {
         "job_name": "ftr",
         "queue": settings.queue,
@@ -161,7 +164,7 @@ def _batch_options(settings: ClusterSettings) -> dict[str, Any]:
         "cores": settings.workers_per_job * settings.threads,
         "memory": f"{int(settings.workers_per_job * (settings.memory_limit or 0))}B",
         "interface": settings.interface,
-        "python": shlex.quote(sys.executable),
+        "python": shlex.join(["env", *variables, sys.executable]),
         "worker_extra_args": extra,
     }
 

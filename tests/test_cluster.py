@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster, Security, Status
 
 import ftr_dask as ftr
 from ftr_dask import progress
+from ftr_dask.allocator import ALLOCATOR
 from ftr_dask.cluster import batch_cluster, connected
 from ftr_dask.cluster_settings import ClusterSettings
 from ftr_dask.stages import tasks
@@ -157,6 +158,24 @@ def test_job_scripts(kind, queue):
         script = cluster.job_script()
     for part in (queue, "01:00:00", "--nworkers 4", "--memory-limit 2.00GiB", "--lifetime 3000s"):
         assert part in script
+
+
+@pytest.mark.parametrize("kind", ["slurm", "pbs"])
+def test_a_job_script_starts_a_worker_with_the_allocator_set_and_the_prologue_run(kind):
+    settings = ClusterSettings(type=kind, memory_limit="2GB", host="127.0.0.1")
+    prologue = {f"jobqueue.{kind}.job-script-prologue": ["export FROM_PROLOGUE=yes"]}
+    with dask.config.set(prologue), batch_cluster(settings) as cluster, Client(cluster) as client:
+        bare = {key: value for key, value in os.environ.items() if key not in ALLOCATOR}
+        job = subprocess.Popen(
+            ["bash", "-c", cluster.job_script()], env=bare, start_new_session=True
+        )
+        try:
+            client.wait_for_workers(1, timeout=60)
+            (found,) = client.run(lambda: dict(os.environ)).values()
+        finally:
+            os.killpg(job.pid, signal.SIGKILL)
+            job.wait()
+    assert found.items() >= (ALLOCATOR | {"FROM_PROLOGUE": "yes"}).items()
 
 
 def test_a_refused_batch_job_is_explained(tmp_path, monkeypatch):

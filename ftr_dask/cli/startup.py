@@ -7,14 +7,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# glibc otherwise returns each large array to the system, and faults its pages in again.
-_ENVIRONMENT = {
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
-    "MALLOC_TRIM_THRESHOLD_": str(2**27),
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-}
+from ftr_dask.allocator import ALLOCATOR
+
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
 @contextmanager
@@ -34,7 +29,7 @@ def warm_up_workers() -> None:
         return
     from multiprocessing import forkserver
 
-    os.environ.update(_ENVIRONMENT)
+    os.environ.update(ALLOCATOR | _ONE_THREAD)
     os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")
     multiprocessing.set_forkserver_preload(["ftr_dask.cli.worker_preload"])
     forkserver.ensure_running()
