@@ -10,7 +10,7 @@ import numpy as np
 from ftr_dask.io.layout import Layout, Regions, contiguous_shape, even_step
 from ftr_dask.messages import InputError, size_text
 from ftr_dask.settings import FitSettings
-from ftr_dask.stages.errors import GRAM_BYTES
+from ftr_dask.stages.errors import GRAM_BYTES, spectral_passes
 from ftr_dask.stages.level_set import MOST_ELEMENTS, contours_go_to_disk
 from ftr_dask.stages.svd import POWER_PASSES, sketch_width
 from ftr_dask.stages.tasks import FAN_IN, items_a_task
@@ -40,14 +40,14 @@ class Resources:
 
 @dataclass(frozen=True)
 class Plan:
-    """How a fit will run. If it `searches` for a tolerance, `rank` is the highest it may try."""
+    """How a fit will run. With a tolerance, `rank` is the highest it may try."""
 
     layout: Layout
     dtype: np.dtype
     resources: Resources
     method: str
+    settings: FitSettings
     rank: int
-    searches: bool
     svd: str
     sweeps: int
     peak_bytes: int
@@ -58,7 +58,7 @@ class Plan:
 
     @property
     def model_bytes(self) -> int:
-        rank = min(self.rank, DEFAULT_RANK) if self.searches else self.rank
+        rank = min(self.rank, DEFAULT_RANK) if self.settings.tol else self.rank
         return self.data_bytes // self.layout.times * rank
 
     @property
@@ -71,11 +71,15 @@ class Plan:
         """How many passes over the data each stage takes for one rank, at most."""
         layout = self.layout
         svd = POWER_PASSES + 1 if self.svd == "randomized" else 1 + (self.dtype.itemsize > 4)
+        norm = spectral_passes(self.rank + 1, layout.times) * (self.settings.norm == "spectral")
+        error = 1 + norm
         if self.method == "pod":
-            return {"read": 1, "SVD": svd, "modes": 1, "errors": 1}
+            return {"read": 1, "SVD": svd, "modes": 1, "errors": error}
         distance = 1 + contours_go_to_disk(len(layout.regions), layout.regions.shape)
-        passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4}
-        return passes | ({"refinement": 2 * self.sweeps + 3} if self.sweeps else {}) | {"report": 2}
+        passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
+        if self.sweeps:  # from two starts, the second of which needs POD's modes
+            passes |= {"modes": 2, "refinement": 2 * self.sweeps + 3 * error}
+        return passes | {"report": 2}
 
     def facts(self) -> dict[str, object]:
         """The plan as plain values."""
@@ -99,13 +103,16 @@ class Plan:
         """The plan for a reader."""
         facts, layout, workers = self.facts(), self.layout, self.resources
         block = " × ".join(map(str, (layout.batch, *layout.regions.step)))
+        passes = ["at most " + ", ".join(f"{name} {n}" for name, n in self.passes.items())]
+        passes += ["more for each further rank that --tol tries"] * bool(self.settings.tol)
+        passes += ["a second fit for --validate"] * self.settings.hold_out
         return {
             "workers": f"{workers.workers}, each with {workers.threads} thread(s) and "
             + size_text(workers.memory),
             "chunks": f"{layout.blocks} blocks of {block}, then {layout.slabs} slabs of "
             f"{layout.times} × {np.diff(layout.edges).max()}",
             "method": f"{self.method}, rank {self.rank} at most, {self.svd} SVD",
-            "passes": "at most " + ", ".join(f"{name} {n}" for name, n in self.passes.items()),
+            "passes": "; ".join(passes),
             "tasks": f"about {facts['tasks_per_pass']} in a pass",
             "peak memory": f"{size_text(self.peak_bytes)} for a task",
             "scratch space": size_text(self.scratch_bytes),
@@ -158,9 +165,7 @@ def make_plan(
             if block >= _LEAST_BLOCK_BYTES:
                 layout = _layout(shape, int(block) // dtype.itemsize, rank, method, time_chunk)
                 peak = int(fixed + _COPIES * block)
-                return Plan(
-                    layout, dtype, resources, method, rank, bool(settings.tol), svd, sweeps, peak
-                )
+                return Plan(layout, dtype, resources, method, settings, rank, svd, sweeps, peak)
         if settings.tol is None or rank == 1:
             break
         rank //= 2

@@ -13,6 +13,7 @@ from ftr_dask.io.layout import Layout, Regions, contiguous_shape
 from ftr_dask.io.scratch import Folder
 from ftr_dask.io.tiles import Tiles
 from ftr_dask.settings import FitSettings
+from ftr_dask.stages import errors
 from tests.helpers import blob
 
 SMALL = plan.Resources(2, 1, 1e9)
@@ -80,3 +81,31 @@ def test_the_measured_peak_is_within_the_projected_one(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < planned(q.shape, rank=4).peak_bytes < q.nbytes
+
+
+@pytest.mark.parametrize("method", ["pod", "distance", "refined"])
+@pytest.mark.parametrize("norm, gram_bytes", [("frobenius", 0), ("spectral", 0), ("spectral", 1e9)])
+def test_a_fit_takes_no_more_passes_than_planned(monkeypatch, method, norm, gram_bytes):
+    q = blob(times=60).astype("f4")
+    q += np.random.default_rng(0).normal(0, 0.5, q.shape).astype("f4")  # slows every iteration
+    reads = []
+
+    def counted(read):
+        return lambda tiles, index: reads.append(index) or read(tiles, index)
+
+    monkeypatch.setattr(Tiles, "read", counted(Tiles.read))
+    monkeypatch.setattr(Tiles, "read_block", counted(Tiles.read_block))
+    monkeypatch.setattr(errors, "GRAM_BYTES", gram_bytes)
+    settings = {"rank": 4, "norm": norm} | ({"sweeps": 2} if method == "refined" else {})
+    if method == "pod":
+        ftr.pod(q, **settings)
+    else:
+        ftr.fit(q, method=method, **settings)
+    passes = planned(q.shape, method=method, **settings).passes
+    assert 3 <= reads.count(0) <= sum(passes.values()) - passes["read"]
+
+
+def test_the_plan_says_when_its_passes_recur():
+    assert ";" not in planned((50, 64, 64), rank=3).lines()["passes"]
+    line = planned((50, 64, 64), tol=1e-2, validate=True).lines()["passes"]
+    assert "--tol" in line and "--validate" in line

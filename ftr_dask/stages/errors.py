@@ -114,13 +114,18 @@ def _front_residuals(
     return ((0, values[:, strip] - front(level[:, strip])) for strip in strips(values))
 
 
+def spectral_passes(count: int, times: int) -> int:
+    """The most passes that the spectral norms of `count` residuals take; one, if they are exact."""
+    return 1 if 8 * count * times**2 <= GRAM_BYTES or times <= _BLOCK else _MOST_PASSES
+
+
 def _spectral_norms(residuals: Residuals, count: int, x: Tiles, label: str) -> np.ndarray:
     """The largest singular value of each of `count` matrices R, given as (index, columns).
 
     It comes from RRᵀ where those fit in memory, and else from subspace iteration.
     """
     times, slabs = x.height, x.layout.slabs
-    if 8 * count * times**2 <= GRAM_BYTES or times <= _BLOCK:
+    if spectral_passes(count, times) == 1:
         grams = run(label, partial(_products, residuals, (count, times, times), None), slabs)
         return np.sqrt(np.linalg.eigvalsh(grams["products"])[:, -1].clip(0))
     products = np.random.default_rng(0).standard_normal((count, times, _BLOCK))
