@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 from ftr_dask.messages import FtrWarning, InputError
 
 if TYPE_CHECKING:
-    from ftr_dask.io.snapshots import open_snapshots
-    from ftr_dask.model import Model, load
-    from ftr_dask.pipeline import fit, pod
-    from ftr_dask.stages.lazy_distance import signed_distance
+    from ftr_dask.distance.api import signed_distance
+    from ftr_dask.fitting.api import fit, pod
+    from ftr_dask.model.model import Model, load
+    from ftr_dask.sources.snapshots import open_snapshots
 
 __version__ = "0.1.1"
 __all__ = [
@@ -29,12 +29,12 @@ __all__ = [
 
 # Imported on first use, so that `ftr --help` and starting workers do not wait for everything.
 _HOMES = {
-    "Model": "model",
-    "fit": "pipeline",
-    "load": "model",
-    "open_snapshots": "io.snapshots",
-    "pod": "pipeline",
-    "signed_distance": "stages.lazy_distance",
+    "Model": "model.model",
+    "fit": "fitting.api",
+    "load": "model.model",
+    "open_snapshots": "sources.snapshots",
+    "pod": "fitting.api",
+    "signed_distance": "distance.api",
 }
 
 

@@ -1,13 +1,15 @@
 """The settings that flags, workflow files and Python calls share, and their validation."""
 
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import pydantic
 from pydantic import BeforeValidator, Field
 
 from ftr_dask.messages import InputError, suggestion
+
+OUR_MARK = "ftr_dask_version"  # a global attribute of everything that we write
 
 
 def _no_boolean(value: Any) -> Any:
@@ -44,6 +46,11 @@ Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_no_boolea
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_no_boolean)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_no_boolean)]
 Texts = Annotated[list[str], BeforeValidator(_as_list)]
+Method = Literal["distance", "refined"]
+Svd = Literal["auto", "randomized", "exact"]
+Norm = Literal["frobenius", "spectral"]
+Periodic = str | Sequence[str] | Mapping[str, float | None] | None
+Spacing = float | Sequence[float] | Mapping[str, float] | None
 
 
 class Settings(pydantic.BaseModel):
@@ -78,15 +85,21 @@ class GridSettings(Settings):
     spacing: Annotated[dict[str, Positive] | list[Positive], BeforeValidator(_spacings)] = []
 
 
+class SourceSettings(ReadSettings, GridSettings):
+    """The files at `path`, and how to read them."""
+
+    path: Texts = []
+
+
 class FitSettings(GridSettings):
     """What model to make. See `fit`."""
 
     rank: Count | None = None
     tol: Positive | None = None
     threshold: Number | None = None
-    method: Literal["distance", "refined"] | None = None
-    svd: Literal["auto", "randomized", "exact"] = "auto"
-    norm: Literal["frobenius", "spectral"] = "frobenius"
+    method: Method | None = None
+    svd: Svd = "auto"
+    norm: Norm = "frobenius"
     seed: Annotated[int, Field(ge=0), BeforeValidator(_no_boolean)] = 0
     sweeps: Count | None = None
     hold_out: bool = Field(default=False, alias="validate")

@@ -6,7 +6,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import ftr_dask as ftr
-from ftr_dask import plan
+from ftr_dask.fitting.jobs import plan
 from tests.helpers import blob
 
 hypothesis.settings.register_profile(

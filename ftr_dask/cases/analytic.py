@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ftr_dask.io.snapshots import snapshot_chunks
+from ftr_dask.engine.layout import snapshot_chunks
 
 
 def tanh_front(width: float) -> Callable[[np.ndarray], np.ndarray]:

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import fft
 
 from ftr_dask import progress
-from ftr_dask.io.outputs import Output, local_path
+from ftr_dask.store.outputs import Output, local_path
 
 _SPEED, _WIDTH, _KERNEL_RADIUS = 0.12, 0.012, 0.17
 _CORE, _PEAK, _GAP = 0.045, 0.6, 0.12  # the vortices' radius, peak speed and separation

@@ -73,17 +73,17 @@ def demo(output: str, **flags: Any) -> None:
 def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Show what would be read from SOURCE, and why; or summarise a model."""
     with reporting():
-        from ftr_dask import summary
-        from ftr_dask.inspection import inspect_source
-        from ftr_dask.io.catalog import Entry
-        from ftr_dask.io.store import marked_attrs, open_store
-        from ftr_dask.settings import checked
+        from ftr_dask.model import summary
+        from ftr_dask.settings import SourceSettings, checked
+        from ftr_dask.sources.inspection import inspect_source
+        from ftr_dask.store.model_store import open_store
+        from ftr_dask.store.zarr_writing import marked_attrs
 
         if len(source) == 1 and "format_version" in marked_attrs(Path(source[0])):
             stored = open_store(source[0])
             _print(summary.title(stored), summary.facts(stored), summary.lines(stored), as_json)
         else:
-            entry = checked(Entry, options.reading.of(flags) | {"path": list(source)})
+            entry = checked(SourceSettings, options.reading.of(flags) | {"path": list(source)})
             facts, lines = inspect_source(entry)
             _print(f"Snapshots of {facts['variable']}", facts, lines, as_json)
 
@@ -122,11 +122,11 @@ def reconstruct(
     with reporting():
         if given and not (flags["scheduler"] or flags["scheduler_file"]):
             warm_up_workers()
-        from ftr_dask.cluster_settings import ClusterSettings
-        from ftr_dask.io.export import reconstruction_output
-        from ftr_dask.model import load
-        from ftr_dask.reconstruction import export
+        from ftr_dask.cluster.settings import ClusterSettings
+        from ftr_dask.model.export import export
+        from ftr_dask.model.model import load
         from ftr_dask.settings import checked
+        from ftr_dask.store.export import reconstruction_output
 
         cluster = checked(ClusterSettings, given) if given else None
         wanted = [part.strip() for text in times for part in text.split(",") if part.strip()]
@@ -142,7 +142,7 @@ def reconstruct(
 def report(model: str, output: str, overwrite: bool) -> None:
     """Write a page that shows how good MODEL is."""
     with reporting():
-        from ftr_dask.model import load
+        from ftr_dask.model.model import load
         from ftr_dask.report import write_report
 
         write_report(load(model), output, overwrite=overwrite)
@@ -161,7 +161,8 @@ def _carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> Non
         if not (flags["dry_run"] or flags["scheduler"] or flags["scheduler_file"]):
             warm_up_workers()
         with lasting_objects():
-            from ftr_dask import summary, workflow
+            from ftr_dask import workflow
+            from ftr_dask.model import summary
 
         outputs = {key: flags[key] for key in ("overwrite", "scratch")}
         job = workflow.read_workflow(description, cluster, outputs)
@@ -187,6 +188,6 @@ def _carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> Non
 
 
 def _print(title: str, facts: dict[str, Any], lines: dict[str, str], as_json: bool) -> None:
-    from ftr_dask.summary import as_text
+    from ftr_dask.model.summary import as_text
 
     print(json.dumps(facts) if as_json else printable(as_text(title, lines)))

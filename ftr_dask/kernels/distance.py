@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ftr_dask.kernels.jit import greater, kernel, uint64
 from ftr_dask.kernels.segments import lower_to_segments
 from ftr_dask.kernels.triangles import lower_to_triangles
 
+MOST_ELEMENTS = 2**19  # of a front, in memory at once
 _UNREACHED = 1e300
 _CELLS_AT_ONCE = {1: 2**24, 2: 2**20, 3: 2**17}  # bounds the size of one piece of the front
 
@@ -26,7 +28,7 @@ class Piece:
     @classmethod
     def of(cls, elements: np.ndarray) -> "Piece":
         columns = elements.reshape(-1, elements.shape[-1]).T
-        return cls(np.array([(x.min(), x.max()) for x in columns]).T, elements.view)
+        return cls(np.array([(x.min(), x.max()) for x in columns]).T, partial(np.asarray, elements))
 
 
 def front_elements(
@@ -34,8 +36,13 @@ def front_elements(
 ) -> Iterator[np.ndarray]:
     """Yield the front in the cells that start in `box`, as arrays (count, d, d), none empty.
 
-    `values` holds the nodes that `Geometry.with_next` lists for the box.
+    `values` holds the nodes that `Geometry.with_next` lists for the box. Along an axis that the
+    box spans, the first node need not be repeated.
     """
+    for axis, part in enumerate(box):
+        index = geometry.with_next(axis, part)[0]
+        if len(index) > values.shape[axis]:
+            values = values.take(index, axis)
     axes = [geometry.with_next(axis, box[axis])[1] for axis in geometry.live]
     values = values.reshape([len(x) for x in axes])
     if min(values.shape) < 2:
@@ -49,21 +56,16 @@ def front_elements(
 
 
 def distance_in_box(
-    values: np.ndarray,
-    pieces: Sequence[Piece],
-    geometry: Geometry,
-    box: Box,
-    threshold: float,
-    most_elements: int = 2**21,
+    values: np.ndarray, pieces: Sequence[Piece], geometry: Geometry, box: Box, threshold: float
 ) -> np.ndarray:
     """Signed distance from the nodes in `box`, which hold `values`, to the front `pieces`.
 
-    No more than about `most_elements` are held at once. The result has the shape and type of
+    No more than about `MOST_ELEMENTS` are held at once. The result has the shape and type of
     `values`, and NaN where they do.
     """
     axes = [geometry.axes[axis][box[axis]].copy() for axis in geometry.live]
     squared = np.full([len(x) for x in axes], _UNREACHED)
-    for elements in _batches(pieces, geometry, axes, squared, most_elements):
+    for elements in _batches(pieces, geometry, axes, squared):
         if len(axes) == 1:
             _lower_to_points(elements.ravel(), axes[0], squared)
         elif len(axes) == 2:
@@ -77,18 +79,11 @@ def distance_in_box(
     return out
 
 
-def snapshot_distance(
-    values: np.ndarray, geometry: Geometry, threshold: float, most_elements: int = 2**21
-) -> np.ndarray:
+def snapshot_distance(values: np.ndarray, geometry: Geometry, threshold: float) -> np.ndarray:
     """Signed distance of one whole snapshot, negative where `values` < `threshold`."""
     box = geometry.whole
-    closed = values
-    for axis, part in enumerate(box):
-        index = geometry.with_next(axis, part)[0]
-        if len(index) > values.shape[axis]:
-            closed = closed.take(index, axis)
-    pieces = [Piece.of(part) for part in front_elements(closed, geometry, box, threshold)]
-    return distance_in_box(values, pieces, geometry, box, threshold, most_elements)
+    pieces = [Piece.of(part) for part in front_elements(values, geometry, box, threshold)]
+    return distance_in_box(values, pieces, geometry, box, threshold)
 
 
 def _batches(
@@ -96,7 +91,6 @@ def _batches(
     geometry: Geometry,
     axes: list[np.ndarray],
     squared: np.ndarray,
-    most_elements: int,
 ) -> Iterator[np.ndarray]:
     """Join the pieces and their periodic images, nearest first, while they can lower `squared`."""
     low, high = np.array([(x[0], x[-1]) for x in axes]).T
@@ -121,7 +115,7 @@ def _batches(
             within = np.minimum(margin, np.sqrt(reach))
             above, below = (elements >= low - within).any(1), (elements <= high + within).any(1)
             elements = elements[(above & below).all(1)]
-        if held and sum(map(len, held)) + len(elements) > most_elements:
+        if held and sum(map(len, held)) + len(elements) > MOST_ELEMENTS:
             yield _drain(held)
             reach = squared.max()
         if len(elements):

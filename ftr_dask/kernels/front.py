@@ -3,13 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ftr_dask.kernels.jit import helper, kernel, uint64
 
-# support, values, slopes, the first interval of each of some equal buckets, buckets per unit φ
-Table = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]
+
+class Table(NamedTuple):
+    """f for kernels. `bucket` is the first interval of each of `density` equal buckets a unit φ."""
+
+    support: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+    bucket: np.ndarray
+    density: float
 
 
 @dataclass(frozen=True)
@@ -28,7 +36,7 @@ class Front:
         starts = support[0] + width * np.arange(count + 2) / count
         bucket = (np.searchsorted(support, starts) - 1).clip(0, len(support) - 2)
         slopes = np.diff(values) / np.diff(support)
-        return support, values, slopes, bucket.astype(np.uint32), float(count / width)
+        return Table(support, values, slopes, bucket.astype(np.uint32), float(count / width))
 
     def __call__(self, phi: np.ndarray) -> np.ndarray:
         """f(φ) in float64, with NaN where φ is."""

@@ -54,9 +54,12 @@ class Geometry:
         exact = max(8 * widest.max(), radius_squared / (0.1 * min(step.min() for step in steps)))
         return float(1.007 * np.sqrt(exact**2 + radius_squared))
 
+    def wraps(self, axis: int) -> bool:
+        """Whether a cell joins the axis's last node to its first."""
+        return bool(self.periods[axis] > self.axes[axis][-1])
+
     def with_next(self, axis: int, part: slice) -> tuple[np.ndarray, np.ndarray]:
         """Indices and coordinates of the nodes in `part` and the one that closes their cells."""
         x, period = self.axes[axis], self.periods[axis]
-        wraps = period > x[-1]
-        index = np.arange(part.start, min(part.stop + 1, len(x) + wraps))
+        index = np.arange(part.start, min(part.stop + 1, len(x) + self.wraps(axis)))
         return index % len(x), x[index % len(x)] + period * (index // len(x))

@@ -1,5 +1,7 @@
 """Sums of squared residuals q − f(φ), and the normal equations of one snapshot's coefficients."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ftr_dask.kernels.front import Front, Table, interval
@@ -41,7 +43,8 @@ def _value(phi: float, table: Table) -> float:
 def _truncations(
     q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, table: Table, out: np.ndarray
 ) -> None:
-    first, last, below, above = table[0][0], table[0][-1], table[1][0], table[1][-1]
+    first, last = table.support[0], table.support[-1]
+    below, above = table.values[0], table.values[-1]
     phi = np.empty(_RUN)
     for start in range(0, q.shape[1], _RUN):
         count, offset = uint64(min(_RUN, q.shape[1] - start)), uint64(start)
@@ -84,15 +87,20 @@ def _squares(q: np.ndarray, fitted: np.ndarray, out: np.ndarray) -> None:
         out[0, t], out[1, t], out[2, t], out[3, t] = residual, size, least, most
 
 
+@dataclass(frozen=True)
+class Equations:
+    """With e = q − f(aV) and J = f′(aV)·Vᵀ: eᵀe (times,), Jᵀe (times, n) and JᵀJ (times, n, n)."""
+
+    cost: np.ndarray
+    gradient: np.ndarray
+    normal: np.ndarray
+
+
 def snapshot_equations(
     q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Gauss–Newton for each snapshot's coefficients a, with the modes V (n, points) fixed.
-
-    With e = q − f(aV) and J = f′(aV)·Vᵀ, returns eᵀe (times,), Jᵀe (times, n) and JᵀJ
-    (times, n, n).
-    """
-    support, _, slopes, _, _ = front.table
+) -> Equations:
+    """Gauss–Newton for each snapshot's coefficients a, with the modes V (n, points) fixed."""
+    support, slopes = front.table.support, front.table.slopes
     times, rank = coefficients.shape
     cost, gradient, normal = np.zeros(times), np.zeros((times, rank)), np.zeros((times, rank, rank))
     for t in range(times):
@@ -102,4 +110,12 @@ def snapshot_equations(
         jacobian = modes[:, band] * slopes[np.searchsorted(support, phi[band]) - 1]
         cost[t], gradient[t] = residual @ residual, jacobian @ residual[band]
         normal[t] = jacobian @ jacobian.T
-    return cost, gradient, normal
+    return Equations(cost, gradient, normal)
+
+
+def damped_steps(normal: np.ndarray, gradient: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    """Solve (H_t + `damping`) d_t = g_t for each snapshot, also where H_t is singular."""
+    damped = normal + damping
+    diagonal = np.einsum("tkk->tk", damped)
+    diagonal += 1e-10 * diagonal + 1e-14 * diagonal.max() + 1e-300
+    return np.linalg.solve(damped, gradient[..., None])[..., 0]

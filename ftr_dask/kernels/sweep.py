@@ -5,6 +5,7 @@ support, so that u = φ − origin is the place in the table of f.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,74 @@ class Shape:
     width: float
 
 
+@dataclass(frozen=True)
+class SweepSums:
+    """Sums over points, at their new values.
+
+    They are the squared residual `cost`, each snapshot's `gradient` (times, n) and packed `normal`
+    matrix, and the `hats` for `solve_hats`.
+    """
+
+    cost: float
+    gradient: np.ndarray
+    normal: np.ndarray
+    hats: np.ndarray
+
+
+class _Profile(NamedTuple):
+    """f and f⁻¹ as tables. Residuals above `far` take the secant; slopes below `flat` are none."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+    inverse: np.ndarray
+    origin: float
+    far: float
+    flat: float
+
+
+class _Basis(NamedTuple):
+    """A, Aᵀ, the packed outer product of each row of A, and the weights of the pull."""
+
+    a: np.ndarray
+    by_mode: np.ndarray
+    outer: np.ndarray
+    pull: np.ndarray
+
+
+class _Samples(NamedTuple):
+    """A point's time series under two sets of values, the best so far and a trial: (2, times).
+
+    `words` is `marks`, eight at a time.
+    """
+
+    places: np.ndarray
+    residuals: np.ndarray
+    marks: np.ndarray
+    words: np.ndarray
+
+
+class _Point(NamedTuple):
+    """A point's data (times,), its `anchor` (n,), and its best values `v` (n,) so far."""
+
+    series: np.ndarray
+    anchor: np.ndarray
+    v: np.ndarray
+
+
+class _Best(NamedTuple):
+    """The `side` of `_Samples` that holds a point's v, its cost, and that plus the pull."""
+
+    side: int
+    cost: float
+    objective: float
+
+
+class _Totals(NamedTuple):
+    gradient: np.ndarray
+    normal: np.ndarray
+    hats: np.ndarray
+
+
 def sweep(
     q: np.ndarray,
     bounds: tuple[float, float],
@@ -33,7 +102,7 @@ def sweep(
     anchors: np.ndarray,
     shape: Shape,
     pull: float,
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+) -> tuple[np.ndarray, SweepSums]:
     """Lower ‖q_x − f(A v_x)‖² + (`pull`/width²)·Σ_k ‖a_k‖² (v_xk − anchor_xk)² at each point x.
 
     Parameters
@@ -45,8 +114,7 @@ def sweep(
 
     Returns
     -------
-    The new v (points, n), and at them: the squared residual ``cost``; each snapshot's
-    ``gradient`` (times, n) and packed ``normal`` matrix; and the ``hats`` for `solve_hats`.
+    The new v (points, n), and the sums at them.
     """
     a = np.ascontiguousarray(coefficients)
     rows, columns = np.tril_indices(a.shape[1])
@@ -56,15 +124,19 @@ def sweep(
     share = np.maximum.accumulate((values - values[0]) / (jump or 1))
     levels = ((np.linspace(0, 1, _INVERSE) - values[0]) / (jump or 1)).clip(0.02, 0.98)
     inverse = np.interp(levels, share, np.arange(len(values)))
-    table = (values, np.append(np.diff(values), 0), inverse, float(shape.origin), _FAR * abs(jump))
-    flat = 1e-3 / shape.width * abs(jump)
+    slopes, far, flat = (
+        np.append(np.diff(values), 0),
+        _FAR * abs(jump),
+        1e-3 / shape.width * abs(jump),
+    )
+    profile = _Profile(values, slopes, inverse, float(shape.origin), far, flat)
     weights = (a**2).sum(0) * (pull * (jump / shape.width) ** 2 + 1e-18)
     out = np.empty(anchors.shape)
-    sums = (np.zeros(a.shape), np.zeros(outer.shape), np.zeros((len(values) - 1, 5)))
-    basis = (a, np.ascontiguousarray(a.T), outer, weights)
-    scaling = (float(bounds[0]), 1 / (bounds[1] - bounds[0]))
-    cost = _sweep(q, scaling, basis, starts, anchors, table, flat, out, sums)
-    return out, {"cost": cost, "gradient": sums[0], "normal": sums[1], "hats": sums[2]}
+    sums = _Totals(np.zeros(a.shape), np.zeros(outer.shape), np.zeros((len(values) - 1, 5)))
+    basis = _Basis(a, np.ascontiguousarray(a.T), outer, weights)
+    low, scale = float(bounds[0]), 1 / (bounds[1] - bounds[0])
+    cost = _sweep(q, low, scale, basis, starts, anchors, profile, out, sums)
+    return out, SweepSums(cost, sums.gradient, sums.normal, sums.hats)
 
 
 def unpack(packed: np.ndarray, rank: int) -> np.ndarray:
@@ -77,15 +149,20 @@ def unpack(packed: np.ndarray, rank: int) -> np.ndarray:
 
 @helper
 def _evaluate(
-    v: np.ndarray, series: np.ndarray, by_mode: np.ndarray, table: tuple, state: tuple, side: int
+    v: np.ndarray,
+    series: np.ndarray,
+    by_mode: np.ndarray,
+    profile: _Profile,
+    samples: _Samples,
+    side: int,
 ) -> float:
-    """Fill one `side` of `state` with the places u and the residuals, and return their cost.
+    """Fill one `side` of `samples` with the places u and the residuals, and return their cost.
 
     Most samples lie outside the band and fit well. The others get a mark, and the marks are also
     read eight at a time, as words, so that scalar loops can skip the rest.
     """
-    values, slopes, _, origin, far = table
-    places, residuals, marks, words = state
+    values, slopes, origin, far = profile.values, profile.slopes, profile.origin, profile.far
+    places, residuals, marks, words = samples
     times, top = uint64(len(series)), len(values) - 1.0
     for t in range(times):
         places[side, t] = v[0] * by_mode[0, t] - origin
@@ -112,28 +189,40 @@ def _evaluate(
 
 
 @helper
-def _penalty(v: np.ndarray, anchor: np.ndarray, weights: np.ndarray) -> float:
-    total = 0.0
-    for k in range(uint64(len(v))):
-        total += weights[k] * (anchor[k] - v[k]) * (anchor[k] - v[k])
-    return total
+def _keep_if_better(
+    trial: np.ndarray,
+    point: _Point,
+    best: _Best,
+    basis: _Basis,
+    profile: _Profile,
+    samples: _Samples,
+) -> _Best:
+    """Evaluate `trial` on the free side of `samples`, and make it the point's v if it is better."""
+    cost = _evaluate(trial, point.series, basis.by_mode, profile, samples, 1 - best.side)
+    penalty = 0.0
+    for k in range(uint64(len(trial))):
+        penalty += basis.pull[k] * (point.anchor[k] - trial[k]) * (point.anchor[k] - trial[k])
+    if not cost + penalty < best.objective:
+        return best
+    for k in range(uint64(len(trial))):
+        point.v[k] = trial[k]
+    return _Best(1 - best.side, cost, cost + penalty)
 
 
 @helper
 def _add_samples(
     series: np.ndarray,
-    state: tuple,
+    samples: _Samples,
     side: int,
-    basis: tuple,
-    table: tuple,
-    flat: float,
+    basis: _Basis,
+    profile: _Profile,
     normal: np.ndarray,
     right: np.ndarray,
 ) -> bool:
     """Add a point's samples to its normal equations, and say whether any of them counts."""
-    a, _, outer, _ = basis
-    values, slopes, inverse, _, far = table
-    places, residuals, marks, words = state
+    a, outer = basis.a, basis.outer
+    values, slopes, inverse, _, far, flat = profile
+    places, residuals, marks, words = samples
     counted = False
     rising = 1.0 if values[len(values) - 1] > values[0] else -1.0
     for word in range(uint64(words.shape[1])):
@@ -191,16 +280,16 @@ def _solve(packed: np.ndarray, x: np.ndarray) -> float:
 @helper
 def _tally(
     v: np.ndarray,
-    state: tuple,
+    samples: _Samples,
     side: int,
-    slopes: np.ndarray,
-    flat: float,
+    profile: _Profile,
     outer: np.ndarray,
-    sums: tuple,
+    sums: _Totals,
 ) -> None:
     """Add a point's samples to each snapshot's normal equations, and to those of f."""
     gradient, normal, hats = sums
-    places, residuals, marks, words = state
+    slopes, flat = profile.slopes, profile.flat
+    places, residuals, marks, words = samples
     top, below, above, below_sum, above_sum = len(slopes) - 1.0, 0.0, 0.0, 0.0, 0.0
     for t in range(uint64(places.shape[1])):
         low, high = 1.0 * (places[side, t] <= 0.0), 1.0 * (places[side, t] >= top)
@@ -240,59 +329,48 @@ def _tally(
 @kernel()
 def _sweep(
     q: np.ndarray,
-    scaling: tuple,
-    basis: tuple,
+    low: float,
+    scale: float,
+    basis: _Basis,
     starts: np.ndarray,
     anchors: np.ndarray,
-    table: tuple,
-    flat: float,
+    profile: _Profile,
     out: np.ndarray,
-    sums: tuple,
+    sums: _Totals,
 ) -> float:
     (times, points), rank = q.shape, out.shape[1]
-    _, by_mode, outer, weights = basis
     tile, words = np.empty((_TILE, times)), np.zeros((2, (times + 7) // 8), np.uint64)
-    state = (np.empty((2, times)), np.empty((2, times)), words.view(np.uint8), words)
-    normal, step, trial = np.empty(outer.shape[1]), np.empty(rank), np.empty(rank)
-    total = 0.0
+    samples = _Samples(np.empty((2, times)), np.empty((2, times)), words.view(np.uint8), words)
+    normal, step, trial = np.empty(basis.outer.shape[1]), np.empty(rank), np.empty(rank)
+    total, pull = 0.0, basis.pull
     for p in range(points):
         if p % _TILE == 0:
             for t in range(times):
                 for j in range(min(_TILE, points - p)):
-                    tile[j, t] = (q[t, p + j] - scaling[0]) * scaling[1]
-        series, v, anchor = tile[p % _TILE], out[p], anchors[p]
-        now, cost, objective = 0, 0.0, 1e300
+                    tile[j, t] = (q[t, p + j] - low) * scale
+        series, anchor, v = tile[p % _TILE], anchors[p], out[p]
+        point, best = _Point(series, anchor, v), _Best(0, 0.0, 1e300)
         for choice in range(len(starts)):
-            start = starts[choice, p]
-            misfit = _evaluate(start, series, by_mode, table, state, 1 - now)
-            value = misfit + _penalty(start, anchor, weights)
-            if value < objective:
-                now, cost, objective = 1 - now, misfit, value
-                for k in range(rank):
-                    v[k] = start[k]
+            best = _keep_if_better(starts[choice, p], point, best, basis, profile, samples)
         for _ in range(2):
             for m in range(len(normal)):
                 normal[m] = 0.0
             for k in range(rank):
-                normal[k * (k + 3) // 2], step[k] = weights[k], weights[k] * (anchor[k] - v[k])
-            if not _add_samples(series, state, now, basis, table, flat, normal, step):
+                normal[k * (k + 3) // 2], step[k] = pull[k], pull[k] * (anchor[k] - v[k])
+            if not _add_samples(series, samples, best.side, basis, profile, normal, step):
                 break
-            if _solve(normal, step) < 1e-4 * objective + 1e-24:
+            if _solve(normal, step) < 1e-4 * best.objective + 1e-24:
                 break
-            before, length = objective, 1.0
+            before, length = best.objective, 1.0
             for _ in range(4):
                 for k in range(rank):
                     trial[k] = v[k] + length * step[k]
-                misfit = _evaluate(trial, series, by_mode, table, state, 1 - now)
-                value = misfit + _penalty(trial, anchor, weights)
-                if value < objective:
-                    now, cost, objective = 1 - now, misfit, value
-                    for k in range(rank):
-                        v[k] = trial[k]
+                best = _keep_if_better(trial, point, best, basis, profile, samples)
+                if best.objective < before:
                     break
                 length *= 0.3
-            if objective > 0.9 * before:
+            if best.objective > 0.9 * before:
                 break
-        _tally(v, state, now, table[1], flat, normal, sums)
-        total += cost
+        _tally(v, samples, best.side, profile, normal, sums)
+        total += best.cost
     return total

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ftr_dask.model import Model
+from ftr_dask.model.model import Model
 from ftr_dask.report.labels import axis_of, field_label
 
 FTR, POD, DATA = "#0b63b6", "#d9690f", "#56606a"

@@ -9,10 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ftr_dask.io.names import compass
-from ftr_dask.model import Model
+from ftr_dask.field.roles import compass
+from ftr_dask.model.model import Model
 from ftr_dask.report.labels import axis_of, field_label, position
-from ftr_dask.stages.pictures import restored
+from ftr_dask.store.pictures import restored
 
 _FIELD = matplotlib.colormaps["cividis"].with_extremes(over="#e0218a", under="#35d6ed", bad="0.75")
 _SIGNED = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.75")

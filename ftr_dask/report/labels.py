@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from ftr_dask.io import times
-from ftr_dask.model import Model
+from ftr_dask.field import clock
+from ftr_dask.model.model import Model
 
 
 def literal(text: object, most: int = 48) -> str:
@@ -25,13 +25,13 @@ def field_label(model: Model) -> str:
 def axis_of(array: xr.DataArray, dim: object) -> tuple[np.ndarray, str]:
     """Positions along a dimension that can be plotted in order, and their label."""
     values = array[dim].values
-    if dim in array.coords and times.is_measurable(values):
-        x = times.as_numbers(values, values[0])
+    if dim in array.coords and clock.is_measurable(values):
+        x = clock.as_numbers(values, values[0])
         label = labelled(dim, array[dim].attrs)
         if values.dtype.kind in "mMO":
             unit, seconds = ("days", 86400) if np.ptp(x) > 2e5 else ("hours", 3600)
             unit, seconds = (unit, seconds) if np.ptp(x) > 7200 else ("seconds", 1)
-            x, label = x / seconds, f"{unit} since {literal(times.text(values[0]))}"
+            x, label = x / seconds, f"{unit} since {literal(clock.text(values[0]))}"
         if (np.diff(x) > 0).all() or (np.diff(x) < 0).all():
             return x, label
     return np.arange(len(values)), f"{literal(dim)} (index)"
@@ -42,5 +42,5 @@ def position(array: xr.DataArray, dim: object, index: int) -> str:
     if dim not in array.coords:
         return f"{literal(dim)} index {index}"
     value = array[dim].values[index]
-    text = f"{value:.4g}" if isinstance(value, np.floating) else times.text(value)
+    text = f"{value:.4g}" if isinstance(value, np.floating) else clock.text(value)
     return f"{literal(dim)} = {literal(text)}"

@@ -8,10 +8,11 @@ from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ftr_dask import __version__, summary
-from ftr_dask.io.outputs import Output, local_path
+from ftr_dask import __version__
 from ftr_dask.messages import InputError
-from ftr_dask.model import Model
+from ftr_dask.model import summary
+from ftr_dask.model.model import Model
+from ftr_dask.store.outputs import Output, local_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,131 @@
+"""Start a dask cluster and shut it down again, or join one and leave it running."""
+
+import importlib.util
+import json
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.config
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from ftr_dask.cluster.batch import batch_cluster, submit
+from ftr_dask.cluster.network import LOOPBACK, security
+from ftr_dask.cluster.settings import ClusterSettings
+from ftr_dask.cluster.workers import Resources, machine_memory
+from ftr_dask.messages import InputError, log, size_text
+
+_CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 30
+# These gather figures for the dashboard alone, and wake every process 150 times a second.
+_WITHOUT_DASHBOARD = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.disk": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
+
+def planned_resources(settings: ClusterSettings) -> Resources:
+    """What a cluster that we start will have."""
+    if settings.kind != "local":
+        workers = settings.max_workers or settings.workers or settings.workers_per_job
+        return Resources(workers, settings.threads, settings.memory_limit or 0)
+    affordable = int(machine_memory() // (settings.memory_limit or 1e9 * settings.threads))
+    workers = settings.workers or max(1, min(CPU_COUNT // settings.threads, affordable))
+    return Resources(workers, settings.threads, settings.memory_limit or machine_memory() / workers)
+
+
+@contextmanager
+def connected(settings: ClusterSettings) -> Iterator[Client]:
+    """Make a client of the cluster the current one."""
+    with ExitStack() as stack:
+        if settings.kind == "scheduler":
+            client = stack.enter_context(_joined(settings))
+            _wait_for_a_worker(client)
+        elif settings.kind == "local":
+            stack.enter_context(dask.config.set({} if _has_dashboard() else _WITHOUT_DASHBOARD))
+            client = stack.enter_context(Client(stack.enter_context(_local(settings))))
+        else:
+            cluster = stack.enter_context(batch_cluster(settings))
+            client = stack.enter_context(Client(cluster))
+            submit(cluster, client, settings)
+        yield client
+
+
+def _has_dashboard() -> bool:
+    return importlib.util.find_spec("bokeh") is not None
+
+
+def _local(settings: ClusterSettings) -> LocalCluster:
+    resources = planned_resources(settings)
+    cluster = LocalCluster(
+        n_workers=resources.workers,
+        threads_per_worker=resources.threads,
+        memory_limit=int(resources.memory),
+        host=LOOPBACK,
+        dashboard_address=f"{LOOPBACK}:0",
+        worker_dashboard_address=f"{LOOPBACK}:0",
+        silence_logs=logging.CRITICAL,
+        **security(),
+    )
+    link = f" Dashboard: {cluster.dashboard_link}" if _has_dashboard() else ""
+    log.info("Started %d worker(s) of %s.%s", resources.workers, size_text(resources.memory), link)
+    return cluster
+
+
+class _TidyClient(Client):
+    """Closes if it cannot connect.
+
+    Left half open, it would stay dask's default, and could deadlock a later client when collected.
+    """
+
+    def start(self, **kwargs: Any) -> None:
+        try:
+            super().start(**kwargs)
+        except Exception:
+            self.close()
+            raise
+
+
+def _joined(settings: ClusterSettings) -> Client:
+    address = settings.scheduler
+    if settings.scheduler_file:
+        address = _address_in(Path(settings.scheduler_file).expanduser())
+    try:
+        return _TidyClient(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"The scheduler {address} cannot be reached ({error}). Check its address and dask's "
+            "TLS settings, or leave out --scheduler to run on this machine."
+        ) from None
+
+
+def _address_in(file: Path) -> str:
+    deadline = time.monotonic() + _CONNECT_SECONDS
+    while True:  # a scheduler that started with us may not have written it yet
+        try:
+            return json.loads(file.read_text(encoding="utf-8"))["address"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"{file} is not a running scheduler's file ({error}). Start the scheduler "
+                    "with the same --scheduler-file first."
+                ) from None
+            time.sleep(0.2)
+
+
+def _wait_for_a_worker(client: Client) -> None:
+    if client.nthreads():
+        return
+    log.info("The scheduler has no worker yet; waiting %d s for one.", _FIRST_WORKER_SECONDS)
+    try:
+        client.submit(int, pure=False).result(timeout=_FIRST_WORKER_SECONDS)
+    except TimeoutError:
+        raise InputError(
+            f"The scheduler {client.scheduler.address} has no workers. Start some with "
+            f"`dask worker {client.scheduler.address}`, and run this again."
+        ) from None

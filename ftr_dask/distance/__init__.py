@@ -1,0 +1,1 @@
+"""The signed distance of a chunked field."""

@@ -1,0 +1,55 @@
+"""`signed_distance`: the level set of each snapshot as a lazy array."""
+
+import xarray as xr
+
+from ftr_dask.distance.chunked import distances, in_task_chunks
+from ftr_dask.field.domains import domain_of
+from ftr_dask.field.field import as_field
+from ftr_dask.messages import InputError
+from ftr_dask.settings import FitSettings, Periodic, Spacing, checked
+
+
+def signed_distance(
+    q: xr.DataArray,
+    threshold: float,
+    *,
+    periodic: Periodic = None,
+    spacing: Spacing = None,
+    time_dim: str | None = None,
+) -> xr.DataArray:
+    """The signed distance φ to the contour q = `threshold` in each snapshot.
+
+    The contour crosses grid lines where linear interpolation puts it. The crossings are joined into
+    segments in 2D and triangles in 3D, and |φ| is the distance to the nearest. That is exact,
+    except in 3D beyond 8 cells, where it is within 0.05 cell. In a snapshot with no contour, |φ|
+    is a quarter of the domain's diagonal.
+
+    Parameters
+    ----------
+    q
+        Snapshots (time, *space), with 1 to 3 dimensions of space. NaN marks a mask, which makes
+        no contour.
+    threshold
+        φ is negative where q is below it.
+    periodic
+        The dimensions that wrap, or a mapping from them to their periods.
+    spacing
+        The size of a cell, for all dimensions or by name, in place of the coordinates.
+    time_dim
+        The time dimension, if it is not the first.
+
+    Returns
+    -------
+    xarray.DataArray
+        Lazy, with the dimensions and coordinates of `q`, in the units of the coordinates.
+    """
+    given = {"threshold": threshold, "periodic": periodic, "spacing": spacing}
+    settings = checked(FitSettings, given)
+    if settings.threshold is None:
+        raise InputError("signed_distance needs a threshold: the value of q on the front.")
+    field = as_field(q, time_dim)
+    phi = distances(
+        in_task_chunks(field.lazy()), domain_of(field).metric(settings), settings.threshold
+    )
+    attrs = {"long_name": "signed distance to the front", "threshold": settings.threshold}
+    return xr.DataArray(phi, field.array.coords, field.array.dims, "phi", attrs).transpose(*q.dims)

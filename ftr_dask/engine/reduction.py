@@ -1,0 +1,49 @@
+"""How the results of tasks combine.
+
+Numbers and arrays are added, and None is nothing. A dataclass combines field by field, and a field
+that is not to be added declares its rule: ``low: float = least()``.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from functools import reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+R = TypeVar("R")
+
+
+def _by(rule: Callable[[Any, Any], Any]) -> Any:
+    return dataclasses.field(metadata={"rule": rule})
+
+
+def least() -> Any:
+    """A field that keeps the minimum."""
+    return _by(np.minimum)
+
+
+def greatest() -> Any:
+    """A field that keeps the maximum."""
+    return _by(np.maximum)
+
+
+def joined() -> Any:
+    """A field whose arrays follow each other, in the order of the tasks."""
+    return _by(lambda first, second: np.concatenate([first, second]))
+
+
+def combine(first: Any, second: Any) -> Any:
+    """Two results of one type as one."""
+    if first is None or second is None:
+        return second if first is None else first
+    if not dataclasses.is_dataclass(first):
+        return first + second
+    rules = {f.name: f.metadata.get("rule", combine) for f in dataclasses.fields(first)}
+    kind: Any = type(first)
+    return kind(**{k: rule(getattr(first, k), getattr(second, k)) for k, rule in rules.items()})
+
+
+def combined(parts: Iterable[R]) -> R:
+    """All of `parts`, from left to right."""
+    return reduce(combine, parts)

@@ -1,0 +1,174 @@
+"""One pass over the data as a dask graph: a map, and a `reduction` in a fixed order."""
+
+import functools
+import operator
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import dask.array as da
+import dask.threaded
+import numpy as np
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.optimization import cull
+from dask.task_spec import DataNode, Task, TaskRef
+from threadpoolctl import ThreadpoolController
+
+from ftr_dask import progress
+from ftr_dask.engine.reduction import combine
+
+R = TypeVar("R")
+F = TypeVar("F")
+MOST_TASKS = 8192  # in one map
+_TASKS_A_THREAD, _MOST_ITEMS = 8, 16
+FAN_IN = 4  # a power of two
+
+
+def current_client() -> Any:
+    """The distributed client that dask would use now, or None."""
+    return getattr(get_scheduler(), "__self__", None)
+
+
+def items_a_task(count: int, threads: int) -> int:
+    """Enough to spare the scheduler, and few enough to keep all threads busy.
+
+    It is a power of two, so a task merges a whole branch of the binary tree of sums, and the
+    result is the same to the bit on any cluster.
+    """
+    step = 1
+    while count > MOST_TASKS * step or (
+        step < _MOST_ITEMS and count >= 2 * step * _TASKS_A_THREAD * threads
+    ):
+        step *= 2
+    return step
+
+
+def run(label: str, work: Callable[[int], R], count: int, *, local: bool = False) -> R:
+    """Combine ``work(i)`` for i below `count`.
+
+    With `local`, the pass runs on this process's threads, for data that only it holds.
+    """
+    return run_then(label, work, count, _same, local=local)
+
+
+def run_then(
+    label: str,
+    work: Callable[[int], R],
+    count: int,
+    finish: Callable[[R], F],
+    *,
+    local: bool = False,
+) -> F:
+    """`run`, and `finish` a result that is too large to fetch while it is still on a worker."""
+    client = None if local else current_client()
+    threads = sum(client.nthreads().values()) if client else count
+    name, step = _name(label), items_a_task(count, threads)
+    shared = TaskRef(f"{name}-work")
+    leaves = [
+        Task((name, k), _each, shared, range(start, min(start + step, count)))
+        for k, start in enumerate(range(0, count, step))
+    ]
+    with progress.track(label, len(leaves)) as advance:
+        return _reduce({shared.key: DataNode(shared.key, work)}, leaves, finish, advance, client)
+
+
+def run_on_chunks(
+    label: str, work: Callable[..., Any], *arrays: da.Array, finish: Callable | None = None
+) -> Any:
+    """Combine ``work(i, *chunks)`` over the chunks of dask arrays, which broadcast, in C order."""
+    name = _name(label)
+    shared = TaskRef(f"{name}-work")
+    graph: dict[Any, Any] = {shared.key: DataNode(shared.key, work)}
+    chunks = [array.to_delayed() for array in arrays]
+    for grid in chunks:
+        graph.update(grid.flat[0].dask)
+    leaves = [
+        Task((name, k), operator.call, shared, k, *[TaskRef(chunk.key) for chunk in group])
+        for k, group in enumerate(zip(*[grid.flat for grid in np.broadcast_arrays(*chunks)]))
+    ]
+    with progress.track(label, len(leaves)) as advance:
+        return _reduce(graph, leaves, finish or _same, advance, current_client())
+
+
+def compute_chunks(array: da.Array, wanted: Sequence[int], advance: Callable[[], None]) -> None:
+    """Compute the chunks at the places `wanted` in C order, for what their tasks do on the way."""
+    chunks, name = array.to_delayed().ravel(), _name("done")
+    leaves = [Task((name, k), _drop, TaskRef(chunks[k].key)) for k in wanted]
+    graph = cull(dict(chunks[0].dask), [chunks[k].key for k in wanted])[0]
+    _reduce(graph, leaves, _same, advance, current_client())
+
+
+def _name(label: str) -> str:
+    return f"ftr_{label.split(' ')[0].lower()}-{uuid.uuid4().hex}"
+
+
+def _same(result: R) -> R:
+    return result
+
+
+def _drop(chunk: object) -> None:
+    return None
+
+
+def _each(work: Callable[[Any], R], items: Sequence[Any]) -> R:
+    if len(items) == 1:
+        return work(items[0])
+    half = 1 << (len(items) - 1).bit_length() - 1
+    return combine(_each(work, items[:half]), _each(work, items[half:]))
+
+
+def _join(*parts: R) -> R:
+    return _each(_same, parts)
+
+
+def _reduce(
+    graph: dict,
+    leaves: list[Task],
+    finish: Callable[..., F],
+    advance: Callable[[], None],
+    client: Any,
+) -> F:
+    name, level, depth = _name("merge"), leaves, 0
+    graph.update({task.key: task for task in leaves})
+    while len(level) > 1:
+        groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
+        level = [
+            Task((name, depth, k), _join, *[task.ref() for task in group])
+            for k, group in enumerate(groups)
+        ]
+        graph.update({task.key: task for task in level})
+        depth += 1
+    graph[name] = Task(name, finish, level[0].ref())
+    keys = [task.key for task in leaves]
+    if client is not None:
+        return _on_cluster(client, graph, name, keys, advance)
+    get = (None if current_client() else get_scheduler()) or dask.threaded.get
+    counted = set(keys)
+    callback = Callback(posttask=lambda key, *_: advance() if key in counted else None)
+    with one_blas_thread(), callback:
+        return get(graph, name)
+
+
+def _on_cluster(client: Any, graph: dict, last: str, keys: list, advance: Callable) -> Any:
+    from distributed import as_completed
+
+    result, *parts = client.get(graph, [last, *keys], sync=False)
+    try:
+        for part in as_completed(parts, loop=client.loop):
+            if part.status == "error":
+                part.result()
+            part.release()  # so that it leaves memory once it is merged
+            advance()
+        return result.result()
+    finally:
+        for future in (result, *parts):
+            future.release()
+
+
+def one_blas_thread() -> Any:
+    """A context in which this process's BLAS leaves the parallelism to dask."""
+    return _controller().limit(limits=1)
+
+
+_controller = functools.cache(ThreadpoolController)

@@ -1,0 +1,161 @@
+"""A (time, *space) array in scratch, written by blocks and read by blocks or by slabs.
+
+Each block is one file. Within it the values of each slab lie together, followed by their hash, so
+a slab is read with one call a batch. Zarr would need a file, or a decoding step, for each of those.
+"""
+
+import io
+import itertools
+import os
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Protocol, TypeVar
+
+import dask.array as da
+import numpy as np
+import xxhash
+
+from ftr_dask.engine.files import atomic
+from ftr_dask.engine.layout import Layout, box_shape
+from ftr_dask.engine.scratch import DamagedError, Folder
+
+R = TypeVar("R")
+_HASH_BYTES = 8
+
+
+class SlabMatrix(Protocol):
+    """A wide matrix whose columns are points, read a slab at a time."""
+
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def height(self) -> int: ...
+    def read(self, slab: int) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """The files of one array."""
+
+    folder: Folder
+    layout: Layout
+    dtype: np.dtype
+
+    def is_made(self, block: int) -> bool:
+        """Whether a block and its summary are there."""
+        path = self._path(block)
+        whole = os.path.exists(path) and os.path.getsize(path) == self._size(block)
+        return whole and self.folder.has(block)
+
+    def make(self, block: int, kind: type[R], write: Callable[[], R]) -> R:
+        """Call `write`, which writes a block and summarises it, unless that has been done."""
+        if not self.is_made(block):
+            self.folder.forget(block)
+        return self.folder.remember(block, kind, write)
+
+    def summary(self, block: int, kind: type[R]) -> R:
+        """What `make` gave for a block."""
+        try:
+            return self.folder.load(block, kind)
+        except DamagedError:
+            raise DamagedError(self._path(block)) from None
+
+    def write(self, block: int, values: np.ndarray) -> int:
+        """Write a block, and give a hash of it that is small enough to be summed with others."""
+        first, last = self.layout.first_slabs[self.layout.place(block)[1] :][:2]
+        cuts = self.layout.edges[first : last + 1] - self.layout.edges[first]
+        values = values.reshape(len(values), -1)
+        content = xxhash.xxh3_64(seed=block)
+        with atomic(Path(self._path(block))) as file:
+            for start, stop in itertools.pairwise(cuts):
+                piece = np.ascontiguousarray(values[:, start:stop], self.dtype).data
+                check = xxhash.xxh3_64_digest(piece)
+                file.writelines([piece, check])
+                content.update(check)
+        return content.intdigest() >> 24
+
+    def lazy(self, batches: range) -> da.Array:
+        """The snapshots of some `batches`, with a chunk for each block."""
+        layout = self.layout
+        times = layout.rows(batches[-1]).stop - layout.rows(batches[0]).start
+        steps, shape = (layout.batch, *layout.regions.step), (times, *layout.regions.shape)
+        return da.map_blocks(
+            partial(self._chunk, batches[0]),
+            name=f"tiles-{uuid.uuid4().hex}",
+            chunks=da.core.normalize_chunks(steps, shape),
+            meta=np.empty((0,) * len(shape), self.dtype),
+        )
+
+    def _chunk(self, first_batch: int, block_id: tuple[int, ...]) -> np.ndarray:
+        return self.read_block(self.layout.block_at(first_batch, block_id))
+
+    def read(self, slab: int, rows: np.ndarray | None = None) -> np.ndarray:
+        """The values (times, points) of a slab, or only some `rows` of them."""
+        layout = self.layout
+        region, before, pieces = self._place(slab)
+        out = np.empty((layout.times, layout.edges[slab + 1] - layout.edges[slab]), self.dtype)
+        step, regions = layout.batch, len(layout.regions)
+        wanted = range(layout.batches) if rows is None else np.unique(rows // step)
+        for batch in wanted:
+            piece = out[batch * step : (batch + 1) * step]
+            offset = before * len(piece) + pieces * _HASH_BYTES
+            _read_pieces(self._path(batch * regions + region), offset, [piece])
+        return out if rows is None else out[rows]
+
+    def read_block(self, block: int) -> np.ndarray:
+        """The values (snapshots, *box) of a block."""
+        batch, region = self.layout.place(block)
+        values = self.read_span(batch, *self.layout.regions.span(region))
+        return values.reshape(box_shape(self.layout.key(block)))
+
+    def read_span(self, batch: int, start: int, stop: int) -> np.ndarray:
+        """The values (snapshots, points) of a batch in a range of flat indices."""
+        layout, rows = self.layout, self.layout.rows(batch)
+        height, slabs = rows.stop - rows.start, layout.slabs_in(start, stop)
+        edges = layout.edges[slabs.start : slabs.stop + 1]
+        flat = np.empty(height * (edges[-1] - edges[0]), self.dtype)
+        pieces = np.split(flat, height * (edges[1:-1] - edges[0]))
+        regions = layout.first_slabs.searchsorted(slabs, "right") - 1
+        for region in np.unique(regions):
+            first, last = regions.searchsorted([region, region + 1])
+            _, before, count = self._place(slabs[first])
+            path = self._path(batch * len(layout.regions) + region)
+            _read_pieces(path, before * height + count * _HASH_BYTES, pieces[first:last])
+        if height > 1:
+            flat = np.concatenate([piece.reshape(height, -1) for piece in pieces], axis=1)
+        return flat.reshape(height, -1)[:, start - edges[0] : stop - edges[0]]
+
+    def _path(self, block: int) -> str:
+        return f"{self.folder.path}{os.sep}{block}.tile"  # a Path takes as long as a small read
+
+    def _size(self, block: int) -> int:
+        region = self.layout.place(block)[1]
+        pieces = np.diff(self.layout.first_slabs[region : region + 2])[0]
+        values = np.prod(box_shape(self.layout.key(block)))
+        return int(values * self.dtype.itemsize + pieces * _HASH_BYTES)
+
+    def _place(self, slab: int) -> tuple[int, int, int]:
+        """A slab's region; and before it there, the bytes of a snapshot and the number of slabs."""
+        edges, firsts = self.layout.edges, self.layout.first_slabs
+        region = int(firsts.searchsorted(slab, "right")) - 1
+        points = int(edges[slab] - edges[firsts[region]])
+        return region, points * self.dtype.itemsize, int(slab - firsts[region])
+
+
+def _read_pieces(path: str, offset: int, pieces: list[np.ndarray]) -> None:
+    """Fill `pieces`, which follow each other from `offset` on, and test their hashes."""
+    try:
+        # A buffer of the size of a hash: a larger one would read far past each piece.
+        with io.BufferedReader(io.FileIO(path), _HASH_BYTES) as file:
+            file.seek(offset)
+            for piece in pieces:
+                file.readinto(piece.data)
+                if file.read(_HASH_BYTES) != xxhash.xxh3_64_digest(piece.data):
+                    raise DamagedError(path)
+    except FileNotFoundError:
+        raise DamagedError(path) from None

@@ -1,0 +1,1 @@
+"""A field and its domain, mask and clock."""

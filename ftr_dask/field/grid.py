@@ -1,0 +1,153 @@
+"""A rectilinear grid as a domain, with its geometry from a field's coordinates and the settings."""
+
+import re
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.engine.scratch import digest
+from ftr_dask.engine.tasks import run
+from ftr_dask.field import roles
+from ftr_dask.field.domain import Domain, View
+from ftr_dask.field.field import Field
+from ftr_dask.field.points import Points
+from ftr_dask.field.seam import period_of
+from ftr_dask.kernels.distance import snapshot_distance
+from ftr_dask.kernels.geometry import Geometry
+from ftr_dask.messages import InputError, listing, suggestion, warn
+from ftr_dask.settings import GridSettings
+
+
+@dataclass(frozen=True)
+class GridMetric:
+    """The `Metric` of a grid."""
+
+    boxes: Geometry
+    settings: GridSettings
+    description: str
+
+    @property
+    def unit(self) -> float:
+        return self.boxes.unit
+
+    @property
+    def frontless(self) -> float:
+        return self.boxes.frontless
+
+    @property
+    def key(self) -> str:
+        return digest(*self.boxes.axes, self.boxes.periods, self.unit)
+
+    def distance(self, snapshot: np.ndarray, threshold: float) -> np.ndarray:
+        return snapshot_distance(snapshot, self.boxes, threshold)
+
+
+class Grid(Domain):
+    """One to three axes, in any order, direction and spacing."""
+
+    def metric(self, settings: GridSettings) -> GridMetric:
+        return _metric(self.field, settings)
+
+    def view(self, q: Points, side: int) -> View:
+        """In 3D, the plane in which most happens."""
+        shape = self.field.shape
+        nodes = [np.arange(0, n, -(-n // side)) for n in shape]
+        live = [axis for axis, n in enumerate(shape) if n > 1]
+        if len(live) == 3:
+            planes = run("Choosing a slice", partial(_activity, q), q.layout.slabs)
+            activity = np.split(planes, np.cumsum(shape)[:-1])
+            axis = max(live, key=lambda axis: activity[axis].max() * shape[axis])
+            nodes[axis] = activity[axis].argmax(0, keepdims=True)
+        return View(nodes, len(live) == 1)
+
+
+def _activity(q: Points, slab: int) -> np.ndarray:
+    """The variation in time, summed over each plane of each axis in turn."""
+    shape, values = q.layout.regions.shape, q.read(slab)
+    change = (values.max(0) - values.min(0)).astype(float) ** 2
+    places = np.unravel_index(q.indices(slab), shape)
+    return np.concatenate([np.bincount(at, change, n) for at, n in zip(places, shape)], dtype=float)
+
+
+def _metric(field: Field, settings: GridSettings) -> GridMetric:
+    """Use the coordinates where they are lengths in one unit, and else count in cells."""
+    sizes = dict(zip(field.dims, field.shape))
+    spacing = settings.spacing
+    if isinstance(spacing, list):
+        if len(spacing) not in (0, 1, len(sizes)):
+            raise InputError(
+                f"--spacing has {len(spacing)} values for the dimensions {listing(sizes)}. "
+                f"Give one for all, one for each, or name them, as in {field.dims[0]}=0.5."
+            )
+        spacing = dict(zip(sizes, spacing * len(sizes)))
+    for flag, dims in (("--spacing", spacing), ("--periodic", settings.periodic)):
+        for dim in set(dims) - set(sizes):
+            raise InputError(
+                f"{flag} names '{dim}', not a space dimension. {suggestion(dim, sizes)}"
+            )
+
+    live = [dim for dim, n in sizes.items() if n > 1]
+    own = {dim: _positions(field.array, dim) for dim in live}
+    needed = [dim for dim in live if dim not in spacing]
+    obstacle = _obstacle({dim: own[dim] for dim in needed})
+    if obstacle and spacing:
+        raise InputError(f"{obstacle}. Give --spacing for each of {listing(live)}.")
+    description = f"in cells: {obstacle}" if obstacle else "in the coordinates' units"
+    if obstacle:
+        warn(f"Distances are measured {description}. Give --spacing to set the size of a cell.")
+        spacing = dict.fromkeys(live, 1.0)
+    elif spacing:
+        description = "with spacing " + listing(f"{d}={step:g}" for d, step in spacing.items())
+
+    axes = {dim: np.arange(n) * spacing.get(dim, 1.0) for dim, n in sizes.items()}
+    axes |= {
+        d: abs(x.values - x.values[0]) for d, x in own.items() if x is not None and d not in spacing
+    }
+    periods = {
+        dim: period_of(field, dim, axes[dim], own[dim], given)
+        for dim, given in settings.periodic.items()
+        if dim in live
+    }
+    unit = float(min(np.median(np.diff(axes[dim])) for dim in live))
+    geometry = Geometry(
+        tuple(x / unit for x in axes.values()),
+        tuple(periods.get(dim, 0.0) / unit for dim in sizes),
+        unit,
+    )
+    description += "".join(f"; {dim} has period {period:g}" for dim, period in periods.items())
+    return GridMetric(geometry, GridSettings(periodic=dict(periods), spacing=spacing), description)
+
+
+def _positions(q: xr.DataArray, dim: str) -> xr.Variable | None:
+    """The float64 positions along a dimension, if a coordinate gives them in strict order."""
+    along = [k for k, v in q.coords.items() if v.dims == (dim,) and v.dtype.kind in "iuf"]
+    along = [dim] if dim in along else [name for name in along if roles.compass(name)] or along
+    if len(along) != 1:
+        return None
+    values, attrs = q[along[0]].values.astype(float), q[along[0]].attrs
+    if _unit(attrs) == "degree" and not _ordered(values):
+        values = np.unwrap(values, period=360)
+    return xr.Variable(dim, values, attrs) if _ordered(values) else None
+
+
+def _ordered(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+def _unit(attrs: dict) -> str:
+    text = str(attrs.get("units", "")).strip().lower()
+    text = re.sub(r"^deg.*", "degree", text)
+    return re.sub(r"met(er|re)s?$", "m", text).replace("kilo", "k").replace("centi", "c")
+
+
+def _obstacle(positions: dict[str, xr.Variable | None]) -> str:
+    """Why the coordinates cannot give distances, if they cannot."""
+    if without := [dim for dim, x in positions.items() if x is None]:
+        return f"there are no ordered 1D coordinates for {listing(without)}"
+    units = {dim: _unit(x.attrs) for dim, x in positions.items() if x is not None}
+    if len(set(units.values()) - {""}) > 1:
+        return f"the axes' units differ ({listing(f'{d}: {u}' for d, u in units.items() if u)})"
+    return ""

@@ -1,0 +1,55 @@
+"""Snapshots that are just what files hold, so that a fit may read them in blocks of its own."""
+
+import uuid
+import weakref
+from typing import Protocol
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ftr_dask.engine.layout import snapshot_chunks
+
+
+class Origin(Protocol):
+    """An array (time, *space) that reads only what is asked of it.
+
+    `fill` stands in for missing values, and the files keep `time_chunk` snapshots together.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def fill(self) -> float | None: ...
+    @property
+    def time_chunk(self) -> int: ...
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray: ...
+
+    def only(self, rows: np.ndarray) -> "Origin":
+        """Some of the snapshots."""
+
+    def unfilled(self) -> "Origin":
+        """With NaN where values are missing."""
+
+    def fingerprint(self) -> str:
+        """A hash that changes with the files and with what is taken from them."""
+
+    def local_paths(self) -> list[str]:
+        """Some of the files that workers must be able to see."""
+
+
+_BY_NAME: "weakref.WeakValueDictionary[str, Origin]" = weakref.WeakValueDictionary()
+
+
+def lazy(origin: Origin) -> da.Array:
+    """A dask array whose origin `origin_of` finds again, as long as nothing is done to it."""
+    name = f"snapshots-{uuid.uuid4().hex}"
+    _BY_NAME[name] = origin
+    meta = np.empty((0,) * len(origin.shape), origin.dtype)
+    return da.from_array(origin, snapshot_chunks(origin.shape), name, fancy=False, meta=meta)
+
+
+def origin_of(q: xr.DataArray) -> Origin | None:
+    return _BY_NAME.get(getattr(q.data, "name", "")) if q.chunks else None

@@ -1,0 +1,55 @@
+"""A field in tiles as a matrix of snapshots by points. The mask ends here."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ftr_dask.engine.layout import Layout
+from ftr_dask.engine.tiles import Tiles
+
+
+@dataclass(frozen=True)
+class Points:
+    """The columns of `tiles` that are not NaN, if it is `masked`; and only its `rows`, if set."""
+
+    tiles: Tiles
+    masked: bool = False
+    rows: np.ndarray | None = None
+
+    @property
+    def layout(self) -> Layout:
+        return self.tiles.layout
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.tiles.dtype
+
+    @property
+    def height(self) -> int:
+        return self.layout.times if self.rows is None else len(self.rows)
+
+    def only(self, rows: np.ndarray) -> "Points":
+        """Some of the snapshots, counted among all."""
+        return replace(self, rows=rows)
+
+    def read(self, slab: int) -> np.ndarray:
+        """The values (snapshots, unmasked points) of a slab."""
+        values = self.tiles.read(slab, self.rows)
+        return values.compress(~np.isnan(values[0]), axis=1) if self.masked else values
+
+    def indices(self, slab: int) -> np.ndarray:
+        """The flat indices of the columns that `read` gives."""
+        start, stop = self.layout.edges[slab : slab + 2]
+        points = np.arange(start, stop)
+        if not self.masked:
+            return points
+        return points[~np.isnan(self.tiles.read_span(0, start, stop)[0])]
+
+    def spread(self, columns: np.ndarray, slab: int) -> np.ndarray:
+        """Undo the mask of `read`: give the `columns` their places in the slab, among NaN."""
+        if not self.masked:
+            return columns
+        start, stop = self.layout.edges[slab : slab + 2]
+        out = np.full((len(columns), stop - start), np.nan, columns.dtype)
+        out[:, self.indices(slab) - start] = columns
+        return out

@@ -1,0 +1,190 @@
+"""Read a field once: copy it to tiles, and learn its range, its mask and its two states."""
+
+import math
+import uuid
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+import xxhash
+
+from ftr_dask.engine.layout import Layout
+from ftr_dask.engine.reduction import greatest, joined, least
+from ftr_dask.engine.scratch import Folder
+from ftr_dask.engine.tasks import run, run_on_chunks, run_then
+from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.field import Field
+from ftr_dask.field.origin import Origin
+from ftr_dask.kernels.threshold import midway, sample_stride
+from ftr_dask.messages import InputError
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A field in tiles, and what the pass over it found.
+
+    `midway` is the default threshold, `points` the number of unmasked points, `mask` and `content`
+    are hashes of the mask and of the values, and `empty` lists the snapshots with no value at all.
+    """
+
+    field: Field
+    tiles: Tiles
+    bounds: tuple[float, float]
+    midway: float
+    points: int
+    mask: int
+    content: int
+    empty: np.ndarray
+
+    @property
+    def masked(self) -> bool:
+        return self.points < math.prod(self.field.shape)
+
+
+@dataclass(frozen=True)
+class _Counts:
+    """Of some blocks. For each snapshot: the values `missing`, `filled`, and a hash of where."""
+
+    missing: np.ndarray
+    filled: np.ndarray
+    pattern: np.ndarray
+    content: int
+    low: float = least()
+    high: float = greatest()
+    first_infinite: int = least()
+    sample: np.ndarray = joined()
+
+
+class _Concluded(NamedTuple):
+    counts: _Counts
+    midway: float
+
+
+def survey(field: Field, layout: Layout, scratch: Folder, name: str) -> Survey:
+    """Copy `field` to tiles. Unless snapshots are `empty`, refuse it if it cannot be fitted."""
+    # Only files can vouch that they are unchanged. Other arrays are read again.
+    origin = field.origin
+    identity = origin.fingerprint() if origin else uuid.uuid4()
+    tiles = Tiles(scratch.child(name, identity, layout, field.dtype), layout, field.dtype)
+    label = f"Reading {field.name}"
+    if origin or field.array.chunks is None:
+        # Filled here, where a snapshot that was never written can be told from a dry block.
+        source = origin.unfilled() if origin else field.array.variable
+        work = partial(_copy, tiles, source, origin.fill if origin else None)
+        counts, threshold = run_then(label, work, layout.blocks, _conclude, local=not origin)
+    else:
+        blocks = field.array.data.rechunk((layout.batch, *layout.regions.step), method="tasks")
+        work = partial(_copy_chunk, tiles)
+        counts, threshold = run_on_chunks(label, work, blocks, finish=_conclude)
+
+    size = math.prod(field.shape)
+    found = Survey(
+        field,
+        tiles,
+        (float(counts.low), float(counts.high)),
+        threshold,
+        size - int(counts.missing[0]),
+        int(counts.pattern[0]),
+        int(counts.content),
+        np.flatnonzero(counts.missing + counts.filled == size),
+    )
+    _refuse_bad_values(found, counts)
+    return found
+
+
+def _copy(tiles: Tiles, source: Origin | xr.Variable, fill: float | None, block: int) -> _Counts:
+    key = tiles.layout.key(block)
+    counts = tiles.make(block, _Counts, lambda: _write(tiles, block, source[key], fill))
+    return _in_time(tiles, block, counts)
+
+
+def _copy_chunk(tiles: Tiles, block: int, values: np.ndarray) -> _Counts:
+    return _in_time(tiles, block, tiles.make(block, _Counts, lambda: _write(tiles, block, values)))
+
+
+def _write(tiles: Tiles, block: int, chunk: Any, fill: float | None = None) -> _Counts:
+    layout = tiles.layout
+    values = np.ascontiguousarray(np.ma.filled(chunk.astype(tiles.dtype, copy=False), np.nan))
+    values = values.reshape(len(values), -1)
+    batch, region = layout.place(block)
+    start, size = layout.regions.span(region)[0], int(layout.edges[-1])
+    firsts = (layout.rows(batch).start + np.arange(len(values))) * size + start
+    missing, filled, pattern = np.zeros((3, len(values)), np.int64)
+    if fill is not None and not math.isnan(fill):
+        dry = np.isnan(values)
+        filled, values[dry] = dry.sum(axis=1), fill
+    low, high = values.min(), values.max()
+    if np.isnan(low):
+        low = np.fmin.reduce(values, axis=None, initial=np.inf)
+        high = np.fmax.reduce(values, axis=None, initial=-np.inf)
+        for row, absent in enumerate(np.isnan(values)):
+            missing[row] = absent.sum()
+            if missing[row]:
+                pattern[row] = xxhash.xxh3_64_intdigest(absent.data, seed=region) >> 24
+    infinite = np.iinfo(np.int64).max
+    if low == -np.inf or high == np.inf:
+        row, column = np.argwhere(np.isinf(values))[0]
+        infinite = firsts[row] + column
+    stride = sample_stride((layout.times, size))
+    sample = [row[-first % stride :: stride] for row, first in zip(values, firsts)]
+    content = tiles.write(block, values)
+    return _Counts(missing, filled, pattern, content, low, high, infinite, np.concatenate(sample))
+
+
+def _in_time(tiles: Tiles, block: int, counts: _Counts) -> _Counts:
+    """Place a block's figures per snapshot on the whole time axis, where they can be added."""
+    rows = tiles.layout.key(block)[0]
+    placed = partial(np.pad, pad_width=(rows.start, tiles.layout.times - rows.stop))
+    missing, filled, pattern = map(placed, (counts.missing, counts.filled, counts.pattern))
+    return replace(counts, missing=missing, filled=filled, pattern=pattern)
+
+
+def _conclude(counts: _Counts) -> _Concluded:
+    threshold = midway(counts.sample, float(counts.low), float(counts.high))
+    return _Concluded(replace(counts, sample=np.zeros(0)), threshold)
+
+
+def _refuse_bad_values(data: Survey, counts: _Counts) -> None:
+    field = data.field
+    if counts.first_infinite < field.array.size:
+        place = field.place(*divmod(int(counts.first_infinite), math.prod(field.shape)))
+        raise InputError(
+            f"'{field.name}' is infinite at {place}. If the run blew up there, keep the snapshots "
+            f"before it with --select {field.time_dim}=:N."
+        )
+    if len(data.empty) == field.times:
+        raise InputError(f"'{field.name}' holds only missing values (NaN). Check the variable.")
+    if data.bounds[0] == data.bounds[1] and not counts.missing.any():
+        raise constant_error(data)
+    changed = np.flatnonzero(counts.pattern != counts.pattern[0])
+    if len(changed) and not len(data.empty):
+        row = int(changed[0])
+        work = partial(_first_change, data.tiles, row)
+        point = int(run("", work, len(data.tiles.layout.regions)).point)
+        raise InputError(
+            f"The missing values (NaN) of '{field.name}' change in time, first at "
+            f"{field.place(row, point)}. A mask must be fixed. If these are dry or empty cells, "
+            "give them a value with --fill VALUE (in Python, q.fillna(VALUE))."
+        )
+
+
+def constant_error(data: Survey) -> InputError:
+    return InputError(
+        f"'{data.field.name}' is constant ({data.bounds[0]:g} everywhere), so it has no front. "
+        "Choose another variable with --variable."
+    )
+
+
+@dataclass(frozen=True)
+class _Change:
+    point: int = least()
+
+
+def _first_change(tiles: Tiles, row: int, region: int) -> _Change:
+    start, stop = tiles.layout.regions.span(region)
+    batch, within = divmod(row, tiles.layout.batch)
+    first, other = tiles.read_span(0, start, stop)[0], tiles.read_span(batch, start, stop)[within]
+    differs = np.flatnonzero(np.isnan(first) != np.isnan(other))
+    return _Change(start + differs[0] if len(differs) else tiles.layout.edges[-1])

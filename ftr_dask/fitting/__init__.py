@@ -1,0 +1,1 @@
+"""`fit` and its steps, one a file. `pipeline` has them in order."""

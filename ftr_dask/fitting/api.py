@@ -1,0 +1,116 @@
+"""`fit` and `pod`, as users call them."""
+
+from typing import Any
+
+import xarray as xr
+
+from ftr_dask.fitting.jobs.job import Destination, PathLike, prepare
+from ftr_dask.fitting.jobs.own_front import OwnFront
+from ftr_dask.fitting.jobs.workspace import execute
+from ftr_dask.fitting.pipeline import front_transport, linear
+from ftr_dask.model.model import Model
+from ftr_dask.settings import FitSettings, Method, Norm, Periodic, Spacing, Svd, checked
+
+
+def fit(
+    q: xr.DataArray,
+    *,
+    rank: int | None = None,
+    tol: float | None = None,
+    threshold: float | None = None,
+    method: Method | None = None,
+    svd: Svd = "auto",
+    norm: Norm = "frobenius",
+    periodic: Periodic = None,
+    spacing: Spacing = None,
+    level_set: xr.DataArray | None = None,
+    front: OwnFront | None = None,
+    time_dim: str | None = None,
+    sweeps: int | None = None,
+    validate: bool = False,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    scratch: PathLike | None = None,
+    seed: int = 0,
+) -> Model:
+    """Fit q(x, t) ≈ f(Σ_k a_k(t) v_k(x)), on the current dask client if there is one.
+
+    Parameters
+    ----------
+    q
+        Snapshots (time, *space), backed by NumPy or dask, on a grid of 1 to 3 dimensions. NaN
+        marks a mask, which must be fixed in time.
+    rank, tol
+        The number of modes n, or the relative error for which to find the least n. With neither,
+        n is 10, or the number of snapshots if that is less.
+    threshold
+        The value of q on the front. By default, midway between q's two states.
+    method
+        ``"distance"`` truncates the SVD of the signed distance φ. ``"refined"`` goes on to minimise
+        ‖q − f(φ_n)‖ over a, v and f. It is the default, unless `level_set` or `front` is given.
+    svd
+        ``"exact"`` gives the whole spectrum; ``"randomized"`` suits long series.
+    norm
+        The norm of the snapshot matrix in which errors are measured.
+    periodic, spacing, time_dim
+        As for `signed_distance`.
+    level_set
+        Your own φ, with the dimensions of `q`, in place of the signed distance.
+    front
+        Your own f, in place of the fitted one: a function of an array, or a 1D DataArray over φ.
+    sweeps
+        The most sweeps of refinement. By default 40 for small data, falling to 10 for large.
+    validate
+        Also fit without every fifth snapshot, and record both methods' errors on those.
+    store, overwrite
+        Where to write the model, and whether it may replace another. With no `store`, the model
+        lives in a temporary folder until Python exits.
+    scratch
+        A folder for the working files, which all workers must see. By default, beside the store.
+    seed
+        Seeds the randomized SVD.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If the data or the settings cannot be used.
+    """
+    given: dict[str, Any] = {"rank": rank, "tol": tol, "threshold": threshold, "method": method}
+    given |= {"svd": svd, "norm": norm, "seed": seed, "sweeps": sweeps, "validate": validate}
+    settings = checked(FitSettings, given | {"periodic": periodic, "spacing": spacing})
+    destination = Destination(store, overwrite, scratch)
+    job = prepare(q, settings, destination, level_set=level_set, front=front, time_dim=time_dim)
+    return execute(job, front_transport)
+
+
+def pod(
+    q: xr.DataArray,
+    *,
+    rank: int | None = None,
+    tol: float | None = None,
+    svd: Svd = "auto",
+    norm: Norm = "frobenius",
+    time_dim: str | None = None,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    scratch: PathLike | None = None,
+    seed: int = 0,
+) -> Model:
+    """The linear baseline q(x, t) ≈ Σ_k a_k(t) v_k(x): the truncated SVD, with no mean removed.
+
+    The parameters are those of `fit`.
+
+    Returns
+    -------
+    Model
+        Its `front` is None, and its `errors` hold only ``pod``.
+    """
+    settings = checked(
+        FitSettings, {"rank": rank, "tol": tol, "svd": svd, "norm": norm, "seed": seed}
+    )
+    destination = Destination(store, overwrite, scratch)
+    return execute(prepare(q, settings, destination, method="pod", time_dim=time_dim), linear)

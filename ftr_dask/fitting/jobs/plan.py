@@ -1,0 +1,199 @@
+"""The plan of a fit, from the data's shape and the workers' memory: chunks, passes and space."""
+
+import math
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ftr_dask.cluster.workers import IDLE_BYTES, Resources
+from ftr_dask.distance.chunked import goes_by_boxes
+from ftr_dask.engine.layout import Layout, Regions, contiguous_shape, even_step
+from ftr_dask.engine.tasks import FAN_IN, items_a_task
+from ftr_dask.fitting.lowrank.errors import GRAM_BYTES, spectral_passes
+from ftr_dask.fitting.lowrank.svd import POWER_PASSES, sketch_width
+from ftr_dask.kernels.distance import MOST_ELEMENTS
+from ftr_dask.messages import InputError, size_text
+from ftr_dask.settings import FitSettings
+
+DEFAULT_RANK = 10
+MOST_SEARCHED = {"distance": 512, "pod": 512, "refined": 64}  # the highest rank that `tol` tries
+EXACT_TIMES = 1024  # up to here the Gram matrix's arithmetic is worth its three fewer reads
+_BLOCK_BYTES, _LEAST_BLOCK_BYTES = 2**24, 2**20
+_PIECE_BYTES = 2**15  # reads smaller than this waste a file system
+_COPIES = 7  # of a block or slab that a task may hold, counting float64 ones twice
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a fit will run. With a tolerance, `rank` is the highest it may try."""
+
+    layout: Layout
+    dtype: np.dtype
+    resources: Resources
+    method: str
+    settings: FitSettings
+    rank: int
+    svd: str
+    sweeps: int
+    peak_bytes: int
+
+    @property
+    def data_bytes(self) -> int:
+        return self.layout.times * math.prod(self.layout.regions.shape) * self.dtype.itemsize
+
+    @property
+    def model_bytes(self) -> int:
+        rank = min(self.rank, DEFAULT_RANK) if self.settings.tol else self.rank
+        return self.data_bytes // self.layout.times * rank
+
+    @property
+    def scratch_bytes(self) -> int:
+        fields, modes = {"pod": (1, 1), "distance": (2, 1), "refined": (2, 6)}[self.method]
+        return fields * self.data_bytes + modes * self.model_bytes
+
+    @property
+    def passes(self) -> dict[str, int]:
+        """How many passes over the data each stage takes for one rank, at most."""
+        layout = self.layout
+        svd = POWER_PASSES + 1 if self.svd == "randomized" else 1 + (self.dtype.itemsize > 4)
+        norm = spectral_passes(self.rank + 1, layout.times) * (self.settings.norm == "spectral")
+        error = 1 + norm
+        if self.method == "pod":
+            return {"read": 1, "SVD": svd, "modes": 1, "errors": error}
+        distance = 1 + goes_by_boxes(len(layout.regions), layout.regions.shape)
+        passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
+        if self.sweeps:  # from two starts, the second of which needs POD's modes
+            passes |= {"modes": 2, "refinement": 2 * self.sweeps + 3 * error}
+        return passes | {"report": 2}
+
+    def facts(self) -> dict[str, object]:
+        """The plan as plain values."""
+        layout = self.layout
+        threads = self.resources.workers * self.resources.threads
+        maps = [n // items_a_task(n, threads) for n in (layout.blocks, layout.slabs)]
+        return {
+            "block": [layout.batch, *layout.regions.step],
+            "blocks": layout.blocks,
+            "slab": [layout.times, int(np.diff(layout.edges).max())],
+            "slabs": layout.slabs,
+            "svd": self.svd,
+            "passes": self.passes,
+            "tasks_per_pass": max(maps) * FAN_IN // (FAN_IN - 1) + 2,
+            "peak_task_bytes": self.peak_bytes,
+            "scratch_bytes": self.scratch_bytes,
+            "model_bytes": self.model_bytes,
+        }
+
+    def lines(self) -> dict[str, str]:
+        """The plan for a reader."""
+        facts, layout, workers = self.facts(), self.layout, self.resources
+        block = " × ".join(map(str, (layout.batch, *layout.regions.step)))
+        passes = ["at most " + ", ".join(f"{name} {n}" for name, n in self.passes.items())]
+        passes += ["more for each further rank that --tol tries"] * bool(self.settings.tol)
+        passes += ["a second fit for --validate"] * self.settings.hold_out
+        return {
+            "workers": f"{workers.workers}, each with {workers.threads} thread(s) and "
+            + size_text(workers.memory),
+            "chunks": f"{layout.blocks} blocks of {block}, then {layout.slabs} slabs of "
+            f"{layout.times} × {np.diff(layout.edges).max()}",
+            "method": f"{self.method}, rank {self.rank} at most, {self.svd} SVD",
+            "passes": "; ".join(passes),
+            "tasks": f"about {facts['tasks_per_pass']} in a pass",
+            "peak memory": f"{size_text(self.peak_bytes)} for a task",
+            "scratch space": size_text(self.scratch_bytes),
+            "model": size_text(self.model_bytes),
+        }
+
+    def check_disk(self, scratch: Path, store: Path) -> None:
+        """Refuse a job whose scratch or model has no room. Resumed work counts as written."""
+        written = sum(file.stat().st_size for file in scratch.rglob("*.tile"))
+        places = [next(p for p in path.parents if p.exists()) for path in (scratch, store)]
+        shared = places[0].stat().st_dev == places[1].stat().st_dev
+        needs = [self.scratch_bytes - written + shared * self.model_bytes, self.model_bytes]
+        for place, need, flag in zip(places, needs, ("--scratch", "-o")):
+            if need > (free := shutil.disk_usage(place).free):
+                raise InputError(
+                    f"The job needs {size_text(need)} of disk in {place}, which has "
+                    f"{size_text(free)} free. Point {flag} at a larger disk, or take less of the "
+                    "data with --select."
+                )
+
+
+def make_plan(
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    method: str,
+    settings: FitSettings,
+    resources: Resources,
+    time_chunk: int = 1,
+) -> Plan:
+    """Plan a fit of an array (time, *space), whose files keep `time_chunk` snapshots together."""
+    times, points = shape[0], math.prod(shape[1:])
+    rank = min(
+        settings.rank or (MOST_SEARCHED[method] if settings.tol else DEFAULT_RANK), times, points
+    )
+    svds = (
+        ["exact"] * (times <= EXACT_TIMES) + ["randomized"]
+        if settings.svd == "auto"
+        else [settings.svd]
+    )
+    total = times * points * dtype.itemsize
+    # The chunks depend on the cluster only where memory is short, so results rarely do either.
+    wanted = max(
+        min(max(total / 16, _LEAST_BLOCK_BYTES), _BLOCK_BYTES), math.sqrt(total * _PIECE_BYTES)
+    )
+    sweeps = (settings.sweeps or default_sweeps(times * points)) * (method == "refined")
+    while True:
+        for svd in svds:
+            fixed = _fixed_bytes(shape, rank, svd, method, settings.norm)
+            block = min(wanted, (resources.task_bytes - fixed) / _COPIES)
+            if block >= _LEAST_BLOCK_BYTES:
+                layout = _layout(shape, int(block) // dtype.itemsize, rank, method, time_chunk)
+                peak = int(fixed + _COPIES * block)
+                return Plan(layout, dtype, resources, method, settings, rank, svd, sweeps, peak)
+        if settings.tol is None or rank == 1:
+            break
+        rank //= 2
+    need = (IDLE_BYTES + resources.threads * (fixed + _COPIES * _LEAST_BLOCK_BYTES)) / 0.8
+    options = [f"raise --memory-limit to {size_text(1.02 * need)}"]
+    options += ["use --svd randomized"] * (svd == "exact" and times > 256)
+    options += ["lower --rank"] * (rank > DEFAULT_RANK)
+    options += ["give each worker fewer threads"] * (resources.threads > 1)
+    raise InputError(
+        f"The job does not fit in a worker's memory of {size_text(resources.memory)}. "
+        f"To run it, {', or '.join(options)}."
+    )
+
+
+def default_sweeps(values: int) -> int:
+    """Many sweeps where they take seconds, and where they are dear the ten that gain most."""
+    return int(np.clip(2**30 // values, 10, 40))
+
+
+def _fixed_bytes(shape: tuple[int, ...], rank: int, svd: str, method: str, norm: str) -> int:
+    """What a task needs whatever its block's size: partial sums as they merge, or the front."""
+    times = shape[0]
+    sums = [times * (times if svd == "exact" else sketch_width(rank, times))]
+    sums += [times * rank * (rank + 3) // 2] * (method == "refined")
+    sums += [max(min(rank * times**2, GRAM_BYTES // 8), 8 * rank * times)] * (norm == "spectral")
+    live = sum(n > 1 for n in shape[1:])
+    front = 3 * 8 * live**2 * min(MOST_ELEMENTS, math.prod(shape[1:])) * (method != "pod")
+    return max(8 * (FAN_IN + 2) * max(sums), front) + 4 * 8 * 64 * times
+
+
+def _layout(shape: tuple[int, ...], values: int, rank: int, method: str, time_chunk: int) -> Layout:
+    times, space = shape[0], shape[1:]
+    points = math.prod(space)
+    # A small snapshot stays whole even so: cutting it costs a pass for the contours.
+    batch = even_step(times, values // points)
+    most = max(values // batch, points * (points <= 2 * values and points <= 2**20))
+    if time_chunk > 4 * batch and values < times * points // 16 + 1 and values >= 2**21:
+        # Whole snapshots would unpack each of the file's chunks many times over.
+        batch = min(time_chunk, times, values // 1024)
+        most = values // batch
+    height = max(times, (4 if method == "refined" else 2) * rank)
+    return Layout(
+        times, Regions(space, contiguous_shape(space, most)), batch, max(values // height, 1)
+    )

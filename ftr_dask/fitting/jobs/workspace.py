@@ -1,0 +1,70 @@
+"""What surrounds the steps of a fit: the lock, the scratch, and a store that appears when whole."""
+
+import atexit
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from ftr_dask.cluster.workers import Resources, check_workers, current_resources
+from ftr_dask.engine.files import folder_for, remove
+from ftr_dask.engine.scratch import Folder, scratch_path, with_scratch
+from ftr_dask.engine.tasks import one_blas_thread, run
+from ftr_dask.fitting.jobs.job import Job
+from ftr_dask.fitting.jobs.plan import Plan
+from ftr_dask.model.model import Model, load
+from ftr_dask.store.model_store import model_output
+from ftr_dask.store.outputs import Output
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A `job` under way. The steps keep their work in `scratch`, and write a model at `draft`."""
+
+    job: Job
+    plan: Plan
+    scratch: Folder
+    draft: Path
+
+
+def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
+    """Run the `steps`, and open the model that they write."""
+    plan = job.plan(current_resources())
+    output = job.output or _temporary_output(job.scratch)
+    place = scratch_path(output.path, job.scratch)
+
+    def work(scratch: Folder) -> None:
+        sources = job.field.origin.local_paths() if job.field.origin else []
+        check_workers(sources, [str(place), str(output.path.parent)])
+        with output.draft() as draft, one_blas_thread():
+            steps(Workspace(job, plan, scratch, draft))
+
+    with output.claimed():
+        plan.check_disk(place, output.path)
+        thin_out = partial(_delete_tiles, plan.resources)
+        with_scratch(place, work, resumable=job.output is not None, thin_out=thin_out)
+    return load(output.path)
+
+
+def _delete_tiles(resources: Resources, scratch: Path) -> None:
+    """Freeing this much space is slow, so the workers share it."""
+    names = [str(tile) for tile in scratch.glob("*/*.tile")]
+    shares = max(1, min(resources.workers * resources.threads, len(names)))
+    run("", partial(_delete, names, shares), shares)
+
+
+def _delete(names: list[str], shares: int, share: int) -> None:
+    for name in names[share::shares]:
+        remove(Path(name))
+
+
+def _temporary_output(place: Path | None) -> Output:
+    """A store that lasts until Python exits, since lazy arrays may outlive their model."""
+    with folder_for((place or Path(tempfile.gettempdir())) / "model"):
+        folder = tempfile.mkdtemp(prefix="ftr-model-", dir=place)
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    os.rmdir(folder)  # made again when claimed, and so removed again if the fit fails
+    return model_output(Path(folder, "model.zarr"), False)

@@ -1,0 +1,135 @@
+"""The level set that a fit starts from: the signed distance to the front, or the user's own."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ftr_dask import progress
+from ftr_dask.distance.chunked import distances
+from ftr_dask.engine.reduction import combined
+from ftr_dask.engine.scratch import digest
+from ftr_dask.engine.tasks import MOST_TASKS, compute_chunks, run
+from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.domain import Metric
+from ftr_dask.field.points import Points
+from ftr_dask.field.survey import Survey
+from ftr_dask.fitting.ingest import Snapshots
+from ftr_dask.kernels.front_fit import bin_sums
+from ftr_dask.messages import InputError, log
+
+_TASKS_A_BLOCK = 8  # at most, on the way to its distance
+
+
+@dataclass(frozen=True)
+class LevelSet:
+    """φ, which is zero where q is at the `threshold`, and the `bin_sums` of its samples (φ, q).
+
+    `unit` is a length of φ that resolves the front, and |φ| stays below `reach`. `key` is a hash of
+    all that φ depends on.
+    """
+
+    phi: Points
+    threshold: float
+    sums: np.ndarray
+    unit: float
+    reach: float
+    key: str
+
+    def seen_in(self, q: Points) -> "LevelSet":
+        """With only the snapshots that `q` has."""
+        phi = replace(self.phi, rows=q.rows)
+        return replace(self, phi=phi, sums=_summed(q, phi, self.unit, self.threshold))
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """The `bin_sums` of some blocks, and which snapshots have points `below` and `above` zero."""
+
+    sums: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+
+
+def find_level_set(snapshots: Snapshots) -> LevelSet:
+    """φ for every snapshot, in scratch."""
+    data, own, metric = snapshots.survey, snapshots.own_level_set, snapshots.work.job.metric
+    given = snapshots.settings.threshold
+    threshold = data.midway if given is None else given
+    log.info("Values run from %g to %g; the threshold is %g.", *data.bounds, threshold)
+    key = digest(
+        data.content, data.tiles.layout, threshold, metric and metric.key, own and own.content
+    )
+    if own is not None:
+        (low, high), phi = own.bounds, snapshots.domain.points(own.tiles)
+        unit = (high - low or 1) / (2 * max(data.field.shape))
+        sums = _summed(snapshots.q, phi, unit, threshold)
+        return LevelSet(phi, threshold, sums, unit, 2 * max(-low, high), key)
+    assert metric is not None
+    tiles = replace(data.tiles, folder=snapshots.work.scratch.child("distance", key))
+    sums = _signed_distances(data, metric, threshold, tiles)
+    phi = snapshots.domain.points(tiles)
+    return LevelSet(phi, threshold, sums, metric.unit, 8 * metric.frontless, key)
+
+
+def _signed_distances(data: Survey, metric: Metric, threshold: float, phi: Tiles) -> np.ndarray:
+    """Write the distances to `phi`, and give the `bin_sums` of its samples."""
+    (low, high), layout = data.bounds, phi.layout
+    refusal = InputError(
+        f"No snapshot of '{data.field.name}' crosses the threshold {threshold:g}; its values run "
+        f"from {low:g} to {high:g}. Give a --threshold that separates two parts of a snapshot."
+    )
+    if not low < threshold <= high:
+        raise refusal
+    # A few batches at a time, so that the graph does not grow with the data.
+    regions = len(layout.regions)
+    step = max(1, MOST_TASKS // (_TASKS_A_BLOCK * regions))
+    missing = np.array([block for block in range(layout.blocks) if not phi.is_made(block)], int)
+    with progress.track("Distances", len(missing)) as advance:
+        for first in (np.unique(missing // (regions * step)) * step).tolist():
+            batches = range(layout.batches)[first : first + step]
+            shelf = phi.folder.child(f"contours-{first}")
+            chunks = distances(data.tiles.lazy(batches), metric, threshold, shelf)
+            store = partial(_store, data.tiles, phi, metric.unit, threshold, first)
+            stored = chunks.map_blocks(store, name=f"store-{chunks.name}", meta=chunks._meta)
+            wanted = missing[missing // (regions * step) == first // step] - first * regions
+            compute_chunks(stored, wanted.tolist(), advance)
+    found = run("", partial(_stored_samples, phi), layout.blocks)
+    if not (found.below & found.above).any():
+        raise refusal
+    return found.sums
+
+
+def _store(
+    q: Tiles,
+    phi: Tiles,
+    unit: float,
+    threshold: float,
+    first_batch: int,
+    chunk: np.ndarray,
+    block_id: tuple[int, ...],
+) -> None:
+    block = q.layout.block_at(first_batch, block_id)
+
+    def write() -> _Samples:
+        phi.write(block, chunk)
+        pairs = zip(chunk, q.read_block(block))
+        sums = combined(bin_sums(level, values, unit, threshold) for level, values in pairs)
+        below = np.array([(level < 0).any() for level in chunk])
+        return _Samples(sums, below, np.array([(level >= 0).any() for level in chunk]))
+
+    phi.make(block, _Samples, write)
+
+
+def _stored_samples(phi: Tiles, block: int) -> _Samples:
+    found, rows = phi.summary(block, _Samples), phi.layout.key(block)[0]
+    around = (rows.start, phi.layout.times - rows.stop)
+    return _Samples(found.sums, np.pad(found.below, around), np.pad(found.above, around))
+
+
+def _summed(q: Points, phi: Points, unit: float, centre: float) -> np.ndarray:
+    return run("Front shape", partial(_slab_sums, q, phi, unit, centre), q.layout.slabs)
+
+
+def _slab_sums(q: Points, phi: Points, unit: float, centre: float, slab: int) -> np.ndarray:
+    return bin_sums(phi.read(slab), q.read(slab), unit, centre)

@@ -1,0 +1,98 @@
+"""Orthonormal, ordered modes and their coefficients. The modes stay in scratch, by slab."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ftr_dask.engine.layout import Layout
+from ftr_dask.engine.scratch import Folder
+from ftr_dask.engine.tasks import run
+from ftr_dask.engine.tiles import SlabMatrix
+from ftr_dask.fitting.lowrank.svd import Spectrum, exact, project
+
+
+@dataclass(frozen=True)
+class Factors:
+    """φ_n = `coefficients` (times, n) · modes, where modes = `mix` · the rows saved in `folder`."""
+
+    coefficients: np.ndarray
+    mix: np.ndarray
+    folder: Folder
+    layout: Layout
+    dtype: np.dtype
+
+    @property
+    def height(self) -> int:
+        return len(self.mix)
+
+    def read(self, slab: int) -> np.ndarray:
+        """The modes (n, unmasked points) in a slab, rounded as they will be stored."""
+        return project(self.mix.T, load_rows(self.folder, slab)).astype(self.dtype)
+
+    def truncated(self, rank: int) -> "Factors":
+        return replace(self, coefficients=self.coefficients[:, :rank], mix=self.mix[:rank])
+
+
+@dataclass(frozen=True)
+class _Gram:
+    gram: np.ndarray
+
+
+def save_rows(folder: Folder, slab: int, rows: np.ndarray) -> None:
+    folder.save_arrays(slab, [("rows", rows)])
+
+
+def load_rows(folder: Folder, slab: int) -> np.ndarray:
+    return folder.load_arrays(slab, "rows")[0]
+
+
+def leading_modes(
+    matrix: SlabMatrix, spectrum: Spectrum, rank: int, seed: int, folder: Folder
+) -> Factors:
+    """The truncated SVD of `matrix`: modes AᵀX for its time vectors A, made orthonormal.
+
+    Past the matrix's own rank there is nothing to normalise. Those modes are seeded noise, and
+    their coefficients are zero.
+    """
+    floor = 1e-7 if matrix.dtype == np.float32 else 1e-14
+    values = spectrum.values[:rank]
+    real = values > floor * values[0]
+    vectors = spectrum.vectors[:, :rank] * real
+    scale = np.where(real, values, 1)
+    work = partial(_projected, matrix, vectors / scale, ~real, seed, folder)
+    gram = folder.remember("gram", _Gram, partial(run, "Modes", work, matrix.layout.slabs)).gram
+    lower = np.linalg.cholesky(gram)
+    mix = solve_triangular(lower, np.eye(rank), lower=True)
+    return _signed(Factors(vectors * scale @ lower, mix, folder, matrix.layout, matrix.dtype))
+
+
+def orthonormalised(factors: Factors, seed: int, folder: Folder) -> Factors:
+    """The same product, written as its SVD."""
+    basis, triangle = np.linalg.qr(factors.coefficients)
+    small = replace(factors, mix=triangle @ factors.mix, dtype=np.dtype(float))
+    found = folder.remember("spectrum", Spectrum, partial(exact, small, "Modes"))
+    ordered = leading_modes(small, found, factors.height, seed, folder)
+    return _signed(replace(ordered, coefficients=basis @ ordered.coefficients, dtype=factors.dtype))
+
+
+def _projected(
+    matrix: SlabMatrix, weights: np.ndarray, null: np.ndarray, seed: int, folder: Folder, slab: int
+) -> _Gram:
+    rows = project(weights, matrix.read(slab))
+    rows[null] = np.random.default_rng([seed, slab]).standard_normal((null.sum(), rows.shape[1]))
+    rounded = rows.astype(matrix.dtype)
+    save_rows(folder, slab, rounded)
+    rows[:] = rounded
+    return _Gram(rows @ rows.T)
+
+
+def _signed(factors: Factors) -> Factors:
+    """Make each mode's largest coefficient positive; the first of them, if several nearly tie."""
+    size = abs(factors.coefficients)
+    largest = np.argmax(size >= (1 - 1e-3) * size.max(0), axis=0)
+    signs = np.where(factors.coefficients[largest, range(factors.height)] < 0, -1.0, 1.0)
+    return replace(
+        factors, coefficients=factors.coefficients * signs, mix=factors.mix * signs[:, None]
+    )

@@ -1,0 +1,112 @@
+"""The few small pictures that the report draws, taken while the data is at hand.
+
+POD's snapshots would otherwise need the whole source again, and the source may be gone.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.engine.reduction import joined
+from ftr_dask.engine.tasks import run_then
+from ftr_dask.field.points import Points
+from ftr_dask.fitting.ingest import Snapshots
+from ftr_dask.fitting.lowrank.fitted import Fitted
+from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.kernels.front import Front
+from ftr_dask.store.pictures import Picture
+
+_SIDE, _MODES, _SAMPLES = 256, 4, 1500
+
+
+@dataclass(frozen=True)
+class _Wanted:
+    """The snapshots `rows` at the flat indices `points`."""
+
+    q: Points
+    phi: Points | None
+    factors: Factors
+    front: Front
+    pod_vectors: np.ndarray
+    rows: np.ndarray
+    points: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Taken:
+    """Arrays (points, snapshots or modes)."""
+
+    data: np.ndarray = joined()
+    ftr_error: np.ndarray = joined()
+    pod_error: np.ndarray = joined()
+    modes: np.ndarray = joined()
+    phi: np.ndarray = joined()
+
+
+class _Shrunk(NamedTuple):
+    pictures: dict[str, Picture]
+    sample_phi: np.ndarray
+    sample_q: np.ndarray
+
+
+def pictures(fitted: Fitted, snapshots: Snapshots, phi: Points) -> xr.Dataset:
+    """Snapshots with both methods' errors, the leading modes, and samples (φ, q).
+
+    A snapshot is thinned to a line or a plane of nodes, listed by axis in ``nodes_0``, and so on.
+    The samples are those that f was fitted to: of `phi`, or of a refined model's φ_n.
+    """
+    assert fitted.front is not None
+    q, shape = snapshots.q, snapshots.q.layout.regions.shape
+    view = snapshots.domain.view(q, _SIDE)
+    worst = int(fitted.in_time[:, -1].argmax())
+    rows = np.sort([*dict.fromkeys([worst, q.height // 2, q.height // 5, q.height - 1])][:3])
+    if view.is_line:
+        rows = np.arange(0, q.height, -(-q.height // _SIDE))
+    points = np.ravel_multi_index(np.ix_(*view.nodes), shape).ravel()
+    sampled = None if fitted.history or fitted.start == "pod" else phi.only(rows)
+    wanted = _Wanted(q, sampled, fitted.factors, fitted.front, fitted.pod.vectors, rows, points)
+    shrink = partial(_shrink, fitted.front)
+    found = run_then("Pictures", partial(_take, wanted), q.layout.slabs, shrink)
+
+    out = xr.Dataset({f"nodes_{k}": (f"axis_{k}", taken) for k, taken in enumerate(view.nodes)})
+    axes = [f"axis_{axis}" for axis in range(len(shape))]
+    out["shown"] = ("snapshot", rows)
+    for name, picture in found.pictures.items():
+        dims = ["mode" if name == "modes" else "snapshot", *axes]
+        levels = picture.levels.T.reshape(-1, *map(len, view.nodes))
+        out[name] = (dims, levels, {"span": list(picture.span)})
+    return out.assign(sample_phi=("sample", found.sample_phi), sample_q=("sample", found.sample_q))
+
+
+def _take(wanted: _Wanted, slab: int) -> _Taken | None:
+    q, rows, vectors = wanted.q, wanted.rows, wanted.pod_vectors
+    start, stop = q.layout.edges[slab : slab + 2]
+    columns = wanted.points[slice(*wanted.points.searchsorted([start, stop]))] - start
+    if not len(columns):
+        return None
+    values = q.spread(q.read(slab), slab)[:, columns].astype(float)
+    modes = q.spread(wanted.factors.read(slab), slab)[:, columns]
+    data, phi = values[rows], wanted.factors.coefficients[rows] @ modes
+    ftr, pod = wanted.front(phi), vectors[rows] @ (vectors.T @ values)
+    if wanted.phi is not None:
+        phi = q.spread(wanted.phi.read(slab), slab)[:, columns]
+    return _Taken(data.T, (ftr - data).T, (pod - data).T, modes[:_MODES].T, phi.T)
+
+
+def _shrink(front: Front, taken: _Taken | None) -> _Shrunk:
+    assert taken is not None
+    phi, q = taken.phi.ravel(), taken.data.ravel()
+    margin = 0.2 * np.ptp(front.support)
+    near = np.flatnonzero((phi > front.support[0] - margin) & (phi < front.support[-1] + margin))
+    chosen = np.random.default_rng(0).permutation(near)[:_SAMPLES]
+    modes = taken.modes / np.fmax.reduce(abs(taken.modes), initial=1e-300)
+    drawn = {
+        "data": Picture.of(taken.data, signed=False),
+        "ftr_error": Picture.of(taken.ftr_error, signed=True),
+        "pod_error": Picture.of(taken.pod_error, signed=True),
+        "modes": Picture.of(modes, signed=True),
+    }
+    return _Shrunk(drawn, phi[chosen], q[chosen])

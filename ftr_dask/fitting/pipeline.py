@@ -1,0 +1,35 @@
+"""The method, q(x, t) ≈ f(φ_n(x, t)), step by step. The imports say where each step is."""
+
+from functools import partial
+
+from ftr_dask.fitting.front_shape import fit_front
+from ftr_dask.fitting.ingest import ingest
+from ftr_dask.fitting.jobs.workspace import Workspace
+from ftr_dask.fitting.level_set import find_level_set
+from ftr_dask.fitting.lowrank.fitted import Fitted
+from ftr_dask.fitting.measure import measure, measure_linear
+from ftr_dask.fitting.publish import publish
+from ftr_dask.fitting.refine import refine
+from ftr_dask.fitting.truncate import Problem, choose_rank, truncate, truncate_linear
+
+
+def front_transport(work: Workspace) -> None:
+    """Fit and store an FTR model."""
+    snapshots = ingest(work)
+    level_set = find_level_set(snapshots)
+    front = fit_front(snapshots, level_set)
+    problem = Problem(snapshots, level_set, front)
+    model = choose_rank(snapshots, partial(_model_of_rank, problem))
+    publish(model, snapshots, measure(model, problem, refit=_model_of_rank))
+
+
+def _model_of_rank(problem: Problem, rank: int) -> Fitted:
+    model = truncate(problem, rank)  # the paper's method ends here
+    return refine(model, problem) if problem.sweeps else model
+
+
+def linear(work: Workspace) -> None:
+    """Fit and store POD, which truncates q itself."""
+    snapshots = ingest(work)
+    model = choose_rank(snapshots, partial(truncate_linear, snapshots))
+    publish(model, snapshots, measure_linear(model, snapshots))

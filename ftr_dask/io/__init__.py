@@ -1,1 +1,0 @@
-"""Reading and writing: snapshots, grids, scratch space, the catalog and the model store."""

@@ -1,0 +1,1 @@
+"""`Model`: reconstruct, transform and summarise a stored fit."""

@@ -1,0 +1,88 @@
+"""What to tell a user about a model, for the terminal, a notebook, JSON and the report."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ftr_dask.messages import size_text
+from ftr_dask.store.model_store import Stored, size_on_disk
+
+_STARTS = {"distance": "the signed distance", "level_set": "your level set", "pod": "POD"}
+
+
+def facts(stored: Stored) -> dict[str, Any]:
+    """The model's headline figures, as plain values."""
+    attrs = stored.root.attrs
+    keys = ["variable", "shape", "threshold", "method", "start", "rank", "norm", "svd"]
+    keys += ["front_error", "validation_error", "validation_pod_error", "data_range", "pod_range"]
+    pod_error = float(stored["errors_pod"][-1])
+    return {key: attrs[key] for key in keys if key in attrs} | {
+        "error": float(stored["errors_ftr"][-1]) if "errors_ftr" in stored else pod_error,
+        "pod_error": pod_error,
+        "model": stored.path,
+        "model_bytes": size_on_disk(stored.path),
+        "data_bytes": math.prod(attrs["shape"]) * np.dtype(attrs["variable_dtype"]).itemsize,
+    }
+
+
+def title(stored: Stored) -> str:
+    attrs = stored.root.attrs
+    kind = "POD" if attrs["method"] == "pod" else "FTR"
+    return f"{kind} model of {attrs['variable'] or 'q'}, rank {attrs['rank']}"
+
+
+def verdict(error: float, pod_error: float) -> str:
+    """Compare the two errors in plain words."""
+    if max(error, pod_error) < 1e-13 or 1 / 1.02 <= error / (pod_error or 1e-300) <= 1.02:
+        return "FTR and POD do about equally well"
+    if error < pod_error:
+        return f"FTR's error is {_times(pod_error, error)} smaller than POD's"
+    return f"POD does better: its error is {_times(error, pod_error)} smaller than FTR's"
+
+
+def _times(larger: float, smaller: float) -> str:
+    return "over 1000 times" if larger > 999 * smaller else f"{larger / smaller:.3g} times"
+
+
+def lines(stored: Stored) -> dict[str, str]:
+    """The summary, as labelled lines."""
+    attrs, found = stored.root.attrs, facts(stored)
+    dims = [attrs["time_dim"], *stored["modes"].dims[1:]]
+    out = {"data": " × ".join(f"{dim} {n}" for dim, n in zip(dims, attrs["shape"]))}
+    if attrs["masked_points"]:
+        out["data"] += f", {attrs['masked_points']} points masked"
+    norm = f"relative, {'Frobenius' if attrs['norm'] == 'frobenius' else 'spectral'} norm"
+    if attrs["method"] == "pod":
+        out["error"] = f"{found['error']:.2e} ({norm})"
+    else:
+        out["method"] = f"{attrs['method']}, threshold {attrs['threshold']:.6g}"
+        if attrs["method"] == "refined":
+            out["method"] += f", {len(attrs['sweep_errors'])} sweeps from {_STARTS[attrs['start']]}"
+        out["error"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({norm})"
+        out["verdict"] = verdict(found["error"], found["pod_error"])
+        if "validation_error" in attrs:
+            unseen = attrs["validation_error"], attrs["validation_pod_error"]
+            out["held out"] = (
+                f"FTR {unseen[0]:.2e}, POD {unseen[1]:.2e} on {attrs['held_out']} unseen "
+                f"snapshots; {verdict(*unseen)}"
+            )
+        out["floor Δf"] = f"{attrs['front_error']:.2e}" + (
+            ", before refinement" if attrs["method"] == "refined" else ", with all modes"
+        )
+        spans = {"data": attrs["data_range"], "POD": attrs["pod_range"]}
+        spans["FTR within"] = [float(stored["front"].min()), float(stored["front"].max())]
+        out["range"] = "; ".join(
+            f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in spans.items()
+        )
+    if found["model_bytes"]:
+        out["size"] = (
+            f"{size_text(found['model_bytes'])}, {found['model_bytes'] / found['data_bytes']:.1%} "
+            f"of the input's {size_text(found['data_bytes'])} (uncompressed)"
+        )
+    return out
+
+
+def as_text(heading: str, rows: dict[str, str]) -> str:
+    width = max(map(len, rows))
+    return "\n".join([heading, *[f"  {key:<{width}}  {text}" for key, text in rows.items()]])

@@ -1,0 +1,1 @@
+"""What we read: paths, the time axis and the selection."""

@@ -1,0 +1,1 @@
+"""One file a format, each behind the `Format` protocol. `registry` picks among them."""

@@ -1,0 +1,62 @@
+"""What a fit would read from a source, and each decision taken on the way."""
+
+from typing import Any
+
+import numpy as np
+
+from ftr_dask.field import clock
+from ftr_dask.field.domains import domain_of
+from ftr_dask.field.field import Field, as_field
+from ftr_dask.kernels.threshold import midway
+from ftr_dask.messages import size_text
+from ftr_dask.settings import SourceSettings
+from ftr_dask.sources.snapshots import read
+
+_MOST_VALUES, _SNAPSHOTS = 2**23, 8
+
+
+def inspect_source(entry: SourceSettings) -> tuple[dict[str, Any], dict[str, str]]:
+    """The findings as plain values, and as labelled lines. Large data is only sampled."""
+    q, decisions = read(entry.path, entry)
+    field = as_field(q, None)
+    sample = _sample(field)
+    known = sample[np.isfinite(sample)]
+    facts: dict[str, Any] = {"variable": field.name, "time_dim": field.time_dim, "dims": q.dims}
+    facts |= {"shape": q.shape, "dtype": q.dtype.name, "bytes": q.nbytes, "decisions": decisions}
+    lines = decisions | {"snapshots": _extent(field, field.time_dim)}
+    lines |= {f"axis {dim}": _extent(field, dim) for dim in field.dims}
+    lines["distances"] = facts["distances"] = domain_of(field).metric(entry).description
+    lines["size"] = f"{' × '.join(map(str, q.shape))} {q.dtype.name}, {size_text(q.nbytes)}"
+    facts["sampled"] = sample.size < q.size
+    basis = f" (in a sample of {len(sample)} snapshots)" if facts["sampled"] else ""
+    if known.size:
+        low, high = facts["range"] = float(known.min()), float(known.max())
+        facts["threshold"] = midway(known, low, high)
+        lines["range"] = f"{low:.6g} to {high:.6g} {q.attrs.get('units', '')}".strip() + basis
+        lines["threshold"] = f"{facts['threshold']:.6g} by default{basis}"
+    missing = np.isnan(sample)
+    if missing.any():
+        kind = "a fixed mask" if (missing == missing[0]).all() else "changing in time; see --fill"
+        lines["missing"] = f"{missing.mean():.1%} of the values, {kind}{basis}"
+    if np.isinf(sample).any():
+        lines["infinite"] = f"{np.isinf(sample).sum()} values, which a fit refuses{basis}"
+    return facts, lines
+
+
+def _extent(field: Field, dim: str) -> str:
+    q = field.array
+    if dim not in q.coords:
+        return f"{q.sizes[dim]}, with no coordinate"
+    first, last = map(clock.text, q[dim].values[[0, -1]])
+    return f"{q.sizes[dim]}, from {first} to {last} {q[dim].attrs.get('units', '')}".strip()
+
+
+def _sample(field: Field) -> np.ndarray:
+    assert field.origin is not None
+    if field.array.size <= _MOST_VALUES:
+        return field.origin[(slice(None),)]
+    rows = np.unique(np.linspace(0, field.times - 1, _SNAPSHOTS).astype(int))
+    # Whole lines of the first axis are read quickly from any file.
+    lines = max(1, _MOST_VALUES * field.shape[0] // (len(rows) * int(np.prod(field.shape))))
+    step = -(-field.shape[0] // lines)
+    return field.origin.only(rows)[slice(None), slice(step // 2, None, step)]

@@ -1,1 +1,0 @@
-"""The steps of a fit, each one or more dask passes over the data."""

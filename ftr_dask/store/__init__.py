@@ -1,0 +1,1 @@
+"""What we write: the model store, exports, and outputs that appear only when complete."""

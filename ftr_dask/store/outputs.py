@@ -1,0 +1,96 @@
+"""Outputs that appear only when complete, and that replace nothing but their own kind."""
+
+import glob
+import os
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ftr_dask.engine.files import folder_for, remove
+from ftr_dask.messages import InputError
+
+
+def local_path(path: str | os.PathLike, what: str) -> Path:
+    """The absolute form of a path that will be written to."""
+    if "://" in str(path):
+        raise InputError(
+            f"The {what} cannot be written to the URL {path}. "
+            "Give a path on a file system, and upload it afterwards."
+        )
+    return Path(path).expanduser().resolve()
+
+
+@dataclass(frozen=True)
+class Output:
+    """A place for a `kind` of output. `is_ours` tells whether a path holds that kind."""
+
+    path: Path
+    kind: str
+    is_ours: Callable[[Path], bool]
+    overwrite: bool
+
+    def check(self) -> None:
+        """Refuse a place that is taken or that cannot be written."""
+        above = next(parent for parent in self.path.parents if parent.exists())
+        if not (above.is_dir() and os.access(above, os.W_OK)):
+            raise InputError(f"{above} is not a folder that you can write to. Choose another.")
+        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+            return
+        if not self.is_ours(self.path):
+            raise InputError(
+                f"{self.path} exists and is not just a {self.kind} written by ftr, so even "
+                "--overwrite leaves it alone. Choose another name, or move it away."
+            )
+        if not self.overwrite:
+            raise InputError(
+                f"{self.path} already exists. Choose another name, or replace it with "
+                "--overwrite (in Python, overwrite=True)."
+            )
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other runs away from this place, and tidy up after any that was killed."""
+        self.check()
+        with folder_for(self.path):
+            lock = FileLock(self._beside("lock"), timeout=0)
+            try:
+                lock.acquire()
+                if not self._beside("lock").exists():  # its last holder has just deleted it
+                    lock.release()
+                    lock.acquire()
+            except Timeout:
+                raise InputError(
+                    f"Another run is writing {self.path}. Wait for it, or choose another name."
+                ) from None
+            try:
+                if self._beside("old").exists() and not self.path.exists():
+                    self._beside("old").rename(self.path)
+                remove(self._beside("old"))
+                for leftover in glob.glob(glob.escape(str(self._beside("partial-"))) + "*"):
+                    remove(Path(leftover))
+                self.check()
+                yield
+            finally:
+                self._beside("lock").unlink(missing_ok=True)
+                lock.release()
+
+    @contextmanager
+    def draft(self) -> Iterator[Path]:
+        """Give a path to write to, which takes the output's name if no error comes."""
+        partial = self._beside(f"partial-{uuid.uuid4().hex[:8]}")
+        try:
+            yield partial
+            self.check()
+            if self.path.exists() and (self.path.is_dir() or partial.is_dir()):
+                self.path.rename(self._beside("old"))
+            partial.replace(self.path)
+            remove(self._beside("old"))
+        finally:
+            remove(partial)
+
+    def _beside(self, role: str) -> Path:
+        return self.path.with_name(f".{self.path.name}.ftr-{role}")

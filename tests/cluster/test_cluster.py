@@ -1,0 +1,219 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+
+import dask
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster, Security, Status
+
+import ftr_dask as ftr
+from ftr_dask import progress
+from ftr_dask.cluster.allocator import ALLOCATOR
+from ftr_dask.cluster.batch import batch_cluster
+from ftr_dask.cluster.connect import connected
+from ftr_dask.cluster.settings import ClusterSettings
+from ftr_dask.cluster.workers import check_workers
+from tests.helpers import blob, ftr_command
+
+
+@pytest.mark.parametrize("svd", ["exact", "randomized"])
+def test_worker_processes_agree_with_threads(client, svd, source, small_chunks):
+    small_chunks(30_000)
+    options = {"rank": 3, "svd": svd, "sweeps": 3, "validate": True}
+    with dask.config.set(scheduler="threads"):
+        expected = ftr.fit(blob(), **options).reconstruct().values
+    for q in (ftr.open_snapshots(source), blob().chunk({"x": 9}), blob()):
+        np.testing.assert_allclose(ftr.fit(q, **options).reconstruct(), expected, atol=1e-9)
+
+
+def settled_workers(client, killed):
+    """Both workers' process ids. A nanny does not replace a worker that dies while starting."""
+    for _ in range(1200):
+        processes = [nanny.process for nanny in client.cluster.workers.values()]
+        pids = [p.pid for p in processes if p.status == Status.running]
+        if len(set(pids) - {None, *killed}) == 2:
+            return pids
+        time.sleep(0.1)
+    pytest.fail("a killed worker was not replaced")
+
+
+def test_a_worker_is_killed_in_each_stage(client, source, small_chunks):
+    small_chunks(30_000)
+    q, struck, killed = ftr.open_snapshots(source), set(), []
+    expected = ftr.fit(q, rank=3, sweeps=3).reconstruct().values
+
+    @contextmanager
+    def display(label, total):
+        def advance():
+            stage = label.split()[0]
+            if stage not in struck:
+                struck.add(stage)
+                killed.append(settled_workers(client, killed)[0])
+                os.kill(killed[-1], signal.SIGKILL)
+
+        yield advance
+
+    with progress.shown_by(display):
+        model = ftr.fit(q, rank=3, sweeps=3)
+    assert {"Reading", "Distances", "SVD", "Modes", "Refining", "Errors", "Writing"} <= struck
+    settled_workers(client, killed)
+    np.testing.assert_array_equal(model.reconstruct(), expected)
+
+
+def test_workers_must_see_the_paths_and_have_the_same_code(client, tmp_path, monkeypatch):
+    client.wait_for_workers(2, timeout=120)
+    with pytest.raises(ftr.InputError, match=r"cannot use .*absent"):
+        check_workers([str(tmp_path / "absent")], [])
+    monkeypatch.setattr(ftr, "__version__", "0.0.0")
+    with pytest.raises(ftr.InputError, match="same ftr_dask"):
+        ftr.fit(blob())
+
+
+def test_a_scheduler_and_worker_of_their_own_are_used_and_left_running(source, tmp_path):
+    file = tmp_path / "scheduler.json"
+    common = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]
+    with ExitStack() as stack:
+        for role in (["scheduler", "--port", "0"], ["worker", "--nthreads", "2", "--no-nanny"]):
+            process = stack.enter_context(
+                subprocess.Popen(
+                    [sys.executable, "-m", "dask", *role, *common], stderr=subprocess.DEVNULL
+                )
+            )
+            stack.callback(process.kill)
+        with Client(scheduler_file=str(file), timeout=60, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=60)
+            for flag in (["--scheduler-file", file], ["--scheduler", client.scheduler.address]):
+                done = ftr_command(
+                    "fit",
+                    source,
+                    "-o",
+                    tmp_path / "m.zarr",
+                    "--rank=3",
+                    "--json",
+                    "--overwrite",
+                    "--method=distance",
+                    *flag,
+                )
+                assert done.returncode == 0, done.stderr
+            assert client.run(lambda: "ftr_dask.fitting.lowrank.svd" in sys.modules).popitem()[1]
+    expected = ftr.fit(blob(), rank=3, method="distance").errors["ftr"][-1]
+    assert json.loads(done.stdout)["error"] == pytest.approx(float(expected))
+
+
+def test_an_unreachable_scheduler(source, tmp_path):
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
+        done = ftr_command("fit", source, "-o", tmp_path / "m.zarr", "--scheduler", address)
+    assert (
+        done.returncode == 2
+        and "cannot be reached" in done.stderr
+        and "Traceback" not in done.stderr
+    )
+    assert list(tmp_path.iterdir()) == [source]
+
+
+def test_our_cluster_listens_on_loopback_and_is_shut_down():
+    with connected(ClusterSettings(workers=1)) as client:
+        worker = psutil.Process(*client.run(os.getpid).values())
+        sockets = [
+            c
+            for p in (psutil.Process(), worker)
+            for c in p.net_connections()
+            if c.status == "LISTEN"
+        ]
+        assert {c.laddr.ip for c in sockets} == {"127.0.0.1"}
+    time.sleep(0.2)
+    assert not worker.is_running()
+
+
+@pytest.mark.parametrize(("kind", "queue"), [("slurm", "#SBATCH -p long"), ("pbs", "#PBS -q long")])
+def test_job_scripts(kind, queue):
+    settings = ClusterSettings(
+        type=kind,
+        queue="long",
+        memory_limit="2GiB",
+        workers_per_job=4,
+        lifetime="50m",
+        host="127.0.0.1",
+    )
+    with batch_cluster(settings) as cluster:
+        script = cluster.job_script()
+    for part in (queue, "01:00:00", "--nworkers 4", "--memory-limit 2.00GiB", "--lifetime 3000s"):
+        assert part in script
+
+
+@pytest.mark.parametrize("kind", ["slurm", "pbs"])
+def test_a_job_script_starts_a_worker_with_the_allocator_set_and_the_prologue_run(kind):
+    settings = ClusterSettings(type=kind, memory_limit="2GB", host="127.0.0.1")
+    prologue = {f"jobqueue.{kind}.job-script-prologue": ["export FROM_PROLOGUE=yes"]}
+    with dask.config.set(prologue), batch_cluster(settings) as cluster, Client(cluster) as client:
+        bare = {key: value for key, value in os.environ.items() if key not in ALLOCATOR}
+        job = subprocess.Popen(
+            ["bash", "-c", cluster.job_script()], env=bare, start_new_session=True
+        )
+        try:
+            client.wait_for_workers(1, timeout=60)
+            (found,) = client.run(lambda: dict(os.environ)).values()
+        finally:
+            os.killpg(job.pid, signal.SIGKILL)
+            job.wait()
+    assert found.items() >= (ALLOCATOR | {"FROM_PROLOGUE": "yes"}).items()
+
+
+def test_a_refused_batch_job_is_explained(tmp_path, monkeypatch):
+    (tmp_path / "sbatch").write_text("#!/bin/sh\necho 'invalid partition' >&2\nexit 1\n")
+    (tmp_path / "sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    settings = ClusterSettings(type="slurm", memory_limit="2GB", host="127.0.0.1")
+    with pytest.raises(ftr.InputError, match="invalid partition"), connected(settings):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("kind", "submit", "cancel", "ask", "ended"),
+    [
+        ("slurm", "sbatch", "scancel", "squeue", "exit 0"),
+        ("pbs", "qsub", "qdel", "qstat", "echo 'qstat: Unknown Job Id 41' >&2; exit 153"),
+    ],
+)
+def test_batch_jobs_that_end_without_a_worker_end_the_wait(
+    kind, submit, cancel, ask, ended, tmp_path, monkeypatch
+):
+    asked = tmp_path / "asked"
+    queue = f"""printf x >> '{asked}'; read -r times < '{asked}'
+        case $times in
+            x) echo '41 pending';;
+            xx) echo 'the controller is down' >&2; exit 1;;
+            *) {ended};;
+        esac"""
+    for name, body in {submit: "echo 41", cancel: "", ask: queue}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr("ftr_dask.cluster.batch._QUEUE_POLL_SECONDS", 0)
+    settings = ClusterSettings(type=kind, memory_limit="2GB", host="127.0.0.1")
+    with pytest.raises(ftr.InputError, match="41 ended before a worker"), connected(settings):
+        pass
+    assert asked.read_text() == "xxx"
+
+
+def test_dasks_tls_settings_are_honoured():
+    keys = Security.temporary()
+    own = {"cert": keys.tls_client_cert, "key": keys.tls_client_key}
+    tls = {"distributed.comm.tls.ca-file": keys.tls_ca_file, "distributed.comm.tls.client": own}
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tls://"}
+    with LocalCluster(n_workers=1, security=keys, **loopback) as cluster:
+        settings = ClusterSettings(scheduler=cluster.scheduler_address)
+        with pytest.raises(ftr.InputError, match="TLS"), connected(settings):
+            pass
+        assert dask.config.get("scheduler", None) is None
+        with dask.config.set(tls), connected(settings):
+            assert ftr.pod(blob(), rank=2).rank == 2

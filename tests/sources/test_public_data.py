@@ -1,0 +1,75 @@
+"""Other people's files, as their solvers wrote them. Skipped where they are absent."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import ftr_dask as ftr
+from ftr_dask.model.export import export
+from ftr_dask.store.export import reconstruction_output
+from tests.helpers import error, truncated
+
+
+@pytest.mark.parametrize(
+    ("name", "variable", "shape", "first_time"),
+    [
+        ("wrf_cropped.nc", "T2", (4, 26, 26), "2008-10-26T12"),
+        ("wrf_packed_int16.nc", "T2", (4, 8, 10), "2005-09-21"),
+        ("bout_1d_singletons.nc", "T", (101, 104), "0"),
+        ("nemo_per_snapshot", "tos", (3, 330, 360), "2015-01-16"),
+        ("blobmodel_time_last.nc", "n", (20, 100, 100), "0"),
+        ("ipsl_tos_360day.nc", None, (24, 170, 180), "2001-01-16"),
+        ("era_packed_desclat.nc", "u", (10, 2, 9, 9), "2017-08-20"),
+        ("Tstorm.cdf", "t", (63, 33, 36), "0"),
+        ("river_curvilinear.nc", "depth", (19, 201, 19), "0"),
+    ],
+)
+def test_layouts_come_back_with_their_labels(
+    public_data, name, variable, shape, first_time, tmp_path
+):
+    q = ftr.open_snapshots(public_data / "layouts" / name, variable)
+    assert q.shape == shape
+    assert str(q[q.dims[0]].values[0]).startswith(first_time)
+    model = ftr.fit(q, rank=2, sweeps=2)
+    for out in (tmp_path / "out.nc", tmp_path / "out.zarr"):
+        export(model, reconstruction_output(out, False))
+        with xr.open_dataset(out) as written:
+            xr.testing.assert_equal(written[q.name].isnull(), q.isnull())
+            assert written[q.name].attrs.get("units") == q.attrs.get("units")
+            assert error(written[q.name], q) == pytest.approx(
+                float(model.errors["ftr"][-1]), rel=1e-3
+            )
+
+
+def test_packed_values_equal_those_of_xarray(public_data):
+    for name, variable in (("wrf_packed_int16.nc", "T2"), ("era_packed_desclat.nc", "u")):
+        with xr.open_dataset(public_data / "layouts" / name) as expected:
+            found = ftr.open_snapshots(public_data / "layouts" / name, variable)
+            np.testing.assert_allclose(found, expected[variable], rtol=1e-6)
+
+
+def test_notices_and_refusals(public_data):
+    folder = public_data / "layouts"
+    with pytest.warns(ftr.FtrWarning, match="Snapshot 17"):
+        ftr.open_snapshots(folder / "Tstorm.cdf")
+    with pytest.warns(ftr.FtrWarning, match="in cells"):
+        ftr.signed_distance(ftr.open_snapshots(folder / "river_curvilinear.nc", "depth"), 0.4)
+    with pytest.raises(ftr.InputError, match="split space"):
+        ftr.open_snapshots(folder / "bout_split_x", "n")
+    for group, message in ((None, "profiles, reference, timeseries"), ("profiles", "no snapshots")):
+        with pytest.raises(ftr.InputError, match=message):
+            ftr.open_snapshots(folder / "pycles_groups.nc", "thetas_mean", group=group)
+
+
+@pytest.mark.parametrize(("method", "limit"), [("distance", 1.6e-2), ("refined", 8.1e-4)])
+def test_corrosion(public_data, method, limit):
+    q = ftr.open_snapshots(public_data / "fronts" / "corrosion_2pits.nc", "phi")
+    assert error(ftr.fit(q, rank=5, threshold=0.5, method=method).reconstruct(), q) <= limit
+
+
+@pytest.mark.parametrize(
+    ("name", "variable"), [("burgers1d_deepxde", "u"), ("dambreak_tsunami_lab", "h")]
+)
+def test_poor_cases_are_no_worse_than_pod(public_data, name, variable):
+    q = ftr.open_snapshots(public_data / "fronts" / f"{name}.nc", variable).load()
+    assert error(ftr.fit(q, rank=5).reconstruct(), q) <= error(truncated(q, 5), q)
