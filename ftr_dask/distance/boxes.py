@@ -6,8 +6,8 @@ whole, each box measures its distance to that, and takes the sign and the mask f
 
 import itertools
 import math
-import uuid
-from collections.abc import Iterable, Iterator
+import operator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -29,32 +29,54 @@ class _Outline:
     bits: np.ndarray
 
 
-def by_boxes(
-    values: da.Array, geometry: Geometry, threshold: float, shelf: Folder | None
-) -> da.Array:
-    """See `distances`."""
-    regions, token = (
-        Regions(values.shape[1:], tuple(map(int, values.chunksize[1:]))),
-        uuid.uuid4().hex,
-    )
-    objects = np.empty((0,) * values.ndim, object)
-    outlines = _with_next_nodes(values, geometry).map_blocks(
-        partial(_outline, geometry, regions, threshold, shelf),
-        name=f"outline-{token}",
-        chunks=(1,) * values.ndim,
-        meta=objects,
-    )
-    # Lists of pieces alone travel to the task that joins them; the bits stay where they are.
-    parts = outlines.map_blocks(_pieces, name=f"pieces-{token}", meta=objects)
-    whole = parts.rechunk((1, *[-1] * len(regions.shape)), method="tasks")
-    return da.map_blocks(
-        partial(_measure, geometry, regions, values.dtype),
-        outlines,
-        whole.map_blocks(_join, chunks=(1,) * values.ndim, name=f"front-{token}", meta=objects),
-        name=f"distance-{token}",
-        chunks=values.chunks,
-        meta=values._meta,
-    )
+@dataclass(frozen=True)
+class Boxes:
+    """The `regions` of a grid. Contours wait on the `shelf`, or in memory if there is none."""
+
+    geometry: Geometry
+    regions: Regions
+    threshold: float
+    shelf: Folder | None
+
+    def distances(self, values: da.Array) -> da.Array:
+        """For `values` whose chunks are the regions. The arrays between hold an object a chunk."""
+        objects = partial(
+            da.map_blocks, chunks=(1,) * values.ndim, meta=values._meta.astype(object)
+        )
+        outlines = objects(self._outline, _with_next_nodes(values, self.geometry))
+        # The pieces alone travel to where they are joined; the bits stay where they are.
+        pieces = objects(np.frompyfunc(operator.attrgetter("pieces"), 1, 1), outlines)
+        whole = pieces.rechunk((1, *[-1] * (values.ndim - 1)), method="tasks")
+        measure = partial(self._measure, values.dtype)
+        return da.map_blocks(measure, outlines, whole, chunks=values.chunks, meta=values._meta)
+
+    def _outline(self, nodes: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
+        refuse_infinity(nodes)
+        box, level = self.regions.box_at(block_id[1:]), np.float64(self.threshold)
+        own = nodes[(slice(None), *map(slice, box_shape(box)))]
+        fronts = [front_elements(values, self.geometry, box, level) for values in nodes]
+        if self.shelf is None:
+            pieces = [[*map(Piece.of, front)] for front in fronts]
+        else:
+            pieces = _shelved(self.shelf, "-".join(map(str, block_id)), fronts)
+        chunk = np.empty((1,) * nodes.ndim, object)
+        chunk.flat[0] = _Outline(
+            pieces, np.stack([np.packbits(own < level), np.packbits(np.isnan(own))])
+        )
+        return chunk
+
+    def _measure(
+        self, dtype: np.dtype, outline: np.ndarray, whole: np.ndarray, block_id: tuple[int, ...]
+    ) -> np.ndarray:
+        box, bits = self.regions.box_at(block_id[1:]), outline.item().bits
+        shape = (len(whole.flat[0]), *box_shape(box))
+        below, masked = np.unpackbits(bits, 1, math.prod(shape)).view(bool).reshape(2, *shape)
+        out = np.negative(below, dtype=dtype)
+        out[masked] = np.nan
+        for row, parts in enumerate(zip(*whole.flat)):
+            front = [*itertools.chain(*parts)]
+            out[row] = distance_in_box(out[row], front, self.geometry, box, -0.5)
+        return out
 
 
 def refuse_infinity(values: np.ndarray) -> None:
@@ -74,36 +96,7 @@ def _with_next_nodes(values: da.Array, geometry: Geometry) -> da.Array:
     return values
 
 
-def _boxed(item: object, ndim: int) -> np.ndarray:
-    """A chunk that holds one object."""
-    chunk = np.empty(1, object)
-    chunk[0] = item
-    return chunk.reshape((1,) * ndim)
-
-
-def _outline(
-    geometry: Geometry,
-    regions: Regions,
-    threshold: float,
-    shelf: Folder | None,
-    nodes: np.ndarray,
-    block_id: tuple[int, ...],
-) -> np.ndarray:
-    refuse_infinity(nodes)
-    box = regions.box_at(block_id[1:])
-    own = nodes[(slice(None), *map(slice, box_shape(box)))]
-    bits = np.stack([np.packbits(own < np.float64(threshold)), np.packbits(np.isnan(own))])
-    fronts = (front_elements(values, geometry, box, threshold) for values in nodes)
-    if shelf is None:
-        pieces = [[*map(Piece.of, front)] for front in fronts]
-    else:
-        pieces = _shelved(shelf, "-".join(map(str, block_id)), fronts, len(nodes))
-    return _boxed(_Outline(pieces, bits), nodes.ndim)
-
-
-def _shelved(
-    shelf: Folder, name: str, fronts: Iterable[Iterator[np.ndarray]], snapshots: int
-) -> list[list[Piece]]:
+def _shelved(shelf: Folder, name: str, fronts: list[Iterator[np.ndarray]]) -> list[list[Piece]]:
     """Write the `fronts` to a file, unless an earlier run did, and give pieces that read it."""
 
     def members() -> Iterator[tuple[str, np.ndarray]]:
@@ -118,7 +111,7 @@ def _shelved(
 
     if not shelf.has(name):
         shelf.save_arrays(name, members())
-    pieces: list[list[Piece]] = [[] for _ in range(snapshots)]
+    pieces: list[list[Piece]] = [[] for _ in fronts]
     for member, (row, bounds) in enumerate(zip(*shelf.load_arrays(name, "rows", "bounds"))):
         pieces[row].append(Piece(bounds, partial(_load, shelf, name, str(member))))
     return pieces
@@ -126,30 +119,3 @@ def _shelved(
 
 def _load(shelf: Folder, name: str, member: str) -> np.ndarray:
     return shelf.load_arrays(name, member)[0]
-
-
-def _pieces(outline: np.ndarray) -> np.ndarray:
-    return _boxed(outline.item().pieces, outline.ndim)
-
-
-def _join(boxes: np.ndarray) -> np.ndarray:
-    return _boxed([[*itertools.chain(*parts)] for parts in zip(*boxes.flat)], boxes.ndim)
-
-
-def _measure(
-    geometry: Geometry,
-    regions: Regions,
-    dtype: np.dtype,
-    outline: np.ndarray,
-    whole: np.ndarray,
-    block_id: tuple[int, ...],
-) -> np.ndarray:
-    box, fronts = regions.box_at(block_id[1:]), whole.item()
-    shape = (2, len(fronts), *box_shape(box))
-    bits = np.unpackbits(outline.item().bits, axis=1, count=math.prod(shape[1:]))
-    below, masked = bits.view(bool).reshape(shape)
-    out = np.negative(below, dtype=dtype)
-    out[masked] = np.nan
-    for row, front in enumerate(fronts):
-        out[row] = distance_in_box(out[row], front, geometry, box, -0.5)
-    return out

@@ -1,14 +1,13 @@
 """The one way to the distance: a map over the chunks of an array (time, *space)."""
 
 import math
-import uuid
 from functools import partial
 
 import dask.array as da
 import numpy as np
 
-from ftr_dask.distance.boxes import by_boxes, refuse_infinity
-from ftr_dask.engine.layout import snapshot_chunks
+from ftr_dask.distance.boxes import Boxes, refuse_infinity
+from ftr_dask.engine.layout import Regions, snapshot_chunks
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.field.domain import Metric
 
@@ -23,11 +22,11 @@ def distances(
     Chunks of whole snapshots are measured one by one. Otherwise each snapshot's contour is
     gathered from its boxes first: in files on the `shelf` if there is one, and else in memory.
     """
-    regions = math.prod(values.numblocks[1:])
-    if metric.boxes and (regions > 1 or (shelf and goes_by_boxes(regions, values.shape[1:]))):
-        return by_boxes(values, metric.boxes, threshold, shelf)
-    name = f"distance-{uuid.uuid4().hex}"
-    return values.map_blocks(partial(_snapshots, metric, threshold), name=name, meta=values._meta)
+    count = math.prod(values.numblocks[1:])
+    if metric.boxes and (count > 1 or (shelf and goes_by_boxes(count, values.shape[1:]))):
+        regions = Regions(values.shape[1:], tuple(map(int, values.chunksize[1:])))
+        return Boxes(metric.boxes, regions, threshold, shelf).distances(values)
+    return values.map_blocks(partial(_snapshots, metric, threshold), meta=values._meta)
 
 
 def goes_by_boxes(regions: int, shape: tuple[int, ...]) -> bool:
@@ -43,9 +42,5 @@ def in_task_chunks(values: da.Array) -> da.Array:
 
 def _snapshots(metric: Metric, threshold: float, chunk: np.ndarray) -> np.ndarray:
     refuse_infinity(chunk)
-    if len(chunk) == 1:
-        return metric.distance(chunk[0], threshold)[None]
-    out = np.empty_like(chunk)
-    for row, snapshot in enumerate(chunk):
-        out[row] = metric.distance(snapshot, threshold)
-    return out
+    out = [metric.distance(snapshot, threshold=threshold) for snapshot in chunk]
+    return out[0][None] if len(out) == 1 else np.stack(out)

@@ -1,7 +1,7 @@
 """How the results of tasks combine.
 
-Numbers and arrays are added, and None is nothing. A dataclass combines field by field, and a field
-that is not to be added declares its rule: ``low: float = least()``.
+Numbers, arrays and lists are added, and None is nothing. A dataclass combines field by field,
+and a field that is not to be added declares its rule: ``low: float = least()``.
 """
 
 import dataclasses
@@ -47,3 +47,10 @@ def combine(first: Any, second: Any) -> Any:
 def combined(parts: Iterable[R]) -> R:
     """All of `parts`, from left to right."""
     return reduce(combine, parts)
+
+
+def on_time_axis(part: Any, rows: slice, times: int) -> Any:
+    """An array over the snapshots `rows`, or a dataclass of such, padded so that it adds up."""
+    if not isinstance(part, np.ndarray):
+        return type(part)(*[on_time_axis(array, rows, times) for array in vars(part).values()])
+    return np.pad(part, [(rows.start, times - rows.stop), *[(0, 0)] * (part.ndim - 1)])

@@ -10,7 +10,6 @@ import os
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Protocol, TypeVar
 
@@ -67,12 +66,10 @@ class Tiles:
 
     def write(self, block: int, values: np.ndarray) -> int:
         """Write a block, and give a hash of it that is small enough to be summed with others."""
-        first, last = self.layout.first_slabs[self.layout.place(block)[1] :][:2]
-        cuts = self.layout.edges[first : last + 1] - self.layout.edges[first]
         values = values.reshape(len(values), -1)
         content = xxhash.xxh3_64(seed=block)
         with atomic(Path(self._path(block))) as file:
-            for start, stop in itertools.pairwise(cuts):
+            for start, stop in itertools.pairwise(self._cuts(block)):
                 piece = np.ascontiguousarray(values[:, start:stop], self.dtype).data
                 check = xxhash.xxh3_64_digest(piece)
                 file.writelines([piece, check])
@@ -85,66 +82,45 @@ class Tiles:
         times = layout.rows(batches[-1]).stop - layout.rows(batches[0]).start
         steps, shape = (layout.batch, *layout.regions.step), (times, *layout.regions.shape)
         return da.map_blocks(
-            partial(self._chunk, batches[0]),
+            lambda block_id: self.read_block(layout.block_at(batches[0], block_id)),
             name=f"tiles-{uuid.uuid4().hex}",
             chunks=da.core.normalize_chunks(steps, shape),
             meta=np.empty((0,) * len(shape), self.dtype),
         )
 
-    def _chunk(self, first_batch: int, block_id: tuple[int, ...]) -> np.ndarray:
-        return self.read_block(self.layout.block_at(first_batch, block_id))
-
     def read(self, slab: int, rows: np.ndarray | None = None) -> np.ndarray:
         """The values (times, points) of a slab, or only some `rows` of them."""
         layout = self.layout
-        region, before, pieces = self._place(slab)
+        region = int(layout.first_slabs.searchsorted(slab, "right")) - 1
+        first = layout.first_slabs[region]
+        before = (layout.edges[slab] - layout.edges[first]) * self.dtype.itemsize
         out = np.empty((layout.times, layout.edges[slab + 1] - layout.edges[slab]), self.dtype)
         step, regions = layout.batch, len(layout.regions)
         wanted = range(layout.batches) if rows is None else np.unique(rows // step)
         for batch in wanted:
             piece = out[batch * step : (batch + 1) * step]
-            offset = before * len(piece) + pieces * _HASH_BYTES
+            offset = int(before * len(piece) + (slab - first) * _HASH_BYTES)
             _read_pieces(self._path(batch * regions + region), offset, [piece])
         return out if rows is None else out[rows]
 
     def read_block(self, block: int) -> np.ndarray:
         """The values (snapshots, *box) of a block."""
-        batch, region = self.layout.place(block)
-        values = self.read_span(batch, *self.layout.regions.span(region))
-        return values.reshape(box_shape(self.layout.key(block)))
+        shape = box_shape(self.layout.key(block))
+        pieces = [np.empty((shape[0], width), self.dtype) for width in np.diff(self._cuts(block))]
+        _read_pieces(self._path(block), 0, pieces)
+        return np.concatenate(pieces, axis=1).reshape(shape)
 
-    def read_span(self, batch: int, start: int, stop: int) -> np.ndarray:
-        """The values (snapshots, points) of a batch in a range of flat indices."""
-        layout, rows = self.layout, self.layout.rows(batch)
-        height, slabs = rows.stop - rows.start, layout.slabs_in(start, stop)
-        edges = layout.edges[slabs.start : slabs.stop + 1]
-        flat = np.empty(height * (edges[-1] - edges[0]), self.dtype)
-        pieces = np.split(flat, height * (edges[1:-1] - edges[0]))
-        regions = layout.first_slabs.searchsorted(slabs, "right") - 1
-        for region in np.unique(regions):
-            first, last = regions.searchsorted([region, region + 1])
-            _, before, count = self._place(slabs[first])
-            path = self._path(batch * len(layout.regions) + region)
-            _read_pieces(path, before * height + count * _HASH_BYTES, pieces[first:last])
-        if height > 1:
-            flat = np.concatenate([piece.reshape(height, -1) for piece in pieces], axis=1)
-        return flat.reshape(height, -1)[:, start - edges[0] : stop - edges[0]]
+    def _cuts(self, block: int) -> np.ndarray:
+        """Where a block's slabs start among its points, and then the number of those."""
+        first, last = self.layout.first_slabs[self.layout.place(block)[1] :][:2]
+        return self.layout.edges[first : last + 1] - self.layout.edges[first]
 
     def _path(self, block: int) -> str:
         return f"{self.folder.path}{os.sep}{block}.tile"  # a Path takes as long as a small read
 
     def _size(self, block: int) -> int:
-        region = self.layout.place(block)[1]
-        pieces = np.diff(self.layout.first_slabs[region : region + 2])[0]
         values = np.prod(box_shape(self.layout.key(block)))
-        return int(values * self.dtype.itemsize + pieces * _HASH_BYTES)
-
-    def _place(self, slab: int) -> tuple[int, int, int]:
-        """A slab's region; and before it there, the bytes of a snapshot and the number of slabs."""
-        edges, firsts = self.layout.edges, self.layout.first_slabs
-        region = int(firsts.searchsorted(slab, "right")) - 1
-        points = int(edges[slab] - edges[firsts[region]])
-        return region, points * self.dtype.itemsize, int(slab - firsts[region])
+        return int(values * self.dtype.itemsize + (len(self._cuts(block)) - 1) * _HASH_BYTES)
 
 
 def _read_pieces(path: str, offset: int, pieces: list[np.ndarray]) -> None:

@@ -1,8 +1,8 @@
 """Where a field's points lie. All that depends on the kind of grid is behind `Domain`."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -13,36 +13,22 @@ from ftr_dask.kernels.geometry import Geometry
 from ftr_dask.settings import GridSettings
 
 
-class Metric(Protocol):
-    """How distances are measured. It travels to the workers.
+@dataclass(frozen=True)
+class Metric:
+    """How distances are measured: ``distance(snapshot, threshold=…)`` gives a whole snapshot's.
 
-    Attributes
-    ----------
-    unit, frontless
-        The length of a typical cell, and |φ| in a snapshot with no front.
-    settings, description
-        The settings that give this metric again with no guess, and a line about it.
-    boxes
-        The rectilinear grid, if a snapshot can be measured box by box.
-    key
-        A hash of all that the distances depend on.
+    `unit` is the length of a typical cell, and `frontless` is |φ| where there is no front. `key`
+    hashes all that distances depend on, and the `settings` give this metric again with no guess.
+    `boxes` is the rectilinear grid, if a snapshot can also be measured box by box.
     """
 
-    @property
-    def unit(self) -> float: ...
-    @property
-    def frontless(self) -> float: ...
-    @property
-    def settings(self) -> GridSettings: ...
-    @property
-    def description(self) -> str: ...
-    @property
-    def boxes(self) -> Geometry | None: ...
-    @property
-    def key(self) -> str: ...
-
-    def distance(self, snapshot: np.ndarray, threshold: float) -> np.ndarray:
-        """The signed distance to the contour in one whole snapshot."""
+    distance: Callable[..., np.ndarray]
+    unit: float
+    frontless: float
+    key: str
+    settings: GridSettings
+    description: str
+    boxes: Geometry | None = None
 
 
 @dataclass(frozen=True)

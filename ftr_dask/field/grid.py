@@ -1,7 +1,6 @@
 """A rectilinear grid as a domain, with its geometry from a field's coordinates and the settings."""
 
 import re
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,44 +9,19 @@ import xarray as xr
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
-from ftr_dask.field.domain import Domain, View
+from ftr_dask.field.domain import Domain, Metric, View
 from ftr_dask.field.field import Field
 from ftr_dask.field.points import Points
-from ftr_dask.field.seam import period_of
 from ftr_dask.kernels.distance import snapshot_distance
 from ftr_dask.kernels.geometry import Geometry
-from ftr_dask.messages import InputError, listing, suggestion, warn
+from ftr_dask.messages import InputError, listing, log, suggestion, warn
 from ftr_dask.settings import GridSettings
-
-
-@dataclass(frozen=True)
-class GridMetric:
-    """The `Metric` of a grid."""
-
-    boxes: Geometry
-    settings: GridSettings
-    description: str
-
-    @property
-    def unit(self) -> float:
-        return self.boxes.unit
-
-    @property
-    def frontless(self) -> float:
-        return self.boxes.frontless
-
-    @property
-    def key(self) -> str:
-        return digest(*self.boxes.axes, self.boxes.periods, self.unit)
-
-    def distance(self, snapshot: np.ndarray, threshold: float) -> np.ndarray:
-        return snapshot_distance(snapshot, self.boxes, threshold)
 
 
 class Grid(Domain):
     """One to three axes, in any order, direction and spacing."""
 
-    def metric(self, settings: GridSettings) -> GridMetric:
+    def metric(self, settings: GridSettings) -> Metric:
         return _metric(self.field, settings)
 
     def view(self, q: Points, side: int) -> View:
@@ -71,7 +45,7 @@ def _activity(q: Points, slab: int) -> np.ndarray:
     return np.concatenate([np.bincount(at, change, n) for at, n in zip(places, shape)], dtype=float)
 
 
-def _metric(field: Field, settings: GridSettings) -> GridMetric:
+def _metric(field: Field, settings: GridSettings) -> Metric:
     """Use the coordinates where they are lengths in one unit, and else count in cells."""
     sizes = dict(zip(field.dims, field.shape))
     spacing = settings.spacing
@@ -106,7 +80,7 @@ def _metric(field: Field, settings: GridSettings) -> GridMetric:
         d: abs(x.values - x.values[0]) for d, x in own.items() if x is not None and d not in spacing
     }
     periods = {
-        dim: period_of(field, dim, axes[dim], own[dim], given)
+        dim: _period(field, dim, axes[dim], own[dim], given)
         for dim, given in settings.periodic.items()
         if dim in live
     }
@@ -117,7 +91,10 @@ def _metric(field: Field, settings: GridSettings) -> GridMetric:
         unit,
     )
     description += "".join(f"; {dim} has period {period:g}" for dim, period in periods.items())
-    return GridMetric(geometry, GridSettings(periodic=dict(periods), spacing=spacing), description)
+    distance = partial(snapshot_distance, geometry=geometry)
+    key = digest(*geometry.axes, geometry.periods, unit)
+    settled = GridSettings(periodic=dict(periods), spacing=spacing)
+    return Metric(distance, unit, geometry.frontless, key, settled, description, geometry)
 
 
 def _positions(q: xr.DataArray, dim: str) -> xr.Variable | None:
@@ -151,3 +128,69 @@ def _obstacle(positions: dict[str, xr.Variable | None]) -> str:
     if len(set(units.values()) - {""}) > 1:
         return f"the axes' units differ ({listing(f'{d}: {u}' for d, u in units.items() if u)})"
     return ""
+
+
+def domain_of(field: Field) -> Domain:
+    """The domain that `field` lies on."""
+    return Grid(field)
+
+
+_SEAM_SNAPSHOTS, _SEAM_LINES = 16, 64
+
+
+def _period(
+    field: Field, dim: str, x: np.ndarray, own: xr.Variable | None, given: float | None
+) -> float:
+    """The `given` period, or the likely one. `x` is the axis from 0, and `own` its coordinate."""
+    span, step = float(x[-1]), float(x[1] + x[-1] - x[-2]) / 2
+    if given is not None:
+        if given < span - 1e-3 * step:
+            raise InputError(
+                f"--periodic {dim}={given:g} is shorter than the axis, which spans {span:g}. "
+                "Leave out ghost cells with --select, or give the true period."
+            )
+        return given if given > span + 1e-3 * step else span
+    repeats = _seam_repeats(field, dim)
+    if repeats is None:
+        # The field is flat at the seam. Domains tend to have round lengths, such as 1, 360 or 2π.
+        length = span if own is None else float(abs(own.values[-1] - own.values[0]))
+        repeats = _digits(length) < _digits(length * (1 + step / span))
+    log.info(
+        "Periodic in %s; its last point %s the first.", dim, "repeats" if repeats else "precedes"
+    )
+    return span if repeats else span + step
+
+
+def _digits(length: float) -> int:
+    """How many digits it takes to write a length, or its ratio to π."""
+    return min(
+        next(k for k in range(1, 8) if k == 7 or abs(float(f"{v:.{k}g}") - v) < 1e-6 * v)
+        for v in (length, length / np.pi)
+    )
+
+
+def _seam_repeats(field: Field, dim: str) -> bool | None:
+    """Whether the last point holds the first one's values; None if the data cannot tell."""
+    rows = np.unique(np.linspace(0, field.times - 1, _SEAM_SNAPSHOTS).astype(int))
+    sparse = {
+        d: slice(None, None, 1 if len(field.dims) < 3 else -(-n // _SEAM_LINES))
+        for d, n in zip(field.dims, field.shape)
+    }
+
+    def line(part: slice) -> np.ndarray:
+        key = tuple((sparse | {dim: part}).values())
+        if field.origin:
+            values = field.origin.only(rows)[(slice(None), *key)]
+        else:
+            values = field.array.variable[(rows, *key)].values
+        return np.moveaxis(values.astype(float), 1 + field.dims.index(dim), 0)
+
+    (first, second), (before, last) = line(slice(0, 2)), line(slice(-2, None))
+    across = np.nansum(abs(first - last))
+    beside = (np.nansum(abs(second - first)) + np.nansum(abs(last - before))) / 2
+    if max(across, beside) <= 1e-6 * np.nansum(abs(first)):
+        return None
+    if across < 1e-3 * beside:
+        # Points half a cell to either side of a line of symmetry are equal too.
+        return None if np.nansum(abs(second - before)) < 1e-3 * beside else True
+    return False

@@ -39,11 +39,8 @@ class Points:
 
     def indices(self, slab: int) -> np.ndarray:
         """The flat indices of the columns that `read` gives."""
-        start, stop = self.layout.edges[slab : slab + 2]
-        points = np.arange(start, stop)
-        if not self.masked:
-            return points
-        return points[~np.isnan(self.tiles.read_span(0, start, stop)[0])]
+        points = np.arange(*self.layout.edges[slab : slab + 2])
+        return points[~np.isnan(self.tiles.read(slab, np.array([0]))[0])] if self.masked else points
 
     def spread(self, columns: np.ndarray, slab: int) -> np.ndarray:
         """Undo the mask of `read`: give the `columns` their places in the slab, among NaN."""

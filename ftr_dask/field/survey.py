@@ -4,14 +4,14 @@ import math
 import uuid
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 import xxhash
 
 from ftr_dask.engine.layout import Layout
-from ftr_dask.engine.reduction import greatest, joined, least
+from ftr_dask.engine.reduction import greatest, joined, least, on_time_axis
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run, run_on_chunks, run_then
 from ftr_dask.engine.tiles import Tiles
@@ -57,11 +57,6 @@ class _Counts:
     sample: np.ndarray = joined()
 
 
-class _Concluded(NamedTuple):
-    counts: _Counts
-    midway: float
-
-
 def survey(field: Field, layout: Layout, scratch: Folder, name: str) -> Survey:
     """Copy `field` to tiles. Unless snapshots are `empty`, refuse it if it cannot be fitted."""
     # Only files can vouch that they are unchanged. Other arrays are read again.
@@ -73,18 +68,18 @@ def survey(field: Field, layout: Layout, scratch: Folder, name: str) -> Survey:
         # Filled here, where a snapshot that was never written can be told from a dry block.
         source = origin.unfilled() if origin else field.array.variable
         work = partial(_copy, tiles, source, origin.fill if origin else None)
-        counts, threshold = run_then(label, work, layout.blocks, _conclude, local=not origin)
+        counts = run_then(label, work, layout.blocks, _conclude, local=not origin)
     else:
         blocks = field.array.data.rechunk((layout.batch, *layout.regions.step), method="tasks")
         work = partial(_copy_chunk, tiles)
-        counts, threshold = run_on_chunks(label, work, blocks, finish=_conclude)
+        counts = run_on_chunks(label, work, blocks, finish=_conclude)
 
     size = math.prod(field.shape)
     found = Survey(
         field,
         tiles,
         (float(counts.low), float(counts.high)),
-        threshold,
+        float(counts.sample[0]),
         size - int(counts.missing[0]),
         int(counts.pattern[0]),
         int(counts.content),
@@ -135,15 +130,15 @@ def _write(tiles: Tiles, block: int, chunk: Any, fill: float | None = None) -> _
 
 def _in_time(tiles: Tiles, block: int, counts: _Counts) -> _Counts:
     """Place a block's figures per snapshot on the whole time axis, where they can be added."""
-    rows = tiles.layout.key(block)[0]
-    placed = partial(np.pad, pad_width=(rows.start, tiles.layout.times - rows.stop))
+    placed = partial(on_time_axis, rows=tiles.layout.key(block)[0], times=tiles.layout.times)
     missing, filled, pattern = map(placed, (counts.missing, counts.filled, counts.pattern))
     return replace(counts, missing=missing, filled=filled, pattern=pattern)
 
 
-def _conclude(counts: _Counts) -> _Concluded:
-    threshold = midway(counts.sample, float(counts.low), float(counts.high))
-    return _Concluded(replace(counts, sample=np.zeros(0)), threshold)
+def _conclude(counts: _Counts) -> _Counts:
+    """Shrink the sample to the one value midway between its states."""
+    middle = midway(counts.sample, float(counts.low), float(counts.high))
+    return replace(counts, sample=np.array([middle]))
 
 
 def _refuse_bad_values(data: Survey, counts: _Counts) -> None:
@@ -161,8 +156,7 @@ def _refuse_bad_values(data: Survey, counts: _Counts) -> None:
     changed = np.flatnonzero(counts.pattern != counts.pattern[0])
     if len(changed) and not len(data.empty):
         row = int(changed[0])
-        work = partial(_first_change, data.tiles, row)
-        point = int(run("", work, len(data.tiles.layout.regions)).point)
+        point = run("", partial(_changes, data.tiles, row), data.tiles.layout.slabs)[0]
         raise InputError(
             f"The missing values (NaN) of '{field.name}' change in time, first at "
             f"{field.place(row, point)}. A mask must be fixed. If these are dry or empty cells, "
@@ -177,14 +171,7 @@ def constant_error(data: Survey) -> InputError:
     )
 
 
-@dataclass(frozen=True)
-class _Change:
-    point: int = least()
-
-
-def _first_change(tiles: Tiles, row: int, region: int) -> _Change:
-    start, stop = tiles.layout.regions.span(region)
-    batch, within = divmod(row, tiles.layout.batch)
-    first, other = tiles.read_span(0, start, stop)[0], tiles.read_span(batch, start, stop)[within]
-    differs = np.flatnonzero(np.isnan(first) != np.isnan(other))
-    return _Change(start + differs[0] if len(differs) else tiles.layout.edges[-1])
+def _changes(tiles: Tiles, row: int, slab: int) -> list[int]:
+    """The first point of a slab at which a snapshot's mask is not the first one's, if any."""
+    first, other = np.isnan(tiles.read(slab, np.array([0, row])))
+    return (tiles.layout.edges[slab] + np.flatnonzero(first != other)[:1]).tolist()

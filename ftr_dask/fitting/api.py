@@ -4,8 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from ftr_dask.fitting.jobs.job import Destination, PathLike, prepare
-from ftr_dask.fitting.jobs.own_front import OwnFront
+from ftr_dask.fitting.jobs.job import Destination, OwnFront, PathLike, prepare
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import front_transport, linear
 from ftr_dask.model.model import Model

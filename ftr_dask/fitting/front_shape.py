@@ -1,7 +1,7 @@
 """The front shape f."""
 
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.jobs.own_front import own_front
+from ftr_dask.fitting.jobs.job import own_front
 from ftr_dask.fitting.level_set import LevelSet
 from ftr_dask.kernels import front_fit
 from ftr_dask.kernels.front import Front

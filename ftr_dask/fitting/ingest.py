@@ -7,8 +7,8 @@ import xarray as xr
 
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.field.domain import Domain
-from ftr_dask.field.domains import domain_of
 from ftr_dask.field.field import Field
+from ftr_dask.field.grid import domain_of
 from ftr_dask.field.points import Points
 from ftr_dask.field.survey import Survey, constant_error, survey
 from ftr_dask.fitting.jobs.job import check_counts

@@ -7,7 +7,7 @@ import numpy as np
 
 from ftr_dask import progress
 from ftr_dask.distance.chunked import distances
-from ftr_dask.engine.reduction import combined
+from ftr_dask.engine.reduction import combined, on_time_axis
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import MOST_TASKS, compute_chunks, run
 from ftr_dask.engine.tiles import Tiles
@@ -44,11 +44,10 @@ class LevelSet:
 
 @dataclass(frozen=True)
 class _Samples:
-    """The `bin_sums` of some blocks, and which snapshots have points `below` and `above` zero."""
+    """The `bin_sums` of some blocks, and whether each snapshot has points on both `sides`."""
 
     sums: np.ndarray
-    below: np.ndarray
-    above: np.ndarray
+    sides: np.ndarray
 
 
 def find_level_set(snapshots: Snapshots) -> LevelSet:
@@ -85,46 +84,41 @@ def _signed_distances(data: Survey, metric: Metric, threshold: float, phi: Tiles
     regions = len(layout.regions)
     step = max(1, MOST_TASKS // (_TASKS_A_BLOCK * regions))
     missing = np.array([block for block in range(layout.blocks) if not phi.is_made(block)], int)
+    keep = _Keeper(data.tiles, phi, metric.unit, threshold)
     with progress.track("Distances", len(missing)) as advance:
         for first in (np.unique(missing // (regions * step)) * step).tolist():
             batches = range(layout.batches)[first : first + step]
             shelf = phi.folder.child(f"contours-{first}")
             chunks = distances(data.tiles.lazy(batches), metric, threshold, shelf)
-            store = partial(_store, data.tiles, phi, metric.unit, threshold, first)
-            stored = chunks.map_blocks(store, name=f"store-{chunks.name}", meta=chunks._meta)
+            stored = chunks.map_blocks(partial(keep.chunk, first), meta=chunks._meta)
             wanted = missing[missing // (regions * step) == first // step] - first * regions
             compute_chunks(stored, wanted.tolist(), advance)
-    found = run("", partial(_stored_samples, phi), layout.blocks)
-    if not (found.below & found.above).any():
+    found = run("", keep.samples, layout.blocks)
+    if not found.sides.all(1).any():
         raise refusal
     return found.sums
 
 
-def _store(
-    q: Tiles,
-    phi: Tiles,
-    unit: float,
-    threshold: float,
-    first_batch: int,
-    chunk: np.ndarray,
-    block_id: tuple[int, ...],
-) -> None:
-    block = q.layout.block_at(first_batch, block_id)
+@dataclass(frozen=True)
+class _Keeper:
+    """Writes blocks of `phi`, each with the sums of its samples as a checkpoint."""
 
-    def write() -> _Samples:
-        phi.write(block, chunk)
-        pairs = zip(chunk, q.read_block(block))
-        sums = combined(bin_sums(level, values, unit, threshold) for level, values in pairs)
-        below = np.array([(level < 0).any() for level in chunk])
-        return _Samples(sums, below, np.array([(level >= 0).any() for level in chunk]))
+    q: Tiles
+    phi: Tiles
+    unit: float
+    threshold: float
 
-    phi.make(block, _Samples, write)
+    def chunk(self, first_batch: int, chunk: np.ndarray, block_id: tuple[int, ...]) -> None:
+        block = self.q.layout.block_at(first_batch, block_id)
+        self.phi.write(block, chunk)
+        pairs = zip(chunk, self.q.read_block(block))
+        sums = combined(bin_sums(phi, q, self.unit, self.threshold) for phi, q in pairs)
+        sides = np.array([((phi < 0).any(), (phi >= 0).any()) for phi in chunk])
+        self.phi.folder.save(block, _Samples(sums, sides))
 
-
-def _stored_samples(phi: Tiles, block: int) -> _Samples:
-    found, rows = phi.summary(block, _Samples), phi.layout.key(block)[0]
-    around = (rows.start, phi.layout.times - rows.stop)
-    return _Samples(found.sums, np.pad(found.below, around), np.pad(found.above, around))
+    def samples(self, block: int) -> _Samples:
+        found, layout = self.phi.summary(block, _Samples), self.phi.layout
+        return _Samples(found.sums, on_time_axis(found.sides, layout.key(block)[0], layout.times))
 
 
 def _summed(q: Points, phi: Points, unit: float, centre: float) -> np.ndarray:

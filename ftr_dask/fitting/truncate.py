@@ -11,9 +11,8 @@ from ftr_dask.field.points import Points
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
 from ftr_dask.fitting.lowrank.errors import ModelErrors, model_errors
-from ftr_dask.fitting.lowrank.fitted import Decomposition, Fitted, Linear
+from ftr_dask.fitting.lowrank.fitted import Decomposition, Fitted, Linear, least_rank
 from ftr_dask.fitting.lowrank.modes import Factors
-from ftr_dask.fitting.lowrank.rank import least_rank
 from ftr_dask.kernels.front import Front
 
 

@@ -16,8 +16,8 @@ from ftr_dask.engine.layout import Regions
 from ftr_dask.engine.tasks import run
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import log
-from ftr_dask.model.expansion import expanded
 from ftr_dask.model.model import Model
+from ftr_dask.model.transform import expanded
 from ftr_dask.store.export import Writer, is_netcdf, netcdf_writer, zarr_writer
 from ftr_dask.store.model_store import StoredModes
 from ftr_dask.store.outputs import Output

@@ -11,15 +11,13 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.distance.chunked import distances, in_task_chunks
-from ftr_dask.field.coordinates import on_grid
-from ftr_dask.field.domains import domain_of
-from ftr_dask.field.field import Field
+from ftr_dask.field.field import Field, on_grid
+from ftr_dask.field.grid import domain_of
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError
 from ftr_dask.model import summary
-from ftr_dask.model.expansion import expand
 from ftr_dask.model.interpolation import interpolated
-from ftr_dask.model.transform import nonlinear_fit, projection
+from ftr_dask.model.transform import expand, nonlinear_fit, projection
 from ftr_dask.settings import GridSettings
 from ftr_dask.sources.formats.urls import locate
 from ftr_dask.store.model_store import Stored, clean_coordinates, model_output, open_store

@@ -1,4 +1,4 @@
-"""From snapshots to their coefficients, with the modes and f fixed.
+"""Between snapshots and their coefficients, with the modes and f fixed.
 
 Snapshots (times, *space) and modes (n, *space) are dask arrays, with NaN on the mask.
 """
@@ -6,17 +6,17 @@ Snapshots (times, *space) and modes (n, *space) are dask arrays, with NaN on the
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import dask.array as da
 import numpy as np
 
-from ftr_dask.engine.layout import strips
+from ftr_dask.engine.layout import CHUNK_VALUES, strips
+from ftr_dask.engine.reduction import on_time_axis
 from ftr_dask.engine.tasks import run_on_chunks
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.misfit import Equations, damped_steps, snapshot_equations
 from ftr_dask.messages import InputError
-from ftr_dask.model.expansion import batch_for
 
 _MOST_STEPS, _MOST_STARTS = 40, 256
 R = TypeVar("R")
@@ -66,7 +66,7 @@ def nonlinear_fit(
 
 def _over_chunks(work: Work[R], snapshots: da.Array, modes: da.Array) -> R:
     """Sum ``work(q, modes, rows)`` over space; it returns arrays over the snapshots `rows`."""
-    batch = batch_for(modes)
+    batch = _batch(modes)
     snapshots = snapshots.rechunk((batch, *modes.chunks[1:]), method="tasks")
     task = partial(_chunk, work, batch, modes.npartitions, len(snapshots))
     return run_on_chunks("", task, snapshots, modes)
@@ -91,16 +91,7 @@ def _chunk(
             "Fill them, as with q.fillna(VALUE), or leave those snapshots out."
         )
     rows = slice(index // regions * batch, index // regions * batch + len(q))
-    return _on_time_axis(work(q, modes.astype(float), rows), rows, times)
-
-
-def _on_time_axis(part: Any, rows: slice, times: int) -> Any:
-    """An array over some `rows`, or a dataclass of such, padded so that chunks can be added."""
-    if not isinstance(part, np.ndarray):
-        return type(part)(*[_on_time_axis(array, rows, times) for array in vars(part).values()])
-    whole = np.zeros((times, *part.shape[1:]))
-    whole[rows] = part
-    return whole
+    return on_time_axis(work(q, modes.astype(float), rows), rows, times)
 
 
 def _inner(q: np.ndarray, modes: np.ndarray, rows: slice) -> np.ndarray:
@@ -137,3 +128,27 @@ def _equations(
     coefficients: np.ndarray, front: Front, q: np.ndarray, modes: np.ndarray, rows: slice
 ) -> Equations:
     return snapshot_equations(q, coefficients[rows], modes, front)
+
+
+def expand(coefficients: np.ndarray, modes: da.Array, front: Front | None, dtype: str) -> da.Array:
+    """f(`coefficients` · `modes`) as a lazy array; f is the identity if None."""
+    weights = da.from_array(coefficients, (_batch(modes), -1))
+    space = "xyzuvw"[: modes.ndim - 1]
+    task, meta = partial(expanded, front, dtype), np.empty((0,) * modes.ndim, dtype)
+    inputs = (weights, "tk", modes, "k" + space)
+    return da.blockwise(task, "t" + space, *inputs, concatenate=True, align_arrays=False, meta=meta)
+
+
+def expanded(front: Front | None, dtype: str, weights: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """f(`weights` · `modes`) for one chunk (n, *box) of the modes."""
+    flat = modes.reshape(len(modes), -1)
+    out = np.empty((len(weights), flat.shape[1]), dtype)
+    for strip in strips(out):
+        phi = weights @ flat[:, strip]
+        out[:, strip] = front(phi) if front else phi
+    return out.reshape(len(weights), *modes.shape[1:])
+
+
+def _batch(modes: da.Array) -> int:
+    """How many snapshots go with one chunk of the modes."""
+    return max(1, CHUNK_VALUES // int(np.prod(modes.chunksize[1:])))

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.field import roles
-from ftr_dask.field.coordinates import same_coordinate
+from ftr_dask.field.field import same_coordinate
 from ftr_dask.messages import InputError, listing
 from ftr_dask.sources.detection import Choice, dim_along
 from ftr_dask.sources.formats.protocol import Variable

@@ -19,8 +19,8 @@ from ftr_dask import __version__
 from ftr_dask.messages import InputError
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.formats.registry import open_group
+from ftr_dask.store.model_store import marked_attrs, write_chunk, write_zarr
 from ftr_dask.store.outputs import Output, local_path
-from ftr_dask.store.zarr_writing import marked_attrs, write_chunk, write_zarr
 
 Writer = Callable[[tuple[slice, ...], np.ndarray], None]
 _ATTRS = {OUR_MARK: __version__, "title": "Reconstruction from a reduced model"}

@@ -1,6 +1,10 @@
 """The model store: one zarr group that plain xarray reads. docs/format.md describes it."""
 
+import json
 import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -9,6 +13,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
 
 from ftr_dask import __version__
 from ftr_dask.engine.layout import CHUNK_VALUES, Regions, contiguous_shape
@@ -16,7 +21,56 @@ from ftr_dask.messages import InputError
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.formats.urls import is_zarr
 from ftr_dask.store.outputs import Output, local_path
-from ftr_dask.store.zarr_writing import marked_attrs, plain, quiet, write_zarr
+
+_CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Zarr warns that consolidated metadata and fixed-length text are not yet in its standard."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=zarr.errors.ZarrUserWarning)
+        warnings.filterwarnings("ignore", category=zarr.errors.UnstableSpecificationWarning)
+        warnings.filterwarnings("ignore", category=xr.SerializationWarning)
+        yield
+
+
+def plain(value: Any) -> Any:
+    """An attribute as JSON can hold it."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "mM":
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def marked_attrs(path: Path) -> dict[str, Any]:
+    """The attributes of a zarr store that we wrote and that holds nothing else; otherwise {}."""
+    try:
+        root = json.loads((path / "zarr.json").read_text(encoding="utf-8"))
+        members = {"zarr.json", ".DS_Store", *root["consolidated_metadata"]["metadata"]}
+        ours = OUR_MARK in root["attributes"] and set(os.listdir(path)) <= members
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+    return root["attributes"] if ours else {}
+
+
+def write_zarr(dataset: xr.Dataset, path: Path, **options: Any) -> None:
+    """Write a dataset so that a lost or damaged chunk cannot pass for data."""
+    for variable in dataset.variables.values():
+        variable.encoding["compressors"] = _CODECS
+    with quiet():
+        dataset.to_zarr(path, zarr_format=3, consolidated=True, write_empty_chunks=True, **options)
+
+
+def write_chunk(array: str, box: tuple[slice, ...], values: np.ndarray) -> None:
+    """Write one whole chunk of the zarr array at the path `array`."""
+    zarr.open_array(array, mode="r+").with_config({"write_empty_chunks": True})[box] = values
+
 
 FORMAT_VERSION = 1
 _OURS = ["modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set"]

@@ -1,13 +1,18 @@
-"""Check, plan and run a workflow."""
+"""A whole job: a data set, the fit's settings, a cluster and the outputs."""
 
 import itertools
 from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
 
+import pydantic
 import xarray as xr
 
 from ftr_dask import cases
 from ftr_dask.cases.stand_in_flame import flame_frame
 from ftr_dask.cluster.connect import connected, planned_resources
+from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.workers import current_resources
 from ftr_dask.engine.scratch import scratch_path
 from ftr_dask.fitting.jobs.job import Destination, Job, prepare
@@ -18,11 +23,84 @@ from ftr_dask.messages import InputError, log, suggestion, warn
 from ftr_dask.model.export import export
 from ftr_dask.model.model import Model
 from ftr_dask.report.page import report_output, write_report
-from ftr_dask.settings import FitSettings, GridSettings, checked
+from ftr_dask.settings import FitSettings, GridSettings, Settings, checked
 from ftr_dask.sources.snapshots import open_snapshots, read
 from ftr_dask.store.export import is_netcdf, reconstruction_output
 from ftr_dask.store.outputs import Output, local_path
-from ftr_dask.workflow.definition import Workflow
+from ftr_dask.workflow.catalog import Entry, Version, anchor, find_entry
+from ftr_dask.workflow.yaml_file import read_settings
+
+
+class WorkflowFit(FitSettings):
+    """`level_set` and `front` take a built-in case's own, in place of the computed ones."""
+
+    level_set: Literal["distance", "paraboloid"] | None = None
+    front: Literal["analytic"] | None = None
+
+
+class Outputs(Settings):
+    model: str
+    reconstruction: str | None = None
+    report: str | None = None
+    scratch: str | None = None
+    overwrite: bool = False
+
+
+class _WorkflowFile(Settings):
+    version: Version = 1
+    description: str = ""
+    catalog: str | None = None
+    dataset: str | None = None
+    source: Entry | None = None
+    fit: WorkflowFit = WorkflowFit()
+    cluster: ClusterSettings = ClusterSettings()
+    outputs: Outputs
+
+    @pydantic.model_validator(mode="after")
+    def _one_source(self) -> "_WorkflowFile":
+        if (self.dataset is None) == (self.source is None):
+            raise ValueError("give either 'dataset', a name in the catalog, or 'source', an entry")
+        return self
+
+
+@dataclass(frozen=True)
+class Workflow:
+    entry: Entry
+    fit: WorkflowFit
+    cluster: ClusterSettings
+    outputs: Outputs
+
+
+def read_workflow(
+    description: Path | dict[str, Any], cluster_flags: dict[str, Any], output_flags: dict[str, Any]
+) -> Workflow:
+    """Validate a workflow file, or the content of one. Flags that are set override it."""
+    if isinstance(description, Path):
+        file, folder = read_settings(_WorkflowFile, description), description.absolute().parent
+    else:
+        file, folder = checked(_WorkflowFile, description), Path()
+    if file.source is not None:
+        entry = file.source.anchored(folder)
+    else:
+        near = [place / "data_catalog.yaml" for place in (folder, folder.parent)]
+        catalog = (
+            anchor(file.catalog, folder)
+            if file.catalog
+            else next(filter(Path.exists, near), near[0])
+        )
+        entry = find_entry(Path(catalog), file.dataset or "")
+    cluster = file.cluster
+    if cluster.scheduler_file:
+        cluster = cluster.model_copy(
+            update={"scheduler_file": anchor(cluster.scheduler_file, folder)}
+        )
+    outputs = {k: anchor(v, folder) if isinstance(v, str) else v for k, v in file.outputs}
+    return Workflow(
+        entry,
+        file.fit,
+        checked(ClusterSettings, cluster.overridden(cluster_flags)),
+        checked(Outputs, outputs | {key: value for key, value in output_flags.items() if value}),
+    )
 
 
 def dry_run(workflow: Workflow) -> tuple[Job, Plan]:

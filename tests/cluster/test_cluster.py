@@ -16,8 +16,7 @@ from distributed import Client, LocalCluster, Security, Status
 import ftr_dask as ftr
 from ftr_dask import progress
 from ftr_dask.cluster.allocator import ALLOCATOR
-from ftr_dask.cluster.batch import batch_cluster
-from ftr_dask.cluster.connect import connected
+from ftr_dask.cluster.connect import batch_cluster, connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.workers import check_workers
 from tests.helpers import blob, ftr_command
@@ -198,7 +197,7 @@ def test_batch_jobs_that_end_without_a_worker_end_the_wait(
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.setattr("ftr_dask.cluster.batch._QUEUE_POLL_SECONDS", 0)
+    monkeypatch.setattr("ftr_dask.cluster.connect._QUEUE_POLL_SECONDS", 0)
     settings = ClusterSettings(type=kind, memory_limit="2GB", host="127.0.0.1")
     with pytest.raises(ftr.InputError, match="41 ended before a worker"), connected(settings):
         pass

@@ -10,8 +10,8 @@ import xarray as xr
 
 import ftr_dask as ftr
 from ftr_dask.fitting import pipeline
-from ftr_dask.model import expansion
 from ftr_dask.model import export as reconstruction
+from ftr_dask.model import transform
 from ftr_dask.model.export import export
 from ftr_dask.report import figures
 from ftr_dask.store import model_store
@@ -127,7 +127,7 @@ def test_a_reconstruction_in_many_chunks_equals_numpy(suffix, tmp_path, monkeypa
 
 def test_a_model_of_many_chunks_reconstructs_without_a_warning(monkeypatch):
     monkeypatch.setattr(model_store, "CHUNK_VALUES", 40)
-    monkeypatch.setattr(expansion, "CHUNK_VALUES", 20)
+    monkeypatch.setattr(transform, "CHUNK_VALUES", 20)
     model = ftr.pod(blob(), rank=2)
     with warnings.catch_warnings(action="error"):
         assert model.reconstruct().data.npartitions > 500

@@ -1,6 +1,7 @@
 """What to fit and where to put it, with all that can be refused before the data is read."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,16 +9,42 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.cluster.workers import Resources
-from ftr_dask.field.coordinates import on_grid
 from ftr_dask.field.domain import Metric
-from ftr_dask.field.domains import domain_of
-from ftr_dask.field.field import Field, as_field
-from ftr_dask.fitting.jobs.own_front import OwnFront, own_front
+from ftr_dask.field.field import Field, as_field, on_grid
+from ftr_dask.field.grid import domain_of
 from ftr_dask.fitting.jobs.plan import Plan, make_plan
+from ftr_dask.kernels.front import Front, tabulate
 from ftr_dask.messages import InputError
 from ftr_dask.settings import FitSettings
 from ftr_dask.store.model_store import model_output
 from ftr_dask.store.outputs import Output, local_path
+
+OwnFront = Callable[[np.ndarray], np.ndarray] | xr.DataArray
+
+
+def own_front(front: OwnFront, reach: float) -> Front:
+    """The user's f as a table. A function is sampled for |φ| up to `reach`."""
+    remedy = "Give a function of a NumPy array, or a 1D DataArray of f with φ as its coordinate."
+    if isinstance(front, xr.DataArray):
+        if front.ndim != 1 or front.size < 2 or front.dims[0] not in front.coords:
+            raise InputError(f"front does not list f over its support points. {remedy}")
+        front = front.sortby(front.dims[0])
+        table = Front(front[front.dims[0]].values.astype(float), front.values.astype(float))
+    elif callable(front):
+        try:
+            with np.errstate(all="ignore"):
+                table = tabulate(front, -reach, reach)
+        except (TypeError, ValueError, IndexError) as error:
+            raise InputError(f"front fails on an array of φ ({error}). {remedy}") from error
+    else:
+        raise InputError(f"front is a {type(front).__name__}. {remedy}")
+    if not (np.isfinite(table.values).all() and (np.diff(table.support) > 0).all()):
+        raise InputError(
+            f"front must give one finite value for each φ from {-reach:g} to {reach:g}. "
+            "Clip its argument where it overflows."
+        )
+    return table
+
 
 PathLike = str | os.PathLike
 

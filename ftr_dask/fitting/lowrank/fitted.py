@@ -1,5 +1,6 @@
 """A truncated SVD, and a model with its measured errors beside POD's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,6 +12,7 @@ from ftr_dask.fitting.lowrank.errors import LinearErrors, linear_errors
 from ftr_dask.fitting.lowrank.modes import Factors, leading_modes
 from ftr_dask.fitting.lowrank.svd import Spectrum, spectrum
 from ftr_dask.kernels.front import Front
+from ftr_dask.messages import log
 from ftr_dask.settings import Norm
 
 
@@ -94,3 +96,37 @@ class Fitted:
             pod=replace(self.pod, rank=rank),
             level_set=self.level_set and replace(self.level_set, rank=rank),
         )
+
+
+def least_rank(fit: Callable[[int], Fitted], tol: float | None, most: int, nested: bool) -> Fitted:
+    """Double the rank until `tol` is met, then narrow down. Failing that, give the best model.
+
+    With no `tol`, the rank is `most`. The truncations of a `nested` model are the models of lower
+    rank, so they need no fits of their own.
+    """
+    if tol is None:
+        return fit(most)
+
+    def attempt(rank: int) -> Fitted:
+        fitted = fit(rank)
+        log.info(
+            "Rank %d leaves an error of %.3e; the tolerance is %g.", rank, fitted.errors[-1], tol
+        )
+        meeting = np.flatnonzero(fitted.errors <= tol)
+        return fitted.truncated(1 + int(meeting[0] if len(meeting) else fitted.errors.argmin()))
+
+    failed, rank = 0, min(16 if nested else 1, most)
+    best = attempt(rank)
+    while best.errors[-1] > tol:
+        if rank == most:
+            return best
+        failed, rank = rank, min(2 * rank, most)
+        best = min(best, attempt(rank), key=lambda fitted: fitted.errors[-1])
+    while not nested and best.rank - failed > 1:
+        rank = (failed + best.rank) // 2
+        trial = attempt(rank)
+        if trial.errors[-1] <= tol:
+            best = trial
+        else:
+            failed = rank
+    return best
