@@ -22,6 +22,14 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+def _numbers(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    items = value if isinstance(value, list | tuple) else [value]
+    return [
+        part for item in items for part in (item.split(",") if isinstance(item, str) else [item])
+    ]
+
+
 def assignments(value: Any) -> Any:
     """Turn ``"x=1,y"`` or ``["x=1", "y"]`` into ``{"x": "1", "y": None}``."""
     value = _as_list(value)
@@ -76,6 +84,7 @@ class ReadSettings(Settings):
     select: Annotated[dict[str, Any], BeforeValidator(assignments)] = {}
     fill: Number | None = None
     exclude: Texts = []
+    missing: Annotated[list[Number], BeforeValidator(_numbers)] = []
 
 
 class GridSettings(Settings):

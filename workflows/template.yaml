@@ -10,6 +10,7 @@ source:
   # time_dim: step
   # select: {time: "10::2", species: H2}
   # exclude: [snapshot_0420.nc]
+  # missing: [-42]             # marks that the files do not declare
   # fill: 0                    # for cells that are missing at some times only
   # periodic: [x]
   # spacing: {x: 0.5, y: 0.5}

@@ -76,7 +76,8 @@ def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
         from ftr_dask.model import summary
         from ftr_dask.settings import SourceSettings, checked
         from ftr_dask.sources.inspection import inspect_source
-        from ftr_dask.store.model_store import marked_attrs, open_store
+        from ftr_dask.store.model_store import open_store
+        from ftr_dask.store.zarr_writing import marked_attrs
 
         if len(source) == 1 and "format_version" in marked_attrs(Path(source[0])):
             stored = open_store(source[0])

@@ -38,10 +38,11 @@ reading = Flags(
     ("time_dim", "NAME", "The time dimension, or the variable that holds the times."),
     ("select", "DIM=PART", "Take part: species=2, time=10:50:2, x=0.2..0.8. May be repeated."),
     ("fill", "VALUE", "Put this value where data is missing."),
+    ("missing", "VALUE", "This value stands for missing data. May be repeated."),
     ("exclude", "NAME", "Leave out files of this name or glob. May be repeated."),
     ("periodic", "DIM[=PERIOD]", "Axes that wrap, as in x,y."),
     ("spacing", "[DIM=]STEP", "The size of a cell, in place of the coordinates."),
-    many=("select", "exclude", "periodic", "spacing"),
+    many=("select", "missing", "exclude", "periodic", "spacing"),
 )
 fitting = Flags(
     ("rank", "N", "The number of modes. [default: 10]"),

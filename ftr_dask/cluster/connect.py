@@ -9,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -62,6 +63,11 @@ def connected(settings: ClusterSettings) -> Iterator[Client]:
             _wait_for_a_worker(client)
         elif settings.kind == "local":
             stack.enter_context(dask.config.set({} if _has_dashboard() else _WITHOUT_DASHBOARD))
+            if not dask.config.get("temporary-directory", None):  # dask leaves its folder behind
+                folder = tempfile.TemporaryDirectory(prefix="ftr-", ignore_cleanup_errors=True)
+                stack.enter_context(
+                    dask.config.set(temporary_directory=stack.enter_context(folder))
+                )
             client = stack.enter_context(Client(stack.enter_context(_local(settings))))
         else:
             cluster = stack.enter_context(batch_cluster(settings))

@@ -3,8 +3,8 @@
 import xarray as xr
 
 from ftr_dask.distance.chunked import distances, in_task_chunks
+from ftr_dask.field.domains.grid import domain_of
 from ftr_dask.field.field import as_field
-from ftr_dask.field.grid import domain_of
 from ftr_dask.messages import InputError
 from ftr_dask.settings import FitSettings, Periodic, Spacing, checked
 

@@ -45,7 +45,7 @@ class Boxes:
         )
         outlines = objects(self._outline, _with_next_nodes(values, self.geometry))
         # The pieces alone travel to where they are joined; the bits stay where they are.
-        pieces = objects(np.frompyfunc(operator.attrgetter("pieces"), 1, 1), outlines)
+        pieces = objects(_pieces, outlines)
         whole = pieces.rechunk((1, *[-1] * (values.ndim - 1)), method="tasks")
         measure = partial(self._measure, values.dtype)
         return da.map_blocks(measure, outlines, whole, chunks=values.chunks, meta=values._meta)
@@ -77,6 +77,10 @@ class Boxes:
             front = [*itertools.chain(*parts)]
             out[row] = distance_in_box(out[row], front, self.geometry, box, -0.5)
         return out
+
+
+def _pieces(outline: np.ndarray) -> np.ndarray:
+    return np.frompyfunc(operator.attrgetter("pieces"), 1, 1)(outline)
 
 
 def refuse_infinity(values: np.ndarray) -> None:

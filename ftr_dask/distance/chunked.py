@@ -9,7 +9,7 @@ import numpy as np
 from ftr_dask.distance.boxes import Boxes, refuse_infinity
 from ftr_dask.engine.layout import Regions, snapshot_chunks
 from ftr_dask.engine.scratch import Folder
-from ftr_dask.field.domain import Metric
+from ftr_dask.field.domains.domain import Metric
 
 _WHOLE_3D = 2**18  # points; the surface in a larger snapshot may be too big to hold
 

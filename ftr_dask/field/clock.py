@@ -3,38 +3,74 @@
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
+from pandas.tseries.api import guess_datetime_format
 
 from ftr_dask.messages import InputError
 
 # Parsers read "since 00:00:00" as today, so only units that give a date are passed to them.
 _DATED_UNITS = re.compile(r"\s*\w+ since\s+-?\d{1,4}-\d{1,2}(-\d{1,2})?(\D.*)?")
 _DATE = re.compile(r"(-?\d{4})-(\d\d?)(?:-(\d\d?)(?:[T_ ](\d\d?)(?::(\d\d?)(?::([\d.]+))?)?)?)?Z?")
+_AMOUNT = re.compile(r"(?i)(?:\w+ *[=:] *)?([-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?) *([a-zµ]*)")
 _FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 
 
 def decode(clock: xr.Variable, use_cftime: bool | None = None) -> xr.Variable:
     """Dates where the units or the text give them; otherwise the values as they are."""
     if clock.dtype.kind == "U":
-        try:
-            if all(_DATE.fullmatch(text) for text in clock.values):
-                dates = np.array([re.sub("[_ ]", "T", text).rstrip("Z") for text in clock.values])
-                return xr.Variable(clock.dims, dates.astype("M8[us]"), clock.attrs)
-            return clock.copy(data=clock.values.astype(float))
-        except ValueError:
-            return clock
-    if not _DATED_UNITS.fullmatch(str(clock.attrs.get("units"))):
-        return clock
+        return _from_text(clock)
+    units = str(clock.attrs.get("units"))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return xr.coders.CFDatetimeCoder(use_cftime).decode(clock).load()
+        if units.startswith("day as %Y%m%d"):  # CDO's absolute time
+            days = pd.to_datetime(clock.values.astype(int).astype(str), format="%Y%m%d")
+            dates = days + pd.to_timedelta(clock.values % 1, "D").round("s")
+            return xr.Variable(clock.dims, dates.values, _undated(clock.attrs))
+        if not _DATED_UNITS.fullmatch(units):
+            return clock
+        wide = clock.astype(float) if clock.dtype == np.float32 else clock
+        with warnings.catch_warnings(action="ignore"):
+            return xr.coders.CFDatetimeCoder(use_cftime).decode(wide).load()
     except (ValueError, OverflowError, KeyError):
         return clock
+
+
+def _from_text(clock: xr.Variable) -> xr.Variable:
+    """Dates, or numbers as in ``t = 0.25 s``. Text that could mean two things stays text."""
+    texts = [str(text).strip() for text in clock.values]
+    amounts = [_AMOUNT.fullmatch(text) for text in texts]
+    if all(amounts) and len(units := {found[2] for found in amounts if found}) == 1:
+        values = [float(found[1].lower().replace("d", "e")) for found in amounts if found]
+        return xr.Variable(
+            clock.dims,
+            values,
+            clock.attrs | {"units": unit} if (unit := units.pop()) else clock.attrs,
+        )
+    if not all(re.search(r"\d{4}", text) for text in texts):
+        return clock
+    texts = [re.sub(r"(?<=\d)_(?=\d\d:)", "T", text) for text in texts]
+    readings = []
+    with warnings.catch_warnings(action="ignore"):
+        forms = [
+            "ISO8601",
+            *{guess_datetime_format(t, first) for t in texts[:32] for first in (False, True)},
+        ]
+        # Nobody writes the year, the day and then the month.
+        for form in (form for form in forms if form and not re.match("%Y.?%d", form)):
+            with suppress(ValueError, OverflowError):
+                readings.append(pd.to_datetime(texts, format=form, utc=True).tz_localize(None))
+    if not readings or not all(dates.equals(readings[0]) for dates in readings):
+        return clock
+    return xr.Variable(clock.dims, readings[0].values.astype("M8[us]"), _undated(clock.attrs))
+
+
+def _undated(attrs: dict) -> dict:
+    return {key: value for key, value in attrs.items() if key not in ("units", "calendar")}
 
 
 def as_numbers(values: np.ndarray, origin: Any) -> np.ndarray:
@@ -53,6 +89,7 @@ def is_measurable(values: np.ndarray) -> bool:
 
 def parse(given: Sequence[Any], like: np.ndarray) -> np.ndarray:
     """The user's times, as text or as values, in the type and calendar of the times `like`."""
+    given = [_instant(value) for value in given]
     try:
         if like.dtype.kind == "O":
             return np.array([_calendar_date(value, like[0]) for value in given])
@@ -74,14 +111,18 @@ def parse(given: Sequence[Any], like: np.ndarray) -> np.ndarray:
         ) from None
 
 
+def _instant(value: Any) -> Any:
+    """A period as its start, and a date with a zone in UTC, as a model has them."""
+    value = value.start_time if isinstance(value, pd.Period) else value
+    return pd.Timestamp(value).tz_convert(None) if getattr(value, "tzinfo", None) else value
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, str) and bool(re.fullmatch(r"[\d.]+", value))
 
 
 def _duration(value: Any) -> Any:
-    import pandas
-
-    return pandas.Timedelta(value).to_timedelta64()
+    return pd.Timedelta(value).to_timedelta64()
 
 
 def _calendar_date(value: Any, like: Any) -> Any:

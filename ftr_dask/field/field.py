@@ -1,40 +1,50 @@
 """Any DataArray as a field: time first, real values, and a structured grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ftr_dask.engine.layout import snapshot_chunks
 from ftr_dask.field import clock, roles
+from ftr_dask.field.decoding import Missing, float_type
 from ftr_dask.field.origin import Origin, lazy, origin_of
+from ftr_dask.field.plain import declared_missing, plain_array, with_sound_references
 from ftr_dask.messages import InputError, listing, log, suggestion
 
 
-def float_type(dtype: np.dtype) -> np.dtype:
-    """The floating-point type that holds every value of `dtype`."""
-    return np.dtype("f4" if dtype.itemsize <= (4 if dtype.kind == "f" else 2) else "f8")
+def as_floats(missing: Missing, chunk: Any) -> np.ndarray:
+    """A chunk of the user's array with NaN for what is `missing` or masked. It may be a view."""
+    absent = missing.among(np.asarray(chunk)) | np.ma.getmask(chunk)
+    values = np.asarray(chunk).astype(float_type(chunk.dtype), copy=False)
+    return np.where(absent, values.dtype.type(np.nan), values) if absent.any() else values
 
 
-class _Values:
+class Values:
     """An array that dask slices without first copying and hashing all of it."""
 
-    def __init__(self, variable: xr.Variable) -> None:
-        self.variable = variable
-        self.shape, self.ndim, self.dtype = variable.shape, variable.ndim, variable.dtype
+    def __init__(self, variable: xr.Variable, missing: Missing) -> None:
+        self.variable, self.missing, self.dtype = variable, missing, float_type(variable.dtype)
+        self.shape, self.ndim = variable.shape, variable.ndim
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        return self.variable[key].values
+        return as_floats(self.missing, self.variable[key].values)
 
 
 @dataclass(frozen=True)
 class Field:
-    """An `array` with dimensions (time, *space), and its `origin` if it is just what files hold."""
+    """An `array` with dimensions (time, *space), and its `origin` if it is just what files hold.
+
+    Besides NaN, the values in `missing` are no data.
+    """
 
     array: xr.DataArray
     origin: Origin | None
+    missing: Missing = Missing()  # noqa: RUF009  (it is frozen)
 
     @property
     def name(self) -> str:
@@ -62,17 +72,17 @@ class Field:
 
     def lazy(self) -> da.Array:
         """The values as a dask array of floats."""
-        if self.array.chunks:
-            return self.array.data.astype(self.dtype)
         variable, chunks = self.array.variable, snapshot_chunks(self.array.shape)
-        meta = np.empty((0,) * variable.ndim, variable.dtype)
-        return da.from_array(_Values(variable), chunks, False, meta=meta).astype(self.dtype)
+        meta = np.empty((0,) * variable.ndim, self.dtype)
+        if not variable.chunks:
+            return da.from_array(Values(variable, self.missing), chunks, False, meta=meta)
+        return variable.data.map_blocks(partial(as_floats, self.missing), meta=meta)
 
     def only(self, rows: np.ndarray) -> "Field":
         """Some of the snapshots."""
         array = self.array.isel({self.time_dim: rows})
         if self.origin is None:
-            return Field(array, None)
+            return replace(self, array=array)
         origin = self.origin.only(rows)
         return Field(array.copy(deep=False, data=lazy(origin)), origin)
 
@@ -97,7 +107,7 @@ def as_field(q: Any, time_dim: str | None) -> Field:
             "xarray.DataArray(values, dims=('time', 'y', 'x'))."
         )
         raise InputError(f"The snapshots must be a DataArray, not a {type(q).__name__}. {remedy}")
-    if q.dtype.kind not in "biuf":
+    if not isinstance(q.dtype, np.dtype) or q.dtype.kind not in "biuf":
         raise InputError(f"The snapshots hold {q.dtype}, not real numbers. Convert them first.")
     if q.ndim < 2 or not q.size:
         raise InputError(
@@ -106,12 +116,19 @@ def as_field(q: Any, time_dim: str | None) -> Field:
         )
     if time_dim is not None and time_dim not in q.dims:
         raise InputError(f"There is no dimension '{time_dim}'. {suggestion(time_dim, q.dims)}")
+    stacked = [dim for dim in q.dims if isinstance(q.indexes.get(dim), pd.MultiIndex)]
+    q = plain_array(q)
     origin = origin_of(q)
     first = time_dim or (q.dims[0] if origin else _time_by_name(q))
     if first != q.dims[0]:
         q, origin = q.transpose(first, ...), None
+    for dim in set(stacked) - {first}:
+        raise InputError(f"Space is stacked in the MultiIndex '{dim}'. Call q.unstack() first.")
     _refuse_other_than_grids(q)
-    return Field(q, origin)
+    missing = Missing() if origin else declared_missing(q)
+    q = with_sound_references(q)
+    q.attrs.pop("_FillValue", None)
+    return Field(q, origin, missing)
 
 
 def _time_by_name(q: xr.DataArray) -> Any:
@@ -153,38 +170,3 @@ def _refuse_other_than_grids(q: xr.DataArray) -> None:
             f"The snapshots have {len(space)} dimensions ({listing(space)}), and space has at most "
             f"3. Pick one entry of the others, as in --select {space[0]}=0."
         )
-
-
-def same_coordinate(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two coordinates differ by no more than round-off in single precision."""
-    if first.shape != second.shape or not {first.dtype.kind, second.dtype.kind} <= {*"iuf"}:
-        return np.array_equal(first, second)
-    first, second = first.astype(float), second.astype(float)
-    tolerance = 1e-6 * np.nanmax(abs(first), initial=0)
-    if first.ndim == 1 and first.size > 1:
-        cell = np.median(abs(np.diff(first)))
-        tolerance = np.clip(tolerance, 1e-3 * cell, 0.2 * cell)
-    return np.allclose(first, second, rtol=0, atol=tolerance, equal_nan=True)
-
-
-def on_grid(array: Any, like: xr.DataArray, what: str, skip: Any = None) -> xr.DataArray:
-    """`array` with the order and direction of `like`'s axes; its dimension `skip` may differ."""
-    dims = [dim for dim in like.dims if dim != skip]
-    sizes = {dim: like.sizes[dim] for dim in dims}
-    others = [dim for dim in getattr(array, "dims", ()) if dim not in sizes]
-    if (
-        not isinstance(array, xr.DataArray)
-        or len(others) != (skip is not None)
-        or {dim: array.sizes.get(dim) for dim in dims} != sizes
-    ):
-        found = dict(array.sizes) if isinstance(array, xr.DataArray) else type(array).__name__
-        also = "" if skip is None else " and time"
-        raise InputError(f"{what} must be a DataArray with the sizes {sizes}{also}, not {found}.")
-    for dim in dims:
-        if dim in array.coords and dim in like.coords:
-            if same_coordinate(like[dim].values, array[dim].values):
-                continue
-            array = array.isel({dim: slice(None, None, -1)})
-            if not same_coordinate(like[dim].values, array[dim].values):
-                raise InputError(f"{what} has other values of '{dim}'. Interpolate it to the grid.")
-    return array.transpose(*others, *dims)

@@ -2,6 +2,7 @@
 
 import uuid
 import weakref
+from pathlib import Path
 from typing import Protocol
 
 import dask.array as da
@@ -14,7 +15,8 @@ from ftr_dask.engine.layout import snapshot_chunks
 class Origin(Protocol):
     """An array (time, *space) that reads only what is asked of it.
 
-    `fill` stands in for missing values, and the files keep `time_chunk` snapshots together.
+    `fill` stands in for missing values, and `blank` is what an unwritten snapshot reads as. The
+    files keep `time_chunk` snapshots together.
     """
 
     @property
@@ -24,14 +26,18 @@ class Origin(Protocol):
     @property
     def fill(self) -> float | None: ...
     @property
+    def blank(self) -> float | None: ...
+    @property
+    def is_remote(self) -> bool: ...
+    @property
     def time_chunk(self) -> int: ...
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray: ...
 
     def only(self, rows: np.ndarray) -> "Origin":
         """Some of the snapshots."""
 
-    def unfilled(self) -> "Origin":
-        """With NaN where values are missing."""
+    def for_blocks(self, staging: Path) -> "Origin":
+        """With NaN where values are missing. Workers share what they fetch in `staging`."""
 
     def fingerprint(self) -> str:
         """A hash that changes with the files and with what is taken from them."""

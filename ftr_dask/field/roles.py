@@ -4,10 +4,24 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-_TIME = re.compile(r"(x|sim_?|ocean_|valid_|solution_?|phys(ical)?_?)?times?\d*|time_\w+|t|t_array")
+_TIME = re.compile(
+    r"(x|sim(ulation)?_?|ocean_|valid_|solution_?|phys(ical)?_?|current_?|model_?|date_?)?times?\d*"
+    r"|t|t_?(sim|out|now)|time_?stamps?"
+)
+_NO_CLOCK = re.compile(
+    r".*(bnds|bounds|reference).*|time_(\w+_)?(size|delta|inc\w*|interval|scale|units?|resolution"
+    r"|freq\w*|spacing|length|duration|wall\w*|cpu|limit|created|written|origin)"
+)
+_STEP = re.compile(r"(time_?)?steps?")
+# What is said of a coordinate besides its name: "x-coordinate", "grid_x", "time (s)".
+_DECORATION = re.compile(
+    r"^(coord(inate)?s?|grid|axis)[-_ ]"
+    r"|[-_ ]?(coord(inate)?s?|axis|grid|val(ue)?s|vec(tor)?|array)$"
+    r"| ?[(\[].*[)\]]$"
+)
 _COUNTER = re.compile(
     r"(time_?|n_?)?(step|iter|iteration|frame|snapshot|snap|record|cycle|dump|output)s?"
-    r"|nt|it|(n|num)_?times?|(date|day|month|year|hour|second)s?"
+    r"|nt|it|(n|num)_?times?|(date|day|month|year|hour|second)s?|write_number"
 )
 _SPACE = re.compile(
     r"(n|dim_?|grid_?)?[xyzijkr]([cfhtuvq_]|\d|_\w+)?|(\w+_|[hrnx])?(lat|lon|long)(itude)?(_\w+)?"
@@ -29,15 +43,36 @@ _COMPASS = {
 }
 
 
+def _plain(name: object) -> str:
+    text = str(name).lower()
+    return re.sub("[- ]", "_", _DECORATION.sub("", text) or text)
+
+
 def time_likeness(name: object, attrs: Mapping[Any, Any]) -> int:
     """3 for a declared time, 2 for one by name, 1 for a counter of steps, and else 0."""
-    text = str(name).lower()
-    if re.search(r"bnds|bounds|reference", text):
+    text = _plain(name)
+    if _NO_CLOCK.fullmatch(text):
         return 0
     declared = (str(attrs.get("axis")).upper() == "T", str(attrs.get("standard_name")) == "time")
-    if any(declared) or " since " in str(attrs.get("units")):
+    if any(declared) or re.search(" since | as %Y", str(attrs.get("units"))):
         return 3
-    return 1 if _COUNTER.fullmatch(text) else 2 if _TIME.fullmatch(text) else 0
+    return 1 if _COUNTER.fullmatch(text) else 2 * (is_just_time(text) or text.startswith("time_"))
+
+
+def is_just_time(name: object) -> bool:
+    """Whether a name says time and no more, unlike ``time_average``."""
+    return bool(_TIME.fullmatch(_plain(name)))
+
+
+def may_be_step_size(name: object) -> bool:
+    """``time_step`` counts the steps for some solvers, and is their size for others."""
+    return bool(_STEP.fullmatch(_plain(name)))
+
+
+def is_longitude(name: object, attrs: Mapping[Any, Any]) -> bool:
+    units = str(attrs.get("units", "")).lower()
+    named = "lon" in _plain(name) and compass(name) == "x" and units[:3] in ("", "deg")
+    return named or bool(re.fullmatch(r"deg\w*?[_ ]?e(ast)?", units) and units != "degree")
 
 
 def is_space(name: object, attrs: Mapping[Any, Any]) -> bool:
@@ -59,6 +94,4 @@ def is_anonymous(name: object) -> bool:
 
 def compass(name: object) -> str | None:
     """The direction, "x", "y" or "z", of which a variable's name makes it the position."""
-    return next(
-        (axis for axis, rule in _COMPASS.items() if rule.fullmatch(str(name).lower())), None
-    )
+    return next((axis for axis, rule in _COMPASS.items() if rule.fullmatch(_plain(name))), None)

@@ -4,20 +4,20 @@ import math
 import uuid
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 import numpy as np
-import xarray as xr
 import xxhash
 
 from ftr_dask.engine.layout import Layout
-from ftr_dask.engine.reduction import greatest, joined, least, on_time_axis
+from ftr_dask.engine.reduction import on_time_axis
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run, run_on_chunks, run_then
 from ftr_dask.engine.tiles import Tiles
-from ftr_dask.field.field import Field
+from ftr_dask.field.field import Field, Values
+from ftr_dask.field.judging import Counts, blank_of, unsound_snapshots, warn_of_marks
 from ftr_dask.field.origin import Origin
-from ftr_dask.kernels.threshold import midway, sample_stride
+from ftr_dask.kernels.threshold import midway, outlying, sample_stride
 from ftr_dask.messages import InputError
 
 
@@ -26,7 +26,8 @@ class Survey:
     """A field in tiles, and what the pass over it found.
 
     `midway` is the default threshold, `points` the number of unmasked points, `mask` and `content`
-    are hashes of the mask and of the values, and `empty` lists the snapshots with no value at all.
+    are hashes of the mask and of the values, and `unsound` gives the snapshots to leave out, and
+    why.
     """
 
     field: Field
@@ -36,29 +37,18 @@ class Survey:
     points: int
     mask: int
     content: int
-    empty: np.ndarray
+    unsound: dict[int, str]
 
     @property
     def masked(self) -> bool:
         return self.points < math.prod(self.field.shape)
 
 
-@dataclass(frozen=True)
-class _Counts:
-    """Of some blocks. For each snapshot: the values `missing`, `filled`, and a hash of where."""
+def survey(field: Field, layout: Layout, scratch: Folder, name: str, staging: Path) -> Survey:
+    """Copy `field` to tiles. Unless snapshots are `unsound`, refuse it if it cannot be fitted.
 
-    missing: np.ndarray
-    filled: np.ndarray
-    pattern: np.ndarray
-    content: int
-    low: float = least()
-    high: float = greatest()
-    first_infinite: int = least()
-    sample: np.ndarray = joined()
-
-
-def survey(field: Field, layout: Layout, scratch: Folder, name: str) -> Survey:
-    """Copy `field` to tiles. Unless snapshots are `empty`, refuse it if it cannot be fitted."""
+    Workers share what they fetch from a URL in the folder `staging`.
+    """
     # Only files can vouch that they are unchanged. Other arrays are read again.
     origin = field.origin
     identity = origin.fingerprint() if origin else uuid.uuid4()
@@ -66,11 +56,13 @@ def survey(field: Field, layout: Layout, scratch: Folder, name: str) -> Survey:
     label = f"Reading {field.name}"
     if origin or field.array.chunks is None:
         # Filled here, where a snapshot that was never written can be told from a dry block.
-        source = origin.unfilled() if origin else field.array.variable
-        work = partial(_copy, tiles, source, origin.fill if origin else None)
+        source = (
+            origin.for_blocks(staging) if origin else Values(field.array.variable, field.missing)
+        )
+        work = partial(_copy, tiles, source, origin.fill if origin else None, blank_of(field))
         counts = run_then(label, work, layout.blocks, _conclude, local=not origin)
     else:
-        blocks = field.array.data.rechunk((layout.batch, *layout.regions.step), method="tasks")
+        blocks = field.lazy().rechunk((layout.batch, *layout.regions.step), method="tasks")
         work = partial(_copy_chunk, tiles)
         counts = run_on_chunks(label, work, blocks, finish=_conclude)
 
@@ -83,25 +75,31 @@ def survey(field: Field, layout: Layout, scratch: Folder, name: str) -> Survey:
         size - int(counts.missing[0]),
         int(counts.pattern[0]),
         int(counts.content),
-        np.flatnonzero(counts.missing + counts.filled == size),
+        unsound_snapshots(field, counts),
     )
     _refuse_bad_values(found, counts)
+    if not found.unsound:
+        warn_of_marks(field, counts)
     return found
 
 
-def _copy(tiles: Tiles, source: Origin | xr.Variable, fill: float | None, block: int) -> _Counts:
+def _copy(
+    tiles: Tiles, source: Origin | Values, fill: float | None, blank: float, block: int
+) -> Counts:
     key = tiles.layout.key(block)
-    counts = tiles.make(block, _Counts, lambda: _write(tiles, block, source[key], fill))
+    counts = tiles.make(block, Counts, lambda: _write(tiles, block, source[key], fill, blank))
     return _in_time(tiles, block, counts)
 
 
-def _copy_chunk(tiles: Tiles, block: int, values: np.ndarray) -> _Counts:
-    return _in_time(tiles, block, tiles.make(block, _Counts, lambda: _write(tiles, block, values)))
+def _copy_chunk(tiles: Tiles, block: int, values: np.ndarray) -> Counts:
+    return _in_time(tiles, block, tiles.make(block, Counts, lambda: _write(tiles, block, values)))
 
 
-def _write(tiles: Tiles, block: int, chunk: Any, fill: float | None = None) -> _Counts:
+def _write(
+    tiles: Tiles, block: int, chunk: np.ndarray, fill: float | None = None, blank: float = 0
+) -> Counts:
     layout = tiles.layout
-    values = np.ascontiguousarray(np.ma.filled(chunk.astype(tiles.dtype, copy=False), np.nan))
+    values = np.ascontiguousarray(chunk, tiles.dtype)
     values = values.reshape(len(values), -1)
     batch, region = layout.place(block)
     start, size = layout.regions.span(region)[0], int(layout.edges[-1])
@@ -110,7 +108,9 @@ def _write(tiles: Tiles, block: int, chunk: Any, fill: float | None = None) -> _
     if fill is not None and not math.isnan(fill):
         dry = np.isnan(values)
         filled, values[dry] = dry.sum(axis=1), fill
-    low, high = values.min(), values.max()
+    lows, highs = values.min(1), values.max(1)
+    varied = ((lows != blank) | (highs != blank)).astype(int)
+    low, high = lows.min(), highs.max()
     if np.isnan(low):
         low = np.fmin.reduce(values, axis=None, initial=np.inf)
         high = np.fmax.reduce(values, axis=None, initial=-np.inf)
@@ -125,23 +125,26 @@ def _write(tiles: Tiles, block: int, chunk: Any, fill: float | None = None) -> _
     stride = sample_stride((layout.times, size))
     sample = [row[-first % stride :: stride] for row, first in zip(values, firsts)]
     content = tiles.write(block, values)
-    return _Counts(missing, filled, pattern, content, low, high, infinite, np.concatenate(sample))
+    with np.errstate(over="ignore"):
+        squares = np.array([np.nansum((row.astype(float) - blank) ** 2) for row in sample])
+    each = (missing, filled, pattern, varied, squares)
+    return Counts(*each, content, low, high, infinite, np.concatenate(sample))
 
 
-def _in_time(tiles: Tiles, block: int, counts: _Counts) -> _Counts:
+def _in_time(tiles: Tiles, block: int, counts: Counts) -> Counts:
     """Place a block's figures per snapshot on the whole time axis, where they can be added."""
     placed = partial(on_time_axis, rows=tiles.layout.key(block)[0], times=tiles.layout.times)
-    missing, filled, pattern = map(placed, (counts.missing, counts.filled, counts.pattern))
-    return replace(counts, missing=missing, filled=filled, pattern=pattern)
+    each = ("missing", "filled", "pattern", "varied", "squares")
+    return replace(counts, **{name: placed(getattr(counts, name)) for name in each})
 
 
-def _conclude(counts: _Counts) -> _Counts:
-    """Shrink the sample to the one value midway between its states."""
+def _conclude(counts: Counts) -> Counts:
+    """Shrink the sample to the value midway between its states, then any `outlying` ones."""
     middle = midway(counts.sample, float(counts.low), float(counts.high))
-    return replace(counts, sample=np.array([middle]))
+    return replace(counts, sample=np.array([middle, *outlying(counts.sample)]))
 
 
-def _refuse_bad_values(data: Survey, counts: _Counts) -> None:
+def _refuse_bad_values(data: Survey, counts: Counts) -> None:
     field = data.field
     if counts.first_infinite < field.array.size:
         place = field.place(*divmod(int(counts.first_infinite), math.prod(field.shape)))
@@ -149,18 +152,20 @@ def _refuse_bad_values(data: Survey, counts: _Counts) -> None:
             f"'{field.name}' is infinite at {place}. If the run blew up there, keep the snapshots "
             f"before it with --select {field.time_dim}=:N."
         )
-    if len(data.empty) == field.times:
+    if len(data.unsound) == field.times:
         raise InputError(f"'{field.name}' holds only missing values (NaN). Check the variable.")
     if data.bounds[0] == data.bounds[1] and not counts.missing.any():
         raise constant_error(data)
     changed = np.flatnonzero(counts.pattern != counts.pattern[0])
-    if len(changed) and not len(data.empty):
-        row = int(changed[0])
+    if len(changed) and not data.unsound:
+        row, rule = int(changed[0]), field.array.encoding.get("missing_rule")
         point = run("", partial(_changes, data.tiles, row), data.tiles.layout.slabs)[0]
         raise InputError(
             f"The missing values (NaN) of '{field.name}' change in time, first at "
             f"{field.place(row, point)}. A mask must be fixed. If these are dry or empty cells, "
             "give them a value with --fill VALUE (in Python, q.fillna(VALUE))."
+            + f" Among the stored numbers, {rule} counts as missing."
+            * bool(rule)
         )
 
 

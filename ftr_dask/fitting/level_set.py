@@ -11,7 +11,7 @@ from ftr_dask.engine.reduction import combined, on_time_axis
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import MOST_TASKS, compute_chunks, run
 from ftr_dask.engine.tiles import Tiles
-from ftr_dask.field.domain import Metric
+from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.points import Points
 from ftr_dask.field.survey import Survey
 from ftr_dask.fitting.ingest import Snapshots

@@ -12,7 +12,8 @@ from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.lowrank.modes import Factors
 from ftr_dask.fitting.measure import Findings
-from ftr_dask.store.model_store import create, write_chunk
+from ftr_dask.store.model_store import create
+from ftr_dask.store.zarr_writing import write_chunk
 
 
 def publish(fitted: Fitted, snapshots: Snapshots, findings: Findings) -> None:

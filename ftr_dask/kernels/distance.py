@@ -51,6 +51,9 @@ def front_elements(
     for start in range(0, len(values) - 1, step):
         rows = slice(start, start + step + 1)
         elements = extract(values[rows], [axes[0][rows], *axes[1:]], threshold)
+        for axis, cell in geometry.gaps:
+            middle, x = elements[:, :, geometry.live.index(axis)].mean(1), geometry.axes[axis]
+            elements = elements[(middle <= x[cell]) | (middle >= x[cell + 1])]
         if len(elements):
             yield elements
 

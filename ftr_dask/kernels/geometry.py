@@ -17,15 +17,18 @@ class Geometry:
     axes : float64 arrays
         Strictly ascending coordinates that start at 0, in multiples of `unit`.
     periods
-        The period of each axis in the same multiples, or 0 where it does not wrap. A period equal
-        to the axis's last coordinate means that the last node repeats the first.
+        The period of each axis in the same multiples, or 0 where it does not wrap. Any nodes from
+        the period on repeat the first ones.
     unit
         The length of a typical cell in the user's units.
+    gaps
+        Pairs of an axis and a cell along it that is no part of the grid, and holds no front.
     """
 
     axes: tuple[np.ndarray, ...]
     periods: tuple[float, ...]
     unit: float
+    gaps: tuple[tuple[int, int], ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,12 +46,17 @@ class Geometry:
     @cached_property
     def frontless(self) -> float:
         """|φ| in a snapshot with no front: a quarter of the diagonal, a typical distance."""
-        return 0.25 * self.unit * float(np.linalg.norm([x[-1] for x in self.axes]))
+        spans = [x[-1] for x in self.axes]
+        for axis, cell in self.gaps:
+            spans[axis] -= self.axes[axis][cell + 1] - self.axes[axis][cell]
+        return 0.25 * self.unit * float(np.linalg.norm(spans))
 
     @cached_property
     def exact_band(self) -> float:
         """How far 3D distances are exact: 8 cells, and on until a vertex is within 0.05 cell."""
         steps = [np.diff(self.with_next(axis, self.whole[axis])[1]) for axis in self.live]
+        for axis, cell in self.gaps:
+            steps[self.live.index(axis)][cell] = steps[self.live.index(axis)].min()
         widest = np.array([step.max() for step in steps])
         radius_squared = widest @ widest / 4
         exact = max(8 * widest.max(), radius_squared / (0.1 * min(step.min() for step in steps)))

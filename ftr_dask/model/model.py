@@ -11,16 +11,18 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.distance.chunked import distances, in_task_chunks
-from ftr_dask.field.field import Field, on_grid
-from ftr_dask.field.grid import domain_of
+from ftr_dask.field.alignment import on_grid
+from ftr_dask.field.domains.grid import domain_of
+from ftr_dask.field.field import Field
+from ftr_dask.field.plain import declared_missing, plain_array
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError
 from ftr_dask.model import summary
 from ftr_dask.model.interpolation import interpolated
 from ftr_dask.model.transform import expand, nonlinear_fit, projection
 from ftr_dask.settings import GridSettings
-from ftr_dask.sources.formats.urls import locate
-from ftr_dask.store.model_store import Stored, clean_coordinates, model_output, open_store
+from ftr_dask.sources.access.urls import is_url
+from ftr_dask.store.model_store import Stored, clean_coordinates, download, model_output, open_store
 
 
 class Model:
@@ -105,7 +107,9 @@ class Model:
         modes, attrs, front = self.modes, self.attrs, self._front
         if isinstance(q, xr.DataArray) and set(q.dims) == set(modes.dims[1:]):
             return self.transform(q.expand_dims(attrs["time_dim"]))[0]
-        field = Field(on_grid(q, modes, "The field to transform", skip=modes.dims[0]), None)
+        units = attrs["variable_attrs"].get("units")
+        q = on_grid(q, modes, "The field to transform", modes.dims[0], units)
+        field = Field(q, None, declared_missing(q))
         if not field.times:
             raise InputError("The field to transform has no snapshots. Give at least one.")
         values = field.lazy()
@@ -139,7 +143,7 @@ class Model:
                 f"The coefficients need the dimensions (time, {mode}), with at most {self.rank} "
                 f"modes; these have {dict(coefficients.sizes)}."
             )
-        coefficients = coefficients.transpose(..., mode)
+        coefficients = plain_array(coefficients).transpose(..., mode)
         if mode in coefficients.coords:
             coefficients = coefficients.reindex(
                 {mode: range(1, int(coefficients[mode].max()) + 1)}, fill_value=0
@@ -165,9 +169,8 @@ class Model:
         if output.path.is_relative_to(source) and str(output.path) != source:
             raise InputError(f"{path} lies inside the model itself. Save it elsewhere.")
         with output.claimed(), output.draft() as draft:
-            if "://" in source:
-                system, name = locate(source)
-                system.get(f"{name}/", str(draft), recursive=True)
+            if is_url(source):
+                download(source, draft)
             else:
                 shutil.copytree(source, draft)
             open_store(draft)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ftr_dask.messages import size_text
+from ftr_dask.sources.access.urls import without_query
 from ftr_dask.store.model_store import Stored, size_on_disk
 
 _STARTS = {"distance": "the signed distance", "level_set": "your level set", "pod": "POD"}
@@ -20,7 +21,7 @@ def facts(stored: Stored) -> dict[str, Any]:
     return {key: attrs[key] for key in keys if key in attrs} | {
         "error": float(stored["errors_ftr"][-1]) if "errors_ftr" in stored else pod_error,
         "pod_error": pod_error,
-        "model": stored.path,
+        "model": without_query(stored.path),
         "model_bytes": size_on_disk(stored.path),
         "data_bytes": math.prod(attrs["shape"]) * np.dtype(attrs["variable_dtype"]).itemsize,
     }

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ftr_dask.field import clock
+from ftr_dask.field.domains.grid import domain_of
 from ftr_dask.field.field import Field, as_field
-from ftr_dask.field.grid import domain_of
 from ftr_dask.kernels.threshold import midway
 from ftr_dask.messages import size_text
 from ftr_dask.settings import SourceSettings

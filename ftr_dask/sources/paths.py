@@ -5,17 +5,32 @@ import glob
 import os
 from collections.abc import Iterable, Sequence
 
+import fsspec
 from natsort import natsorted
 
 from ftr_dask.messages import InputError, suggestion
-from ftr_dask.sources.formats.urls import is_zarr, locate, signature
+from ftr_dask.sources.access.source import Source
+from ftr_dask.sources.access.urls import anchored, base_name, is_web, sibling, without_query
+from ftr_dask.sources.formats.diagnosis import cause_of
 
-Source = str | os.PathLike | Iterable[str | os.PathLike]
-_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".hdf", ".he5", ".zarr")
+Sources = str | os.PathLike | Iterable[str | os.PathLike]
+_SUFFIXES: tuple[str, ...] = (
+    ".nc",
+    ".nc3",
+    ".nc4",
+    ".cdf",
+    ".netcdf",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".he5",
+    ".zarr",
+)
+_SUFFIXES += (".mat", ".zarr.zip")
 
 
-def find_files(source: Source, exclude: Sequence[str] = ()) -> list[str]:
-    """The files and zarr stores in paths, globs, folders and URLs, in natural order of names."""
+def find_files(source: Sources, exclude: Sequence[str] = ()) -> list[str]:
+    """The files and zarr stores in paths, globs, folders and URLs."""
     items = [source] if isinstance(source, str | os.PathLike) else list(source)
     found: dict[str, None] = {}
     for item in map(str, items):
@@ -25,27 +40,23 @@ def find_files(source: Source, exclude: Sequence[str] = ()) -> list[str]:
             raise
         except Exception as error:  # each remote file system has errors of its own
             raise InputError(
-                f"{item} cannot be listed ({error}). Check the name and your access to it."
+                f"{without_query(item)} cannot be listed: {cause_of(error)}. Check the name."
             ) from error
     kept = [path for path in found if not any(_matches(path, pattern) for pattern in exclude)]
     if not kept:
         raise InputError("No source file is left to read. Name at least one, or exclude fewer.")
-    return natsorted(kept)
+    return kept
 
 
 def _matches(path: str, pattern: str) -> bool:
-    name = os.path.basename(path)
+    name = base_name(path)
     return pattern == name or os.path.abspath(pattern) == path or fnmatch.fnmatchcase(name, pattern)
 
 
 def _expand_one(item: str) -> list[str]:
     remote = "://" in item and not item.startswith("file://")
     if remote:
-        system, name = locate(item)
-        system.invalidate_cache()
-        item = item.rstrip("/")
-        exact = is_zarr(item) or ("*" not in item and system.exists(name))
-        matches = [item] if exact else [*map(system.unstrip_protocol, system.glob(name))]
+        matches = _remote_matches(item)
     else:
         item = os.path.expanduser(item.removeprefix("file://"))
         # Brackets are first taken as they stand, and only then as a set of characters.
@@ -55,7 +66,7 @@ def _expand_one(item: str) -> list[str]:
         folder, hint = os.path.dirname(item) or ".", "Check the path."
         if not remote and os.path.isdir(folder) and os.listdir(folder):
             hint = suggestion(os.path.basename(item), natsorted(os.listdir(folder)))
-        raise InputError(f"No such file, and none matches: {item}. {hint}")
+        raise InputError(f"No such file, and none matches: {without_query(item)}. {hint}")
     return [path for match in matches if not match.endswith(".scratch") for path in _inside(match)]
 
 
@@ -69,20 +80,50 @@ def _literal(pattern: str) -> str:
     return escaped if glob.glob(escaped, recursive=True) else glob.escape(head) + tail
 
 
+def _remote_matches(url: str) -> list[str]:
+    if not fsspec.config.conf.get("simplecache"):  # its copies would stay behind, and need not be
+        url = url.removeprefix("simplecache::")
+    bare = without_query(url)
+    source = Source(anchored(bare.rstrip("/") + url[len(bare) :]))
+    system, name = source.location
+    system.invalidate_cache()
+    if "*" not in name:
+        if source.is_zarr:
+            return [source.path]
+        try:
+            system.info(name)
+            return [source.path]
+        except FileNotFoundError as error:  # a web server's every failure comes as this
+            if error.__cause__ and getattr(error.__cause__, "status", 0) != 404 and is_web(system):
+                raise
+    return [sibling(source.path, match) for match in system.glob(name)]
+
+
 def _inside(path: str) -> list[str]:
-    system, name = locate(path)
-    if system.isfile(name) or is_zarr(path):
+    source = Source(path)
+    system, name = source.location
+    if source.is_zarr or not (system.isdir(name) if not is_web(system) else _is_index(source)):
         return [path]
-    entries = [e for e in system.ls(name, detail=False) if os.path.basename(e)[:1] not in ("", ".")]
-    entries = [system.unstrip_protocol(entry) if "://" in path else entry for entry in entries]
-    data = [entry for entry in entries if entry.lower().endswith(_SUFFIXES)] or [
-        entry
-        for entry in entries
-        if is_zarr(entry)
-        or (system.isfile(entry) and signature(entry).startswith((b"CDF", b"\x89HDF")))
+    names = [
+        e.rstrip("/") for e in system.ls(name, detail=False) if "?" not in e or source.is_local
     ]
-    if not data:
+    entries = [sibling(path, name) for name in names if os.path.basename(name)[:1] not in ("", ".")]
+    data = [entry for entry in entries if base_name(entry).lower().endswith(_SUFFIXES)]
+    if not (data := data or [*filter(_is_data, entries)]):
         raise InputError(
-            f"The folder {path} holds no netCDF, HDF5 or zarr data. Name the files, or a glob."
+            f"The folder {without_query(path)} holds no netCDF, HDF5 or zarr data. "
+            "Name the files, or a glob."
         )
     return data
+
+
+def _is_index(source: Source) -> bool:
+    """Whether a web server gives a page of links, for a name that does not look like a file's."""
+    named = base_name(source.path).lower().endswith(_SUFFIXES)
+    return not named and source.head.lstrip().startswith(b"<")
+
+
+def _is_data(path: str) -> bool:
+    source = Source(path)
+    system, name = source.location
+    return source.is_zarr or (system.isfile(name) and source.head.startswith((b"CDF", b"\x89HDF")))

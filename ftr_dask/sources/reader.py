@@ -3,32 +3,40 @@
 import itertools
 import os
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ftr_dask.engine.scratch import digest
-from ftr_dask.sources.detection import Choice
-from ftr_dask.sources.formats.protocol import Variable
-from ftr_dask.sources.formats.registry import open_group
-from ftr_dask.sources.formats.urls import is_zarr, stamp
+from ftr_dask.field.decoding import Missing
+from ftr_dask.sources.access.urls import is_url, stamp
+from ftr_dask.sources.contents.choice import Part
+from ftr_dask.sources.formats.protocol import UnreadableError, Variable
+from ftr_dask.sources.formats.registry import open_file
 
 
 @dataclass(frozen=True, eq=False)
 class Reader:
     """The `Origin` of what `open_snapshots` gives.
 
-    `records` (times, 2) gives each snapshot's file and record. `window` gives the indices taken
-    from each of the other dimensions; those with a single index are dropped.
+    `records` (times, 2) gives each snapshot's part and record, and `orders` each part's own
+    dimensions. `window` gives the indices taken from each dimension of space; those with a single
+    index are dropped. `also` is missing among the stored numbers, and `missing` among the values.
     """
 
-    paths: list[str]
-    choice: Choice
+    parts: list[Part]
+    orders: list[tuple[str, ...]]
+    time_dim: str | None
     records: np.ndarray
     window: dict[str, range]
     dtype: np.dtype
+    also: Missing
+    missing: Missing
     fill: float | None
+    blank: float | None
     time_chunk: int
+    staging: Path | None = None
 
     @property
     def dims(self) -> list[str]:
@@ -42,27 +50,27 @@ class Reader:
     def ndim(self) -> int:
         return len(self.shape)
 
+    @property
+    def is_remote(self) -> bool:
+        return is_url(self.parts[0].path)
+
     def only(self, rows: np.ndarray) -> "Reader":
         return replace(self, records=self.records[rows])
 
-    def unfilled(self) -> "Reader":
-        return replace(self, fill=None)
+    def for_blocks(self, staging: Path) -> "Reader":
+        return replace(self, fill=None, staging=staging)
 
     def fingerprint(self) -> str:
-        """A hash that changes with the files and with what is taken from them."""
-        inner = [part for part in (self.choice.group, self.choice.variable) if part]
-        places = [
-            "/".join([path, *inner])
-            if is_zarr(path) and is_zarr("/".join([path, *inner]))
-            else path
-            for path in self.paths
-        ]
-        settings = (self.choice, self.records, self.window, self.dtype, self.fill)
-        return digest(*settings, *map(stamp, places))
+        def place(part: Part) -> str:
+            inner = f"{part.path}/{part.location}"
+            return inner if os.path.isdir(inner) and not part.steps else part.path
+
+        taken = (self.records, self.window, self.time_dim, [part.location for part in self.parts])
+        values = (self.dtype, self.also, self.missing, self.fill)
+        return digest(*taken, *values, *map(stamp, dict.fromkeys(map(place, self.parts))))
 
     def local_paths(self) -> list[str]:
-        """The first and the last of the files that are not URLs."""
-        return [path for path in (self.paths[0], self.paths[-1]) if os.path.isabs(path)]
+        return [part.path for part in (self.parts[0], self.parts[-1]) if os.path.isabs(part.path)]
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         key = (*key, *[slice(None)] * (self.ndim - len(key)))
@@ -70,37 +78,40 @@ class Reader:
         records = self.records[parts[0]]
         window = self.window | {d: self.window[d][part] for d, part in zip(self.dims, parts[1:])}
         out = np.empty((len(records), *[len(window[dim]) for dim in self.dims]), self.dtype)
-        for file in np.unique(records[:, 0]) if out.size else ():
-            rows = np.flatnonzero(records[:, 0] == file)
-            with open_group(self.paths[file], self.choice.group) as group:
-                self._read(group.variables[self.choice.variable], rows, records, window, out)
-        if self.fill is not None:
-            for snapshot in out:
-                missing = np.isnan(snapshot)
-                # A snapshot that was never written stays missing, so that it is left out.
-                if not (missing.all() and snapshot.shape == self.shape[1:]):
-                    snapshot[missing] = self.fill
+        needed = np.unique(records[:, 0]).tolist() if out.size else []
+        for path, same in itertools.groupby(needed, lambda k: self.parts[k].path):
+            with open_file(path, self.staging) as root:
+                for k in same:
+                    if (field := root.find(f"/{self.parts[k].location}")) is None:
+                        raise UnreadableError(f"'{self.parts[k].location}' is no longer in it")
+                    self._read(field, k, records, window, out)
+        for snapshot in out if self.fill is not None or self.missing.marks else ():
+            snapshot[self.missing.among(snapshot)] = np.nan
+            missing = np.isnan(snapshot)
+            # A snapshot that was never written stays missing, so that it is left out.
+            if self.fill is not None and not (missing.all() and snapshot.shape == self.shape[1:]):
+                snapshot[missing] = self.fill
         return out[tuple(slice(None) if isinstance(part, slice) else 0 for part in key)]
 
     def _read(
         self,
         field: Variable,
-        rows: np.ndarray,
+        part: int,
         records: np.ndarray,
         window: dict[str, range],
         out: np.ndarray,
     ) -> None:
-        time_dim, wanted = self.choice.time_dim, records[rows, 1]
-        order = [field.dims.index(dim) for dim in (time_dim, *window) if dim]
+        rows, dims = np.flatnonzero(records[:, 0] == part), self.orders[part]
+        wanted, order = records[rows, 1], [dims.index(d) for d in (self.time_dim, *window) if d]
         # The libraries are slow at strides, so small ones are applied after reading.
         spans = {dim: _span(taken) for dim, taken in window.items()}
         after = (slice(None), *[span[1] for span in spans.values()])
         breaks = np.flatnonzero(np.diff(wanted) != 1) + 1
         for start, stop in itertools.pairwise([0, *breaks, len(rows)]):
             key = {dim: span[0] for dim, span in spans.items()}
-            key[time_dim or ""] = slice(int(wanted[start]), int(wanted[stop - 1]) + 1)
-            values = field.read(tuple(key[dim] for dim in field.dims)).transpose(order)
-            values = (values if time_dim else values[None])[after]
+            key[self.time_dim or ""] = slice(int(wanted[start]), int(wanted[stop - 1]) + 1)
+            values = field.read(tuple(key[dim] for dim in dims), self.also).transpose(order)
+            values = (values if self.time_dim else values[None])[after]
             out[rows[start:stop]] = values.reshape(stop - start, *out.shape[1:])
 
 

@@ -60,3 +60,13 @@ def _parse(dim: str, wanted: Any, length: int, labels: np.ndarray | None) -> ran
     if len(inside) and inside[-1] - inside[0] >= len(inside):
         raise InputError(f"'{dim}' is not in order, so select it by index, as in {dim}=10:50.")
     return range(inside[0], inside[-1] + 1) if len(inside) else range(0)
+
+
+def refuse_wrapping(dim: str, wanted: Any, longitudes: np.ndarray) -> None:
+    """170..-170 means the 20° across the dateline, and would give the other 340°."""
+    ends = re.fullmatch(r"(-?[\d.]+?)\.\.(-?[\d.]+)", str(wanted).strip())
+    if ends and float(ends[1]) - float(ends[2]) > 180 and longitudes[0] < longitudes[-1]:
+        raise InputError(
+            f"--select {dim}={wanted} crosses the end of the axis. Select both parts in Python, as "
+            f"in q.sel({dim}=(q.{dim} >= {ends[1]}) | (q.{dim} <= {ends[2]})), and fit that."
+        )

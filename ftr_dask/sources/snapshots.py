@@ -1,27 +1,31 @@
 """`open_snapshots`: a run's files as one lazy array."""
 
-import os
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ftr_dask import progress
+from ftr_dask.engine.layout import CHUNK_VALUES
+from ftr_dask.field import roles
+from ftr_dask.field.decoding import Missing
 from ftr_dask.field.origin import lazy
-from ftr_dask.messages import InputError, log, suggestion
-from ftr_dask.settings import OUR_MARK, ReadSettings, checked
+from ftr_dask.field.plain import with_sound_references
+from ftr_dask.messages import InputError, listing, suggestion, warn
+from ftr_dask.settings import ReadSettings, checked
 from ftr_dask.sources import paths, selection
-from ftr_dask.sources.detection import Choice, Decisions, choose
-from ftr_dask.sources.formats.registry import open_group
+from ftr_dask.sources.access.urls import without_query
+from ftr_dask.sources.contents.scan import Contents
 from ftr_dask.sources.reader import Reader
-from ftr_dask.sources.scan import Contents, check_same_grid, scan
-from ftr_dask.sources.timeline import Timeline, assemble
+from ftr_dask.sources.series import scan_series
+from ftr_dask.sources.timeline import Decisions, Timeline, assemble
 
 
 def open_snapshots(
-    source: paths.Source,
+    source: paths.Sources,
     variable: str | None = None,
     *,
     group: str | None = None,
@@ -29,6 +33,7 @@ def open_snapshots(
     select: Mapping[str, Any] | Sequence[str] | str | None = None,
     fill: float | None = None,
     exclude: Sequence[str] | str | None = None,
+    missing: Sequence[float] | float | None = None,
 ) -> xr.DataArray:
     """Open a run's netCDF, HDF5 or zarr output as one lazy series of snapshots.
 
@@ -46,6 +51,8 @@ def open_snapshots(
         A value to put where data is missing, such as in dry cells.
     exclude
         Names or globs of files to leave out.
+    missing
+        Values that stand for missing data, though the files do not say so.
 
     Returns
     -------
@@ -54,71 +61,67 @@ def open_snapshots(
         Missing values are NaN. Space dimensions of length 1 are dropped.
     """
     options = {"variable": variable, "group": group, "time_dim": time_dim, "select": select}
-    settings = checked(ReadSettings, options | {"fill": fill, "exclude": exclude})
+    settings = checked(
+        ReadSettings, options | {"fill": fill, "exclude": exclude, "missing": missing}
+    )
     return read(source, settings)[0]
 
 
-def read(source: paths.Source, settings: ReadSettings) -> tuple[xr.DataArray, Decisions]:
+def read(source: paths.Sources, settings: ReadSettings) -> tuple[xr.DataArray, Decisions]:
     """The snapshots, and the decisions taken on the way to them."""
-    decisions: Decisions = {}
-    found = _without_our_outputs(paths.find_files(source, settings.exclude))
-    choice = choose(found[0], len(found) > 1, settings, decisions)
-    files = _scan_all(found, choice)
-    first = files[0]
+    series = scan_series(paths.find_files(source, settings.exclude), settings)
+    choice, files, first = series.choice, series.files, series.files[0]
+    decisions = {"variable": f"{choice.name}, {choice.reason}"}
+    if "/" in choice.location:
+        decisions["group"] = choice.location.rpartition("/")[0]
+    decisions["time axis"] = ", ".join(filter(None, [choice.time.dim, choice.time.reason]))
     if not first.sizes or 0 in first.sizes.values():
-        raise InputError(f"'{choice.variable}' has no extent in space. Choose another variable.")
-    timeline = assemble(files, choice.variable, decisions)
-    time_dim = choice.time_dim or next(d for d in ("time", "time_") if d not in first.sizes)
+        raise InputError(f"'{choice.name}' has no extent in space. Choose another variable.")
+    reader = Reader(
+        [file.part for file in files],
+        [file.dims for file in files],
+        choice.time.dim,
+        np.zeros((0, 2), int),
+        {dim: range(length) for dim, length in first.sizes.items()},
+        np.result_type(*[file.dtype for file in files]),
+        series.also,
+        Missing(tuple(settings.missing)),
+        settings.fill,
+        first.blank,
+        first.time_chunk,
+    )
+    timeline = assemble(files, series.names, partial(_difference, reader), decisions)
+    time_dim = choice.time.dim or next(d for d in ("time", "time_") if d not in first.sizes)
     timeline, window = _selected(timeline, time_dim, first, settings.select)
-    dtype = np.result_type(*[file.dtype for file in files])
-    used = [file.path for file in files]
-    reader = Reader(used, choice, timeline.records, window, dtype, settings.fill, first.time_chunk)
+    reader = replace(reader, records=timeline.records, window=window)
     if not reader.dims:
-        raise InputError(f"Only one point of '{choice.variable}' is left. Select a larger box.")
+        raise InputError(f"Only one point of '{choice.name}' is left. Select a larger box.")
     if dropped := [dim for dim in window if dim not in reader.dims]:
         decisions["dropped"] = f"{', '.join(dropped)}, with one entry"
+    if series.ghosts and not window.keys() & settings.select.keys():
+        warn(
+            f"The file speaks of ghost cells ({listing(series.ghosts)}). If '{choice.name}' holds "
+            "them, leave them out with --select, as in x=2:-2."
+        )
 
     taken = {d: slice(r.start, r.stop, r.step) if len(r) > 1 else r[0] for d, r in window.items()}
     coords = {name: v.isel(taken, missing_dims="ignore") for name, v in first.coords.items()}
     if timeline.clock is not None:
         clock = timeline.clock
         coords[time_dim] = xr.Variable(time_dim, clock.values, clock.attrs, clock.encoding)
-    q = xr.DataArray(lazy(reader), coords, (time_dim, *reader.dims), choice.variable, first.attrs)
+    q = xr.DataArray(lazy(reader), coords, (time_dim, *reader.dims), choice.name, first.attrs)
+    used = [*dict.fromkeys(without_query(file.part.path) for file in files)]
     q.encoding["source"] = used[0] if len(used) == 1 else f"{used[0]} and {len(used) - 1} more"
+    q.encoding["missing_rule"] = series.rule
     decisions["files"] = q.encoding["source"]
-    return q, decisions
+    return with_sound_references(q), decisions
 
 
-def _without_our_outputs(found: list[str]) -> list[str]:
-    """Models and reconstructions often lie beside the run; they are no part of it."""
-    if len(found) == 1:
-        return found
-    kept = []
-    for path in found:
-        with open_group(path, None) as root:
-            if OUR_MARK not in root.attrs:
-                kept.append(path)
-    if kept and len(kept) < len(found):
-        left = [os.path.basename(path) for path in found if path not in kept]
-        log.info("Left out, as written by ftr: %s", ", ".join(left))
-    return kept or found
-
-
-def _scan_all(found: list[str], choice: Choice) -> list[Contents]:
-    files: list[Contents] = []
-    with progress.track("Scanning files" if len(found) > 20 else "", len(found)) as advance:
-        for path in found:
-            file = scan(path, choice, 1 / len(found), last=path == found[-1])
-            if file.records:
-                check_same_grid(files[0] if files else file, file)
-                files.append(replace(file, coords={}) if files else file)
-            advance()
-    if not files:
-        raise InputError(
-            f"{found[0]} has no snapshots of '{choice.variable}': '{choice.time_dim}' has length "
-            "0. Check that the run wrote its output."
-        )
-    return files
+def _difference(reader: Reader, records: np.ndarray) -> float:
+    """How far apart two snapshots are, in a sample."""
+    step = 1 + math.prod(reader.shape[1:]) // CHUNK_VALUES
+    first, second = replace(reader, records=records)[:, ::step]
+    return float(np.sqrt(np.nansum((first.astype(float) - second) ** 2)))
 
 
 def _selected(
@@ -130,6 +133,8 @@ def _selected(
             axis = first.coords.get(dim)
             labels = axis.values if axis is not None and axis.dims == (dim,) else None
             window[dim] = selection.indices(dim, wanted, first.sizes[dim], labels)
+            if axis is not None and roles.is_longitude(dim, axis.attrs):
+                selection.refuse_wrapping(dim, wanted, axis.values)
         elif dim in (time_dim, "time"):
             labels = None if timeline.clock is None else timeline.clock.values
             rows = selection.indices(dim, wanted, len(timeline.records), labels)

@@ -1,7 +1,6 @@
 """One time axis from the records of many files, through restarts and clocks that stand still."""
 
-import itertools
-import os
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +8,13 @@ import xarray as xr
 
 from ftr_dask.field.clock import as_numbers, decode, is_measurable, text
 from ftr_dask.messages import InputError, listing, warn
-from ftr_dask.sources.detection import Decisions
-from ftr_dask.sources.scan import Contents
+from ftr_dask.sources.access.urls import base_name
+from ftr_dask.sources.contents.numbering import Numbering
+from ftr_dask.sources.contents.scan import Contents
+from ftr_dask.sources.running_clock import is_even, running_clock
+
+Decisions = dict[str, str]  # for `ftr inspect`: what was decided on each subject, and why
+Differ = Callable[[np.ndarray], float]  # the distance between the snapshots of two records
 
 
 @dataclass(frozen=True)
@@ -24,96 +28,103 @@ class Timeline:
         return Timeline(self.records[index], None if self.clock is None else self.clock[index])
 
 
-def assemble(files: list[Contents], variable: str, decisions: Decisions) -> Timeline:
-    """Order the records that hold data. `files` are in natural order of their names."""
-    records = np.array(
-        [(k, r) for k, file in enumerate(files) for r in np.flatnonzero(~file.empty)]
-    )
+def assemble(
+    files: list[Contents], names: Numbering, differ: Differ, decisions: Decisions
+) -> Timeline:
+    """Order the sound records of `files`, which are in the order of their `names`."""
+    _say_what_is_left_out(files)
+    records = np.array([(k, r) for k, file in enumerate(files) for r in file.sound])
     if not len(records):
-        raise InputError(f"'{variable}' holds only missing values (NaN). Check the variable.")
-    for file in files:
-        if file.empty.any():
-            warn(
-                f"Snapshot {listing(np.flatnonzero(file.empty))} (counted from 0) of {file.path} "
-                "has no value at all and is left out."
-            )
-    name, clock = _running_clock([file for file in files if not file.empty.all()])
-    if clock is None:
-        basis = "the natural order of the files' names" if len(files) > 1 else "the stored order"
-        decisions["times"] = f"none that advance, so snapshots are counted in {basis}"
-        return Timeline(records, None)
+        raise InputError("The field holds only missing values (NaN). Check the variable.")
+    used = [file for file in files if len(file.sound)]
+    name, clock = running_clock(used)
+    if clock is None or not is_measurable(clock.values):
+        return _by_names(Timeline(records, clock), files, names, decisions)
     calendar = clock.encoding.get("calendar", "standard")
     kind = f"dates in the {calendar} calendar" if clock.dtype.kind in "MO" else "kept as stored"
     decisions["times"] = f"from '{name}', {kind}"
-    if not is_measurable(clock.values):
-        return Timeline(records, clock)
-    order, replaced = _later_run_wins(as_numbers(clock.values, clock.values[0]), records[:, 0])
+    timeline, at = Timeline(records, clock), as_numbers(clock.values, clock.values[0])
+    if _is_coarse(timeline, at, used[0].clocks[name], differ):
+        warn(
+            f"'{name}' is too coarse for its snapshots: in {used[0].clocks[name].dtype}, rounding "
+            f"gives {len(at)} of them only {len(set(at))} times. All are kept, in the stored "
+            "order. To interpolate in time, give them finer times."
+        )
+        return timeline.take(np.argsort(at, kind="stable"))
+    order, replaced = _later_run_wins(at, records[:, 0])
+    if is_even(np.sort(at)):  # shuffled, and not restarted
+        order, replaced = np.argsort(at), replaced[:0]
     if len(replaced):
-        sources = dict.fromkeys(os.path.basename(files[k].path) for k in records[replaced, 0])
+        parts = [files[k].part for k in records[replaced, 0]]
         decisions["restarts"] = f"{len(replaced)} earlier snapshots replaced by a later run's"
         warn(
             f"Times overlap, as after a restart. The later run wins, and {len(replaced)} "
-            f"snapshot(s) of {listing(sources)} are left out, at {name} = "
-            f"{listing(map(text, clock.values[replaced]), 6)}."
+            f"snapshot(s) of {listing(dict.fromkeys(base_name(p.path) for p in parts))} are left "
+            f"out, at {name} = {listing(map(text, clock.values[replaced]), 6)}."
         )
-    return Timeline(records, clock).take(order)
+    return timeline.take(order)
 
 
-def _running_clock(files: list[Contents]) -> tuple[str, xr.Variable | None]:
-    """The best clock that every file has and that advances."""
-    repeated = None
-    for name in files[0].clocks:
-        if not all(name in file.clocks for file in files):
-            continue
-        parts = [file.clocks[name][~file.empty] for file in files]
-        if any(part.dtype.kind == "f" and not np.isfinite(part.values).all() for part in parts):
-            warn(f"Some values of '{name}' are missing, so it is not used as the time.")
-            continue
-        clock = _joined(name, parts, files)
-        if len(clock) > 1 and (clock.values == clock.values[0]).all():
-            continue
-        each = np.split(clock.values, np.cumsum([len(part) for part in parts])[:-1])
-        if len(each) > 1 and all(np.array_equal(each[0], values) for values in each):
-            repeated = repeated or name
-            continue
-        # A count of steps that differs between such files does not make them a series.
-        if not repeated or clock.dtype.kind in "MO":
-            return name, clock
-    if repeated:
-        raise InputError(
-            f"{files[0].path} and {files[1].path} hold the same times ('{repeated}'), so the files "
-            "split space, not time, or are separate runs. Join the pieces into one grid first, "
-            "or give one file."
+def _say_what_is_left_out(files: list[Contents]) -> None:
+    by_cause: dict[str, list[str]] = {}
+    for file in files:
+        for cause in dict.fromkeys(file.unsound.values()):
+            rows = sorted(record for record, why in file.unsound.items() if why == cause)
+            by_cause.setdefault(cause, []).append(
+                f"{listing(rows)} (counted from 0) of {file.part}"
+            )
+    for cause, places in by_cause.items():
+        warn(f"Snapshot {listing(places, 4)} {cause}, and is left out.")
+
+
+def _by_names(
+    timeline: Timeline, files: list[Contents], names: Numbering, decisions: Decisions
+) -> Timeline:
+    basis = "the order of the files' names" if len(files) > 1 else "the stored order"
+    if files[0].part.steps:
+        basis = "the order of the steps' names"
+        if (
+            timeline.clock is None
+            and names.numbers is not None
+            and len(names.numbers) == len(files)
+        ):
+            decisions["times"] = "the numbers in the steps' names"
+            numbers = names.numbers[timeline.records[:, 0]]
+            if len(set(numbers)) == len(numbers):
+                return Timeline(timeline.records, xr.Variable("time", numbers))
+    decisions["times"] = f"none that advance, so snapshots are counted in {basis}"
+    if timeline.clock is not None and len(files) > 1:
+        warn(
+            f"The times, such as '{timeline.clock.values[0]}', are not clear as dates or numbers. "
+            f"The snapshots are in {basis}."
         )
-    return "", None
-
-
-def _joined(name: str, parts: list[xr.Variable], files: list[Contents]) -> xr.Variable:
-    def meaning(part: xr.Variable) -> tuple[str, str]:
-        return str(part.attrs.get("units", "")), str(part.attrs.get("calendar", "standard")).lower()
-
-    groups = [xr.Variable.concat([*same], "time") for _, same in itertools.groupby(parts, meaning)]
-    decoded = [decode(group) for group in groups]
-    if {clock.dtype.kind for clock in decoded} == {"M", "O"}:
-        decoded = [decode(group, use_cftime=True) for group in groups]
-    kinds = [
-        "dates" if clock.dtype.kind == "M"
-        else clock.values[0].calendar if clock.dtype.kind == "O"
-        else meaning(group)[0]
-        for group, clock in zip(groups, decoded)
-    ]  # fmt: skip
-    if len(set(kinds) - {""}) > 1 or len({clock.dtype.kind in "MO" for clock in decoded}) > 1:
-        odd = groups[next(k for k, kind in enumerate(kinds) if kind != kinds[0])]
-        other = next(file for file, part in zip(files, parts) if meaning(part) == meaning(odd))
-        raise InputError(
-            f"'{name}' is in {meaning(parts[0])} in {files[0].path} but in {meaning(odd)} in "
-            f"{other.path}, and these cannot be put on one axis. Give them the same units and "
-            "calendar, or leave one out with --exclude."
+    elif names.doubt:
+        warn(
+            f"There are no times, so the snapshots are in {basis}, though {names.doubt}: "
+            f"{listing(map(base_name, names.names), 4)}. If that is wrong, number the names."
         )
-    keys = ("units", "calendar") if len(decoded) == 1 else ("calendar",)
-    encoding = {key: value for key, value in decoded[0].encoding.items() if key in keys}
-    values = np.concatenate([clock.values for clock in decoded])
-    return xr.Variable("time", values, decoded[0].attrs, encoding)
+    return timeline
+
+
+def _is_coarse(timeline: Timeline, at: np.ndarray, stored: xr.Variable, differ: Differ) -> bool:
+    """Whether times repeat from rounding. After a restart, the snapshots repeat too."""
+    steps, file = np.diff(at), timeline.records[:, 0]
+    if (steps < 0).any() or steps.all():
+        return False
+    if stored.dtype.kind == "f" and stored.dtype.itemsize < 8:
+        one = np.append(stored.values[-1:], np.nextafter(stored.values[-1:], np.inf))
+        ends = decode(xr.Variable("time", one, stored.attrs)).values
+        if np.ptp(as_numbers(ends, ends[0])) >= np.ptp(at) / (len(at) - 1) / 2:
+            return True
+    lengths = np.bincount(file)
+    within = (np.diff(file) == 0) | (lengths[file[1:]] * lengths[file[:-1]] == 1)
+    ties = np.flatnonzero((steps == 0) & within)
+    if len(ties) < max(2, len(steps) / 8):
+        return False
+    other = int(np.flatnonzero(steps)[0])
+    pairs = [timeline.records[k : k + 2] for k in (other, *ties[:3])]
+    change, *repeats = map(differ, pairs)
+    return min(repeats) > 0.1 * change
 
 
 def _later_run_wins(clock: np.ndarray, file: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

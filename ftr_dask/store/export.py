@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -18,11 +19,12 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from ftr_dask import __version__
 from ftr_dask.messages import InputError
 from ftr_dask.settings import OUR_MARK
-from ftr_dask.sources.formats.registry import open_group
-from ftr_dask.store.model_store import marked_attrs, write_chunk, write_zarr
+from ftr_dask.sources.formats.registry import open_file
 from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.store.zarr_writing import marked_attrs, write_chunk, write_zarr
 
 Writer = Callable[[tuple[slice, ...], np.ndarray], None]
+_RESERVED = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
 _ATTRS = {OUR_MARK: __version__, "title": "Reconstruction from a reduced model"}
 
 
@@ -42,7 +44,7 @@ def _is_ours(path: Path) -> bool:
     if path.is_dir():
         return marked_attrs(path).get("title") == _ATTRS["title"]
     try:
-        with open_group(str(path), None) as root:
+        with open_file(str(path)) as root:
             return OUR_MARK in root.attrs
     except InputError:
         return False
@@ -67,7 +69,11 @@ def _netcdf_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
         kinds = set(map(type, items))
         return kinds == {str} or kinds <= {int, float}
 
-    kept = {key: value for key, value in attrs.items() if not key.startswith("_")}
+    # HDF5 and zarr allow names that netCDF does not.
+    legal = {re.sub(r"[/\x00-\x1f]", "_", key).strip(): value for key, value in attrs.items()}
+    kept = {
+        key: value for key, value in legal.items() if key[:1].isalnum() and key not in _RESERVED
+    }
     return {key: value if storable(value) else json.dumps(value) for key, value in kept.items()}
 
 

@@ -1,10 +1,6 @@
 """The model store: one zarr group that plain xarray reads. docs/format.md describes it."""
 
-import json
 import os
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -13,64 +9,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
 
 from ftr_dask import __version__
 from ftr_dask.engine.layout import CHUNK_VALUES, Regions, contiguous_shape
 from ftr_dask.messages import InputError
 from ftr_dask.settings import OUR_MARK
-from ftr_dask.sources.formats.urls import is_zarr
+from ftr_dask.sources.access.source import Source
+from ftr_dask.sources.access.urls import anchored, is_url, without_query
+from ftr_dask.sources.access.zarr_keys import store_of, stored_chunks
+from ftr_dask.sources.formats.diagnosis import cause_of
 from ftr_dask.store.outputs import Output, local_path
-
-_CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Zarr warns that consolidated metadata and fixed-length text are not yet in its standard."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=zarr.errors.ZarrUserWarning)
-        warnings.filterwarnings("ignore", category=zarr.errors.UnstableSpecificationWarning)
-        warnings.filterwarnings("ignore", category=xr.SerializationWarning)
-        yield
-
-
-def plain(value: Any) -> Any:
-    """An attribute as JSON can hold it."""
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "mM":
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return value if value is None or isinstance(value, str | int | float) else str(value)
-
-
-def marked_attrs(path: Path) -> dict[str, Any]:
-    """The attributes of a zarr store that we wrote and that holds nothing else; otherwise {}."""
-    try:
-        root = json.loads((path / "zarr.json").read_text(encoding="utf-8"))
-        members = {"zarr.json", ".DS_Store", *root["consolidated_metadata"]["metadata"]}
-        ours = OUR_MARK in root["attributes"] and set(os.listdir(path)) <= members
-    except (OSError, ValueError, KeyError, TypeError):
-        return {}
-    return root["attributes"] if ours else {}
-
-
-def write_zarr(dataset: xr.Dataset, path: Path, **options: Any) -> None:
-    """Write a dataset so that a lost or damaged chunk cannot pass for data."""
-    for variable in dataset.variables.values():
-        variable.encoding["compressors"] = _CODECS
-    with quiet():
-        dataset.to_zarr(path, zarr_format=3, consolidated=True, write_empty_chunks=True, **options)
-
-
-def write_chunk(array: str, box: tuple[slice, ...], values: np.ndarray) -> None:
-    """Write one whole chunk of the zarr array at the path `array`."""
-    zarr.open_array(array, mode="r+").with_config({"write_empty_chunks": True})[box] = values
-
+from ftr_dask.store.zarr_writing import marked_attrs, plain, quiet, write_zarr
 
 FORMAT_VERSION = 1
 _OURS = ["modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set"]
@@ -95,7 +44,9 @@ class Stored:
 
     def diagnostics(self) -> xr.Dataset:
         with quiet():
-            return xr.open_zarr(self.path, group=self.names["diagnostics"], chunks=None).load()
+            return xr.open_zarr(
+                store_of(Source(self.path)), group=self.names["diagnostics"], chunks=None
+            ).load()
 
 
 def model_output(path: str | os.PathLike, overwrite: bool) -> Output:
@@ -192,16 +143,25 @@ class StoredModes:
 
 def open_store(path: str | os.PathLike) -> Stored:
     """Open a model, after making sure that it is one and that all of it is there."""
-    where = str(path) if "://" in str(path) else str(Path(path).expanduser().resolve())
-    if not is_zarr(where):
-        state = "is not a model" if os.path.exists(where) else "does not exist"
-        raise InputError(f"{path} {state}. Give the store that `ftr fit` wrote.")
+    where = _absolute(str(path))
+    source, path = Source(where), without_query(str(path))
+    try:
+        if not source.is_zarr:
+            system, name = source.location
+            system.info(name)
+            raise InputError(f"{path} is not a model. Give the store that `ftr fit` wrote.")
+    except InputError:
+        raise
+    except Exception as error:  # each remote file system has errors of its own
+        absent = isinstance(error, FileNotFoundError) and source.is_local
+        state = "does not exist" if absent else f"cannot be opened: {cause_of(error)}"
+        raise InputError(f"{path} {state}. Give the store that `ftr fit` wrote.") from None
     try:
         with quiet():
-            group = zarr.open_group(where, mode="r")
-            _check(path, group)
+            group = zarr.open_group(store_of(source), mode="r")
+            _check(path, source, group)
             durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
-            root = xr.open_zarr(where, chunks=None, decode_timedelta=durations)
+            root = xr.open_zarr(group.store, chunks=None, decode_timedelta=durations)
             names = root.attrs["names"]
             modes = StoredModes(where, cast(zarr.Array, group[names["modes"]]))
             for name, variable in root.variables.items():
@@ -219,11 +179,19 @@ def open_store(path: str | os.PathLike) -> Stored:
     return Stored(where, root, names, modes)
 
 
+def _absolute(path: str) -> str:
+    if not is_url(path):
+        return str(Path(path).expanduser().resolve())
+    return anchored(without_query(path).rstrip("/") + path[len(without_query(path)) :])
+
+
 def damaged(path: object, cause: object) -> InputError:
-    return InputError(f"The model {path} is damaged: {cause}. Copy it again, or fit it again.")
+    return InputError(
+        f"The model {without_query(str(path))} is damaged: {cause}. Copy it again, or fit it again."
+    )
 
 
-def _check(path: object, group: zarr.Group) -> None:
+def _check(path: object, source: Source, group: zarr.Group) -> None:
     version = group.attrs.get("format_version")
     if not isinstance(version, int) or "names" not in group.attrs:
         raise InputError(f"{path} is a zarr store but no model. Give one that `ftr fit` wrote.")
@@ -232,11 +200,36 @@ def _check(path: object, group: zarr.Group) -> None:
             f"{path} has format version {version}, and this ftr_dask reads up to "
             f"{FORMAT_VERSION}. Upgrade ftr_dask."
         )
+    system, root = source.location
     for name, member in group.members(max_depth=None):
         if isinstance(member, zarr.Array) and member.size:
-            lost = member.nchunks - member.nchunks_initialized
-            if lost:
-                raise damaged(path, f"{lost} chunk(s) of '{name}' are missing")
+            found = stored_chunks(source, member)
+            if found is None:  # a web server lists nothing, so each is asked for
+                found = np.array([system.exists(f"{root}/{key}") for key in _chunk_keys(member)])
+            if not found.all():
+                raise damaged(path, f"{(~found).sum()} chunk(s) of '{name}' are missing")
+
+
+def _chunk_keys(array: zarr.Array) -> list[str]:
+    places = np.ndindex(array.cdata_shape) if array.size else ()
+    return [f"{array.path}/{array.metadata.encode_chunk_key(place)}" for place in places]
+
+
+def download(url: str, target: Path) -> None:
+    """Copy a model by the names that its metadata gives, as not every server lists them."""
+    source, keys = Source(url), ["zarr.json"]
+    with quiet():
+        for name, member in zarr.open_group(store_of(source), mode="r").members(max_depth=None):
+            keys += [
+                f"{name}/zarr.json",
+                *(_chunk_keys(member) if isinstance(member, zarr.Array) else ()),
+            ]
+    system, root = source.location
+    for key in keys:
+        if not (target / key).resolve().is_relative_to(target.resolve()):
+            raise damaged(url, f"it names '{key}', which lies outside it")
+        (target / key).parent.mkdir(parents=True, exist_ok=True)
+        (target / key).write_bytes(system.cat_file(f"{root}/{key}"))
 
 
 def size_on_disk(path: str) -> int:

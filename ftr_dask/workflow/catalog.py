@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field
 from ftr_dask import cases
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.settings import Positive, ReadSettings, Settings, SourceSettings
+from ftr_dask.sources.access.urls import anchored, is_url
 from ftr_dask.workflow.yaml_file import read_settings
 
 
@@ -76,8 +77,8 @@ class Catalog(Settings):
 
 
 def anchor(path: str, folder: Path) -> str:
-    """A path as written in a file that lies in `folder`. URLs stay as they are."""
-    return path if "://" in path else str(folder / os.path.expanduser(path))
+    """A path as written in a file that lies in `folder`."""
+    return anchored(path, folder) if is_url(path) else str(folder / os.path.expanduser(path))
 
 
 def find_entry(catalog: Path, name: str) -> Entry:

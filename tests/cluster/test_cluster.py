@@ -216,3 +216,12 @@ def test_dasks_tls_settings_are_honoured():
         assert dask.config.get("scheduler", None) is None
         with dask.config.set(tls), connected(settings):
             assert ftr.pod(blob(), rank=2).rank == 2
+
+
+def test_snapshots_cut_into_boxes_on_worker_processes(client, small_chunks, monkeypatch):
+    q, options = blob(3), {"rank": 3, "method": "distance", "periodic": "y"}
+    whole, phi = ftr.fit(q, **options), ftr.signed_distance(q, 0.5, periodic="y").values
+    small_chunks(3_000)
+    monkeypatch.setattr("ftr_dask.engine.layout.CHUNK_VALUES", 250)
+    np.testing.assert_allclose(ftr.fit(q, **options).reconstruct(), whole.reconstruct(), atol=1e-9)
+    np.testing.assert_allclose(ftr.signed_distance(q, 0.5, periodic="y"), phi, atol=1e-12)

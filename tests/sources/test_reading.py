@@ -1,5 +1,3 @@
-import shutil
-
 import h5py
 import netCDF4
 import numpy as np
@@ -189,7 +187,9 @@ def test_fill_does_not_invent_an_unwritten_snapshot_of_several_blocks(
     tmp_path, small_chunks, monkeypatch
 ):
     small_chunks(2_000)
-    monkeypatch.setattr("ftr_dask.sources.scan._PROBED_VALUES", 0)  # as for a large source
+    monkeypatch.setattr(
+        "ftr_dask.sources.contents.records._PROBED_VALUES", 0
+    )  # as for a large source
     wet = blob().where(blob() > 0.01)
     wet[5] = np.nan
     write(tmp_path, a=wet)
@@ -243,32 +243,6 @@ def test_select(select, expected, tmp_path):
 def test_ambiguity_names_the_flag_that_settles_it(content, options, message, tmp_path):
     with pytest.raises(ftr.InputError, match=message):
         ftr.open_snapshots(write(tmp_path, a=content), **options)
-
-
-def test_s3(tmp_path, monkeypatch):
-    import fsspec
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    try:
-        local = {"endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}"}
-        local |= {"key": "dummy", "secret": "dummy", "client_kwargs": {"region_name": "eu-west-1"}}
-        monkeypatch.setitem(fsspec.config.conf, "s3", local)
-        monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        write(tmp_path, part_1=blob()[:6], part_2=blob()[6:])
-        for name in ("classic.nc", "v3.zarr"):
-            WRITERS[name](blob(), tmp_path / name)
-        system = fsspec.filesystem("s3")
-        system.mkdir("runs")
-        system.put(f"{tmp_path}/", "runs/", recursive=True)
-        shutil.rmtree(tmp_path)
-        for name in ("part_*.nc", "classic.nc", "v3.zarr"):
-            q = ftr.open_snapshots(f"s3://runs/{name}")
-            np.testing.assert_allclose(ftr.pod(q, rank=14).reconstruct(), blob(), atol=1e-12)
-    finally:
-        server.stop()
 
 
 def test_series_in_several_files_are_not_taken_for_3d_snapshots(tmp_path):

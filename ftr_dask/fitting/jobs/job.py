@@ -2,16 +2,17 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from ftr_dask.cluster.workers import Resources
-from ftr_dask.field.domain import Metric
-from ftr_dask.field.field import Field, as_field, on_grid
-from ftr_dask.field.grid import domain_of
+from ftr_dask.field.alignment import on_grid
+from ftr_dask.field.domains.domain import Metric
+from ftr_dask.field.domains.grid import domain_of
+from ftr_dask.field.field import Field, as_field
 from ftr_dask.fitting.jobs.plan import Plan, make_plan
 from ftr_dask.kernels.front import Front, tabulate
 from ftr_dask.messages import InputError
@@ -75,9 +76,10 @@ class Job:
     def plan(self, resources: Resources) -> Plan:
         field = self.field
         chunk = field.origin.time_chunk if field.origin else 1
-        return make_plan(
+        plan = make_plan(
             field.array.shape, field.dtype, self.method, self.settings, resources, chunk
         )
+        return replace(plan, is_remote=bool(field.origin and field.origin.is_remote))
 
     def attrs(self, plan: Plan) -> dict[str, object]:
         """The settings as they were applied, for the model's attributes."""

@@ -38,6 +38,7 @@ class Plan:
     svd: str
     sweeps: int
     peak_bytes: int
+    is_remote: bool = False
 
     @property
     def data_bytes(self) -> int:
@@ -51,6 +52,7 @@ class Plan:
     @property
     def scratch_bytes(self) -> int:
         fields, modes = {"pod": (1, 1), "distance": (2, 1), "refined": (2, 6)}[self.method]
+        fields = max(fields, 1 + self.is_remote)  # what is fetched goes before φ is written
         return fields * self.data_bytes + modes * self.model_bytes
 
     @property

@@ -1,123 +1,169 @@
-"""What a format gives: a tree of groups of named arrays, whose values decode as CF says."""
+"""What a format gives: a tree of groups of named arrays."""
 
 import math
-import os
-from collections.abc import Callable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-import netCDF4
 import numpy as np
 
-from ftr_dask.field.field import float_type
-from ftr_dask.messages import InputError
+from ftr_dask.field.decoding import Decoding, Missing, decoding_of, describes_storage
+from ftr_dask.sources.access.source import Source
 
-# These describe the stored numbers, and are wrong for the decoded ones.
-_STORAGE = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "_Encoding"}
-_STORAGE |= {"coordinates", "bounds", "_ARRAY_DIMENSIONS", "dtype", "_ChunkSizes"}
-_STORAGE |= {"valid_range", "valid_min", "valid_max", "least_significant_digit"}
+T = TypeVar("T")
+Key = tuple[slice, ...]
+CUT_SHORT = "it is cut short, as by a crash, a full disk or a copy that did not finish"
+# Besides those of packing, these attributes are wrong for what is read.
+_STALE = {"_Encoding", "coordinates", "bounds", "_ARRAY_DIMENSIONS", "dtype", "_ChunkSizes"}
+_STALE |= {"least_significant_digit"}
 
 
-@dataclass(frozen=True)
-class Variable:
-    """An array in an open file. `raw` takes a tuple of slices and gives the stored values."""
+class UnreadableError(Exception):
+    """The argument says why a file cannot be read, and what to do about it."""
 
-    dims: tuple[str, ...]
+
+class Lost(NamedTuple):
+    """A `box` of an array whose values lie in another file, which is gone."""
+
+    box: Key
+    file: str
+
+
+class Variable(ABC):
+    """An array in an open file. Axes with no name are ``dim_0``, ``dim_1`` and so on."""
+
+    name: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    raw: Callable[[Any], Any]
-    read_attrs: Callable[[], dict[str, Any]]
     chunks: tuple[int, ...] | None = None
+    cut_records = 0  # that the header promises, beyond the end of the file
+    is_netcdf = False  # so the netCDF guide's default fill values apply
+    blank: float | None = None  # what the container gives where nothing was written
 
-    @cached_property
-    def attrs(self) -> dict[str, Any]:
-        found = self.read_attrs().items()
-        return {k: v.decode(errors="replace") if isinstance(v, bytes) else v for k, v in found}
+    @property
+    @abstractmethod
+    def dims(self) -> tuple[str, ...]: ...
+
+    @property
+    @abstractmethod
+    def attrs(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def raw(self, key: Key) -> np.ndarray:
+        """The stored values, for a slice with a positive step along each axis."""
+
+    def public_dims(self) -> tuple[str, ...]:
+        """`dims` as the user knows them."""
+        return self.dims
+
+    def unlimited(self) -> list[int]:
+        """The axes that can grow."""
+        return []
+
+    def scales(self) -> "dict[int, list[Variable]]":
+        """The vectors that are attached to each axis."""
+        return {}
+
+    def stored_chunks(self) -> np.ndarray | None:
+        """Which chunks were written, if that is known."""
+        return None
+
+    def lost(self) -> list[Lost]:
+        return []
 
     @property
     def plain_attrs(self) -> dict[str, Any]:
-        return {key: value for key, value in self.attrs.items() if key not in _STORAGE}
+        return {k: v for k, v in self.attrs.items() if k not in _STALE and not describes_storage(k)}
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
     @property
+    def whole(self) -> Key:
+        return (slice(None),) * len(self.shape)
+
+    @property
     def is_number(self) -> bool:
         return self.dtype.kind in "biuf"
 
     @property
-    def decoded_type(self) -> np.dtype:
-        packing = [self.attrs[k] for k in ("scale_factor", "add_offset") if k in self.attrs]
-        return np.result_type(*map(float_type, [self.dtype, *(np.array(p).dtype for p in packing)]))
+    def label_shape(self) -> tuple[int, ...]:
+        """`shape`, less the axis along which characters make up text."""
+        return self.shape[:-1] if self.dtype == "S1" else self.shape
 
-    def read(self, key: Any = ...) -> np.ndarray:
-        """Unpacked floating-point values, with NaN for fill and missing values."""
-        stored, attrs = np.asarray(self.raw(key)), self.attrs
-        marks = [np.ravel(attrs[k]) for k in ("_FillValue", "missing_value") if k in attrs]
-        packed = "scale_factor" in attrs or "add_offset" in attrs
-        # What netCDF leaves where nothing was written. Short integers may well hold that number.
-        if "_FillValue" not in attrs and stored.dtype.itemsize >= 4:
-            marks.append(np.ravel(netCDF4.default_fillvals.get(stored.dtype.str[1:], np.nan)))
-        missing = np.zeros((), bool)
-        for mark in (m for group in marks if group.dtype.kind in "iuf" for m in group if m == m):
-            with np.errstate(over="ignore"):
-                rounded = stored.dtype.type(mark) if stored.dtype.kind == "f" else mark
-            missing = missing | (stored == rounded)
-        if str(attrs.get("_Unsigned")).lower() == "true" and stored.dtype.kind == "i":
-            stored = stored.view(stored.dtype.str.replace("i", "u"))
-        values = stored.astype(self.decoded_type, copy=packed or not stored.flags.writeable)
-        if packed:
-            values *= np.ravel(attrs.get("scale_factor", 1))[0]
-            values += np.ravel(attrs.get("add_offset", 0))[0]
-        if missing.any():
-            values[missing] = np.nan
-        return values
+    @cached_property
+    def decoding(self) -> Decoding:
+        return decoding_of(self.name, self.attrs, self.dtype)
 
-    def labels(self, key: Any = ...) -> np.ndarray:
+    def read(self, key: Key, also: Missing | None = None) -> np.ndarray:
+        """Unpacked floating-point values, with NaN for those that are missing."""
+        return self.decoding(self.raw(key), also)
+
+    def labels(self, key: Key | None = None) -> np.ndarray:
         """The values as coordinates: whole numbers stay whole, and characters become text."""
+        stored = np.asarray(self.raw(key or self.whole))
         if self.is_number:
-            values = self.read(key)
-            whole = self.dtype.kind in "iu" and not {"scale_factor", "add_offset"} & {*self.attrs}
-            if whole and not np.isnan(values).any():
-                return np.asarray(self.raw(key)).astype(self.dtype.newbyteorder("="))
+            # Ranges of coordinates are often wrong, such as −180 to 180 on 0 to 360.
+            decoding = replace(self.decoding, missing=Missing(self.decoding.missing.marks))
+            values = decoding(stored.copy())
+            if self.dtype.kind in "iu" and not decoding.is_packed and not np.isnan(values).any():
+                return decoding.typed(stored).astype(decoding.stored.newbyteorder("="))
             return values
-        stored = np.asarray(self.raw(key))
         if stored.dtype.kind in "mM":
             return stored
         if self.dtype == "S1" and stored.ndim:
             stored = np.ascontiguousarray(stored).view(f"S{stored.shape[-1]}")[..., 0]
-        texts = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in stored.flat]
-        return np.array([str(text).strip() for text in texts]).reshape(stored.shape)
-
-    @property
-    def label_dims(self) -> tuple[str, ...]:
-        return self.dims[:-1] if self.dtype == "S1" else self.dims
+        return np.array([decoded_text(item).strip() for item in stored.flat]).reshape(stored.shape)
 
 
-class Node(Protocol):
-    """A group of an open file."""
+def decoded_text(item: object) -> str:
+    """Text in UTF-8, or failing that in Latin-1, as old writers have it."""
+    data = item if isinstance(item, bytes) else str(item).encode(errors="surrogateescape")
+    try:
+        return data.decode().rstrip("\0")
+    except UnicodeDecodeError:
+        return data.decode("latin-1").rstrip("\0")
 
-    def children(self) -> "Mapping[str, Node]": ...
-    def variables(self) -> dict[str, Variable]: ...
-    def attrs(self) -> dict[str, Any]: ...
-    def unlimited(self) -> set[str]: ...
+
+class Members(Mapping[str, T]):
+    """A group's members, each opened when first asked for. `get_one` gives None for a bad name."""
+
+    def __init__(
+        self, names: Callable[[], Iterable[str]], get_one: Callable[[str], T | None]
+    ) -> None:
+        self._names, self._get_one = cache(lambda: list(names())), cache(get_one)
+
+    def __getitem__(self, name: str) -> T:
+        if not name or (member := self._get_one(name)) is None:
+            raise KeyError(name)
+        return member
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in self._names() if self._get_one(name) is not None)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+@dataclass(frozen=True)
+class Node:
+    """A group of an open file. `broken` gives the members that cannot be opened, and why."""
+
+    groups: "Mapping[str, Node]"
+    variables: Mapping[str, Variable]
+    attrs: Callable[[], dict[str, Any]]
+    broken: Callable[[], dict[str, str]] = dict
 
 
 class Format(Protocol):
     """A kind of file or store. `FORMATS` lists them."""
 
-    def guess_can_open(self, path: str) -> bool:
-        """Whether `path`, which may be a URL, looks like this format."""
+    def guess_can_open(self, source: Source) -> bool:
+        """Whether `source` looks like this format."""
 
-    def open(self, path: str) -> AbstractContextManager[Node]:
+    def open(self, source: Source) -> AbstractContextManager[Node]:
         """Its root group."""
-
-
-def unreadable(path: str, cause: object) -> InputError:
-    return InputError(
-        f"{path} cannot be read: {cause}. If a crashed run cut it short, leave it out with "
-        f"--exclude '{os.path.basename(path)}'. Sources must be netCDF, HDF5 or zarr."
-    )

@@ -1,54 +1,110 @@
-"""Open a group of a file, in whichever format it is."""
+"""Open a file in whichever format it is."""
 
-from collections.abc import Iterator
+import errno
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
-from ftr_dask.messages import InputError, suggestion
-from ftr_dask.sources.formats.hdf5 import RemoteHdf5
-from ftr_dask.sources.formats.netcdf import Netcdf
-from ftr_dask.sources.formats.protocol import Format, Node, Variable, unreadable
-from ftr_dask.sources.formats.zarr_store import Zarr
+from ftr_dask.messages import InputError
+from ftr_dask.sources.access.source import Source
+from ftr_dask.sources.formats.diagnosis import cause_of, unknown_format, unreadable
+from ftr_dask.sources.formats.hdf5 import Hdf5
+from ftr_dask.sources.formats.netcdf3 import Netcdf3
+from ftr_dask.sources.formats.protocol import Format, Members, Node, UnreadableError, Variable
+from ftr_dask.sources.formats.zarr_store import Zarr, ZippedZarr
 
-FORMATS: list[Format] = [Zarr(), RemoteHdf5(), Netcdf()]
+FORMATS: list[Format] = [Zarr(), Netcdf3(), ZippedZarr(), Hdf5()]
 
 
 @dataclass(frozen=True)
 class Group:
-    """An open group. `inherited` holds the variables of the groups above it."""
+    """A group at `name` in the open file at `path`, with the way up to its root."""
 
-    variables: dict[str, Variable]
-    inherited: dict[str, Variable]
-    attrs: dict[str, Any]
-    subgroups: list[str]
-    unlimited: set[str]
+    path: str
+    name: str
+    node: Node
+    parent: "Group | None" = None
+
+    @property
+    def variables(self) -> Mapping[str, Variable]:
+        return self.node.variables
+
+    @cached_property
+    def groups(self) -> "Mapping[str, Group]":
+        def child(name: str) -> Group | None:
+            node = self.node.groups.get(name)
+            return Group(self.path, f"{self.name}/{name}".lstrip("/"), node, self) if node else None
+
+        return Members(self.node.groups.keys, child)
+
+    @cached_property
+    def attrs(self) -> dict[str, Any]:
+        """Its attributes, and those of the groups above it."""
+        return (self.parent.attrs if self.parent else {}) | self.node.attrs()
+
+    @cached_property
+    def small(self) -> dict[str, Variable]:
+        """The scalars and vectors of this group and of those above it."""
+        own = self.variables.items()
+        vectors = {k: v for k, v in own if sum(n != 1 for n in v.label_shape) <= 1}
+        return (self.parent.small if self.parent else {}) | vectors
+
+    @cached_property
+    def elsewhere(self) -> dict[str, Variable]:
+        """The vectors of the groups below, such as ``/grid/x``, where their names are unique."""
+        found: dict[str, list[Variable]] = {}
+        names = list(self.node.groups)
+        numbered = [name for name in names if re.search(r"\d", name)]
+        few = set(names) - set(numbered if len(numbered) > 1 else ())
+        for child in (self.groups[name] for name in few if self.name.count("/") < 2):
+            own = {k: v for k, v in child.small.items() if k in child.variables and v.size > 1}
+            for name, vector in (child.elsewhere | own).items():
+                found.setdefault(name, []).append(vector)
+        return {name: found[name][0] for name in sorted(found) if len(found[name]) == 1}
+
+    @property
+    def root(self) -> "Group":
+        return self.parent.root if self.parent else self
+
+    def at(self, name: str | None) -> "Group | None":
+        """The group at a path, which may start with ``/`` or hold ``..``."""
+        group: Group | None = self.root if (name or "").startswith("/") else self
+        for part in (name or "").split("/"):
+            if group and part not in ("", "."):
+                group = group.parent if part == ".." else group.groups.get(part)
+        return group
+
+    def find(self, name: str) -> Variable | None:
+        """The variable that an attribute names: by its path, or here, or in a group above."""
+        folder, slash, leaf = name.rpartition("/")
+        group = self.at(folder + slash)
+        found = group.variables.get(leaf) if group else None
+        return found or (self.parent.find(name) if self.parent and not slash else None)
+
+    def walk(self, depth: int = 8) -> "Iterator[Group]":
+        """The groups below it. Links may go round in a circle, hence the `depth`."""
+        for child in self.groups.values() if depth else ():
+            yield child
+            yield from child.walk(depth - 1)
 
 
 @contextmanager
-def open_group(path: str, group: str | None) -> Iterator[Group]:
-    """Open a group of a file or store. Any failure to read it becomes an `InputError`."""
+def open_file(path: str, staging: Path | None = None) -> Iterator[Group]:
+    """The root group of a file or store. Any failure to read it becomes an `InputError`."""
+    source = Source(path, staging)
     try:
-        with next(kind for kind in FORMATS if kind.guess_can_open(path)).open(path) as root:
-            chain = [root]
-            for name in filter(None, (group or "").split("/")):
-                if name not in chain[-1].children():
-                    valid = suggestion(group, _walk(root))
-                    raise InputError(f"{path} has no group '{group}'. {valid}")
-                chain.append(chain[-1].children()[name])
-            *above, node = chain
-            inherited = {name: v for outer in above for name, v in outer.variables().items()}
-            unlimited = {dim for part in chain for dim in part.unlimited()}
-            yield Group(node.variables(), inherited, node.attrs(), _walk(node), unlimited)
-    except InputError:
+        kind = next((kind for kind in FORMATS if kind.guess_can_open(source)), None)
+        if kind is None:
+            raise UnreadableError(unknown_format(source))
+        with kind.open(source) as root:
+            yield Group(path, "", root)
+    except (InputError, MemoryError, Warning):
         raise
-    except (OSError, RuntimeError, EOFError, ValueError, IndexError, KeyError) as error:
-        raise unreadable(path, getattr(error, "strerror", None) or error) from error
-
-
-def _walk(node: Node) -> list[str]:
-    return [
-        path
-        for name, child in node.children().items()
-        for path in (name, *[f"{name}/{inner}" for inner in _walk(child)])
-    ]
+    except Exception as error:  # each library and each remote file system has its own
+        if staging and getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        raise unreadable(path, cause_of(error)) from error

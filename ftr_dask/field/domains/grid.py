@@ -9,12 +9,13 @@ import xarray as xr
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
-from ftr_dask.field.domain import Domain, Metric, View
+from ftr_dask.field.domains.domain import Domain, Metric, View
+from ftr_dask.field.domains.seam import period_of
 from ftr_dask.field.field import Field
 from ftr_dask.field.points import Points
 from ftr_dask.kernels.distance import snapshot_distance
 from ftr_dask.kernels.geometry import Geometry
-from ftr_dask.messages import InputError, listing, log, suggestion, warn
+from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.settings import GridSettings
 
 
@@ -80,20 +81,25 @@ def _metric(field: Field, settings: GridSettings) -> Metric:
         d: abs(x.values - x.values[0]) for d, x in own.items() if x is not None and d not in spacing
     }
     periods = {
-        dim: _period(field, dim, axes[dim], own[dim], given)
+        dim: period_of(field, dim, axes[dim], own[dim], given)
         for dim, given in settings.periodic.items()
         if dim in live
+    }
+    settled = GridSettings(periodic=dict(periods), spacing=spacing)
+    gaps = {
+        d: gap for d, x in own.items() if d not in spacing and (gap := _dateline_gap(x)) is not None
     }
     unit = float(min(np.median(np.diff(axes[dim])) for dim in live))
     geometry = Geometry(
         tuple(x / unit for x in axes.values()),
-        tuple(periods.get(dim, 0.0) / unit for dim in sizes),
+        tuple(periods.get(dim, 360.0 * (dim in gaps)) / unit for dim in sizes),
         unit,
+        tuple((field.dims.index(dim), gap) for dim, gap in gaps.items()),
     )
     description += "".join(f"; {dim} has period {period:g}" for dim, period in periods.items())
+    description += "".join(f"; the ends of {dim} are joined across the dateline" for dim in gaps)
     distance = partial(snapshot_distance, geometry=geometry)
-    key = digest(*geometry.axes, geometry.periods, unit)
-    settled = GridSettings(periodic=dict(periods), spacing=spacing)
+    key = digest(*geometry.axes, geometry.periods, unit, geometry.gaps)
     return Metric(distance, unit, geometry.frontless, key, settled, description, geometry)
 
 
@@ -104,9 +110,20 @@ def _positions(q: xr.DataArray, dim: str) -> xr.Variable | None:
     if len(along) != 1:
         return None
     values, attrs = q[along[0]].values.astype(float), q[along[0]].attrs
-    if _unit(attrs) == "degree" and not _ordered(values):
+    if roles.is_longitude(along[0], attrs):
+        attrs = attrs | {"standard_name": "longitude"}
+    if (_unit(attrs) == "degree" or roles.is_longitude(along[0], attrs)) and not _ordered(values):
         values = np.unwrap(values, period=360)
     return xr.Variable(dim, values, attrs) if _ordered(values) else None
+
+
+def _dateline_gap(x: xr.Variable | None) -> int | None:
+    """The cell that is no part of a region whose longitudes were sorted across their seam."""
+    if x is None or x.attrs.get("standard_name") != "longitude":
+        return None
+    steps = abs(np.diff(x.values))
+    usual, around = np.median(steps), 360 - steps.sum()
+    return int(steps.argmax()) if steps.max() > 4 * usual and 0 <= around < 2 * usual else None
 
 
 def _ordered(values: np.ndarray) -> bool:
@@ -133,64 +150,3 @@ def _obstacle(positions: dict[str, xr.Variable | None]) -> str:
 def domain_of(field: Field) -> Domain:
     """The domain that `field` lies on."""
     return Grid(field)
-
-
-_SEAM_SNAPSHOTS, _SEAM_LINES = 16, 64
-
-
-def _period(
-    field: Field, dim: str, x: np.ndarray, own: xr.Variable | None, given: float | None
-) -> float:
-    """The `given` period, or the likely one. `x` is the axis from 0, and `own` its coordinate."""
-    span, step = float(x[-1]), float(x[1] + x[-1] - x[-2]) / 2
-    if given is not None:
-        if given < span - 1e-3 * step:
-            raise InputError(
-                f"--periodic {dim}={given:g} is shorter than the axis, which spans {span:g}. "
-                "Leave out ghost cells with --select, or give the true period."
-            )
-        return given if given > span + 1e-3 * step else span
-    repeats = _seam_repeats(field, dim)
-    if repeats is None:
-        # The field is flat at the seam. Domains tend to have round lengths, such as 1, 360 or 2π.
-        length = span if own is None else float(abs(own.values[-1] - own.values[0]))
-        repeats = _digits(length) < _digits(length * (1 + step / span))
-    log.info(
-        "Periodic in %s; its last point %s the first.", dim, "repeats" if repeats else "precedes"
-    )
-    return span if repeats else span + step
-
-
-def _digits(length: float) -> int:
-    """How many digits it takes to write a length, or its ratio to π."""
-    return min(
-        next(k for k in range(1, 8) if k == 7 or abs(float(f"{v:.{k}g}") - v) < 1e-6 * v)
-        for v in (length, length / np.pi)
-    )
-
-
-def _seam_repeats(field: Field, dim: str) -> bool | None:
-    """Whether the last point holds the first one's values; None if the data cannot tell."""
-    rows = np.unique(np.linspace(0, field.times - 1, _SEAM_SNAPSHOTS).astype(int))
-    sparse = {
-        d: slice(None, None, 1 if len(field.dims) < 3 else -(-n // _SEAM_LINES))
-        for d, n in zip(field.dims, field.shape)
-    }
-
-    def line(part: slice) -> np.ndarray:
-        key = tuple((sparse | {dim: part}).values())
-        if field.origin:
-            values = field.origin.only(rows)[(slice(None), *key)]
-        else:
-            values = field.array.variable[(rows, *key)].values
-        return np.moveaxis(values.astype(float), 1 + field.dims.index(dim), 0)
-
-    (first, second), (before, last) = line(slice(0, 2)), line(slice(-2, None))
-    across = np.nansum(abs(first - last))
-    beside = (np.nansum(abs(second - first)) + np.nansum(abs(last - before))) / 2
-    if max(across, beside) <= 1e-6 * np.nansum(abs(first)):
-        return None
-    if across < 1e-3 * beside:
-        # Points half a cell to either side of a line of symmetry are equal too.
-        return None if np.nansum(abs(second - before)) < 1e-3 * beside else True
-    return False

@@ -1,0 +1,1 @@
+"""Where a field's points lie: the `Domain` interface, and its kinds."""

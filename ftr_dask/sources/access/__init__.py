@@ -1,0 +1,1 @@
+"""The bytes behind a path or a URL, fetched no more often than need be."""

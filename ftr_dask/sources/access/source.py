@@ -1,0 +1,107 @@
+"""One file or store, wherever it lies."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import IO, Any, cast
+
+import fsspec
+
+from ftr_dask.engine.files import atomic
+from ftr_dask.engine.scratch import digest
+from ftr_dask.sources.access.ranges import RangeFile, first_to_fetch
+from ftr_dask.sources.access.urls import Location, is_url, is_web, locate
+
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+_HEAD_BYTES = 520  # up to HDF5's signature behind MATLAB's header
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+@dataclass(frozen=True)
+class Source:
+    """What is at `path`. What is fetched from a URL is shared in the folder `staging`, if set."""
+
+    path: str
+    staging: Path | None = None
+
+    @property
+    def is_local(self) -> bool:
+        return not is_url(self.path)
+
+    @cached_property
+    def location(self) -> Location:
+        return locate(self.path)
+
+    @cached_property
+    def head(self) -> bytes:
+        """The first bytes of a file."""
+        if self.is_local:
+            with open(self.path, "rb") as file:
+                return file.read(_HEAD_BYTES)
+        with self._remote() as file:
+            return file.read(_HEAD_BYTES)[:_HEAD_BYTES]
+
+    @cached_property
+    def is_zarr(self) -> bool:
+        """Whether it is a zarr store that lies in a folder, or under a prefix."""
+        system, name = self.location
+        marks = [f"{name.rstrip('/')}/{mark}" for mark in _ZARR_MARKS]
+        if not is_web(system):
+            return any(map(system.exists, marks))
+        for mark in marks:  # some servers answer any name, with a page or with the file
+            with suppress(OSError), system.open(mark, "rb", block_size=0) as file:
+                if file.read(64).lstrip().startswith(b"{"):
+                    return True
+        return False
+
+    def shared(self, *parts: object) -> Path | None:
+        """The name in `staging` of some part of this source."""
+        return self.staging and self.staging / digest(self.path, *parts)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        """The file, in which one can seek cheaply."""
+        with ExitStack() as stack:
+            if self.is_local:
+                yield stack.enter_context(open(self.path, "rb"))
+                return
+            remote = stack.enter_context(self._remote())
+            if _serves_ranges(remote):
+                file = RangeFile(remote, remote.size, self.shared())
+                yield cast(IO[bytes], stack.enter_context(file))
+            elif copy := self.shared("whole"):
+                with first_to_fetch(copy):
+                    if not copy.exists():
+                        with atomic(copy) as target:
+                            self._download(target)
+                yield stack.enter_context(open(copy, "rb"))
+            else:  # a file with no name, which goes even if this process is killed
+                spool = stack.enter_context(tempfile.TemporaryFile())
+                self._download(spool)
+                yield spool
+
+    def _remote(self) -> Any:
+        system, name = self.location
+        return system.open(name, "rb", cache_type="none")
+
+    def _download(self, target: IO[bytes]) -> None:
+        system, name = self.location
+        options = {"block_size": 0} if is_web(system) else {}
+        with system.open(name, "rb", **options) as stream:
+            shutil.copyfileobj(stream, target, 2**22)
+        target.seek(0)
+
+
+def _serves_ranges(remote: Any) -> bool:
+    """Members of archives do not, and nor do the simplest web servers."""
+    if not isinstance(remote, fsspec.spec.AbstractBufferedFile) or not remote.size:
+        return False
+    try:
+        remote.seek(1)
+        return len(remote.read(1)) == 1
+    except ValueError:
+        return False

@@ -1,0 +1,85 @@
+"""The vectors around a field that may be its coordinates or its clock."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ftr_dask.field import roles
+from ftr_dask.field.plain import named_in
+from ftr_dask.sources.formats.protocol import Variable
+from ftr_dask.sources.formats.registry import Group
+
+
+class Neighbour(NamedTuple):
+    """A scalar or a vector, and the dimensions of the field that it may run `along`."""
+
+    variable: Variable
+    along: list[str]
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A `field` in its `group`, with the names `dims` for its axes."""
+
+    group: Group
+    field: Variable
+    dims: tuple[str, ...]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.field.shape))
+
+    @cached_property
+    def declared(self) -> dict[str, Variable]:
+        """The variables that its attributes name, under the last part of their paths."""
+        names = (
+            f"{self.field.attrs.get('coordinates', '')} {self.group.attrs.get('coordinates', '')}"
+        )
+        paths = [*names.split(), *named_in(self.field.attrs)]
+        found = {path.rpartition("/")[2]: self.group.find(path) for path in paths}
+        return {name: v for name, v in found.items() if v is not None}
+
+    @cached_property
+    def neighbours(self) -> dict[str, Neighbour]:
+        """By name. The nearer wins: a scale, a declared one, its group's, then other groups'."""
+        near = self.group.small | {k: v for k, v in self.declared.items() if len(v.label_shape) < 2}
+        found = {k: Neighbour(v, self._along(k, v)) for k, v in near.items()}
+        for axis, scales in self.field.scales().items():
+            dim = self.dims[axis]
+            for scale in scales:
+                sole = len(scales) == 1 and scale.name not in near
+                found[dim if sole else scale.name] = Neighbour(scale, [dim])
+        bare = set(self.dims) - {along[0] for k, (_, along) in found.items() if along == [k]}
+        for name, v in self.group.root.elsewhere.items() if bare else ():
+            along = [d for d in self._along(name, v) if d in bare and self.sizes[d] == v.size]
+            if along and not (name in found and found[name].along):
+                found[name] = Neighbour(v, along)
+        return {
+            k: n
+            for k, n in found.items()
+            if k != self.field.name and n.variable.dtype.kind not in "Vc"
+        }
+
+    def _along(self, name: str, vector: Variable) -> list[str]:
+        shape = vector.label_shape
+        if not shape:
+            return []
+        own, length = vector.dims[int(np.argmax(shape))], max(shape)
+        if own in self.dims and not roles.is_anonymous(own):
+            return [own] if len(shape) == 1 else []
+        # Nothing but its length ties it to an unnamed axis. MATLAB has only (n, 1) for a vector.
+        fitting = [dim for dim, n in self.sizes.items() if n == length]
+        if roles.is_anonymous(own) and (alike := [d for d in fitting if _alike(name, d)]):
+            return alike
+        return [dim for dim in fitting if roles.is_anonymous(dim)]
+
+    def axis_attrs(self, dim: str) -> dict[str, Any]:
+        found = self.neighbours.get(dim)
+        return found.variable.attrs if found and found.along == [dim] else {}
+
+
+def _alike(name: str, dim: str) -> bool:
+    timed = roles.time_likeness(name, {}) and roles.time_likeness(dim, {})
+    return bool(name == dim or timed or (roles.compass(name) or "none") == roles.compass(dim))

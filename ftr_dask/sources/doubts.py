@@ -1,0 +1,135 @@
+"""Numbers that may or may not mark missing values. A sample of the snapshots decides.
+
+255 is land in one file, and the burnt state in the next. What tells them apart is that a mark lies
+far from the other values, or stays in one place while the field moves.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ftr_dask.field.decoding import DEFAULT_FILLS, Missing, numbers
+from ftr_dask.messages import listing, warn
+from ftr_dask.sources.contents.records import Records
+from ftr_dask.sources.formats.protocol import Variable
+
+_SNAPSHOTS, _VALUES = 5, 2**18
+_NINES = (99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 9999.9, 99999, 999999)
+_CUSTOMARY = [*_NINES[4:], *np.negative(_NINES), 254, 2**15 - 1, -(2**15), 2**31 - 1, -(2**31)]
+_HUGE = 1e15
+
+
+class _Doubt(NamedTuple):
+    """`rule` holds if what it takes out lies so many times the others' range away from them."""
+
+    rule: Missing
+    origin: str
+    if_fixed: float
+    if_moving: float
+
+
+class Sampler:
+    """Gathers snapshots of a field, and says what is missing besides what is declared."""
+
+    def __init__(self) -> None:
+        self._field: Variable | None = None
+        self._doubts: list[_Doubt] = []
+        self._rows: list[np.ndarray] = []
+
+    def take(self, records: Records, eager: bool) -> bool:
+        """Sample some `records`, and say whether that is of use: if `eager`, or for a doubt."""
+        if self._field is None:
+            field = self._field = records.field
+            self._doubts = _declared(field)
+            if field.decoding.ignored:
+                warn(
+                    f"'{field.name}' has {listing(field.decoding.ignored)}, which is not "
+                    "understood and is ignored. Name the missing values with --missing."
+                )
+        useful = bool(self._doubts or eager) and records.field.dtype.kind != "b"
+        if useful and records.field.size and records.field.dtype == self._field.dtype:
+            self._rows += records.stored_sample(
+                _SNAPSHOTS if eager and not self._rows else 2, _VALUES
+            )
+        return useful
+
+    def verdict(self) -> Missing:
+        found = Missing()
+        if self._field is None or not self._rows:
+            return found
+        name, decoding = self._field.name, self._field.decoding
+        stored = np.stack([row for row in self._rows if row.shape == self._rows[0].shape])
+        known = np.isfinite(stored) & ~decoding.missing.among(stored)
+        # Lazily, so that a second mark shows once the first is gone.
+        customary = (doubt for _ in range(2) for doubt in _customary(stored[known]))
+        for doubt in itertools.chain(self._doubts, customary):
+            hit = known & doubt.rule.among(stored)
+            if _holds(doubt, stored, known, hit):
+                found, known = found | doubt.rule, known & ~hit
+                if hit.any() and doubt.rule.marks:
+                    warn(
+                        f"In '{name}', {decoding(stored[hit][:1])[0]:g} is taken to be missing: it "
+                        f"is {doubt.origin}. If it is data, give it back with --fill."
+                    )
+        return found
+
+
+def _declared(field: Variable) -> list[_Doubt]:
+    decoding = field.decoding
+    doubts = [_Doubt(rule, "outside the valid range", -1, 0.05) for rule in decoding.ranges]
+    if (flags := numbers(field.attrs.get("flag_values", ""))) is not None:
+        for flag in decoding.typed(flags.astype(field.dtype)).tolist()[:32]:
+            doubts.append(_Doubt(Missing((flag,)), "among its flag_values", 0, math.inf))
+    if field.blank and not math.isnan(field.blank):
+        doubts.append(_Doubt(Missing((field.blank,)), "the array's own fill value", 0.02, 0.25))
+    if decoding.is_packed and field.dtype.kind in "iu":
+        marks = [decoding.packed(mark) for mark in decoding.missing.marks if abs(mark) < _HUGE]
+        doubts += [
+            _Doubt(Missing((mark,)), "its missing_value, once unpacked", 0.02, 0.25)
+            for mark in marks
+            if field.dtype != np.ravel(field.attrs.get("missing_value", field.dtype.type(0))).dtype
+        ]
+    default = DEFAULT_FILLS.get(field.dtype.str[1:])
+    if default and field.is_netcdf and "_FillValue" not in field.attrs and field.dtype.itemsize < 4:
+        # The netCDF guide takes the default for missing, except in bytes.
+        limits = (-1, 0.25) if field.dtype.itemsize > 1 else (0.02, 1)
+        mark = decoding.typed(np.array(default, field.dtype)).item()
+        doubts.append(_Doubt(Missing((mark,)), "netCDF's default fill value", *limits))
+    return [doubt for doubt in doubts if not set(doubt.rule.marks) & set(decoding.missing.marks)]
+
+
+def _customary(values: np.ndarray) -> list[_Doubt]:
+    """The extremes, if they are numbers that people use as marks."""
+    ends = {float(values.min()), float(values.max())} if values.size else set()
+    usual = [*_CUSTOMARY, *DEFAULT_FILLS.values()]
+    marks = [
+        end
+        for end in sorted(ends, key=abs, reverse=True)
+        if abs(end) > _HUGE or np.isclose(usual, end, 1e-6).any()
+    ]
+    origin = "a customary fill value, far from the other values and fixed in time"
+    return [
+        _Doubt(Missing((mark,)), origin, 1e6 if abs(mark) > _HUGE else 1, math.inf)
+        for mark in marks
+    ]
+
+
+def _holds(doubt: _Doubt, stored: np.ndarray, known: np.ndarray, hit: np.ndarray) -> bool:
+    others = stored[known & ~hit].astype(float)
+    if not others.size:
+        return False
+    low, high = others.min(), others.max()
+    taken = stored[hit].astype(float) if hit.any() else np.array(doubt.rule.marks, float)
+    if not taken.size:
+        return True
+    gap = np.maximum(low - taken, taken - high).min()
+    if not doubt.rule.marks and stored.dtype.kind in "iu":
+        gap -= 1  # whole numbers are never closer
+    partly = hit[(known & ~hit).any(1)]
+    fixed = hit.any() and (partly == partly[0]).all()
+    # With one other value, this is a field of two states. With one snapshot, all seems fixed.
+    if low == high or (fixed and len(partly) < 2 and partly.any()):
+        return low < high and gap > doubt.if_moving * (high - low)
+    return bool(gap > (doubt.if_fixed if fixed else doubt.if_moving) * (high - low))

@@ -1,0 +1,58 @@
+"""Why a file cannot be read."""
+
+import json
+
+from ftr_dask.messages import InputError
+from ftr_dask.sources.access.source import Source
+from ftr_dask.sources.access.urls import base_name, without_query
+from ftr_dask.sources.formats.protocol import CUT_SHORT, UnreadableError
+
+_FOREIGN = {
+    b"\x0e\x03\x13\x01": "it is HDF4. Convert it with h4toh5",
+    b"GRIB": "it is GRIB. Convert it to netCDF, or open it with xarray and cfgrib, and fit that",
+    b"MATLAB 5": "it is a MATLAB file older than 7.3. Save it again with -v7.3",
+    b"\x1f\x8b": "it is compressed with gzip. Unpack it first",
+    b"BZh": "it is compressed with bzip2. Unpack it first",
+    b"\xfd7zXZ": "it is compressed with xz. Unpack it first",
+    b"\x93NUMPY": "it is a NumPy file. Load it, wrap it in an xarray.DataArray, and fit that",
+    b"version https://git-lfs": "it is a Git LFS pointer. Fetch the data with `git lfs pull`",
+    b"<!doctype html": "it is a web page, such as a login or an error. Use the direct link",
+    b"<html": "it is a web page, such as a login or an error. Use the direct link",
+}
+
+
+def unknown_format(source: Source) -> str:
+    """What a file is, that no format claims."""
+    head = source.head
+    if not head.strip(b"\0"):
+        return "it is empty, or not yet written"
+    for start, cause in _FOREIGN.items():
+        if head.lstrip().lower().startswith(start.lower()):
+            return cause
+    return CUT_SHORT if len(head) < 8 else "it is not netCDF, HDF5 or zarr"
+
+
+def cause_of(error: BaseException) -> str:
+    """A library's error in the user's terms."""
+    chain = [error, error.__cause__]
+    status = next(filter(None, [getattr(link, "status", None) for link in chain]), None)
+    if isinstance(error, UnreadableError):
+        return str(error)
+    if isinstance(error, PermissionError) or status in (401, 403):
+        return "access to it is denied. Check its permissions, or your credentials"
+    if any(isinstance(link, ConnectionError) or "Connect" in type(link).__name__ for link in chain):
+        return f"the server cannot be reached ({error.__cause__ or error})"
+    if status and status != 404:
+        return f"the server answers with the status {status}"
+    if isinstance(error, FileNotFoundError):
+        return "it is not there, or no longer"
+    if isinstance(error, json.JSONDecodeError):
+        return f"its metadata is damaged ({error})"
+    return str(getattr(error, "strerror", None) or error) or type(error).__name__
+
+
+def unreadable(path: str, cause: str) -> InputError:
+    return InputError(
+        f"{without_query(path)} cannot be read: {cause}. If it is one of several files, you can "
+        f"leave it out with --exclude '{base_name(path)}'."
+    )

@@ -1,0 +1,139 @@
+"""Go through a source's files, opening each once, and learn what they hold."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from ftr_dask import progress
+from ftr_dask.field.decoding import FLOAT_FILL, Decoding, Missing
+from ftr_dask.messages import InputError, listing, log, warn
+from ftr_dask.settings import OUR_MARK, ReadSettings
+from ftr_dask.sources.access.urls import base_name, is_url, without_query
+from ftr_dask.sources.contents.choice import Choice, Part
+from ftr_dask.sources.contents.detection import choose
+from ftr_dask.sources.contents.numbering import Numbering, numbering
+from ftr_dask.sources.contents.records import Records
+from ftr_dask.sources.contents.scan import (
+    Contents,
+    Scanner,
+    check_same_grid,
+    ghost_cells,
+    unlike_the_others,
+)
+from ftr_dask.sources.doubts import Sampler
+from ftr_dask.sources.formats.registry import Group, open_file
+
+T = TypeVar("T")
+_EAGER_VALUES = 2**24  # in a snapshot; up to here, a sample is cheap however it is compressed
+
+
+@dataclass(frozen=True)
+class Series:
+    """The `files` that hold records of the field, in the order of their `names`.
+
+    `also` is missing besides what each file declares, and `rule` says in words what is. `ghosts`
+    is what the first file says of ghost cells.
+    """
+
+    choice: Choice
+    files: list[Contents]
+    names: Numbering
+    also: Missing
+    rule: str
+    ghosts: list[str]
+
+
+def scan_series(found: list[str], settings: ReadSettings) -> Series:
+    """The first file that is not one of our outputs decides what the others must hold."""
+    names = numbering(found)
+    ours = list(itertools.takewhile(_is_ours, names.names)) if len(found) > 1 else []
+    skip_ours = 1 < len(found) > len(ours)
+    paths = names.names[len(ours) :] if skip_ours else names.names
+    # Our outputs must not pass for further files of the run, so look for one that is not.
+    several = any(not (skip_ours and _is_ours(path)) for path in paths[1:])
+    with open_file(paths[0]) as root:
+        choice = choose(root, several, settings)
+        steps = choice.steps(root) if choice.step_at is not None and not several else None
+        placed = next(filter(None, (choice.placed(root, part) for part in choice.parts(root))))
+        ghosts, decoding = ghost_cells(placed), placed.field.decoding
+    also = _further_missing(paths, choice)
+
+    scanner = Scanner(choice, also, settings.fill, len(paths) if several else 1)
+    files: list[Contents] = []
+    skipped: list[str] = []
+    with progress.track("Scanning files" if len(paths) > 20 else "", len(paths)) as advance:
+        for path in paths:
+            with open_file(path) as root:
+                if skip_ours and OUR_MARK in root.attrs:
+                    ours.append(path)
+                else:
+                    files += _scan_file(root, scanner, files[:1], path == paths[-1], skipped)
+            advance()
+    if skip_ours and ours:
+        log.info("Left out, as written by ftr: %s", listing(map(base_name, ours)))
+        names = numbering(set(found) - set(ours))
+    if skipped:
+        warn(f"These steps have no '{choice.name}', and are left out: {listing(skipped, 6)}.")
+        steps = steps and numbering(
+            file.part.location.split("/")[choice.step_at or 0] for file in files
+        )
+    if not files:
+        raise InputError(
+            f"{without_query(paths[0])} has no snapshots of '{choice.name}': '{choice.time.dim}' "
+            "has length 0. Check that the run wrote its output."
+        )
+    return Series(choice, files, steps or names, also, _in_words(decoding, also), ghosts)
+
+
+def _is_ours(path: str) -> bool:
+    """Models and reconstructions often lie beside the run; they are no part of it."""
+    with open_file(path) as root:
+        return OUR_MARK in root.attrs
+
+
+def _scan_file(
+    root: Group, scanner: Scanner, first: list[Contents], is_last: bool, skipped: list[str]
+) -> list[Contents]:
+    """The parts that have records. Only the very first keeps its coordinates."""
+    parts, found = scanner.choice.parts(root), list(first)
+    for part in parts or [Part(root.path, "")]:
+        placed = scanner.choice.placed(root, part)
+        if placed is None and not part.steps:
+            raise unlike_the_others(part, scanner.choice)
+        if placed is None:
+            skipped.append(part.location.rpartition("/")[0])
+        elif (contents := scanner.scan(placed, part, is_last and part == parts[-1])).records:
+            check_same_grid(found[0] if found else contents, contents)
+            found.append(replace(contents, coords={}) if found else contents)
+    return found[len(first) :]
+
+
+def _further_missing(paths: list[str], choice: Choice) -> Missing:
+    """Sample the start, the middle and the end of the series."""
+    sampler = Sampler()
+    for path in _spread(paths):
+        with open_file(path) as root:
+            for part in _spread(choice.parts(root)):
+                placed = choice.placed(root, part)
+                if placed and placed.field.is_number and choice.time.dim in (None, *placed.dims):
+                    axis = placed.dims.index(choice.time.dim) if choice.time.dim else None
+                    records = Records(placed.field, axis, Missing(), None)
+                    eager = not is_url(path) and placed.field.size <= _EAGER_VALUES * len(records)
+                    if not sampler.take(records, eager):
+                        return Missing()
+    return sampler.verdict()
+
+
+def _spread(items: list[T]) -> list[T]:
+    return [items[k] for k in sorted({0, len(items) // 2, len(items) - 1})] if items else []
+
+
+def _in_words(decoding: Decoding, also: Missing) -> str:
+    rule = decoding.missing | also
+    marks = [f"{mark:g}" for mark in rule.marks if mark != FLOAT_FILL]
+    limited = rule.low > -math.inf or rule.high < math.inf
+    return " and ".join(
+        [listing(marks)] * bool(marks)
+        + [f"all outside the valid range {rule.low:g} to {rule.high:g}"] * limited
+    )
