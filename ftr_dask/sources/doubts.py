@@ -19,6 +19,7 @@ _SNAPSHOTS, _VALUES = 5, 2**18
 _NINES = (99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 9999.9, 99999, 999999)
 _CUSTOMARY = [*_NINES[4:], *np.negative(_NINES), 254, 2**15 - 1, -(2**15), 2**31 - 1, -(2**31)]
 _HUGE = 1e15
+_FLAGGED = "among its flag_values"
 
 
 class _Doubt(NamedTuple):
@@ -64,7 +65,11 @@ class Sampler:
         known = np.isfinite(stored) & ~decoding.missing.among(stored)
         # Lazily, so that a second mark shows once the first is gone.
         customary = (doubt for _ in range(2) for doubt in _customary(stored[known]))
+        flags = [mark for d in self._doubts if d.origin == _FLAGGED for mark in d.rule.marks]
+        are_classes = len(set(np.unique(stored[known]).tolist()) - set(flags)) <= 1
         for doubt in itertools.chain(self._doubts, customary):
+            if are_classes and doubt.origin == _FLAGGED:
+                continue
             hit = known & doubt.rule.among(stored)
             if _holds(doubt, stored, known, hit):
                 found, known = found | doubt.rule, known & ~hit
@@ -81,7 +86,7 @@ def _declared(field: Variable) -> list[_Doubt]:
     doubts = [_Doubt(rule, "outside the valid range", -1, 0.05) for rule in decoding.ranges]
     if (flags := numbers(field.attrs.get("flag_values", ""))) is not None:
         for flag in decoding.typed(flags.astype(field.dtype)).tolist()[:32]:
-            doubts.append(_Doubt(Missing((flag,)), "among its flag_values", 0, math.inf))
+            doubts.append(_Doubt(Missing((flag,)), _FLAGGED, 0, math.inf))
     if field.blank and not math.isnan(field.blank):
         doubts.append(_Doubt(Missing((field.blank,)), "the array's own fill value", 0.02, 0.25))
     if decoding.is_packed and field.dtype.kind in "iu":

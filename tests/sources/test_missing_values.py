@@ -173,3 +173,8 @@ def test_a_range_that_may_be_stale_is_not_applied_but_mentioned():
     q = labelled(100 * FIELD).assign_attrs(valid_range=[0, 1])
     with pytest.warns(ftr.FtrWarning, match="valid_range"):
         np.testing.assert_allclose(ftr.pod(q, rank=10).reconstruct(), q, atol=1e-3)
+
+
+def test_classes_are_data_even_where_one_of_them_stays_in_place(tmp_path):
+    classes = land(9, (1 + 5 * FIELD).astype("i1"))
+    assert_whole(opened(netcdf(tmp_path / "a.nc", classes, {"flag_values": range(1, 10)})), classes)

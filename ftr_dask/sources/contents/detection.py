@@ -71,9 +71,14 @@ def _search(group: Group, name: str, several: bool) -> _Found:
     if fields and not name:
         return _best(group, fields)
     below = [] if name and fields and is_series else _holders(group, name, several)
-    if len(below) == 1:
-        return _search(below[0], name, several)
     groups = _group_names(group)
+    if len(below) == 1:
+        try:
+            return _search(below[0], name, several)
+        except InputError as error:
+            if len(groups) == 1:
+                raise
+            raise InputError(f"{error} The groups, for --group: {listing(groups)}.") from None
     if len(groups) == 1 and not fields:
         return _search(next(group.walk()), name, several)
     if groups and (below or not fields):
