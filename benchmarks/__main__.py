@@ -1,4 +1,4 @@
-"""``python -m benchmarks [accuracy distance speed scale memory]``; the first three by default."""
+"""``python -m benchmarks [accuracy distance speed scale memory mesh]``; three by default."""
 
 import sys
 import tempfile

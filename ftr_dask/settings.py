@@ -22,7 +22,7 @@ def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-def _numbers(value: Any) -> Any:
+def _split(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     items = value if isinstance(value, list | tuple) else [value]
     return [
@@ -54,6 +54,7 @@ Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_no_boolea
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_no_boolean)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_no_boolean)]
 Texts = Annotated[list[str], BeforeValidator(_as_list)]
+Names = Annotated[list[str], BeforeValidator(_split)]
 Method = Literal["distance", "refined"]
 Svd = Literal["auto", "randomized", "exact"]
 Norm = Literal["frobenius", "spectral"]
@@ -78,18 +79,20 @@ class Settings(pydantic.BaseModel):
 class ReadSettings(Settings):
     """What to take from the files. See `open_snapshots`."""
 
-    variable: str | None = None
+    variable: str | list[str] | None = None
+    coordinates: Names = []
     group: str | None = None
     time_dim: str | None = None
     select: Annotated[dict[str, Any], BeforeValidator(assignments)] = {}
     fill: Number | None = None
     exclude: Texts = []
-    missing: Annotated[list[Number], BeforeValidator(_numbers)] = []
+    missing: Annotated[list[Number], BeforeValidator(_split)] = []
 
 
 class GridSettings(Settings):
     """How distances are measured. See `signed_distance`."""
 
+    coordinates: Names = []
     periodic: Annotated[dict[str, Positive | None], BeforeValidator(assignments)] = {}
     spacing: Annotated[dict[str, Positive] | list[Positive], BeforeValidator(_spacings)] = []
 
@@ -111,6 +114,8 @@ class FitSettings(GridSettings):
     norm: Norm = "frobenius"
     seed: Annotated[int, Field(ge=0), BeforeValidator(_no_boolean)] = 0
     sweeps: Count | None = None
+    weights: Literal["volume"] | None = None
+    lead: str | None = None
     hold_out: bool = Field(default=False, alias="validate")
 
     @pydantic.model_validator(mode="after")

@@ -7,7 +7,7 @@ import pytest
 
 import ftr_dask as ftr
 from ftr_dask.workflow.catalog import Catalog
-from ftr_dask.workflow.runner import _WorkflowFile
+from ftr_dask.workflow.definition import _WorkflowFile
 from tests.helpers import blob
 from tests.interface import describe
 

@@ -35,7 +35,7 @@ def main() -> None:
 @options.as_json
 @options.cluster
 def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
-    """Fit a model to SOURCE: netCDF, HDF5 or zarr files, a glob, a folder or a URL."""
+    """Fit SOURCE: netCDF, HDF5, zarr, VTK or XDMF files, an OpenFOAM case, a glob or a URL."""
     entry = options.reading.of(flags) | {"path": list(source)}
     outputs = {"model": output, "scratch": flags["scratch"], "overwrite": flags["overwrite"]}
     _carry_out({"source": entry, "fit": options.fitting.of(flags), "outputs": outputs}, flags)
@@ -106,7 +106,7 @@ class _TimesCommand(click.Command):
 
 @main.command(cls=_TimesCommand)
 @click.argument("model")
-@_output("A netCDF file (.nc) or a zarr store (.zarr).")
+@_output("The file or store: .nc, .zarr, or for ParaView .pvd or .xdmf.")
 @click.option("--rank", type=int, help="Use only the first modes.")
 @click.option("--times", metavar="T...", multiple=True, help="Times or dates in the fitted span.")
 @options.overwrite

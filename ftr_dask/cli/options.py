@@ -27,13 +27,19 @@ class Flags:
     def of(self, arguments: dict[str, Any]) -> dict[str, Any]:
         """The values of those of these flags that were given."""
         values = {name: arguments[name] for name, _, _ in self._flags}
+        given = {k: v for k, v in values.items() if v not in (None, ())}
         return {
-            k: list(v) if k in self._many else v for k, v in values.items() if v not in (None, ())
+            k: list(v) if k in self._many and len(v) > 1 else v[0] if k in self._many else v
+            for k, v in given.items()
         }
 
 
 reading = Flags(
-    ("variable", "NAME", "The field, if the files hold several."),
+    (
+        "variable",
+        "NAME",
+        "The field, if the files hold several. Repeat it for several on one front.",
+    ),
     ("group", "PATH", "The group that holds it."),
     ("time_dim", "NAME", "The time dimension, or the variable that holds the times."),
     ("select", "DIM=PART", "Take part: species=2, time=10:50:2, x=0.2..0.8. May be repeated."),
@@ -42,13 +48,16 @@ reading = Flags(
     ("exclude", "NAME", "Leave out files of this name or glob. May be repeated."),
     ("periodic", "DIM[=PERIOD]", "Axes that wrap, as in x,y."),
     ("spacing", "[DIM=]STEP", "The size of a cell, in place of the coordinates."),
-    many=("select", "missing", "exclude", "periodic", "spacing"),
+    ("coordinates", "X,Y[,Z]", "The positions of a curvilinear grid's points."),
+    many=("variable", "coordinates", "select", "missing", "exclude", "periodic", "spacing"),
 )
 fitting = Flags(
     ("rank", "N", "The number of modes. [default: 10]"),
     ("tol", "ERROR", "Find the least rank with at most this relative error."),
     ("threshold", "VALUE", "The value on the front. [default: midway between the states]"),
     ("method", ["refined", "distance"], "distance is the paper's. [default: refined]"),
+    ("weights", ["volume"], "Count each point by its size. [default: all alike]"),
+    ("lead", "NAME", "The variable whose contour starts the fit. [default: the first]"),
     ("sweeps", "N", "The most sweeps of refinement. [default: 10 to 40, by size]"),
     ("validate", bool, "Also measure the error on held-out snapshots."),
     ("svd", ["auto", "randomized", "exact"], "[default: auto]"),

@@ -1,9 +1,11 @@
 """`signed_distance`: the level set of each snapshot as a lazy array."""
 
+from collections.abc import Sequence
+
 import xarray as xr
 
 from ftr_dask.distance.chunked import distances, in_task_chunks
-from ftr_dask.field.domains.grid import domain_of
+from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import as_field
 from ftr_dask.messages import InputError
 from ftr_dask.settings import FitSettings, Periodic, Spacing, checked
@@ -15,26 +17,30 @@ def signed_distance(
     *,
     periodic: Periodic = None,
     spacing: Spacing = None,
+    coordinates: Sequence[str] | str | None = None,
     time_dim: str | None = None,
 ) -> xr.DataArray:
     """The signed distance φ to the contour q = `threshold` in each snapshot.
 
-    The contour crosses grid lines where linear interpolation puts it. The crossings are joined into
+    The contour crosses grid lines, the edges of a mesh, or the lines between its cells' centres,
+    where linear interpolation puts it. The crossings are joined into
     segments in 2D and triangles in 3D, and |φ| is the distance to the nearest. That is exact,
-    except in 3D beyond 8 cells, where it is within 0.05 cell. In a snapshot with no contour, |φ|
-    is a quarter of the domain's diagonal.
+    except on a 3D grid beyond 8 cells, where it is within 0.05 cell. In a snapshot with no contour,
+    |φ| is a quarter of the domain's diagonal.
 
     Parameters
     ----------
     q
-        Snapshots (time, *space), with 1 to 3 dimensions of space. NaN marks a mask, which makes
-        no contour.
+        Snapshots (time, *space), on a grid of 1 to 3 dimensions or on a mesh. NaN marks a mask,
+        which makes no contour.
     threshold
         φ is negative where q is below it.
     periodic
         The dimensions that wrap, or a mapping from them to their periods.
     spacing
         The size of a cell, for all dimensions or by name, in place of the coordinates.
+    coordinates
+        For a curvilinear grid, the names of the coordinates that hold its points' positions.
     time_dim
         The time dimension, if it is not the first.
 
@@ -43,13 +49,13 @@ def signed_distance(
     xarray.DataArray
         Lazy, with the dimensions and coordinates of `q`, in the units of the coordinates.
     """
-    given = {"threshold": threshold, "periodic": periodic, "spacing": spacing}
+    given: dict[str, object] = {"threshold": threshold, "periodic": periodic, "spacing": spacing}
+    given["coordinates"] = coordinates
     settings = checked(FitSettings, given)
     if settings.threshold is None:
         raise InputError("signed_distance needs a threshold: the value of q on the front.")
     field = as_field(q, time_dim)
-    phi = distances(
-        in_task_chunks(field.lazy()), domain_of(field).metric(settings), settings.threshold
-    )
+    metric = domain_of(field).metric(settings)
+    phi = distances(in_task_chunks(field.lazy(), metric), metric, settings.threshold)
     attrs = {"long_name": "signed distance to the front", "threshold": settings.threshold}
     return xr.DataArray(phi, field.array.coords, field.array.dims, "phi", attrs).transpose(*q.dims)

@@ -7,6 +7,7 @@ whole, each box measures its distance to that, and takes the sign and the mask f
 import itertools
 import math
 import operator
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -23,10 +24,10 @@ from ftr_dask.messages import InputError
 
 @dataclass(frozen=True)
 class _Outline:
-    """A chunk's part of the front in each snapshot, and its packed bits: below, and masked."""
+    """A chunk's part of the front in each snapshot, and its deflated bits: below, and masked."""
 
     pieces: list[list[Piece]]
-    bits: np.ndarray
+    bits: bytes
 
 
 @dataclass(frozen=True)
@@ -60,15 +61,15 @@ class Boxes:
         else:
             pieces = _shelved(self.shelf, "-".join(map(str, block_id)), fronts)
         chunk = np.empty((1,) * nodes.ndim, object)
-        chunk.flat[0] = _Outline(
-            pieces, np.stack([np.packbits(own < level), np.packbits(np.isnan(own))])
-        )
+        bits = np.stack([np.packbits(own < level), np.packbits(np.isnan(own))])
+        chunk.flat[0] = _Outline(pieces, zlib.compress(bits.data, 1))
         return chunk
 
     def _measure(
         self, dtype: np.dtype, outline: np.ndarray, whole: np.ndarray, block_id: tuple[int, ...]
     ) -> np.ndarray:
-        box, bits = self.regions.box_at(block_id[1:]), outline.item().bits
+        box = self.regions.box_at(block_id[1:])
+        bits = np.frombuffer(zlib.decompress(outline.item().bits), np.uint8).reshape(2, -1)
         shape = (len(whole.flat[0]), *box_shape(box))
         below, masked = np.unpackbits(bits, 1, math.prod(shape)).view(bool).reshape(2, *shape)
         out = np.negative(below, dtype=dtype)

@@ -1,6 +1,7 @@
 """The one way to the distance: a map over the chunks of an array (time, *space)."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import dask.array as da
@@ -26,7 +27,7 @@ def distances(
     if metric.boxes and (count > 1 or (shelf and goes_by_boxes(count, values.shape[1:]))):
         regions = Regions(values.shape[1:], tuple(map(int, values.chunksize[1:])))
         return Boxes(metric.boxes, regions, threshold, shelf).distances(values)
-    return values.map_blocks(partial(_snapshots, metric, threshold), meta=values._meta)
+    return values.map_blocks(partial(_snapshots, metric.distance, threshold), meta=values._meta)
 
 
 def goes_by_boxes(regions: int, shape: tuple[int, ...]) -> bool:
@@ -34,13 +35,16 @@ def goes_by_boxes(regions: int, shape: tuple[int, ...]) -> bool:
     return regions > 1 or (sum(n > 1 for n in shape) == 3 and math.prod(shape) > _WHOLE_3D)
 
 
-def in_task_chunks(values: da.Array) -> da.Array:
+def in_task_chunks(values: da.Array, metric: Metric) -> da.Array:
     """`values` in chunks of whole snapshots, or of boxes where one is too much for a task."""
     batch, *box = snapshot_chunks(values.shape)
+    box = box if metric.boxes else list(values.shape[1:])
     return values.rechunk((min(batch, values.chunksize[0]), *box))
 
 
-def _snapshots(metric: Metric, threshold: float, chunk: np.ndarray) -> np.ndarray:
+def _snapshots(
+    distance: Callable[..., np.ndarray], threshold: float, chunk: np.ndarray
+) -> np.ndarray:
     refuse_infinity(chunk)
-    out = [metric.distance(snapshot, threshold=threshold) for snapshot in chunk]
+    out = [distance(snapshot, threshold=threshold) for snapshot in chunk]
     return out[0][None] if len(out) == 1 else np.stack(out)

@@ -35,6 +35,8 @@ class SlabMatrix(Protocol):
     @property
     def height(self) -> int: ...
     def read(self, slab: int) -> np.ndarray: ...
+    def weights(self, slab: int) -> np.ndarray | None:
+        """How much each column counts in a sum of squares; None if all alike."""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ftr_dask.field.mesh import mesh_of, same_sites
 from ftr_dask.field.plain import plain_array
 from ftr_dask.messages import InputError
 
@@ -36,7 +37,9 @@ def on_grid(
         found = dict(array.sizes) if isinstance(array, xr.DataArray) else type(array).__name__
         also = "" if skip is None else " and time"
         raise InputError(f"{what} must be a DataArray with the sizes {sizes}{also}, not {found}.")
-    array = plain_array(array, units)
+    array, meshes = plain_array(array, units), (mesh_of(like), mesh_of(array))
+    if meshes[0] and meshes[1] and not same_sites(meshes[0], meshes[1]):
+        raise InputError(f"{what} lies on another mesh. Map it to this one first.")
     for dim in dims:
         if dim in array.coords and dim in like.coords:
             if same_coordinate(like[dim].values, array[dim].values):

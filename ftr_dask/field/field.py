@@ -1,4 +1,4 @@
-"""Any DataArray as a field: time first, real values, and a structured grid."""
+"""Any DataArray as a field: time first, real values, and a grid or a mesh."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +12,7 @@ import xarray as xr
 from ftr_dask.engine.layout import snapshot_chunks
 from ftr_dask.field import clock, roles
 from ftr_dask.field.decoding import Missing, float_type
+from ftr_dask.field.mesh import check_whole, mesh_of
 from ftr_dask.field.origin import Origin, lazy, origin_of
 from ftr_dask.field.plain import declared_missing, plain_array, with_sound_references
 from ftr_dask.messages import InputError, listing, log, suggestion
@@ -124,7 +125,10 @@ def as_field(q: Any, time_dim: str | None) -> Field:
         q, origin = q.transpose(first, ...), None
     for dim in set(stacked) - {first}:
         raise InputError(f"Space is stacked in the MultiIndex '{dim}'. Call q.unstack() first.")
-    _refuse_other_than_grids(q)
+    if mesh := mesh_of(q):
+        check_whole(q, mesh)
+    else:
+        _refuse_other_than_grids(q)
     missing = Missing() if origin else declared_missing(q)
     q = with_sound_references(q)
     q.attrs.pop("_FillValue", None)
@@ -156,8 +160,8 @@ def _refuse_other_than_grids(q: xr.DataArray) -> None:
             or (scattered and len(space) == 1)
         ):
             raise InputError(
-                f"'{q.name}' lies on an unstructured mesh (dimension '{dim}'), and FTR needs a "
-                "structured grid. Interpolate it to one first."
+                f"'{q.name}' lies on an unstructured mesh (dimension '{dim}'), whose cells are not "
+                "known. Open its files with open_snapshots, or interpolate it to a grid."
             )
     for dim in space:
         if roles.is_extra(dim) or q[dim].dtype.kind in "USO":

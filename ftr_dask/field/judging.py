@@ -61,7 +61,7 @@ def unsound_snapshots(field: Field, counts: Counts) -> dict[int, str]:
 
 def warn_of_marks(field: Field, counts: Counts) -> None:
     remedy = "mask it with --missing (in Python, with q.where)"
-    for value in counts.sample[1:]:
+    for value in counts.sample[2:]:
         warn(
             f"'{field.name}' holds {value:g}, far from all its other values, and that is fitted as "
             f"data. If it is a fill value, {remedy}."

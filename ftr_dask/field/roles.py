@@ -20,7 +20,7 @@ _DECORATION = re.compile(
     r"| ?[(\[].*[)\]]$"
 )
 _COUNTER = re.compile(
-    r"(time_?|n_?)?(step|iter|iteration|frame|snapshot|snap|record|cycle|dump|output)s?"
+    r"(time_?|n_?|number_of_(time_?)?)?(step|iter|iteration|frame|snapshot|snap|record|cycle|dump|output)s?"
     r"|nt|it|(n|num)_?times?|(date|day|month|year|hour|second)s?|write_number"
 )
 _SPACE = re.compile(
@@ -81,7 +81,8 @@ def is_space(name: object, attrs: Mapping[Any, Any]) -> bool:
 
 def is_extra(name: object) -> bool:
     """Whether a dimension lists things, such as species or ensemble members, and not places."""
-    return bool(_EXTRA.fullmatch(str(name).lower()))
+    text = str(name).lower()
+    return bool(_EXTRA.fullmatch(text)) and not _COUNTER.fullmatch(text)
 
 
 def is_mesh(name: object) -> bool:

@@ -25,15 +25,16 @@ from ftr_dask.messages import InputError
 class Survey:
     """A field in tiles, and what the pass over it found.
 
-    `midway` is the default threshold, `points` the number of unmasked points, `mask` and `content`
-    are hashes of the mask and of the values, and `unsound` gives the snapshots to leave out, and
-    why.
+    `midway` is the default threshold, `spread` the standard deviation of a sample, `points` the
+    number of unmasked points, `mask` and `content` are hashes of the mask and of the values, and
+    `unsound` gives the snapshots to leave out, and why.
     """
 
     field: Field
     tiles: Tiles
     bounds: tuple[float, float]
     midway: float
+    spread: float
     points: int
     mask: int
     content: int
@@ -72,6 +73,7 @@ def survey(field: Field, layout: Layout, scratch: Folder, name: str, staging: Pa
         tiles,
         (float(counts.low), float(counts.high)),
         float(counts.sample[0]),
+        float(counts.sample[1]),
         size - int(counts.missing[0]),
         int(counts.pattern[0]),
         int(counts.content),
@@ -139,9 +141,11 @@ def _in_time(tiles: Tiles, block: int, counts: Counts) -> Counts:
 
 
 def _conclude(counts: Counts) -> Counts:
-    """Shrink the sample to the value midway between its states, then any `outlying` ones."""
+    """Shrink the sample to its `midway` value, its spread, and any `outlying` values."""
     middle = midway(counts.sample, float(counts.low), float(counts.high))
-    return replace(counts, sample=np.array([middle, *outlying(counts.sample)]))
+    known = counts.sample[np.isfinite(counts.sample)].astype(float)
+    spread = known.std() if len(known) else 0.0
+    return replace(counts, sample=np.array([middle, spread, *outlying(counts.sample)]))
 
 
 def _refuse_bad_values(data: Survey, counts: Counts) -> None:
@@ -154,8 +158,6 @@ def _refuse_bad_values(data: Survey, counts: Counts) -> None:
         )
     if len(data.unsound) == field.times:
         raise InputError(f"'{field.name}' holds only missing values (NaN). Check the variable.")
-    if data.bounds[0] == data.bounds[1] and not counts.missing.any():
-        raise constant_error(data)
     changed = np.flatnonzero(counts.pattern != counts.pattern[0])
     if len(changed) and not data.unsound:
         row, rule = int(changed[0]), field.array.encoding.get("missing_rule")

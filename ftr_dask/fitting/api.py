@@ -1,18 +1,23 @@
 """`fit` and `pod`, as users call them."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import xarray as xr
 
-from ftr_dask.fitting.jobs.job import Destination, OwnFront, PathLike, prepare
+from ftr_dask.fitting.jobs.job import Destination, Own, PathLike, prepare
+from ftr_dask.fitting.jobs.own_front import OwnFront
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import front_transport, linear
+from ftr_dask.messages import InputError, listing
 from ftr_dask.model.model import Model
 from ftr_dask.settings import FitSettings, Method, Norm, Periodic, Spacing, Svd, checked
 
+Weighting = Literal["volume"] | xr.DataArray | None
+
 
 def fit(
-    q: xr.DataArray,
+    q: xr.DataArray | xr.Dataset,
     *,
     rank: int | None = None,
     tol: float | None = None,
@@ -22,6 +27,9 @@ def fit(
     norm: Norm = "frobenius",
     periodic: Periodic = None,
     spacing: Spacing = None,
+    coordinates: Sequence[str] | str | None = None,
+    weights: Weighting = None,
+    lead: str | None = None,
     level_set: xr.DataArray | None = None,
     front: OwnFront | None = None,
     time_dim: str | None = None,
@@ -37,11 +45,12 @@ def fit(
     Parameters
     ----------
     q
-        Snapshots (time, *space), backed by NumPy or dask, on a grid of 1 to 3 dimensions. NaN
-        marks a mask, which must be fixed in time.
+        Snapshots (time, *space), backed by NumPy or dask, on a grid of 1 to 3 dimensions or on a
+        mesh from `open_snapshots`. NaN marks a mask, which must be fixed in time. The variables of
+        a Dataset share one level set, and each has its own f.
     rank, tol
         The number of modes n, or the relative error for which to find the least n. With neither,
-        n is 10, or the number of snapshots if that is less.
+        n is 10, or the number of snapshots if that is less. Every variable must meet `tol`.
     threshold
         The value of q on the front. By default, midway between q's two states.
     method
@@ -51,8 +60,14 @@ def fit(
         ``"exact"`` gives the whole spectrum; ``"randomized"`` suits long series.
     norm
         The norm of the snapshot matrix in which errors are measured.
-    periodic, spacing, time_dim
+    periodic, spacing, coordinates, time_dim
         As for `signed_distance`.
+    weights
+        w(x) in every norm, ‖q‖² = Σ w q²: each point's ``"volume"``, or your own array over space.
+        By default all points count alike.
+    lead
+        The variable whose contour starts φ, and to which `threshold` and `front` apply. By default,
+        the first.
     level_set
         Your own φ, with the dimensions of `q`, in place of the signed distance.
     front
@@ -80,10 +95,15 @@ def fit(
     """
     given: dict[str, Any] = {"rank": rank, "tol": tol, "threshold": threshold, "method": method}
     given |= {"svd": svd, "norm": norm, "seed": seed, "sweeps": sweeps, "validate": validate}
-    settings = checked(FitSettings, given | {"periodic": periodic, "spacing": spacing})
-    destination = Destination(store, overwrite, scratch)
-    job = prepare(q, settings, destination, level_set=level_set, front=front, time_dim=time_dim)
-    return execute(job, front_transport)
+    given |= {"periodic": periodic, "spacing": spacing, "coordinates": coordinates, "lead": lead}
+    named, array = _either(weights)
+    settings = checked(FitSettings, given | {"weights": named})
+    destination, own = Destination(store, overwrite, scratch), Own(level_set, front, array)
+    return execute(prepare(q, settings, destination, own, time_dim=time_dim), front_transport)
+
+
+def _either(weights: Weighting) -> tuple[str | None, xr.DataArray | None]:
+    return (weights, None) if isinstance(weights, str) else (None, weights)
 
 
 def pod(
@@ -93,6 +113,7 @@ def pod(
     tol: float | None = None,
     svd: Svd = "auto",
     norm: Norm = "frobenius",
+    weights: Weighting = None,
     time_dim: str | None = None,
     store: PathLike | None = None,
     overwrite: bool = False,
@@ -108,8 +129,12 @@ def pod(
     Model
         Its `front` is None, and its `errors` hold only ``pod``.
     """
-    settings = checked(
-        FitSettings, {"rank": rank, "tol": tol, "svd": svd, "norm": norm, "seed": seed}
-    )
-    destination = Destination(store, overwrite, scratch)
-    return execute(prepare(q, settings, destination, method="pod", time_dim=time_dim), linear)
+    if isinstance(q, xr.Dataset):
+        raise InputError(
+            f"POD takes one variable, as a DataArray. Pick one of: {listing(q.data_vars)}."
+        )
+    named, array = _either(weights)
+    given = {"rank": rank, "tol": tol, "svd": svd, "norm": norm, "seed": seed, "weights": named}
+    settings, destination = checked(FitSettings, given), Destination(store, overwrite, scratch)
+    job = prepare(q, settings, destination, Own(weights=array), method="pod", time_dim=time_dim)
+    return execute(job, linear)

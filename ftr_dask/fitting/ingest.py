@@ -1,35 +1,47 @@
 """Read the snapshots into scratch, once."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from ftr_dask.engine.files import remove
-from ftr_dask.engine.scratch import Folder
+from ftr_dask.engine.scratch import Folder, digest
 from ftr_dask.field.domains.domain import Domain
-from ftr_dask.field.domains.grid import domain_of
+from ftr_dask.field.domains.kinds import domain_of
+from ftr_dask.field.domains.points import Points
+from ftr_dask.field.domains.weights import store_weights
 from ftr_dask.field.field import Field
-from ftr_dask.field.points import Points
 from ftr_dask.field.survey import Survey, constant_error, survey
 from ftr_dask.fitting.jobs.job import check_counts
+from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import Workspace
 from ftr_dask.messages import InputError, listing, warn
 from ftr_dask.settings import FitSettings
 
+_UNEVEN = 10  # the ratio of cells' sizes from which weights are worth a word
+
+
+class Observed(NamedTuple):
+    """One variable: what its `survey` found, and the matrix `q` of its values."""
+
+    survey: Survey
+    q: Points
+
 
 @dataclass(frozen=True)
 class Snapshots:
-    """The data of a fit: what its `survey` found, and the matrix `q` of its values.
+    """The data of a fit: its `variables`, the lead first.
 
     `work` has the plan for the snapshots that hold data. `own_level_set` is the user's φ.
     """
 
     work: Workspace
-    survey: Survey
     domain: Domain
-    q: Points
+    variables: list[Observed]
     own_level_set: Survey | None
 
     @property
@@ -37,39 +49,81 @@ class Snapshots:
         return self.work.job.settings
 
     @property
-    def bounds(self) -> tuple[float, float]:
-        return self.survey.bounds
+    def survey(self) -> Survey:
+        return self.variables[0].survey
+
+    @property
+    def q(self) -> Points:
+        return self.variables[0].q
+
+    @property
+    def key(self) -> str:
+        """A hash of the values and the weights."""
+        weights = self.domain.weights and self.domain.weights.content
+        return digest([survey.content for survey, _ in self.variables], weights, self.q.layout)
+
+    def only(self, rows: np.ndarray) -> "Snapshots":
+        return replace(self, variables=[Observed(s, q.only(rows)) for s, q in self.variables])
 
 
 def ingest(work: Workspace) -> Snapshots:
-    """The field and the user's level set in tiles, less any snapshots that have no value."""
-    job, plan, level_set = work.job, work.plan, work.job.level_set
-    staging = work.scratch.path / "fetched"
-    remove(staging)  # it has no checksums, so none of it is taken over from an earlier run
-    staging.mkdir()
-    data, kept = (
-        survey(job.field, plan.layout, work.scratch, "data", staging),
-        np.arange(job.field.times),
-    )
-    while data.unsound:
-        for cause in dict.fromkeys(data.unsound.values()):
-            places = [data.field.place(row) for row, why in data.unsound.items() if why == cause]
-            warn(f"The snapshot at {listing(places, 6)} {cause}, and is left out.")
-        kept = np.delete(kept, list(data.unsound))
-        field = job.field.only(kept)
-        check_counts(field, job.settings, field.array.size // field.times)
-        plan = replace(job, field=field).plan(plan.resources)
-        data = survey(field, plan.layout, work.scratch, f"data-{len(kept)}", staging)
-    remove(staging)
+    """The fields, the weights and the user's level set in tiles, less any unsound snapshots."""
+    job, scratch = work.job, work.scratch
+    surveys, kept, plan = _sound_surveys(work)
+    data = surveys[0]
     if data.bounds[0] == data.bounds[1]:
         raise constant_error(data)
     check_counts(data.field, job.settings, data.points)
-    work = replace(work, plan=replace(plan, rank=min(plan.rank, data.points)))
+    for other in (other for other in surveys if other.mask != data.mask):
+        raise InputError(
+            f"'{other.field.name}' is missing at other points than '{data.field.name}'. Variables "
+            "that share a front must share their mask; fill them, or mask both alike."
+        )
     domain = replace(domain_of(data.field), masked=data.masked)
-    if level_set is not None and len(kept) < len(level_set):
-        level_set = level_set[kept]
-    own = None if level_set is None else _own_level_set(level_set, data, work.scratch)
-    return Snapshots(work, data, domain, domain.points(data.tiles), own)
+    if job.weights is not None:
+        domain = replace(
+            domain, weights=store_weights(job.weights, data.tiles, scratch.child("weights"))
+        )
+    elif (ratio := domain.unevenness(job.settings)) >= _UNEVEN:
+        warn(
+            f"The cells differ {ratio:.3g}-fold in size, and each counts the same. For errors by "
+            "area or volume, give --weights volume."
+        )
+    own = job.own.level_set
+    if own is not None and len(kept) < len(own):
+        own = own[kept]
+    return Snapshots(
+        replace(work, plan=replace(plan, rank=min(plan.rank, data.points))),
+        domain,
+        [Observed(survey, domain.points(survey.tiles)) for survey in surveys],
+        None if own is None else _own_level_set(own, data, scratch),
+    )
+
+
+def _sound_surveys(work: Workspace) -> tuple[list[Survey], np.ndarray, Plan]:
+    """Each field without the snapshots that any finds unsound; the rows kept, and their plan."""
+    job, plan, kept = work.job, work.plan, np.arange(work.job.field.times)
+    staging = work.scratch.path / "fetched"
+    remove(staging)  # it has no checksums, so none of it is taken over from an earlier run
+    staging.mkdir()
+    while True:
+        surveys = [
+            survey(field, plan.layout, work.scratch, f"data-{k}-of-{len(kept)}", staging)
+            for k, field in enumerate(job.fields)
+        ]
+        if not (unsound := [row for data in surveys for row in data.unsound]):
+            remove(staging)
+            return surveys, kept, plan
+        for data, cause in {
+            (k, why): None for k, s in enumerate(surveys) for why in s.unsound.values()
+        }:
+            field, rows = job.fields[data], surveys[data].unsound.items()
+            places = listing([field.place(row) for row, why in rows if why == cause], 6)
+            warn(f"The snapshot of '{field.name}' at {places} {cause}, and is left out.")
+        kept = np.delete(kept, unsound)
+        job = replace(job, fields=[field.only(kept) for field in work.job.fields])
+        check_counts(job.field, job.settings, math.prod(job.field.shape))
+        plan = job.plan(plan.resources)
 
 
 def _own_level_set(level_set: xr.DataArray, data: Survey, scratch: Folder) -> Survey:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import MOST_TASKS, compute_chunks, run
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.domain import Metric
-from ftr_dask.field.points import Points
+from ftr_dask.field.domains.points import Points
 from ftr_dask.field.survey import Survey
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.kernels.front_fit import bin_sums
@@ -21,9 +22,16 @@ from ftr_dask.messages import InputError, log
 _TASKS_A_BLOCK = 8  # at most, on the way to its distance
 
 
+class Binned(NamedTuple):
+    """The `bin_sums` of a variable's samples (φ, q), about `centre`."""
+
+    sums: np.ndarray
+    centre: float
+
+
 @dataclass(frozen=True)
 class LevelSet:
-    """φ, which is zero where q is at the `threshold`, and the `bin_sums` of its samples (φ, q).
+    """φ, which is zero where the lead is at the `threshold`, with each variable's `samples`.
 
     `unit` is a length of φ that resolves the front, and |φ| stays below `reach`. `key` is a hash of
     all that φ depends on.
@@ -31,15 +39,24 @@ class LevelSet:
 
     phi: Points
     threshold: float
-    sums: np.ndarray
     unit: float
     reach: float
     key: str
+    samples: tuple[Binned, ...] = ()
 
-    def seen_in(self, q: Points) -> "LevelSet":
-        """With only the snapshots that `q` has."""
-        phi = replace(self.phi, rows=q.rows)
-        return replace(self, phi=phi, sums=_summed(q, phi, self.unit, self.threshold))
+    def sampled(self, snapshots: Snapshots) -> "LevelSet":
+        """With the samples of those variables of `snapshots` that it lacks."""
+        samples = list(self.samples)
+        for survey, q in snapshots.variables[len(samples) :]:
+            centre = survey.midway if samples else self.threshold
+            work = partial(_slab_sums, q, self.phi, self.unit, centre)
+            samples.append(Binned(run("Front shape", work, q.layout.slabs), centre))
+        return replace(self, samples=tuple(samples))
+
+    def seen_in(self, snapshots: Snapshots) -> "LevelSet":
+        """With only the rows that `snapshots` has."""
+        phi = replace(self.phi, rows=snapshots.q.rows)
+        return replace(self, phi=phi, samples=()).sampled(snapshots)
 
 
 @dataclass(frozen=True)
@@ -62,17 +79,18 @@ def find_level_set(snapshots: Snapshots) -> LevelSet:
     if own is not None:
         (low, high), phi = own.bounds, snapshots.domain.points(own.tiles)
         unit = (high - low or 1) / (2 * max(data.field.shape))
-        sums = _summed(snapshots.q, phi, unit, threshold)
-        return LevelSet(phi, threshold, sums, unit, 2 * max(-low, high), key)
+        return LevelSet(phi, threshold, unit, 2 * max(-low, high), key).sampled(snapshots)
     assert metric is not None
     tiles = replace(data.tiles, folder=snapshots.work.scratch.child("distance", key))
-    sums = _signed_distances(data, metric, threshold, tiles)
-    phi = snapshots.domain.points(tiles)
-    return LevelSet(phi, threshold, sums, metric.unit, 8 * metric.frontless, key)
+    (unit, frontless), phi = metric.lengths(), snapshots.domain.points(tiles)
+    sums = _signed_distances(data, metric, _Keeper(data.tiles, tiles, unit, threshold))
+    samples = () if snapshots.domain.weights else (Binned(sums, threshold),)
+    return LevelSet(phi, threshold, unit, 8 * frontless, key, samples).sampled(snapshots)
 
 
-def _signed_distances(data: Survey, metric: Metric, threshold: float, phi: Tiles) -> np.ndarray:
-    """Write the distances to `phi`, and give the `bin_sums` of its samples."""
+def _signed_distances(data: Survey, metric: Metric, keep: "_Keeper") -> np.ndarray:
+    """Have `keep` write the distances, and give the unweighted `bin_sums` of their samples."""
+    phi, threshold = keep.phi, keep.threshold
     (low, high), layout = data.bounds, phi.layout
     refusal = InputError(
         f"No snapshot of '{data.field.name}' crosses the threshold {threshold:g}; its values run "
@@ -84,7 +102,6 @@ def _signed_distances(data: Survey, metric: Metric, threshold: float, phi: Tiles
     regions = len(layout.regions)
     step = max(1, MOST_TASKS // (_TASKS_A_BLOCK * regions))
     missing = np.array([block for block in range(layout.blocks) if not phi.is_made(block)], int)
-    keep = _Keeper(data.tiles, phi, metric.unit, threshold)
     with progress.track("Distances", len(missing)) as advance:
         for first in (np.unique(missing // (regions * step)) * step).tolist():
             batches = range(layout.batches)[first : first + step]
@@ -121,9 +138,5 @@ class _Keeper:
         return _Samples(found.sums, on_time_axis(found.sides, layout.key(block)[0], layout.times))
 
 
-def _summed(q: Points, phi: Points, unit: float, centre: float) -> np.ndarray:
-    return run("Front shape", partial(_slab_sums, q, phi, unit, centre), q.layout.slabs)
-
-
 def _slab_sums(q: Points, phi: Points, unit: float, centre: float, slab: int) -> np.ndarray:
-    return bin_sums(phi.read(slab), q.read(slab), unit, centre)
+    return bin_sums(phi.read(slab), q.read(slab), unit, centre, q.weights(slab))

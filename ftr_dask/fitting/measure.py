@@ -14,40 +14,72 @@ from ftr_dask.fitting.validate import Refit, validate
 from ftr_dask.kernels.front_fit import summed_misfit
 from ftr_dask.messages import warn
 
+_UNEXPLAINED = 0.5  # of a variable's standard deviation
+
 
 @dataclass(frozen=True)
 class Findings:
-    """Further `attrs` of the model, and the `pictures` for its report."""
+    """Further `attrs` of one variable, and the `pictures` for the report."""
 
     attrs: dict[str, object]
     pictures: xr.Dataset
 
 
-def measure(model: Fitted, problem: Problem, refit: Refit) -> Findings:
-    """The floor Δf, the pictures, and if asked for, the errors of a `refit` on unseen snapshots."""
+def measure(model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
+    """For each variable: the floor Δf, the pictures, and if asked for, a `refit`'s validation."""
     snapshots, level_set = problem.snapshots, problem.level_set
-    floor = _front_error(problem) / model.pod.measured().size
+    floors = [
+        _front_error(problem, k) / (o.pod.measured().size or 1)
+        for k, o in enumerate(model.outcomes)
+    ]
     remedy = "Raise tol, or give a rank" if problem.sweeps else "The refined method can go below it"
-    _warn_if_unmet(model, snapshots, f" The distance method's floor is Δf = {floor:.2e}. {remedy}.")
-    attrs: dict[str, object] = {"threshold": level_set.threshold, "front_error": floor}
+    _warn_if_unmet(
+        model, snapshots, f" The distance method's floor is Δf = {max(floors):.2e}. {remedy}."
+    )
+    _warn_of_unexplained(model, snapshots)
+    attrs: list[dict] = [
+        {"threshold": level_set.threshold, "front_error": floor} for floor in floors
+    ]
     if snapshots.settings.hold_out:
-        attrs |= vars(validate(problem, model.rank, refit))
-    return Findings(attrs, pictures(model, snapshots, level_set.phi))
+        attrs = [
+            own | vars(found) for own, found in zip(attrs, validate(problem, model.rank, refit))
+        ]
+    return [*map(Findings, attrs, pictures(model, snapshots, level_set.phi))]
 
 
-def measure_linear(model: Fitted, snapshots: Snapshots) -> Findings:
+def measure_linear(model: Fitted, snapshots: Snapshots) -> list[Findings]:
     _warn_if_unmet(model, snapshots)
-    return Findings({}, xr.Dataset())
+    return [Findings({}, xr.Dataset())]
 
 
-def _front_error(problem: Problem) -> float:
+def _front_error(problem: Problem, variable: int) -> float:
     """‖q − f(φ)‖. Where f was fitted, the sums that gave it usually give this with no pass."""
-    snapshots, level, norm = problem.snapshots, problem.level_set, problem.snapshots.settings.norm
-    if norm == "frobenius" and snapshots.work.job.front is None:
-        squares = summed_misfit(level.sums, level.unit, level.threshold, problem.front)
+    snapshots, level, front = problem.snapshots, problem.level_set, problem.fronts[variable]
+    (sums, centre), norm = level.samples[variable], snapshots.settings.norm
+    if norm == "frobenius" and (variable or snapshots.work.job.own.front is None):
+        squares = summed_misfit(sums, level.unit, centre, front)
         if squares is not None:
             return np.sqrt(squares)
-    return front_residual(snapshots.q, level.phi, problem.front, norm)
+    return front_residual(snapshots.variables[variable].q, level.phi, front, norm)
+
+
+def _warn_of_unexplained(model: Fitted, snapshots: Snapshots) -> None:
+    lead = snapshots.survey.field.name
+    for (survey, q), outcome in zip(snapshots.variables[1:], model.outcomes[1:]):
+        ours, theirs = outcome.errors[-1], outcome.pod.measured().errors[-1]
+        left = np.sqrt(outcome.in_time[:, -1].sum() / (q.height * survey.points))
+        if survey.bounds[0] == survey.bounds[1]:
+            cause = "it is constant"
+        elif left > _UNEXPLAINED * survey.spread:
+            cause = f"{min(left / (survey.spread or left), 1):.0%} of its variation remains"
+        elif ours > theirs:
+            cause = f"its error is {ours:.2e}, and its own POD's {theirs:.2e}"
+        else:
+            continue
+        warn(
+            f"The front of '{lead}' does not explain '{survey.field.name}': {cause}. Leave it out, "
+            "or fit it alone."
+        )
 
 
 def _warn_if_unmet(model: Fitted, snapshots: Snapshots, advice: str = "") -> None:

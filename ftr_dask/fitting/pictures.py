@@ -3,6 +3,7 @@
 POD's snapshots would otherwise need the whole source again, and the source may be gone.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import xarray as xr
 
 from ftr_dask.engine.reduction import joined
 from ftr_dask.engine.tasks import run_then
-from ftr_dask.field.points import Points
+from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.lowrank.modes import Factors
@@ -52,33 +53,39 @@ class _Shrunk(NamedTuple):
     sample_q: np.ndarray
 
 
-def pictures(fitted: Fitted, snapshots: Snapshots, phi: Points) -> xr.Dataset:
-    """Snapshots with both methods' errors, the leading modes, and samples (φ, q).
+def pictures(fitted: Fitted, snapshots: Snapshots, phi: Points) -> Iterator[xr.Dataset]:
+    """For each variable: snapshots with both methods' errors, the leading modes, samples (φ, q).
 
-    A snapshot is thinned to a line or a plane of nodes, listed by axis in ``nodes_0``, and so on.
-    The samples are those that f was fitted to: of `phi`, or of a refined model's φ_n.
+    A snapshot is thinned to the line or the plane of the domain's `View`. The samples are those
+    that f was fitted to: of `phi`, or of a refined model's φ_n.
     """
-    assert fitted.front is not None
-    q, shape = snapshots.q, snapshots.q.layout.regions.shape
-    view = snapshots.domain.view(q, _SIDE)
-    worst = int(fitted.in_time[:, -1].argmax())
-    rows = np.sort([*dict.fromkeys([worst, q.height // 2, q.height // 5, q.height - 1])][:3])
+    view, times = snapshots.domain.view(snapshots.q, _SIDE), snapshots.q.height
+    worst = int(fitted.lead.in_time[:, -1].argmax())
+    rows = np.sort([*dict.fromkeys([worst, times // 2, times // 5, times - 1])][:3])
     if view.is_line:
-        rows = np.arange(0, q.height, -(-q.height // _SIDE))
-    points = np.ravel_multi_index(np.ix_(*view.nodes), shape).ravel()
+        rows = np.arange(0, times, -(-times // _SIDE))
+    points = np.unique(view.pixels[view.pixels >= 0])
     sampled = None if fitted.history or fitted.start == "pod" else phi.only(rows)
-    wanted = _Wanted(q, sampled, fitted.factors, fitted.front, fitted.pod.vectors, rows, points)
-    shrink = partial(_shrink, fitted.front)
-    found = run_then("Pictures", partial(_take, wanted), q.layout.slabs, shrink)
-
-    out = xr.Dataset({f"nodes_{k}": (f"axis_{k}", taken) for k, taken in enumerate(view.nodes)})
-    axes = [f"axis_{axis}" for axis in range(len(shape))]
-    out["shown"] = ("snapshot", rows)
-    for name, picture in found.pictures.items():
-        dims = ["mode" if name == "modes" else "snapshot", *axes]
-        levels = picture.levels.T.reshape(-1, *map(len, view.nodes))
-        out[name] = (dims, levels, {"span": list(picture.span)})
-    return out.assign(sample_phi=("sample", found.sample_phi), sample_q=("sample", found.sample_q))
+    axes = [f"axis_{axis}" for axis in range(view.pixels.ndim)]
+    for (_, q), outcome in zip(snapshots.variables, fitted.outcomes):
+        assert outcome.front is not None
+        wanted = _Wanted(
+            q, sampled, fitted.factors, outcome.front, outcome.pod.vectors, rows, points
+        )
+        found = run_then(
+            "Pictures", partial(_take, wanted), q.layout.slabs, partial(_shrink, outcome.front)
+        )
+        out = view.axes.assign(shown=("snapshot", rows))
+        for name, picture in found.pictures.items():
+            levels = picture.levels.T[:, points.searchsorted(view.pixels)] * (view.pixels >= 0)
+            out[name] = (
+                ["mode" if name == "modes" else "snapshot", *axes],
+                levels,
+                {"span": list(picture.span)},
+            )
+        yield out.assign(
+            sample_phi=("sample", found.sample_phi), sample_q=("sample", found.sample_q)
+        )
 
 
 def _take(wanted: _Wanted, slab: int) -> _Taken | None:

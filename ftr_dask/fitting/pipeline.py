@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from ftr_dask.fitting.front_shape import fit_front
+from ftr_dask.fitting.front_shape import fit_fronts
 from ftr_dask.fitting.ingest import ingest
 from ftr_dask.fitting.jobs.workspace import Workspace
 from ftr_dask.fitting.level_set import find_level_set
@@ -17,8 +17,8 @@ def front_transport(work: Workspace) -> None:
     """Fit and store an FTR model."""
     snapshots = ingest(work)
     level_set = find_level_set(snapshots)
-    front = fit_front(snapshots, level_set)
-    problem = Problem(snapshots, level_set, front)
+    fronts = fit_fronts(snapshots, level_set)
+    problem = Problem(snapshots, level_set, fronts)
     model = choose_rank(snapshots, partial(_model_of_rank, problem))
     publish(model, snapshots, measure(model, problem, refit=_model_of_rank))
 

@@ -1,74 +1,84 @@
 """Write a fitted model to its store. The workers write the modes, a chunk each."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from ftr_dask.engine.layout import Regions, box_shape
+from ftr_dask.engine.layout import box_shape
 from ftr_dask.engine.tasks import run
-from ftr_dask.field.points import Points
+from ftr_dask.field.domains.points import Points
+from ftr_dask.field.survey import Survey
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.lowrank.fitted import Fitted
+from ftr_dask.fitting.lowrank.fitted import Fitted, Outcome
 from ftr_dask.fitting.lowrank.modes import Factors
 from ftr_dask.fitting.measure import Findings
-from ftr_dask.store.model_store import create
+from ftr_dask.store.model_writing import Content, EmptyArrays, VariableContent, create
 from ftr_dask.store.zarr_writing import write_chunk
 
 
-def publish(fitted: Fitted, snapshots: Snapshots, findings: Findings) -> None:
-    """Store `fitted` with its settings and `findings`."""
-    work, data = snapshots.work, snapshots.survey
-    pod, ranks = fitted.pod.measured(), np.arange(1, fitted.rank + 1)
-    small = {
-        "coefficients": xr.Variable(("time", "mode"), fitted.factors.coefficients),
-        "mode": xr.Variable("mode", ranks),
-        "rank": xr.Variable("rank", ranks),
-        "errors_pod": xr.Variable("rank", pod.errors),
-    }
-    diagnostics = findings.pictures.assign(
-        singular_q=("index", fitted.pod.spectrum.values),
-        squares_q=("time", pod.sizes),
-        squares_pod=("time", pod.in_time),
-    )
-    if fitted.front is not None and fitted.level_set is not None:
-        small |= {
-            "phi": xr.Variable("phi", fitted.front.support),
-            "front": xr.Variable("phi", fitted.front.values),
-            "errors_ftr": xr.Variable("rank", fitted.errors),
-            "errors_level_set": xr.Variable("rank", fitted.level_set.errors()),
-        }
-        diagnostics["singular_level_set"] = ("index", fitted.level_set.spectrum.values)
-        diagnostics["squares_ftr"] = ("time", fitted.in_time[:, -1])
+def publish(fitted: Fitted, snapshots: Snapshots, findings: list[Findings]) -> None:
+    """Store `fitted` with its settings and each variable's `findings`."""
+    work, data, job = snapshots.work, snapshots.survey, snapshots.work.job
     q = data.field.array
-    found = {
+    attrs = job.attrs(work.plan) | {
         "rank": fitted.rank,
         "start": fitted.start,
         "sweep_errors": fitted.history,
-        "variable": q.name,
-        "variable_attrs": q.attrs,
-        "variable_dtype": data.tiles.dtype.name,
         "time_dim": data.field.time_dim,
         "shape": q.shape,
         "source": q.encoding.get("source"),
-        "data_range": data.bounds,
-        "pod_range": pod.range,
         "masked_points": q.size // len(q) - data.points,
     }
-    attrs = work.job.attrs(work.plan) | findings.attrs | found
-    array, regions = create(work.draft, q, fitted.factors.dtype, small, attrs, diagnostics)
+    parts = zip(snapshots.variables, fitted.outcomes, findings)
+    variables = [_variable(survey, outcome, found, fitted) for (survey, _), outcome, found in parts]
+    level_set = None if fitted.level_set is None else fitted.level_set.errors()
+    content = Content(q, fitted.factors.coefficients, level_set, variables, job.names, attrs)
+    empty = create(work.draft, content, fitted.factors.dtype)
     run(
-        "Writing the model",
-        partial(_chunk, fitted.factors, snapshots.q, array, regions),
-        len(regions),
+        "Writing the model", partial(_chunk, fitted.factors, snapshots.q, empty), len(empty.regions)
     )
 
 
-def _chunk(factors: Factors, mask: Points, array: str, regions: Regions, region: int) -> None:
-    (start, stop), box, edges = regions.span(region), regions.box(region), mask.layout.edges
-    parts = [
-        mask.spread(factors.read(slab), slab)[:, max(start - edges[slab], 0) : stop - edges[slab]]
-        for slab in mask.layout.slabs_in(start, stop)
-    ]
-    values = np.concatenate(parts, 1).reshape(-1, *box_shape(box))
-    write_chunk(array, (slice(None), *box), values)
+def _variable(
+    data: Survey, outcome: Outcome, findings: Findings, fitted: Fitted
+) -> VariableContent:
+    pod, q = outcome.pod.measured(), data.field.array
+    diagnostics = findings.pictures.assign(
+        singular_q=("index", outcome.pod.spectrum.values),
+        squares_q=("time", pod.sizes),
+        squares_pod=("time", pod.in_time),
+    )
+    if fitted.level_set is not None:
+        diagnostics["singular_level_set"] = ("index", fitted.level_set.spectrum.values)
+        diagnostics["squares_ftr"] = ("time", outcome.in_time[:, -1])
+    attrs = findings.attrs | {
+        "variable": q.name,
+        "variable_attrs": q.attrs,
+        "variable_dtype": data.tiles.dtype.name,
+        "data_range": data.bounds,
+        "pod_range": pod.range,
+    }
+    return VariableContent(outcome.front, outcome.errors, pod.errors, attrs, diagnostics)
+
+
+def _chunk(factors: Factors, mask: Points, empty: EmptyArrays, region: int) -> None:
+    (start, stop), box, edges = (
+        empty.regions.span(region),
+        empty.regions.box(region),
+        mask.layout.edges,
+    )
+
+    def gathered(read: Callable[[int], Any]) -> np.ndarray:
+        parts = [
+            mask.spread(np.atleast_2d(read(slab)), slab)[
+                :, max(start - edges[slab], 0) : stop - edges[slab]
+            ]
+            for slab in mask.layout.slabs_in(start, stop)
+        ]
+        return np.concatenate(parts, 1).reshape(-1, *box_shape(box))
+
+    write_chunk(empty.modes, (slice(None), *box), gathered(factors.read))
+    if empty.weights:
+        write_chunk(empty.weights, box, gathered(mask.weights)[0])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solveh_banded
 
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.jit import kernel, uint64
+from ftr_dask.kernels.jit import kernel, uint64, weight_at
 
 _BITS = 6  # 2**_BITS bins each time that 1 + |φ|/unit doubles
 _OCTAVES = 24
@@ -24,14 +24,17 @@ def _edges() -> np.ndarray:
     return np.concatenate([-right[:0:-1], right])
 
 
-def bin_sums(phi: np.ndarray, q: np.ndarray, unit: float, centre: float) -> np.ndarray:
-    """Sum 1, s, s², r, rs and r² over each bin, leaving NaN out.
+def bin_sums(
+    phi: np.ndarray, q: np.ndarray, unit: float, centre: float, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """Sum 1, s, s², r, rs and r² over each bin, leaving NaN out, each times its point's weight.
 
     Here s is the place of φ within its bin, from 0 to 1, and r = q − `centre`. `unit` is a length
     of φ that resolves the front. Returns an array (bins, 6).
     """
     sums = np.zeros((2 * _SIDE + 1, 6))  # the last row takes the NaN
-    _accumulate(phi.ravel(), q.ravel(), 1 / unit, float(centre), sums.ravel())
+    each = None if weights is None else np.broadcast_to(weights, q.shape).flatten()
+    _accumulate(phi.ravel(), q.ravel(), 1 / unit, float(centre), each, sums.ravel())
     # The kernel counts outwards on both sides.
     n, s, ss, r, rs, rr = sums[_SIDE:-1][::-1].T
     return np.concatenate([np.stack([n, n - s, n - 2 * s + ss, r, r - rs, rr], 1), sums[:_SIDE]])
@@ -39,7 +42,12 @@ def bin_sums(phi: np.ndarray, q: np.ndarray, unit: float, centre: float) -> np.n
 
 @kernel(finite=False)
 def _accumulate(
-    phi: np.ndarray, q: np.ndarray, density: float, centre: float, sums: np.ndarray
+    phi: np.ndarray,
+    q: np.ndarray,
+    density: float,
+    centre: float,
+    weights: np.ndarray | None,
+    sums: np.ndarray,
 ) -> None:
     # A float's exponent and leading bits are the bin; its other bits are the place within.
     rest = 52 - _BITS
@@ -57,12 +65,13 @@ def _accumulate(
             # Neighbours share a bin, and would each wait for the last one's sum.
             p = turn * uint64(37) % uint64(_RUN) if count == _RUN else turn
             s, r, at = places[p], offsets[p], uint64(bins[p]) * uint64(6)
-            sums[at] += 1.0
-            sums[at + uint64(1)] += s
-            sums[at + uint64(2)] += s * s
-            sums[at + uint64(3)] += r
-            sums[at + uint64(4)] += r * s
-            sums[at + uint64(5)] += r * r
+            w = weight_at(weights, first + p)
+            sums[at] += w
+            sums[at + uint64(1)] += w * s
+            sums[at + uint64(2)] += w * s * s
+            sums[at + uint64(3)] += w * r
+            sums[at + uint64(4)] += w * r * s
+            sums[at + uint64(5)] += w * r * r
 
 
 def fit_front(sums: np.ndarray, unit: float, centre: float, bounds: tuple[float, float]) -> Front:

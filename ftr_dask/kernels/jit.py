@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 import numba
+import numpy as np
 from filelock import FileLock
 from numba.extending import intrinsic
 
@@ -38,6 +39,14 @@ lesser, greater = _choice("<"), _choice(">")
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call, on finite numbers."""
     return numba.njit(fastmath=_FINITE, error_model="numpy", forceinline=True)(function)
+
+
+@helper
+def weight_at(weights: np.ndarray | None, index: int) -> float:
+    """Without weights, a kernel is compiled apart, and the factor 1 costs nothing."""
+    if weights is None:
+        return 1.0
+    return weights[index]
 
 
 def kernel(*, finite: bool = True, exact: bool = False) -> Callable[[Callable[..., Any]], Any]:

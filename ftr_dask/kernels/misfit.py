@@ -5,27 +5,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from ftr_dask.kernels.front import Front, Table, interval
-from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
+from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64, weight_at
 
 _RUN = 128  # points that are tested against the band together
 
 
 def truncation_misfits(
-    q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front
+    q: np.ndarray,
+    coefficients: np.ndarray,
+    modes: np.ndarray,
+    front: Front,
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Σ_x (q − f(φ_k))² for each snapshot and each k = 1…n, as an array (times, n).
+    """Σ_x w_x (q − f(φ_k))² for each snapshot and each k = 1…n, as an array (times, n).
 
     `q` is (times, points), `coefficients` (times, n) and `modes` (n, points), without NaN.
     """
     out = np.zeros(coefficients.shape)
-    _truncations(q, np.ascontiguousarray(coefficients), modes, front.table, out)
+    _truncations(q, np.ascontiguousarray(coefficients), modes, front.table, weights, out)
     return out
 
 
-def misfit(q: np.ndarray, phi: np.ndarray, front: Front) -> float:
-    """Σ (q − f(φ))² for contiguous arrays of one shape, without NaN."""
-    flat = q.reshape(1, -1), phi.reshape(1, -1)
-    return float(truncation_misfits(flat[0], np.ones((1, 1)), flat[1], front)[0, 0])
+def misfit(q: np.ndarray, phi: np.ndarray, front: Front, weights: np.ndarray | None) -> float:
+    """Σ w (q − f(φ))² for contiguous arrays (times, points), without NaN."""
+    tiled = None if weights is None else np.tile(weights, len(q))
+    flat = q.reshape(1, -1), np.ones((1, 1)), phi.reshape(1, -1)
+    return float(truncation_misfits(*flat, front, tiled)[0, 0])
 
 
 @helper
@@ -41,7 +46,12 @@ def _value(phi: float, table: Table) -> float:
 
 @kernel()
 def _truncations(
-    q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, table: Table, out: np.ndarray
+    q: np.ndarray,
+    coefficients: np.ndarray,
+    modes: np.ndarray,
+    table: Table,
+    weights: np.ndarray | None,
+    out: np.ndarray,
 ) -> None:
     first, last = table.support[0], table.support[-1]
     below, above = table.values[0], table.values[-1]
@@ -52,9 +62,9 @@ def _truncations(
             # Most runs lie wholly on one side of the band, where f is a constant.
             if_below = if_above = 0.0
             for p in range(count):
-                phi[p] = 0.0
-                if_below += (q[t, offset + p] - below) * (q[t, offset + p] - below)
-                if_above += (q[t, offset + p] - above) * (q[t, offset + p] - above)
+                phi[p], w = 0.0, weight_at(weights, offset + p)
+                if_below += w * (q[t, offset + p] - below) * (q[t, offset + p] - below)
+                if_above += w * (q[t, offset + p] - above) * (q[t, offset + p] - above)
             for k in range(len(modes)):
                 weight, least, most = coefficients[t, k], 1e300, -1e300
                 for p in range(count):
@@ -65,24 +75,27 @@ def _truncations(
                     total = 0.0
                     for p in range(count):
                         residual = q[t, offset + p] - _value(phi[p], table)
-                        total += residual * residual
+                        total += weight_at(weights, offset + p) * residual * residual
                 out[t, k] += total
 
 
-def linear_misfits(q: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """Σ_x (q − fitted)², Σ_x q², and the least and the greatest of `fitted`, as (4, times)."""
+def linear_misfits(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Σ_x w (q − fitted)², Σ_x w q², and the least and greatest of `fitted`, as (4, times)."""
     out = np.zeros((4, len(q)))
-    _squares(q, fitted, out)
+    _squares(q, fitted, weights, out)
     return out
 
 
 @kernel()
-def _squares(q: np.ndarray, fitted: np.ndarray, out: np.ndarray) -> None:
+def _squares(
+    q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None, out: np.ndarray
+) -> None:
     for t in range(len(q)):
         residual, size, least, most = 0.0, 0.0, 1e300, -1e300
         for p in range(uint64(q.shape[1])):
-            residual += (q[t, p] - fitted[t, p]) * (q[t, p] - fitted[t, p])
-            size += q[t, p] * q[t, p]
+            w = weight_at(weights, p)
+            residual += w * (q[t, p] - fitted[t, p]) * (q[t, p] - fitted[t, p])
+            size += w * q[t, p] * q[t, p]
             least, most = lesser(least, fitted[t, p]), greater(most, fitted[t, p])
         out[0, t], out[1, t], out[2, t], out[3, t] = residual, size, least, most
 
@@ -97,17 +110,20 @@ class Equations:
 
 
 def snapshot_equations(
-    q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front
+    q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front, roots: np.ndarray
 ) -> Equations:
-    """Gauss–Newton for each snapshot's coefficients a, with the modes V (n, points) fixed."""
+    """Gauss–Newton for each snapshot's coefficients a, with the modes V (n, points) fixed.
+
+    Each point's residual counts `roots` times.
+    """
     support, slopes = front.table.support, front.table.slopes
     times, rank = coefficients.shape
     cost, gradient, normal = np.zeros(times), np.zeros((times, rank)), np.zeros((times, rank, rank))
     for t in range(times):
         phi = coefficients[t] @ modes
-        residual = q[t] - front(phi)
+        residual = (q[t] - front(phi)) * roots
         band = np.flatnonzero((phi > support[0]) & (phi < support[-1]))
-        jacobian = modes[:, band] * slopes[np.searchsorted(support, phi[band]) - 1]
+        jacobian = modes[:, band] * (slopes[np.searchsorted(support, phi[band]) - 1] * roots[band])
         cost[t], gradient[t] = residual @ residual, jacobian @ residual[band]
         normal[t] = jacobian @ jacobian.T
     return Equations(cost, gradient, normal)

@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
+from ftr_dask.kernels.companions import (
+    Companions,
+    CompanionWork,
+    companion_cost,
+    companion_terms,
+    load_point,
+    tally_companions,
+)
+from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64, weight_at
 
 _TILE = 16  # points whose time series are copied out of the slab together
 _INVERSE = 256  # entries in the table of f⁻¹
@@ -31,13 +39,15 @@ class SweepSums:
     """Sums over points, at their new values.
 
     They are the squared residual `cost`, each snapshot's `gradient` (times, n) and packed `normal`
-    matrix, and the `hats` for `solve_hats`.
+    matrix, and the `hats` for `solve_hats`. Any companions have their own costs and hats.
     """
 
     cost: float
     gradient: np.ndarray
     normal: np.ndarray
     hats: np.ndarray
+    companion_costs: np.ndarray
+    companion_hats: np.ndarray
 
 
 class _Profile(NamedTuple):
@@ -81,7 +91,7 @@ class _Point(NamedTuple):
 
 
 class _Best(NamedTuple):
-    """The `side` of `_Samples` that holds a point's v, its cost, and that plus the pull."""
+    """The `side` of `_Samples` that holds a point's v, its cost, and that plus all else."""
 
     side: int
     cost: float
@@ -102,6 +112,8 @@ def sweep(
     anchors: np.ndarray,
     shape: Shape,
     pull: float,
+    weights: np.ndarray | None = None,
+    companions: Companions | None = None,
 ) -> tuple[np.ndarray, SweepSums]:
     """Lower ‖q_x − f(A v_x)‖² + (`pull`/width²)·Σ_k ‖a_k‖² (v_xk − anchor_xk)² at each point x.
 
@@ -111,6 +123,8 @@ def sweep(
     coefficients : A, (times, n)
     starts : (2, points, n) array; each point sets out from the better of its two
     anchors : (points, n) array
+    weights : (points,) array; how much each point counts in the sums
+    companions : further variables, whose residuals add to the cost
 
     Returns
     -------
@@ -130,13 +144,15 @@ def sweep(
         1e-3 / shape.width * abs(jump),
     )
     profile = _Profile(values, slopes, inverse, float(shape.origin), far, flat)
-    weights = (a**2).sum(0) * (pull * (jump / shape.width) ** 2 + 1e-18)
+    pulls = (a**2).sum(0) * (pull * (jump / shape.width) ** 2 + 1e-18)
     out = np.empty(anchors.shape)
     sums = _Totals(np.zeros(a.shape), np.zeros(outer.shape), np.zeros((len(values) - 1, 5)))
-    basis = _Basis(a, np.ascontiguousarray(a.T), outer, weights)
+    basis = _Basis(a, np.ascontiguousarray(a.T), outer, pulls)
     low, scale = float(bounds[0]), 1 / (bounds[1] - bounds[0])
-    cost = _sweep(q, low, scale, basis, starts, anchors, profile, out, sums)
-    return out, SweepSums(cost, sums.gradient, sums.normal, sums.hats)
+    others = CompanionWork.of(companions) if companions else None
+    cost = _sweep(q, low, scale, basis, starts, anchors, profile, weights, others, out, sums)
+    further = (others.costs, others.hats) if others else (np.zeros(0), np.zeros(0))
+    return out, SweepSums(cost, *sums, *further)
 
 
 def unpack(packed: np.ndarray, rank: int) -> np.ndarray:
@@ -196,10 +212,11 @@ def _keep_if_better(
     basis: _Basis,
     profile: _Profile,
     samples: _Samples,
+    others: CompanionWork | None,
 ) -> _Best:
     """Evaluate `trial` on the free side of `samples`, and make it the point's v if it is better."""
     cost = _evaluate(trial, point.series, basis.by_mode, profile, samples, 1 - best.side)
-    penalty = 0.0
+    penalty = companion_cost(others, samples.places, 1 - best.side)
     for k in range(uint64(len(trial))):
         penalty += basis.pull[k] * (point.anchor[k] - trial[k]) * (point.anchor[k] - trial[k])
     if not cost + penalty < best.objective:
@@ -216,6 +233,7 @@ def _add_samples(
     side: int,
     basis: _Basis,
     profile: _Profile,
+    others: CompanionWork | None,
     normal: np.ndarray,
     right: np.ndarray,
 ) -> bool:
@@ -237,11 +255,13 @@ def _add_samples(
                 # Where f is flat its tangent sees no way to the data; the secant does.
                 level = lesser(greater(series[t], 0.0), 1.0) * (_INVERSE - 1) + 0.5
                 slope = greater(slope, abs(e) / (abs(inverse[uint64(np.int64(level))] - u) + 1.0))
-            if abs(slope) > flat:
+            curvature, drive = companion_terms(others, side, t)
+            curvature, drive = curvature + slope * slope, drive + rising * slope * e
+            if curvature > flat * flat:
                 for m in range(uint64(len(normal))):
-                    normal[m] += slope * slope * outer[t, m]
+                    normal[m] += curvature * outer[t, m]
                 for k in range(uint64(len(right))):
-                    right[k] += rising * slope * e * a[t, k]
+                    right[k] += drive * a[t, k]
                 counted = True
     return counted
 
@@ -283,6 +303,8 @@ def _tally(
     samples: _Samples,
     side: int,
     profile: _Profile,
+    weight: float,
+    others: CompanionWork | None,
     outer: np.ndarray,
     sums: _Totals,
 ) -> None:
@@ -295,10 +317,10 @@ def _tally(
         low, high = 1.0 * (places[side, t] <= 0.0), 1.0 * (places[side, t] >= top)
         below, below_sum = below + low, below_sum + low * residuals[side, t]
         above, above_sum = above + high, above_sum + high * residuals[side, t]
-    hats[0, 0] += below
-    hats[0, 3] += below_sum
+    hats[0, 0] += weight * below
+    hats[0, 3] += weight * below_sum
     for column in range(5):
-        hats[len(hats) - 1, column] += above if column < 3 else above_sum
+        hats[len(hats) - 1, column] += weight * (above if column < 3 else above_sum)
     if below + above == places.shape[1]:
         return
     at = uint64(0)
@@ -314,16 +336,18 @@ def _tally(
                 continue
             k, e = uint64(np.int64(places[side, t])), residuals[side, t]
             w, slope = places[side, t] - np.int64(k), slopes[k]
-            hats[k, 0] += 1.0
-            hats[k, 1] += w
-            hats[k, 2] += w * w
-            hats[k, 3] += e
-            hats[k, 4] += e * w
-            if abs(slope) > flat:
+            hats[k, 0] += weight
+            hats[k, 1] += weight * w
+            hats[k, 2] += weight * w * w
+            hats[k, 3] += weight * e
+            hats[k, 4] += weight * e * w
+            curvature, drive = companion_terms(others, side, t)
+            curvature, drive = curvature + slope * slope, drive + slope * e
+            if curvature > flat * flat:
                 for m in range(uint64(len(outer))):
-                    normal[t, m] += slope * slope * outer[m]
+                    normal[t, m] += weight * curvature * outer[m]
                 for m in range(uint64(len(v))):
-                    gradient[t, m] += slope * e * v[m]
+                    gradient[t, m] += weight * drive * v[m]
 
 
 @kernel()
@@ -335,6 +359,8 @@ def _sweep(
     starts: np.ndarray,
     anchors: np.ndarray,
     profile: _Profile,
+    weights: np.ndarray | None,
+    others: CompanionWork | None,
     out: np.ndarray,
     sums: _Totals,
 ) -> float:
@@ -349,15 +375,16 @@ def _sweep(
                 for j in range(min(_TILE, points - p)):
                     tile[j, t] = (q[t, p + j] - low) * scale
         series, anchor, v = tile[p % _TILE], anchors[p], out[p]
+        load_point(others, p)
         point, best = _Point(series, anchor, v), _Best(0, 0.0, 1e300)
         for choice in range(len(starts)):
-            best = _keep_if_better(starts[choice, p], point, best, basis, profile, samples)
+            best = _keep_if_better(starts[choice, p], point, best, basis, profile, samples, others)
         for _ in range(2):
             for m in range(len(normal)):
                 normal[m] = 0.0
             for k in range(rank):
                 normal[k * (k + 3) // 2], step[k] = pull[k], pull[k] * (anchor[k] - v[k])
-            if not _add_samples(series, samples, best.side, basis, profile, normal, step):
+            if not _add_samples(series, samples, best.side, basis, profile, others, normal, step):
                 break
             if _solve(normal, step) < 1e-4 * best.objective + 1e-24:
                 break
@@ -365,12 +392,14 @@ def _sweep(
             for _ in range(4):
                 for k in range(rank):
                     trial[k] = v[k] + length * step[k]
-                best = _keep_if_better(trial, point, best, basis, profile, samples)
+                best = _keep_if_better(trial, point, best, basis, profile, samples, others)
                 if best.objective < before:
                     break
                 length *= 0.3
             if best.objective > 0.9 * before:
                 break
-        _tally(v, samples, best.side, profile, normal, sums)
-        total += best.cost
+        weight = weight_at(weights, p)
+        _tally(v, samples, best.side, profile, weight, others, normal, sums)
+        tally_companions(others, samples.places, best.side, weight)
+        total += weight * best.cost
     return total

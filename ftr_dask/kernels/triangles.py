@@ -18,6 +18,7 @@ from ftr_dask.kernels.vectors import (
     dot,
     enclosing_radius_squared,
     minus,
+    row_of,
     to_triangle_squared,
 )
 
@@ -45,11 +46,6 @@ def lower_to_triangles(
     _walk(corners, vertices[:count], following, *pool[:4], index, *axes, squared, band, depth)
 
 
-@helper
-def _row(table: np.ndarray, row: int) -> Vector:
-    return table[uint64(row), 0], table[uint64(row), 1], table[uint64(row), 2]
-
-
 @kernel()
 def _merge_vertices(
     corners: np.ndarray, bits: np.ndarray, vertices: np.ndarray, following: np.ndarray
@@ -62,7 +58,7 @@ def _merge_vertices(
     count = 0
     for triangle in range(0, len(corners), 3):
         radius = enclosing_radius_squared(
-            _row(corners, triangle), _row(corners, triangle + 1), _row(corners, triangle + 2)
+            row_of(corners, triangle), row_of(corners, triangle + 1), row_of(corners, triangle + 2)
         )
         for corner in range(triangle, triangle + 3):
             key = uint64(0)
@@ -70,7 +66,7 @@ def _merge_vertices(
                 key = (key ^ (key >> uint64(32)) ^ bits[corner, axis]) * uint64(0x9E3779B97F4A7C15)
             slot = key >> uint64(47)
             vertex = recent[slot]
-            if count and _row(vertices, vertex) == _row(corners, corner):
+            if count and row_of(vertices, vertex) == row_of(corners, corner):
                 following[corner] = vertices[vertex, 4]
                 vertices[vertex, 3] = greater(vertices[vertex, 3], radius)
             else:
@@ -134,7 +130,7 @@ def _walk(
     largest = max(abs(x[0]), abs(x[-1]), abs(y[0]), abs(y[-1]), abs(z[0]), abs(z[-1]))
     radius = 0.0
     for v in range(total):
-        at = _row(vertices, v) if v < len(vertices) else (_FAR, _FAR, _FAR)
+        at = row_of(vertices, v) if v < len(vertices) else (_FAR, _FAR, _FAR)
         vx[v], vy[v], vz[v], slack[v], index[v] = at[0], at[1], at[2], 0, v
         if v < len(vertices):
             slack[v] = vertices[v, 3]
@@ -245,7 +241,7 @@ def _walk(
                     triangle = uint64(corner) // uint64(3)
                     corner = following[uint64(corner)]
                     for k in range(3):
-                        ray = minus(_row(corners, np.int64(triangle) * 3 + k), point)
+                        ray = minus(row_of(corners, np.int64(triangle) * 3 + k), point)
                         at_pair = uint64(3 * k * _BATCH) + waiting
                         pairs[at_pair] = ray[0]
                         pairs[at_pair + uint64(_BATCH)] = ray[1]

@@ -6,30 +6,27 @@ import os
 import shutil
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ftr_dask.distance.chunked import distances, in_task_chunks
-from ftr_dask.field.alignment import on_grid
-from ftr_dask.field.domains.grid import domain_of
-from ftr_dask.field.field import Field
-from ftr_dask.field.plain import declared_missing, plain_array
-from ftr_dask.kernels.front import Front
+from ftr_dask.field.plain import plain_array
 from ftr_dask.messages import InputError
 from ftr_dask.model import summary
+from ftr_dask.model.encoding import coefficients_of
+from ftr_dask.model.expansion import field_of
 from ftr_dask.model.interpolation import interpolated
-from ftr_dask.model.transform import expand, nonlinear_fit, projection
-from ftr_dask.settings import GridSettings
 from ftr_dask.sources.access.urls import is_url
-from ftr_dask.store.model_store import Stored, clean_coordinates, download, model_output, open_store
+from ftr_dask.store.model_store import Stored, download, model_output, open_store
+
+Labelled = Any  # a DataArray, or for a model of several variables a Dataset
 
 
 class Model:
     """q(x, t) ≈ f(φ_n(x, t)), with φ_n = Σ_k coefficients[t, k] · modes[k, x].
 
     Get one from `fit`, `pod` or `load`. Where the source has a dimension or a coordinate called
-    ``mode``, the model's own is ``mode_``.
+    ``mode``, the model's own is ``mode_``. A model of several variables has an f for each: it takes
+    and gives Datasets, and its `front` and `errors` have a dimension ``variable``.
     """
 
     def __init__(self, stored: Stored) -> None:
@@ -47,7 +44,7 @@ class Model:
 
     @property
     def modes(self) -> xr.DataArray:
-        """(mode, *space): lazy, orthonormal, in order of weight, and NaN on the mask."""
+        """(mode, *space): lazy, orthonormal under the fit's weights, ordered, NaN on the mask."""
         return self._stored["modes"].drop_encoding()
 
     @property
@@ -58,9 +55,9 @@ class Model:
     @property
     def front(self) -> xr.DataArray | None:
         """f at its support ``phi``; linear in between and constant beyond. None for POD."""
-        if (front := self._front) is None:
+        if "front" not in self._stored:
             return None
-        return xr.DataArray(front.values.copy(), {"phi": front.support}, "phi", "front")
+        return self._labelled("front", "phi").assign_coords(phi=self._stored["phi"].values)
 
     @property
     def errors(self) -> xr.Dataset:
@@ -73,7 +70,7 @@ class Model:
         """
         kinds = [kind for kind in ("ftr", "pod", "level_set") if f"errors_{kind}" in self._stored]
         return xr.Dataset(
-            {kind: ("rank", self._stored[f"errors_{kind}"].values.copy()) for kind in kinds},
+            {kind: self._labelled(f"errors_{kind}", "rank") for kind in kinds},
             {"rank": np.arange(1, self.rank + 1)},
             {key: value for key, value in self.attrs.items() if key in ("norm", "front_error")},
         )
@@ -83,9 +80,13 @@ class Model:
         """Those of ``q`` and of the starting ``level_set``: all of them after an exact SVD."""
         found = self._stored.diagnostics()
         kinds = [kind for kind in ("q", "level_set") if f"singular_{kind}" in found]
-        return xr.Dataset({kind: found[f"singular_{kind}"] for kind in kinds})
+        out = xr.Dataset({kind: found[f"singular_{kind}"] for kind in kinds})
+        if views := self._stored.variables():
+            each = [view.diagnostics()["singular_q"] for view in views.values()]
+            out["q"] = xr.concat(each, "variable").assign_coords(variable=list(views))
+        return out
 
-    def reconstruct(self, rank: int | None = None, times: Any = None) -> xr.DataArray:
+    def reconstruct(self, rank: int | None = None, times: Any = None) -> Labelled:
         """The field f(φ_k), as a lazy array with the source's name, coordinates and attributes.
 
         Parameters
@@ -98,36 +99,16 @@ class Model:
         """
         return self.inverse_transform(self._weights(rank, times))
 
-    def transform(self, q: xr.DataArray) -> xr.DataArray:
-        """The coefficients (time, mode) of other snapshots `q` (time, *space) on the same grid.
+    def transform(self, q: xr.DataArray | xr.Dataset) -> xr.DataArray:
+        """The coefficients (time, mode) of other snapshots `q` (time, *space) on the same points.
 
         A refined model minimises ‖q_t − f(a_t · modes)‖ for each. A distance model projects the
-        signed distance, as its fit did, and a POD model projects q.
+        signed distance, as its fit did, and a POD model projects q. Of several variables, a refined
+        model uses those that `q` has, and a distance model the lead.
         """
-        modes, attrs, front = self.modes, self.attrs, self._front
-        if isinstance(q, xr.DataArray) and set(q.dims) == set(modes.dims[1:]):
-            return self.transform(q.expand_dims(attrs["time_dim"]))[0]
-        units = attrs["variable_attrs"].get("units")
-        q = on_grid(q, modes, "The field to transform", modes.dims[0], units)
-        field = Field(q, None, declared_missing(q))
-        if not field.times:
-            raise InputError("The field to transform has no snapshots. Give at least one.")
-        values = field.lazy()
-        if front is None:
-            found = projection(values, modes.data)
-        elif attrs["method"] == "refined" or attrs["own_level_set"]:
-            found = nonlinear_fit(values, modes.data, front, self.coefficients.values)
-        else:
-            grid = GridSettings(periodic=attrs["periodic"], spacing=attrs["spacing"])
-            metric = domain_of(Field(modes, None)).metric(grid)
-            values = da.where(da.isnan(modes.data[0]), np.nan, values)
-            phi = distances(in_task_chunks(values), metric, attrs["threshold"])
-            found = projection(phi, modes.data)
-        coords = {k: v.variable for k, v in q.coords.items() if v.dims == (field.time_dim,)}
-        coords[modes.dims[0]] = modes[modes.dims[0]].variable
-        return xr.DataArray(found, coords, (field.time_dim, modes.dims[0]), "coefficients")
+        return coefficients_of(self._stored, q)
 
-    def inverse_transform(self, coefficients: xr.DataArray | np.ndarray) -> xr.DataArray:
+    def inverse_transform(self, coefficients: xr.DataArray | np.ndarray) -> Labelled:
         """The lazy field f(coefficients · modes), for `coefficients` (time, k) with k ≤ n."""
         modes, attrs = self.modes, self.attrs
         mode = modes.dims[0]
@@ -148,20 +129,11 @@ class Model:
             coefficients = coefficients.reindex(
                 {mode: range(1, int(coefficients[mode].max()) + 1)}, fill_value=0
             )
-        weights = np.asarray(coefficients.values, float)
-        if not np.isfinite(weights).all():
+        if not np.isfinite(np.asarray(coefficients.values, float)).all():
             raise InputError("The coefficients hold NaN or infinity. Give finite numbers.")
-        data = expand(weights, modes.data[: weights.shape[1]], self._front, attrs["variable_dtype"])
-        coords = {
-            k: v.variable
-            for part in (modes, coefficients)
-            for k, v in part.coords.items()
-            if mode not in v.dims
-        }
-        dims = (coefficients.dims[0], *modes.dims[1:])
-        field = xr.DataArray(data, coords, dims, attrs["variable"], attrs["variable_attrs"])
-        field = field.assign_coords(clean_coordinates(field))
-        return field.transpose(*attrs["dims"]) if set(attrs["dims"]) == set(dims) else field
+        if views := self._stored.variables():
+            return xr.Dataset({name: field_of(view, coefficients) for name, view in views.items()})
+        return field_of(self._stored, coefficients)
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Copy the model to a zarr store at `path`, which may replace only another model."""
@@ -184,11 +156,14 @@ class Model:
         rows = "".join(row.format(*map(html.escape, line)) for line in lines)
         return f"<p><b>{html.escape(summary.title(self._stored))}</b></p><table>{rows}</table>"
 
-    @property
-    def _front(self) -> Front | None:
-        if "front" not in self._stored:
-            return None
-        return Front(self._stored["phi"].values, self._stored["front"].values)
+    def _labelled(self, name: str, dim: str) -> xr.DataArray:
+        """A small stored array along `dim`, and along the variables if there are several."""
+        values = self._stored[name].values.copy()
+        if values.ndim == 1:
+            return xr.DataArray(values, dims=dim, name=name)
+        return xr.DataArray(
+            values, {"variable": self._stored["variable"].values}, ("variable", dim), name
+        )
 
     def _weights(self, rank: int | None, times: Any) -> xr.DataArray:
         """The coefficients of the first `rank` modes at `times`."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ftr_dask.messages import size_text
+from ftr_dask.messages import listing, size_text
 from ftr_dask.sources.access.urls import without_query
 from ftr_dask.store.model_store import Stored, size_on_disk
 
@@ -14,8 +14,29 @@ _STARTS = {"distance": "the signed distance", "level_set": "your level set", "po
 
 def facts(stored: Stored) -> dict[str, Any]:
     """The model's headline figures, as plain values."""
+    if views := stored.variables():
+        each = {name: facts(view) for name, view in views.items()}
+        shared = (
+            "shape",
+            "threshold",
+            "method",
+            "start",
+            "rank",
+            "norm",
+            "svd",
+            "model",
+            "model_bytes",
+            "weights",
+            "variable",
+        )
+        own = {
+            name: {k: v for k, v in found.items() if k not in shared}
+            for name, found in each.items()
+        }
+        total = sum(found["data_bytes"] for found in each.values())
+        return each[stored.root.attrs["variable"]] | {"variables": own, "data_bytes": total}
     attrs = stored.root.attrs
-    keys = ["variable", "shape", "threshold", "method", "start", "rank", "norm", "svd"]
+    keys = ["weights", "variable", "shape", "threshold", "method", "start", "rank", "norm", "svd"]
     keys += ["front_error", "validation_error", "validation_pod_error", "data_range", "pod_range"]
     pod_error = float(stored["errors_pod"][-1])
     return {key: attrs[key] for key in keys if key in attrs} | {
@@ -30,7 +51,8 @@ def facts(stored: Stored) -> dict[str, Any]:
 def title(stored: Stored) -> str:
     attrs = stored.root.attrs
     kind = "POD" if attrs["method"] == "pod" else "FTR"
-    return f"{kind} model of {attrs['variable'] or 'q'}, rank {attrs['rank']}"
+    names = listing(stored.variables() or [attrs["variable"] or "q"])
+    return f"{kind} model of {names}, rank {attrs['rank']}"
 
 
 def verdict(error: float, pod_error: float) -> str:
@@ -54,7 +76,17 @@ def lines(stored: Stored) -> dict[str, str]:
     if attrs["masked_points"]:
         out["data"] += f", {attrs['masked_points']} points masked"
     norm = f"relative, {'Frobenius' if attrs['norm'] == 'frobenius' else 'spectral'} norm"
-    if attrs["method"] == "pod":
+    norm += {"volume": ", weighted by volume", "own": ", with your weights"}.get(
+        attrs.get("weights", ""), ""
+    )
+    if views := stored.variables():
+        out["method"] = f"{lines(stored.lead())['method']}, led by {attrs['variable']}"
+        out["errors"] = norm
+        for name, view in views.items():
+            own = lines(view)
+            out[f"  {name}"] = f"{own['error'].partition(' (')[0]}; {own['verdict']}"
+            out |= {f"  {name}, held out": own["held out"]} if "held out" in own else {}
+    elif attrs["method"] == "pod":
         out["error"] = f"{found['error']:.2e} ({norm})"
     else:
         out["method"] = f"{attrs['method']}, threshold {attrs['threshold']:.6g}"

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from ftr_dask.field.roles import compass
 from ftr_dask.model.model import Model
-from ftr_dask.report.labels import axis_of, field_label, position
+from ftr_dask.report.labels import axis_of, field_label, literal, position
 from ftr_dask.store.pictures import restored
 
 _FIELD = matplotlib.colormaps["cividis"].with_extremes(over="#e0218a", under="#35d6ed", bad="0.75")
@@ -49,6 +49,10 @@ class _Plane:
 
 def _space(model: Model, found: xr.Dataset) -> tuple[dict[Any, tuple[np.ndarray, str]], str]:
     """The axes that the pictures span, and where they cut the others."""
+    if "positions_0" in found:  # a mesh, drawn on pixels
+        axes = [found[name] for name in ("positions_0", "positions_1") if name in found]
+        where = f", {literal(found.attrs['cut'])}" if "cut" in found.attrs else ""
+        return {x.attrs["name"]: (x.values, literal(x.attrs["name"])) for x in axes}, where
     modes, spanned, cuts = model.modes, {}, []
     for axis, dim in enumerate(modes.dims[1:]):
         nodes, (x, label) = found[f"nodes_{axis}"].values, axis_of(modes, dim)
@@ -66,7 +70,7 @@ def _plane(model: Model, found: xr.Dataset) -> _Plane:
         (line,) = spanned.values()
         return _Plane(line, (t[found["shown"]], label), False, False, where)
     (name, first), (_, second) = spanned.items()
-    swapped = compass(name) == "x"
+    swapped = compass(name) == "x" or "positions_0" in found
     return _Plane(first if swapped else second, second if swapped else first, swapped, True, where)
 
 
@@ -77,13 +81,13 @@ def snapshots(model: Model, found: xr.Dataset) -> Figure:
     if not plane.to_scale:
         data, ftr, pod, times = data[None], ftr[None], pod[None], [""]
     low, high = attrs["data_range"]
-    slack = (high - low) / 100  # more than the pictures' rounding
+    slack = (high - low) / 100 or 1  # more than the pictures' rounding
     reach = max(found[name].attrs["span"][1] for name in ("ftr_error", "pod_error")) or 1
     fields = {
         "cmap": _FIELD,
         "vmin": low - slack,
         "vmax": high + slack,
-        "level": attrs["threshold"],
+        "level": attrs["threshold"] if attrs.get("lead") in (None, attrs["variable"]) else None,
     }
     errors = {"cmap": _SIGNED, "vmin": -reach, "vmax": reach}
     columns = {

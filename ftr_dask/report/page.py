@@ -12,6 +12,7 @@ from ftr_dask import __version__
 from ftr_dask.messages import InputError
 from ftr_dask.model import summary
 from ftr_dask.model.model import Model
+from ftr_dask.store.model_store import Stored
 from ftr_dask.store.outputs import Output, local_path
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _MARK = b'<meta name="generator" content="ftr_dask'
 _SETTINGS = ["source", "variable", "time_dim", "method", "rank", "tol", "threshold", "distances"]
 _SETTINGS += ["own_level_set", "own_front", "sweeps", "svd", "norm", "seed", "validate"]
+_SETTINGS += ["weights"]
 
 
 def figures(model: Model) -> "dict[str, Figure]":
@@ -29,12 +31,20 @@ def figures(model: Model) -> "dict[str, Figure]":
     -------
     dict
         Under ``errors``, ``snapshots``, ``time``, ``range``, ``front``, ``singular_values``,
-        ``modes`` and ``coefficients``.
+        ``modes`` and ``coefficients``. With several variables those show the lead, and each other
+        has ``NAME/errors``, ``NAME/snapshots`` and ``NAME/front``.
     """
     from ftr_dask.report import curves, fields  # matplotlib is slow to import
 
     if model.front is None:
         raise InputError("A report compares FTR with POD, and this is a POD model. Use `fit`.")
+    views, further = model._stored.variables(), {}
+    for name in (name for name in views if name != model.attrs["variable"]):
+        other, found = Model(views[name]), views[name].diagnostics()
+        further[f"{name}/errors"] = curves.errors(other)
+        further[f"{name}/snapshots"] = fields.snapshots(other, found)
+        further[f"{name}/front"] = curves.front(other, found)
+    model = Model(model._stored.lead())
     found = model._stored.diagnostics()
     return {
         "errors": curves.errors(model),
@@ -45,7 +55,7 @@ def figures(model: Model) -> "dict[str, Figure]":
         "singular_values": curves.singular_values(model),
         "modes": fields.modes(model, found),
         "coefficients": curves.coefficients(model),
-    }
+    } | further
 
 
 def report_output(path: str | os.PathLike, overwrite: bool) -> Output:
@@ -75,14 +85,23 @@ def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = Fal
             version=__version__,
             title=summary.title(stored),
             lines=summary.lines(stored),
+            lead=summary.lines(stored.lead()),
             attrs=attrs,
             images=images,
             overshoot=[max(gap, 0) / (high - low) for gap in (low - least, most - high)],
-            dimensions=sum(n > 1 for n in attrs["shape"][1:]),
-            errors=model.errors.to_dataframe().itertuples(),
+            dimensions=_dimensions(stored),
+            others=[name for name in stored.variables() if name != attrs["variable"]],
+            errors=Model(stored.lead()).errors.to_dataframe().itertuples(),
             settings={key: attrs[key] for key in _SETTINGS if attrs.get(key) is not None},
         )
         draft.write_text(text, encoding="utf-8", errors="replace")
+
+
+def _dimensions(stored: Stored) -> int:
+    if "mesh_location" not in stored.root.attrs:
+        return sum(n > 1 for n in stored.root.attrs["shape"][1:])
+    found = stored.diagnostics()
+    return found["data"].ndim - 1 + ("cut" in found.attrs)
 
 
 def _png(figure: "Figure") -> str:

@@ -3,21 +3,41 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ftr_dask.field import clock
-from ftr_dask.field.domains.grid import domain_of
+from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field, as_field
 from ftr_dask.kernels.threshold import midway
 from ftr_dask.messages import size_text
 from ftr_dask.settings import SourceSettings
 from ftr_dask.sources.snapshots import read
+from ftr_dask.sources.timeline import Decisions
 
 _MOST_VALUES, _SNAPSHOTS = 2**23, 8
 
 
 def inspect_source(entry: SourceSettings) -> tuple[dict[str, Any], dict[str, str]]:
     """The findings as plain values, and as labelled lines. Large data is only sampled."""
-    q, decisions = read(entry.path, entry)
+    data, decisions = read(entry.path, entry)
+    if isinstance(data, xr.DataArray):
+        return _inspect(data, entry, decisions)
+    each = {str(name): _inspect(q, entry, decisions) for name, q in data.data_vars.items()}
+    facts, lines = next(iter(each.values()))
+    own = ("size", "range", "missing", "infinite")
+    lines = {key: text for key, text in lines.items() if key not in own}
+    lines |= {
+        f"{key} of {name}": found[key]
+        for name, (_, found) in each.items()
+        for key in own
+        if key in found
+    }
+    return facts | {"variables": {name: found for name, (found, _) in each.items()}}, lines
+
+
+def _inspect(
+    q: xr.DataArray, entry: SourceSettings, decisions: Decisions
+) -> tuple[dict[str, Any], dict[str, str]]:
     field = as_field(q, None)
     sample = _sample(field)
     known = sample[np.isfinite(sample)]

@@ -4,14 +4,19 @@ import fnmatch
 import glob
 import os
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import fsspec
 from natsort import natsorted
 
 from ftr_dask.messages import InputError, suggestion
+from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import anchored, base_name, is_web, sibling, without_query
 from ftr_dask.sources.formats.diagnosis import cause_of
+from ftr_dask.sources.mesh_formats.openfoam import is_case
+from ftr_dask.sources.mesh_formats.vtk_series import VTK_INDEXES, VTK_SUFFIXES
+from ftr_dask.sources.mesh_formats.xdmf import XDMF_SUFFIXES
 
 Sources = str | os.PathLike | Iterable[str | os.PathLike]
 _SUFFIXES: tuple[str, ...] = (
@@ -26,7 +31,7 @@ _SUFFIXES: tuple[str, ...] = (
     ".he5",
     ".zarr",
 )
-_SUFFIXES += (".mat", ".zarr.zip")
+_SUFFIXES += (".mat", ".zarr.zip", ".sww")
 
 
 def find_files(source: Sources, exclude: Sequence[str] = ()) -> list[str]:
@@ -102,19 +107,36 @@ def _remote_matches(url: str) -> list[str]:
 def _inside(path: str) -> list[str]:
     source = Source(path)
     system, name = source.location
-    if source.is_zarr or not (system.isdir(name) if not is_web(system) else _is_index(source)):
+    if (
+        source.is_zarr
+        or (source.is_local and is_case(path))
+        or not (system.isdir(name) if not is_web(system) else _is_index(source))
+    ):
         return [path]
     names = [
         e.rstrip("/") for e in system.ls(name, detail=False) if "?" not in e or source.is_local
     ]
     entries = [sibling(path, name) for name in names if os.path.basename(name)[:1] not in ("", ".")]
-    data = [entry for entry in entries if base_name(entry).lower().endswith(_SUFFIXES)]
+    # An index stands for the files that it lists, and so do the files of several blocks or pieces.
+    kinds = [XDMF_SUFFIXES, VTK_INDEXES, _SUFFIXES, (".vtm",), VTK_SUFFIXES[7:], VTK_SUFFIXES]
+    found = (
+        [entry for entry in entries if base_name(entry).lower().endswith(kind)] for kind in kinds
+    )
+    data = next(filter(None, map(partial(_without_ours, source), found)), [])
     if not (data := data or [*filter(_is_data, entries)]):
         raise InputError(
-            f"The folder {without_query(path)} holds no netCDF, HDF5 or zarr data. "
+            f"The folder {without_query(path)} holds no data in a format that is known. "
             "Name the files, or a glob."
         )
     return data
+
+
+def _without_ours(folder: Source, paths: list[str]) -> list[str]:
+    """Less the reconstructions for ParaView, which would otherwise hide the run."""
+    listed = folder.is_local and any(
+        path.lower().endswith((*XDMF_SUFFIXES, ".pvd")) for path in paths
+    )
+    return [path for path in paths if not (listed and OUR_MARK.encode() in Source(path).head[:200])]
 
 
 def _is_index(source: Source) -> bool:

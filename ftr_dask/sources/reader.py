@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from ftr_dask.engine.scratch import digest
 from ftr_dask.field.decoding import Missing
 from ftr_dask.sources.access.urls import is_url, stamp
 from ftr_dask.sources.contents.choice import Part
+from ftr_dask.sources.contents.registry import open_file
+from ftr_dask.sources.formats.diagnosis import reading
 from ftr_dask.sources.formats.protocol import UnreadableError, Variable
-from ftr_dask.sources.formats.registry import open_file
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,8 @@ class Reader:
     fill: float | None
     blank: float | None
     time_chunk: int
+    held: list[Variable | None]  # the fields that need no open file
+    files: list[str]  # that they read
     staging: Path | None = None
 
     @property
@@ -67,7 +71,11 @@ class Reader:
 
         taken = (self.records, self.window, self.time_dim, [part.location for part in self.parts])
         values = (self.dtype, self.also, self.missing, self.fill)
-        return digest(*taken, *values, *map(stamp, dict.fromkeys(map(place, self.parts))))
+        # A case's folder holds much else, and often the model and its scratch too.
+        places = [
+            place(part) for part in self.parts if not (self.held[0] and os.path.isdir(part.path))
+        ]
+        return digest(*taken, *values, *map(stamp, dict.fromkeys([*places, *self.files])))
 
     def local_paths(self) -> list[str]:
         return [part.path for part in (self.parts[0], self.parts[-1]) if os.path.isabs(part.path)]
@@ -80,9 +88,13 @@ class Reader:
         out = np.empty((len(records), *[len(window[dim]) for dim in self.dims]), self.dtype)
         needed = np.unique(records[:, 0]).tolist() if out.size else []
         for path, same in itertools.groupby(needed, lambda k: self.parts[k].path):
-            with open_file(path, self.staging) as root:
+            with (
+                reading(path),
+                nullcontext() if self.held[0] else open_file(path, self.staging) as root,
+            ):
                 for k in same:
-                    if (field := root.find(f"/{self.parts[k].location}")) is None:
+                    field = root.find(f"/{self.parts[k].location}") if root else self.held[k]
+                    if field is None:
                         raise UnreadableError(f"'{self.parts[k].location}' is no longer in it")
                     self._read(field, k, records, window, out)
         for snapshot in out if self.fill is not None or self.missing.marks else ():

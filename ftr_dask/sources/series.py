@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from ftr_dask import progress
 from ftr_dask.field.decoding import FLOAT_FILL, Decoding, Missing
+from ftr_dask.field.mesh import Mesh, same_sites
 from ftr_dask.messages import InputError, listing, log, warn
 from ftr_dask.settings import OUR_MARK, ReadSettings
 from ftr_dask.sources.access.urls import base_name, is_url, without_query
@@ -14,6 +15,7 @@ from ftr_dask.sources.contents.choice import Choice, Part
 from ftr_dask.sources.contents.detection import choose
 from ftr_dask.sources.contents.numbering import Numbering, numbering
 from ftr_dask.sources.contents.records import Records
+from ftr_dask.sources.contents.registry import Group, open_file
 from ftr_dask.sources.contents.scan import (
     Contents,
     Scanner,
@@ -21,8 +23,11 @@ from ftr_dask.sources.contents.scan import (
     ghost_cells,
     unlike_the_others,
 )
+from ftr_dask.sources.contents.ugrid import OnMesh, mesh_under
 from ftr_dask.sources.doubts import Sampler
-from ftr_dask.sources.formats.registry import Group, open_file
+from ftr_dask.sources.formats.protocol import UnreadableError
+from ftr_dask.sources.mesh_formats.stepwise import CHANGING
+from ftr_dask.sources.mesh_formats.vtk_series import VTK_SUFFIXES, VtkFiles
 
 T = TypeVar("T")
 _EAGER_VALUES = 2**24  # in a snapshot; up to here, a sample is cheap however it is compressed
@@ -42,11 +47,16 @@ class Series:
     also: Missing
     rule: str
     ghosts: list[str]
+    on_mesh: OnMesh | None
 
 
 def scan_series(found: list[str], settings: ReadSettings) -> Series:
     """The first file that is not one of our outputs decides what the others must hold."""
     names = numbering(found)
+    if len(found) > 1 and all(path.lower().endswith(VTK_SUFFIXES) for path in found):
+        joined = VtkFiles(names.names[0])
+        joined.members, found = names.names, [joined]
+        names = replace(names, names=found)
     ours = list(itertools.takewhile(_is_ours, names.names)) if len(found) > 1 else []
     skip_ours = 1 < len(found) > len(ours)
     paths = names.names[len(ours) :] if skip_ours else names.names
@@ -57,7 +67,8 @@ def scan_series(found: list[str], settings: ReadSettings) -> Series:
         steps = choice.steps(root) if choice.step_at is not None and not several else None
         placed = next(filter(None, (choice.placed(root, part) for part in choice.parts(root))))
         ghosts, decoding = ghost_cells(placed), placed.field.decoding
-    also = _further_missing(paths, choice)
+        on_mesh, is_series = mesh_under(placed), placed.field.is_series
+    also = Missing() if is_series else _further_missing(paths, choice)
 
     scanner = Scanner(choice, also, settings.fill, len(paths) if several else 1)
     files: list[Contents] = []
@@ -69,6 +80,8 @@ def scan_series(found: list[str], settings: ReadSettings) -> Series:
                     ours.append(path)
                 else:
                     files += _scan_file(root, scanner, files[:1], path == paths[-1], skipped)
+                    if on_mesh and path != paths[0]:
+                        _check_same_mesh(root, choice, on_mesh.mesh)
             advance()
     if skip_ours and ours:
         log.info("Left out, as written by ftr: %s", listing(map(base_name, ours)))
@@ -83,7 +96,19 @@ def scan_series(found: list[str], settings: ReadSettings) -> Series:
             f"{without_query(paths[0])} has no snapshots of '{choice.name}': '{choice.time.dim}' "
             "has length 0. Check that the run wrote its output."
         )
-    return Series(choice, files, steps or names, also, _in_words(decoding, also), ghosts)
+    return Series(choice, files, steps or names, also, _in_words(decoding, also), ghosts, on_mesh)
+
+
+def _check_same_mesh(root: Group, choice: Choice, first: Mesh) -> None:
+    placed = choice.placed(root, choice.parts(root)[0])
+    # In netCDF, the coordinates are compared instead.
+    if (
+        placed
+        and placed.field.is_series
+        and (own := mesh_under(placed))
+        and not same_sites(first, own.mesh)
+    ):
+        raise UnreadableError(CHANGING.format("it differs from the first file's"))
 
 
 def _is_ours(path: str) -> bool:

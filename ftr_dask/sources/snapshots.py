@@ -12,6 +12,7 @@ import xarray as xr
 from ftr_dask.engine.layout import CHUNK_VALUES
 from ftr_dask.field import roles
 from ftr_dask.field.decoding import Missing
+from ftr_dask.field.mesh import with_mesh
 from ftr_dask.field.origin import lazy
 from ftr_dask.field.plain import with_sound_references
 from ftr_dask.messages import InputError, listing, suggestion, warn
@@ -22,11 +23,12 @@ from ftr_dask.sources.contents.scan import Contents
 from ftr_dask.sources.reader import Reader
 from ftr_dask.sources.series import scan_series
 from ftr_dask.sources.timeline import Decisions, Timeline, assemble
+from ftr_dask.sources.together import on_shared_times
 
 
 def open_snapshots(
     source: paths.Sources,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     *,
     group: str | None = None,
     time_dim: str | None = None,
@@ -34,16 +36,19 @@ def open_snapshots(
     fill: float | None = None,
     exclude: Sequence[str] | str | None = None,
     missing: Sequence[float] | float | None = None,
-) -> xr.DataArray:
-    """Open a run's netCDF, HDF5 or zarr output as one lazy series of snapshots.
+    coordinates: Sequence[str] | str | None = None,
+) -> Any:
+    """Open a run's output as one lazy series of snapshots.
 
     Parameters
     ----------
     source
-        A path, folder, glob or fsspec URL, or a list of them. Files are ordered by their times,
-        and where a restart repeats times the later run wins.
+        netCDF, HDF5, zarr, VTK or XDMF, or an OpenFOAM case: a path, folder, glob or fsspec URL, or
+        a list of them. Files are ordered by their times, and where a restart repeats times the
+        later run wins.
     variable, group, time_dim
-        Needed only where the files leave more than one sensible choice.
+        Needed only where the files leave more than one sensible choice. A list of variables gives a
+        Dataset, at the times that they share.
     select
         What to take from each dimension: an index, a slice of indices, a label, or text such as
         ``"10:50:2"`` or, for coordinate values, ``"0.2..0.8"``.
@@ -53,23 +58,55 @@ def open_snapshots(
         Names or globs of files to leave out.
     missing
         Values that stand for missing data, though the files do not say so.
+    coordinates
+        Variables that hold a curvilinear grid's positions, if the field does not name them.
 
     Returns
     -------
-    xarray.DataArray
+    xarray.DataArray or xarray.Dataset
         Floating point, backed by dask, with dimensions (time, *space) under the source's names.
-        Missing values are NaN. Space dimensions of length 1 are dropped.
+        Missing values are NaN. Space dimensions of length 1 are dropped. On a mesh it is (time,
+        cell) or (time, point), with the coordinates x, y and z, and the scalar ``mesh`` that
+        carries the cells.
     """
-    options = {"variable": variable, "group": group, "time_dim": time_dim, "select": select}
+    options: dict[str, object] = {
+        "variable": variable,
+        "group": group,
+        "time_dim": time_dim,
+        "select": select,
+    }
+    options["coordinates"] = coordinates
     settings = checked(
         ReadSettings, options | {"fill": fill, "exclude": exclude, "missing": missing}
     )
     return read(source, settings)[0]
 
 
-def read(source: paths.Sources, settings: ReadSettings) -> tuple[xr.DataArray, Decisions]:
+def read(
+    source: paths.Sources, settings: ReadSettings
+) -> tuple[xr.DataArray | xr.Dataset, Decisions]:
     """The snapshots, and the decisions taken on the way to them."""
-    series = scan_series(paths.find_files(source, settings.exclude), settings)
+    found = paths.find_files(source, settings.exclude)
+    if not isinstance(names := settings.variable, list):
+        return _read_one(found, settings, None)
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"Name each variable once; given are: {listing(names)}.")
+    unused = set(settings.select)
+    each = [
+        _read_one(found, settings.model_copy(update={"variable": name}), unused) for name in names
+    ]
+    for dim in unused:
+        raise InputError(f"--select names '{dim}', which is no variable's dimension.")
+    return on_shared_times([q for q, _ in each]), each[0][1] | {
+        "variable": f"{listing(names)}, as given"
+    }
+
+
+def _read_one(
+    found: list[str], settings: ReadSettings, unused: set[str] | None
+) -> tuple[xr.DataArray, Decisions]:
+    """Of several variables, each takes the selections that apply to it out of `unused`."""
+    series = scan_series(found, settings)
     choice, files, first = series.choice, series.files, series.files[0]
     decisions = {"variable": f"{choice.name}, {choice.reason}"}
     if "/" in choice.location:
@@ -89,10 +126,18 @@ def read(source: paths.Sources, settings: ReadSettings) -> tuple[xr.DataArray, D
         settings.fill,
         first.blank,
         first.time_chunk,
+        [file.held for file in files],
+        [path for file in files for path in file.files],
     )
     timeline = assemble(files, series.names, partial(_difference, reader), decisions)
     time_dim = choice.time.dim or next(d for d in ("time", "time_") if d not in first.sizes)
-    timeline, window = _selected(timeline, time_dim, first, settings.select)
+    select, on_mesh = dict(settings.select), series.on_mesh
+    if unused is not None:
+        select = {
+            dim: part for dim, part in select.items() if dim in (*first.sizes, time_dim, "time")
+        }
+        unused -= set(select)
+    timeline, window = _selected(timeline, time_dim, first, select)
     reader = replace(reader, records=timeline.records, window=window)
     if not reader.dims:
         raise InputError(f"Only one point of '{choice.name}' is left. Select a larger box.")
@@ -114,6 +159,12 @@ def read(source: paths.Sources, settings: ReadSettings) -> tuple[xr.DataArray, D
     q.encoding["source"] = used[0] if len(used) == 1 else f"{used[0]} and {len(used) - 1} more"
     q.encoding["missing_rule"] = series.rule
     decisions["files"] = q.encoding["source"]
+    if on_mesh and q.sizes.get(on_mesh.dim) == on_mesh.mesh.count:
+        mesh = on_mesh.mesh.held_if_small()
+        q.attrs = {key: value for key, value in q.attrs.items() if key not in ("mesh", "location")}
+        named = q.drop_vars(on_mesh.dim, errors="ignore").rename({on_mesh.dim: mesh.location})
+        q = with_mesh(named, mesh)
+        decisions["mesh"] = f"{mesh.count} {mesh.location}s hold the values"
     return with_sound_references(q), decisions
 
 

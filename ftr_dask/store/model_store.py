@@ -1,30 +1,28 @@
-"""The model store: one zarr group that plain xarray reads. docs/format.md describes it."""
+"""Open a model store: one zarr group that plain xarray reads. docs/format.md describes it."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 
-from ftr_dask import __version__
-from ftr_dask.engine.layout import CHUNK_VALUES, Regions, contiguous_shape
+from ftr_dask.engine.scratch import digest
+from ftr_dask.field.mesh import Mesh, with_mesh
+from ftr_dask.kernels.front import Front
+from ftr_dask.kernels.mesh.cells import Cells, checked_cells
 from ftr_dask.messages import InputError
-from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import anchored, is_url, without_query
 from ftr_dask.sources.access.zarr_keys import store_of, stored_chunks
 from ftr_dask.sources.formats.diagnosis import cause_of
+from ftr_dask.store.model_writing import FORMAT_VERSION
 from ftr_dask.store.outputs import Output, local_path
-from ftr_dask.store.zarr_writing import marked_attrs, plain, quiet, write_zarr
-
-FORMAT_VERSION = 1
-_OURS = ["modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set"]
-_OURS += ["mode", "rank", "phi", "diagnostics"]
-_MOST_COORDINATE_VALUES = 2**24
+from ftr_dask.store.zarr_writing import marked_attrs, quiet
 
 
 @dataclass(frozen=True)
@@ -34,13 +32,38 @@ class Stored:
     path: str
     root: xr.Dataset
     names: dict[str, str]
-    modes: "StoredModes"
+    modes: "StoredArray"
 
     def __contains__(self, name: str) -> bool:
-        return self.names[name] in self.root
+        return self.names.get(name) in self.root
 
     def __getitem__(self, name: str) -> xr.DataArray:
         return self.root[self.names[name]]
+
+    @property
+    def front(self) -> Front | None:
+        """f of one variable, or None for POD."""
+        return Front(self["phi"].values, self["front"].values) if "front" in self else None
+
+    def variables(self) -> "dict[str, Stored]":
+        """Each of several variables as if it were alone, in the user's order; or else nothing."""
+        if "variable" not in self:
+            return {}
+        shared = {key: value for key, value in self.root.attrs.items() if key != "variables"}
+        views = {}
+        for k, name in enumerate(self["variable"].values.tolist()):
+            root, own = (
+                self.root.isel({self.names["variable"]: k}, drop=True),
+                self.root.attrs["variables"][name],
+            )
+            root.attrs = shared | own | {"lead": shared["variable"]}
+            views[name] = replace(
+                self, root=root, names=self.names | {"diagnostics": own["diagnostics"]}
+            )
+        return views
+
+    def lead(self) -> "Stored":
+        return self.variables().get(self.root.attrs["variable"], self)
 
     def diagnostics(self) -> xr.Dataset:
         with quiet():
@@ -56,73 +79,8 @@ def model_output(path: str | os.PathLike, overwrite: bool) -> Output:
     return Output(local_path(path, "model"), "model", is_model, overwrite)
 
 
-def clean_coordinates(q: xr.DataArray) -> dict[Any, xr.Variable]:
-    """The coordinates of `q` (time, *space) that a model keeps, with no stale encoding."""
-    coords = {}
-    for name, coord in q.coords.items():
-        if (q.dims[0] in coord.dims and coord.ndim > 1) or coord.size > _MOST_COORDINATE_VALUES:
-            continue
-        keys = ("units", "calendar") if coord.dtype.kind in "MO" else ()
-        encoding = {key: coord.encoding[key] for key in keys if key in coord.encoding}
-        attrs = {
-            k: v
-            for k, v in plain(coord.attrs).items()
-            if k not in ("bounds", "_FillValue", *encoding)
-        }
-        values = (
-            coord.values.astype(coord.dtype.newbyteorder("="))
-            if coord.dtype.kind in "iuf"
-            else coord.values
-        )
-        coords[name] = xr.Variable(coord.dims, values, attrs, encoding)
-    return coords
-
-
-class EmptyModes(NamedTuple):
-    """The path of the modes' zarr array, and its chunks in space."""
-
-    array: str
-    regions: Regions
-
-
-def create(
-    path: Path,
-    q: xr.DataArray,
-    dtype: np.dtype,
-    small: dict[str, xr.Variable],
-    attrs: dict[str, Any],
-    diagnostics: xr.Dataset,
-) -> EmptyModes:
-    """Write all but the modes' values.
-
-    `small` has the other arrays under our names; ``time`` stands for the source's dimension.
-    """
-    taken = {*map(str, q.dims), *map(str, q.coords)}
-    names = {
-        name: next(n for k in range(9) if (n := name + "_" * k) not in taken) for name in _OURS
-    }
-    rank, shape = attrs["rank"], q.shape[1:]
-    regions = Regions(shape, contiguous_shape(shape, max(CHUNK_VALUES // rank, 1)))
-    modes = da.empty((rank, *shape), chunks=(rank, *regions.step), dtype=dtype)
-    variables = {names["modes"]: xr.Variable((names["mode"], *q.dims[1:]), modes)}
-    variables[names["modes"]].encoding["fill_value"] = np.nan
-    for name, v in small.items():
-        variables[names[name]] = xr.Variable(
-            [names.get(str(d), q.dims[0]) for d in v.dims], v.values
-        )
-    coords = clean_coordinates(q)
-    for coord in coords.values():
-        # xarray refuses to open a store in which such units do not decode.
-        if coord.dtype.kind in "iuf" and " since " in str(coord.attrs.get("units")):
-            coord.attrs["source_units"] = coord.attrs.pop("units")
-    ours = {"format_version": FORMAT_VERSION, OUR_MARK: __version__, "names": names}
-    write_zarr(xr.Dataset(variables, coords, plain(ours | attrs)), path, compute=False)
-    write_zarr(diagnostics, path, group=names["diagnostics"], mode="a")
-    return EmptyModes(str(path / names["modes"]), regions)
-
-
-class StoredModes:
-    """The stored modes, which raise an error rather than give another model's, or damage."""
+class StoredArray:
+    """A large stored array, which raises an error rather than give another model's, or damage."""
 
     def __init__(self, path: str, array: zarr.Array) -> None:
         self.path, self.array = path, array
@@ -163,20 +121,39 @@ def open_store(path: str | os.PathLike) -> Stored:
             durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
             root = xr.open_zarr(group.store, chunks=None, decode_timedelta=durations)
             names = root.attrs["names"]
-            modes = StoredModes(where, cast(zarr.Array, group[names["modes"]]))
+            modes = StoredArray(where, cast(zarr.Array, group[names["modes"]]))
             for name, variable in root.variables.items():
-                if name == names["modes"]:
-                    meta = np.empty((0,) * modes.ndim, modes.dtype)
-                    variable.data = da.from_array(modes, modes.chunks, False, meta=meta)
+                if name in (names["modes"], names.get("weights")):
+                    large = StoredArray(where, cast(zarr.Array, group[str(name)]))
+                    meta = np.empty((0,) * large.ndim, large.dtype)
+                    variable.data = da.from_array(large, large.chunks, False, meta=meta)
                 else:
                     variable.load()
                 if "source_units" in variable.attrs:
                     variable.attrs["units"] = variable.attrs.pop("source_units")
+            if location := root.attrs.get("mesh_location"):
+                mesh = _stored_mesh(where, group, names["mesh"], location, modes.shape[1])
+                root = root.assign_coords(with_mesh(root[names["modes"]], mesh).coords)
     except InputError:
         raise
     except Exception as error:  # damage shows in many ways
         raise damaged(path, error) from error
     return Stored(where, root, names, modes)
+
+
+def _stored_mesh(where: str, root: zarr.Group, name: str, location: str, count: int) -> Mesh:
+    arrays = [cast(zarr.Array, root[f"{name}/{part}"]) for part in Cells._fields]
+    parts = [StoredArray(where, array) for array in arrays]
+    key, nbytes = digest(where, parts[0].written), sum(array.nbytes for array in arrays)
+    return Mesh(location, count, key, nbytes, partial(_read_cells, where, parts)).held_if_small()
+
+
+def _read_cells(where: str, parts: list[StoredArray]) -> Cells:
+    values = [part[...] for part in parts]
+    try:
+        return checked_cells(*values)
+    except ValueError as error:
+        raise damaged(where, f"of its mesh, {error}") from None
 
 
 def _absolute(path: str) -> str:

@@ -32,6 +32,7 @@ class Output:
     kind: str
     is_ours: Callable[[Path], bool]
     overwrite: bool
+    companion: "Output | None" = None  # that holds its values
 
     def check(self) -> None:
         """Refuse a place that is taken or that cannot be written."""

@@ -1,21 +1,16 @@
-"""A whole job: a data set, the fit's settings, a cluster and the outputs."""
+"""Check, plan and run a workflow."""
 
 import itertools
 from contextlib import ExitStack
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, Literal
 
-import pydantic
 import xarray as xr
 
 from ftr_dask import cases
 from ftr_dask.cases.stand_in_flame import flame_frame
 from ftr_dask.cluster.connect import connected, planned_resources
-from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.workers import current_resources
 from ftr_dask.engine.scratch import scratch_path
-from ftr_dask.fitting.jobs.job import Destination, Job, prepare
+from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import front_transport
@@ -23,84 +18,11 @@ from ftr_dask.messages import InputError, log, suggestion, warn
 from ftr_dask.model.export import export
 from ftr_dask.model.model import Model
 from ftr_dask.report.page import report_output, write_report
-from ftr_dask.settings import FitSettings, GridSettings, Settings, checked
+from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.sources.snapshots import open_snapshots, read
-from ftr_dask.store.export import is_netcdf, reconstruction_output
+from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
 from ftr_dask.store.outputs import Output, local_path
-from ftr_dask.workflow.catalog import Entry, Version, anchor, find_entry
-from ftr_dask.workflow.yaml_file import read_settings
-
-
-class WorkflowFit(FitSettings):
-    """`level_set` and `front` take a built-in case's own, in place of the computed ones."""
-
-    level_set: Literal["distance", "paraboloid"] | None = None
-    front: Literal["analytic"] | None = None
-
-
-class Outputs(Settings):
-    model: str
-    reconstruction: str | None = None
-    report: str | None = None
-    scratch: str | None = None
-    overwrite: bool = False
-
-
-class _WorkflowFile(Settings):
-    version: Version = 1
-    description: str = ""
-    catalog: str | None = None
-    dataset: str | None = None
-    source: Entry | None = None
-    fit: WorkflowFit = WorkflowFit()
-    cluster: ClusterSettings = ClusterSettings()
-    outputs: Outputs
-
-    @pydantic.model_validator(mode="after")
-    def _one_source(self) -> "_WorkflowFile":
-        if (self.dataset is None) == (self.source is None):
-            raise ValueError("give either 'dataset', a name in the catalog, or 'source', an entry")
-        return self
-
-
-@dataclass(frozen=True)
-class Workflow:
-    entry: Entry
-    fit: WorkflowFit
-    cluster: ClusterSettings
-    outputs: Outputs
-
-
-def read_workflow(
-    description: Path | dict[str, Any], cluster_flags: dict[str, Any], output_flags: dict[str, Any]
-) -> Workflow:
-    """Validate a workflow file, or the content of one. Flags that are set override it."""
-    if isinstance(description, Path):
-        file, folder = read_settings(_WorkflowFile, description), description.absolute().parent
-    else:
-        file, folder = checked(_WorkflowFile, description), Path()
-    if file.source is not None:
-        entry = file.source.anchored(folder)
-    else:
-        near = [place / "data_catalog.yaml" for place in (folder, folder.parent)]
-        catalog = (
-            anchor(file.catalog, folder)
-            if file.catalog
-            else next(filter(Path.exists, near), near[0])
-        )
-        entry = find_entry(Path(catalog), file.dataset or "")
-    cluster = file.cluster
-    if cluster.scheduler_file:
-        cluster = cluster.model_copy(
-            update={"scheduler_file": anchor(cluster.scheduler_file, folder)}
-        )
-    outputs = {k: anchor(v, folder) if isinstance(v, str) else v for k, v in file.outputs}
-    return Workflow(
-        entry,
-        file.fit,
-        checked(ClusterSettings, cluster.overridden(cluster_flags)),
-        checked(Outputs, outputs | {key: value for key, value in output_flags.items() if value}),
-    )
+from ftr_dask.workflow.definition import Workflow
 
 
 def dry_run(workflow: Workflow) -> tuple[Job, Plan]:
@@ -132,7 +54,7 @@ def run(workflow: Workflow) -> Model:
         cluster.enter_context(connected(workflow.cluster))
         model = execute(job, front_transport)
         if target:
-            if is_netcdf(target.path):
+            if not is_zarr_name(target.path):
                 cluster.close()  # this process writes the file alone
             export(model, target)
     if outputs.report:
@@ -162,9 +84,14 @@ def _checked_job(workflow: Workflow) -> Job:
     for extra in extras:
         extra.check()
     if entry.case is None:
-        q, decisions = read(entry.path, entry)
+        named = entry.model_copy(
+            update={"coordinates": workflow.fit.coordinates or entry.coordinates}
+        )
+        q, decisions = read(entry.path, named)
         for subject, decision in decisions.items():
             log.info("%s: %s.", subject.capitalize(), decision)
+        if extras and extras[0].kind == "reconstruction":
+            check_exportable(q, extras[0].path)
         return _job(workflow, q)
     if entry.case == "flame":
         return _job(workflow, flame_frame(**entry.arguments))
@@ -172,7 +99,7 @@ def _checked_job(workflow: Workflow) -> Job:
     return _job(workflow, case["q"], case)
 
 
-def _job(workflow: Workflow, q: xr.DataArray, case: xr.Dataset | None = None) -> Job:
+def _job(workflow: Workflow, q: xr.DataArray | xr.Dataset, case: xr.Dataset | None = None) -> Job:
     fit, outputs = workflow.fit, workflow.outputs
     if case is None and (fit.level_set or fit.front):
         raise InputError("fit.level_set and fit.front need a case in closed form. Remove them.")
@@ -187,8 +114,10 @@ def _job(workflow: Workflow, q: xr.DataArray, case: xr.Dataset | None = None) ->
         q,
         checked(FitSettings, settings),
         Destination(outputs.model, outputs.overwrite, outputs.scratch),
-        level_set=case[fit.level_set] if case and fit.level_set else None,
-        front=cases.tanh_front(case.attrs["width"]) if case and fit.front else None,
+        Own(
+            case[fit.level_set] if case and fit.level_set else None,
+            cases.tanh_front(case.attrs["width"]) if case and fit.front else None,
+        ),
     )
 
 

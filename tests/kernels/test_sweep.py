@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from ftr_dask.kernels.companions import Companions
 from ftr_dask.kernels.sweep import Shape, sweep, unpack
 
 
@@ -24,4 +25,33 @@ def test_a_sweep_lowers_the_cost_and_its_sums_equal_numpy():
     np.testing.assert_allclose(sums["gradient"], slope * residual @ v, atol=1e-12)
     np.testing.assert_allclose(
         unpack(sums["normal"], 3), np.einsum("tp,pi,pj->tij", slope**2, v, v)
+    )
+
+
+def test_the_sums_with_weights_and_a_further_variable_equal_numpy():
+    rng, knots = np.random.default_rng(1), np.linspace(-4, 4, 33)
+    shapes = np.array([(1 + np.tanh(knots)) / 2, np.exp(-(knots**2))])
+    a, truth, w = rng.standard_normal((25, 3)), rng.normal(0, 5, (50, 3)), rng.random(50)
+
+    def fields(v):
+        return np.array([np.interp(a @ v.T + 16, range(33), shape) for shape in shapes])
+
+    q, start = (
+        fields(truth) + rng.normal(0, 0.01, (2, 25, 50)),
+        truth + rng.normal(0, 1, truth.shape),
+    )
+    pulse = Companions(q[1:], shapes[1:], np.array([0.7]))
+    v, sums = sweep(q[0], (0, 1), a, start[None], start, Shape(shapes[0], -16, 8), 1e-8, w, pulse)
+    residual, say = q - fields(v), np.array([1, 0.7])
+    slope = np.pad(np.diff(shapes), [(0, 0), (1, 1)])[:, (a @ v.T + 17).clip(0, 33).astype(int)]
+    np.testing.assert_allclose([sums.cost, *sums.companion_costs], (residual**2 @ w).sum(1))
+    assert sums.companion_costs[0] < 0.1 * ((q - fields(start))[1] ** 2 @ w).sum()
+    np.testing.assert_allclose(
+        sums.gradient, np.einsum("k,ktp,ktp,p,pi->ti", say, slope, residual, w, v), atol=1e-9
+    )
+    np.testing.assert_allclose(
+        unpack(sums.normal, 3), np.einsum("k,ktp,p,pi,pj->tij", say, slope**2, w, v, v)
+    )
+    np.testing.assert_allclose(
+        sums.companion_hats[0].sum(0)[[0, 3]], [25 * w.sum(), (residual[1] @ w).sum()]
     )

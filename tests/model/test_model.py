@@ -10,11 +10,11 @@ import xarray as xr
 
 import ftr_dask as ftr
 from ftr_dask.fitting import pipeline
+from ftr_dask.model import expansion
 from ftr_dask.model import export as reconstruction
-from ftr_dask.model import transform
 from ftr_dask.model.export import export
 from ftr_dask.report import figures
-from ftr_dask.store import model_store
+from ftr_dask.store import model_writing
 from ftr_dask.store.export import reconstruction_output
 from tests.helpers import blob, error
 
@@ -113,7 +113,7 @@ def test_names_that_collide_with_ours(names, suffix, tmp_path):
 
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 def test_a_reconstruction_in_many_chunks_equals_numpy(suffix, tmp_path, monkeypatch):
-    monkeypatch.setattr(model_store, "CHUNK_VALUES", 4 * 25)
+    monkeypatch.setattr(model_writing, "CHUNK_VALUES", 4 * 25)
     for name, value in {"_ZARR_VALUES": 60, "_NETCDF_VALUES": 40, "_CHUNKS_AN_ITEM": 2}.items():
         monkeypatch.setattr(reconstruction, name, value)
     q = blob().where(blob()["y"] > 0.1).transpose("x", "time", "y")[:, :, :8]
@@ -126,8 +126,8 @@ def test_a_reconstruction_in_many_chunks_equals_numpy(suffix, tmp_path, monkeypa
 
 
 def test_a_model_of_many_chunks_reconstructs_without_a_warning(monkeypatch):
-    monkeypatch.setattr(model_store, "CHUNK_VALUES", 40)
-    monkeypatch.setattr(transform, "CHUNK_VALUES", 20)
+    monkeypatch.setattr(model_writing, "CHUNK_VALUES", 40)
+    monkeypatch.setattr(expansion, "CHUNK_VALUES", 20)
     model = ftr.pod(blob(), rank=2)
     with warnings.catch_warnings(action="error"):
         assert model.reconstruct().data.npartitions > 500

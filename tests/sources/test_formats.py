@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import ftr_dask as ftr
 from ftr_dask.cli import main
 from ftr_dask.model.export import export
-from ftr_dask.sources.formats.registry import open_file
+from ftr_dask.sources.contents.registry import open_file
 from ftr_dask.store.export import reconstruction_output
 from tests.helpers import ftr_command
 from tests.sources.writers import (

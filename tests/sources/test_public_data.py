@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import ftr_dask as ftr
+from ftr_dask.field.mesh import mesh_of
 from ftr_dask.model.export import export
 from ftr_dask.store.export import reconstruction_output
 from tests.helpers import error, truncated
@@ -73,3 +74,48 @@ def test_corrosion(public_data, method, limit):
 def test_poor_cases_are_no_worse_than_pod(public_data, name, variable):
     q = ftr.open_snapshots(public_data / "fronts" / f"{name}.nc", variable).load()
     assert error(ftr.fit(q, rank=5).reconstruct(), q) <= error(truncated(q, 5), q)
+
+
+@pytest.mark.parametrize(
+    ("name", "variable", "shape", "pod"),
+    [
+        ("dambreak_foam", "p_rgh", (51, 2268), 0.2900),
+        ("dambreak_foam", "U", (51, 2268, 3), 0.4430),
+        ("dambreak_vtk/dambreak.vtm.series", "alpha.water", (26, 2268), 0.2456),
+        ("flame_sweep/phi_0.7", "T", (41, 2450), 0.1181),
+        ("flame_species", "Qdot", (40, 2600), 0.6095),
+        ("kpp_xdmf/kpp.xdmf", None, (41, 8583), 0.1436),
+        ("kpp_pvd/kpp.pvd", None, (11, 1443), 0.0968),
+        ("flood_dflowfm_ugrid.nc", "Mesh2D_waterdepth", (40, 11987), 0.0457),
+        ("runup_anuga.sww", None, (51, 2500), 0.0421),
+    ],
+)
+def test_meshes_give_the_values_that_other_readers_do(public_data, name, variable, shape, pod):
+    q = ftr.open_snapshots(public_data / "meshes" / name, variable).load()
+    q = q - q.z if name.endswith("sww") else q
+    assert q.shape == shape and mesh_of(q).count == shape[1]
+    assert error(truncated(q, 5), q) == pytest.approx(pod, abs=6e-5)
+
+
+def test_an_adaptive_mesh_is_refused(public_data):
+    with pytest.raises(ftr.InputError, match="mesh changes in time"):
+        ftr.open_snapshots(public_data / "meshes" / "dambreak3d_adaptive")
+
+
+@pytest.mark.parametrize(
+    ("name", "rank", "gains"),
+    [
+        ("kpp_xdmf", 5, {"u": 500}),
+        ("flame_sweep/phi_0.9", 5, {"b": 100}),
+        ("flame_species", 5, {"CH4": 30}),
+        ("dambreak_foam", 10, {"alpha.water": 4}),
+        ("flame_species", 5, {"CH4": 20, "O2": 20, "CO2": 20, "H2O": 20, "T": 4}),
+    ],
+)
+def test_gains_over_pod_on_meshes(public_data, name, rank, gains):
+    data = ftr.open_snapshots(public_data / "meshes" / name, list(gains)).load()
+    out = ftr.fit(data, rank=rank).reconstruct()
+    for variable, gain in gains.items():
+        assert gain * error(out[variable], data[variable]) <= error(
+            truncated(data[variable], rank), data[variable]
+        )

@@ -3,56 +3,77 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import dask.array as da
 import numpy as np
+import xarray as xr
 
 from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.domains.points import Points
+from ftr_dask.field.domains.weights import Weights
 from ftr_dask.field.field import Field
-from ftr_dask.field.points import Points
 from ftr_dask.kernels.geometry import Geometry
 from ftr_dask.settings import GridSettings
+
+
+class Lengths(NamedTuple):
+    """The length of a typical cell, and |φ| where there is no front."""
+
+    unit: float
+    frontless: float
 
 
 @dataclass(frozen=True)
 class Metric:
     """How distances are measured: ``distance(snapshot, threshold=…)`` gives a whole snapshot's.
 
-    `unit` is the length of a typical cell, and `frontless` is |φ| where there is no front. `key`
-    hashes all that distances depend on, and the `settings` give this metric again with no guess.
-    `boxes` is the rectilinear grid, if a snapshot can also be measured box by box.
+    `key` hashes all that distances depend on, and the `settings` give this metric again with no
+    guess. `boxes` is the rectilinear grid, if a snapshot can also be measured box by box. A worker
+    keeps `resident_bytes` for it, and `lengths` may need one.
     """
 
     distance: Callable[..., np.ndarray]
-    unit: float
-    frontless: float
+    lengths: Callable[[], Lengths]
     key: str
     settings: GridSettings
     description: str
     boxes: Geometry | None = None
+    resident_bytes: int = 0
 
 
 @dataclass(frozen=True)
 class View:
-    """The points that pictures show: all combinations of the indices `nodes`, listed by axis."""
+    """A picture's pixels: the flat index of the point that each shows, or −1; and its `axes`."""
 
-    nodes: list[np.ndarray]
+    pixels: np.ndarray
+    axes: xr.Dataset
     is_line: bool
 
 
 @dataclass(frozen=True)
 class Domain(ABC):
-    """The points of a `field`, of which some may be `masked`."""
+    """The points of a `field`, of which some may be `masked`, with any `weights`."""
 
     field: Field
     masked: bool = False
+    weights: Weights | None = None
 
     def points(self, tiles: Tiles) -> Points:
         """An array over this domain as the matrix that the SVD and the refinement see."""
-        return Points(tiles, self.masked)
+        return Points(tiles, self.masked, self.weights)
 
     @abstractmethod
     def metric(self, settings: GridSettings) -> Metric:
         """How to measure distances here."""
+
+    @abstractmethod
+    def volumes(self, settings: GridSettings) -> da.Array:
+        """The length, area or volume that each point stands for."""
+
+    @abstractmethod
+    def unevenness(self, settings: GridSettings) -> float:
+        """How many times larger the largest cell is than the smallest."""
 
     @abstractmethod
     def view(self, q: Points, side: int) -> View:

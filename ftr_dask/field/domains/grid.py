@@ -1,18 +1,24 @@
 """A rectilinear grid as a domain, with its geometry from a field's coordinates and the settings."""
 
+import math
+import operator
 import re
-from functools import partial
+from collections.abc import Iterator
+from functools import partial, reduce
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ftr_dask.engine.layout import snapshot_chunks
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
-from ftr_dask.field.domains.domain import Domain, Metric, View
+from ftr_dask.field.domains.domain import Domain, Lengths, Metric, View
+from ftr_dask.field.domains.points import Points
 from ftr_dask.field.domains.seam import period_of
+from ftr_dask.field.domains.unstructured import curvilinear, mesh_metric
 from ftr_dask.field.field import Field
-from ftr_dask.field.points import Points
 from ftr_dask.kernels.distance import snapshot_distance
 from ftr_dask.kernels.geometry import Geometry
 from ftr_dask.messages import InputError, listing, suggestion, warn
@@ -23,7 +29,53 @@ class Grid(Domain):
     """One to three axes, in any order, direction and spacing."""
 
     def metric(self, settings: GridSettings) -> Metric:
+        if settings.coordinates:
+            return mesh_metric(curvilinear(self.field.array[0], settings), settings)
         return _metric(self.field, settings)
+
+    def volumes(self, settings: GridSettings) -> da.Array:
+        if settings.coordinates:
+            mesh = curvilinear(self.field.array[0], settings)
+            return mesh.lazy(operator.attrgetter("volumes")).reshape(self.field.shape)
+        q, live = (
+            self.field.array,
+            [dim for dim in self.field.dims if self.field.array.sizes[dim] > 1],
+        )
+        if not settings.spacing and (
+            bare := [dim for dim in live if positions_along(q, dim) is None]
+        ):
+            raise InputError(
+                f"The cells' sizes are not known, as {listing(bare)} has no ordered coordinate. "
+                "For a curvilinear grid name its coordinates with --coordinates, or give the "
+                "weights."
+            )
+        chunks = snapshot_chunks(q.shape)[1:]
+        widths = [da.from_array(w, n) for w, n in zip(self._widths(settings), chunks)]
+        return reduce(lambda outer, inner: outer[..., None] * inner, widths)
+
+    def unevenness(self, settings: GridSettings) -> float:
+        if settings.coordinates:
+            return curvilinear(self.field.array[0], settings).ask(operator.attrgetter("unevenness"))
+        return math.prod(w.max() / w[w > 1e-9 * w.max()].min() for w in self._widths(settings))
+
+    def _widths(self, settings: GridSettings) -> Iterator[np.ndarray]:
+        """From halfway to the last point to halfway to the next, and narrower toward the poles."""
+        spaced = (
+            settings.spacing
+            if isinstance(settings.spacing, dict)
+            else self.field.dims * bool(settings.spacing)
+        )
+        for dim, n in zip(self.field.dims, self.field.shape):
+            x = None if n == 1 or dim in spaced else positions_along(self.field.array, dim)
+            if x is None:
+                yield np.ones(n)
+                continue
+            steps = abs(np.diff(x.values))
+            if (gap := _dateline_gap(x)) is not None:
+                steps[gap] = np.median(steps)
+            widths = np.convolve(np.pad(steps, 1, "edge"), [0.5, 0.5], "valid")
+            is_latitude = re.fullmatch(r"deg\w*?_?n(orth)?", str(x.attrs.get("units")).lower())
+            yield widths * np.cos(np.radians(x.values)).clip(0) if is_latitude else widths
 
     def view(self, q: Points, side: int) -> View:
         """In 3D, the plane in which most happens."""
@@ -35,13 +87,13 @@ class Grid(Domain):
             activity = np.split(planes, np.cumsum(shape)[:-1])
             axis = max(live, key=lambda axis: activity[axis].max() * shape[axis])
             nodes[axis] = activity[axis].argmax(0, keepdims=True)
-        return View(nodes, len(live) == 1)
+        axes = xr.Dataset({f"nodes_{k}": (f"axis_{k}", taken) for k, taken in enumerate(nodes)})
+        return View(np.ravel_multi_index(np.ix_(*nodes), shape), axes, len(live) == 1)
 
 
 def _activity(q: Points, slab: int) -> np.ndarray:
     """The variation in time, summed over each plane of each axis in turn."""
-    shape, values = q.layout.regions.shape, q.read(slab)
-    change = (values.max(0) - values.min(0)).astype(float) ** 2
+    shape, change = q.layout.regions.shape, q.variation(slab)
     places = np.unravel_index(q.indices(slab), shape)
     return np.concatenate([np.bincount(at, change, n) for at, n in zip(places, shape)], dtype=float)
 
@@ -64,14 +116,17 @@ def _metric(field: Field, settings: GridSettings) -> Metric:
             )
 
     live = [dim for dim, n in sizes.items() if n > 1]
-    own = {dim: _positions(field.array, dim) for dim in live}
+    own = {dim: positions_along(field.array, dim) for dim in live}
     needed = [dim for dim in live if dim not in spacing]
     obstacle = _obstacle({dim: own[dim] for dim in needed})
     if obstacle and spacing:
         raise InputError(f"{obstacle}. Give --spacing for each of {listing(live)}.")
     description = f"in cells: {obstacle}" if obstacle else "in the coordinates' units"
     if obstacle:
-        warn(f"Distances are measured {description}. Give --spacing to set the size of a cell.")
+        warn(
+            f"Distances are measured {description}. Give --spacing to set the size of a cell, or "
+            "name a curvilinear grid's positions with --coordinates."
+        )
         spacing = dict.fromkeys(live, 1.0)
     elif spacing:
         description = "with spacing " + listing(f"{d}={step:g}" for d, step in spacing.items())
@@ -100,10 +155,11 @@ def _metric(field: Field, settings: GridSettings) -> Metric:
     description += "".join(f"; the ends of {dim} are joined across the dateline" for dim in gaps)
     distance = partial(snapshot_distance, geometry=geometry)
     key = digest(*geometry.axes, geometry.periods, unit, geometry.gaps)
-    return Metric(distance, unit, geometry.frontless, key, settled, description, geometry)
+    lengths = partial(Lengths, unit, geometry.frontless)
+    return Metric(distance, lengths, key, settled, description, geometry)
 
 
-def _positions(q: xr.DataArray, dim: str) -> xr.Variable | None:
+def positions_along(q: xr.DataArray, dim: str) -> xr.Variable | None:
     """The float64 positions along a dimension, if a coordinate gives them in strict order."""
     along = [k for k, v in q.coords.items() if v.dims == (dim,) and v.dtype.kind in "iuf"]
     along = [dim] if dim in along else [name for name in along if roles.compass(name)] or along
@@ -145,8 +201,3 @@ def _obstacle(positions: dict[str, xr.Variable | None]) -> str:
     if len(set(units.values()) - {""}) > 1:
         return f"the axes' units differ ({listing(f'{d}: {u}' for d, u in units.items() if u)})"
     return ""
-
-
-def domain_of(field: Field) -> Domain:
-    """The domain that `field` lies on."""
-    return Grid(field)

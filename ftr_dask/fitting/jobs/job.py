@@ -1,51 +1,26 @@
 """What to fit and where to put it, with all that can be refused before the data is read."""
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
 from ftr_dask.cluster.workers import Resources
 from ftr_dask.field.alignment import on_grid
 from ftr_dask.field.domains.domain import Metric
-from ftr_dask.field.domains.grid import domain_of
-from ftr_dask.field.field import Field, as_field
-from ftr_dask.fitting.jobs.plan import Plan, make_plan
-from ftr_dask.kernels.front import Front, tabulate
+from ftr_dask.field.domains.kinds import domain_of
+from ftr_dask.field.field import Field
+from ftr_dask.field.mesh import mesh_of
+from ftr_dask.fitting.jobs.own_front import OwnFront, own_front
+from ftr_dask.fitting.jobs.plan import Demands, Plan, make_plan
+from ftr_dask.fitting.jobs.variables import fields_of, weights_of
 from ftr_dask.messages import InputError
 from ftr_dask.settings import FitSettings
 from ftr_dask.store.model_store import model_output
 from ftr_dask.store.outputs import Output, local_path
-
-OwnFront = Callable[[np.ndarray], np.ndarray] | xr.DataArray
-
-
-def own_front(front: OwnFront, reach: float) -> Front:
-    """The user's f as a table. A function is sampled for |φ| up to `reach`."""
-    remedy = "Give a function of a NumPy array, or a 1D DataArray of f with φ as its coordinate."
-    if isinstance(front, xr.DataArray):
-        if front.ndim != 1 or front.size < 2 or front.dims[0] not in front.coords:
-            raise InputError(f"front does not list f over its support points. {remedy}")
-        front = front.sortby(front.dims[0])
-        table = Front(front[front.dims[0]].values.astype(float), front.values.astype(float))
-    elif callable(front):
-        try:
-            with np.errstate(all="ignore"):
-                table = tabulate(front, -reach, reach)
-        except (TypeError, ValueError, IndexError) as error:
-            raise InputError(f"front fails on an array of φ ({error}). {remedy}") from error
-    else:
-        raise InputError(f"front is a {type(front).__name__}. {remedy}")
-    if not (np.isfinite(table.values).all() and (np.diff(table.support) > 0).all()):
-        raise InputError(
-            f"front must give one finite value for each φ from {-reach:g} to {reach:g}. "
-            "Clip its argument where it overflows."
-        )
-    return table
-
 
 PathLike = str | os.PathLike
 
@@ -60,50 +35,83 @@ class Destination:
 
 
 @dataclass(frozen=True)
-class Job:
-    """What to fit and where to put it. `metric` is None where no distance is needed."""
+class Own:
+    """What the user gives in place of what a fit would work out."""
 
-    field: Field
+    level_set: xr.DataArray | None = None
+    front: OwnFront | None = None
+    weights: xr.DataArray | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to fit and where to put it. `metric` is None where no distance is needed.
+
+    The first of the `fields` leads. For a Dataset, `names` has them in the user's order.
+    """
+
+    fields: list[Field]
+    names: list[str]
     dims: list[str]
     method: str
     settings: FitSettings
     metric: Metric | None
-    level_set: xr.DataArray | None
-    front: OwnFront | None
+    weights: da.Array | None
+    own: Own
     output: Output | None
     scratch: Path | None
 
+    @property
+    def field(self) -> Field:
+        return self.fields[0]
+
     def plan(self, resources: Resources) -> Plan:
-        field = self.field
-        chunk = field.origin.time_chunk if field.origin else 1
-        plan = make_plan(
-            field.array.shape, field.dtype, self.method, self.settings, resources, chunk
+        field, mesh = self.field, mesh_of(self.field.array)
+        whole = bool(mesh or (self.metric and not self.metric.boxes))
+        demands = Demands(
+            time_chunk=field.origin.time_chunk if field.origin else 1,
+            is_remote=bool(field.origin and field.origin.is_remote),
+            widths=sum(other.dtype.itemsize for other in self.fields) / field.dtype.itemsize,
+            whole_snapshots=whole,
+            resident_bytes=self.metric.resident_bytes
+            if self.metric
+            else mesh.nbytes
+            if mesh
+            else 0,
         )
-        return replace(plan, is_remote=bool(field.origin and field.origin.is_remote))
+        return make_plan(
+            field.array.shape, field.dtype, self.method, self.settings, resources, demands
+        )
 
     def attrs(self, plan: Plan) -> dict[str, object]:
         """The settings as they were applied, for the model's attributes."""
-        given = self.settings.model_dump(by_alias=True, exclude={"rank", "threshold"})
-        applied = {"method": self.method, "svd": plan.svd, "sweeps": plan.sweeps, "dims": self.dims}
-        own = {"own_level_set": self.level_set is not None, "own_front": self.front is not None}
-        if self.metric is None:
-            return given | applied | own
-        distances = self.metric.settings.model_dump() | {"distances": self.metric.description}
-        return given | applied | own | distances
+        attrs = self.settings.model_dump(
+            by_alias=True, exclude={"rank", "threshold", "lead", "weights"}
+        )
+        attrs |= {"method": self.method, "svd": plan.svd, "sweeps": plan.sweeps, "dims": self.dims}
+        attrs["own_level_set"] = self.own.level_set is not None
+        attrs["own_front"] = self.own.front is not None
+        if self.metric:
+            attrs |= self.metric.settings.model_dump() | {"distances": self.metric.description}
+        if positions := attrs.pop("coordinates"):  # xarray has its own use for that name
+            attrs["positions"] = positions
+        if self.weights is not None:
+            attrs["weights"] = self.settings.weights or "own"
+        return attrs
 
 
 def prepare(
-    q: xr.DataArray,
+    q: xr.DataArray | xr.Dataset,
     settings: FitSettings,
     destination: Destination,
+    own: Own,
     *,
     method: str | None = None,
-    level_set: xr.DataArray | None = None,
-    front: OwnFront | None = None,
     time_dim: str | None = None,
 ) -> Job:
     """Refuse all that can be refused without reading the data."""
-    field = as_field(q, time_dim)
+    fields = fields_of(q, settings.lead, time_dim)
+    field = fields[0]
     check_counts(field, settings, field.array.size // field.times)
     store, scratch = destination.store, destination.scratch
     output = None if store is None else model_output(store, destination.overwrite)
@@ -112,17 +120,18 @@ def prepare(
         output.check()
         if place and place.is_relative_to(output.path):
             raise InputError(f"The scratch {place} lies inside the model. Put it elsewhere.")
-    if level_set is not None:
-        level_set = on_grid(level_set, field.array, "level_set")
-    if front is not None and not callable(front):
-        own_front(front, 1.0)
-    own = level_set is not None or front is not None
-    method = method or settings.method or ("distance" if own else "refined")
-    measures = method != "pod" and level_set is None
+    if own.level_set is not None:
+        own = replace(own, level_set=on_grid(own.level_set, field.array, "level_set"))
+    if own.front is not None and not callable(own.front):
+        own_front(own.front, 1.0)
+    is_own = own.level_set is not None or own.front is not None
+    method = method or settings.method or ("distance" if is_own else "refined")
+    measures = method != "pod" and own.level_set is None
     metric = domain_of(field).metric(settings) if measures else None
-    return Job(
-        field, [*map(str, q.dims)], method, settings, metric, level_set, front, output, place
-    )
+    names = [*map(str, q.data_vars)] if isinstance(q, xr.Dataset) else []
+    dims = [*map(str, q[field.name].dims if names else q.dims)]
+    weights = weights_of(field, own.weights, settings)
+    return Job(fields, names, dims, method, settings, metric, weights, own, output, place)
 
 
 def check_counts(field: Field, settings: FitSettings, points: int) -> None:

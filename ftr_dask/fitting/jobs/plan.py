@@ -26,6 +26,21 @@ _COPIES = 7  # of a block or slab that a task may hold, counting float64 ones tw
 
 
 @dataclass(frozen=True)
+class Demands:
+    """What a job asks of its plan, besides its shape.
+
+    The files keep `time_chunk` snapshots together. All variables take `widths` times the bytes of
+    the first. A mesh is read in `whole_snapshots`, and each worker keeps `resident_bytes` for it.
+    """
+
+    time_chunk: int = 1
+    is_remote: bool = False
+    widths: float = 1
+    whole_snapshots: bool = False
+    resident_bytes: int = 0
+
+
+@dataclass(frozen=True)
 class Plan:
     """How a fit will run. With a tolerance, `rank` is the highest it may try."""
 
@@ -38,7 +53,7 @@ class Plan:
     svd: str
     sweeps: int
     peak_bytes: int
-    is_remote: bool = False
+    demands: Demands
 
     @property
     def data_bytes(self) -> int:
@@ -52,8 +67,10 @@ class Plan:
     @property
     def scratch_bytes(self) -> int:
         fields, modes = {"pod": (1, 1), "distance": (2, 1), "refined": (2, 6)}[self.method]
-        fields = max(fields, 1 + self.is_remote)  # what is fetched goes before φ is written
-        return fields * self.data_bytes + modes * self.model_bytes
+        widths = self.demands.widths
+        # What is fetched from a URL goes before φ is written.
+        copies = widths + max(fields - 1, widths * self.demands.is_remote)
+        return int(copies * self.data_bytes) + modes * self.model_bytes
 
     @property
     def passes(self) -> dict[str, int]:
@@ -94,6 +111,7 @@ class Plan:
         block = " × ".join(map(str, (layout.batch, *layout.regions.step)))
         passes = ["at most " + ", ".join(f"{name} {n}" for name, n in self.passes.items())]
         passes += ["more for each further rank that --tol tries"] * bool(self.settings.tol)
+        passes += ["likewise for each further variable"] * (self.demands.widths > 1)
         passes += ["a second fit for --validate"] * self.settings.hold_out
         return {
             "workers": f"{workers.workers}, each with {workers.threads} thread(s) and "
@@ -129,9 +147,9 @@ def make_plan(
     method: str,
     settings: FitSettings,
     resources: Resources,
-    time_chunk: int = 1,
+    demands: Demands,
 ) -> Plan:
-    """Plan a fit of an array (time, *space), whose files keep `time_chunk` snapshots together."""
+    """Plan a fit of an array (time, *space)."""
     times, points = shape[0], math.prod(shape[1:])
     rank = min(
         settings.rank or (MOST_SEARCHED[method] if settings.tol else DEFAULT_RANK), times, points
@@ -147,18 +165,22 @@ def make_plan(
         min(max(total / 16, _LEAST_BLOCK_BYTES), _BLOCK_BYTES), math.sqrt(total * _PIECE_BYTES)
     )
     sweeps = (settings.sweeps or default_sweeps(times * points)) * (method == "refined")
+    least = max(_LEAST_BLOCK_BYTES, points * dtype.itemsize * demands.whole_snapshots)
     while True:
         for svd in svds:
             fixed = _fixed_bytes(shape, rank, svd, method, settings.norm)
-            block = min(wanted, (resources.task_bytes - fixed) / _COPIES)
-            if block >= _LEAST_BLOCK_BYTES:
-                layout = _layout(shape, int(block) // dtype.itemsize, rank, method, time_chunk)
+            fixed += demands.resident_bytes // resources.threads
+            block = min(max(wanted, least), (resources.task_bytes - fixed) / _COPIES)
+            if block >= least:
+                layout = _layout(shape, int(block) // dtype.itemsize, rank, method, demands)
                 peak = int(fixed + _COPIES * block)
-                return Plan(layout, dtype, resources, method, settings, rank, svd, sweeps, peak)
+                return Plan(
+                    layout, dtype, resources, method, settings, rank, svd, sweeps, peak, demands
+                )
         if settings.tol is None or rank == 1:
             break
         rank //= 2
-    need = (IDLE_BYTES + resources.threads * (fixed + _COPIES * _LEAST_BLOCK_BYTES)) / 0.8
+    need = (IDLE_BYTES + resources.threads * (fixed + _COPIES * least)) / 0.8
     options = [f"raise --memory-limit to {size_text(1.02 * need)}"]
     options += ["use --svd randomized"] * (svd == "exact" and times > 256)
     options += ["lower --rank"] * (rank > DEFAULT_RANK)
@@ -185,17 +207,22 @@ def _fixed_bytes(shape: tuple[int, ...], rank: int, svd: str, method: str, norm:
     return max(8 * (FAN_IN + 2) * max(sums), front) + 4 * 8 * 64 * times
 
 
-def _layout(shape: tuple[int, ...], values: int, rank: int, method: str, time_chunk: int) -> Layout:
+def _layout(
+    shape: tuple[int, ...], values: int, rank: int, method: str, demands: Demands
+) -> Layout:
     times, space = shape[0], shape[1:]
     points = math.prod(space)
     # A small snapshot stays whole even so: cutting it costs a pass for the contours.
     batch = even_step(times, values // points)
     most = max(values // batch, points * (points <= 2 * values and points <= 2**20))
-    if time_chunk > 4 * batch and values < times * points // 16 + 1 and values >= 2**21:
+    time_chunk = demands.time_chunk
+    if demands.whole_snapshots:
+        most = points
+    elif time_chunk > 4 * batch and values < times * points // 16 + 1 and values >= 2**21:
         # Whole snapshots would unpack each of the file's chunks many times over.
         batch = min(time_chunk, times, values // 1024)
         most = values // batch
-    height = max(times, (4 if method == "refined" else 2) * rank)
+    height = max(int(times * demands.widths), (4 if method == "refined" else 2) * rank)
     return Layout(
         times, Regions(space, contiguous_shape(space, most)), batch, max(values // height, 1)
     )

@@ -37,7 +37,7 @@ def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
     place = scratch_path(output.path, job.scratch)
 
     def work(scratch: Folder) -> None:
-        sources = job.field.origin.local_paths() if job.field.origin else []
+        sources = [p for field in job.fields if field.origin for p in field.origin.local_paths()]
         check_workers(sources, [str(place), str(output.path.parent)])
         with output.draft() as draft, one_blas_thread():
             steps(Workspace(job, plan, scratch, draft))

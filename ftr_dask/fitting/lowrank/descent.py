@@ -2,8 +2,13 @@
 
 A sweep is one pass. Each task improves V in its slab and returns sums, from which the client
 steps A and f. A sweep that does not lower the error is dropped, and tried again more carefully.
+
+With several variables, the product of their errors is minimised: each sweep weighs a variable by
+the inverse of its last cost. So units do not matter, and one that the front cannot explain has no
+say.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +21,7 @@ from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors, load_rows, save_rows
+from ftr_dask.kernels.companions import Companions
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import solve_hats
 from ftr_dask.kernels.misfit import damped_steps
@@ -27,7 +33,22 @@ _PULL, _PULL_DECAY, _LEAST_PULL = 1e-6, 0.7, 1e-8  # toward the start, relative 
 _MOMENTUM = 0.8
 # Without these, snapshots with a short front overfit, and f grows steps that trap points.
 _A_DAMPING, _F_DAMPING = 3e-3, 0.5  # relative to a typical snapshot, and interval of f
+_OTHERS_DAMPING = 0.05
+_WIDER = 2  # for several variables, as the others may go on changing where the lead has stopped
+_LEAST_COST = 1e-14  # of a sample, so that a variable which fits exactly does not take over
 _STAGNANT = 5e-3  # the gain over three sweeps at which it stops
+
+
+class Target(NamedTuple):
+    """A variable's values `q`, within `bounds`, whose Frobenius norm is `size`."""
+
+    q: SlabMatrix
+    bounds: tuple[float, float]
+    size: float
+
+    @property
+    def jump(self) -> float:
+        return self.bounds[1] - self.bounds[0]
 
 
 @dataclass(frozen=True)
@@ -45,7 +66,7 @@ class Refined:
     """The result, with the Frobenius error after each sweep that was kept."""
 
     factors: Factors
-    front: Front
+    fronts: list[Front]
     history: np.ndarray
 
 
@@ -53,8 +74,9 @@ class Refined:
 class _State:
     """A checkpoint, after `done` sweeps of which those numbered `kept` left the `costs`.
 
-    `a` and `f` are the best so far, `a_step` and `hats` lead on from them, and `a_before` gives the
-    momentum. `streak` and `failures` count the sweeps in a row that were kept or dropped.
+    `a` and each variable's `f` are the best so far, and leave it the cost `shares`. `a_step` and
+    `hats` lead on from them, and `a_before` gives the momentum. `streak` and `failures` count the
+    sweeps in a row that were kept or dropped.
     """
 
     a: np.ndarray
@@ -62,6 +84,7 @@ class _State:
     a_before: np.ndarray
     a_step: np.ndarray
     hats: np.ndarray
+    shares: np.ndarray
     kept: np.ndarray
     costs: np.ndarray
     done: int = 0
@@ -75,7 +98,7 @@ class _Proposal(NamedTuple):
     momentum: float
 
 
-def from_level_set(factors: Factors, front: Front, keep_front: bool) -> Start:
+def from_level_set(factors: Factors, front: Front, keep_front: bool, several: bool) -> Start:
     """Start with a tanh of the place, width and jump of `front`, or with `front` if it is kept."""
     support, values = front.support, front.values
     ordered = _monotone(values)
@@ -85,7 +108,8 @@ def from_level_set(factors: Factors, front: Front, keep_front: bool) -> Start:
     if keep_front:
         even = np.linspace(support[0], support[-1], 8 * _SUPPORT)
         return Start(factors, Front(even, front(even)), 2 * half, keep_front)
-    steps = np.linspace(-_REACH, _REACH, _SUPPORT)
+    wider = _WIDER if several else 1
+    steps = np.linspace(-wider * _REACH, wider * _REACH, wider * (_SUPPORT - 1) + 1)
     shape = ordered[0] + (ordered[-1] - ordered[0]) * (1 + np.tanh(steps)) / 2
     return Start(factors, Front(centre + half * steps, shape), 2 * half)
 
@@ -96,23 +120,19 @@ def from_pod(factors: Factors, bounds: tuple[float, float]) -> Start:
     return Start(factors, Front(even, even), bounds[1] - bounds[0])
 
 
-def descend(
-    q: SlabMatrix,
-    bounds: tuple[float, float],
-    size: float,
-    start: Start,
-    sweeps: int,
-    folder: Folder,
-) -> Refined:
-    """Run up to `sweeps` sweeps. `size` is q's Frobenius norm; each sweep is a checkpoint."""
-    support, jump = start.front.support, bounds[1] - bounds[0]
+def descend(targets: Sequence[Target], start: Start, sweeps: int, folder: Folder) -> Refined:
+    """Run up to `sweeps` sweeps, each of which is a checkpoint. The lead is the first target."""
+    (q, bounds, _), support = targets[0], start.front.support
     step = (support[-1] - support[0]) / (len(support) - 1)
     basis, triangle = np.linalg.qr(start.factors.coefficients)
     first = replace(start.factors, mix=triangle @ start.factors.mix / step, dtype=np.dtype(float))
-    shape = Shape((start.front.values - bounds[0]) / jump, support[0] / step, start.width / step)
-    none = np.zeros(0, int)
-    fresh = _State(basis, shape.values, basis, a_step=none, hats=none, kept=none, costs=none)
+    # The others' f start flat, and have no say until the first sweep has found them.
+    f = np.full((len(targets), len(support)), 0.5)
+    f[0] = (start.front.values - bounds[0]) / targets[0].jump
+    none, shares = np.zeros(0, int), np.ones(len(targets))
+    fresh = _State(basis, f, basis, a_step=none, hats=none, shares=shares, kept=none, costs=none)
     state = folder.remember("state", _State, lambda: fresh)
+    to_error = _geometric_mean([target.jump / target.size for target in targets])
 
     def rows(number: int) -> Folder:
         return folder.child(f"sweep-{number}")
@@ -122,30 +142,38 @@ def descend(
             advance()
         while state.done < sweeps and not _stagnant(state):
             number, kept = state.done, [int(k) for k in state.kept]
-            a, values, momentum = _proposal(state, start.keep_front)
+            proposal = _proposal(state, start.keep_front)
             task = _Sweep(
-                q,
-                bounds,
-                a,
-                replace(shape, values=values),
+                targets,
+                proposal,
+                state.shares[0] / state.shares[1:] * bool(kept),
+                Shape(proposal.f[0], support[0] / step, start.width / step),
                 max(_PULL * _PULL_DECAY**number, _LEAST_PULL),
-                replace(first, mix=np.linalg.lstsq(a, basis)[0] @ first.mix),
-                [rows(k) for k in kept[-2 if momentum else -1 :]],
-                momentum,
+                replace(first, mix=np.linalg.lstsq(proposal.a, basis)[0] @ first.mix),
+                [rows(k) for k in kept[-2 if proposal.momentum else -1 :]],
                 rows(number),
             )
-            state = _after(state, a, values, run("", partial(_slab, task), q.layout.slabs))
+            state = _after(state, proposal, run("", partial(_slab, task), q.layout.slabs))
             folder.save("state", state)
             for stale in {*kept[-2:], number} - set(state.kept[-2:]):
                 remove(rows(int(stale)).path)
-            log.info("Sweep %d: error %.3e", number + 1, np.sqrt(state.costs[-1]) * jump / size)
+            log.info("Sweep %d: error %.3e", number + 1, np.sqrt(state.costs[-1]) * to_error)
             advance()
 
     mix = step * np.eye(basis.shape[1])
-    factors = Factors(state.a, mix, rows(int(state.kept[-1])), q.layout, q.dtype)
-    values = bounds[0] + jump * state.f
-    front = start.front if start.keep_front else Front(support, values.clip(*bounds))
-    return Refined(factors, front, np.sqrt(state.costs) * jump / size)
+    factors = Factors(state.a, mix, rows(int(state.kept[-1])), q, q.dtype)
+    # Nothing else has fitted the others' f to the last sweep's φ, and here that is free.
+    f = _proposal(replace(state, failures=0), True).f
+    fronts = [
+        Front(support, (t.bounds[0] + t.jump * own).clip(*t.bounds)) for t, own in zip(targets, f)
+    ]
+    if start.keep_front:
+        fronts[0] = start.front
+    return Refined(factors, fronts, np.sqrt(state.costs) * to_error)
+
+
+def _geometric_mean(values: Sequence[float] | np.ndarray) -> float:
+    return float(np.prod(np.power(values, 1 / len(values))))
 
 
 def _monotone(values: np.ndarray) -> np.ndarray:
@@ -168,27 +196,35 @@ def _proposal(state: _State, keep_front: bool) -> _Proposal:
     length = 0.3 ** max(state.failures - 1, 0)
     momentum = min(_MOMENTUM, max(streak - 1, 0) / (streak + 1))
     a = a + length * state.a_step + momentum * (a - state.a_before)
-    if not keep_front:
-        hats = state.hats
-        fitted = solve_hats(hats, values, (0, 1), _F_DAMPING * np.median(hats[:, 0]) + 1e-3)[0]
-        values = values + length * (_monotone(fitted) - values)
-    return _Proposal(a, values, momentum)
+    f = values.copy()
+    for k, hats in enumerate(state.hats):
+        if k or not keep_front:
+            damping = (_F_DAMPING if not k else _OTHERS_DAMPING) * np.median(hats[:, 0]) + 1e-3
+            fitted = solve_hats(hats, values[k], (0, 1), damping * (not k or len(state.kept) > 1))[
+                0
+            ]
+            f[k] += length * ((fitted if k else _monotone(fitted)) - values[k])
+    return _Proposal(a, f, momentum)
 
 
-def _after(state: _State, a: np.ndarray, values: np.ndarray, found: SweepSums) -> _State:
-    """The state after a sweep that tried `a` and `values`."""
-    done = state.done + 1
-    if len(state.costs) and not found.cost < state.costs[-1]:
+def _after(state: _State, tried: _Proposal, found: SweepSums) -> _State:
+    """The state after a sweep."""
+    done, shares = state.done + 1, np.append(found.cost, found.companion_costs)
+    if len(shares) > 1:
+        shares += _LEAST_COST * found.hats[:, 0].sum()
+    cost = _geometric_mean(shares)
+    if len(state.costs) and not cost < state.costs[-1]:
         return replace(state, done=done, streak=0, failures=state.failures + 1)
-    normal = unpack(found.normal, a.shape[1])
+    normal = unpack(found.normal, tried.a.shape[1])
     return _State(
-        a=a,
-        f=values,
+        a=tried.a,
+        f=tried.f,
         a_before=state.a,
         a_step=damped_steps(normal, found.gradient, _A_DAMPING * normal.mean(0)),
-        hats=found.hats,
+        hats=np.stack([found.hats, *found.companion_hats]),
+        shares=shares + 1e-300,
         kept=np.append(state.kept, state.done),
-        costs=np.append(state.costs, found.cost),
+        costs=np.append(state.costs, cost),
         done=done,
         streak=state.streak + 1,
     )
@@ -196,24 +232,36 @@ def _after(state: _State, a: np.ndarray, values: np.ndarray, found: SweepSums) -
 
 @dataclass(frozen=True)
 class _Sweep:
-    q: SlabMatrix
-    bounds: tuple[float, float]
-    coefficients: np.ndarray
+    """`say` is the weight of each further variable against the lead."""
+
+    targets: Sequence[Target]
+    proposal: _Proposal
+    say: np.ndarray
     shape: Shape
     pull: float
     anchors: Factors
     earlier: list[Folder]
-    momentum: float
     out: Folder
 
 
 def _slab(task: _Sweep, slab: int) -> SweepSums:
+    (q, bounds, _), *others = task.targets
+    a, f, momentum = task.proposal
     anchors = np.ascontiguousarray(task.anchors.read(slab).T)
     starts = np.empty((max(len(task.earlier), 1), *anchors.shape))
     starts[0] = load_rows(task.earlier[-1], slab).T if task.earlier else anchors
     if len(starts) > 1:
-        starts[1] = starts[0] + task.momentum * (starts[0] - load_rows(task.earlier[0], slab).T)
-    q = task.q.read(slab)
-    rows, sums = sweep(q, task.bounds, task.coefficients, starts, anchors, task.shape, task.pull)
-    save_rows(task.out, slab, rows.T.astype(task.q.dtype))
+        starts[1] = starts[0] + momentum * (starts[0] - load_rows(task.earlier[0], slab).T)
+    values, companions = q.read(slab), None
+    if others:
+        scaled = np.empty(
+            (len(others), *values.shape), np.result_type(*[t.q.dtype for t in others])
+        )
+        for out, other in zip(scaled, others):
+            out[:] = (other.q.read(slab) - other.bounds[0]) / other.jump
+        companions = Companions(scaled, f[1:], task.say)
+    rows, sums = sweep(
+        values, bounds, a, starts, anchors, task.shape, task.pull, q.weights(slab), companions
+    )
+    save_rows(task.out, slab, rows.T.astype(q.dtype))
     return sums

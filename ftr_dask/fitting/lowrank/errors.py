@@ -11,6 +11,7 @@ from ftr_dask.engine.reduction import combined, greatest, least
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.fitting.lowrank.svd import root_weights, weighed
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.misfit import linear_misfits, misfit, truncation_misfits
 from ftr_dask.settings import Norm
@@ -63,16 +64,19 @@ def linear_errors(x: SlabMatrix, vectors: np.ndarray, norm: Norm, label: str) ->
         size, *rest = _spectral_norms(residuals, vectors.shape[1] + 1, x, label)
         errors = np.array(rest)
     span = np.array([found.low.min(), found.high.max()])
-    return LinearErrors(errors / size, size, found.in_time, found.sizes, span)
+    return LinearErrors(errors / (size or 1), size, found.in_time, found.sizes, span)
 
 
 def _linear(x: SlabMatrix, vectors: np.ndarray, slab: int) -> _LinearSums:
-    def sums(part: np.ndarray) -> _LinearSums:
+    def sums(strip: slice) -> _LinearSums:
+        part = values[:, strip].astype(float)
         rows = vectors.T @ part
-        return _LinearSums(np.einsum("kp,kp->k", rows, rows), *linear_misfits(part, vectors @ rows))
+        own = None if weights is None else weights[strip]
+        energy = np.einsum("kp,kp->k", rows, rows if own is None else rows * own)
+        return _LinearSums(energy, *linear_misfits(part, vectors @ rows, own))
 
-    values = x.read(slab)
-    return combined(sums(values[:, strip].astype(float)) for strip in strips(values))
+    values, weights = x.read(slab), x.weights(slab)
+    return combined(map(sums, strips(values)))
 
 
 def model_errors(
@@ -84,12 +88,12 @@ def model_errors(
     if norm == "spectral":
         residuals = partial(_model_residuals, q, factors, front)
         errors = _spectral_norms(residuals, factors.height, q, "Errors")
-    return ModelErrors(errors / size, in_time)
+    return ModelErrors(errors / (size or 1), in_time)
 
 
 def _model(q: SlabMatrix, factors: Factors, front: Front, slab: int) -> np.ndarray:
     modes = factors.read(slab)
-    return truncation_misfits(q.read(slab), factors.coefficients, modes, front)
+    return truncation_misfits(q.read(slab), factors.coefficients, modes, front, q.weights(slab))
 
 
 def front_residual(q: SlabMatrix, phi: SlabMatrix, front: Front, norm: Norm) -> float:
@@ -100,15 +104,15 @@ def front_residual(q: SlabMatrix, phi: SlabMatrix, front: Front, norm: Norm) -> 
 
 
 def _front(q: SlabMatrix, phi: SlabMatrix, front: Front, slab: int) -> float:
-    return misfit(q.read(slab), phi.read(slab), front)
+    return misfit(q.read(slab), phi.read(slab), front, q.weights(slab))
 
 
 def _linear_residuals(
     x: SlabMatrix, vectors: np.ndarray, slab: int
 ) -> Iterator[tuple[int, np.ndarray]]:
-    values = x.read(slab)
+    values, roots = x.read(slab), root_weights(x, slab)
     for strip in strips(values):
-        residual = values[:, strip].astype(float)
+        residual = weighed(values, roots, strip)
         yield 0, residual
         for k, vector in enumerate(vectors.T, 1):
             residual -= np.outer(vector, vector @ residual)
@@ -119,18 +123,24 @@ def _model_residuals(
     q: SlabMatrix, factors: Factors, front: Front, slab: int
 ) -> Iterator[tuple[int, np.ndarray]]:
     values, modes = q.read(slab), factors.read(slab)
+    roots = root_weights(q, slab)
     for strip in strips(values):
         phi = np.zeros(values[:, strip].shape)
         for k, mode in enumerate(modes):
             phi += np.outer(factors.coefficients[:, k], mode[strip])
-            yield k, values[:, strip] - front(phi)
+            yield k, (values[:, strip] - front(phi)) * (1 if roots is None else roots[strip])
 
 
 def _front_residuals(
     q: SlabMatrix, phi: SlabMatrix, front: Front, slab: int
 ) -> Iterator[tuple[int, np.ndarray]]:
     values, level = q.read(slab), phi.read(slab)
-    return ((0, values[:, strip] - front(level[:, strip])) for strip in strips(values))
+    roots = root_weights(q, slab)
+    for strip in strips(values):
+        yield (
+            0,
+            (values[:, strip] - front(level[:, strip])) * (1 if roots is None else roots[strip]),
+        )
 
 
 def spectral_passes(count: int, times: int) -> int:

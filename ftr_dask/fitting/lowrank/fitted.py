@@ -1,6 +1,5 @@
 """A truncated SVD, and a model with its measured errors beside POD's."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,7 +11,6 @@ from ftr_dask.fitting.lowrank.errors import LinearErrors, linear_errors
 from ftr_dask.fitting.lowrank.modes import Factors, leading_modes
 from ftr_dask.fitting.lowrank.svd import Spectrum, spectrum
 from ftr_dask.kernels.front import Front
-from ftr_dask.messages import log
 from ftr_dask.settings import Norm
 
 
@@ -67,66 +65,57 @@ class Linear:
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """A model. `errors` (n,) and the squared residuals `in_time` (times, n) are by truncation.
+class Outcome:
+    """How a model does on one variable, by truncation: `errors` (n,), and squares `in_time`.
 
-    `front` is None for POD. `start` says where the model came from, and `history` gives the error
-    after each sweep.
+    `front` is None for POD itself.
     """
 
-    factors: Factors
     front: Front | None
     errors: np.ndarray
     in_time: np.ndarray
-    start: str
     pod: Linear
+
+    def truncated(self, rank: int) -> "Outcome":
+        pod = replace(self.pod, rank=rank)
+        return replace(self, errors=self.errors[:rank], in_time=self.in_time[:, :rank], pod=pod)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model, with an outcome for each variable, the lead first.
+
+    `start` says where the model came from, and `history` gives the error after each sweep.
+    """
+
+    factors: Factors
+    outcomes: tuple[Outcome, ...]
+    start: str
     level_set: Linear | None
     history: tuple[float, ...] = ()
 
     @property
+    def lead(self) -> Outcome:
+        return self.outcomes[0]
+
+    @property
+    def errors(self) -> np.ndarray:
+        """For each truncation, the worst of the variables' errors."""
+        return np.max([outcome.errors for outcome in self.outcomes], axis=0)
+
+    @property
+    def score(self) -> float:
+        """What refinement minimises: the product of the variables' errors, as a logarithm."""
+        return sum(np.log(outcome.errors[-1] + 1e-300) for outcome in self.outcomes)
+
+    @property
     def rank(self) -> int:
-        return len(self.errors)
+        return self.factors.height
 
     def truncated(self, rank: int) -> "Fitted":
         return replace(
             self,
             factors=self.factors.truncated(rank),
-            errors=self.errors[:rank],
-            in_time=self.in_time[:, :rank],
-            pod=replace(self.pod, rank=rank),
+            outcomes=tuple(outcome.truncated(rank) for outcome in self.outcomes),
             level_set=self.level_set and replace(self.level_set, rank=rank),
         )
-
-
-def least_rank(fit: Callable[[int], Fitted], tol: float | None, most: int, nested: bool) -> Fitted:
-    """Double the rank until `tol` is met, then narrow down. Failing that, give the best model.
-
-    With no `tol`, the rank is `most`. The truncations of a `nested` model are the models of lower
-    rank, so they need no fits of their own.
-    """
-    if tol is None:
-        return fit(most)
-
-    def attempt(rank: int) -> Fitted:
-        fitted = fit(rank)
-        log.info(
-            "Rank %d leaves an error of %.3e; the tolerance is %g.", rank, fitted.errors[-1], tol
-        )
-        meeting = np.flatnonzero(fitted.errors <= tol)
-        return fitted.truncated(1 + int(meeting[0] if len(meeting) else fitted.errors.argmin()))
-
-    failed, rank = 0, min(16 if nested else 1, most)
-    best = attempt(rank)
-    while best.errors[-1] > tol:
-        if rank == most:
-            return best
-        failed, rank = rank, min(2 * rank, most)
-        best = min(best, attempt(rank), key=lambda fitted: fitted.errors[-1])
-    while not nested and best.rank - failed > 1:
-        rank = (failed + best.rank) // 2
-        trial = attempt(rank)
-        if trial.errors[-1] <= tol:
-            best = trial
-        else:
-            failed = rank
-    return best

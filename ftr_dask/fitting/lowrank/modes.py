@@ -10,18 +10,28 @@ from ftr_dask.engine.layout import Layout
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
-from ftr_dask.fitting.lowrank.svd import Spectrum, exact, project
+from ftr_dask.fitting.lowrank.svd import Spectrum, exact, project, root_weights, weighed
 
 
 @dataclass(frozen=True)
 class Factors:
-    """φ_n = `coefficients` (times, n) · modes, where modes = `mix` · the rows saved in `folder`."""
+    """φ_n = `coefficients` (times, n) · modes, where modes = `mix` · the rows saved in `folder`.
+
+    They have the columns of `points`.
+    """
 
     coefficients: np.ndarray
     mix: np.ndarray
     folder: Folder
-    layout: Layout
+    points: SlabMatrix
     dtype: np.dtype
+
+    @property
+    def layout(self) -> Layout:
+        return self.points.layout
+
+    def weights(self, slab: int) -> np.ndarray | None:
+        return self.points.weights(slab)
 
     @property
     def height(self) -> int:
@@ -65,7 +75,7 @@ def leading_modes(
     gram = folder.remember("gram", _Gram, partial(run, "Modes", work, matrix.layout.slabs)).gram
     lower = np.linalg.cholesky(gram)
     mix = solve_triangular(lower, np.eye(rank), lower=True)
-    return _signed(Factors(vectors * scale @ lower, mix, folder, matrix.layout, matrix.dtype))
+    return _signed(Factors(vectors * scale @ lower, mix, folder, matrix, matrix.dtype))
 
 
 def orthonormalised(factors: Factors, seed: int, folder: Folder) -> Factors:
@@ -74,7 +84,14 @@ def orthonormalised(factors: Factors, seed: int, folder: Folder) -> Factors:
     small = replace(factors, mix=triangle @ factors.mix, dtype=np.dtype(float))
     found = folder.remember("spectrum", Spectrum, partial(exact, small, "Modes"))
     ordered = leading_modes(small, found, factors.height, seed, folder)
-    return _signed(replace(ordered, coefficients=basis @ ordered.coefficients, dtype=factors.dtype))
+    return _signed(
+        replace(
+            ordered,
+            coefficients=basis @ ordered.coefficients,
+            points=factors.points,
+            dtype=factors.dtype,
+        )
+    )
 
 
 def _projected(
@@ -84,7 +101,7 @@ def _projected(
     rows[null] = np.random.default_rng([seed, slab]).standard_normal((null.sum(), rows.shape[1]))
     rounded = rows.astype(matrix.dtype)
     save_rows(folder, slab, rounded)
-    rows[:] = rounded
+    rows = weighed(rounded, root_weights(matrix, slab))
     return _Gram(rows @ rows.T)
 
 

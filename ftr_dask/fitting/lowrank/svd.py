@@ -1,4 +1,7 @@
-"""Singular values and time vectors of a snapshot matrix X (times × points), by slabs."""
+"""Singular values and time vectors of a snapshot matrix X (times × points), by slabs.
+
+With weights W, they are those of X·√W, so the modes AᵀX are orthogonal in the weighted product.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -59,11 +62,11 @@ def exact(matrix: SlabMatrix, label: str) -> Spectrum:
 
 
 def _gram(matrix: SlabMatrix, basis: np.ndarray | None, slab: int) -> np.ndarray:
-    values = matrix.read(slab)
+    values, roots = matrix.read(slab), root_weights(matrix, slab)
     gram = np.zeros((len(values), len(values)))
     step = max(512, 2**17 // len(values))  # wide enough that the product outweighs the sum
     for start in range(0, values.shape[1], step):
-        part = values[:, start : start + step].astype(float)
+        part = weighed(values, roots, slice(start, start + step))
         part = part if basis is None else basis.T @ part
         gram += part @ part.T
     return gram
@@ -92,8 +95,9 @@ def _randomized(matrix: SlabMatrix, rank: int, seed: int, label: str) -> Spectru
 
 def _power(matrix: SlabMatrix, basis: np.ndarray, slab: int) -> np.ndarray:
     values, total = matrix.read(slab), np.zeros(basis.shape)
+    roots = root_weights(matrix, slab)
     for strip in strips(values):
-        part = values[:, strip].astype(float)
+        part = weighed(values, roots, strip)
         total += part @ (part.T @ basis)
     return total
 
@@ -101,8 +105,19 @@ def _power(matrix: SlabMatrix, basis: np.ndarray, slab: int) -> np.ndarray:
 def _slab_factor(matrix: SlabMatrix, basis: np.ndarray, block_id: tuple[int, int]) -> np.ndarray:
     """The triangular factor of a slab's rows of XᵀQ. TSQR's own first level would form Q too."""
     width = basis.shape[1]
-    rows = project(basis, matrix.read(block_id[0])).T
+    slab = block_id[0]
+    rows = weighed(project(basis, matrix.read(slab)), root_weights(matrix, slab)).T
     return np.asarray(np.linalg.qr(np.concatenate([rows, np.zeros((width, width))]), mode="r"))
+
+
+def root_weights(matrix: SlabMatrix, slab: int) -> np.ndarray | None:
+    weights = matrix.weights(slab)
+    return None if weights is None else np.sqrt(weights)
+
+
+def weighed(values: np.ndarray, roots: np.ndarray | None, strip: slice = slice(None)) -> np.ndarray:
+    """A float64 copy of some columns, each times the root of its weight."""
+    return values[:, strip].astype(float) if roots is None else values[:, strip] * roots[strip]
 
 
 def project(basis: np.ndarray, values: np.ndarray) -> np.ndarray:

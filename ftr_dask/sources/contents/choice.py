@@ -7,8 +7,8 @@ from ftr_dask.field import roles
 from ftr_dask.sources.access.urls import without_query
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.numbering import Numbering, numbering, template
+from ftr_dask.sources.contents.registry import Group
 from ftr_dask.sources.contents.time_axis import TimeAxis
-from ftr_dask.sources.formats.registry import Group
 
 
 class Part(NamedTuple):
@@ -33,6 +33,7 @@ class Choice:
     dims: tuple[str, ...]
     time: TimeAxis
     reason: str
+    coordinates: tuple[str, ...]
 
     def steps(self, root: Group) -> Numbering:
         """The names of the steps in a file."""
@@ -65,4 +66,4 @@ class Choice:
             dims = tuple(
                 new if roles.is_anonymous(own) else own for own, new in zip(dims, self.dims)
             )
-        return Placed(group, field, dims)
+        return Placed(group, field, dims, self.coordinates)

@@ -13,9 +13,9 @@ from ftr_dask.sources.access.urls import without_query
 from ftr_dask.sources.contents.choice import Choice
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.numbering import numbering, template
+from ftr_dask.sources.contents.registry import Group
 from ftr_dask.sources.contents.time_axis import has_own_time, time_axis
 from ftr_dask.sources.formats.protocol import Variable
-from ftr_dask.sources.formats.registry import Group
 
 # Numbered groups with these names are parts of space, or other runs.
 _NO_STEPS = re.compile(
@@ -36,7 +36,7 @@ class _Found:
 
 def choose(root: Group, several: bool, settings: ReadSettings) -> Choice:
     """Decide from the first file, which is one of `several` or not."""
-    inner, _, variable = (settings.variable or "").rpartition("/")
+    inner, _, variable = str(settings.variable or "").rpartition("/")
     wanted = "/".join(filter(None, [(settings.group or "").strip("/"), inner.strip("/")]))
     if (group := root.at(wanted)) is None:
         valid = suggestion(wanted, _group_names(root))
@@ -53,7 +53,9 @@ def choose(root: Group, several: bool, settings: ReadSettings) -> Choice:
         Placed(found.group, field, dims), several or stepped, stepped, settings.time_dim
     )
     location = f"{found.group.name}/{found.variable}".lstrip("/")
-    return Choice(found.name, location, found.step_at, dims, time, found.reason)
+    return Choice(
+        found.name, location, found.step_at, dims, time, found.reason, tuple(settings.coordinates)
+    )
 
 
 def _search(group: Group, name: str, several: bool) -> _Found:
@@ -66,7 +68,8 @@ def _search(group: Group, name: str, several: bool) -> _Found:
         return inside if inside.step_at is None else replace(inside, name=name)
     fields = _fields(group, several)
     is_series = any(has_own_time(Placed(group, v, v.dims)) for v in fields.values())
-    if not (is_series and not name) and (steps := _steps(group, name)):
+    stepwise = any(field.is_series for field in fields.values())
+    if not (is_series and not name) and not stepwise and (steps := _steps(group, name)):
         return steps
     if fields and not name:
         return _best(group, fields)
@@ -186,6 +189,7 @@ def _fields(group: Group, several: bool) -> dict[str, Variable]:
         name: v
         for name, v in shaped.items()
         if v.is_number
+        and "cf_role" not in v.attrs
         and name not in helpers
         and name not in v.dims
         and not name.endswith(("_bnds", "_bounds"))
@@ -205,7 +209,11 @@ def _best(group: Group, fields: dict[str, Variable]) -> _Found:
             for axis, dim in enumerate(field.dims)
             if axis in growing or roles.time_likeness(dim, placed.axis_attrs(dim))
         ]
-        long = [dim for dim, n in placed.sizes.items() if n != 1]
+        long = [
+            dim
+            for dim, n in placed.sizes.items()
+            if n != 1 and not (field.is_series and dim == "component")
+        ]
         return bool(timed and set(long) - set(timed)), len(long)
 
     merits = {name: merit(field) for name, field in fields.items()}

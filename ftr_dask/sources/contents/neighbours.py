@@ -8,8 +8,8 @@ import numpy as np
 
 from ftr_dask.field import roles
 from ftr_dask.field.plain import named_in
+from ftr_dask.sources.contents.registry import Group
 from ftr_dask.sources.formats.protocol import Variable
-from ftr_dask.sources.formats.registry import Group
 
 
 class Neighbour(NamedTuple):
@@ -26,6 +26,7 @@ class Placed:
     group: Group
     field: Variable
     dims: tuple[str, ...]
+    coordinates: tuple[str, ...] = ()  # that the user named
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -37,14 +38,15 @@ class Placed:
         names = (
             f"{self.field.attrs.get('coordinates', '')} {self.group.attrs.get('coordinates', '')}"
         )
-        paths = [*names.split(), *named_in(self.field.attrs)]
+        paths = [*names.split(), *self.coordinates, *named_in(self.field.attrs)]
         found = {path.rpartition("/")[2]: self.group.find(path) for path in paths}
         return {name: v for name, v in found.items() if v is not None}
 
     @cached_property
     def neighbours(self) -> dict[str, Neighbour]:
         """By name. The nearer wins: a scale, a declared one, its group's, then other groups'."""
-        near = self.group.small | {k: v for k, v in self.declared.items() if len(v.label_shape) < 2}
+        small = {} if self.field.is_series else self.group.small
+        near = small | {k: v for k, v in self.declared.items() if len(v.label_shape) < 2}
         found = {k: Neighbour(v, self._along(k, v)) for k, v in near.items()}
         for axis, scales in self.field.scales().items():
             dim = self.dims[axis]
@@ -52,7 +54,9 @@ class Placed:
                 sole = len(scales) == 1 and scale.name not in near
                 found[dim if sole else scale.name] = Neighbour(scale, [dim])
         bare = set(self.dims) - {along[0] for k, (_, along) in found.items() if along == [k]}
-        for name, v in self.group.root.elsewhere.items() if bare else ():
+        for name, v in (
+            self.group.root.elsewhere.items() if bare and not self.field.is_series else ()
+        ):
             along = [d for d in self._along(name, v) if d in bare and self.sizes[d] == v.size]
             if along and not (name in found and found[name].along):
                 found[name] = Neighbour(v, along)

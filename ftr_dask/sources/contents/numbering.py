@@ -9,7 +9,7 @@ from natsort import natsorted
 
 _UNSIGNED = r"\d+(?:[.p]\d+)?(?:[eE][-+]?\d+)?"
 # A dash is a sign after another separator. If the names then differ in form, it is one anywhere.
-_NUMBERS = [re.compile(rf"((?:(?<![^_= /])-)?{_UNSIGNED})"), re.compile(rf"([-+]?{_UNSIGNED})")]
+_NUMBERS = [re.compile(rf"((?:(?<![^_= /.])-)?{_UNSIGNED})"), re.compile(rf"([-+]?{_UNSIGNED})")]
 _NUMBERS += [re.compile(r"(\d+)")]
 
 

@@ -128,11 +128,11 @@ class Records:
 
     def _lost(self) -> Causes:
         causes: Causes = {}
-        for box, file in self.field.lost():
+        for box, where in self.field.lost():
             space = [part.stop - part.start for axis, part in enumerate(box) if axis != self.axis]
             records = range(1) if self.axis is None else range(len(self))[box[self.axis]]
             how = "lies" if space == self._space else "lies partly"
-            causes |= dict.fromkeys(records, f"{how} in {file}, a virtual source that is missing")
+            causes |= dict.fromkeys(records, f"{how} in {where}")
         if len(causes) == len(self):
             raise UnreadableError(f"every snapshot of '{self.field.name}' {causes[0]}")
         return causes

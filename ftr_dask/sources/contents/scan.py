@@ -17,7 +17,7 @@ from ftr_dask.sources.contents.clocks import clocks, unwritten_times
 from ftr_dask.sources.contents.coordinates import coordinates
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.records import Causes, Records
-from ftr_dask.sources.formats.protocol import CUT_SHORT, UnreadableError
+from ftr_dask.sources.formats.protocol import CUT_SHORT, UnreadableError, Variable
 
 _GHOSTS = re.compile(
     r"(?i)(n|num|number_?of)?_?(ghost|halo|guard)_?(cell|zone|point|width|layer)?s?|m[xy]g"
@@ -43,6 +43,8 @@ class Contents:
     unsound: Causes
     blank: float | None
     time_chunk: int
+    held: Variable | None  # the field, if it needs no open file
+    files: list[str]
 
     @property
     def sound(self) -> np.ndarray:
@@ -69,6 +71,7 @@ class Scanner:
             raise UnreadableError(f"{CUT_SHORT}, and lacks {field.cut_records} record(s)")
         times = clocks(placed, time, part, count) if count else {}
         best = next(iter(times.values()), xr.Variable("time", np.arange(count)))
+        local = local and not field.is_series
         share = local / (self.files * max(part.steps, 1))
         unsound = records.unsound(share, unwritten_times(best, count), is_last and local)
         unsound |= dict.fromkeys(range(count, len(best)), NO_VALUE)
@@ -87,6 +90,8 @@ class Scanner:
             unsound,
             None if records.is_small(share) else records.blank,
             field.chunks[axis] if field.chunks and axis is not None else 1,
+            field if field.is_series else None,
+            field.files(),
         )
 
 
@@ -99,7 +104,8 @@ def unlike_the_others(part: Part, choice: Choice) -> InputError:
 
 def ghost_cells(placed: Placed) -> list[str]:
     """What the file says of ghost cells, if it says that there are some."""
-    scalars = {k: v.labels() for k, v in placed.group.small.items() if _GHOSTS.fullmatch(k)}
+    small = {} if placed.field.is_series else placed.group.small
+    scalars = {k: v.labels() for k, v in small.items() if _GHOSTS.fullmatch(k)}
     given = {
         k: numbers(v)
         for k, v in (scalars | placed.group.attrs | placed.field.attrs).items()

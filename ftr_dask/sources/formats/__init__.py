@@ -1,1 +1,1 @@
-"""One file a format, each behind the `Format` protocol. `registry` picks among them."""
+"""The formats of named arrays, one a file, each behind the `Format` protocol."""

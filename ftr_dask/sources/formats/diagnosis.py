@@ -1,6 +1,9 @@
 """Why a file cannot be read."""
 
+import errno
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ftr_dask.messages import InputError
 from ftr_dask.sources.access.source import Source
@@ -29,7 +32,9 @@ def unknown_format(source: Source) -> str:
     for start, cause in _FOREIGN.items():
         if head.lstrip().lower().startswith(start.lower()):
             return cause
-    return CUT_SHORT if len(head) < 8 else "it is not netCDF, HDF5 or zarr"
+    return (
+        CUT_SHORT if len(head) < 8 else "it is not netCDF, HDF5 or zarr, nor named as VTK or XDMF"
+    )
 
 
 def cause_of(error: BaseException) -> str:
@@ -45,7 +50,7 @@ def cause_of(error: BaseException) -> str:
     if status and status != 404:
         return f"the server answers with the status {status}"
     if isinstance(error, FileNotFoundError):
-        return "it is not there, or no longer"
+        return f"{error.filename or 'it'} is not there, or no longer"
     if isinstance(error, json.JSONDecodeError):
         return f"its metadata is damaged ({error})"
     return str(getattr(error, "strerror", None) or error) or type(error).__name__
@@ -56,3 +61,16 @@ def unreadable(path: str, cause: str) -> InputError:
         f"{without_query(path)} cannot be read: {cause}. If it is one of several files, you can "
         f"leave it out with --exclude '{base_name(path)}'."
     )
+
+
+@contextmanager
+def reading(path: str) -> Iterator[None]:
+    """Turn any failure to read `path` into an `InputError`."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:  # each library and each remote file system has its own
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):  # while staging
+            raise
+        raise unreadable(path, cause_of(error)) from error

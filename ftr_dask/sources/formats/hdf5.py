@@ -1,6 +1,7 @@
 """HDF5, and what is built on it: netCDF 4 and MATLAB 7.3."""
 
 import gc
+import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -217,6 +218,15 @@ class _Dataset(Variable):
             inside = np.array([at for at in places if np.less(at, self.shape).all()]) // self.chunks
             found[tuple(inside.T)] = True
         return found
+
+    def files(self) -> list[str]:
+        if not self._data.is_virtual:
+            return []
+        folder, plist = os.path.dirname(self._data.file.filename), self._data.id.get_create_plist()
+        names = map(plist.get_virtual_filename, range(plist.get_virtual_count()))
+        return [
+            *filter(os.path.isfile, (os.path.join(folder, name) for name in sorted(set(names))))
+        ]
 
     def lost(self) -> list[Lost]:
         return lost_sources(self._data) if self._data.is_virtual else []

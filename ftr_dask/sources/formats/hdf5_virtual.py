@@ -19,7 +19,9 @@ def lost_sources(data: h5py.Dataset) -> list[Lost]:
                 box = tuple(slice(start, stop + 1) for start, stop in zip(first, last))
             except (OSError, RuntimeError, ValueError, TypeError):  # a selection with no end
                 box = tuple(slice(0, n) for n in data.shape)
-            lost.append(Lost(box, name if file == "." else file))
+            lost.append(
+                Lost(box, f"{name if file == '.' else file}, a virtual source that is missing")
+            )
     return lost
 
 

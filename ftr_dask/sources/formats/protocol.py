@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from ftr_dask.field.decoding import Decoding, Missing, decoding_of, describes_storage
+from ftr_dask.field.mesh import Mesh
 from ftr_dask.sources.access.source import Source
 
 T = TypeVar("T")
@@ -26,10 +27,10 @@ class UnreadableError(Exception):
 
 
 class Lost(NamedTuple):
-    """A `box` of an array whose values lie in another file, which is gone."""
+    """A `box` of an array whose values are gone, and `where` they should be."""
 
     box: Key
-    file: str
+    where: str
 
 
 class Variable(ABC):
@@ -40,6 +41,7 @@ class Variable(ABC):
     dtype: np.dtype
     chunks: tuple[int, ...] | None = None
     cut_records = 0  # that the header promises, beyond the end of the file
+    is_series = False  # each snapshot is a costly read of its own, and needs no open file
     is_netcdf = False  # so the netCDF guide's default fill values apply
     blank: float | None = None  # what the container gives where nothing was written
 
@@ -70,6 +72,14 @@ class Variable(ABC):
     def stored_chunks(self) -> np.ndarray | None:
         """Which chunks were written, if that is known."""
         return None
+
+    def mesh(self) -> Mesh | None:
+        """The mesh that its dimension ``cell`` or ``point`` runs over."""
+        return None
+
+    def files(self) -> list[str]:
+        """The other files that its values come from."""
+        return []
 
     def lost(self) -> list[Lost]:
         return []

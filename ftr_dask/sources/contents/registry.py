@@ -1,6 +1,5 @@
 """Open a file in whichever format it is."""
 
-import errno
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -9,15 +8,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ftr_dask.messages import InputError
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.formats.diagnosis import cause_of, unknown_format, unreadable
+from ftr_dask.sources.formats.diagnosis import reading, unknown_format
 from ftr_dask.sources.formats.hdf5 import Hdf5
 from ftr_dask.sources.formats.netcdf3 import Netcdf3
 from ftr_dask.sources.formats.protocol import Format, Members, Node, UnreadableError, Variable
 from ftr_dask.sources.formats.zarr_store import Zarr, ZippedZarr
+from ftr_dask.sources.mesh_formats.openfoam import OpenFoam
+from ftr_dask.sources.mesh_formats.vtk_series import VtkSeries
+from ftr_dask.sources.mesh_formats.xdmf import Xdmf
 
-FORMATS: list[Format] = [Zarr(), Netcdf3(), ZippedZarr(), Hdf5()]
+FORMATS: list[Format] = [Zarr(), OpenFoam(), VtkSeries(), Xdmf(), Netcdf3(), ZippedZarr(), Hdf5()]
 
 
 @dataclass(frozen=True)
@@ -96,15 +97,9 @@ class Group:
 def open_file(path: str, staging: Path | None = None) -> Iterator[Group]:
     """The root group of a file or store. Any failure to read it becomes an `InputError`."""
     source = Source(path, staging)
-    try:
+    with reading(path):
         kind = next((kind for kind in FORMATS if kind.guess_can_open(source)), None)
         if kind is None:
             raise UnreadableError(unknown_format(source))
         with kind.open(source) as root:
             yield Group(path, "", root)
-    except (InputError, MemoryError, Warning):
-        raise
-    except Exception as error:  # each library and each remote file system has its own
-        if staging and getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
-            raise
-        raise unreadable(path, cause_of(error)) from error

@@ -6,6 +6,7 @@ import numpy as np
 
 from ftr_dask.engine.layout import Layout
 from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.domains.weights import Weights
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,7 @@ class Points:
 
     tiles: Tiles
     masked: bool = False
+    weighted: Weights | None = None
     rows: np.ndarray | None = None
 
     @property
@@ -36,6 +38,13 @@ class Points:
         """The values (snapshots, unmasked points) of a slab."""
         values = self.tiles.read(slab, self.rows)
         return values.compress(~np.isnan(values[0]), axis=1) if self.masked else values
+
+    def weights(self, slab: int) -> np.ndarray | None:
+        return self.weighted.read(slab) if self.weighted else None
+
+    def variation(self, slab: int) -> np.ndarray:
+        """The square of each column's range."""
+        return np.ptp(self.read(slab), axis=0).astype(float) ** 2
 
     def indices(self, slab: int) -> np.ndarray:
         """The flat indices of the columns that `read` gives."""

@@ -1,0 +1,127 @@
+"""The same mesh in another form: joined, welded, flattened, or cut into linear cells."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ftr_dask.kernels.jit import kernel
+from ftr_dask.kernels.mesh.cells import (
+    DIMENSION,
+    LINE,
+    LINEAR,
+    POLYGON,
+    QUAD,
+    TETRA,
+    TRIANGLE,
+    Cells,
+    faces_of,
+    uniform_cells,
+)
+
+
+def joined_cells(pieces: Sequence[Cells]) -> Cells:
+    """The `pieces` one after another, each with its own points."""
+    if len(pieces) == 1:
+        return pieces[0]
+    points = np.concatenate([piece.points for piece in pieces])
+    firsts = np.cumsum([0, *[len(piece.points) for piece in pieces]])
+    moved = [
+        p.renumbered(points, first + np.arange(len(p.points))) for p, first in zip(pieces, firsts)
+    ]
+    offsets = np.append(0, np.cumsum(np.concatenate([np.diff(piece.offsets) for piece in pieces])))
+    types = np.concatenate([piece.types for piece in pieces])
+    return Cells(points, types, offsets, np.concatenate([piece.connectivity for piece in moved]))
+
+
+def welded(cells: Cells) -> tuple[Cells, np.ndarray]:
+    """With one point for those in the same place, and the old index of each point."""
+    points = cells.points
+    # Blocks and partitions compute their common points separately, so round-off is ignored.
+    step, key = 1e-9 * np.ptp(points, axis=0).max() or 1, np.zeros(len(points), np.uint64)
+    for column in points.T:
+        whole = np.floor((column - column.min()) / step + 0.318).astype(np.uint64)
+        key = (key ^ (key >> np.uint64(29)) ^ whole) * np.uint64(0x9E3779B97F4A7C15)
+    ordered = np.sort(key)
+    if (ordered[1:] != ordered[:-1]).all():
+        return cells, np.arange(len(points))
+    _, first, group = np.unique(key, return_index=True, return_inverse=True)
+    kept = np.sort(first)
+    return cells.renumbered(points[kept], np.searchsorted(kept, first)[group]), kept
+
+
+def flattened(cells: Cells) -> Cells | None:
+    """The footprint of a 3D mesh that is one cell thick, on its middle plane; or else None."""
+    if cells.dimension < 3:
+        return None
+    for axis in (2, 1, 0):
+        height = cells.points[:, axis]
+        low, high = height.min(), height.max()
+        bottom = height - low < 1e-4 * (high - low)
+        if not (bottom | (high - height < 1e-4 * (high - low))).all():
+            continue
+        offsets, corners = np.zeros(len(cells.offsets), np.int64), np.empty_like(cells.connectivity)
+        if _bottoms(cells, bottom, np.empty(cells.room, np.int32), offsets, corners):
+            points = cells.points[bottom]
+            points[:, axis] = (low + high) / 2
+            lengths, new = np.diff(offsets), np.cumsum(bottom, dtype=np.int32) - 1
+            types = np.select([lengths == 3, lengths == 4], [TRIANGLE, QUAD], POLYGON)
+            return Cells(points, types.astype(np.uint8), offsets, new[corners[: offsets[-1]]])
+    return None
+
+
+@kernel()
+def _bottoms(
+    cells: Cells, bottom: np.ndarray, stream: np.ndarray, offsets: np.ndarray, out: np.ndarray
+) -> bool:
+    """List each cell's face that lies on the bottom, if it has one and a like one on top."""
+    for cell in range(len(cells.types)):
+        faces_of(cells, cell, stream)
+        at, below, above = 1, 0, 0
+        for _ in range(stream[0]):
+            n, low = stream[at], 0
+            for k in range(n):
+                low += bottom[stream[at + 1 + k]]
+            above += low == 0
+            if low == n > 2 and not below:
+                for k in range(n):
+                    out[offsets[cell] + k] = stream[at + 1 + k]
+                offsets[cell + 1] = offsets[cell] + n
+            below += low == n
+            at += 1 + n
+        if below != 1 or above != 1 or offsets[cell + 1] == 0:
+            return False
+    return True
+
+
+def linearised(cells: Cells) -> Cells:
+    """With each cell of higher order cut into simplices through all of its points."""
+    higher = LINEAR[cells.types] != cells.types
+    if not higher.any():
+        return cells
+    lengths, parts = np.diff(cells.offsets), [cells.take(np.flatnonzero(~higher))]
+    for kind, length in np.unique(np.stack([cells.types, lengths], 1)[higher], axis=0):
+        chosen = np.flatnonzero((cells.types == kind) & (lengths == length))
+        nodes = cells.take(chosen).connectivity.reshape(-1, length)
+        pattern = _simplices(cells.points[nodes[len(nodes) // 2]], DIMENSION[kind])
+        simplex = (LINE, TRIANGLE, TETRA)[DIMENSION[kind] - 1]
+        parts.append(
+            uniform_cells(cells.points, simplex, nodes[:, pattern].reshape(-1, len(pattern[0])))
+        )
+    offsets = np.append(0, np.cumsum(np.concatenate([np.diff(part.offsets) for part in parts])))
+    types = np.concatenate([part.types for part in parts])
+    return Cells(
+        cells.points, types, offsets, np.concatenate([part.connectivity for part in parts])
+    )
+
+
+def _simplices(nodes: np.ndarray, dimension: int) -> np.ndarray:
+    """The Delaunay simplices of one cell's nodes, once it is stretched to be round."""
+    from scipy.spatial import Delaunay  # slow to import
+
+    round_nodes = np.linalg.svd(nodes - nodes.mean(0), full_matrices=False)[0][:, :dimension]
+    if dimension == 1:
+        order = np.argsort(round_nodes[:, 0])
+        return np.stack([order[:-1], order[1:]], 1)
+    simplices = Delaunay(round_nodes, qhull_options="QJ").simplices
+    sizes = abs(np.linalg.det(round_nodes[simplices[:, 1:]] - round_nodes[simplices[:, :1]]))
+    return simplices[sizes > 1e-6 * sizes.max()]

@@ -1,0 +1,98 @@
+"""The places on a mesh where a field has its values, and the signed distance there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from ftr_dask.kernels.mesh.cells import Cells
+from ftr_dask.kernels.mesh.contour import between_cells, through_cells
+from ftr_dask.kernels.mesh.measures import Measures, measures, point_volumes
+from ftr_dask.kernels.mesh.nearest import Tree, distances_to, tree_of
+from ftr_dask.kernels.mesh.reshaping import flattened, linearised, welded
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The centres of the `cells`, or with `at_points` their points. Each part is made once."""
+
+    cells: Cells
+    at_points: bool
+
+    @cached_property
+    def _measures(self) -> Measures:
+        return measures(self.cells)
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """(sites, 3)."""
+        return self.cells.points if self.at_points else self._measures.centres
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The least and the greatest of each coordinate, (3, 2)."""
+        return np.stack([self.cells.points.min(0), self.cells.points.max(0)], 1)
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """The length, area or volume that each site stands for."""
+        sizes = self._measures.volumes
+        return point_volumes(self.cells, sizes) if self.at_points else sizes
+
+    @property
+    def unevenness(self) -> float:
+        """How many times larger the largest cell is than the smallest."""
+        sizes = self._measures.volumes
+        return float(sizes.max() / sizes.min(where=sizes > 0, initial=np.inf))
+
+    @cached_property
+    def simple(self) -> Cells:
+        """The cells that the contour is found in."""
+        if self.at_points:
+            return linearised(self.cells)
+        return welded(flattened(self.cells) or self.cells)[0]
+
+    @cached_property
+    def unit(self) -> float:
+        """The length of a small cell."""
+        cells = self.simple
+        sizes = measures(
+            cells.take(np.arange(0, len(cells.types), len(cells.types) // 2**16 + 1))
+        ).volumes
+        return (
+            float(np.quantile(sizes[sizes > 0], 0.1) ** (1 / cells.dimension))
+            if sizes.any()
+            else 1.0
+        )
+
+    @cached_property
+    def frontless(self) -> float:
+        """|φ| in a snapshot with no front: a quarter of the diagonal, as on a grid."""
+        return 0.25 * float(np.linalg.norm(np.ptp(self.positions, axis=0)))
+
+    @cached_property
+    def _contour(self) -> Callable[[np.ndarray], np.ndarray]:
+        fixed = (self.simple, self.simple.dimension, self.simple.room)
+        if self.at_points:
+            return partial(through_cells, *fixed)
+        return partial(between_cells, *fixed, centres=self.positions)
+
+    @cached_property
+    def _tree(self) -> Tree:
+        return tree_of(self.positions)
+
+    def contour(self, values: np.ndarray, threshold: float) -> np.ndarray:
+        """The front of a snapshot, as triangles (count, 3, 3) that may be segments or points."""
+        return self._contour(values.ravel() - np.float64(threshold))
+
+    def distance(self, values: np.ndarray, threshold: float) -> np.ndarray:
+        """Signed distance to the `contour`, negative where `values` < `threshold`."""
+        front = self.contour(values, threshold)
+        lengths = (
+            distances_to(self._tree, front) if len(front) else np.full(values.size, self.frontless)
+        )
+        lengths = lengths.astype(values.dtype).reshape(values.shape)
+        # Never quite zero below the threshold: φ < 0 must tell the side.
+        below = -np.maximum(lengths, values.dtype.type(1e-20 * self.unit))
+        return np.where(values < np.float64(threshold), below, lengths) + 0 * values  # keeps NaN

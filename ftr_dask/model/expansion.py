@@ -1,0 +1,52 @@
+"""From coefficients to the field f(coefficients · modes)."""
+
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ftr_dask.engine.layout import CHUNK_VALUES, strips
+from ftr_dask.field.mesh import mesh_of, with_mesh, without_mesh
+from ftr_dask.kernels.front import Front
+from ftr_dask.store.model_store import Stored
+from ftr_dask.store.model_writing import clean_coordinates
+
+
+def expand(coefficients: np.ndarray, modes: da.Array, front: Front | None, dtype: str) -> da.Array:
+    """f(`coefficients` · `modes`) as a lazy array; f is the identity if None."""
+    weights = da.from_array(coefficients, (batch_for(modes), -1))
+    space = "xyzuvw"[: modes.ndim - 1]
+    task, meta = partial(expanded, front, dtype), np.empty((0,) * modes.ndim, dtype)
+    inputs = (weights, "tk", modes, "k" + space)
+    return da.blockwise(task, "t" + space, *inputs, concatenate=True, align_arrays=False, meta=meta)
+
+
+def expanded(front: Front | None, dtype: str, weights: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """f(`weights` · `modes`) for one chunk (n, *box) of the modes."""
+    flat = modes.reshape(len(modes), -1)
+    out = np.empty((len(weights), flat.shape[1]), dtype)
+    for strip in strips(out):
+        phi = weights @ flat[:, strip]
+        out[:, strip] = front(phi) if front else phi
+    return out.reshape(len(weights), *modes.shape[1:])
+
+
+def batch_for(modes: da.Array) -> int:
+    """How many snapshots go with one chunk of the modes."""
+    return max(1, CHUNK_VALUES // int(np.prod(modes.chunksize[1:])))
+
+
+def field_of(stored: Stored, coefficients: xr.DataArray) -> xr.DataArray:
+    """One variable's lazy field for `coefficients` (time, mode), labelled as its source was."""
+    modes, attrs = stored["modes"].drop_encoding(), stored.root.attrs
+    weights, mode = np.asarray(coefficients.values, float), modes.dims[0]
+    data = expand(weights, modes.data[: weights.shape[1]], stored.front, attrs["variable_dtype"])
+    parts = (without_mesh(modes), coefficients)
+    coords = {k: v.variable for part in parts for k, v in part.coords.items() if mode not in v.dims}
+    dims = (coefficients.dims[0], *modes.dims[1:])
+    field = xr.DataArray(data, coords, dims, attrs["variable"], attrs["variable_attrs"])
+    field = field.assign_coords(clean_coordinates(field))
+    if mesh := mesh_of(modes):
+        field = with_mesh(field, mesh)
+    return field.transpose(*attrs["dims"]) if set(attrs["dims"]) == set(dims) else field

@@ -1,0 +1,1 @@
+"""The formats of CFD solvers, one a file, behind the same protocol as those in `formats`."""

@@ -1,0 +1,133 @@
+"""Formats that keep each snapshot apart, as `Variable`s with the dimension ``time``."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ftr_dask.kernels.mesh.cells import Cells
+from ftr_dask.kernels.mesh.reshaping import joined_cells, welded
+from ftr_dask.sources.access.source import Source
+from ftr_dask.sources.formats.protocol import Key, Lost, UnreadableError, Variable
+
+_COMPONENTS = {2: "x y", 3: "x y z", 6: "xx yy zz xy yz xz", 9: "xx xy xz yx yy yz zx zy zz"}
+CHANGING = (
+    "its mesh changes in time ({}), as with adaptive refinement or moving walls, so there are no "
+    "fixed points to fit. Resample the run onto one mesh first"
+)
+
+
+class Labels(Variable):
+    """A coordinate that is in memory."""
+
+    def __init__(self, name: str, values: ArrayLike) -> None:
+        self.name, self._values = name, np.asarray(values)
+        self.shape, self.dtype = self._values.shape, self._values.dtype
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {}
+
+    def raw(self, key: Key) -> np.ndarray:
+        return self._values[key]
+
+
+class Stepwise(Variable):
+    """A field at some `times`, if those are known, over the `space` of a mesh or a grid.
+
+    `space` gives each dimension's length or positions. Subclasses read one snapshot at a time.
+    """
+
+    is_series = True
+
+    def __init__(
+        self,
+        name: str,
+        times: Sequence[float] | int,
+        space: dict[str, int | np.ndarray],
+        components: int | list[str],
+        dtype: np.dtype,
+    ) -> None:
+        axes: dict[str, Any] = {"time": times, **space}
+        if components != 1:
+            axes["component"] = (
+                _COMPONENTS.get(components, "").split() or components
+                if isinstance(components, int)
+                else components
+            )
+        self.name, self.dtype, self._axes = name, np.dtype(dtype), axes
+        self.shape = tuple(axis if isinstance(axis, int) else len(axis) for axis in axes.values())
+
+    @abstractmethod
+    def snapshot(self, step: int) -> np.ndarray:
+        """The values of one time, in any shape."""
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self._axes)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {}
+
+    def scales(self) -> dict[int, list[Variable]]:
+        known = enumerate(self._axes.items())
+        return {k: [Labels(dim, axis)] for k, (dim, axis) in known if not isinstance(axis, int)}
+
+    def raw(self, key: Key) -> np.ndarray:
+        taken = [range(n)[part] for n, part in zip(self.shape, key)]
+        out = np.empty([*map(len, taken)], self.dtype)
+        for row, step in enumerate(taken[0]):
+            values = self.snapshot(step)
+            if values.size != math.prod(self.shape[1:]):
+                raise UnreadableError(
+                    CHANGING.format(
+                        f"snapshot {step} has {values.size} values, and the first "
+                        f"{math.prod(self.shape[1:])}"
+                    )
+                )
+            out[row] = values.reshape(self.shape[1:])[key[1:]]
+        return out
+
+    def absent(self, step: int, where: str) -> Lost:
+        return Lost((slice(step, step + 1), *[slice(0, n) for n in self.shape[1:]]), where)
+
+
+def grid_space(axes: Sequence[np.ndarray], location: str) -> dict[str, int | np.ndarray]:
+    """The dimensions z, y and x of a grid whose nodes lie at the `axes` x, y and z."""
+    middles = [(x[1:] + x[:-1]) / 2 if location == "cell" and len(x) > 1 else x for x in axes]
+    return dict(reversed([*zip("xyz", middles)]))
+
+
+class Assembled(NamedTuple):
+    """One mesh from several pieces, and which of all their sites it has `kept`, unless all."""
+
+    cells: Cells
+    kept: np.ndarray | None
+
+
+def assembled(
+    pieces: Sequence[Cells], ghosts: Sequence[np.ndarray | None], location: str
+) -> Assembled:
+    """Without the `ghosts` among each piece's cells, and with one point where pieces meet."""
+    cells = joined_cells(pieces)
+    marks = [np.zeros(len(p.types), bool) if own is None else own for p, own in zip(pieces, ghosts)]
+    own, points = np.flatnonzero(~np.concatenate(marks)), None
+    if len(pieces) > 1:
+        cells, points = welded(cells)
+    if len(own) < len(cells.types):
+        return Assembled(cells.take(own), own if location == "cell" else points)
+    return Assembled(cells, None if location == "cell" else points)
+
+
+def local_only(source: Source, what: str) -> str:
+    if not source.is_local:
+        raise UnreadableError(f"{what} is read only from a file system. Download it first")
+    return source.path

@@ -1,0 +1,96 @@
+"""What all formats share."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask import __version__
+from ftr_dask.field import roles
+from ftr_dask.field.clock import as_numbers, is_measurable
+from ftr_dask.field.domains.grid import positions_along
+from ftr_dask.field.mesh import MESH, Mesh, mesh_of
+from ftr_dask.settings import OUR_MARK
+
+# Writes the values of a variable in a box.
+Writer = Callable[[str, tuple[slice, ...], np.ndarray], None]
+ATTRS = {OUR_MARK: __version__, "title": "Reconstruction from a reduced model"}
+XML_MARK = f"<!-- {OUR_MARK} {__version__} -->"
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The labels and types of lazy `data`, which lies on a `mesh` or else on a grid."""
+
+    data: xr.Dataset
+    time_dim: str
+    mesh: Mesh | None
+
+    @property
+    def first(self) -> xr.DataArray:
+        return next(iter(self.data.data_vars.values()))
+
+    @property
+    def times(self) -> list[float]:
+        """As numbers for ParaView: dates are seconds from the first."""
+        values = self.data[self.time_dim].values
+        found = as_numbers(values, values[0]) if is_measurable(values) else np.arange(len(values))
+        return found.astype(float).tolist()
+
+    @cached_property
+    def axes(self) -> dict[str, np.ndarray]:
+        """A grid's dimensions with their positions, in the order z, y, x."""
+        space = [str(dim) for dim in self.first.dims if dim != self.time_dim]
+        space = [dim for dim in space if self.data.sizes[dim] > 1 or len(space) <= 3]
+        if len({roles.compass(dim) for dim in space} - {None}) == len(space):
+            space.sort(key=lambda dim: roles.compass(dim) or "", reverse=True)
+        found = {dim: positions_along(self.first, dim) for dim in space}
+        return {
+            d: np.arange(self.data.sizes[d], dtype=float) if x is None else x.values
+            for d, x in found.items()
+        }
+
+    def snapshots(
+        self, box: tuple[slice, ...], values: np.ndarray
+    ) -> Iterator[tuple[int, tuple, np.ndarray]]:
+        """Each time in a `box`, with its part of space and its values, in ParaView's order."""
+        dims = [*map(str, self.first.dims)]
+        space = [dim for dim in dims if dim != self.time_dim] if self.mesh else list(self.axes)
+        order = [dims.index(dim) for dim in (self.time_dim, *space)]
+        rest = [axis for axis in range(len(dims)) if axis not in order]
+        arranged = values.transpose(*order, *rest).reshape([values.shape[axis] for axis in order])
+        for row, snapshot in enumerate(arranged, box[order[0]].start):
+            yield row, tuple(box[axis] for axis in order[1:]), snapshot
+
+    @property
+    def space_shape(self) -> tuple[int, ...]:
+        if not self.mesh:
+            return tuple(map(len, self.axes.values()))
+        return tuple(n for dim, n in self.first.sizes.items() if dim != self.time_dim)
+
+
+def frame_of(field: xr.DataArray | xr.Dataset, time_dim: str, mesh: Mesh | None) -> Frame:
+    """With names that a file can hold."""
+    if isinstance(field, xr.DataArray):
+        name = "q" if field.name is None else str(field.name)
+        field = field.to_dataset(
+            name=f"{name}_" if name in field.coords or name in field.dims else name
+        )
+    data = field.rename_vars({name: str(name).replace("/", "_") for name in field.data_vars})
+    return Frame(data.drop_vars([MESH] * bool(mesh_of(data))), time_dim, mesh)
+
+
+def has_xml_mark(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with open(path, "rb") as file:
+        return f"<!-- {OUR_MARK} ".encode() in file.read(200)
+
+
+def xml_text(root: ElementTree.Element) -> bytes:
+    ElementTree.indent(root)
+    return f'<?xml version="1.0"?>\n{XML_MARK}\n{ElementTree.tostring(root, "unicode")}\n'.encode()

@@ -1,0 +1,160 @@
+"""Write a model store, in the oldest format that can hold the model."""
+
+from dataclasses import dataclass
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ftr_dask import __version__
+from ftr_dask.engine.layout import CHUNK_VALUES, Regions, contiguous_shape
+from ftr_dask.field.mesh import mesh_of, without_mesh
+from ftr_dask.kernels.front import Front
+from ftr_dask.kernels.mesh.cells import Cells
+from ftr_dask.kernels.mesh.sites import Sites
+from ftr_dask.settings import OUR_MARK
+from ftr_dask.store.zarr_writing import plain, write_zarr
+
+FORMAT_VERSION = 2
+_OURS = ["modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set"]
+_OURS += ["mode", "rank", "phi", "diagnostics"]
+_OURS_IN_2 = ["variable", "weights", "mesh"]
+_MOST_COORDINATE_VALUES = 2**24
+
+
+@dataclass(frozen=True)
+class VariableContent:
+    """What a model holds of one variable. `front` is None for POD."""
+
+    front: Front | None
+    errors: np.ndarray
+    pod_errors: np.ndarray
+    attrs: dict[str, Any]
+    diagnostics: xr.Dataset
+
+
+@dataclass(frozen=True)
+class Content:
+    """All but the modes and the weights. `q` gives the labels, and the first variable leads.
+
+    `order` names the variables of a Dataset, and is empty for a DataArray.
+    """
+
+    q: xr.DataArray
+    coefficients: np.ndarray
+    level_set_errors: np.ndarray | None
+    variables: list[VariableContent]
+    order: list[str]
+    attrs: dict[str, Any]
+
+
+class EmptyArrays(NamedTuple):
+    """The paths of the zarr arrays that workers fill, and their chunks in space."""
+
+    modes: str
+    weights: str | None
+    regions: Regions
+
+
+def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
+    """Write the `content`, with room for modes of that `dtype`."""
+    mesh, q, lead = mesh_of(content.q), without_mesh(content.q), content.variables[0]
+    attrs, (_, rank) = content.attrs | lead.attrs, content.coefficients.shape
+    version = 2 if mesh or content.order or {"weights", "positions"} & set(attrs) else 1
+    taken = {*map(str, content.q.dims), *map(str, q.coords)}
+    ours = _OURS + _OURS_IN_2 * (version > 1)
+    names = {name: next(n for k in range(9) if (n := name + "_" * k) not in taken) for name in ours}
+
+    shape = q.shape[1:]
+    regions = Regions(shape, contiguous_shape(shape, max(CHUNK_VALUES // rank, 1)))
+    modes = da.empty((rank, *shape), chunks=(rank, *regions.step), dtype=dtype)
+    arrays = {names["modes"]: xr.Variable((names["mode"], *q.dims[1:]), modes)}
+    if "weights" in attrs:
+        arrays[names["weights"]] = xr.Variable(q.dims[1:], da.empty(shape, chunks=regions.step))
+    for array in arrays.values():
+        array.encoding["fill_value"] = np.nan
+    for name, v in _small_arrays(content).variables.items():
+        arrays[names[str(name)]] = xr.Variable(
+            [names.get(str(d), q.dims[0]) for d in v.dims], v.values
+        )
+    coords = clean_coordinates(q)
+    for coord in coords.values():
+        # xarray refuses to open a store in which such units do not decode.
+        if coord.dtype.kind in "iuf" and " since " in str(coord.attrs.get("units")):
+            coord.attrs["source_units"] = coord.attrs.pop("units")
+    groups = [names["diagnostics"] + f"_{k}" * bool(k) for k in range(len(content.variables))]
+    if content.order:
+        own = {
+            v.attrs["variable"]: v.attrs | {"diagnostics": g}
+            for v, g in zip(content.variables, groups)
+        }
+        attrs |= {"variables": own}
+    if mesh:
+        attrs["mesh_location"] = mesh.location
+    marks = {"format_version": version, OUR_MARK: __version__, "names": names}
+    write_zarr(xr.Dataset(arrays, coords, plain(marks | attrs)), path, compute=False)
+    for variable, group in zip(content.variables, groups):
+        write_zarr(variable.diagnostics, path, group=group, mode="a")
+    if mesh:
+        mesh.ask(partial(_write_mesh, path, names["mesh"]))
+    weights = str(path / names["weights"]) if "weights" in attrs else None
+    return EmptyArrays(str(path / names["modes"]), weights, regions)
+
+
+def _small_arrays(content: Content) -> xr.Dataset:
+    """Under our names. Several f are put on one support, which changes none of them."""
+    ranks = np.arange(1, content.coefficients.shape[1] + 1)
+    out = xr.Dataset(
+        {"coefficients": (("time", "mode"), content.coefficients)}, {"mode": ranks, "rank": ranks}
+    )
+    variables = content.variables
+    out["errors_pod"] = ("variable", "rank"), [v.pod_errors for v in variables]
+    if fronts := [v.front for v in variables if v.front]:
+        out["phi"] = support = reduce(np.union1d, [front.support for front in fronts])
+        out["front"] = (
+            ("variable", "phi"),
+            [np.interp(support, f.support, f.values) for f in fronts],
+        )
+        out["errors_ftr"] = ("variable", "rank"), [v.errors for v in variables]
+        out["errors_level_set"] = "rank", content.level_set_errors
+    if not content.order:
+        return out.isel(variable=0)
+    return out.assign_coords(variable=[v.attrs["variable"] for v in variables]).sel(
+        variable=content.order
+    )
+
+
+def _write_mesh(path: Path, group: str, sites: Sites) -> None:
+    dims = [("point", "axis"), ("cell",), ("offset",), ("entry",)]
+    arrays = {
+        name: xr.Variable(dim, values)
+        for name, dim, values in zip(Cells._fields, dims, sites.cells)
+    }
+    for array in arrays.values():
+        array.encoding["chunks"] = (min(len(array), CHUNK_VALUES // 4), *array.shape[1:])
+    write_zarr(xr.Dataset(arrays), path, group=group, mode="a")
+
+
+def clean_coordinates(q: xr.DataArray) -> dict[Any, xr.Variable]:
+    """The coordinates of `q` (time, *space) that a model keeps, with no stale encoding."""
+    coords = {}
+    for name, coord in q.coords.items():
+        if (q.dims[0] in coord.dims and coord.ndim > 1) or coord.size > _MOST_COORDINATE_VALUES:
+            continue
+        keys = ("units", "calendar") if coord.dtype.kind in "MO" else ()
+        encoding = {key: coord.encoding[key] for key in keys if key in coord.encoding}
+        attrs = {
+            k: v
+            for k, v in plain(coord.attrs).items()
+            if k not in ("bounds", "_FillValue", *encoding)
+        }
+        values = (
+            coord.values.astype(coord.dtype.newbyteorder("="))
+            if coord.dtype.kind in "iuf"
+            else coord.values
+        )
+        coords[name] = xr.Variable(coord.dims, values, attrs, encoding)
+    return coords
