@@ -74,7 +74,23 @@ def _others(disc, flame):
         yield label, float(found["pod"][-1]), float(found["ftr"][-1])
 
 
+def _meshes():
+    species = ["CH4", "O2", "CO2", "H2O", "T"]
+    for name, variables, rank in (
+        ("kpp_xdmf", ["u"], 5),
+        ("flame_sweep/phi_0.9", ["b"], 5),
+        ("flame_species", ["CH4"], 5),
+        ("dambreak_foam", ["alpha.water"], 10),
+        ("flame_species", species, 5),
+    ):
+        if (path := DATA.with_name("meshes") / name).exists():
+            found = ftr.fit(ftr.open_snapshots(path, variables), rank=rank).errors.isel(rank=-1)
+            for variable, pod, ours in zip(variables, found["pod"].values, found["ftr"].values):
+                yield name, variable, rank, f"{pod:.2e}", f"{ours:.2e}", f"{pod / ours:.3g}"
+
+
 def run(folder):
+    table("On meshes", ["data", "variable", "rank", "POD", "FTR", "POD / FTR"], _meshes())
     disc, flame = (
         cases.moving_disc()["q"].load(),
         ftr.open_snapshots(cases.flame(folder / "flame")).load(),

@@ -5,7 +5,7 @@ version: 1
 # The data, described here...
 source:
   path: run/snapshot_*.nc      # a file, glob, folder or URL, or a list of them
-  # variable: Y_H2             # needed if the files hold several fields
+  # variable: Y_H2             # needed if the files hold several fields; may be a list
   # group: fields
   # time_dim: step
   # select: {time: "10::2", species: H2}
@@ -23,6 +23,8 @@ fit:
   rank: 10                     # or tol: 1e-3, for the least rank that meets it
   # threshold: 0.5             # by default, midway between the two states
   # method: refined            # or distance, the paper's
+  # weights: volume            # count each cell by its size
+  # lead: Y_H2                 # of several variables, the one whose contour starts the fit
   # validate: true             # also measure the error on held-out snapshots
 
 cluster:                       # by default, one local worker for each core

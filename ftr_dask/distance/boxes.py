@@ -8,9 +8,10 @@ import itertools
 import math
 import operator
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -30,6 +31,13 @@ class _Outline:
     bits: bytes
 
 
+class Shelf(NamedTuple):
+    """A `folder` for the contours of an array in scratch, whose chunks any task can `read`."""
+
+    folder: Folder
+    read: Callable[[tuple[int, ...]], np.ndarray]
+
+
 @dataclass(frozen=True)
 class Boxes:
     """The `regions` of a grid. Contours wait on the `shelf`, or in memory if there is none."""
@@ -37,29 +45,45 @@ class Boxes:
     geometry: Geometry
     regions: Regions
     threshold: float
-    shelf: Folder | None
+    shelf: Shelf | None
 
     def distances(self, values: da.Array) -> da.Array:
         """For `values` whose chunks are the regions. The arrays between hold an object a chunk."""
         objects = partial(
             da.map_blocks, chunks=(1,) * values.ndim, meta=values._meta.astype(object)
         )
-        outlines = objects(self._outline, _with_next_nodes(values, self.geometry))
+        if self.shelf:  # neighbours are read, so that no chunk waits in memory for another
+            closed = da.map_blocks(self._read_closed, chunks=values.chunks, meta=values._meta)
+        else:
+            closed = _with_next_nodes(values, self.geometry)
+        outlines = objects(self._outline, closed)
         # The pieces alone travel to where they are joined; the bits stay where they are.
         pieces = objects(_pieces, outlines)
         whole = pieces.rechunk((1, *[-1] * (values.ndim - 1)), method="tasks")
         measure = partial(self._measure, values.dtype)
         return da.map_blocks(measure, outlines, whole, chunks=values.chunks, meta=values._meta)
 
+    def _read_closed(self, block_id: tuple[int, ...], axis: int = 1) -> np.ndarray:
+        """A chunk as `_with_next_nodes` gives it, from `axis` on."""
+        assert self.shelf is not None
+        if axis == len(block_id):
+            return self.shelf.read(block_id)
+        own, count = self._read_closed(block_id, axis + 1), self.regions.counts[axis - 1]
+        if count == 1 or (block_id[axis] == count - 1 and not self.geometry.wraps(axis - 1)):
+            return own
+        beside = (*block_id[:axis], (block_id[axis] + 1) % count, *block_id[axis + 1 :])
+        return np.concatenate([own, self._read_closed(beside, axis + 1).take([0], axis)], axis)
+
     def _outline(self, nodes: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
-        refuse_infinity(nodes)
+        if not self.shelf:  # what is in scratch has been checked
+            refuse_infinity(nodes)
         box, level = self.regions.box_at(block_id[1:]), np.float64(self.threshold)
         own = nodes[(slice(None), *map(slice, box_shape(box)))]
         fronts = [front_elements(values, self.geometry, box, level) for values in nodes]
         if self.shelf is None:
             pieces = [[*map(Piece.of, front)] for front in fronts]
         else:
-            pieces = _shelved(self.shelf, "-".join(map(str, block_id)), fronts)
+            pieces = _shelved(self.shelf.folder, "-".join(map(str, block_id)), fronts)
         chunk = np.empty((1,) * nodes.ndim, object)
         bits = np.stack([np.packbits(own < level), np.packbits(np.isnan(own))])
         chunk.flat[0] = _Outline(pieces, zlib.compress(bits.data, 1))
@@ -74,6 +98,7 @@ class Boxes:
         below, masked = np.unpackbits(bits, 1, math.prod(shape)).view(bool).reshape(2, *shape)
         out = np.negative(below, dtype=dtype)
         out[masked] = np.nan
+        del below, masked
         for row, parts in enumerate(zip(*whole.flat)):
             front = [*itertools.chain(*parts)]
             out[row] = distance_in_box(out[row], front, self.geometry, box, -0.5)

@@ -7,16 +7,15 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from ftr_dask.distance.boxes import Boxes, refuse_infinity
+from ftr_dask.distance.boxes import Boxes, Shelf, refuse_infinity
 from ftr_dask.engine.layout import Regions, snapshot_chunks
-from ftr_dask.engine.scratch import Folder
 from ftr_dask.field.domains.domain import Metric
 
 _WHOLE_3D = 2**18  # points; the surface in a larger snapshot may be too big to hold
 
 
 def distances(
-    values: da.Array, metric: Metric, threshold: float, shelf: Folder | None = None
+    values: da.Array, metric: Metric, threshold: float, shelf: Shelf | None = None
 ) -> da.Array:
     """The signed distance to the contour `values` = `threshold`, lazily and in the same chunks.
 

@@ -10,6 +10,7 @@ import os
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Protocol, TypeVar
 
@@ -84,11 +85,15 @@ class Tiles:
         times = layout.rows(batches[-1]).stop - layout.rows(batches[0]).start
         steps, shape = (layout.batch, *layout.regions.step), (times, *layout.regions.shape)
         return da.map_blocks(
-            lambda block_id: self.read_block(layout.block_at(batches[0], block_id)),
+            partial(self.read_chunk, batches[0]),
             name=f"tiles-{uuid.uuid4().hex}",
             chunks=da.core.normalize_chunks(steps, shape),
             meta=np.empty((0,) * len(shape), self.dtype),
         )
+
+    def read_chunk(self, first_batch: int, block_id: tuple[int, ...]) -> np.ndarray:
+        """A chunk of the `lazy` array that starts at `first_batch`."""
+        return self.read_block(self.layout.block_at(first_batch, block_id))
 
     def read(self, slab: int, rows: np.ndarray | None = None) -> np.ndarray:
         """The values (times, points) of a slab, or only some `rows` of them."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask import progress
+from ftr_dask.distance.boxes import Shelf
 from ftr_dask.distance.chunked import distances
 from ftr_dask.engine.reduction import combined, on_time_axis
 from ftr_dask.engine.scratch import digest
@@ -105,7 +106,9 @@ def _signed_distances(data: Survey, metric: Metric, keep: "_Keeper") -> np.ndarr
     with progress.track("Distances", len(missing)) as advance:
         for first in (np.unique(missing // (regions * step)) * step).tolist():
             batches = range(layout.batches)[first : first + step]
-            shelf = phi.folder.child(f"contours-{first}")
+            shelf = Shelf(
+                phi.folder.child(f"contours-{first}"), partial(data.tiles.read_chunk, first)
+            )
             chunks = distances(data.tiles.lazy(batches), metric, threshold, shelf)
             stored = chunks.map_blocks(partial(keep.chunk, first), meta=chunks._meta)
             wanted = missing[missing // (regions * step) == first // step] - first * regions

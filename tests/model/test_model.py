@@ -160,3 +160,13 @@ def test_transform_takes_any_order_and_refuses_another_grid(blob_model):
             blob_model.transform(other)
     with pytest.raises(ftr.InputError, match="4 modes"):
         blob_model.reconstruct(rank=5)
+
+
+def test_a_model_of_format_2_opens_whole():
+    model = ftr.load(DATA / "format_2.zarr")
+    out = model.reconstruct()
+    np.testing.assert_allclose(out.to_array(), np.load(DATA / "format_2.npy"), rtol=1e-5)
+    assert list(out) == ["T", "b"] and model.attrs["weights"] == "volume"
+    assert ftr.signed_distance(out["b"], 0.5).notnull().all()
+    assert model.transform(out).shape == (7, 2)
+    assert len(figures(model)) == 11
