@@ -72,7 +72,7 @@ def _distances(folder):
         ("hexahedra, in the cells", _jittered(100, 100, 100), "Cell", 1 / 100),
     ):
         warm = ftr.open_snapshots(_write(folder, mesh.extract_cells(range(9999)), location, 2, 1))
-        ftr.signed_distance(warm, float(warm[0].median())).load()  # compiles
+        ftr.signed_distance(warm, float(np.median(warm[0].values))).load()  # compiles
         q, seconds = ftr.open_snapshots(_write(folder, mesh, location, 3, 2 * cell))[1:2].load(), []
         for _ in range(2):
             start = time.perf_counter()

@@ -12,15 +12,19 @@ from ftr_dask.messages import FtrWarning, InputError
 if TYPE_CHECKING:
     from ftr_dask.distance.api import signed_distance
     from ftr_dask.fitting.api import fit, pod
-    from ftr_dask.model.model import Model, load
+    from ftr_dask.model.model import Model
+    from ftr_dask.predict.api import fit_parametric
+    from ftr_dask.predict.family import Family, load
     from ftr_dask.sources.snapshots import open_snapshots
 
 __version__ = "0.1.1"
 __all__ = [
+    "Family",
     "FtrWarning",
     "InputError",
     "Model",
     "fit",
+    "fit_parametric",
     "load",
     "open_snapshots",
     "pod",
@@ -29,9 +33,11 @@ __all__ = [
 
 # Imported on first use, so that `ftr --help` and starting workers do not wait for everything.
 _HOMES = {
+    "Family": "predict.family",
+    "fit_parametric": "predict.api",
     "Model": "model.model",
     "fit": "fitting.api",
-    "load": "model.model",
+    "load": "predict.family",
     "open_snapshots": "sources.snapshots",
     "pod": "fitting.api",
     "signed_distance": "distance.api",

@@ -124,7 +124,7 @@ def reconstruct(
             warm_up_workers()
         from ftr_dask.cluster.settings import ClusterSettings
         from ftr_dask.model.export import export
-        from ftr_dask.model.model import load
+        from ftr_dask.predict.family import load
         from ftr_dask.settings import checked
         from ftr_dask.store.export import reconstruction_output
 
@@ -142,7 +142,7 @@ def reconstruct(
 def report(model: str, output: str, overwrite: bool) -> None:
     """Write a page that shows how good MODEL is."""
     with reporting():
-        from ftr_dask.model.model import load
+        from ftr_dask.predict.family import load
         from ftr_dask.report import write_report
 
         write_report(load(model), output, overwrite=overwrite)

@@ -2,6 +2,7 @@
 
 import math
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 import xxhash
 
 from ftr_dask.engine.layout import Layout
-from ftr_dask.engine.reduction import on_time_axis
+from ftr_dask.engine.reduction import greatest, joined, least, on_time_axis
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run, run_on_chunks, run_then
 from ftr_dask.engine.tiles import Tiles
@@ -182,3 +183,31 @@ def _changes(tiles: Tiles, row: int, slab: int) -> list[int]:
     """The first point of a slab at which a snapshot's mask is not the first one's, if any."""
     first, other = np.isnan(tiles.read(slab, np.array([0, row])))
     return (tiles.layout.edges[slab] + np.flatnonzero(first != other)[:1]).tolist()
+
+
+@dataclass(frozen=True)
+class _Range:
+    low: float = least()
+    high: float = greatest()
+    sample: np.ndarray = joined()
+
+
+def resurveyed(whole: Survey, read: Callable[[int], np.ndarray], times: int) -> Survey:
+    """With the range and the states of only those `times` whose slabs `read` gives."""
+    stride = sample_stride((times, whole.points))
+
+    def ranged(slab: int) -> _Range:
+        values = read(slab)
+        return _Range(
+            values.min(initial=np.inf), values.max(initial=-np.inf), values.ravel()[::stride].copy()
+        )
+
+    def conclude(found: _Range) -> _Range:
+        return replace(
+            found, sample=np.array([midway(found.sample, float(found.low), float(found.high))])
+        )
+
+    found = run_then("", ranged, whole.tiles.layout.slabs, conclude)
+    return replace(
+        whole, bounds=(float(found.low), float(found.high)), midway=float(found.sample[0])
+    )

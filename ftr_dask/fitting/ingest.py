@@ -15,7 +15,7 @@ from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.domains.weights import store_weights
 from ftr_dask.field.field import Field
-from ftr_dask.field.survey import Survey, constant_error, survey
+from ftr_dask.field.survey import Survey, constant_error, resurveyed, survey
 from ftr_dask.fitting.jobs.job import check_counts
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import Workspace
@@ -63,7 +63,12 @@ class Snapshots:
         return digest([survey.content for survey, _ in self.variables], weights, self.q.layout)
 
     def only(self, rows: np.ndarray) -> "Snapshots":
-        return replace(self, variables=[Observed(s, q.only(rows)) for s, q in self.variables])
+        """Some of the snapshots, with nothing that was learnt from the others."""
+        variables = []
+        for whole, q in self.variables:
+            part = q.only(rows)
+            variables.append(Observed(resurveyed(whole, part.read, len(rows)), part))
+        return replace(self, variables=variables)
 
 
 def ingest(work: Workspace) -> Snapshots:

@@ -54,11 +54,6 @@ class LevelSet:
             samples.append(Binned(run("Front shape", work, q.layout.slabs), centre))
         return replace(self, samples=tuple(samples))
 
-    def seen_in(self, snapshots: Snapshots) -> "LevelSet":
-        """With only the rows that `snapshots` has."""
-        phi = replace(self.phi, rows=snapshots.q.rows)
-        return replace(self, phi=phi, samples=()).sampled(snapshots)
-
 
 @dataclass(frozen=True)
 class _Samples:
@@ -68,8 +63,8 @@ class _Samples:
     sides: np.ndarray
 
 
-def find_level_set(snapshots: Snapshots) -> LevelSet:
-    """φ for every snapshot, in scratch."""
+def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> LevelSet:
+    """φ for every snapshot, in scratch. For a part of the rows, an `earlier` one may serve."""
     data, own, metric = snapshots.survey, snapshots.own_level_set, snapshots.work.job.metric
     given = snapshots.settings.threshold
     threshold = data.midway if given is None else given
@@ -77,15 +72,21 @@ def find_level_set(snapshots: Snapshots) -> LevelSet:
     key = digest(
         data.content, data.tiles.layout, threshold, metric and metric.key, own and own.content
     )
+    if earlier and earlier.key == key:
+        return replace(
+            earlier, phi=replace(earlier.phi, rows=snapshots.q.rows), samples=()
+        ).sampled(snapshots)
     if own is not None:
-        (low, high), phi = own.bounds, snapshots.domain.points(own.tiles)
+        (low, high), phi = own.bounds, replace(snapshots.q, tiles=own.tiles)
         unit = (high - low or 1) / (2 * max(data.field.shape))
         return LevelSet(phi, threshold, unit, 2 * max(-low, high), key).sampled(snapshots)
     assert metric is not None
-    tiles = replace(data.tiles, folder=snapshots.work.scratch.child("distance", key))
-    (unit, frontless), phi = metric.lengths(), snapshots.domain.points(tiles)
+    tiles = replace(
+        data.tiles, folder=snapshots.work.scratch.child("second" if earlier else "distance", key)
+    )
+    (unit, frontless), phi = metric.lengths(), replace(snapshots.q, tiles=tiles)
     sums = _signed_distances(data, metric, _Keeper(data.tiles, tiles, unit, threshold))
-    samples = () if snapshots.domain.weights else (Binned(sums, threshold),)
+    samples = () if snapshots.domain.weights or earlier else (Binned(sums, threshold),)
     return LevelSet(phi, threshold, unit, 8 * frontless, key, samples).sampled(snapshots)
 
 

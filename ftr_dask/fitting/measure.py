@@ -1,5 +1,6 @@
 """What a model states about itself, besides the errors of its truncations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,9 @@ class Findings:
     pictures: xr.Dataset
 
 
+Measure = Callable[[Fitted, Problem, Refit], list[Findings]]
+
+
 def measure(model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
     """For each variable: the floor Δf, the pictures, and if asked for, a `refit`'s validation."""
     snapshots, level_set = problem.snapshots, problem.level_set
@@ -40,7 +44,7 @@ def measure(model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
     attrs: list[dict] = [
         {"threshold": level_set.threshold, "front_error": floor} for floor in floors
     ]
-    if snapshots.settings.hold_out:
+    if snapshots.settings.hold_out and not snapshots.work.job.is_family:
         attrs = [
             own | vars(found) for own, found in zip(attrs, validate(problem, model.rank, refit))
         ]

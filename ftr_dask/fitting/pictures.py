@@ -34,6 +34,8 @@ class _Wanted:
     pod_vectors: np.ndarray
     rows: np.ndarray
     points: np.ndarray
+    coefficients: np.ndarray
+    pod_rows: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,17 @@ class _Shrunk(NamedTuple):
     sample_q: np.ndarray
 
 
-def pictures(fitted: Fitted, snapshots: Snapshots, phi: Points) -> Iterator[xr.Dataset]:
+class Predicted(NamedTuple):
+    """The snapshots `rows`, with coefficients that stand in for the model's, and each POD's."""
+
+    rows: np.ndarray
+    coefficients: np.ndarray
+    pod_vectors: list[np.ndarray]
+
+
+def pictures(
+    fitted: Fitted, snapshots: Snapshots, phi: Points, predicted: Predicted | None = None
+) -> Iterator[xr.Dataset]:
     """For each variable: snapshots with both methods' errors, the leading modes, samples (φ, q).
 
     A snapshot is thinned to the line or the plane of the domain's `View`. The samples are those
@@ -64,13 +76,32 @@ def pictures(fitted: Fitted, snapshots: Snapshots, phi: Points) -> Iterator[xr.D
     rows = np.sort([*dict.fromkeys([worst, times // 2, times // 5, times - 1])][:3])
     if view.is_line:
         rows = np.arange(0, times, -(-times // _SIDE))
+    coefficients, linear = (
+        fitted.factors.coefficients[rows],
+        [o.pod.vectors[rows] for o in fitted.outcomes],
+    )
+    if predicted:
+        count = _SIDE if view.is_line else 3
+        chosen = np.unique(
+            np.linspace(len(predicted.rows) - 1, 0, count, endpoint=False).astype(int)
+        )
+        rows, coefficients = predicted.rows[chosen], predicted.coefficients[chosen]
+        linear = [vectors[chosen] for vectors in predicted.pod_vectors]
     points = np.unique(view.pixels[view.pixels >= 0])
     sampled = None if fitted.history or fitted.start == "pod" else phi.only(rows)
     axes = [f"axis_{axis}" for axis in range(view.pixels.ndim)]
-    for (_, q), outcome in zip(snapshots.variables, fitted.outcomes):
+    for (_, q), outcome, pod in zip(snapshots.variables, fitted.outcomes, linear):
         assert outcome.front is not None
         wanted = _Wanted(
-            q, sampled, fitted.factors, outcome.front, outcome.pod.vectors, rows, points
+            q,
+            sampled,
+            fitted.factors,
+            outcome.front,
+            outcome.pod.vectors,
+            rows,
+            points,
+            coefficients,
+            pod,
         )
         found = run_then(
             "Pictures", partial(_take, wanted), q.layout.slabs, partial(_shrink, outcome.front)
@@ -96,8 +127,8 @@ def _take(wanted: _Wanted, slab: int) -> _Taken | None:
         return None
     values = q.spread(q.read(slab), slab)[:, columns].astype(float)
     modes = q.spread(wanted.factors.read(slab), slab)[:, columns]
-    data, phi = values[rows], wanted.factors.coefficients[rows] @ modes
-    ftr, pod = wanted.front(phi), vectors[rows] @ (vectors.T @ values)
+    data, phi = values[rows], wanted.coefficients @ modes
+    ftr, pod = wanted.front(phi), wanted.pod_rows @ (vectors.T @ values)
     if wanted.phi is not None:
         phi = q.spread(wanted.phi.read(slab), slab)[:, columns]
     return _Taken(data.T, (ftr - data).T, (pod - data).T, modes[:_MODES].T, phi.T)

@@ -7,20 +7,20 @@ from ftr_dask.fitting.ingest import ingest
 from ftr_dask.fitting.jobs.workspace import Workspace
 from ftr_dask.fitting.level_set import find_level_set
 from ftr_dask.fitting.lowrank.fitted import Fitted
-from ftr_dask.fitting.measure import measure, measure_linear
+from ftr_dask.fitting.measure import Measure, measure, measure_linear
 from ftr_dask.fitting.publish import publish
 from ftr_dask.fitting.refine import refine
 from ftr_dask.fitting.truncate import Problem, choose_rank, truncate, truncate_linear
 
 
-def front_transport(work: Workspace) -> None:
-    """Fit and store an FTR model."""
+def front_transport(work: Workspace, measure: Measure = measure) -> None:
+    """Fit and store an FTR model. A family of runs has more to `measure`."""
     snapshots = ingest(work)
     level_set = find_level_set(snapshots)
     fronts = fit_fronts(snapshots, level_set)
     problem = Problem(snapshots, level_set, fronts)
     model = choose_rank(snapshots, partial(_model_of_rank, problem))
-    publish(model, snapshots, measure(model, problem, refit=_model_of_rank))
+    publish(model, snapshots, measure(model, problem, _model_of_rank))
 
 
 def _model_of_rank(problem: Problem, rank: int) -> Fitted:

@@ -1,6 +1,8 @@
 """From coefficients to the field f(coefficients · modes)."""
 
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -37,16 +39,43 @@ def batch_for(modes: da.Array) -> int:
     return max(1, CHUNK_VALUES // int(np.prod(modes.chunksize[1:])))
 
 
-def field_of(stored: Stored, coefficients: xr.DataArray) -> xr.DataArray:
-    """One variable's lazy field for `coefficients` (time, mode), labelled as its source was."""
-    modes, attrs = stored["modes"].drop_encoding(), stored.root.attrs
-    weights, mode = np.asarray(coefficients.values, float), modes.dims[0]
-    data = expand(weights, modes.data[: weights.shape[1]], stored.front, attrs["variable_dtype"])
-    parts = (without_mesh(modes), coefficients)
-    coords = {k: v.variable for part in parts for k, v in part.coords.items() if mode not in v.dims}
-    dims = (coefficients.dims[0], *modes.dims[1:])
-    field = xr.DataArray(data, coords, dims, attrs["variable"], attrs["variable_attrs"])
-    field = field.assign_coords(clean_coordinates(field))
-    if mesh := mesh_of(modes):
-        field = with_mesh(field, mesh)
-    return field.transpose(*attrs["dims"]) if set(attrs["dims"]) == set(dims) else field
+@dataclass(frozen=True)
+class Recipe:
+    """The field f(`weights` · `modes`), for `weights` (time, k), with further `attrs`.
+
+    By default the `modes` and each variable's f in `fronts` are the model's own.
+    """
+
+    weights: xr.DataArray
+    modes: da.Array | None = None
+    fronts: list[Front] | None = None
+    attrs: dict[str, Any] | None = None
+
+    def front(self, stored: Stored, variable: int) -> Front | None:
+        return self.fronts[variable] if self.fronts else stored.each()[variable].front
+
+    def field(self, stored: Stored) -> xr.DataArray | xr.Dataset:
+        """Lazy, and labelled as the source of the model `stored` was."""
+        fields = [
+            self._variable(view, self.front(stored, k)) for k, view in enumerate(stored.each())
+        ]
+        if not stored.variables():
+            return fields[0]
+        return xr.Dataset({field.name: field for field in fields}, attrs=self.attrs)
+
+    def _variable(self, stored: Stored, front: Front | None) -> xr.DataArray:
+        own, attrs = stored["modes"].drop_encoding(), stored.root.attrs
+        weights, (time, mode) = np.asarray(self.weights.values, float), self.weights.dims
+        modes = own.data[: weights.shape[1]] if self.modes is None else self.modes
+        parts = (without_mesh(own), self.weights)
+        coords = {
+            k: v.variable for part in parts for k, v in part.coords.items() if mode not in v.dims
+        }
+        data, dims = expand(weights, modes, front, attrs["variable_dtype"]), (time, *own.dims[1:])
+        field = xr.DataArray(
+            data, coords, dims, attrs["variable"], attrs["variable_attrs"] | (self.attrs or {})
+        )
+        field = field.assign_coords(clean_coordinates(field))
+        if mesh := mesh_of(own):
+            field = with_mesh(field, mesh)
+        return field.transpose(*attrs["dims"]) if set(attrs["dims"]) == set(dims) else field

@@ -1,18 +1,21 @@
 """Write a model's field to a file, with neither memory nor graph growing with its size."""
 
 import math
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
+import dask.array as da
 import dask.config
 import numpy as np
-import xarray as xr
+import zarr
 
 from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.workers import check_workers
+from ftr_dask.engine.files import remove
 from ftr_dask.engine.layout import Regions
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.unstructured import curvilinear
@@ -20,7 +23,7 @@ from ftr_dask.field.mesh import mesh_of
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import log
 from ftr_dask.model.encoding import metric_settings
-from ftr_dask.model.expansion import expanded
+from ftr_dask.model.expansion import Recipe, expanded
 from ftr_dask.model.model import Model
 from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.export import is_zarr_name, local_writer
@@ -42,7 +45,7 @@ class _Chunks:
     """
 
     weights: np.ndarray
-    modes: StoredArray
+    modes: "StoredArray | zarr.Array"
     fronts: dict[str, Front | None]
     dtypes: dict[str, str]
     regions: Regions
@@ -60,7 +63,7 @@ class _Chunks:
     def write(self, writer: Writer, item: int) -> None:
         span, region = divmod(item, len(self.regions))
         box, times = self.regions.box(region), len(self.weights)
-        modes = self.modes[(slice(self.weights.shape[1]), *box)]
+        modes = np.asarray(self.modes[(slice(self.weights.shape[1]), *box)])
         starts = range(0, times, self.batch)[span * _CHUNKS_AN_ITEM :][:_CHUNKS_AN_ITEM]
         for start in starts:
             key = (slice(start, min(start + self.batch, times)), *box)
@@ -75,51 +78,60 @@ def export(
     rank: int | None = None,
     times: Any = None,
     cluster: ClusterSettings | None = None,
+    through: str = "coefficients",
 ) -> None:
     """Write ``model.reconstruct(rank, times)``; zarr on `cluster` or the current client."""
-    write_field(model, model._weights(rank, times), output, cluster)
+    write_field(model, model._reconstruction(rank, times, through), output, cluster)
 
 
 def write_field(
-    model: Model, weights: xr.DataArray, output: Output, cluster: ClusterSettings | None = None
+    model: Model, recipe: Recipe, output: Output, cluster: ClusterSettings | None = None
 ) -> None:
-    """Write the field of the coefficients `weights` (time, mode)."""
-    stored, is_zarr = model._stored, is_zarr_name(output.path)
-    field, modes = model.inverse_transform(weights), stored.modes
+    """Write the field that a `recipe` makes of the `model`."""
+    stored, is_zarr, weights = model._stored, is_zarr_name(output.path), recipe.weights
+    field = recipe.field(stored)
     mesh, settings = mesh_of(field), metric_settings(stored)
     if settings.coordinates and output.companion:
         mesh = curvilinear(model.modes[0], settings)
     frame = frame_of(field, str(weights.dims[0]), mesh)
-    views = dict(zip(map(str, frame.data.data_vars), stored.variables().values() or [stored]))
-    regions = Regions(modes.shape[1:], modes.chunks[1:])
-    batch = min(
-        len(weights), max(1, (_ZARR_VALUES if is_zarr else _FILE_VALUES) // math.prod(regions.step))
-    )
-    dims = [weights.dims[0], *model.modes.dims[1:]]
-    chunks = _Chunks(
-        weights.values,
-        modes,
-        {name: view.front for name, view in views.items()},
-        {name: view.root.attrs["variable_dtype"] for name, view in views.items()},
-        regions,
-        batch,
-        [dims.index(dim) for dim in frame.first.dims],
-    )
-    label = "Writing the reconstruction"
-    with output.claimed(), output.draft() as path:
+    names, dims = [*map(str, frame.data.data_vars)], [weights.dims[0], *model.modes.dims[1:]]
+    if cluster and not is_zarr:
+        log.info("One process must write this format. To use the cluster, write .zarr.")
+    with output.claimed(), output.draft() as path, ExitStack() as stack:
         if is_zarr:
-            with connected(cluster) if cluster else nullcontext():
-                check_workers([modes.path] * (not is_url(modes.path)), [str(path.parent)])
-                run(
-                    label,
-                    partial(chunks.write, zarr_writer(frame, path, chunks.shape)),
-                    chunks.items,
-                )
-            return
-        if cluster:
-            log.info("One process must write this format. To use the cluster, write .zarr.")
-        with (
-            dask.config.set(num_workers=_FILE_THREADS),
-            local_writer(frame, output, path) as writer,
-        ):
-            run(label, partial(chunks.write, writer), chunks.items, local=True)
+            stack.enter_context(connected(cluster) if cluster else nullcontext())
+            check_workers([stored.path] * (not is_url(stored.path)), [str(path.parent)])
+        modes = stored.modes if recipe.modes is None else _kept(recipe.modes, path, stack)
+        regions = Regions(modes.shape[1:], modes.chunks[1:])
+        batch = max(1, (_ZARR_VALUES if is_zarr else _FILE_VALUES) // math.prod(regions.step))
+        chunks = _Chunks(
+            weights.values,
+            modes,
+            {name: recipe.front(stored, k) for k, name in enumerate(names)},
+            {name: frame.data[name].dtype.name for name in names},
+            regions,
+            min(len(weights), batch),
+            [dims.index(dim) for dim in frame.first.dims],
+        )
+        if is_zarr:
+            writer = zarr_writer(frame, path, chunks.shape)
+        else:
+            stack.enter_context(dask.config.set(num_workers=_FILE_THREADS))
+            writer = stack.enter_context(local_writer(frame, output, path))
+        run(
+            "Writing the reconstruction",
+            partial(chunks.write, writer),
+            chunks.items,
+            local=not is_zarr,
+        )
+
+
+def _kept(modes: da.Array, draft: Path, stack: ExitStack) -> zarr.Array:
+    """Costly `modes` in a store beside the `draft`, for as long as the `stack` lasts."""
+    place = draft.with_name(f"{draft.name}-modes")
+    stack.callback(remove, place)
+    kept = zarr.create_array(
+        place, shape=modes.shape, chunks=tuple(map(int, modes.chunksize)), dtype=modes.dtype
+    )
+    da.store(modes, cast(Any, kept), lock=False)
+    return kept

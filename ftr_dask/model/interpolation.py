@@ -1,40 +1,52 @@
-"""Coefficients between the fitted times."""
+"""A model between its fitted times."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ftr_dask.field import clock
-from ftr_dask.messages import InputError
+from ftr_dask.model.distance_view import DistanceView
+from ftr_dask.model.expansion import Recipe
+from ftr_dask.model.fitted_times import FittedTimes
+from ftr_dask.store.model_store import Stored
+
+_NEAR = 6  # snapshots to each side; further ones have under 1e-3 of a spline's weight
+
+
+def spline_weights(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """(wanted, known): what each of the ascending `known` times adds to a cubic spline."""
+    return spline(known, np.eye(len(known)), wanted)
+
+
+def spline(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """`values` (known, …) at the `wanted` times."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    return CubicSpline(known, values)(wanted)
+
+
+def near_rows(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The rows of the ascending `known` times that matter to a spline at the `wanted` ones."""
+    rows = np.searchsorted(known, wanted)[:, None] + np.arange(-_NEAR, _NEAR)
+    return np.unique(rows.clip(0, len(known) - 1))
 
 
 def interpolated(known: xr.DataArray, times: Any) -> xr.DataArray:
     """The coefficients `known` (time, mode) at other `times`, by a cubic spline."""
-    from scipy.interpolate import CubicSpline  # slow to import
+    axis = FittedTimes.of(known)
+    wanted = axis.within(times)
+    return wanted.labelled(spline(axis.numbers, known.values[axis.order], wanted.numbers), known)
 
-    dim, mode = known.dims
-    axis = known[dim].variable
-    given = np.ravel(getattr(times, "values", times))
-    if not clock.is_measurable(axis.values) or not len(given):
-        raise InputError(f"Interpolation needs numbers or dates in '{dim}', and at least one time.")
-    wanted = clock.parse(list(given), axis.values)
-    x, at = (clock.as_numbers(values, axis.values[0]) for values in (axis.values, wanted))
-    order = np.argsort(x)
-    if not (np.diff(x[order]) > 0).all():
-        raise InputError(f"The fitted values of '{dim}' repeat, so no spline fits them.")
-    slack = max(
-        1e-9 * np.ptp(x),
-        np.finfo(axis.dtype).eps * abs(x).max() if axis.dtype.kind == "f" else 0,
-    )
-    outside = ~((at >= x.min() - slack) & (at <= x.max() + slack))
-    if outside.any():
-        first, last = map(clock.text, axis.values[order[[0, -1]]])
-        raise InputError(
-            f"The time {clock.text(wanted[outside][0])} is outside the fitted span, {first} to "
-            f"{last}. The model does not extrapolate; give times within it."
-        )
-    values = CubicSpline(x[order], known.values[order])(at.clip(x.min(), x.max()))
-    return xr.DataArray(
-        values, {dim: xr.Variable(dim, wanted, axis.attrs, axis.encoding)}, (dim, mode)
+
+def through_distances(stored: Stored, known: xr.DataArray, times: Any) -> Recipe:
+    """A cubic spline through the signed distances of the snapshots that `known` gives."""
+    axis = FittedTimes.of(known)
+    wanted = axis.within(times)
+    rows = near_rows(axis.numbers, wanted.numbers)
+    fronts = DistanceView(stored, known.values[axis.order][rows])
+    weights = wanted.labelled(spline_weights(axis.numbers[rows], wanted.numbers), known)
+    return Recipe(
+        weights,
+        fronts.distances,
+        fronts.shapes(np.unique(np.linspace(0, len(rows) - 1, 4).astype(int))),
     )

@@ -4,20 +4,23 @@ import html
 import operator
 import os
 import shutil
-from typing import Any
+import typing
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from ftr_dask.field.plain import plain_array
-from ftr_dask.messages import InputError
+from ftr_dask.messages import InputError, suggestion
 from ftr_dask.model import summary
 from ftr_dask.model.encoding import coefficients_of
-from ftr_dask.model.expansion import field_of
-from ftr_dask.model.interpolation import interpolated
+from ftr_dask.model.expansion import Recipe
+from ftr_dask.model.forecast import forecast
+from ftr_dask.model.interpolation import interpolated, through_distances
 from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.model_store import Stored, download, model_output, open_store
 
+Through = Literal["coefficients", "distances"]
 Labelled = Any  # a DataArray, or for a model of several variables a Dataset
 
 
@@ -86,7 +89,9 @@ class Model:
             out["q"] = xr.concat(each, "variable").assign_coords(variable=list(views))
         return out
 
-    def reconstruct(self, rank: int | None = None, times: Any = None) -> Labelled:
+    def reconstruct(
+        self, rank: int | None = None, times: Any = None, *, through: Through = "coefficients"
+    ) -> Labelled:
         """The field f(φ_k), as a lazy array with the source's name, coordinates and attributes.
 
         Parameters
@@ -94,10 +99,28 @@ class Model:
         rank
             How many modes k to use. By default, all.
         times
-            Values of the time coordinate, within the fitted span; dates may be text. The
-            coefficients there come from a cubic spline. By default, the fitted times.
+            Values of the time coordinate, within the fitted span; dates may be text. By default,
+            the fitted times.
+        through
+            What a cubic spline goes through to reach other `times`: the ``"coefficients"``, or the
+            signed ``"distances"`` of the model's snapshots. The latter suits snapshots between
+            which the front jumps several widths.
         """
-        return self.inverse_transform(self._weights(rank, times))
+        return self._reconstruction(rank, times, through).field(self._stored)
+
+    def forecast(self, times: Any) -> Labelled:
+        """The field at `times` after the last snapshot, lazily, labelled like `reconstruct`'s.
+
+        The rule that does best in backtests on the end of the fitted span is used: moving the front
+        on, repeating a cycle, or holding the last snapshot. The backtests run at once.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            Its attributes give the ``forecast_method``, and for each ``backtest_horizon`` the
+            relative ``backtest_error`` and the ``backtest_holding_error``.
+        """
+        return forecast(self._stored, times).field(self._stored)
 
     def transform(self, q: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """The coefficients (time, mode) of other snapshots `q` (time, *space) on the same points.
@@ -131,9 +154,7 @@ class Model:
             )
         if not np.isfinite(np.asarray(coefficients.values, float)).all():
             raise InputError("The coefficients hold NaN or infinity. Give finite numbers.")
-        if views := self._stored.variables():
-            return xr.Dataset({name: field_of(view, coefficients) for name, view in views.items()})
-        return field_of(self._stored, coefficients)
+        return Recipe(coefficients).field(self._stored)
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Copy the model to a zarr store at `path`, which may replace only another model."""
@@ -165,25 +186,23 @@ class Model:
             values, {"variable": self._stored["variable"].values}, ("variable", dim), name
         )
 
-    def _weights(self, rank: int | None, times: Any) -> xr.DataArray:
-        """The coefficients of the first `rank` modes at `times`."""
+    def _reconstruction(
+        self, rank: int | None, times: Any, through: str = "coefficients"
+    ) -> Recipe:
         rank = self.rank if rank is None else rank
         if not hasattr(rank, "__index__") or not 1 <= operator.index(rank) <= self.rank:
             raise InputError(
                 f"The model has {self.rank} modes; rank must be 1 to that, not {rank}."
             )
-        coefficients = (
-            self.coefficients if times is None else interpolated(self.coefficients, times)
-        )
-        return coefficients[:, :rank]
-
-
-def load(path: str | os.PathLike) -> Model:
-    """Open a stored model. The modes stay on disk, and the source data is not needed.
-
-    Raises
-    ------
-    InputError
-        If `path` is not a model, or if any part of it is missing.
-    """
-    return Model(open_store(path))
+        if through not in typing.get_args(Through):
+            raise InputError(
+                f"through is '{through}'. {suggestion(through, typing.get_args(Through))}"
+            )
+        known = self.coefficients[:, :rank]
+        if times is None:
+            return Recipe(known)
+        if "family" in self.attrs:
+            raise InputError("A family holds several runs. For other times, use predict.")
+        if through == "distances":
+            return through_distances(self._stored, known, times)
+        return Recipe(interpolated(known, times))

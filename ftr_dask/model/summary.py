@@ -38,14 +38,25 @@ def facts(stored: Stored) -> dict[str, Any]:
     attrs = stored.root.attrs
     keys = ["weights", "variable", "shape", "threshold", "method", "start", "rank", "norm", "svd"]
     keys += ["front_error", "validation_error", "validation_pod_error", "data_range", "pod_range"]
+    keys += [
+        "interpolation_error",
+        "interpolation_pod_error",
+        "interpolation_spline_error",
+        "left_out",
+    ]
     pod_error = float(stored["errors_pod"][-1])
-    return {key: attrs[key] for key in keys if key in attrs} | {
-        "error": float(stored["errors_ftr"][-1]) if "errors_ftr" in stored else pod_error,
-        "pod_error": pod_error,
-        "model": without_query(stored.path),
-        "model_bytes": size_on_disk(stored.path),
-        "data_bytes": math.prod(attrs["shape"]) * np.dtype(attrs["variable_dtype"]).itemsize,
-    }
+    family = {k: v for k, v in attrs.get("family", {}).items() if k != "progress"}
+    return (
+        {key: attrs[key] for key in keys if key in attrs}
+        | family
+        | {
+            "error": float(stored["errors_ftr"][-1]) if "errors_ftr" in stored else pod_error,
+            "pod_error": pod_error,
+            "model": without_query(stored.path),
+            "model_bytes": size_on_disk(stored.path),
+            "data_bytes": math.prod(attrs["shape"]) * np.dtype(attrs["variable_dtype"]).itemsize,
+        }
+    )
 
 
 def title(stored: Stored) -> str:
@@ -85,7 +96,10 @@ def lines(stored: Stored) -> dict[str, str]:
         for name, view in views.items():
             own = lines(view)
             out[f"  {name}"] = f"{own['error'].partition(' (')[0]}; {own['verdict']}"
-            out |= {f"  {name}, held out": own["held out"]} if "held out" in own else {}
+            out |= {
+                f"  {name}, {k}": own[k] for k in ("held out", "projected", "left out") if k in own
+            }
+        out |= {key: text for key, text in _left_out(attrs).items() if key != "left out"}
     elif attrs["method"] == "pod":
         out["error"] = f"{found['error']:.2e} ({norm})"
     else:
@@ -94,12 +108,7 @@ def lines(stored: Stored) -> dict[str, str]:
             out["method"] += f", {len(attrs['sweep_errors'])} sweeps from {_STARTS[attrs['start']]}"
         out["error"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({norm})"
         out["verdict"] = verdict(found["error"], found["pod_error"])
-        if "validation_error" in attrs:
-            unseen = attrs["validation_error"], attrs["validation_pod_error"]
-            out["held out"] = (
-                f"FTR {unseen[0]:.2e}, POD {unseen[1]:.2e} on {attrs['held_out']} unseen "
-                f"snapshots; {verdict(*unseen)}"
-            )
+        out |= _held_out(attrs) | _left_out(attrs)
         out["floor Δf"] = f"{attrs['front_error']:.2e}" + (
             ", before refinement" if attrs["method"] == "refined" else ", with all modes"
         )
@@ -114,6 +123,44 @@ def lines(stored: Stored) -> dict[str, str]:
             f"of the input's {size_text(found['data_bytes'])} (uncompressed)"
         )
     return out
+
+
+def _held_out(attrs: dict[Any, Any]) -> dict[str, str]:
+    if "validation_error" not in attrs:
+        return {}
+    out = {}
+    if attrs.get("interpolation_error") is not None:
+        ours, pod, spline = (attrs[f"interpolation_{k}error"] for k in ("", "pod_", "spline_"))
+        out["held out"] = (
+            f"FTR {ours:.2e}, POD {pod:.2e}, a spline through the snapshots {spline:.2e}, "
+            f"predicting {attrs['held_out']} unseen times"
+        )
+    out["projected"] = (
+        f"FTR {attrs['validation_error']:.2e}, POD {attrs['validation_pod_error']:.2e}, with the "
+        "coefficients taken from each held out snapshot"
+    )
+    return out
+
+
+def _left_out(attrs: dict[Any, Any]) -> dict[str, str]:
+    if "family" not in attrs:
+        return {}
+    family, found = attrs["family"], attrs["left_out"]
+    ranges = listing(f"{k} {min(v):g} to {max(v):g}" for k, v in family["parameters"].items())
+    out = {
+        "runs": f"{len(found['error'])}, with {ranges}",
+        "between runs": ", ".join(family["scheme"]),
+    }
+    if typical := found["typical"]:
+        saw = (
+            "the modes saw it (see --validate)" if family["modes_saw_the_run"] else "nothing saw it"
+        )
+        out["left out"] = (
+            f"FTR {typical['error']:.2e} (modes {typical['modes_share']:.2e}, interpolation "
+            f"{typical['interpolation_share']:.2e}), POD {typical['pod_error']:.2e}, for a run "
+            f"{'between' if found['inside'] else 'beyond'} the others; {saw}"
+        )
+    return out | {"simulate next": listing(f"{k}={v:.4g}" for k, v in family["next"].items())}
 
 
 def as_text(heading: str, rows: dict[str, str]) -> str:

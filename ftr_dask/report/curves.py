@@ -36,8 +36,16 @@ def errors(model: Model) -> Figure:
         for key, colour, method in (("error", FTR, "FTR"), ("pod_error", POD, "POD")):
             unseen = _visible(attrs[f"validation_{key}"])
             axes.plot(
-                model.rank, unseen, "x", ms=9, mew=2, color=colour, label=f"{method}, held out"
+                model.rank, unseen, "x", ms=9, mew=2, color=colour, label=f"{method}, projected"
             )
+    if attrs.get("interpolation_error") is not None:
+        for key, colour, method in (
+            ("", FTR, "FTR"),
+            ("pod_", POD, "POD"),
+            ("spline_", DATA, "spline"),
+        ):
+            unseen = _visible(attrs[f"interpolation_{key}error"])
+            axes.plot(model.rank, unseen, "*", ms=10, color=colour, label=f"{method}, unseen times")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend()
     return figure

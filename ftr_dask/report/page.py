@@ -32,7 +32,8 @@ def figures(model: Model) -> "dict[str, Figure]":
     dict
         Under ``errors``, ``snapshots``, ``time``, ``range``, ``front``, ``singular_values``,
         ``modes`` and ``coefficients``. With several variables those show the lead, and each other
-        has ``NAME/errors``, ``NAME/snapshots`` and ``NAME/front``.
+        has ``NAME/errors``, ``NAME/snapshots`` and ``NAME/front``. A family also has
+        ``prediction``.
     """
     from ftr_dask.report import curves, fields  # matplotlib is slow to import
 
@@ -46,6 +47,11 @@ def figures(model: Model) -> "dict[str, Figure]":
         further[f"{name}/front"] = curves.front(other, found)
     model = Model(model._stored.lead())
     found = model._stored.diagnostics()
+    if shown := [str(name) for name in found.data_vars if str(name).startswith("left_out_")]:
+        predicted = found.assign(
+            {name.removeprefix("left_out_"): found[name].rename(left_out="row") for name in shown}
+        )
+        further["prediction"] = fields.snapshots(model, predicted)
     return {
         "errors": curves.errors(model),
         "snapshots": fields.snapshots(model, found),
@@ -86,6 +92,10 @@ def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = Fal
             title=summary.title(stored),
             lines=summary.lines(stored),
             lead=summary.lines(stored.lead()),
+            left_out={
+                view.root.attrs["variable"]: view.root.attrs.get("left_out")
+                for view in stored.each()
+            },
             attrs=attrs,
             images=images,
             overshoot=[max(gap, 0) / (high - low) for gap in (low - least, most - high)],

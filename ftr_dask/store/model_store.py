@@ -62,6 +62,10 @@ class Stored:
             )
         return views
 
+    def each(self) -> "list[Stored]":
+        """The `variables`, or the only one."""
+        return list(self.variables().values()) or [self]
+
     def lead(self) -> "Stored":
         return self.variables().get(self.root.attrs["variable"], self)
 

@@ -63,7 +63,7 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
     """Write the `content`, with room for modes of that `dtype`."""
     mesh, q, lead = mesh_of(content.q), without_mesh(content.q), content.variables[0]
     attrs, (_, rank) = content.attrs | lead.attrs, content.coefficients.shape
-    version = 2 if mesh or content.order or {"weights", "positions"} & set(attrs) else 1
+    version = 2 if mesh or content.order or {"weights", "positions", "family"} & set(attrs) else 1
     taken = {*map(str, content.q.dims), *map(str, q.coords)}
     ours = _OURS + _OURS_IN_2 * (version > 1)
     names = {name: next(n for k in range(9) if (n := name + "_" * k) not in taken) for name in ours}

@@ -60,6 +60,7 @@ class Job:
     own: Own
     output: Output | None
     scratch: Path | None
+    is_family: bool = False  # of several runs, which validation leaves out whole
 
     @property
     def field(self) -> Field:

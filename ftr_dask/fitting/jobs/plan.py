@@ -70,6 +70,9 @@ class Plan:
         widths = self.demands.widths
         # What is fetched from a URL goes before φ is written.
         copies = widths + max(fields - 1, widths * self.demands.is_remote)
+        copies += (
+            self.settings.hold_out and self.settings.threshold is None
+        )  # φ at its own threshold
         return int(copies * self.data_bytes) + modes * self.model_bytes
 
     @property

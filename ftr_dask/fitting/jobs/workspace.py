@@ -15,8 +15,8 @@ from ftr_dask.engine.scratch import Folder, scratch_path, with_scratch
 from ftr_dask.engine.tasks import one_blas_thread, run
 from ftr_dask.fitting.jobs.job import Job
 from ftr_dask.fitting.jobs.plan import Plan
-from ftr_dask.model.model import Model, load
-from ftr_dask.store.model_store import model_output
+from ftr_dask.model.model import Model
+from ftr_dask.store.model_store import model_output, open_store
 from ftr_dask.store.outputs import Output
 
 
@@ -46,7 +46,7 @@ def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
         plan.check_disk(place, output.path)
         thin_out = partial(_delete_tiles, plan.resources)
         with_scratch(place, work, resumable=job.output is not None, thin_out=thin_out)
-    return load(output.path)
+    return Model(open_store(output.path))
 
 
 def _delete_tiles(resources: Resources, scratch: Path) -> None:

@@ -1,0 +1,152 @@
+"""A model after its last snapshot, by the rule that does best in backtests."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ftr_dask.engine.layout import strips
+from ftr_dask.engine.tasks import run_on_chunks
+from ftr_dask.messages import InputError, warn
+from ftr_dask.model.distance_view import DistanceView
+from ftr_dask.model.encoding import basis_of
+from ftr_dask.model.expansion import Recipe
+from ftr_dask.model.fitted_times import FittedTimes
+from ftr_dask.model.forecast_rules import HOLDING, Rule, rules
+from ftr_dask.store.model_store import Stored
+
+_HORIZONS = (0.25, 0.125)  # of the backtests, as shares of the fitted span
+_MOST_TESTS = 8  # snapshots in a backtest
+_CLEAR_GAIN = 0.85  # of holding's error, which a rule must stay below in every backtest
+
+
+@dataclass(frozen=True)
+class _Backtest:
+    """By rule, the relative `errors` (variables, horizons) at each of the `horizons`."""
+
+    horizons: np.ndarray
+    errors: dict[str, np.ndarray]
+
+    def ratio(self, rule: str) -> float:
+        """Against holding, in the mean over the variables."""
+        if rule not in self.errors:
+            return math.inf
+        ours, theirs = (
+            np.linalg.norm(self.errors[name], axis=1) + 1e-15 for name in (rule, HOLDING)
+        )
+        return float(np.exp(np.log(ours / theirs).mean()))
+
+
+def forecast(stored: Stored, times: Any) -> Recipe:
+    """See `Model.forecast`."""
+    if "front" not in stored or "family" in stored.root.attrs:
+        raise InputError("Only the FTR model of one run can forecast. Make one with `fit`.")
+    known = stored["coefficients"]
+    axis = FittedTimes.of(known)
+    wanted, at, history = axis.parse(times), axis.numbers, known.values[axis.order]
+    if not (np.isfinite(wanted.numbers) & (wanted.numbers >= at[-1] - axis.slack)).all():
+        raise InputError(
+            f"A forecast is for times after the last snapshot, {axis.text(-1)}. For earlier ones, "
+            "use reconstruct."
+        )
+    starts = np.searchsorted(at, at[-1] - np.ptp(at) * np.array(_HORIZONS) + axis.slack)
+    tests = [
+        _backtest(stored, axis, start)
+        for start in dict.fromkeys(starts.clip(min(2, len(at) - 1), len(at) - 1))
+    ]
+    candidates = _rules(stored, at, history)
+    clear = [
+        rule for rule in candidates if max(test.ratio(rule.name) for test in tests) < _CLEAR_GAIN
+    ]
+    rule = min(
+        clear, key=lambda rule: math.prod(t.ratio(rule.name) for t in tests), default=candidates[0]
+    )
+
+    longest, ahead = tests[0], wanted.numbers.max() - at[-1]
+    if rule.name == HOLDING:
+        warn(
+            "No rule did clearly better in the backtests than holding the last snapshot, so that "
+            "is the forecast."
+        )
+    if ahead > longest.horizons[-1] + axis.slack:
+        warn(
+            f"The forecast reaches {ahead:g} ahead, beyond the horizon of {longest.horizons[-1]:g} "
+            "that was tested."
+        )
+    attrs = {
+        "forecast_method": rule.name,
+        "backtest_horizon": longest.horizons.tolist(),
+        "backtest_error": longest.errors[rule.name].max(0).tolist(),
+        "backtest_holding_error": longest.errors[HOLDING].max(0).tolist(),
+    }
+    weights = rule.weights(wanted.numbers)
+    if not rule.on_distances:
+        return Recipe(wanted.labelled(weights @ history[rule.rows], known), attrs=attrs)
+    view = DistanceView(stored, history[rule.rows])
+    return Recipe(
+        wanted.labelled(weights, known), view.distances, view.shapes(np.array([-1])), attrs
+    )
+
+
+def _rules(stored: Stored, times: np.ndarray, history: np.ndarray) -> list[Rule]:
+    return rules(times, history, are_distances=stored.root.attrs["method"] == "distance")
+
+
+def _backtest(stored: Stored, axis: FittedTimes, start: int) -> _Backtest:
+    """Forecast the model's snapshots from `start` on, from those before."""
+    at, history, views = axis.numbers, stored["coefficients"].values[axis.order], stored.each()
+    tested = np.unique(np.linspace(len(at) - 1, start, _MOST_TESTS).round().astype(int))
+    candidates = _rules(stored, at[:start], history[:start])
+    rows = np.unique(
+        [start - 1, *[row for rule in candidates if rule.on_distances for row in rule.rows]]
+    )
+    view, rank = DistanceView(stored, history[rows]), history.shape[1]
+    # Each rule's weights, of the modes followed by the distances.
+    weights = np.zeros((len(candidates), len(tested), rank + len(rows)))
+    for own, rule in zip(weights, candidates):
+        if rule.on_distances:
+            own[:, rank + rows.searchsorted(rule.rows)] = rule.weights(at[tested])
+        else:
+            own[:, :rank] = rule.weights(at[tested]) @ history[rule.rows]
+    shapes = [[v.front for v in views], view.shapes(np.array([-1]))]
+    trial = _Trial(history[tested], weights, [shapes[rule.on_distances] for rule in candidates])
+    basis, chunks = basis_of(stored), view.distances.chunks[1:]
+    arrays = [view.distances, basis.modes.rechunk((-1, *chunks), method="tasks")]
+    arrays += [] if basis.weights is None else [basis.weights.rechunk(chunks, method="tasks")[None]]
+    size, *squares = run_on_chunks("Backtest", trial.squares, *arrays)
+    # Those snapshots are the model's, so its own error comes on top.
+    found = [v.diagnostics() for v in views]
+    own = np.array(
+        [(d["squares_ftr"] / d["squares_q"].clip(1e-300)).values[axis.order][tested] for d in found]
+    )
+    errors = {
+        rule.name: np.sqrt(s / size.clip(1e-300) + own) for rule, s in zip(candidates, squares)
+    }
+    return _Backtest(at[tested] - at[start - 1], errors)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """The `true` coefficients, and each rule's `weights` and `fronts`. Holding comes first."""
+
+    true: np.ndarray
+    weights: np.ndarray
+    fronts: list[Any]
+
+    def squares(
+        self, index: int, distances: np.ndarray, modes: np.ndarray, *weights: np.ndarray
+    ) -> np.ndarray:
+        """(1 + rules, variables, times): the squares of the truth, then of each rule's error."""
+        basis = np.concatenate([modes, distances]).reshape(len(modes) + len(distances), -1)
+        each = weights[0].ravel() if weights else np.ones(basis.shape[1])
+        total = np.zeros((1 + len(self.weights), len(self.fronts[0]), len(self.true)))
+        for strip in strips(basis):
+            unmasked = ~np.isnan(basis[0, strip])
+            part, counts = basis[:, strip][:, unmasked], each[strip][unmasked]
+            truth = np.array([front(self.true @ part[: len(modes)]) for front in self.fronts[0]])
+            total[0] += truth**2 @ counts
+            for sums, own, fronts in zip(total[1:], self.weights, self.fronts):
+                phi = own @ part
+                sums += (np.array([front(phi) for front in fronts]) - truth) ** 2 @ counts
+        return total

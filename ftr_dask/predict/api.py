@@ -1,0 +1,73 @@
+"""`fit_parametric`, as users and workflows call it."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from ftr_dask.fitting.api import fit
+from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
+from ftr_dask.fitting.jobs.workspace import execute
+from ftr_dask.fitting.pipeline import front_transport
+from ftr_dask.messages import InputError, suggestion
+from ftr_dask.predict.assessment import measure_family
+from ftr_dask.predict.family import Family
+from ftr_dask.predict.stacking import RUN, Parameters, checked_parameters, stacked
+from ftr_dask.settings import FitSettings, checked
+
+
+def fit_parametric(
+    runs: Sequence[xr.DataArray | xr.Dataset],
+    parameters: Mapping[str, Sequence[float]],
+    **options: Any,
+) -> Family:
+    """Fit q(x, t; μ) ≈ f(Σ_k a_k(t; μ) v_k(x)) to several runs, to predict others.
+
+    One fit of all runs gives the modes v and f. The coefficients are then interpolated over μ, at
+    equal time or at equal progress of the front, whichever predicts left-out runs better.
+
+    Parameters
+    ----------
+    runs
+        What `fit` takes, for each run. They share a grid or mesh, and some span of time.
+    parameters
+        By name, each parameter's value in each run.
+    **options
+        Those of `fit`, but for `level_set`. With `validate`, the errors on runs that are left out
+        come from modes fitted without them, for up to six runs.
+
+    Returns
+    -------
+    Family
+    """
+    known = set(inspect.signature(fit).parameters) - {"q", "level_set"}
+    for name in set(options) - known:
+        raise TypeError(
+            f"fit_parametric has no argument '{name}'. {suggestion(name, sorted(known))}"
+        )
+    if isinstance(runs, xr.DataArray | xr.Dataset | Mapping):
+        raise InputError("Give the runs as a list, with an array or a Dataset for each.")
+    runs, time_dim, weights = list(runs), options.pop("time_dim", None), options.get("weights")
+    own = Own(
+        front=options.pop("front", None),
+        weights=None if isinstance(weights, str) else options.pop("weights", None),
+    )
+    destination = Destination(
+        *[options.pop(key, None) for key in ("store", "overwrite", "scratch")]
+    )
+    labels = [f"run {k + 1}" for k in range(len(runs))]
+    values, settings = (
+        checked_parameters(parameters, len(runs), labels),
+        checked(FitSettings, options),
+    )
+    q = stacked(runs, labels, settings.lead, time_dim)
+    return fit_family(prepare(q, settings, destination, own, time_dim=str(q[RUN].dims[0])), values)
+
+
+def fit_family(job: Job, parameters: Parameters) -> Family:
+    """For a `job` on `stacked` runs."""
+    steps = partial(front_transport, measure=partial(measure_family, parameters))
+    return Family(execute(replace(job, is_family=True), steps)._stored)

@@ -1,0 +1,244 @@
+"""How well a family predicts: each run from the others, beside POD with the same treatment."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask import progress
+from ftr_dask.engine.tasks import run
+from ftr_dask.field import clock
+from ftr_dask.field.domains.points import Points
+from ftr_dask.fitting.ingest import Snapshots
+from ftr_dask.fitting.level_set import LevelSet
+from ftr_dask.fitting.lowrank.fitted import Fitted
+from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.fitting.measure import Findings, measure
+from ftr_dask.fitting.pictures import Predicted, pictures
+from ftr_dask.fitting.truncate import Problem
+from ftr_dask.fitting.validate import Judge, Refit, fit_without
+from ftr_dask.messages import InputError
+from ftr_dask.predict.schemes import (
+    Run,
+    best_scheme,
+    is_inside,
+    predicted,
+    rows_covered,
+    runs_of,
+    unit_places,
+)
+from ftr_dask.predict.stacking import RUN, Parameters
+
+_SAMPLED_POINTS = 4096
+_MOST_REFITS = 6
+_KEYS = ("error", "modes_share", "interpolation_share", "pod_error")
+
+
+@dataclass(frozen=True)
+class _Series:
+    """What is known of each snapshot besides its values."""
+
+    parameters: Parameters
+    run: np.ndarray
+    times: np.ndarray
+    means: np.ndarray
+
+    def progress(self, rows: np.ndarray) -> np.ndarray:
+        """The volume swept: the lead's mean, with the sign in which it moves in these `rows`."""
+        means, run = self.means[rows], self.run[rows]
+        change = sum(means[run == k][-1] - means[run == k][0] for k in np.unique(run))
+        return means * (np.sign(change) or 1) / (np.ptp(means) or 1)
+
+    def runs(self, rows: np.ndarray, coefficients: np.ndarray) -> dict[int, Run]:
+        """For the `coefficients` of the `rows`."""
+        return runs_of(
+            self.parameters, self.run[rows], self.times[rows], self.progress(rows), coefficients
+        )
+
+
+class _Trial(NamedTuple):
+    """A run that was left out: the figures `_KEYS` for each variable, and its prediction."""
+
+    figures: np.ndarray
+    predicted: Predicted
+
+
+def measure_family(
+    parameters: Parameters, model: Fitted, problem: Problem, refit: Refit
+) -> list[Findings]:
+    """The findings of any fit, with the family's scheme and its errors on runs left out."""
+    snapshots, findings = problem.snapshots, measure(model, problem, refit)
+    q, array = snapshots.q, snapshots.survey.field.array
+    times = array[array.dims[0]].values
+    means = run("", partial(_sums, q), q.layout.slabs)
+    series = _Series(parameters, array[RUN].values, clock.as_numbers(times, times[0]), means)
+    count, rows = len(next(iter(parameters.values()))), np.arange(q.height)
+    for short in np.flatnonzero(np.bincount(series.run, minlength=count) < 2):
+        raise InputError(f"Run {short + 1} has fewer than 2 sound snapshots. Leave it out.")
+    runs = series.runs(rows, model.factors.coefficients)
+    places = np.array([own.place for own in runs.values()])
+    inside = np.array([is_inside(places[k], np.delete(places, k, 0)) for k in runs])
+    central = sorted(
+        runs, key=lambda k: (not inside[k], np.linalg.norm(places[k] - places.mean(0)))
+    )
+
+    strict, figures = (
+        snapshots.settings.hold_out,
+        np.full((count, len(findings), len(_KEYS)), np.nan),
+    )
+    gap = _field_gap(model)
+    shown = _left_out(series, central[0], snapshots, model, gap, None)
+    with progress.track(
+        "Leaving runs out", min(count, _MOST_REFITS) if strict else count
+    ) as advance:
+        for k in central[:_MOST_REFITS] if strict else central:
+            if strict:
+                second, level_set = fit_without(problem, rows[series.run == k], model.rank, refit)
+                figures[k] = _left_out(
+                    series, k, snapshots, second, _field_gap(second), level_set
+                ).figures
+            else:
+                figures[k] = (
+                    shown if k == central[0] else _left_out(series, k, snapshots, model, gap, None)
+                ).figures
+            advance()
+
+    family = {
+        "parameters": parameters,
+        "scheme": best_scheme(list(runs.values()), gap),
+        "progress": series.progress(rows),
+        "modes_saw_the_run": not strict,
+        "shown": central[0],
+        "next": _next_values(parameters, places, np.where(inside, figures[:, :, 0].max(1), np.nan)),
+    }
+    drawn = pictures(model, snapshots, problem.level_set.phi, shown.predicted)
+    return [
+        Findings(
+            found.attrs | {"family": family, "left_out": _as_attrs(figures[:, k], inside)},
+            _with_prediction(found.pictures, more),
+        )
+        for k, (found, more) in enumerate(zip(findings, drawn))
+    ]
+
+
+def _left_out(
+    series: _Series,
+    k: int,
+    snapshots: Snapshots,
+    fitted: Fitted,
+    gap: Callable,
+    level_set: LevelSet | None,
+) -> _Trial:
+    """Predict run `k`. With a `level_set`, the model `fitted` has not seen it."""
+    own, seen = np.flatnonzero(series.run == k), np.flatnonzero(series.run != k)
+    values = np.array([column[k] for column in series.parameters.values()])
+    place, times = unit_places(series.parameters, values), series.times[own]
+    kept = slice(None) if level_set else seen
+    rows = rows_covered(Run(place, times, times, times), list(series.runs(seen, seen).values()))
+    if not len(rows):
+        raise InputError(
+            f"Run {k + 1} has no snapshot within the time that the others share. Leave it out."
+        )
+
+    def prediction(coefficients: np.ndarray, gap: Callable) -> np.ndarray:
+        others = list(series.runs(seen, coefficients[kept]).values())
+        return predicted(others, best_scheme(others, gap), place, times[rows])
+
+    judge, ours = Judge(snapshots, fitted, own[rows]), prediction(fitted.factors.coefficients, gap)
+    errors = np.array(judge.errors(ours))
+    floors = np.array(
+        judge.errors(
+            judge.projected(level_set) if level_set else fitted.factors.coefficients[own[rows]]
+        )
+    )
+    theirs, vectors = [], []
+    for variable, outcome in enumerate(fitted.outcomes):
+        linear = outcome.pod.factors()
+        coefficients = prediction(linear.coefficients, _plain_gap)
+        theirs.append(judge.pod_error(variable, linear, coefficients))
+        vectors.append(coefficients @ np.linalg.lstsq(linear.coefficients, outcome.pod.vectors)[0])
+    rest = np.sqrt((errors**2 - floors**2).clip(0))
+    return _Trial(
+        np.column_stack([errors, floors, rest, theirs]), Predicted(own[rows], ours, vectors)
+    )
+
+
+def _sums(q: Points, slab: int) -> np.ndarray:
+    values, weights = q.read(slab), q.weights(slab)
+    return values.sum(1, dtype=float) if weights is None else values @ weights
+
+
+def _plain_gap(first: np.ndarray, second: np.ndarray) -> float:
+    return float(((first - second) ** 2).sum())
+
+
+def _field_gap(fitted: Fitted) -> Callable[[np.ndarray, np.ndarray], float]:
+    """How far apart the fields of two sets of coefficients are, on a sample of the points."""
+    factors = fitted.factors
+    share = _SAMPLED_POINTS / factors.layout.edges[-1]
+    sample = np.concatenate(run("", partial(_sample, factors, share), factors.layout.slabs), 1)
+    fronts = [outcome.front for outcome in fitted.outcomes if outcome.front]
+
+    def gap(first: np.ndarray, second: np.ndarray) -> float:
+        phi, other = first @ sample[1:], second @ sample[1:]
+        return sum(
+            ((f(phi) - f(other)) ** 2 @ sample[0]).sum() / (np.ptp(f.values) or 1) ** 2
+            for f in fronts
+        )
+
+    return gap
+
+
+def _sample(factors: Factors, share: float, slab: int) -> list[np.ndarray]:
+    """Some points' weights, followed by their modes."""
+    modes, weights = factors.read(slab), factors.weights(slab)
+    chosen = np.less(np.random.default_rng(slab).random(modes.shape[1]), share)
+    return [
+        np.vstack([np.ones(chosen.sum()) if weights is None else weights[chosen], modes[:, chosen]])
+    ]
+
+
+def _as_attrs(figures: np.ndarray, inside: np.ndarray) -> dict[str, Any]:
+    """Each run's figures, and the typical ones: of those between the others, if any are."""
+    measured = ~np.isnan(figures[:, 0])
+    usual = measured & inside if (measured & inside).any() else measured
+    each = {
+        key: [None if np.isnan(v) else v for v in column]
+        for key, column in zip(_KEYS, figures.T.tolist())
+    }
+    typical = dict(zip(_KEYS, np.sqrt((figures[usual] ** 2).mean(0))))
+    return each | {
+        "typical": typical,
+        "inside": bool((measured & inside).any()),
+        "extrapolated": ~inside,
+    }
+
+
+def _with_prediction(fitted: xr.Dataset, predicted: xr.Dataset) -> xr.Dataset:
+    names = ("shown", "data", "ftr_error", "pod_error")
+    return fitted.assign(
+        {f"left_out_{name}": predicted[name].rename(snapshot="left_out") for name in names}
+    )
+
+
+def _next_values(
+    parameters: Parameters, places: np.ndarray, errors: np.ndarray
+) -> dict[str, float]:
+    """Where in the sampled box a run would help most: far from all, and near large `errors`."""
+    from scipy.spatial.distance import cdist
+    from scipy.stats import qmc
+
+    trials = qmc.Sobol(places.shape[1], scramble=False).random(1024) * np.ptp(places, axis=0)
+    apart, known = cdist(trials, places), ~np.isnan(errors)
+    score = apart.min(1)
+    if known.any():
+        nearness = 1 / (apart[:, known] ** 2 + 1e-12)
+        score = score * np.sqrt(nearness @ (errors[known] + 1e-300) / nearness.sum(1))
+    best = trials[score.argmax()]
+    return {
+        name: min(v) + share * (max(v) - min(v))
+        for (name, v), share in zip(parameters.items(), best)
+    }

@@ -1,0 +1,116 @@
+"""Several runs as one series of snapshots, after checking that they can be."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ftr_dask.field import clock
+from ftr_dask.field.alignment import on_grid
+from ftr_dask.fitting.jobs.variables import fields_of
+from ftr_dask.messages import InputError, listing
+
+RUN = "run_number"
+_MOST_PARAMETERS = 12
+Parameters = dict[str, list[float]]
+
+
+def checked_parameters(given: Any, count: int, labels: Sequence[str]) -> Parameters:
+    """One finite number for each of the runs, and no two runs alike."""
+    if not hasattr(given, "items") or not 1 <= len(dict(given.items())) <= _MOST_PARAMETERS:
+        raise InputError(
+            f"Give 1 to {_MOST_PARAMETERS} parameters, each with its value in each run: "
+            f"{{'a': [1, 2, 3]}}."
+        )
+    if count < 2:
+        raise InputError(f"A family needs at least 2 runs, not {count}. For one, use fit.")
+    parameters = {}
+    for name, values in given.items():
+        try:
+            numbers = np.array(list(values), float)
+        except (TypeError, ValueError):
+            raise InputError(f"The values of '{name}' must be a list of numbers.") from None
+        if numbers.shape != (count,):
+            raise InputError(
+                f"'{name}' has {numbers.size} values for {count} runs. Give one for each."
+            )
+        for k in np.flatnonzero(~np.isfinite(numbers)).tolist():
+            raise InputError(f"The value of '{name}' is missing for {labels[k]}. Give a number.")
+        parameters[str(name)] = numbers.tolist()
+    seen: dict[tuple, int] = {}
+    for k, values in enumerate(zip(*parameters.values())):
+        if seen.setdefault(values, k) != k:
+            at = listing(f"{name}={value:g}" for name, value in zip(parameters, values))
+            raise InputError(
+                f"{labels[seen[values]]} and {labels[k]} repeat the values {at}. Keep one."
+            )
+    return parameters
+
+
+def stacked(
+    runs: Sequence[Any], labels: Sequence[str], lead: str | None, time_dim: str | None
+) -> xr.DataArray | xr.Dataset:
+    """The `runs` one after another in time, lazily. `RUN` says whose each snapshot is."""
+    each = [fields_of(run, lead, time_dim) for run in runs]
+    first = {field.name: field for field in each[0]}
+    like, dim = each[0][0].array, each[0][0].time_dim
+    parts: dict[str, list[da.Array]] = {name: [] for name in first}
+    clocks = []
+    for fields, label in zip(each, labels):
+        own = (
+            {field.name: field for field in fields}
+            if isinstance(runs[0], xr.Dataset)
+            else dict(zip(first, fields))
+        )
+        if own.keys() != first.keys():
+            raise InputError(
+                f"{label} has the variables {listing(own)}, and {labels[0]} {listing(first)}. Give "
+                "each the same."
+            )
+        times = fields[0].array[fields[0].time_dim].values
+        if len(times) < 2 or not clock.is_measurable(times):
+            raise InputError(
+                f"{label} needs at least 2 snapshots, at times that are numbers or dates."
+            )
+        numbers = clock.as_numbers(times, times[0])
+        order = np.argsort(numbers)
+        if not (np.diff(numbers[order]) > 0).all():
+            raise InputError(f"The times of {label} repeat. Give each snapshot its own.")
+        clocks.append(times[order])
+        for name, field in own.items():
+            units = {
+                str(f.array.attrs["units"])
+                for f in (field, first[name])
+                if "units" in f.array.attrs
+            }
+            if len(units) > 1:
+                raise InputError(
+                    f"'{name}' is in other units in {label} than in {labels[0]}. Convert it."
+                )
+            aligned = on_grid(field.array, like, f"{label}, on the points of {labels[0]},", dim)
+            values = replace(field, array=aligned).lazy()
+            parts[name].append(values if (np.diff(order) == 1).all() else values[order])
+    if len({times.dtype.kind in "iuf" for times in clocks}) > 1:
+        raise InputError(
+            "Some runs have dates and others numbers for their times. Give all the same."
+        )
+    spans = [clock.as_numbers(times[[0, -1]], clocks[0][0]) for times in clocks]
+    if max(span[0] for span in spans) >= min(span[1] for span in spans):
+        raise InputError(
+            "The runs share no span of time. Count each one's time from its own start."
+        )
+    coords = {k: v.variable for k, v in like.coords.items() if dim not in v.dims}
+    coords[dim] = xr.Variable(dim, np.concatenate(clocks), like[dim].attrs)
+    coords[RUN] = xr.Variable(dim, np.repeat(range(len(runs)), [*map(len, clocks)]))
+    arrays = {
+        name: xr.DataArray(
+            da.concatenate(parts[name]), coords, like.dims, field.array.name, field.array.attrs
+        )
+        for name, field in first.items()
+    }
+    if isinstance(runs[0], xr.Dataset):
+        return xr.Dataset({name: arrays[str(name)] for name in runs[0].data_vars})
+    return next(iter(arrays.values()))
