@@ -32,9 +32,14 @@ cluster:                       # by default, one local worker for each core
   # memory_limit: 4GB
   # scheduler_file: scheduler.json
 
+# predict: {at: {ratio: 0.85}}  # for a family: a path with braces, or `runs: table.csv`
+# forecast: {steps: 10}         # or times, for one run
+
 outputs:
   model: results/model.zarr
   report: results/report.html
   # reconstruction: results/reconstruction.nc
+  # prediction: results/prediction.nc
+  # forecast: results/forecast.nc
   # scratch: scratch
   # overwrite: true

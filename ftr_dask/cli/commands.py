@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,16 @@ from ftr_dask import __version__
 from ftr_dask.cli import options
 from ftr_dask.cli.console import printable, reporting, say
 from ftr_dask.cli.startup import lasting_objects, warm_up_workers
+from ftr_dask.messages import InputError
 
 _sources = click.argument("source", nargs=-1, required=True)
 
 
 def _output(text: str, **more: Any) -> Any:
     return click.option("-o", "--output", metavar="PATH", help=text, **(more or {"required": True}))
+
+
+_field_output = _output("The file or store: .nc, .zarr, or for ParaView .pvd or .xdmf.")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -26,7 +31,8 @@ def main() -> None:
 
 
 @main.command()
-@_sources
+@click.argument("source", nargs=-1)
+@click.option("--runs", metavar="TABLE", help="A CSV file of sources and parameter values.")
 @_output("The model's zarr store.")
 @options.fitting
 @options.reading
@@ -35,8 +41,13 @@ def main() -> None:
 @options.as_json
 @options.cluster
 def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
-    """Fit SOURCE: netCDF, HDF5, zarr, VTK or XDMF files, an OpenFOAM case, a glob or a URL."""
-    entry = options.reading.of(flags) | {"path": list(source)}
+    """Fit SOURCE: netCDF, HDF5, zarr, VTK or XDMF files, an OpenFOAM case, a glob or a URL.
+
+    Braces, as in 'sweep/phi_{ratio}', name the parameters of a family of runs; so does --runs.
+    """
+    if bool(source) == bool(flags["runs"]):
+        raise click.UsageError("Give either SOURCE or --runs.")
+    entry = options.reading.of(flags) | {"path": list(source), "runs": flags["runs"]}
     outputs = {"model": output, "scratch": flags["scratch"], "overwrite": flags["overwrite"]}
     _carry_out({"source": entry, "fit": options.fitting.of(flags), "outputs": outputs}, flags)
 
@@ -106,33 +117,118 @@ class _TimesCommand(click.Command):
 
 @main.command(cls=_TimesCommand)
 @click.argument("model")
-@_output("The file or store: .nc, .zarr, or for ParaView .pvd or .xdmf.")
+@_field_output
 @click.option("--rank", type=int, help="Use only the first modes.")
 @click.option("--times", metavar="T...", multiple=True, help="Times or dates in the fitted span.")
+@click.option(
+    "--through",
+    type=click.Choice(["coefficients", "distances"]),
+    default="coefficients",
+    help="What is interpolated for --times. [default: coefficients]",
+)
 @options.overwrite
 @options.cluster
 def reconstruct(
-    model: str, output: str, rank: int | None, times: tuple[str, ...], overwrite: bool, **flags: Any
+    model: str, rank: int | None, times: tuple[str, ...], through: str, **flags: Any
 ) -> None:
     """Write the field that MODEL gives, with the source's names, coordinates and units.
 
     It runs in this process, unless the output is zarr and flags ask for a cluster.
     """
+    _write(model, flags, lambda loaded: loaded._reconstruction(rank, _times(times), through))
+
+
+@main.command(cls=_TimesCommand)
+@click.argument("family")
+@_field_output
+@click.option(
+    "--at", metavar="NAME=VALUE", multiple=True, required=True, help="Each parameter's value."
+)
+@click.option("--times", metavar="T...", multiple=True, help="[default: those that the runs share]")
+@options.overwrite
+@options.as_json
+@options.cluster
+def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: Any) -> None:
+    """Write the field of a run that was not made, from the FAMILY of those that were."""
+
+    def recipe(loaded: Any) -> Any:
+        from ftr_dask.settings import assignments
+
+        if "family" not in loaded.attrs:
+            raise InputError(
+                f"{family} is the model of one run. Fit a family, as with ftr fit 'phi_{{ratio}}'."
+            )
+        return loaded._prediction(assignments(at), _times(times))
+
+    loaded, found = _write(family, flags, recipe)
+    from ftr_dask.model import summary
+
+    lines = {key: text for key, text in summary.lines(loaded._stored).items() if "left out" in key}
+    facts = found.attrs | {
+        "left_out": loaded.attrs["left_out"]["typical"],
+        "prediction": flags["output"],
+    }
+    _print(f"Prediction at {', '.join(at)}", facts, lines, flags["as_json"])
+
+
+@main.command(cls=_TimesCommand)
+@click.argument("model")
+@_field_output
+@click.option(
+    "--times", metavar="T...", multiple=True, help="Times or dates after the last snapshot."
+)
+@click.option("--steps", metavar="N", help="So many times, at the step of the last snapshots.")
+@options.overwrite
+@options.as_json
+@options.cluster
+def forecast(model: str, times: tuple[str, ...], steps: str | None, **flags: Any) -> None:
+    """Write the field of MODEL after its last snapshot, by the rule that does best in backtests."""
+
+    def recipe(loaded: Any) -> Any:
+        from ftr_dask.settings import checked
+        from ftr_dask.workflow.definition import Forecast
+
+        return checked(Forecast, {"times": _times(times), "steps": steps}).recipe(loaded)
+
+    facts = _write(model, flags, recipe)[1].attrs
+    backtest = zip(*[facts[f"backtest_{key}"] for key in ("horizon", "error", "holding_error")])
+    lines = {
+        f"backtest, {h:.4g} ahead": f"{ours:.2e}, holding {held:.2e}" for h, ours, held in backtest
+    }
+    _print(
+        f"Forecast by {facts['forecast_method']}",
+        facts | {"forecast": flags["output"]},
+        lines,
+        flags["as_json"],
+    )
+
+
+def _times(given: tuple[str, ...]) -> list[str] | None:
+    return (
+        [part.strip() for text in given for part in text.split(",") if part.strip()]
+        if given
+        else None
+    )
+
+
+def _write(model: str, flags: dict[str, Any], make: Callable[[Any], Any]) -> tuple[Any, Any]:
+    """Write the field of the recipe that `make` gives for a model. Returns both."""
     given = _cluster_flags(flags)
     with reporting():
         if given and not (flags["scheduler"] or flags["scheduler_file"]):
             warm_up_workers()
         from ftr_dask.cluster.settings import ClusterSettings
-        from ftr_dask.model.export import export
+        from ftr_dask.model.export import write_field
         from ftr_dask.predict.family import load
         from ftr_dask.settings import checked
         from ftr_dask.store.export import reconstruction_output
 
         cluster = checked(ClusterSettings, given) if given else None
-        wanted = [part.strip() for text in times for part in text.split(",") if part.strip()]
-        target = reconstruction_output(output, overwrite)
-        export(load(model), target, rank, wanted if times else None, cluster)
-        say(f"Wrote {output}")
+        target, loaded = reconstruction_output(flags["output"], flags["overwrite"]), load(model)
+        recipe = make(loaded)
+        write_field(loaded, recipe, target, cluster)
+        say(f"Wrote {flags['output']}")
+        return loaded, recipe
 
 
 @main.command()
@@ -181,7 +277,7 @@ def _carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> Non
             return
         stored = workflow.run(job)._stored
         seconds = time.monotonic() - start
-        written = {k: v for k, v in job.outputs if k in ("model", "reconstruction", "report") and v}
+        written = {k: v for k, v in job.outputs if k not in ("scratch", "overwrite") and v}
         lines = summary.lines(stored) | {"time": f"{seconds:.1f} s"} | written
         facts = written | summary.facts(stored) | {"seconds": seconds}
         _print(summary.title(stored), facts, lines, flags["as_json"])

@@ -8,8 +8,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline, RBFInterpolator, make_interp_spline
-from scipy.optimize import isotonic_regression
 
 CURVES = ("linear", "quadratic", "cubic")
 _MOST_GAIN = 3  # by which fewer runs may amplify their errors more than all do
@@ -37,18 +35,24 @@ class Run:
     coefficients: np.ndarray
 
     @cached_property
-    def at(self) -> CubicSpline:
+    def at(self) -> Callable[[np.ndarray], np.ndarray]:
+        from scipy.interpolate import CubicSpline  # slow to import, as are the others below
+
         return CubicSpline(self.times, self.coefficients)
 
     @cached_property
     def swept(self) -> np.ndarray:
         """The progress, made to rise strictly, so that it can stand in for the time."""
+        from scipy.optimize import isotonic_regression
+
         rising = isotonic_regression(self.progress).x
         return rising + 1e-9 * (self.times - self.times[0]) / np.ptp(self.times)
 
 
 def run_weights(places: np.ndarray, wanted: np.ndarray, curve: str) -> np.ndarray:
     """What each run at `places` (runs, d) adds to the value at `wanted`."""
+    from scipy.interpolate import RBFInterpolator, make_interp_spline
+
     count, degree = len(places), CURVES.index(curve) + 1
     # Runs may span fewer directions than there are parameters.
     centre = places.mean(0)

@@ -34,13 +34,18 @@ class CaseParameters(Settings):
     snapshots: _Size | None = None
     radius: Positive | None = None
     width: Positive | None = None
+    beta: Positive | list[Positive] | None = None
+    dimensions: Annotated[int, Field(ge=1, le=2)] | None = None
 
 
 class Entry(SourceSettings):
-    """Files at `path`, or a built-in `case`."""
+    """Files at `path`, a table of `runs`, or a built-in `case`."""
 
     description: str = ""
-    case: Literal["advection_1d", "moving_disc", "merging_spheres", "flame"] | None = None
+    runs: str | None = None
+    case: Literal["advection_1d", "moving_disc", "merging_spheres", "flame", "wildfire"] | None = (
+        None
+    )
     parameters: CaseParameters = CaseParameters()
 
     @property
@@ -49,8 +54,8 @@ class Entry(SourceSettings):
 
     @pydantic.model_validator(mode="after")
     def _files_or_case(self) -> Self:
-        if bool(self.path) == bool(self.case):
-            raise ValueError("an entry needs either 'path' or 'case'; give one of them")
+        if bool(self.path) + bool(self.case) + bool(self.runs) != 1:
+            raise ValueError("an entry needs either 'path', 'runs' or 'case'; give one of them")
         if self.case is None:
             if self.arguments:
                 raise ValueError("'parameters' belongs to a built-in case; remove it")
@@ -68,7 +73,10 @@ class Entry(SourceSettings):
 
     def anchored(self, folder: Path) -> "Entry":
         """With its paths taken relative to `folder`."""
-        return self.model_copy(update={"path": [anchor(path, folder) for path in self.path]})
+        paths = [anchor(path, folder) for path in self.path]
+        return self.model_copy(
+            update={"path": paths, "runs": self.runs and anchor(self.runs, folder)}
+        )
 
 
 class Catalog(Settings):

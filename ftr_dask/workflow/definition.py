@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import pydantic
+from pydantic import BeforeValidator, Field
 
 from ftr_dask.cluster.settings import ClusterSettings
-from ftr_dask.settings import FitSettings, Settings, checked
+from ftr_dask.model.expansion import Recipe
+from ftr_dask.model.fitted_times import FittedTimes
+from ftr_dask.model.forecast import forecast
+from ftr_dask.model.model import Model
+from ftr_dask.settings import FitSettings, Names, Number, Settings, assignments, checked
 from ftr_dask.workflow.catalog import Entry, Version, anchor, find_entry
 from ftr_dask.workflow.yaml_file import read_settings
 
@@ -19,9 +24,35 @@ class WorkflowFit(FitSettings):
     front: Literal["analytic"] | None = None
 
 
+class Predict(Settings):
+    """The parameter values `at` which a family predicts, and the `times`."""
+
+    at: Annotated[dict[str, Number], BeforeValidator(assignments)]
+    times: Names = Field(default_factory=list)
+
+
+class Forecast(Settings):
+    """The `times` to forecast, or so many `steps`."""
+
+    times: Names = Field(default_factory=list)
+    steps: Annotated[int, Field(ge=1, le=10**6)] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_of_them(self) -> "Forecast":
+        if bool(self.times) == bool(self.steps):
+            raise ValueError("give either times (--times) or steps (--steps)")
+        return self
+
+    def recipe(self, model: Model) -> Recipe:
+        axis = FittedTimes.of(model.coefficients, repeats=True)
+        return forecast(model._stored, axis.next_steps(self.steps) if self.steps else self.times)
+
+
 class Outputs(Settings):
     model: str
     reconstruction: str | None = None
+    prediction: str | None = None
+    forecast: str | None = None
     report: str | None = None
     scratch: str | None = None
     overwrite: bool = False
@@ -35,12 +66,19 @@ class _WorkflowFile(Settings):
     source: Entry | None = None
     fit: WorkflowFit = WorkflowFit()
     cluster: ClusterSettings = ClusterSettings()
+    predict: Predict | None = None
+    forecast: Forecast | None = None
     outputs: Outputs
 
     @pydantic.model_validator(mode="after")
     def _one_source(self) -> "_WorkflowFile":
         if (self.dataset is None) == (self.source is None):
             raise ValueError("give either 'dataset', a name in the catalog, or 'source', an entry")
+        for key, output in (("predict", "prediction"), ("forecast", "forecast")):
+            if (getattr(self, key) is None) != (getattr(self.outputs, output) is None):
+                raise ValueError(
+                    f"'{key}' and 'outputs.{output}' go together; give both or neither"
+                )
         return self
 
 
@@ -50,6 +88,8 @@ class Workflow:
     fit: WorkflowFit
     cluster: ClusterSettings
     outputs: Outputs
+    predict: Predict | None
+    forecast: Forecast | None
 
 
 def read_workflow(
@@ -81,4 +121,6 @@ def read_workflow(
         file.fit,
         checked(ClusterSettings, cluster.overridden(cluster_flags)),
         checked(Outputs, outputs | {key: value for key, value in output_flags.items() if value}),
+        file.predict,
+        file.forecast,
     )

@@ -2,6 +2,8 @@
 
 import itertools
 from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
 
 import xarray as xr
 
@@ -14,20 +16,25 @@ from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import front_transport
-from ftr_dask.messages import InputError, log, suggestion, warn
-from ftr_dask.model.export import export
+from ftr_dask.messages import InputError, listing, log, suggestion, warn
+from ftr_dask.model.export import write_field
 from ftr_dask.model.model import Model
+from ftr_dask.predict.api import fit_family
+from ftr_dask.predict.family import Family
+from ftr_dask.predict.stacking import Parameters, checked_parameters, stacked
 from ftr_dask.report.page import report_output, write_report
 from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.sources.snapshots import open_snapshots, read
 from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
-from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.store.outputs import local_path
+from ftr_dask.workflow.catalog import Entry
 from ftr_dask.workflow.definition import Workflow
+from ftr_dask.workflow.runs import NamedRuns, by_pattern, by_table, is_pattern
 
 
 def dry_run(workflow: Workflow) -> tuple[Job, Plan]:
     """Check the job and plan it. No cluster is started, and nothing is written."""
-    job = _checked_job(workflow)
+    job = _checked_job(workflow).job
     if workflow.cluster.kind == "scheduler":
         with connected(workflow.cluster):
             plan = job.plan(current_resources())
@@ -42,21 +49,25 @@ def dry_run(workflow: Workflow) -> tuple[Job, Plan]:
 
 def run(workflow: Workflow) -> Model:
     """Fit the model and write the outputs."""
-    job, outputs = _checked_job(workflow), workflow.outputs
+    (job, parameters), outputs = _checked_job(workflow), workflow.outputs
     if workflow.cluster.kind != "scheduler":
         _check_disk(job, job.plan(planned_resources(workflow.cluster)))
     if workflow.entry.case == "flame":
         job = _job(workflow, _simulated_flame(workflow))
-    target = outputs.reconstruction and reconstruction_output(
-        outputs.reconstruction, outputs.overwrite
-    )
     with ExitStack() as cluster:
         cluster.enter_context(connected(workflow.cluster))
-        model = execute(job, front_transport)
-        if target:
-            if not is_zarr_name(target.path):
+        model = fit_family(job, parameters) if parameters else execute(job, front_transport)
+        recipes = {outputs.reconstruction: model._reconstruction(None, None)}
+        if workflow.forecast:
+            recipes[outputs.forecast] = workflow.forecast.recipe(model)
+        if workflow.predict and isinstance(model, Family):
+            recipes[outputs.prediction] = model._prediction(
+                workflow.predict.at, workflow.predict.times or None
+            )
+        for path in sorted(filter(None, recipes), key=lambda path: not is_zarr_name(Path(path))):
+            if not is_zarr_name(Path(path)) and recipes[path].modes is None:
                 cluster.close()  # this process writes the file alone
-            export(model, target)
+            write_field(model, recipes[path], reconstruction_output(path, outputs.overwrite))
     if outputs.report:
         write_report(model, outputs.report, overwrite=outputs.overwrite)
     return model
@@ -67,36 +78,77 @@ def _check_disk(job: Job, plan: Plan) -> None:
     plan.check_disk(scratch_path(job.output.path, job.scratch), job.output.path)
 
 
-def _checked_job(workflow: Workflow) -> Job:
+class _Checked(NamedTuple):
+    """A `job`, and if it is a family's, the runs' `parameters`."""
+
+    job: Job
+    parameters: Parameters | None = None
+
+
+def _checked_job(workflow: Workflow) -> _Checked:
     entry, outputs = workflow.entry, workflow.outputs
-    extras: list[Output] = [
-        make(path, outputs.overwrite)
-        for make, path in (
-            (reconstruction_output, outputs.reconstruction),
-            (report_output, outputs.report),
-        )
-        if path
-    ]
+    named = filter(None, (outputs.reconstruction, outputs.prediction, outputs.forecast))
+    fields = [reconstruction_output(path, outputs.overwrite) for path in named]
+    extras = fields + [report_output(path, outputs.overwrite) for path in [outputs.report] if path]
     places = [local_path(outputs.model, "model"), *[extra.path for extra in extras]]
     for first, second in itertools.permutations(places, 2):
         if first.is_relative_to(second):
             raise InputError(f"The outputs {first} and {second} overlap. Give each its own place.")
     for extra in extras:
         extra.check()
-    if entry.case is None:
-        named = entry.model_copy(
-            update={"coordinates": workflow.fit.coordinates or entry.coordinates}
-        )
-        q, decisions = read(entry.path, named)
-        for subject, decision in decisions.items():
-            log.info("%s: %s.", subject.capitalize(), decision)
-        if extras and extras[0].kind == "reconstruction":
-            check_exportable(q, extras[0].path)
-        return _job(workflow, q)
     if entry.case == "flame":
-        return _job(workflow, flame_frame(**entry.arguments))
-    case = getattr(cases, entry.case)(**entry.arguments)
-    return _job(workflow, case["q"], case)
+        found = _Checked(_job(workflow, flame_frame(**entry.arguments)))
+    elif entry.case and entry.case != "wildfire":
+        case = getattr(cases, entry.case)(**entry.arguments)
+        found = _Checked(_job(workflow, case["q"], case))
+    else:
+        q, parameters = _snapshots(workflow)
+        for output in fields:
+            check_exportable(q, output.path)
+        found = _Checked(_job(workflow, q), parameters)
+    if workflow.forecast and found.parameters:
+        raise InputError("'forecast' is for one run, and this is a family. Remove it.")
+    if workflow.predict and set(workflow.predict.at) != set(found.parameters or ()):
+        raise InputError(
+            "'predict.at' must give a value for each parameter of a family: "
+            f"{listing(found.parameters or ())}."
+        )
+    return found
+
+
+def _snapshots(workflow: Workflow) -> tuple[xr.DataArray | xr.Dataset, Parameters | None]:
+    """One run, or a family's runs stacked in time with their parameters."""
+    entry = workflow.entry
+    entry = entry.model_copy(update={"coordinates": workflow.fit.coordinates or entry.coordinates})
+    if entry.case:
+        if not isinstance(betas := entry.parameters.beta, list):
+            return cases.wildfire(**entry.arguments), None
+        named = NamedRuns([[f"beta={beta:g}"] for beta in betas], {"beta": betas})
+    elif entry.runs:
+        named = by_table(Path(entry.runs))
+    elif any(map(is_pattern, entry.path)):
+        if len(entry.path) > 1:
+            raise InputError(
+                "Give one pattern with braces, in quotes, or list the runs with --runs."
+            )
+        named = by_pattern(entry.path[0])
+    else:
+        return _read(entry.path, entry, aloud=True), None
+    parameters = checked_parameters(named.parameters, len(named.sources), named.labels)
+    log.info("Runs: %d, with %s.", len(named.sources), listing(parameters))
+    if entry.case:
+        shared = {key: value for key, value in entry.arguments.items() if key != "beta"}
+        runs: list = [cases.wildfire(beta, **shared) for beta in parameters["beta"]]
+    else:
+        runs = [_read(paths, entry, aloud=not k) for k, paths in enumerate(named.sources)]
+    return stacked(runs, named.labels, workflow.fit.lead, None), parameters
+
+
+def _read(paths: list[str], entry: Entry, aloud: bool) -> xr.DataArray | xr.Dataset:
+    q, decisions = read(paths, entry)
+    for subject, decision in decisions.items() if aloud else ():
+        log.info("%s: %s.", subject.capitalize(), decision)
+    return q
 
 
 def _job(workflow: Workflow, q: xr.DataArray | xr.Dataset, case: xr.Dataset | None = None) -> Job:

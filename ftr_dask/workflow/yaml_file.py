@@ -4,7 +4,6 @@ Scalars stay text, and the schema converts them. YAML 1.1's own guesses would re
 the species ``NO`` as false, and the range ``10:50`` as 650.
 """
 
-import codecs
 import re
 from pathlib import Path
 from typing import Any
@@ -13,14 +12,9 @@ import yaml
 
 from ftr_dask.messages import InputError
 from ftr_dask.settings import S, checked
+from ftr_dask.workflow.text_file import text_of
 
-_MOST_BYTES, _MOST_VALUES = 2**20, 200_000
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_MOST_VALUES = 200_000
 _TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "seq", "map", "merge", "value"}
 
@@ -44,36 +38,6 @@ def read_settings(kind: type[S], path: Path) -> S:
     except RecursionError:
         raise InputError(f"{path} is nested too deeply, or within itself. Flatten it.") from None
     return checked(kind, values, str(path), lines)
-
-
-def _text(path: Path) -> str:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    if len(data) > _MOST_BYTES:
-        raise InputError(
-            f"{path} is over the limit of 1 MiB for a YAML file. Is it the right file?"
-        )
-    unmarked = (
-        "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
-    )
-    encoding = next((name for bom, name in _BOMS.items() if data.startswith(bom)), unmarked)
-    try:
-        text = re.sub(r"\r+\n|\r", "\n", data.decode(encoding))
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"{path}, line {line}: the text is not in UTF-8 or UTF-16. Save the file with the "
-            "encoding UTF-8."
-        ) from None
-    if odd := re.search(r"(?m)^ *[\xa0\u2000-\u200b\u3000]|^[^#\n]*:\xa0", text):
-        raise InputError(
-            f"{path}, line {text.count(chr(10), 0, odd.start()) + 1}: there is a non-breaking or "
-            "other special space, as text pasted from a page has. Replace it with a plain space."
-        )
-    return re.sub(r"(?m)[ \t]+$", "", text.rstrip("\x1a"))
 
 
 def _plain(node: yaml.Node, place: tuple, lines: dict[tuple, int], path: Path) -> Any:
@@ -100,3 +64,13 @@ def _plain(node: yaml.Node, place: tuple, lines: dict[tuple, int], path: Path) -
         if key.tag == f"{_TAG}merge" and isinstance(value, dict):
             merged |= own.pop(key.value)
     return merged | own
+
+
+def _text(path: Path) -> str:
+    text = text_of(path)
+    if odd := re.search(r"(?m)^ *[\xa0\u2000-\u200b\u3000]|^[^#\n]*:\xa0", text):
+        raise InputError(
+            f"{path}, line {text.count(chr(10), 0, odd.start()) + 1}: there is a non-breaking or "
+            "other special space, as text pasted from a page has. Replace it with a plain space."
+        )
+    return re.sub(r"(?m)[ \t]+$", "", text)
