@@ -87,15 +87,23 @@ def _family(name, runs, parameter, values, wanted, truth, rank):
     start = time.perf_counter()
     family._prediction({parameter: wanted}, None)
     seconds, found = time.perf_counter() - start, family.predict({parameter: wanted})
-    for variable, view in family._stored.variables().items():
+    for variable in found:
         each, true = [run[variable] for run in runs], truth[variable]
         ours, pod = (
             _error(found[variable], true),
             _error(_pod_spline(each, values, wanted, rank), true),
         )
-        stated = view.root.attrs["left_out"]["typical"]["error"]
+        stated = found[variable].expected_error
+        left_out = family._stored.variables()[variable].root.attrs["left_out"]["typical"]["error"]
         dmd = _peer(partial(_parametric_dmd, each, values, wanted, rank), true)
-        figures = [f"{ours:.2e}", f"{stated:.2e}", f"{pod:.2e}", f"{pod / ours:.3g}", dmd]
+        figures = [
+            f"{ours:.2e}",
+            f"{stated:.2e}",
+            f"{left_out:.2e}",
+            f"{pod:.2e}",
+            f"{pod / ours:.3g}",
+            dmd,
+        ]
         yield (
             name,
             variable,
@@ -159,5 +167,14 @@ def run(folder):
     table("The last fifth of a run", header, _forecasts(fires))
     header = ["data", "through coefficients", "through distances", "spline of the snapshots"]
     table("The odd steps after step 2, from the even ones", header, _between())
-    header = ["data", "variable", "rank", "FTR", "stated", "POD with a spline", "times better"]
+    header = [
+        "data",
+        "variable",
+        "rank",
+        "FTR",
+        "stated",
+        "runs left out",
+        "POD with a spline",
+        "times better",
+    ]
     table("A run that was not made", [*header, "ParametricDMD", "scheme", "ms"], _families(fires))

@@ -164,7 +164,11 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
     from ftr_dask.model import summary
 
     lines = {key: text for key, text in summary.lines(loaded._stored).items() if "left out" in key}
+    names = list(loaded._stored.variables()) or [str(loaded.attrs["variable"])]
+    expected = {name: own["expected_error"] for name, own in zip(names, found.variable_attrs)}
+    lines["expected error"] = ", ".join(f"{name} {value:.2e}" for name, value in expected.items())
     facts = found.attrs | {
+        "expected_error": expected,
         "left_out": loaded.attrs["left_out"]["typical"],
         "prediction": flags["output"],
     }

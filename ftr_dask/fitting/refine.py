@@ -21,7 +21,7 @@ def refine(model: Fitted, problem: Problem) -> Fitted:
     may_use_pod = not (snapshots.own_level_set or own_front)
     pod_is_exact = may_use_pod and not several and pod_error < 10 * np.finfo(snapshots.q.dtype).eps
     if not pod_is_exact:
-        start = descent.from_level_set(model.factors, problem.fronts[0], own_front, several)
+        start = descent.from_level_set(model.factors, problem.fronts, own_front)
         best = _better(_descended(model, problem, start), best)
     if may_use_pod and best.lead.errors[-1] > _CLEAR_WIN * pod_error:
         start = descent.from_pod(model.lead.pod.factors(), snapshots.survey.bounds)

@@ -50,6 +50,7 @@ class Recipe:
     modes: da.Array | None = None
     fronts: list[Front] | None = None
     attrs: dict[str, Any] | None = None
+    variable_attrs: list[dict[str, Any]] | None = None
 
     def front(self, stored: Stored, variable: int) -> Front | None:
         return self.fronts[variable] if self.fronts else stored.each()[variable].front
@@ -59,6 +60,8 @@ class Recipe:
         fields = [
             self._variable(view, self.front(stored, k)) for k, view in enumerate(stored.each())
         ]
+        for field, own in zip(fields, self.variable_attrs or ()):
+            field.attrs.update(own)
         if not stored.variables():
             return fields[0]
         return xr.Dataset({field.name: field for field in fields}, attrs=self.attrs)

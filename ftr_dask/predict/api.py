@@ -27,7 +27,7 @@ def fit_parametric(
     """Fit q(x, t; μ) ≈ f(Σ_k a_k(t; μ) v_k(x)) to several runs, to predict others.
 
     One fit of all runs gives the modes v and f. The coefficients are then interpolated over μ, at
-    equal time or at equal progress of the front, whichever predicts left-out runs better.
+    equal time or where the fronts have come equally far, whichever predicts left-out runs better.
 
     Parameters
     ----------

@@ -18,6 +18,7 @@ from ftr_dask.predict.schemes import (
     Run,
     Scheme,
     predicted,
+    remoteness,
     rows_covered,
     runs_of,
     shared_span,
@@ -81,6 +82,11 @@ class Family(Model):
             A value for each parameter. Outside the sampled range there is a warning.
         times
             Within the span that all runs cover. By default, the times that they share.
+
+        Returns
+        -------
+        Each variable has the attribute ``expected_error``. It is an estimate: the error of runs
+        that were left out, scaled by how far `parameters` lie from the runs.
         """
         return self._prediction(parameters, times).field(self._stored)
 
@@ -110,7 +116,20 @@ class Family(Model):
         return Recipe(
             wanted.labelled(coefficients, self._stored["coefficients"]),
             attrs={f"at_{k}": v for k, v in values.items()},
+            variable_attrs=[
+                {"expected_error": self._expected_error(view.root.attrs["left_out"], place)}
+                for view in self._stored.each()
+            ],
         )
+
+    def _expected_error(self, left_out: Mapping[str, Any], place: np.ndarray) -> float:
+        """The errors of runs left out, with the interpolation's share scaled to the gap here."""
+        places = np.array([run.place for run in self._runs])
+        gaps = np.array([remoteness(p, np.delete(places, k, 0)) for k, p in enumerate(places)])
+        shares = np.array(left_out["interpolation_share"], float)
+        usual = ~np.isnan(shares) & ~(np.array(left_out["extrapolated"]) & left_out["inside"])
+        rate = np.sqrt(np.mean((shares / gaps)[usual] ** 2))
+        return math.hypot(left_out["typical"]["modes_share"], rate * remoteness(place, places))
 
     def _values(self, given: Mapping[str, float]) -> dict[str, float]:
         sampled, values = self.parameters, {}

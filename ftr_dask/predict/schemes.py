@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+ALIGNMENTS = ("time", "progress", "arrival")
 CURVES = ("linear", "quadratic", "cubic")
 _MOST_GAIN = 3  # by which fewer runs may amplify their errors more than all do
 _MOST_TRIALS, _MOST_TIMES = 6, 24
@@ -16,13 +17,17 @@ _KERNELS = {1: ("linear", 1), 2: ("thin_plate_spline", 1), 3: ("quintic", 2)}
 
 
 class Scheme(NamedTuple):
-    """Runs are compared at equal ``"time"`` or ``"progress"``, and joined by one of `CURVES`."""
+    """One of `ALIGNMENTS` says at which moments runs are compared, and one of `CURVES` joins them.
+
+    They are taken at equal time, or when they had come as far as the new run will have. That
+    follows from their progress at each time, or from their time of arrival at each progress.
+    """
 
     alignment: str
     curve: str
 
 
-SCHEMES = [Scheme(alignment, curve) for alignment in ("time", "progress") for curve in CURVES]
+SCHEMES = [Scheme(alignment, curve) for alignment in ALIGNMENTS for curve in CURVES]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +95,10 @@ def predicted(
     weights = run_weights(places, place, scheme.curve)
     if scheme.alignment == "time":
         return np.tensordot(weights, [run.at(times) for run in runs], 1)
-    # Each run is taken at the time when it had come as far as the new one will have.
-    wanted = weights @ np.array([np.interp(times, run.times, run.swept) for run in runs])
+    if scheme.alignment == "progress":
+        wanted = weights @ np.array([np.interp(times, run.times, run.swept) for run in runs])
+    else:
+        wanted = _progress_by_arrival(runs, weights, times)
     moments = np.array([np.interp(wanted, run.swept, run.times) for run in runs])
     ends = np.array([run.swept[-1] for run in runs])
     reached = wanted[:, None].clip(max=ends.max()) <= ends
@@ -113,6 +120,21 @@ def predicted(
     return out
 
 
+def _progress_by_arrival(runs: Sequence[Run], weights: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Interpolate the logarithm of the time taken, as rates follow powers and exponentials.
+
+    A run is taken to keep its last ratio to the one that came farthest.
+    """
+    far = max(runs, key=lambda run: run.swept[-1])
+    origin = min(run.times[0] for run in runs) - np.diff(far.times).min() / 2
+    lags = []
+    for run in runs:
+        ratios = (run.times - origin) / (np.interp(run.swept, far.swept, far.times) - origin)
+        lags.append(np.interp(far.swept, run.swept, np.log(ratios)))
+    arrivals = origin + (far.times - origin) * np.exp((weights @ lags).clip(-50, 50))
+    return np.interp(times, np.maximum.accumulate(arrivals), far.swept)
+
+
 def shared_span(runs: Sequence[Run]) -> tuple[float, float]:
     return max(run.times[0] for run in runs), min(run.times[-1] for run in runs)
 
@@ -128,6 +150,12 @@ def is_inside(place: np.ndarray, places: np.ndarray) -> bool:
     from scipy.optimize import nnls
 
     return nnls(np.vstack([places.T, np.ones(len(places))]), np.append(place, 1))[1] < 1e-6
+
+
+def remoteness(place: np.ndarray, places: np.ndarray) -> float:
+    """The product of the distances to the two nearest `places`, with which an error grows."""
+    apart = np.sort(np.linalg.norm(places - place, axis=1))[:2]
+    return float(apart[0] * apart[-1])
 
 
 def best_scheme(runs: Sequence[Run], gap: Callable[[np.ndarray, np.ndarray], float]) -> Scheme:

@@ -12,7 +12,7 @@ from ftr_dask import cases, workflow
 from ftr_dask.cli import main
 from ftr_dask.fitting import validate
 from ftr_dask.predict import assessment
-from ftr_dask.predict.schemes import CURVES, run_weights
+from ftr_dask.predict.schemes import CURVES, Run, Scheme, predicted, run_weights
 from ftr_dask.report import figures, write_report
 from ftr_dask.workflow.runs import by_table
 from tests.helpers import blob, error, ftr_command
@@ -45,6 +45,41 @@ def test_a_run_that_was_not_made_from_a_stored_family(family, tmp_path):
     assert family.left_out["extrapolated"].values.tolist() == [True, False, False, True]
     write_report(family, tmp_path / "r.html")
     assert "prediction" in figures(family) and "Runs left out" in (tmp_path / "r.html").read_text()
+
+
+def test_the_expected_error_follows_the_gap_between_the_runs():
+    def run(value):
+        return wave(0.1 * np.exp(2 * np.sin(2.4 * value)) / 1.3)
+
+    values = [0.2, 0.3, 0.5, 0.6]
+    family = ftr.fit_parametric([*map(run, values)], {"s": values}, rank=3, sweeps=10)
+    at_a_run, near, between = (family.predict({"s": s}) for s in (0.3, 0.31, 0.4))
+    assert at_a_run.expected_error < near.expected_error < between.expected_error
+    # 0.4 is 0.1 from two runs. The inner runs, when left out, were 0.1 and 0.2 from theirs.
+    shares = np.sqrt((family.left_out.isel(run=[1, 2]) ** 2).mean())
+    by_hand = np.hypot(shares["modes_share"], shares["interpolation_share"] / 2)
+    assert error(between, run(0.4)) < between.expected_error == pytest.approx(float(by_hand))
+
+
+def test_arrival_times_are_exact_for_an_exponential_rate_between_slow_and_fast_runs():
+    def run(place):
+        times = np.linspace(0, 1, 201)
+        progress = np.tanh(times * np.exp(2 * place - 1))
+        return Run(np.array([place]), times, progress, progress[:, None])
+
+    runs, wanted = [run(0), run(1)], run(0.4)
+    found = {
+        way: predicted(runs, Scheme(way, "linear"), wanted.place, wanted.times)
+        for way in ("time", "arrival")
+    }
+    assert error(found["arrival"], wanted.coefficients) < 5e-3
+    assert error(found["time"], wanted.coefficients) > 3e-2
+
+
+def test_a_tail_far_behind_the_front_is_fitted():
+    fire = cases.wildfire(560)[["S", "T"]].isel(time=slice(None, None, 4)).load()
+    found = ftr.fit(fire, rank=5).reconstruct()
+    assert error(found["T"], fire["T"]) < 0.1 and error(found["S"], fire["S"]) < 0.01
 
 
 def test_with_validate_the_stated_error_is_that_of_a_family_fitted_without_the_run():

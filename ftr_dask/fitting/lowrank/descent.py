@@ -34,7 +34,8 @@ _MOMENTUM = 0.8
 # Without these, snapshots with a short front overfit, and f grows steps that trap points.
 _A_DAMPING, _F_DAMPING = 3e-3, 0.5  # relative to a typical snapshot, and interval of f
 _OTHERS_DAMPING = 0.05
-_WIDER = 2  # for several variables, as the others may go on changing where the lead has stopped
+# Further variables may go on changing where the lead has stopped, as heat does behind a fire.
+_WIDER, _WIDEST, _LONG_TAIL = 2, 128, 1 / 3
 _LEAST_COST = 1e-14  # of a sample, so that a variable which fits exactly does not take over
 _STAGNANT = 5e-3  # the gain over three sweeps at which it stops
 
@@ -98,8 +99,9 @@ class _Proposal(NamedTuple):
     momentum: float
 
 
-def from_level_set(factors: Factors, front: Front, keep_front: bool, several: bool) -> Start:
-    """Start with a tanh of the place, width and jump of `front`, or with `front` if it is kept."""
+def from_level_set(factors: Factors, fronts: Sequence[Front], keep_front: bool) -> Start:
+    """Start with a tanh of the place, width and jump of the lead's f, or with f if it is kept."""
+    front, *others = fronts
     support, values = front.support, front.values
     ordered = _monotone(values)
     share = (ordered - ordered[0]) / ((ordered[-1] - ordered[0]) or 1)
@@ -108,10 +110,17 @@ def from_level_set(factors: Factors, front: Front, keep_front: bool, several: bo
     if keep_front:
         even = np.linspace(support[0], support[-1], 8 * _SUPPORT)
         return Start(factors, Front(even, front(even)), 2 * half, keep_front)
-    wider = _WIDER if several else 1
+    wider = max((_widening(other, centre, _REACH * half) for other in others), default=1)
     steps = np.linspace(-wider * _REACH, wider * _REACH, wider * (_SUPPORT - 1) + 1)
     shape = ordered[0] + (ordered[-1] - ordered[0]) * (1 + np.tanh(steps)) / 2
     return Start(factors, Front(centre + half * steps, shape), 2 * half)
+
+
+def _widening(front: Front, centre: float, reach: float) -> int:
+    """How many times the lead's `reach` another variable's `front` needs."""
+    held = front(front.support.clip(centre - reach, centre + reach))
+    beyond = abs(held - front.values).max()
+    return _WIDEST if beyond > _LONG_TAIL * np.ptp(front.values) else _WIDER
 
 
 def from_pod(factors: Factors, bounds: tuple[float, float]) -> Start:
