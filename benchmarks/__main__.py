@@ -1,4 +1,7 @@
-"""``python -m benchmarks [accuracy distance speed scale memory mesh]``; three by default."""
+"""``python -m benchmarks [accuracy distance speed prediction scale memory mesh]``.
+
+By default it runs the first three.
+"""
 
 import sys
 import tempfile

@@ -1,4 +1,4 @@
-"""Errors with the default settings, on fitted and on unseen snapshots.
+"""Errors with the default settings, on fitted snapshots and on others that are projected.
 
 The public data sets are read from the folder in FTR_DATA, and skipped where it is absent.
 """
@@ -13,7 +13,7 @@ from benchmarks.common import table
 from ftr_dask import cases
 
 DATA = Path(os.environ.get("FTR_DATA", Path(__file__).parents[2] / "shared" / "data")) / "fronts"
-# file, variable, rank, and the targets for the refined errors: fitted, and unseen
+# file, variable, rank, and the targets for the refined errors: fitted, and projected
 PUBLIC = [
     ("corrosion_2pits", "phi", 5, 8.1e-4, 8.1e-4),
     ("dendrite_phasepy", "phase", 5, 1.6e-2, 4.9e-2),
@@ -34,12 +34,12 @@ def _against(error, target):
     )
 
 
-def _row(name, q, rank, fitted_target, unseen_target):
+def _row(name, q, rank, fitted_target, projected_target):
     errors = ftr.fit(q, rank=rank).errors.isel(rank=-1)
     distance = ftr.fit(q, rank=rank, method="distance").errors["ftr"][-1]
-    unseen = q[1:-1:2]
+    odd = q[1:-1:2]
     pod, refined = (
-        _error(model.inverse_transform(model.transform(unseen)), unseen)
+        _error(model.inverse_transform(model.transform(odd)), odd)
         for model in (ftr.pod(q[::2], rank=rank), ftr.fit(q[::2], rank=rank))
     )
     fitted = [
@@ -47,7 +47,7 @@ def _row(name, q, rank, fitted_target, unseen_target):
         f"{distance:.2e}",
         _against(float(errors["ftr"]), fitted_target),
     ]
-    return name, rank, *fitted, f"{pod:.2e}", _against(refined, unseen_target)
+    return name, rank, *fitted, f"{pod:.2e}", _against(refined, projected_target)
 
 
 def _rows(disc, flame):
@@ -95,7 +95,7 @@ def run(folder):
         cases.moving_disc()["q"].load(),
         ftr.open_snapshots(cases.flame(folder / "flame")).load(),
     )
-    header = ["data", "rank", "POD", "distance", "refined", "POD, unseen", "refined, unseen"]
+    header = ["data", "rank", "POD", "distance", "refined", "POD, projected", "refined, projected"]
     table("Relative Frobenius errors", header, _rows(disc, flame))
     rows = (
         (name, f"{pod:.2e}", f"{ours:.2e}", f"{pod / ours:.2g}")
