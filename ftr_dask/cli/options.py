@@ -59,7 +59,7 @@ fitting = Flags(
     ("weights", ["volume"], "Count each point by its size. [default: all alike]"),
     ("lead", "NAME", "The variable whose contour starts the fit. [default: the first]"),
     ("sweeps", "N", "The most sweeps of refinement. [default: 10 to 40, by size]"),
-    ("validate", bool, "Also measure the error on held-out snapshots."),
+    ("validate", bool, "Also predict held-out times, or runs, by a fit without them."),
     ("svd", ["auto", "randomized", "exact"], "[default: auto]"),
     ("norm", ["frobenius", "spectral"], "The norm of the errors. [default: frobenius]"),
     ("seed", "N", "Seeds the randomized SVD. [default: 0]"),

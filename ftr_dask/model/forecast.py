@@ -28,6 +28,12 @@ class _Backtest:
     horizons: np.ndarray
     errors: dict[str, np.ndarray]
 
+    def pooled(self, other: "_Backtest") -> "_Backtest":
+        """The root mean square of both, for the rules that both have."""
+        both = self.errors.keys() & other.errors.keys()
+        errors = {rule: np.hypot(self.errors[rule], other.errors[rule]) / 2**0.5 for rule in both}
+        return _Backtest(self.horizons, self.errors | errors)
+
     def ratio(self, rule: str) -> float:
         """Against holding, in the mean over the variables."""
         if rule not in self.errors:
@@ -51,10 +57,8 @@ def forecast(stored: Stored, times: Any) -> Recipe:
             "use reconstruct."
         )
     starts = np.searchsorted(at, at[-1] - np.ptp(at) * np.array(_HORIZONS) + axis.slack)
-    tests = [
-        _backtest(stored, axis, start)
-        for start in dict.fromkeys(starts.clip(min(2, len(at) - 1), len(at) - 1))
-    ]
+    starts = starts.clip(min(2, len(at) - 1), len(at) - 1)
+    tests = [_backtest(stored, axis, start, len(at) - 1) for start in dict.fromkeys(starts)]
     candidates = _rules(stored, at, history)
     clear = [
         rule for rule in candidates if max(test.ratio(rule.name) for test in tests) < _CLEAR_GAIN
@@ -63,7 +67,10 @@ def forecast(stored: Stored, times: Any) -> Recipe:
         clear, key=lambda rule: math.prod(t.ratio(rule.name) for t in tests), default=candidates[0]
     )
 
+    # One backtest hangs on where in its cell the front happened to be when it set out.
     longest, ahead = tests[0], wanted.numbers.max() - at[-1]
+    if starts[0] > 3:
+        longest = longest.pooled(_backtest(stored, axis, starts[0] - 1, len(at) - 2))
     if rule.name == HOLDING:
         warn(
             "No rule did clearly better in the backtests than holding the last snapshot, so that "
@@ -93,10 +100,10 @@ def _rules(stored: Stored, times: np.ndarray, history: np.ndarray) -> list[Rule]
     return rules(times, history, are_distances=stored.root.attrs["method"] == "distance")
 
 
-def _backtest(stored: Stored, axis: FittedTimes, start: int) -> _Backtest:
-    """Forecast the model's snapshots from `start` on, from those before."""
+def _backtest(stored: Stored, axis: FittedTimes, start: int, last: int) -> _Backtest:
+    """Forecast the model's snapshots from `start` to `last`, from those before."""
     at, history, views = axis.numbers, stored["coefficients"].values[axis.order], stored.each()
-    tested = np.unique(np.linspace(len(at) - 1, start, _MOST_TESTS).round().astype(int))
+    tested = start + np.unique(np.linspace(last - start, 0, _MOST_TESTS).round().astype(int))
     candidates = _rules(stored, at[:start], history[:start])
     rows = np.unique(
         [start - 1, *[row for rule in candidates if rule.on_distances for row in rule.rows]]

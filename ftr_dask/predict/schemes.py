@@ -153,9 +153,9 @@ def is_inside(place: np.ndarray, places: np.ndarray) -> bool:
 
 
 def remoteness(place: np.ndarray, places: np.ndarray) -> float:
-    """The product of the distances to the two nearest `places`, with which an error grows."""
+    """The geometric mean of the distances to the two nearest `places`."""
     apart = np.sort(np.linalg.norm(places - place, axis=1))[:2]
-    return float(apart[0] * apart[-1])
+    return math.sqrt(apart[0] * apart[-1])
 
 
 def best_scheme(runs: Sequence[Run], gap: Callable[[np.ndarray, np.ndarray], float]) -> Scheme:

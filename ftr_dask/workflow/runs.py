@@ -140,7 +140,9 @@ def _rows(path: Path, text: str) -> tuple[list[str], dict[int, list[str]], str]:
         ]
         above = [line for line in full if numbered and line < numbered[0]]
         if above:
-            header = rows[above[-1]]
+            # A row of units may lie between the names and the values.
+            named = [line for line in above[-2:] if any(map(_SOURCE.fullmatch, rows[line]))]
+            header = rows[(named or above)[-1]]
             below = {
                 line: cells for line, cells in rows.items() if line > above[-1] and cells != header
             }

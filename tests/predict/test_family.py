@@ -57,7 +57,7 @@ def test_the_expected_error_follows_the_gap_between_the_runs():
     assert at_a_run.expected_error < near.expected_error < between.expected_error
     # 0.4 is 0.1 from two runs. The inner runs, when left out, were 0.1 and 0.2 from theirs.
     shares = np.sqrt((family.left_out.isel(run=[1, 2]) ** 2).mean())
-    by_hand = np.hypot(shares["modes_share"], shares["interpolation_share"] / 2)
+    by_hand = np.hypot(shares["modes_share"], shares["interpolation_share"] / 2**0.5)
     assert error(between, run(0.4)) < between.expected_error == pytest.approx(float(by_hand))
 
 
@@ -227,6 +227,7 @@ def test_a_pattern_and_the_commands(tmp_path):
         "source,ratio,p\na.nc,0.7,1e5\nb c.nc,1,2\n",
         "\ufeffSweep of May;;\r\n\r\nratio;p;Path\r\n0,7;1e5;a.nc\r\n1;2;b c.nc\r\n;;\r\n",
         ',case,ratio,p,note\n0,a.nc,"0,7",100000,first\n1, "b c.nc", 1.0, 2, "x, y"\n',
+        "source,ratio,p\n-,mol/mol,Pa\na.nc,0.7,1e5\nb c.nc,1,2\n",
         "run\tratio\tp\na.nc\t.7\t1E+05\nb c.nc\t1\t2",
     ],
 )
