@@ -14,6 +14,7 @@ from benchmarks.common import table
 from ftr_dask import cases
 
 BETAS = [540, 550, 560, 570, 580]
+PUBLISHED = {14: 0.0096, 12: 0.032}  # by rank: the sPOD-NN of Burela, Krah and Reiss
 
 
 def _flat(q):
@@ -109,15 +110,18 @@ def _family(name, runs, parameter, values, wanted, truth, rank):
             variable,
             rank,
             *figures,
+            PUBLISHED.get(rank, ""),
             " ".join(family.attrs["family"]["scheme"]),
             f"{1e3 * seconds:.0f}",
         )
 
 
 def _families(fires):
-    for dimensions, variables, rank in ((1, ["S"], 4), (1, ["S", "T"], 14), (2, ["S", "T"], 12)):
-        *runs, truth = [fires(beta, dimensions)[variables] for beta in (*BETAS, 558.49)]
-        yield from _family(f"wildfire, {dimensions}D", runs, "beta", BETAS, 558.49, truth, rank)
+    jobs = [(1, "S", 4), (1, "ST", 14), (1, "T", 14), (2, "ST", 12), (2, "T", 12)]
+    for dimensions, variables, rank in jobs:
+        *runs, truth = [fires(beta, dimensions)[[*variables]] for beta in (*BETAS, 558.49)]
+        name = f"wildfire, {dimensions}D, {' and '.join(variables)}"
+        yield from _family(name, runs, "beta", BETAS, 558.49, truth, rank)
     if (sweep := DATA.with_name("meshes") / "flame_sweep").exists():
         ratios = [0.7, 0.8, 1.0, 1.1]
         *runs, truth = [
@@ -177,4 +181,8 @@ def run(folder):
         "POD with a spline",
         "times better",
     ]
-    table("A run that was not made", [*header, "ParametricDMD", "scheme", "ms"], _families(fires))
+    table(
+        "A run that was not made",
+        [*header, "ParametricDMD", "published", "scheme", "ms"],
+        _families(fires),
+    )
