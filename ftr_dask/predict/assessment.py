@@ -23,6 +23,7 @@ from ftr_dask.fitting.validate import Judge, Refit, fit_without
 from ftr_dask.messages import InputError
 from ftr_dask.predict.schemes import (
     Run,
+    Scheme,
     best_scheme,
     is_inside,
     predicted,
@@ -34,7 +35,7 @@ from ftr_dask.predict.stacking import RUN, Parameters
 
 _SAMPLED_POINTS = 4096
 _MOST_REFITS = 6
-_KEYS = ("error", "modes_share", "interpolation_share", "pod_error")
+_KEYS = ("error", "modes_share", "interpolation_share", "pod_error", "scheme_share")
 
 
 @dataclass(frozen=True)
@@ -90,25 +91,23 @@ def measure_family(
         np.full((count, len(findings), len(_KEYS)), np.nan),
     )
     gap = _field_gap(model)
-    shown = _left_out(series, central[0], snapshots, model, gap, None)
+    scheme = best_scheme(list(runs.values()), gap)
+    trial = partial(_left_out, series, scheme, snapshots)
+    shown = trial(central[0], model, gap, None)
     with progress.track(
         "Leaving runs out", min(count, _MOST_REFITS) if strict else count
     ) as advance:
         for k in central[:_MOST_REFITS] if strict else central:
             if strict:
                 second, level_set = fit_without(problem, rows[series.run == k], model.rank, refit)
-                figures[k] = _left_out(
-                    series, k, snapshots, second, _field_gap(second), level_set
-                ).figures
+                figures[k] = trial(k, second, _field_gap(second), level_set).figures
             else:
-                figures[k] = (
-                    shown if k == central[0] else _left_out(series, k, snapshots, model, gap, None)
-                ).figures
+                figures[k] = (shown if k == central[0] else trial(k, model, gap, None)).figures
             advance()
 
     family = {
         "parameters": parameters,
-        "scheme": best_scheme(list(runs.values()), gap),
+        "scheme": scheme,
         "progress": series.progress(rows),
         "modes_saw_the_run": not strict,
         "shown": central[0],
@@ -126,13 +125,17 @@ def measure_family(
 
 def _left_out(
     series: _Series,
-    k: int,
+    scheme: Scheme,
     snapshots: Snapshots,
+    k: int,
     fitted: Fitted,
     gap: Callable,
     level_set: LevelSet | None,
 ) -> _Trial:
-    """Predict run `k`. With a `level_set`, the model `fitted` has not seen it."""
+    """Predict run `k`. With a `level_set`, the model `fitted` has not seen it.
+
+    The family's own `scheme` was chosen with this run, so it serves only for the last figure.
+    """
     own, seen = np.flatnonzero(series.run == k), np.flatnonzero(series.run != k)
     values = np.array([column[k] for column in series.parameters.values()])
     place, times = unit_places(series.parameters, values), series.times[own]
@@ -160,9 +163,12 @@ def _left_out(
         coefficients = prediction(linear.coefficients, _plain_gap)
         theirs.append(judge.pod_error(variable, linear, coefficients))
         vectors.append(coefficients @ np.linalg.lstsq(linear.coefficients, outcome.pod.vectors)[0])
-    rest = np.sqrt((errors**2 - floors**2).clip(0))
+    others = list(series.runs(seen, fitted.factors.coefficients[kept]).values())
+    by_scheme = judge.errors(predicted(others, scheme, place, times[rows]))
+    rest, scheme_rest = np.sqrt((np.array([errors, by_scheme]) ** 2 - floors**2).clip(0))
     return _Trial(
-        np.column_stack([errors, floors, rest, theirs]), Predicted(own[rows], ours, vectors)
+        np.column_stack([errors, floors, rest, theirs, scheme_rest]),
+        Predicted(own[rows], ours, vectors),
     )
 
 

@@ -123,10 +123,10 @@ class Family(Model):
         )
 
     def _expected_error(self, left_out: Mapping[str, Any], place: np.ndarray) -> float:
-        """The errors of runs left out, with the interpolation's share scaled to the gap here."""
+        """The errors of runs left out, with our scheme's share scaled to the gap here."""
         places = np.array([run.place for run in self._runs])
         gaps = np.array([remoteness(p, np.delete(places, k, 0)) for k, p in enumerate(places)])
-        shares = np.array(left_out["interpolation_share"], float)
+        shares = np.array(left_out["scheme_share"], float)
         usual = ~np.isnan(shares) & ~(np.array(left_out["extrapolated"]) & left_out["inside"])
         rate = np.sqrt(np.mean((shares / gaps)[usual] ** 2))
         return math.hypot(left_out["typical"]["modes_share"], rate * remoteness(place, places))

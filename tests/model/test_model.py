@@ -114,7 +114,7 @@ def test_names_that_collide_with_ours(names, suffix, tmp_path):
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 def test_a_reconstruction_in_many_chunks_equals_numpy(suffix, tmp_path, monkeypatch):
     monkeypatch.setattr(model_writing, "CHUNK_VALUES", 4 * 25)
-    for name, value in {"_ZARR_VALUES": 60, "_NETCDF_VALUES": 40, "_CHUNKS_AN_ITEM": 2}.items():
+    for name, value in {"_ZARR_VALUES": 60, "_FILE_VALUES": 40, "_CHUNKS_AN_ITEM": 2}.items():
         monkeypatch.setattr(reconstruction, name, value)
     q = blob().where(blob()["y"] > 0.1).transpose("x", "time", "y")[:, :, :8]
     model = ftr.fit(q, rank=4, method="distance")

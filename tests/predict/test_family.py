@@ -56,8 +56,9 @@ def test_the_expected_error_follows_the_gap_between_the_runs():
     at_a_run, near, between = (family.predict({"s": s}) for s in (0.3, 0.31, 0.4))
     assert at_a_run.expected_error < near.expected_error < between.expected_error
     # 0.4 is 0.1 from two runs. The inner runs, when left out, were 0.1 and 0.2 from theirs.
-    shares = np.sqrt((family.left_out.isel(run=[1, 2]) ** 2).mean())
-    by_hand = np.hypot(shares["modes_share"], shares["interpolation_share"] / 2**0.5)
+    found = family.attrs["left_out"]
+    shares = [np.hypot(*found[key][1:3]) / 2**0.5 for key in ("modes_share", "scheme_share")]
+    by_hand = np.hypot(shares[0], shares[1] / 2**0.5)
     assert error(between, run(0.4)) < between.expected_error == pytest.approx(float(by_hand))
 
 
@@ -98,7 +99,7 @@ def test_no_value_of_a_run_reaches_the_model_or_the_scheme_that_predicts_it(monk
         seen, real = {}, assessment._left_out
         with monkeypatch.context() as patch:
             patch.setattr(
-                assessment, "_left_out", lambda *a: seen.setdefault((a[1], a[-1] is None), real(*a))
+                assessment, "_left_out", lambda *a: seen.setdefault((a[3], a[-1] is None), real(*a))
             )
             ftr.fit_parametric(
                 [wave(0.3), second, wave(0.5), wave(0.6)],
