@@ -12,7 +12,7 @@ import numpy as np
 ALIGNMENTS = ("time", "progress", "arrival")
 CURVES = ("linear", "quadratic", "cubic")
 _MOST_GAIN = 3  # by which fewer runs may amplify their errors more than all do
-_MOST_TRIALS, _MOST_TIMES = 6, 24
+_MOST_TRIALS, _MOST_TIMES = 6, 96  # with few times, a short ignition goes unnoticed
 _KERNELS = {1: ("linear", 1), 2: ("thin_plate_spline", 1), 3: ("quintic", 2)}
 
 
