@@ -146,11 +146,15 @@ def _left_out(
             f"Run {k + 1} has no snapshot within the time that the others share. Leave it out."
         )
 
-    def prediction(coefficients: np.ndarray, gap: Callable) -> np.ndarray:
-        others = list(series.runs(seen, coefficients[kept]).values())
-        return predicted(others, best_scheme(others, gap), place, times[rows])
+    def others_of(factors: Factors) -> list[Run]:
+        return list(series.runs(seen, factors.coefficients[kept]).values())
 
-    judge, ours = Judge(snapshots, fitted, own[rows]), prediction(fitted.factors.coefficients, gap)
+    def prediction(others: list[Run], scheme: Scheme) -> np.ndarray:
+        return predicted(others, scheme, place, times[rows])
+
+    judge, others = Judge(snapshots, fitted, own[rows]), others_of(fitted.factors)
+    chosen = best_scheme(others, gap)
+    ours = prediction(others, chosen)
     errors = np.array(judge.errors(ours))
     floors = np.array(
         judge.errors(
@@ -160,11 +164,11 @@ def _left_out(
     theirs, vectors = [], []
     for variable, outcome in enumerate(fitted.outcomes):
         linear = outcome.pod.factors()
-        coefficients = prediction(linear.coefficients, _plain_gap)
+        linear_runs = others_of(linear)
+        coefficients = prediction(linear_runs, best_scheme(linear_runs, _plain_gap))
         theirs.append(judge.pod_error(variable, linear, coefficients))
         vectors.append(coefficients @ np.linalg.lstsq(linear.coefficients, outcome.pod.vectors)[0])
-    others = list(series.runs(seen, fitted.factors.coefficients[kept]).values())
-    by_scheme = judge.errors(predicted(others, scheme, place, times[rows]))
+    by_scheme = errors if chosen == scheme else judge.errors(prediction(others, scheme))
     rest, scheme_rest = np.sqrt((np.array([errors, by_scheme]) ** 2 - floors**2).clip(0))
     return _Trial(
         np.column_stack([errors, floors, rest, theirs, scheme_rest]),

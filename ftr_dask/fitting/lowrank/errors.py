@@ -128,7 +128,7 @@ def _model_residuals(
         phi = np.zeros(values[:, strip].shape)
         for k, mode in enumerate(modes):
             phi += np.outer(factors.coefficients[:, k], mode[strip])
-            yield k, (values[:, strip] - front(phi)) * (1 if roots is None else roots[strip])
+            yield k, _weighed_misfit(values, front(phi), roots, strip)
 
 
 def _front_residuals(
@@ -137,10 +137,14 @@ def _front_residuals(
     values, level = q.read(slab), phi.read(slab)
     roots = root_weights(q, slab)
     for strip in strips(values):
-        yield (
-            0,
-            (values[:, strip] - front(level[:, strip])) * (1 if roots is None else roots[strip]),
-        )
+        yield 0, _weighed_misfit(values, front(level[:, strip]), roots, strip)
+
+
+def _weighed_misfit(
+    values: np.ndarray, fitted: np.ndarray, roots: np.ndarray | None, strip: slice
+) -> np.ndarray:
+    misfit = values[:, strip] - fitted
+    return misfit if roots is None else misfit * roots[strip]
 
 
 def spectral_passes(count: int, times: int) -> int:
