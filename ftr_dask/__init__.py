@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ftr_dask.messages import FtrWarning, InputError
 
 if TYPE_CHECKING:
+    from ftr_dask.compression.api import compress
     from ftr_dask.distance.api import signed_distance
     from ftr_dask.fitting.api import fit, pod
     from ftr_dask.model.model import Model
@@ -23,6 +24,7 @@ __all__ = [
     "FtrWarning",
     "InputError",
     "Model",
+    "compress",
     "fit",
     "fit_parametric",
     "load",
@@ -34,6 +36,7 @@ __all__ = [
 # Imported on first use, so that `ftr --help` and starting workers do not wait for everything.
 _HOMES = {
     "Family": "predict.family",
+    "compress": "compression.api",
     "fit_parametric": "predict.api",
     "Model": "model.model",
     "fit": "fitting.api",

@@ -125,6 +125,19 @@ class FitSettings(GridSettings):
         return self
 
 
+class CompressSettings(Settings):
+    """What compression may lose. See `compress`."""
+
+    tol: Positive | None = None
+    max_error: Positive | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_limit(self) -> Self:
+        if (self.tol is None) == (self.max_error is None):
+            raise ValueError("give either tol (--tol) or max_error (--max-error)")
+        return self
+
+
 S = TypeVar("S", bound=Settings)
 
 

@@ -34,6 +34,7 @@ cluster:                       # by default, one local worker for each core
 
 # predict: {at: {ratio: 0.85}}  # for a family: a path with braces, or `runs: table.csv`
 # forecast: {steps: 10}         # or times, for one run
+# compress: {tol: 1.0e-3}       # or max_error; with this, the model may be left out
 
 outputs:
   model: results/model.zarr
@@ -41,5 +42,6 @@ outputs:
   # reconstruction: results/reconstruction.nc
   # prediction: results/prediction.nc
   # forecast: results/forecast.nc
+  # compressed: results/run.ftr
   # scratch: scratch
   # overwrite: true

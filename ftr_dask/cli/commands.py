@@ -1,7 +1,5 @@
 """The commands. Each imports what it needs when it runs, so that ``--help`` is quick."""
 
-import json
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,8 +8,9 @@ import click
 
 from ftr_dask import __version__
 from ftr_dask.cli import options
-from ftr_dask.cli.console import printable, reporting, say
-from ftr_dask.cli.startup import lasting_objects, warm_up_workers
+from ftr_dask.cli.console import reporting, say
+from ftr_dask.cli.jobs import carry_out, cluster_flags, show
+from ftr_dask.cli.startup import warm_up_workers
 from ftr_dask.messages import InputError
 
 _sources = click.argument("source", nargs=-1, required=True)
@@ -49,7 +48,25 @@ def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
         raise click.UsageError("Give either SOURCE or --runs.")
     entry = options.reading.of(flags) | {"path": list(source), "runs": flags["runs"]}
     outputs = {"model": output, "scratch": flags["scratch"], "overwrite": flags["overwrite"]}
-    _carry_out({"source": entry, "fit": options.fitting.of(flags), "outputs": outputs}, flags)
+    carry_out({"source": entry, "fit": options.fitting.of(flags), "outputs": outputs}, flags)
+
+
+@main.command()
+@_sources
+@_output("The file, such as run.ftr.")
+@options.limits
+@options.reading
+@options.overwrite
+@options.running
+@options.as_json
+@options.cluster
+def compress(source: tuple[str, ...], output: str, **flags: Any) -> None:
+    """Write SOURCE to one small file, within --tol or --max-error."""
+    if len(limit := options.limits.of(flags)) != 1:
+        raise click.UsageError("Give either --tol or --max-error.")
+    entry = options.reading.of(flags) | {"path": list(source)}
+    outputs = {"compressed": output, "scratch": flags["scratch"], "overwrite": flags["overwrite"]}
+    carry_out({"source": entry, "compress": limit, "outputs": outputs}, flags)
 
 
 @main.command()
@@ -60,7 +77,7 @@ def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
 @options.cluster
 def run(workflow: Path, **flags: Any) -> None:
     """Run the job that a WORKFLOW file describes. Flags override its cluster."""
-    _carry_out(workflow, flags)
+    carry_out(workflow, flags)
 
 
 @main.command()
@@ -74,7 +91,7 @@ def demo(output: str, **flags: Any) -> None:
         "fit": {"rank": 10, "validate": True},
         "outputs": {"model": f"{output}/flame.zarr", "report": f"{output}/report.html"},
     }
-    _carry_out(job, flags | {"overwrite": True, "scratch": None, "dry_run": False})
+    carry_out(job, flags | {"overwrite": True, "scratch": None, "dry_run": False})
 
 
 @main.command()
@@ -82,7 +99,7 @@ def demo(output: str, **flags: Any) -> None:
 @options.reading
 @options.as_json
 def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
-    """Show what would be read from SOURCE, and why; or summarise a model."""
+    """Show what would be read from SOURCE, and why; or summarise a model or a compressed run."""
     with reporting():
         from ftr_dask.model import summary
         from ftr_dask.settings import SourceSettings, checked
@@ -92,11 +109,29 @@ def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
 
         if len(source) == 1 and "format_version" in marked_attrs(Path(source[0])):
             stored = open_store(source[0])
-            _print(summary.title(stored), summary.facts(stored), summary.lines(stored), as_json)
+            show(summary.title(stored), summary.facts(stored), summary.lines(stored), as_json)
+        elif len(source) == 1 and not options.reading.of(flags) and (run := _archive(source[0])):
+            from ftr_dask.archive import summary as told
+
+            run.verify()
+            show(told.title(run), told.facts(run), told.lines(run), as_json)
         else:
             entry = checked(SourceSettings, options.reading.of(flags) | {"path": list(source)})
             facts, lines = inspect_source(entry)
-            _print(f"Snapshots of {facts['variable']}", facts, lines, as_json)
+            show(f"Snapshots of {facts['variable']}", facts, lines, as_json)
+
+
+def _archive(path: str) -> Any:
+    """The compressed run at a path or URL, if it is one or is named as one."""
+    from ftr_dask.archive.container import is_archive
+    from ftr_dask.sources.access.source import Source
+    from ftr_dask.sources.formats.compressed import open_archive
+    from ftr_dask.sources.paths import find_files
+
+    if not (is_archive(path) or path.lower().endswith(".ftr")):
+        return None
+    found = find_files(path)
+    return open_archive(Source(found[0])) if len(found) == 1 else None
 
 
 class _TimesCommand(click.Command):
@@ -131,11 +166,33 @@ class _TimesCommand(click.Command):
 def reconstruct(
     model: str, rank: int | None, times: tuple[str, ...], through: str, **flags: Any
 ) -> None:
-    """Write the field that MODEL gives, with the source's names, coordinates and units.
+    """Write the field of a MODEL or a compressed run, with its names, coordinates and units.
 
     It runs in this process, unless the output is zarr and flags ask for a cluster.
     """
-    _write(model, flags, lambda loaded: loaded._reconstruction(rank, _times(times), through))
+    if Path(model).is_dir() or not _decompressed(model, flags, rank is not None or bool(times)):
+        _write(model, flags, lambda loaded: loaded._reconstruction(rank, _times(times), through))
+
+
+def _decompressed(path: str, flags: dict[str, Any], in_part: bool) -> bool:
+    """Write the field of a compressed run, if `path` is one."""
+    with reporting():
+        if (archive := _archive(path)) is None:
+            return False
+        if in_part:
+            raise InputError(
+                f"{path} is a compressed run, and --rank and --times are for models. For some of "
+                "its snapshots, use xarray.open_dataset(...).sel(...)."
+            )
+        from ftr_dask.cluster.settings import ClusterSettings
+        from ftr_dask.compression.export import decompress
+        from ftr_dask.settings import checked
+        from ftr_dask.store.export import reconstruction_output
+
+        cluster = checked(ClusterSettings, given) if (given := cluster_flags(flags)) else None
+        decompress(archive, reconstruction_output(flags["output"], flags["overwrite"]), cluster)
+        say(f"Wrote {flags['output']}")
+        return True
 
 
 @main.command(cls=_TimesCommand)
@@ -172,7 +229,7 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
         "left_out": loaded.attrs["left_out"]["typical"],
         "prediction": flags["output"],
     }
-    _print(f"Prediction at {', '.join(at)}", facts, lines, flags["as_json"])
+    show(f"Prediction at {', '.join(at)}", facts, lines, flags["as_json"])
 
 
 @main.command(cls=_TimesCommand)
@@ -199,7 +256,7 @@ def forecast(model: str, times: tuple[str, ...], steps: str | None, **flags: Any
     lines = {
         f"backtest, {h:.4g} ahead": f"{ours:.2e}, holding {held:.2e}" for h, ours, held in backtest
     }
-    _print(
+    show(
         f"Forecast by {facts['forecast_method']}",
         facts | {"forecast": flags["output"]},
         lines,
@@ -217,7 +274,7 @@ def _times(given: tuple[str, ...]) -> list[str] | None:
 
 def _write(model: str, flags: dict[str, Any], make: Callable[[Any], Any]) -> tuple[Any, Any]:
     """Write the field of the recipe that `make` gives for a model. Returns both."""
-    given = _cluster_flags(flags)
+    given = cluster_flags(flags)
     with reporting():
         if given and not (flags["scheduler"] or flags["scheduler_file"]):
             warm_up_workers()
@@ -247,47 +304,3 @@ def report(model: str, output: str, overwrite: bool) -> None:
 
         write_report(load(model), output, overwrite=overwrite)
         say(f"Wrote {output}")
-
-
-def _cluster_flags(flags: dict[str, Any]) -> dict[str, Any]:
-    """The cluster's flags that were given, under the names of their settings."""
-    return {"type" if k == "cluster" else k: v for k, v in options.cluster.of(flags).items()}
-
-
-def _carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None:
-    """Run or plan a job, given as a workflow file or as the content of one."""
-    start, cluster = time.monotonic(), _cluster_flags(flags)
-    with reporting():
-        if not (flags["dry_run"] or flags["scheduler"] or flags["scheduler_file"]):
-            warm_up_workers()
-        with lasting_objects():
-            from ftr_dask import workflow
-            from ftr_dask.model import summary
-
-        outputs = {key: flags[key] for key in ("overwrite", "scratch")}
-        job = workflow.read_workflow(description, cluster, outputs)
-        if flags["dry_run"]:
-            prepared, plan = workflow.dry_run(job)
-            field = prepared.field
-            facts: dict[str, Any] = {
-                "variable": field.name,
-                "shape": field.array.shape,
-                "method": plan.method,
-            }
-            title = (
-                f"Plan for {field.name}, {' × '.join(map(str, field.array.shape))} {field.dtype}"
-            )
-            _print(title, facts | plan.facts(), plan.lines(), flags["as_json"])
-            return
-        stored = workflow.run(job)._stored
-        seconds = time.monotonic() - start
-        written = {k: v for k, v in job.outputs if k not in ("scratch", "overwrite") and v}
-        lines = summary.lines(stored) | {"time": f"{seconds:.1f} s"} | written
-        facts = written | summary.facts(stored) | {"seconds": seconds}
-        _print(summary.title(stored), facts, lines, flags["as_json"])
-
-
-def _print(title: str, facts: dict[str, Any], lines: dict[str, str], as_json: bool) -> None:
-    from ftr_dask.model.summary import as_text
-
-    print(json.dumps(facts) if as_json else printable(as_text(title, lines)))

@@ -64,6 +64,10 @@ fitting = Flags(
     ("norm", ["frobenius", "spectral"], "The norm of the errors. [default: frobenius]"),
     ("seed", "N", "Seeds the randomized SVD. [default: 0]"),
 )
+limits = Flags(
+    ("tol", "ERROR", "The most relative error, in the Frobenius norm."),
+    ("max_error", "ERROR", "The most error at any point, in the data's units."),
+)
 cluster = Flags(
     ("workers", "N", "Worker processes. [default: one for each core]"),
     ("threads", "N", "Threads of each worker. [default: 1]"),
@@ -82,7 +86,7 @@ cluster = Flags(
 )
 overwrite = Flags(("overwrite", bool, "Replace an earlier output of the same kind."))
 running = Flags(
-    ("scratch", "FOLDER", "Where the working files go. [default: beside the model]"),
+    ("scratch", "FOLDER", "Where the working files go. [default: beside the output]"),
     ("dry_run", bool, "Print the plan, and do nothing."),
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")

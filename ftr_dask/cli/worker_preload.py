@@ -11,4 +11,5 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)
 with lasting_objects():
     import_module("distributed")
     import_module("ftr_dask.fitting.pipeline")
+    import_module("ftr_dask.compression.pipeline")
     import_module("numba.core.registry").cpu_target.target_context.refresh()

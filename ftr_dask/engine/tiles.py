@@ -21,6 +21,7 @@ import xxhash
 from ftr_dask.engine.files import atomic
 from ftr_dask.engine.layout import Layout, box_shape
 from ftr_dask.engine.scratch import DamagedError, Folder
+from ftr_dask.kernels.geometry import Box
 
 R = TypeVar("R")
 _HASH_BYTES = 8
@@ -109,6 +110,18 @@ class Tiles:
             offset = int(before * len(piece) + (slab - first) * _HASH_BYTES)
             _read_pieces(self._path(batch * regions + region), offset, [piece])
         return out if rows is None else out[rows]
+
+    def read_box(self, key: Box) -> np.ndarray:
+        """The values in any box of (time, *space), from the slabs that it touches."""
+        edges, rows = self.layout.edges, np.arange(key[0].start, key[0].stop)
+        axes = np.ix_(*[np.arange(part.start, part.stop) for part in key[1:]])
+        points = np.ravel_multi_index(axes, self.layout.regions.shape).ravel()
+        out, cuts = np.empty((len(rows), len(points)), self.dtype), np.searchsorted(points, edges)
+        for slab in np.flatnonzero(np.diff(cuts)).tolist():
+            own = slice(cuts[slab], cuts[slab + 1])
+            values = self.read(slab, rows if len(rows) < self.layout.times else None)
+            out[:, own] = values.take(points[own] - edges[slab], axis=1)
+        return out.reshape(box_shape(key))
 
     def read_block(self, block: int) -> np.ndarray:
         """The values (snapshots, *box) of a block."""

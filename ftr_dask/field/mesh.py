@@ -20,6 +20,7 @@ from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.messages import InputError
 
 T = TypeVar("T")
+Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 MESH = "mesh"
 _ATTRIBUTE, _POSITION = "holds", "position on the mesh"
 _HELD_SITES = 100_000  # up to here a mesh is read at once, and no longer needs its files
@@ -117,11 +118,11 @@ def _column(axis: int, sites: Sites) -> np.ndarray:
     return sites.positions[:, axis].copy()
 
 
-def without_mesh(q: xr.DataArray) -> xr.DataArray:
+def without_mesh(q: Data) -> Data:
     """`q` less what `with_mesh` added."""
     if (mesh := mesh_of(q)) is None:
         return q
-    added = [name for name, v in q.coords.items() if v.attrs.get("long_name") == _POSITION]
+    added: list = [name for name, v in q.coords.items() if v.attrs.get("long_name") == _POSITION]
     return q.drop_vars([MESH, mesh.location, *added], errors="ignore")
 
 

@@ -47,7 +47,19 @@ class Survey:
 
 
 def survey(field: Field, layout: Layout, scratch: Folder, name: str, staging: Path) -> Survey:
-    """Copy `field` to tiles. Unless snapshots are `unsound`, refuse it if it cannot be fitted.
+    """`copied`; and unless snapshots are `unsound`, refuse the field if it cannot be fitted."""
+    found, counts = copied(field, layout, scratch, name, staging)
+    found = replace(found, unsound=unsound_snapshots(field, counts))
+    _refuse_bad_masks(found, counts)
+    if not found.unsound:
+        warn_of_marks(field, counts)
+    return found
+
+
+def copied(
+    field: Field, layout: Layout, scratch: Folder, name: str, staging: Path
+) -> tuple[Survey, Counts]:
+    """Copy `field` to tiles, and refuse infinite values.
 
     Workers share what they fetch from a URL in the folder `staging`.
     """
@@ -78,12 +90,10 @@ def survey(field: Field, layout: Layout, scratch: Folder, name: str, staging: Pa
         size - int(counts.missing[0]),
         int(counts.pattern[0]),
         int(counts.content),
-        unsound_snapshots(field, counts),
+        {},
     )
-    _refuse_bad_values(found, counts)
-    if not found.unsound:
-        warn_of_marks(field, counts)
-    return found
+    _refuse_infinity(field, counts)
+    return found, counts
 
 
 def _copy(
@@ -149,14 +159,17 @@ def _conclude(counts: Counts) -> Counts:
     return replace(counts, sample=np.array([middle, spread, *outlying(counts.sample)]))
 
 
-def _refuse_bad_values(data: Survey, counts: Counts) -> None:
-    field = data.field
+def _refuse_infinity(field: Field, counts: Counts) -> None:
     if counts.first_infinite < field.array.size:
         place = field.place(*divmod(int(counts.first_infinite), math.prod(field.shape)))
         raise InputError(
             f"'{field.name}' is infinite at {place}. If the run blew up there, keep the snapshots "
             f"before it with --select {field.time_dim}=:N."
         )
+
+
+def _refuse_bad_masks(data: Survey, counts: Counts) -> None:
+    field = data.field
     if len(data.unsound) == field.times:
         raise InputError(f"'{field.name}' holds only missing values (NaN). Check the variable.")
     changed = np.flatnonzero(counts.pattern != counts.pattern[0])

@@ -6,12 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask import progress
-from ftr_dask.distance.boxes import Shelf
-from ftr_dask.distance.chunked import distances
+from ftr_dask.distance.stored import store_distances
 from ftr_dask.engine.reduction import combined, on_time_axis
 from ftr_dask.engine.scratch import digest
-from ftr_dask.engine.tasks import MOST_TASKS, compute_chunks, run
+from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.points import Points
@@ -19,8 +17,6 @@ from ftr_dask.field.survey import Survey
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.kernels.front_fit import bin_sums
 from ftr_dask.messages import InputError, log
-
-_TASKS_A_BLOCK = 8  # at most, on the way to its distance
 
 
 class Binned(NamedTuple):
@@ -100,20 +96,7 @@ def _signed_distances(data: Survey, metric: Metric, keep: "_Keeper") -> np.ndarr
     )
     if not low < threshold <= high:
         raise refusal
-    # A few batches at a time, so that the graph does not grow with the data.
-    regions = len(layout.regions)
-    step = max(1, MOST_TASKS // (_TASKS_A_BLOCK * regions))
-    missing = np.array([block for block in range(layout.blocks) if not phi.is_made(block)], int)
-    with progress.track("Distances", len(missing)) as advance:
-        for first in (np.unique(missing // (regions * step)) * step).tolist():
-            batches = range(layout.batches)[first : first + step]
-            shelf = Shelf(
-                phi.folder.child(f"contours-{first}"), partial(data.tiles.read_chunk, first)
-            )
-            chunks = distances(data.tiles.lazy(batches), metric, threshold, shelf)
-            stored = chunks.map_blocks(partial(keep.chunk, first), meta=chunks._meta)
-            wanted = missing[missing // (regions * step) == first // step] - first * regions
-            compute_chunks(stored, wanted.tolist(), advance)
+    store_distances(data.tiles, phi, metric, threshold, keep.block)
     found = run("", keep.samples, layout.blocks)
     if not found.sides.all(1).any():
         raise refusal
@@ -129,8 +112,7 @@ class _Keeper:
     unit: float
     threshold: float
 
-    def chunk(self, first_batch: int, chunk: np.ndarray, block_id: tuple[int, ...]) -> None:
-        block = self.q.layout.block_at(first_batch, block_id)
+    def block(self, block: int, chunk: np.ndarray) -> None:
         self.phi.write(block, chunk)
         pairs = zip(chunk, self.q.read_block(block))
         sums = combined(bin_sums(phi, q, self.unit, self.threshold) for phi, q in pairs)

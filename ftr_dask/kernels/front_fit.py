@@ -5,6 +5,8 @@ it. Any subset of the bins' edges is a possible support, and its normal equation
 from the sums. So the band and the spacing are chosen afterwards, with no second pass.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import solveh_banded
 
@@ -174,3 +176,32 @@ def solve_hats(
             step[parity::2] = ((right - pull) / main).clip(least, most)[parity::2]
     gain = 2 * right @ step - diagonal @ step**2 - 2 * coupling @ (step[:-1] * step[1:])
     return current + step, float(gain)
+
+
+class Tanh(NamedTuple):
+    """A step from the value `below` to that `above`, about the place `centre`."""
+
+    centre: float
+    half_width: float
+    below: float
+    above: float
+
+    def values(self, places: np.ndarray) -> np.ndarray:
+        """At `places` that are counted in half-widths from the centre."""
+        return self.below + (self.above - self.below) * (1 + np.tanh(places)) / 2
+
+
+def tanh_like(front: Front) -> Tanh:
+    """The step with the place, width and jump of `front`."""
+    support, ordered = front.support, monotone(front.values)
+    share = (ordered - ordered[0]) / ((ordered[-1] - ordered[0]) or 1)
+    low, centre, high = np.interp([0.12, 0.5, 0.88], share, support)
+    half = (high - low) / 2 or (support[-1] - support[0]) / 12
+    return Tanh(centre, half, ordered[0], ordered[-1])
+
+
+def monotone(values: np.ndarray) -> np.ndarray:
+    """The nearest values that only rise, or only fall."""
+    from scipy.optimize import isotonic_regression  # slow to import
+
+    return isotonic_regression(values, increasing=values[-1] >= values[0]).x

@@ -119,6 +119,7 @@ def _inside(path: str) -> list[str]:
     entries = [sibling(path, name) for name in names if os.path.basename(name)[:1] not in ("", ".")]
     # An index stands for the files that it lists, and so do the files of several blocks or pieces.
     kinds = [XDMF_SUFFIXES, VTK_INDEXES, _SUFFIXES, (".vtm",), VTK_SUFFIXES[7:], VTK_SUFFIXES]
+    kinds.append((".ftr",))  # last, as it may be the copy of a run that lies beside it
     found = (
         [entry for entry in entries if base_name(entry).lower().endswith(kind)] for kind in kinds
     )

@@ -12,7 +12,15 @@ from ftr_dask.model.expansion import Recipe
 from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.model.forecast import forecast
 from ftr_dask.model.model import Model
-from ftr_dask.settings import FitSettings, Names, Number, Settings, assignments, checked
+from ftr_dask.settings import (
+    CompressSettings,
+    FitSettings,
+    Names,
+    Number,
+    Settings,
+    assignments,
+    checked,
+)
 from ftr_dask.workflow.catalog import Entry, Version, anchor, find_entry
 from ftr_dask.workflow.yaml_file import read_settings
 
@@ -49,7 +57,8 @@ class Forecast(Settings):
 
 
 class Outputs(Settings):
-    model: str
+    model: str | None = None
+    compressed: str | None = None
     reconstruction: str | None = None
     prediction: str | None = None
     forecast: str | None = None
@@ -68,13 +77,19 @@ class _WorkflowFile(Settings):
     cluster: ClusterSettings = ClusterSettings()
     predict: Predict | None = None
     forecast: Forecast | None = None
+    compress: CompressSettings | None = None
     outputs: Outputs
 
     @pydantic.model_validator(mode="after")
     def _one_source(self) -> "_WorkflowFile":
         if (self.dataset is None) == (self.source is None):
             raise ValueError("give either 'dataset', a name in the catalog, or 'source', an entry")
-        for key, output in (("predict", "prediction"), ("forecast", "forecast")):
+        if not self.outputs.model:
+            rest = {key for key, value in self.outputs if value} - {"scratch", "overwrite"}
+            if rest != {"compressed"} or "fit" in self.model_fields_set:
+                raise ValueError("'outputs.model' is missing; only 'compress' does without it")
+        pairs = {"predict": "prediction", "forecast": "forecast", "compress": "compressed"}
+        for key, output in pairs.items():
             if (getattr(self, key) is None) != (getattr(self.outputs, output) is None):
                 raise ValueError(
                     f"'{key}' and 'outputs.{output}' go together; give both or neither"
@@ -90,6 +105,7 @@ class Workflow:
     outputs: Outputs
     predict: Predict | None
     forecast: Forecast | None
+    compress: CompressSettings | None
 
 
 def read_workflow(
@@ -123,4 +139,5 @@ def read_workflow(
         checked(Outputs, outputs | {key: value for key, value in output_flags.items() if value}),
         file.predict,
         file.forecast,
+        file.compress,
     )

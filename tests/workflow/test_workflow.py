@@ -64,7 +64,7 @@ def test_the_3d_workflow_runs_to_its_report(tmp_path):
 def test_shipped_workflows_are_valid(path):
     job = workflow.read_workflow(path, {}, {"overwrite": True})
     if job.entry.case:
-        assert workflow.dry_run(job)[1].rank == job.fit.rank
+        assert workflow.dry_run(job)[0].plan.rank == job.fit.rank
     else:
         assert job.entry.path == [str(path.parent / "run" / "snapshot_*.nc")]
 

@@ -67,19 +67,7 @@ class Job:
         return self.fields[0]
 
     def plan(self, resources: Resources) -> Plan:
-        field, mesh = self.field, mesh_of(self.field.array)
-        whole = bool(mesh or (self.metric and not self.metric.boxes))
-        demands = Demands(
-            time_chunk=field.origin.time_chunk if field.origin else 1,
-            is_remote=bool(field.origin and field.origin.is_remote),
-            widths=sum(other.dtype.itemsize for other in self.fields) / field.dtype.itemsize,
-            whole_snapshots=whole,
-            resident_bytes=self.metric.resident_bytes
-            if self.metric
-            else mesh.nbytes
-            if mesh
-            else 0,
-        )
+        field, demands = self.field, demands_of(self.fields, self.metric)
         return make_plan(
             field.array.shape, field.dtype, self.method, self.settings, resources, demands
         )
@@ -99,6 +87,17 @@ class Job:
         if self.weights is not None:
             attrs["weights"] = self.settings.weights or "own"
         return attrs
+
+
+def demands_of(fields: list[Field], metric: Metric | None) -> Demands:
+    field, mesh = fields[0], mesh_of(fields[0].array)
+    return Demands(
+        time_chunk=field.origin.time_chunk if field.origin else 1,
+        is_remote=bool(field.origin and field.origin.is_remote),
+        widths=sum(other.dtype.itemsize for other in fields) / field.dtype.itemsize,
+        whole_snapshots=bool(mesh or (metric and not metric.boxes)),
+        resident_bytes=metric.resident_bytes if metric else mesh.nbytes if mesh else 0,
+    )
 
 
 def prepare(

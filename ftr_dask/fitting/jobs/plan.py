@@ -130,18 +130,22 @@ class Plan:
         }
 
     def check_disk(self, scratch: Path, store: Path) -> None:
-        """Refuse a job whose scratch or model has no room. Resumed work counts as written."""
-        written = sum(file.stat().st_size for file in scratch.rglob("*.tile"))
-        places = [next(p for p in path.parents if p.exists()) for path in (scratch, store)]
-        shared = places[0].stat().st_dev == places[1].stat().st_dev
-        needs = [self.scratch_bytes - written + shared * self.model_bytes, self.model_bytes]
-        for place, need, flag in zip(places, needs, ("--scratch", "-o")):
-            if need > (free := shutil.disk_usage(place).free):
-                raise InputError(
-                    f"The job needs {size_text(need)} of disk in {place}, which has "
-                    f"{size_text(free)} free. Point {flag} at a larger disk, or take less of the "
-                    "data with --select."
-                )
+        check_room(scratch, self.scratch_bytes, store, self.model_bytes)
+
+
+def check_room(scratch: Path, scratch_bytes: int, store: Path, store_bytes: int) -> None:
+    """Refuse a job whose scratch or output has no room. Resumed work counts as written."""
+    written = sum(file.stat().st_size for file in scratch.rglob("*.tile"))
+    places = [next(p for p in path.parents if p.exists()) for path in (scratch, store)]
+    shared = places[0].stat().st_dev == places[1].stat().st_dev
+    needs = [scratch_bytes - written + shared * store_bytes, store_bytes]
+    for place, need, flag in zip(places, needs, ("--scratch", "-o")):
+        if need > (free := shutil.disk_usage(place).free):
+            raise InputError(
+                f"The job needs {size_text(need)} of disk in {place}, which has "
+                f"{size_text(free)} free. Point {flag} at a larger disk, or take less of the "
+                "data with --select."
+            )
 
 
 def make_plan(

@@ -13,6 +13,7 @@ from ftr_dask.cluster.workers import Resources, check_workers, current_resources
 from ftr_dask.engine.files import folder_for, remove
 from ftr_dask.engine.scratch import Folder, scratch_path, with_scratch
 from ftr_dask.engine.tasks import one_blas_thread, run
+from ftr_dask.field.field import Field
 from ftr_dask.fitting.jobs.job import Job
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.model.model import Model
@@ -35,18 +36,35 @@ def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
     plan = job.plan(current_resources())
     output = job.output or _temporary_output(job.scratch)
     place = scratch_path(output.path, job.scratch)
-
-    def work(scratch: Folder) -> None:
-        sources = [p for field in job.fields if field.origin for p in field.origin.local_paths()]
-        check_workers(sources, [str(place), str(output.path.parent)])
-        with output.draft() as draft, one_blas_thread():
-            steps(Workspace(job, plan, scratch, draft))
-
     with output.claimed():
         plan.check_disk(place, output.path)
-        thin_out = partial(_delete_tiles, plan.resources)
-        with_scratch(place, work, resumable=job.output is not None, thin_out=thin_out)
+        in_scratch(
+            job.fields,
+            output,
+            place,
+            lambda scratch, draft: steps(Workspace(job, plan, scratch, draft)),
+            resumable=job.output is not None,
+        )
     return Model(open_store(output.path))
+
+
+def in_scratch(
+    fields: list[Field],
+    output: Output,
+    place: Path,
+    steps: Callable[[Folder, Path], None],
+    resumable: bool = True,
+) -> None:
+    """Check the workers, and call `steps` with the scratch at `place` and the output's draft."""
+
+    def work(scratch: Folder) -> None:
+        sources = [p for field in fields if field.origin for p in field.origin.local_paths()]
+        check_workers(sources, [str(place), str(output.path.parent)])
+        with output.draft() as draft, one_blas_thread():
+            steps(scratch, draft)
+
+    thin_out = partial(_delete_tiles, current_resources())
+    with_scratch(place, work, resumable=resumable, thin_out=thin_out)
 
 
 def _delete_tiles(resources: Resources, scratch: Path) -> None:

@@ -23,7 +23,7 @@ from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors, load_rows, save_rows
 from ftr_dask.kernels.companions import Companions
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.front_fit import solve_hats
+from ftr_dask.kernels.front_fit import monotone, solve_hats, tanh_like
 from ftr_dask.kernels.misfit import damped_steps
 from ftr_dask.kernels.sweep import Shape, SweepSums, sweep, unpack
 from ftr_dask.messages import log
@@ -102,18 +102,14 @@ class _Proposal(NamedTuple):
 def from_level_set(factors: Factors, fronts: Sequence[Front], keep_front: bool) -> Start:
     """Start with a tanh of the place, width and jump of the lead's f, or with f if it is kept."""
     front, *others = fronts
-    support, values = front.support, front.values
-    ordered = _monotone(values)
-    share = (ordered - ordered[0]) / ((ordered[-1] - ordered[0]) or 1)
-    low, centre, high = np.interp([0.12, 0.5, 0.88], share, support)
-    half = (high - low) / 2 or (support[-1] - support[0]) / 12
+    support, step = front.support, tanh_like(front)
+    centre, half = step.centre, step.half_width
     if keep_front:
         even = np.linspace(support[0], support[-1], 8 * _SUPPORT)
         return Start(factors, Front(even, front(even)), 2 * half, keep_front)
     wider = max((_widening(other, centre, _REACH * half) for other in others), default=1)
     steps = np.linspace(-wider * _REACH, wider * _REACH, wider * (_SUPPORT - 1) + 1)
-    shape = ordered[0] + (ordered[-1] - ordered[0]) * (1 + np.tanh(steps)) / 2
-    return Start(factors, Front(centre + half * steps, shape), 2 * half)
+    return Start(factors, Front(centre + half * steps, step.values(steps)), 2 * half)
 
 
 def _widening(front: Front, centre: float, reach: float) -> int:
@@ -185,12 +181,6 @@ def _geometric_mean(values: Sequence[float] | np.ndarray) -> float:
     return float(np.prod(np.power(values, 1 / len(values))))
 
 
-def _monotone(values: np.ndarray) -> np.ndarray:
-    from scipy.optimize import isotonic_regression  # slow to import
-
-    return isotonic_regression(values, increasing=values[-1] >= values[0]).x
-
-
 def _stagnant(state: _State) -> bool:
     errors = np.sqrt(state.costs)
     slow = len(errors) > 3 and errors[-1] >= (1 - _STAGNANT) * errors[-4]
@@ -212,7 +202,7 @@ def _proposal(state: _State, keep_front: bool) -> _Proposal:
             fitted = solve_hats(hats, values[k], (0, 1), damping * (not k or len(state.kept) > 1))[
                 0
             ]
-            f[k] += length * ((fitted if k else _monotone(fitted)) - values[k])
+            f[k] += length * ((fitted if k else monotone(fitted)) - values[k])
     return _Proposal(a, f, momentum)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ftr_dask.sources.access.source import Source
+from ftr_dask.sources.formats.compressed import Compressed
 from ftr_dask.sources.formats.diagnosis import reading, unknown_format
 from ftr_dask.sources.formats.hdf5 import Hdf5
 from ftr_dask.sources.formats.netcdf3 import Netcdf3
@@ -18,7 +19,8 @@ from ftr_dask.sources.mesh_formats.openfoam import OpenFoam
 from ftr_dask.sources.mesh_formats.vtk_series import VtkSeries
 from ftr_dask.sources.mesh_formats.xdmf import Xdmf
 
-FORMATS: list[Format] = [Zarr(), OpenFoam(), VtkSeries(), Xdmf(), Netcdf3(), ZippedZarr(), Hdf5()]
+FORMATS: list[Format] = [Zarr(), OpenFoam(), VtkSeries(), Xdmf(), Netcdf3(), ZippedZarr()]
+FORMATS += [Compressed(), Hdf5()]
 
 
 @dataclass(frozen=True)

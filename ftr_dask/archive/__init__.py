@@ -1,0 +1,1 @@
+"""The compressed file: its container, what its parts mean, and how it is read."""

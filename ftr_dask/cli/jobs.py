@@ -1,0 +1,77 @@
+"""Run or plan a job for a command, and print what came of it."""
+
+import json
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ftr_dask.cli import options
+from ftr_dask.cli.console import printable, reporting
+from ftr_dask.cli.startup import lasting_objects, warm_up_workers
+
+if TYPE_CHECKING:
+    from ftr_dask.workflow.runner import Planned
+
+
+class _Part(NamedTuple):
+    """What there is to say of a fit or of a compression."""
+
+    title: str
+    facts: dict[str, Any]
+    lines: dict[str, str]
+
+
+def cluster_flags(flags: dict[str, Any]) -> dict[str, Any]:
+    """The cluster's flags that were given, under the names of their settings."""
+    return {"type" if k == "cluster" else k: v for k, v in options.cluster.of(flags).items()}
+
+
+def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None:
+    """The job is given as a workflow file, or as the content of one."""
+    start, cluster = time.monotonic(), cluster_flags(flags)
+    with reporting():
+        if not (flags["dry_run"] or flags["scheduler"] or flags["scheduler_file"]):
+            warm_up_workers()
+        with lasting_objects():
+            from ftr_dask import workflow
+            from ftr_dask.archive import summary as compressed
+            from ftr_dask.model import summary
+
+        outputs = {key: flags[key] for key in ("overwrite", "scratch")}
+        job = workflow.read_workflow(description, cluster, outputs)
+        if flags["dry_run"]:
+            _show_all([*map(_plan, workflow.dry_run(job))], flags["as_json"])
+            return
+        (model, archive), parts = workflow.run(job), []
+        if model:
+            stored = model._stored
+            parts.append(_Part(summary.title(stored), summary.facts(stored), summary.lines(stored)))
+        if archive:
+            told = compressed.title(archive), compressed.facts(archive), compressed.lines(archive)
+            parts.append(_Part(*told))
+        seconds = time.monotonic() - start
+        written = {k: v for k, v in job.outputs if k not in ("scratch", "overwrite") and v}
+        parts[0] = parts[0]._replace(facts=written | parts[0].facts | {"seconds": seconds})
+        parts[-1].lines.update({"time": f"{seconds:.1f} s"} | written)
+        _show_all(parts, flags["as_json"])
+
+
+def _plan(planned: "Planned") -> _Part:
+    field, plan = planned.job.fields[0], planned.plan
+    facts = {"variable": field.name, "shape": field.array.shape, "method": plan.method}
+    title = f"Plan for {field.name}, {' × '.join(map(str, field.array.shape))} {field.dtype}"
+    return _Part(title, facts | plan.facts(), plan.lines())
+
+
+def _show_all(parts: list[_Part], as_json: bool) -> None:
+    """In JSON, a compression that comes with a fit is one of its keys."""
+    if as_json and len(parts) > 1:
+        parts = [parts[0]._replace(facts=parts[0].facts | {"compression": parts[1].facts})]
+    for part in parts:
+        show(*part, as_json)
+
+
+def show(title: str, facts: dict[str, Any], lines: dict[str, str], as_json: bool) -> None:
+    from ftr_dask.model.summary import as_text
+
+    print(json.dumps(facts) if as_json else printable(as_text(title, lines)))

@@ -1,0 +1,37 @@
+"""The distances of a field in tiles, block by block and resumably."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ftr_dask import progress
+from ftr_dask.distance.boxes import Shelf
+from ftr_dask.distance.chunked import distances
+from ftr_dask.engine.tasks import MOST_TASKS, compute_chunks
+from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.domains.domain import Metric
+
+_TASKS_A_BLOCK = 8  # at most, on the way to its distance
+Keep = Callable[[int, np.ndarray], None]
+
+
+def store_distances(q: Tiles, phi: Tiles, metric: Metric, threshold: float, keep: Keep) -> None:
+    """Call ``keep(block, distances)``, which must make it, for each block that `phi` lacks."""
+    # A few batches at a time, so that the graph does not grow with the data.
+    layout = phi.layout
+    regions = len(layout.regions)
+    step = max(1, MOST_TASKS // (_TASKS_A_BLOCK * regions))
+    missing = np.array([block for block in range(layout.blocks) if not phi.is_made(block)], int)
+    with progress.track("Distances", len(missing)) as advance:
+        for first in (np.unique(missing // (regions * step)) * step).tolist():
+            batches = range(layout.batches)[first : first + step]
+            shelf = Shelf(phi.folder.child(f"contours-{first}"), partial(q.read_chunk, first))
+            chunks = distances(q.lazy(batches), metric, threshold, shelf)
+            stored = chunks.map_blocks(partial(_kept, keep, phi, first), meta=chunks._meta)
+            wanted = missing[missing // (regions * step) == first // step] - first * regions
+            compute_chunks(stored, wanted.tolist(), advance)
+
+
+def _kept(keep: Keep, phi: Tiles, first: int, chunk: np.ndarray, block_id: tuple[int, ...]) -> None:
+    keep(phi.layout.block_at(first, block_id), chunk)

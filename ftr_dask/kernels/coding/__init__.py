@@ -1,0 +1,1 @@
+"""Kernels of compression: wavelets, an entropy coder, and least squares near the front."""

@@ -1,0 +1,83 @@
+"""Our own compressed runs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ftr_dask.archive.container import SIGNATURE
+from ftr_dask.field.decoding import describes_storage
+from ftr_dask.field.mesh import Mesh
+from ftr_dask.sources.access.source import Source
+from ftr_dask.sources.access.urls import without_query
+from ftr_dask.sources.formats.protocol import Key, Node, Variable
+
+if TYPE_CHECKING:
+    from ftr_dask.archive.reading import Archive
+
+
+def open_archive(source: Source) -> "Archive":
+    from ftr_dask.archive.reading import Archive  # it loads SZ3
+
+    return Archive.of(source.open, without_query(source.path))
+
+
+class Compressed:
+    def guess_can_open(self, source: Source) -> bool:
+        return source.head.startswith(SIGNATURE)
+
+    @contextmanager
+    def open(self, source: Source) -> Iterator[Node]:
+        archive = open_archive(source)
+        header = archive.header
+        variables: dict[str, Variable] = {name: _Exact(archive, name) for name in header.exact}
+        variables |= {name: _Coded(archive, name) for name in header.variables}
+        yield Node({}, variables, header.attrs.copy)
+
+
+class _Exact(Variable):
+    def __init__(self, archive: "Archive", name: str) -> None:
+        self._archive, self.name, self._entry = archive, name, archive.header.exact[name]
+        self.shape, self.dtype = tuple(self._entry.shape), np.dtype(self._entry.dtype)
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self._entry.dims)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {"units" if k == "source_units" else k: v for k, v in self._entry.attrs.items()}
+
+    def raw(self, key: Key) -> np.ndarray:
+        return self._archive.exact(self._entry)[key]
+
+
+class _Coded(Variable):
+    """Its time comes first, and is marked as the axis that grows."""
+
+    def __init__(self, archive: "Archive", name: str) -> None:
+        self._archive, self.name, self._entry = archive, name, archive.header.variables[name]
+        self.shape, self.dtype = tuple(self._entry.shape), np.dtype(self._entry.dtype)
+        self.chunks = (self._entry.span, *self._entry.window[1:])
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self._entry.dims)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        labels = self._archive.header.exact.items()
+        named = [name for name, kept in labels if kept.coordinate and kept.dims != [name]]
+        own = {k: v for k, v in self._entry.attrs.items() if not describes_storage(k)}
+        return own | ({"coordinates": " ".join(named)} if named else {})
+
+    def raw(self, key: Key) -> np.ndarray:
+        indices = [np.arange(*part.indices(n)) for part, n in zip(key, self.shape)]
+        return self._archive.values(self.name, indices)
+
+    def unlimited(self) -> list[int]:
+        return [0]
+
+    def mesh(self) -> Mesh | None:
+        return self._archive.mesh()

@@ -1,0 +1,80 @@
+"""The snapshots that a workflow names: files, a family of runs, or a built-in case."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import xarray as xr
+
+from ftr_dask import cases
+from ftr_dask.cases.stand_in_flame import flame_frame
+from ftr_dask.messages import InputError, listing, log
+from ftr_dask.predict.stacking import Parameters, checked_parameters, stacked
+from ftr_dask.sources.snapshots import open_snapshots, read
+from ftr_dask.store.outputs import local_path
+from ftr_dask.workflow.catalog import Entry
+from ftr_dask.workflow.definition import Workflow
+from ftr_dask.workflow.runs import NamedRuns, by_pattern, by_table, is_pattern
+
+
+class Data(NamedTuple):
+    """The snapshots `q`, with a family's `parameters`, or the `case` in closed form."""
+
+    q: xr.DataArray | xr.Dataset
+    parameters: Parameters | None = None
+    case: xr.Dataset | None = None
+
+
+def data_of(workflow: Workflow) -> Data:
+    """For the flame, which takes a while, it has only the shape; see `simulated_flame`."""
+    entry = workflow.entry
+    if entry.case == "flame":
+        return Data(flame_frame(**entry.arguments))
+    if entry.case and entry.case != "wildfire":
+        case = getattr(cases, entry.case)(**entry.arguments)
+        return Data(case["q"], case=case)
+    return _snapshots(workflow)
+
+
+def _snapshots(workflow: Workflow) -> Data:
+    """One run, or a family's runs stacked in time with their parameters."""
+    entry = workflow.entry
+    entry = entry.model_copy(update={"coordinates": workflow.fit.coordinates or entry.coordinates})
+    if entry.case:
+        if not isinstance(betas := entry.parameters.beta, list):
+            return Data(cases.wildfire(**entry.arguments))
+        named = NamedRuns([[f"beta={beta:g}"] for beta in betas], {"beta": betas})
+    elif entry.runs:
+        named = by_table(Path(entry.runs))
+    elif any(map(is_pattern, entry.path)):
+        if len(entry.path) > 1:
+            raise InputError(
+                "Give one pattern with braces, in quotes, or list the runs with --runs."
+            )
+        named = by_pattern(entry.path[0])
+    else:
+        return Data(_read(entry.path, entry, aloud=True))
+    parameters = checked_parameters(named.parameters, len(named.sources), named.labels)
+    log.info("Runs: %d, with %s.", len(named.sources), listing(parameters))
+    if entry.case:
+        shared = {key: value for key, value in entry.arguments.items() if key != "beta"}
+        runs: list = [cases.wildfire(beta, **shared) for beta in parameters["beta"]]
+    else:
+        runs = [_read(paths, entry, aloud=not k) for k, paths in enumerate(named.sources)]
+    return Data(stacked(runs, named.labels, workflow.fit.lead, None), parameters)
+
+
+def _read(paths: list[str], entry: Entry, aloud: bool) -> xr.DataArray | xr.Dataset:
+    q, decisions = read(paths, entry)
+    for subject, decision in decisions.items() if aloud else ():
+        log.info("%s: %s.", subject.capitalize(), decision)
+    return q
+
+
+def simulated_flame(workflow: Workflow) -> Data:
+    """Simulate it beside the main output, unless an earlier run did."""
+    snapshots, points, _ = flame_frame(**workflow.entry.arguments).shape
+    main = local_path(workflow.outputs.model or workflow.outputs.compressed or "", "output")
+    folder = main.with_name(f"stand-in-flame-{points}x{snapshots}")
+    if len(list(folder.glob("flame_*.nc"))) != snapshots:
+        cases.flame(folder, points, snapshots)
+    return Data(open_snapshots(folder))
