@@ -1,4 +1,4 @@
-"""``python -m benchmarks [accuracy distance speed prediction scale memory mesh]``.
+"""``python -m benchmarks [accuracy distance speed prediction compression scale memory mesh]``.
 
 By default it runs the first three.
 """

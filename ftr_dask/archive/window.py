@@ -4,6 +4,7 @@ A window is a box of space over a range of times. Its first part is a head, whic
 coded. Each run of `span` snapshots then has a piece of values and a piece of mask.
 """
 
+import math
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ import numpy as np
 from ftr_dask.archive import exact, sz3
 from ftr_dask.archive.coded_front import CodedFront
 from ftr_dask.kernels.coding.band import expand
+
+_IN_CACHE = 2**16  # values
 
 
 class Kind(IntEnum):
@@ -42,10 +45,10 @@ class Scale(NamedTuple):
         return out
 
     def restored(self, scaled: np.ndarray) -> np.ndarray:
-        """Undo `scaled`, whose float64 array it uses up, and keep within the range."""
+        """Undo `scaled` in place, and keep within the range."""
         scaled *= self.width
         scaled += self.low
-        return scaled.clip(self.low, self.high, out=scaled).astype(self.dtype, copy=False)
+        return scaled.clip(self.low, self.high, out=scaled)
 
 
 @dataclass(frozen=True)
@@ -83,15 +86,15 @@ class Head:
             part.basis.values(part.weights())
             for part in (self.model.coefficients, self.model.modes)
         )
-        return a, np.ascontiguousarray(v.T), self.model.table()
+        return a, v, self.model.table()
 
-    def modelled(self, rows: slice | np.ndarray) -> np.ndarray:
-        """The scaled values of some snapshots, before their residual is added."""
-        count = len(np.arange(self.shape[0])[rows])
+    def modelled(self, rows: slice | np.ndarray, points: slice = slice(None)) -> np.ndarray:
+        """The scaled values (snapshots, points), before their residual is added."""
         if self.model is None:
-            return np.zeros((count, *self.shape[1:]))
+            times, count = range(self.shape[0]), len(range(math.prod(self.shape[1:]))[points])
+            return np.zeros((len(times[rows] if isinstance(rows, slice) else rows), count))
         a, v, table = self._factors
-        return expand(a[rows], v, table).reshape(count, *self.shape[1:])
+        return expand(a[rows], v[points].T, table)
 
     def values(self, scale: Scale, piece: slice, data: bytes, rows: np.ndarray) -> np.ndarray:
         """The snapshots `rows` of a `piece`, counted from its start, given its `data`."""
@@ -100,11 +103,16 @@ class Head:
             return np.full((len(rows), *shape[1:]), self.constant, scale.dtype)
         if self.kind == Kind.EXACT:
             return exact.unpack(data, scale.dtype, shape)[rows]
-        scaled = self.modelled(piece.start + rows)
-        if data:
-            residual = sz3.decode(data, shape)
-            scaled += residual if len(rows) == len(residual) else residual[rows]
-        return scale.restored(scaled)
+        out = np.empty((len(rows), math.prod(shape[1:])), scale.dtype)
+        residual = sz3.decode(data, shape).reshape(shape[0], -1) if data else None
+        taken, step = slice(None) if len(rows) == shape[0] else rows, _IN_CACHE // len(rows)
+        for start in range(0, out.shape[1], step):
+            points = slice(start, start + step)
+            scaled = self.modelled(piece.start + rows, points)
+            if residual is not None:
+                scaled += residual[taken, points]
+            out[:, points] = scale.restored(scaled)
+        return out.reshape(len(rows), *shape[1:])
 
 
 def read_window(

@@ -100,14 +100,14 @@ def coded(target: Target, head: Head, algorithm: int, bound: float | None = None
 def _within(target: Target, head: Head, algorithm: int, bound: float, stream: type) -> Coding:
     pieces, found = [], []
     for piece in head.pieces:
-        modelled = head.modelled(piece)
         residual = target.scale.scaled(target.values[piece])
-        residual -= modelled
+        if head.model:
+            residual -= head.modelled(piece).reshape(residual.shape)
         _fill(residual, smoothly=head.model is None)
         data = b""
         if max(residual.max(), -residual.min()) > bound:
             data = sz3.encode(residual.astype(stream), bound, algorithm)
-        del modelled, residual
+        del residual
         pieces.append(data)
         rows = np.arange(piece.stop - piece.start)
         found.append(target.errors(piece, head.values(target.scale, piece, data, rows)))

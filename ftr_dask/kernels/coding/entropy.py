@@ -2,7 +2,8 @@
 
 A number is coded as its bit length in unary, its lower bits and its sign. The odds of each unary
 step are learnt apart for each size of the neighbours that came before. General codecs such as LZMA
-cannot see those neighbours, and take hundreds of bytes to learn anything.
+cannot see those neighbours, and take hundreds of bytes to learn anything. Where all neighbours
+are zero, one bit says whether a whole run is.
 
 One routine both writes and reads, so the two cannot differ. It uses only integers.
 """
@@ -11,12 +12,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ftr_dask.kernels.jit import helper, kernel
+from ftr_dask.kernels.jit import helper, kernel, uint64
 
 _LONGEST = 40  # bits of a number
 _ONE = 2**16
 _LOW, _RANGE, _CODE, _PLACE, _READING = range(5)
-_CONTEXTS, _RAW = 3 * 32 + 4, -1
+_RUN, _RUN_CONTEXT = 16, 3 * 32 + 4
+_CONTEXTS, _RAW = _RUN_CONTEXT + 1, -1
 
 
 def encode(arrays: Sequence[np.ndarray]) -> bytes:
@@ -85,7 +87,8 @@ def _bit(bit: int, context: int, stream: np.ndarray, state: np.ndarray, odds: np
     state[_RANGE] = state[_RANGE] - split if bit else split
     if context != _RAW:
         pace = odds[context, 1] + 5
-        change = -(zero // pace) if bit else (_ONE - zero) // pace
+        change = np.int64(np.uint32(zero if bit else _ONE - zero) // np.uint32(pace))
+        change = -change if bit else change
         odds[context, 0], odds[context, 1] = zero + change, min(odds[context, 1] + 1, 250)
         if not bit and change == 0 and zero < _ONE - 8:
             odds[context, 0] += 1
@@ -129,21 +132,46 @@ def _expected(x: np.ndarray, i: int, j: int, k: int, m: int) -> int:
     return total if total < 2 else 2 * length - 2 + ((total >> (length - 2)) & 1)
 
 
+@helper
+def _number(
+    given: int, expected: int, stream: np.ndarray, state: np.ndarray, odds: np.ndarray
+) -> int:
+    """Write the `given` number, or read one."""
+    size, length = abs(given), 0
+    while length < _LONGEST:
+        context = 32 * min(length, 2) + min(max(2 * length - expected + 28, 0), 31)
+        if not _bit(1 if size >> length else 0, context, stream, state, odds):
+            break
+        length += 1
+    number = min(length, 1)
+    for place in range(length - 2, -1, -1):
+        context = 96 + min(length - 2, 3) if place == length - 2 else _RAW
+        number = 2 * number + _bit((size >> place) & 1, context, stream, state, odds)
+    if length and _bit(1 if given < 0 else 0, _RAW, stream, state, odds):
+        return -number
+    return number
+
+
+@helper
+def _any(x: np.ndarray, i: int, j: int, k: int, m: int) -> int:
+    """Whether the run from `k` on holds anything."""
+    found = 0
+    for at in range(uint64(k), uint64(k + _RUN)):
+        found |= x[uint64(i), uint64(j), at, uint64(m)]
+    return 1 if found else 0
+
+
 @kernel()
 def _code(x: np.ndarray, stream: np.ndarray, state: np.ndarray, odds: np.ndarray) -> None:
-    for m in range(x.shape[3]):
-        for i, j, k in np.ndindex(x.shape[:3]):
-            expected, size = _expected(x, i, j, k, m), abs(x[i, j, k, m])
-            given, length = _length(size), 0
-            while length < _LONGEST:
-                context = 32 * min(length, 2) + min(max(2 * length - expected + 28, 0), 31)
-                if not _bit(1 if given > length else 0, context, stream, state, odds):
-                    break
-                length += 1
-            number = min(length, 1)
-            for place in range(length - 2, -1, -1):
-                context = 96 + min(length - 2, 3) if place == length - 2 else _RAW
-                number = 2 * number + _bit((size >> place) & 1, context, stream, state, odds)
-            if length and _bit(1 if x[i, j, k, m] < 0 else 0, _RAW, stream, state, odds):
-                number = -number
-            x[i, j, k, m] = number
+    for m, i, j in np.ndindex((x.shape[3], x.shape[0], x.shape[1])):
+        k = 0
+        while k < x.shape[2]:
+            expected = _expected(x, i, j, k, m)
+            if not expected and k % _RUN == 0 and k + _RUN <= x.shape[2]:
+                near = (j and _any(x, i, j - 1, k, m)) or (m and _any(x, i, j, k, m - 1))
+                held = 0 if state[_READING] else _any(x, i, j, k, m)
+                if not near and not _bit(held, _RUN_CONTEXT, stream, state, odds):
+                    k += _RUN
+                    continue
+            x[i, j, k, m] = _number(x[i, j, k, m], expected, stream, state, odds)
+            k += 1

@@ -116,7 +116,7 @@ class Wavelets:
         """The modes (points, n), at every point or at those that the `strides` take."""
         out = weights.astype(float)
         for size in self._sizes[-2::-1]:
-            self._transform(out, size, _level)
+            out = self._transform(out, size, _level)
         for axis in reversed(range(len(self.shape))):
             stride = strides[axis] if strides else 1
             if stride > 1 or self.depth:
@@ -130,14 +130,14 @@ class Wavelets:
             if stride > 1 or self.depth:
                 out = along(_expansion(self.shape[axis], self.depth, stride, True), out, axis)
         for size in self._sizes[:-1]:
-            self._transform(out, size, lambda length: _transposed(length, 1))
+            out = self._transform(out, size, lambda length: _transposed(length, 1))
         return out
 
     def through(self, values: np.ndarray) -> np.ndarray:
         """Weights whose modes come near the `values` (*knots, n) at the knots."""
         out = values * math.sqrt(math.prod(self.spacings))
         for size in self._sizes[:-1]:
-            self._transform(out, size, lambda length: _level(length, True))
+            out = self._transform(out, size, lambda length: _level(length, True))
         return out
 
     def nearest_knots(self, strides: tuple[int, ...]) -> np.ndarray:
@@ -156,14 +156,17 @@ class Wavelets:
                 blur = sparse.diags_array([0.1, 0.8, 0.1], offsets=[-1, 0, 1], shape=(m, m))
                 out = along(blur.tocsr(), out, axis)
         for size in self._sizes[:-1]:
-            self._transform(out, size, lambda length: _transposed(length, 2))
+            out = self._transform(out, size, lambda length: _transposed(length, 2))
         return out
 
     @staticmethod
-    def _transform(array: np.ndarray, size: tuple[int, ...], matrix_of: Callable) -> None:
+    def _transform(array: np.ndarray, size: tuple[int, ...], matrix_of: Callable) -> np.ndarray:
         box = tuple(map(slice, size))
         part = array[box]
         for axis, length in enumerate(size):
             if _half(length) < length:
                 part = along(matrix_of(length), part, axis)
+        if part.shape == array.shape:
+            return part
         array[box] = part
+        return array
