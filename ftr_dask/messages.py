@@ -12,6 +12,10 @@ class InputError(ValueError):
     """Input or settings that cannot be used. The message gives the cause and the remedy."""
 
 
+class ClusterError(InputError):
+    """The cluster failed a job that was under way, whose finished work is worth keeping."""
+
+
 class FtrWarning(UserWarning):
     """Something was left out, assumed or not reached, and the result should be read with that."""
 

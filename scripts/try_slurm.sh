@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Run workflows/slurm.yaml on a one-node SLURM that this script starts and stops.
-# It needs root, Debian's slurm-wlm and munge, and `ftr` with the hpc extra on the PATH.
+# Run workflows/slurm.yaml on a one-node SLURM that this script starts and stops. Then end a job
+# in the middle of a fit, and check that the model is the same.
+# It needs root, Debian's slurm-wlm and munge, and an active environment with the hpc extra.
 # Flags are passed on to `ftr run`.
 set -euo pipefail
 
@@ -72,3 +73,23 @@ ftr run workflows/slurm.yaml --host 127.0.0.1 "$@"
 test -s workflows/results/slurm.html
 eventually "" squeue --noheader
 echo "The workflow ran as $(scontrol --oneliner show job | wc -l) SLURM job(s), and none is left."
+
+# A job of two workers ends in the middle of a fit, as it does when its wall time is up.
+python -c "from ftr_dask import cases; cases.moving_disc(400, 401, 100).q.to_netcdf('run.nc')"
+fit=(ftr fit run.nc --rank 10 --cluster slurm --workers 2 --workers-per-job 2 --memory-limit 2GB
+  --host 127.0.0.1)
+"${fit[@]}" -o undisturbed.zarr > /dev/null 2>&1
+eventually "" squeue --noheader
+"${fit[@]}" -o disturbed.zarr > /dev/null 2> fit.log &
+fitting=$!
+until grep -q "^Distances" fit.log; do kill -0 "$fitting"; sleep 0.05; done
+scancel "$(squeue --noheader --format %i)"
+wait "$fitting"
+grep "The batch job(s) .* ended" fit.log
+grep "Submitted the batch job" fit.log
+python -c "
+import ftr_dask as ftr
+one, other = (ftr.load(name).reconstruct() for name in ('undisturbed.zarr', 'disturbed.zarr'))
+assert one.equals(other)"
+eventually "" squeue --noheader
+echo "The job was replaced, and the model is that of an undisturbed fit."

@@ -1,5 +1,4 @@
 import os
-import signal
 from pathlib import Path
 
 import hypothesis
@@ -58,9 +57,3 @@ def blob_model():
 def source(tmp_path):
     blob().to_netcdf(tmp_path / "run.nc")
     return tmp_path / "run.nc"
-
-
-@pytest.fixture(autouse=True)
-def ctrl_c_interrupts():
-    """Importing dask-jobqueue makes Ctrl-C raise SystemExit, for every later test too."""
-    signal.signal(signal.SIGINT, signal.default_int_handler)

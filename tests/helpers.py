@@ -3,9 +3,12 @@
 import itertools
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import numpy as np
 import xarray as xr
+
+from ftr_dask import progress
 
 
 def blob(times=14, ny=30, nx=36):
@@ -81,3 +84,14 @@ def to_triangles(points, corners):
         height = np.linalg.norm(points - a - (basis @ weights).T, axis=1)
         best = np.where(inside, np.minimum(best, height), best)
     return best
+
+
+def during(stage, action):
+    """A context in which `action` is called once, when the first part of that `stage` is done."""
+    pending = [action]
+
+    @contextmanager
+    def display(label, total):
+        yield lambda: pending.pop()() if pending and label.startswith(stage) else None
+
+    return progress.shown_by(display)

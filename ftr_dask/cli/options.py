@@ -77,12 +77,13 @@ cluster = Flags(
     ("cluster", ["local", "slurm", "pbs"], "The kind of cluster to start. [default: local]"),
     ("queue", "NAME", "Batch: the partition or queue."),
     ("account", "NAME", "Batch: the account to charge."),
-    ("walltime", "HH:MM:SS", "Batch: the time limit of each job. [default: 01:00:00]"),
+    ("walltime", "HH:MM:SS", "Batch: the time limit of each job. [default: the site's, or 1 hour]"),
     ("workers_per_job", "N", "Batch: workers in each job. [default: 1]"),
     ("max_workers", "N", "Batch: grow to this many workers under load."),
     ("lifetime", "TIME", "Batch: retire and replace workers after this long, such as 55m."),
     ("interface", "NAME", "Batch: the network interface, such as ib0."),
     ("host", "ADDRESS", "Batch: the address on which the scheduler listens."),
+    ("max_wait", "TIME", "Give up after this long without any worker. [default: 24h]"),
 )
 overwrite = Flags(("overwrite", bool, "Replace an earlier output of the same kind."))
 running = Flags(

@@ -5,9 +5,7 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
-
-from ftr_dask.cluster.allocator import ALLOCATOR
+from contextlib import contextmanager, suppress
 
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
@@ -29,7 +27,8 @@ def warm_up_workers() -> None:
         return
     from multiprocessing import forkserver
 
-    os.environ.update(ALLOCATOR | _ONE_THREAD)
-    os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")
+    os.environ.update(_ONE_THREAD)
     multiprocessing.set_forkserver_preload(["ftr_dask.cli.worker_preload"])
-    forkserver.ensure_running()
+    with suppress(OSError):  # its socket's name is too long under a long TMPDIR, so dask spawns
+        forkserver.ensure_running()
+        os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")

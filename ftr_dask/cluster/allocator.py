@@ -1,4 +1,21 @@
-"""The memory allocator's settings, for the environment of the workers that we start."""
+"""Under dask's default, glibc returns each large array to the system, and faults it in again."""
 
-# Under dask's default, glibc returns each large array to the system, and faults its pages in again.
-ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
+import ctypes
+import os
+import platform
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_DASKS_TRIM_THRESHOLD = "65536"
+
+
+def tune_allocator() -> None:
+    """Let this worker keep up to 128 MiB of freed memory, unless its owner has chosen otherwise."""
+    untouched = os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASKS_TRIM_THRESHOLD
+    if (
+        untouched
+        and "MALLOC_MMAP_THRESHOLD_" not in os.environ
+        and platform.libc_ver()[0] == "glibc"
+    ):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 2**25)
+        mallopt(_M_TRIM_THRESHOLD, 2**27)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
+import dask.config
 import pydantic
 from dask.utils import parse_bytes, parse_timedelta
 from pydantic import AfterValidator, BeforeValidator
@@ -13,8 +14,9 @@ from ftr_dask.settings import Count, Settings
 _EXISTING = {"scheduler", "scheduler_file"}
 _SIZE = {"workers", "threads", "memory_limit"}
 _BATCH = {"queue", "account", "walltime", "workers_per_job", "max_workers", "lifetime"}
-_BATCH |= {"interface", "host"}
-_KEYS = {"local": _SIZE, "scheduler": _EXISTING, "slurm": _SIZE | _BATCH, "pbs": _SIZE | _BATCH}
+_BATCH |= {"interface", "host", "max_wait"}
+_KEYS = {"local": _SIZE, "scheduler": _EXISTING | {"max_wait"}}
+_KEYS |= {"slurm": _SIZE | _BATCH, "pbs": _SIZE | _BATCH}
 
 
 def _matching(pattern: str, form: str) -> AfterValidator:
@@ -61,10 +63,27 @@ class ClusterSettings(Settings):
     lifetime: Annotated[float, _quantity(parse_timedelta, "55m")] | None = None
     interface: Name | None = None
     host: Name | None = None
+    max_wait: Annotated[float, _quantity(parse_timedelta, "12h")] = 24 * 3600.0
 
     @property
     def kind(self) -> str:
         return self.type or ("scheduler" if self.model_fields_set & _EXISTING else "local")
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _sized_by_the_site(cls, given: Any) -> Any:
+        """Without a memory limit, a job has the shape that dask-jobqueue is configured for."""
+        if not isinstance(given, dict) or given.get("type") not in ("slurm", "pbs"):
+            return given
+        site = dask.config.get(f"jobqueue.{given['type']}", None) or {}
+        if given.get("memory_limit") is not None or not site.get("memory"):
+            return given
+        cores, threads = int(site.get("cores") or 1), int(given.get("threads") or 1)
+        workers = int(
+            given.get("workers_per_job") or site.get("processes") or cores // threads or 1
+        )
+        shape = {"workers_per_job": workers, "threads": max(cores // workers, 1)}
+        return shape | given | {"memory_limit": parse_bytes(site["memory"]) // workers}
 
     @pydantic.model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -87,7 +106,11 @@ class ClusterSettings(Settings):
         """The flags, and those of these settings that still apply beside them."""
         flags = {key: value for key, value in flags.items() if value is not None}
         kind = flags.get("type") or ("scheduler" if flags.keys() & _EXISTING else self.kind)
-        if kind == "scheduler" and flags and not flags.keys() & {"type", *_EXISTING}:
+        if (
+            kind == "scheduler"
+            and flags.keys() - {"max_wait"}
+            and not flags.keys() & {"type", *_EXISTING}
+        ):
             kind = "local"
         kept = self.model_fields_set & _KEYS[kind] - (
             _EXISTING if flags.keys() & _EXISTING else set()

@@ -7,7 +7,7 @@ from ftr_dask.archive.dataset import as_dataset
 from ftr_dask.archive.reading import Archive
 from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
-from ftr_dask.cluster.workers import check_workers
+from ftr_dask.cluster.watch import checked_workers
 from ftr_dask.engine.layout import Regions, contiguous_shape
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.mesh import mesh_of
@@ -37,7 +37,7 @@ def decompress(archive: Archive, output: Output, cluster: ClusterSettings | None
     with output.claimed(), output.draft() as path, ExitStack() as stack:
         if is_zarr:
             stack.enter_context(connected(cluster) if cluster else nullcontext())
-            check_workers([], [str(path.parent)])
+            stack.enter_context(checked_workers([], [str(path.parent)]))
             writer = zarr_writer(frame, path, chunks.step)
         else:
             writer = stack.enter_context(local_writer(frame, output, path))

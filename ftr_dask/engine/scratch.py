@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 
 from ftr_dask import __version__
 from ftr_dask.engine.files import atomic, folder_for, remove
-from ftr_dask.messages import InputError, log
+from ftr_dask.messages import ClusterError, InputError, log
 
 R = TypeVar("R")
 _MARKER = "ftr-scratch"
@@ -148,8 +148,8 @@ def with_scratch(
                 with suppress(Exception):  # the work is done, and what is left goes below
                     thin_out(path)
             return result
-        except InputError:
-            keep = resumable and resumed
+        except InputError as error:
+            keep = resumable and (resumed or isinstance(error, ClusterError))
             raise
         finally:
             if not keep:
@@ -174,5 +174,6 @@ def _repairing(folder: Folder, work: Callable[[Folder], R]) -> R:
 def _discard(path: Path) -> None:
     # Renamed first, so that tasks that are still running can add nothing more.
     doomed = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-    if path.exists():
-        remove(path.rename(doomed))
+    with suppress(OSError):  # gone already, or on Windows a file in it is open
+        path = path.rename(doomed)
+    remove(path)

@@ -16,7 +16,9 @@ from dask.task_spec import DataNode, Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
 from ftr_dask import progress
+from ftr_dask.engine.build import ForBuild, build
 from ftr_dask.engine.reduction import combine
+from ftr_dask.engine.watching import as_finished, result_of
 
 R = TypeVar("R")
 F = TypeVar("F")
@@ -70,7 +72,7 @@ def run_then(
         for k, start in enumerate(range(0, count, step))
     ]
     with progress.track(label, len(leaves)) as advance:
-        return _reduce({shared.key: DataNode(shared.key, work)}, leaves, finish, advance, client)
+        return _reduce(_sharing(shared, work, client), leaves, finish, advance, client)
 
 
 def run_on_chunks(
@@ -79,7 +81,7 @@ def run_on_chunks(
     """Combine ``work(i, *chunks)`` over the chunks of dask arrays, which broadcast, in C order."""
     name = _name(label)
     shared = TaskRef(f"{name}-work")
-    graph: dict[Any, Any] = {shared.key: DataNode(shared.key, work)}
+    graph = _sharing(shared, work, current_client())
     chunks = [array.to_delayed() for array in arrays]
     for grid in chunks:
         graph.update(grid.flat[0].dask)
@@ -97,6 +99,16 @@ def compute_chunks(array: da.Array, wanted: Sequence[int], advance: Callable[[],
     leaves = [Task((name, k), _drop, TaskRef(chunks[k].key)) for k in wanted]
     graph = cull(dict(chunks[0].dask), [chunks[k].key for k in wanted])[0]
     _reduce(graph, leaves, _same, advance, current_client())
+
+
+def computed(collection: Any) -> Any:
+    """``collection.compute()``, under the eye of the cluster's watcher."""
+    client = current_client()
+    return result_of(client, client.compute(collection)) if client else collection.compute()
+
+
+def _sharing(shared: TaskRef, work: Callable[..., Any], client: Any) -> dict[Any, Any]:
+    return {shared.key: DataNode(shared.key, ForBuild(work, build()) if client else work)}
 
 
 def _name(label: str) -> str:
@@ -151,16 +163,12 @@ def _reduce(
 
 
 def _on_cluster(client: Any, graph: dict, last: str, keys: list, advance: Callable) -> Any:
-    from distributed import as_completed
-
     result, *parts = client.get(graph, [last, *keys], sync=False)
     try:
-        for part in as_completed(parts, loop=client.loop):
-            if part.status == "error":
-                part.result()
+        for part in as_finished(client, parts):
             part.release()  # so that it leaves memory once it is merged
             advance()
-        return result.result()
+        return result_of(client, result)
     finally:
         for future in (result, *parts):
             future.release()

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from ftr_dask.kernels.contour import extract
 from ftr_dask.kernels.geometry import Box, Geometry
+from ftr_dask.kernels.grid.contour import extract
+from ftr_dask.kernels.grid.segments import lower_to_segments
+from ftr_dask.kernels.grid.triangles import lower_to_triangles
 from ftr_dask.kernels.jit import greater, kernel, uint64
-from ftr_dask.kernels.segments import lower_to_segments
-from ftr_dask.kernels.triangles import lower_to_triangles
 
 MOST_ELEMENTS = 2**19  # of a front, in memory at once
 _UNREACHED = 1e300

@@ -1,19 +1,21 @@
 """Compilation with numba: GIL released, and a disk cache that cold workers can share."""
 
 import functools
-import os
+import threading
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
 from typing import Any
 
 import numba
 import numpy as np
-from filelock import FileLock
 from numba.extending import intrinsic
+
+from ftr_dask.kernels.cache import compiled, source_key
 
 # Both let loops vectorise. The strict set keeps NaN meaningful, for kernels that see the mask.
 _STRICT = {"contract", "reassoc", "nsz", "arcp"}
 _FINITE = _STRICT | {"nnan", "ninf"}
+
+_COMPILING = threading.Lock()
 
 # Unsigned indices skip the check for negative ones, which keeps loops from vectorising.
 uint64: Any = numba.uint64
@@ -63,30 +65,17 @@ def kernel(*, finite: bool = True, exact: bool = False) -> Callable[[Callable[..
     options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
 
     def decorate(function: Callable[..., Any]) -> Any:
-        try:
-            compiled = numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # no folder that numba may write to
-            return numba.njit(**options)(function)
-        ready: set[tuple[Any, ...]] = set()
+        key, ready = source_key(function), {}
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
             signature = tuple(numba.typeof(arg) for arg in args)
             if signature not in ready:
-                _compile_alone(compiled, signature)
-                ready.add(signature)
-            return compiled(*args)
+                with _COMPILING:
+                    if signature not in ready:
+                        ready[signature] = compiled(function, key, signature, options)
+            return ready[signature](*args)
 
         return call
 
     return decorate
-
-
-def _compile_alone(compiled: Any, signature: tuple[Any, ...]) -> None:
-    # numba updates its cache index without a lock, so two processes that add different
-    # signatures together can point the index at each other's code.
-    with ExitStack() as stack:
-        with suppress(OSError, NotImplementedError):  # a file system without locks
-            path = os.path.join(compiled.stats.cache_path, f"{compiled.__name__}.lock")
-            stack.enter_context(FileLock(path))
-        compiled.compile(signature)

@@ -14,10 +14,10 @@ import zarr
 
 from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
-from ftr_dask.cluster.workers import check_workers
+from ftr_dask.cluster.watch import checked_workers
 from ftr_dask.engine.files import remove
 from ftr_dask.engine.layout import Regions
-from ftr_dask.engine.tasks import run
+from ftr_dask.engine.tasks import computed, run
 from ftr_dask.field.domains.unstructured import curvilinear
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.kernels.front import Front
@@ -100,7 +100,8 @@ def write_field(
     with output.claimed(), output.draft() as path, ExitStack() as stack:
         if is_zarr:
             stack.enter_context(connected(cluster) if cluster else nullcontext())
-            check_workers([stored.path] * (not is_url(stored.path)), [str(path.parent)])
+            readable = [stored.path] * (not is_url(stored.path))
+            stack.enter_context(checked_workers(readable, [str(path.parent)]))
         modes = stored.modes if recipe.modes is None else _kept(recipe.modes, path, stack)
         regions = Regions(modes.shape[1:], modes.chunks[1:])
         batch = max(1, (_ZARR_VALUES if is_zarr else _FILE_VALUES) // math.prod(regions.step))
@@ -133,5 +134,5 @@ def _kept(modes: da.Array, draft: Path, stack: ExitStack) -> zarr.Array:
     kept = zarr.create_array(
         place, shape=modes.shape, chunks=tuple(map(int, modes.chunksize)), dtype=modes.dtype
     )
-    da.store(modes, cast(Any, kept), lock=False)
+    computed(da.store(modes, cast(Any, kept), lock=False, compute=False))
     return kept

@@ -4,14 +4,13 @@ import glob
 import os
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from ftr_dask.engine.files import folder_for, remove
-from ftr_dask.messages import InputError
+from ftr_dask.locks import LockHeld, locked
+from ftr_dask.messages import InputError, warn
 
 
 def local_path(path: str | os.PathLike, what: str) -> Path:
@@ -56,28 +55,26 @@ class Output:
     def claimed(self) -> Iterator[None]:
         """Keep other runs away from this place, and tidy up after any that was killed."""
         self.check()
-        with folder_for(self.path):
-            lock = FileLock(self._beside("lock"), timeout=0)
+        with folder_for(self.path), ExitStack() as stack:
             try:
-                lock.acquire()
-                if not self._beside("lock").exists():  # its last holder has just deleted it
-                    lock.release()
-                    lock.acquire()
-            except Timeout:
+                is_locked = stack.enter_context(locked(self._beside("lock"), 0))
+            except LockHeld as lock:
                 raise InputError(
-                    f"Another run is writing {self.path}. Wait for it, or choose another name."
+                    f"Another run is writing {self.path}. Wait for it, or choose another name. "
+                    f"If none is running, one was killed: delete its lock, {lock}."
                 ) from None
-            try:
-                if self._beside("old").exists() and not self.path.exists():
-                    self._beside("old").rename(self.path)
-                remove(self._beside("old"))
-                for leftover in glob.glob(glob.escape(str(self._beside("partial-"))) + "*"):
-                    remove(Path(leftover))
-                self.check()
-                yield
-            finally:
-                self._beside("lock").unlink(missing_ok=True)
-                lock.release()
+            if not is_locked:
+                warn(
+                    f"Files cannot be locked in {self.path.parent}. See to it that no other run "
+                    f"writes {self.path.name} at the same time."
+                )
+            if self._beside("old").exists() and not self.path.exists():
+                self._beside("old").rename(self.path)
+            remove(self._beside("old"))
+            for leftover in glob.glob(glob.escape(str(self._beside("partial-"))) + "*"):
+                remove(Path(leftover))
+            self.check()
+            yield
 
     @contextmanager
     def draft(self) -> Iterator[Path]:

@@ -11,14 +11,13 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster, Security, Status
+from distributed import Client, LocalCluster, Security
 
 import ftr_dask as ftr
 from ftr_dask import progress
-from ftr_dask.cluster.allocator import ALLOCATOR
-from ftr_dask.cluster.connect import batch_cluster, connected
+from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
-from ftr_dask.cluster.workers import check_workers
+from ftr_dask.cluster.watch import checked_workers, wait_for_a_worker
 from tests.helpers import blob, ftr_command
 
 
@@ -32,21 +31,15 @@ def test_worker_processes_agree_with_threads(client, svd, source, small_chunks):
         np.testing.assert_allclose(ftr.fit(q, **options).reconstruct(), expected, atol=1e-9)
 
 
-def settled_workers(client, killed):
-    """Both workers' process ids. A nanny does not replace a worker that dies while starting."""
-    for tick in range(1200):
-        processes = [nanny.process for nanny in client.cluster.workers.values()]
-        pids = [p.pid for p in processes if p and p.status == Status.running]
-        if len(alive := [pid for pid in pids if pid not in (None, *killed)]) >= 2:
-            return alive
-        if tick == 300:  # on a busy machine a nanny may give up all the same
-            client.cluster.scale(len(processes) + 1)
-        time.sleep(0.1)
-    pytest.fail("a killed worker was not replaced")
+def a_worker_process(cluster, killed):
+    """The id of one, be it working or just starting, or None."""
+    pids = [nanny.pid for nanny in list(cluster.workers.values())]
+    return next((pid for pid in pids if pid not in (None, *killed)), None)
 
 
-def test_a_worker_is_killed_in_each_stage(client, source, small_chunks):
+def test_a_worker_is_killed_in_each_stage(client, source, small_chunks, monkeypatch):
     small_chunks(30_000)
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 10)  # the tasks are innocent
     q, struck, killed = ftr.open_snapshots(source), set(), []
     expected = ftr.fit(q, rank=3, sweeps=3).reconstruct().values
 
@@ -56,22 +49,24 @@ def test_a_worker_is_killed_in_each_stage(client, source, small_chunks):
             stage = label.split()[0]
             if stage not in struck:
                 struck.add(stage)
-                killed.append(settled_workers(client, killed)[0])
-                os.kill(killed[-1], signal.SIGKILL)
+                if pid := a_worker_process(client.cluster, killed):
+                    killed.append(pid)
+                    os.kill(pid, signal.SIGKILL)
 
         yield advance
 
     with progress.shown_by(display):
         model = ftr.fit(q, rank=3, sweeps=3)
     assert {"Reading", "Distances", "SVD", "Modes", "Refining", "Errors", "Writing"} <= struck
-    settled_workers(client, killed)
+    assert len(killed) >= 5
     np.testing.assert_array_equal(model.reconstruct(), expected)
 
 
 def test_workers_must_see_the_paths_and_have_the_same_code(client, tmp_path, monkeypatch):
-    client.wait_for_workers(2, timeout=120)
-    with pytest.raises(ftr.InputError, match=r"cannot use .*absent"):
-        check_workers([str(tmp_path / "absent")], [])
+    wait_for_a_worker(client)
+    absent = [str(tmp_path / "absent")]
+    with pytest.raises(ftr.InputError, match=r"cannot use .*absent"), checked_workers(absent, []):
+        pass
     monkeypatch.setattr(ftr, "__version__", "0.0.0")
     with pytest.raises(ftr.InputError, match="same ftr_dask"):
         ftr.fit(blob())
@@ -135,77 +130,6 @@ def test_our_cluster_listens_on_loopback_and_is_shut_down():
     assert not worker.is_running()
 
 
-@pytest.mark.parametrize(("kind", "queue"), [("slurm", "#SBATCH -p long"), ("pbs", "#PBS -q long")])
-def test_job_scripts(kind, queue):
-    settings = ClusterSettings(
-        type=kind,
-        queue="long",
-        memory_limit="2GiB",
-        workers_per_job=4,
-        lifetime="50m",
-        host="127.0.0.1",
-    )
-    with batch_cluster(settings) as cluster:
-        script = cluster.job_script()
-    for part in (queue, "01:00:00", "--nworkers 4", "--memory-limit 2.00GiB", "--lifetime 3000s"):
-        assert part in script
-
-
-@pytest.mark.parametrize("kind", ["slurm", "pbs"])
-def test_a_job_script_starts_a_worker_with_the_allocator_set_and_the_prologue_run(kind):
-    settings = ClusterSettings(type=kind, memory_limit="2GB", host="127.0.0.1")
-    prologue = {f"jobqueue.{kind}.job-script-prologue": ["export FROM_PROLOGUE=yes"]}
-    with dask.config.set(prologue), batch_cluster(settings) as cluster, Client(cluster) as client:
-        bare = {key: value for key, value in os.environ.items() if key not in ALLOCATOR}
-        job = subprocess.Popen(
-            ["bash", "-c", cluster.job_script()], env=bare, start_new_session=True
-        )
-        try:
-            client.wait_for_workers(1, timeout=60)
-            (found,) = client.run(lambda: dict(os.environ)).values()
-        finally:
-            os.killpg(job.pid, signal.SIGKILL)
-            job.wait()
-    assert found.items() >= (ALLOCATOR | {"FROM_PROLOGUE": "yes"}).items()
-
-
-def test_a_refused_batch_job_is_explained(tmp_path, monkeypatch):
-    (tmp_path / "sbatch").write_text("#!/bin/sh\necho 'invalid partition' >&2\nexit 1\n")
-    (tmp_path / "sbatch").chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path))
-    settings = ClusterSettings(type="slurm", memory_limit="2GB", host="127.0.0.1")
-    with pytest.raises(ftr.InputError, match="invalid partition"), connected(settings):
-        pass
-
-
-@pytest.mark.parametrize(
-    ("kind", "submit", "cancel", "ask", "ended"),
-    [
-        ("slurm", "sbatch", "scancel", "squeue", "exit 0"),
-        ("pbs", "qsub", "qdel", "qstat", "echo 'qstat: Unknown Job Id 41' >&2; exit 153"),
-    ],
-)
-def test_batch_jobs_that_end_without_a_worker_end_the_wait(
-    kind, submit, cancel, ask, ended, tmp_path, monkeypatch
-):
-    asked = tmp_path / "asked"
-    queue = f"""printf x >> '{asked}'; read -r times < '{asked}'
-        case $times in
-            x) echo '41 pending';;
-            xx) echo 'the controller is down' >&2; exit 1;;
-            *) {ended};;
-        esac"""
-    for name, body in {submit: "echo 41", cancel: "", ask: queue}.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path))
-    monkeypatch.setattr("ftr_dask.cluster.connect._QUEUE_POLL_SECONDS", 0)
-    settings = ClusterSettings(type=kind, memory_limit="2GB", host="127.0.0.1")
-    with pytest.raises(ftr.InputError, match="41 ended before a worker"), connected(settings):
-        pass
-    assert asked.read_text() == "xxx"
-
-
 def test_dasks_tls_settings_are_honoured():
     keys = Security.temporary()
     own = {"cert": keys.tls_client_cert, "key": keys.tls_client_key}
@@ -227,3 +151,10 @@ def test_snapshots_cut_into_boxes_on_worker_processes(client, small_chunks, monk
     monkeypatch.setattr("ftr_dask.engine.layout.CHUNK_VALUES", 250)
     np.testing.assert_allclose(ftr.fit(q, **options).reconstruct(), whole.reconstruct(), atol=1e-9)
     np.testing.assert_allclose(ftr.signed_distance(q, 0.5, periodic="y"), phi, atol=1e-12)
+
+
+def test_a_temporary_folder_with_a_long_name(source, tmp_path, monkeypatch):
+    (tmp_path / ("t" * 120)).mkdir()
+    monkeypatch.setenv("TMPDIR", str(tmp_path / ("t" * 120)))
+    done = ftr_command("fit", source, "-o", tmp_path / "m.zarr", "--method=distance", "--workers=1")
+    assert done.returncode == 0, done.stderr

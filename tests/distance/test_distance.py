@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 import ftr_dask as ftr
 from ftr_dask.engine import layout
-from ftr_dask.kernels.contour import extract
+from ftr_dask.kernels.grid.contour import extract
 from tests.helpers import blob, crossings, nodes, segments, to_segments, to_triangles
 
 seeds = st.integers(0, 2**32 - 1)

@@ -73,7 +73,7 @@ def test_a_refused_rerun_keeps_the_finished_work(source, monkeypatch):
     def refuse(*_):
         raise ftr.InputError("The worker cannot use the input.")
 
-    monkeypatch.setattr("ftr_dask.fitting.jobs.workspace.check_workers", refuse)
+    monkeypatch.setattr("ftr_dask.fitting.jobs.workspace.checked_workers", refuse)
     with pytest.raises(ftr.InputError, match="The worker"):
         fit(source)
     assert finished and finished <= set(scratch.rglob("*.tile"))

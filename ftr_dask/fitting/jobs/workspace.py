@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ftr_dask.cluster.workers import Resources, check_workers, current_resources
+from ftr_dask.cluster.watch import checked_workers
+from ftr_dask.cluster.workers import Resources, current_resources
 from ftr_dask.engine.files import folder_for, remove
 from ftr_dask.engine.scratch import Folder, scratch_path, with_scratch
 from ftr_dask.engine.tasks import one_blas_thread, run
@@ -59,8 +60,8 @@ def in_scratch(
 
     def work(scratch: Folder) -> None:
         sources = [p for field in fields if field.origin for p in field.origin.local_paths()]
-        check_workers(sources, [str(place), str(output.path.parent)])
-        with output.draft() as draft, one_blas_thread():
+        shared = [str(place), str(output.path.parent)]
+        with output.draft() as draft, checked_workers(sources, shared), one_blas_thread():
             steps(scratch, draft)
 
     thin_out = partial(_delete_tiles, current_resources())

@@ -11,7 +11,7 @@ import numpy as np
 
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.scratch import Folder
-from ftr_dask.engine.tasks import one_blas_thread, run
+from ftr_dask.engine.tasks import computed, one_blas_thread, run
 from ftr_dask.engine.tiles import SlabMatrix
 
 POWER_PASSES = 3
@@ -88,7 +88,7 @@ def _randomized(matrix: SlabMatrix, rank: int, seed: int, label: str) -> Spectru
         meta=np.empty((0, 0)),
     )
     with one_blas_thread():
-        triangle = da.linalg.tsqr(factors)[1].compute()
+        triangle = computed(da.linalg.tsqr(factors)[1])
     _, values, rotation = np.linalg.svd(triangle)
     return Spectrum(values, basis @ rotation.T)
 

@@ -11,9 +11,8 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import IO, Any
 
-from filelock import FileLock, Timeout
-
 from ftr_dask.engine.files import atomic
+from ftr_dask.locks import LockHeld, locked
 
 _PAGES_HELD = 1024
 _LOCK_SECONDS = 120
@@ -23,8 +22,8 @@ _LOCK_SECONDS = 120
 def first_to_fetch(file: Path) -> Iterator[None]:
     """Let others wait for `file`, rather than fetch it too. Without locks they do fetch it."""
     with ExitStack() as stack:
-        with suppress(OSError, NotImplementedError, Timeout):
-            stack.enter_context(FileLock(f"{file}.lock", timeout=_LOCK_SECONDS))
+        with suppress(LockHeld):
+            stack.enter_context(locked(Path(f"{file}.lock"), _LOCK_SECONDS))
         yield
 
 

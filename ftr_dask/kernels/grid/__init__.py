@@ -1,0 +1,1 @@
+"""Contours on a grid, and the distance to them."""
