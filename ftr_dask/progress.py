@@ -16,6 +16,11 @@ def track(label: str, total: int) -> Tracker:
     return display(label, total) if display and label else nullcontext(lambda: None)
 
 
+def note(text: str) -> None:
+    """Say how well the present step is doing, if the display has a `note` method for that."""
+    getattr(_display.get(), "note", str)(text)
+
+
 @contextmanager
 def shown_by(display: Display) -> Iterator[None]:
     """Send the progress of the enclosed code to `display`."""

@@ -1,12 +1,12 @@
 """A (time, *space) array in scratch, written by blocks and read by blocks or by slabs.
 
-Each block is one file. Within it the values of each slab lie together, followed by their hash, so
-a slab is read with one call a batch. Zarr would need a file, or a decoding step, for each of those.
+Each block is one file: the offsets of its pieces and of its end, and then the pieces. A piece is
+the packed values of one slab, and their hash. Zarr would need a file for each of those.
 """
 
-import io
 import itertools
 import os
+import struct
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,10 +21,11 @@ import xxhash
 from ftr_dask.engine.files import atomic
 from ftr_dask.engine.layout import Layout, box_shape
 from ftr_dask.engine.scratch import DamagedError, Folder
+from ftr_dask.kernels import runs
 from ftr_dask.kernels.geometry import Box
 
 R = TypeVar("R")
-_HASH_BYTES = 8
+_WORD = 8  # bytes of an offset, and of a hash
 
 
 class SlabMatrix(Protocol):
@@ -43,17 +44,22 @@ class SlabMatrix(Protocol):
 
 @dataclass(frozen=True)
 class Tiles:
-    """The files of one array."""
+    """The files of one array. Each value comes back within `tolerance` times itself."""
 
     folder: Folder
     layout: Layout
     dtype: np.dtype
+    tolerance: float = 0.0
 
     def is_made(self, block: int) -> bool:
         """Whether a block and its summary are there."""
-        path = self._path(block)
-        whole = os.path.exists(path) and os.path.getsize(path) == self._size(block)
-        return whole and self.folder.has(block)
+        try:
+            with open(self._path(block), "rb") as file:
+                file.seek(_WORD * (len(self._cuts(block)) - 1))
+                end = int.from_bytes(file.read(_WORD), "little")
+                return 0 < end == file.seek(0, os.SEEK_END) and self.folder.has(block)
+        except FileNotFoundError:
+            return False
 
     def make(self, block: int, kind: type[R], write: Callable[[], R]) -> R:
         """Call `write`, which writes a block and summarises it, unless that has been done."""
@@ -70,14 +76,18 @@ class Tiles:
 
     def write(self, block: int, values: np.ndarray) -> int:
         """Write a block, and give a hash of it that is small enough to be summed with others."""
-        values = values.reshape(len(values), -1)
-        content = xxhash.xxh3_64(seed=block)
+        values = np.ascontiguousarray(values, self.dtype).reshape(len(values), -1)
+        content, cuts = xxhash.xxh3_64(seed=block), self._cuts(block).tolist()
         with atomic(Path(self._path(block))) as file:
-            for start, stop in itertools.pairwise(self._cuts(block)):
-                piece = np.ascontiguousarray(values[:, start:stop], self.dtype).data
+            offsets = [file.seek(_WORD * len(cuts))]
+            for start, stop in itertools.pairwise(cuts):
+                piece = runs.pack(values, slice(start, stop), self.tolerance).data
                 check = xxhash.xxh3_64_digest(piece)
                 file.writelines([piece, check])
                 content.update(check)
+                offsets.append(offsets[-1] + len(piece) + _WORD)
+            file.seek(0)
+            file.write(np.array(offsets, "<i8").data)
         return content.intdigest() >> 24
 
     def lazy(self, batches: range) -> da.Array:
@@ -100,15 +110,13 @@ class Tiles:
         """The values (times, points) of a slab, or only some `rows` of them."""
         layout = self.layout
         region = int(layout.first_slabs.searchsorted(slab, "right")) - 1
-        first = layout.first_slabs[region]
-        before = (layout.edges[slab] - layout.edges[first]) * self.dtype.itemsize
-        out = np.empty((layout.times, layout.edges[slab + 1] - layout.edges[slab]), self.dtype)
+        piece, width = slab - int(layout.first_slabs[region]), int(np.ptp(layout.edges[slab:][:2]))
+        out = np.empty((layout.times, width), self.dtype)
         step, regions = layout.batch, len(layout.regions)
-        wanted = range(layout.batches) if rows is None else np.unique(rows // step)
+        wanted = range(layout.batches) if rows is None else np.unique(rows // step).tolist()
         for batch in wanted:
-            piece = out[batch * step : (batch + 1) * step]
-            offset = int(before * len(piece) + (slab - first) * _HASH_BYTES)
-            _read_pieces(self._path(batch * regions + region), offset, [piece])
+            path = self._path(batch * regions + region)
+            _read_pieces(path, piece, [0, width], out[batch * step : (batch + 1) * step])
         return out if rows is None else out[rows]
 
     def read_box(self, key: Box) -> np.ndarray:
@@ -126,9 +134,9 @@ class Tiles:
     def read_block(self, block: int) -> np.ndarray:
         """The values (snapshots, *box) of a block."""
         shape = box_shape(self.layout.key(block))
-        pieces = [np.empty((shape[0], width), self.dtype) for width in np.diff(self._cuts(block))]
-        _read_pieces(self._path(block), 0, pieces)
-        return np.concatenate(pieces, axis=1).reshape(shape)
+        out = np.empty(shape, self.dtype)
+        _read_pieces(self._path(block), 0, self._cuts(block).tolist(), out.reshape(shape[0], -1))
+        return out
 
     def _cuts(self, block: int) -> np.ndarray:
         """Where a block's slabs start among its points, and then the number of those."""
@@ -138,20 +146,31 @@ class Tiles:
     def _path(self, block: int) -> str:
         return f"{self.folder.path}{os.sep}{block}.tile"  # a Path takes as long as a small read
 
-    def _size(self, block: int) -> int:
-        values = np.prod(box_shape(self.layout.key(block)))
-        return int(values * self.dtype.itemsize + (len(self._cuts(block)) - 1) * _HASH_BYTES)
+
+def most_tile_bytes(layout: Layout, dtype: np.dtype) -> int:
+    """What the files take if no value can be packed."""
+    widths, counts = np.unique(np.diff(layout.edges), return_counts=True)
+    pieces = sum(
+        count * (runs.most_bytes(layout.times, width, dtype.itemsize) + 3 * _WORD * layout.batches)
+        for width, count in zip(widths.tolist(), counts.tolist())
+    )
+    return pieces + _WORD * layout.blocks
 
 
-def _read_pieces(path: str, offset: int, pieces: list[np.ndarray]) -> None:
-    """Fill `pieces`, which follow each other from `offset` on, and test their hashes."""
+def _read_pieces(path: str, first: int, cuts: list[int], out: np.ndarray) -> None:
+    """Test the pieces from the `first` on, and put them between the columns `cuts` of `out`."""
     try:
-        # A buffer of the size of a hash: a larger one would read far past each piece.
-        with io.BufferedReader(io.FileIO(path), _HASH_BYTES) as file:
-            file.seek(offset)
-            for piece in pieces:
-                file.readinto(piece.data)
-                if file.read(_HASH_BYTES) != xxhash.xxh3_64_digest(piece.data):
+        with open(path, "rb", buffering=_WORD) as file:  # a larger buffer would read far too much
+            file.seek(_WORD * first)
+            offsets = struct.unpack(f"<{len(cuts)}q", file.read(_WORD * len(cuts)))
+            for (start, stop), columns in zip(*map(itertools.pairwise, (offsets, cuts))):
+                most = runs.most_bytes(len(out), columns[1] - columns[0], out.itemsize)
+                if not (0 < start < 2**40 and 0 < stop - start - _WORD <= most):
                     raise DamagedError(path)
-    except FileNotFoundError:
+                file.seek(start)
+                file.readinto((piece := np.empty(stop - start - _WORD, np.uint8)).data)
+                if file.read(_WORD) != xxhash.xxh3_64_digest(piece.data):
+                    raise DamagedError(path)
+                runs.unpack(piece, out, slice(*columns))
+    except (FileNotFoundError, struct.error):
         raise DamagedError(path) from None

@@ -18,6 +18,9 @@ from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.kernels.front_fit import bin_sums
 from ftr_dask.messages import InputError, log
 
+# Above this size of data, φ is kept to this share of its value: near the front, almost exactly.
+_EXACT_BYTES, _TOLERANCE = 2**26, 2e-4
+
 
 class Binned(NamedTuple):
     """The `bin_sums` of a variable's samples (φ, q), about `centre`."""
@@ -77,9 +80,9 @@ def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> Lev
         unit = (high - low or 1) / (2 * max(data.field.shape))
         return LevelSet(phi, threshold, unit, 2 * max(-low, high), key).sampled(snapshots)
     assert metric is not None
-    tiles = replace(
-        data.tiles, folder=snapshots.work.scratch.child("second" if earlier else "distance", key)
-    )
+    folder = snapshots.work.scratch.child("second" if earlier else "distance", key)
+    is_large = snapshots.work.plan.data_bytes > _EXACT_BYTES
+    tiles = replace(data.tiles, folder=folder, tolerance=_TOLERANCE * is_large)
     (unit, frontless), phi = metric.lengths(), replace(snapshots.q, tiles=tiles)
     sums = _signed_distances(data, metric, _Keeper(data.tiles, tiles, unit, threshold))
     samples = () if snapshots.domain.weights or earlier else (Binned(sums, threshold),)

@@ -9,6 +9,7 @@ from ftr_dask.fitting.level_set import find_level_set
 from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.measure import Measure, measure, measure_linear
 from ftr_dask.fitting.publish import publish
+from ftr_dask.fitting.rank_forecast import RankForecast
 from ftr_dask.fitting.refine import refine
 from ftr_dask.fitting.truncate import Problem, choose_rank, truncate, truncate_linear
 
@@ -19,7 +20,8 @@ def front_transport(work: Workspace, measure: Measure = measure) -> None:
     level_set = find_level_set(snapshots)
     fronts = fit_fronts(snapshots, level_set)
     problem = Problem(snapshots, level_set, fronts)
-    model = choose_rank(snapshots, partial(_model_of_rank, problem))
+    forecast = RankForecast(problem) if problem.sweeps else None
+    model = choose_rank(snapshots, partial(_model_of_rank, problem), forecast)
     publish(model, snapshots, measure(model, problem, _model_of_rank))
 
 

@@ -11,9 +11,10 @@ from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
 from ftr_dask.fitting.lowrank.errors import ModelErrors, model_errors
-from ftr_dask.fitting.lowrank.fitted import Decomposition, Fitted, Outcome
+from ftr_dask.fitting.lowrank.fitted import Decomposition, Fitted, Linear, Outcome
 from ftr_dask.fitting.lowrank.modes import Factors
-from ftr_dask.fitting.lowrank.rank import least_rank
+from ftr_dask.fitting.lowrank.rank import Forecast, least_rank
+from ftr_dask.fitting.lowrank.thinning import Thinned, thinned
 from ftr_dask.kernels.front import Front
 
 
@@ -35,26 +36,45 @@ class Problem:
         shapes = [part for front in self.fronts for part in (front.support, front.values)]
         return _folder(self.snapshots, self.name, self.level_set.key, *shapes)
 
+    @cached_property
+    def sample(self) -> list[Thinned]:
+        """The plan's share of the points: of φ, and then of each variable."""
+        matrices = [self.level_set.phi, *[q for _, q in self.snapshots.variables]]
+        share, seed = self.snapshots.work.plan.pilot_share, self.snapshots.settings.seed
+        return thinned(matrices, share, seed, self.folder.child("sample"))
+
+    def of_rank(self, rank: int) -> Folder:
+        return self.folder.child(f"rank-{rank}")
+
+    def truncated(self, rank: int) -> Linear:
+        """The SVD of φ."""
+        return _svd(self.snapshots, self.level_set.phi, "phi", self.folder).truncation(rank)
+
+    def pods(self, rank: int) -> list[Linear]:
+        """The SVD of each variable."""
+        return [
+            _svd(self.snapshots, q, f"variable {k + 1}" if k else "q", self.folder).truncation(rank)
+            for k, (_, q) in enumerate(self.snapshots.variables)
+        ]
+
     def outcomes(self, name: str, factors: Factors, fronts: Sequence[Front]) -> tuple[Outcome, ...]:
         """How a model does on each variable, beside POD. Among those of its rank, it is `name`."""
-        snapshots, folder, found = self.snapshots, self.folder.child(f"rank-{factors.height}"), []
-        for k, ((_, q), front) in enumerate(zip(snapshots.variables, fronts)):
-            pod = _svd(snapshots, q, f"variable {k + 1}" if k else "q", self.folder).truncation(
-                factors.height
-            )
-            compute = partial(
-                model_errors, q, factors, front, snapshots.settings.norm, pod.measured().size
-            )
-            errors = folder.remember(f"errors-{name}-{k}", ModelErrors, compute)
-            found.append(Outcome(front, errors.errors, errors.in_time, pod))
-        return tuple(found)
+
+        def measured(key: str, front: Front, pod: Linear) -> ModelErrors:
+            q, norm, size = pod.of.matrix, pod.of.norm, pod.measured().size
+            compute = partial(model_errors, q, factors, front, norm, size)
+            return self.of_rank(factors.height).remember(key, ModelErrors, compute)
+
+        return tuple(
+            Outcome(front, partial(measured, f"errors-{name}-{k}", front, pod), pod)
+            for k, (front, pod) in enumerate(zip(fronts, self.pods(factors.height)))
+        )
 
 
 def truncate(problem: Problem, rank: int) -> Fitted:
-    """f(φ_n) with φ_n the truncated SVD of φ, measured beside POD of the same rank."""
-    snapshots = problem.snapshots
-    level_set = _svd(snapshots, problem.level_set.phi, "phi", problem.folder).truncation(rank)
-    start, factors = "level_set" if snapshots.own_level_set else "distance", level_set.factors()
+    """f(φ_n) with φ_n the truncated SVD of φ, beside POD of the same rank."""
+    level_set, own = problem.truncated(rank), problem.snapshots.own_level_set
+    start, factors = "level_set" if own else "distance", level_set.factors()
     return Fitted(factors, problem.outcomes(start, factors, problem.fronts), start, level_set)
 
 
@@ -62,14 +82,16 @@ def truncate_linear(snapshots: Snapshots, rank: int) -> Fitted:
     """POD."""
     folder = _folder(snapshots, "pod")
     pod = _svd(snapshots, snapshots.q, "q", folder).truncation(rank)
-    outcome = Outcome(None, pod.measured().errors, np.zeros((0, rank)), pod)
+    outcome = Outcome(None, partial(ModelErrors, pod.measured().errors, np.zeros((0, rank))), pod)
     return Fitted(pod.factors(), (outcome,), "pod", None)
 
 
-def choose_rank(snapshots: Snapshots, of_rank: Callable[[int], Fitted]) -> Fitted:
+def choose_rank(
+    snapshots: Snapshots, of_rank: Callable[[int], Fitted], forecast: Forecast | None = None
+) -> Fitted:
     """The model of the rank that was asked for, or of the least that meets the tolerance."""
     plan = snapshots.work.plan
-    return least_rank(of_rank, snapshots.settings.tol, plan.rank, nested=not plan.sweeps)
+    return least_rank(of_rank, snapshots.settings.tol, plan.rank, forecast)
 
 
 def _svd(snapshots: Snapshots, matrix: Points, name: str, folder: Folder) -> Decomposition:

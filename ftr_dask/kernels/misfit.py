@@ -4,10 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftr_dask.kernels.front import Front, Table, interval
+from ftr_dask.kernels.front import Front, Table
 from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64, weight_at
+from ftr_dask.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    any_of,
+    floor,
+    least,
+    look_up,
+    most,
+    read,
+    spread,
+    where,
+    write,
+)
 
-_RUN = 128  # points that are tested against the band together
+_RUN, _STRETCH = 32, 256  # points that are tested against the band together, and over all times
 
 
 def truncation_misfits(
@@ -21,62 +34,102 @@ def truncation_misfits(
 
     `q` is (times, points), `coefficients` (times, n) and `modes` (n, points), without NaN.
     """
-    out = np.zeros(coefficients.shape)
-    _truncations(q, np.ascontiguousarray(coefficients), modes, front.table, weights, out)
-    return out
+    table, out = _for_lanes(front.table), np.zeros((*coefficients.shape, WIDTH))
+    whole, a = q.shape[1] // _RUN * _RUN, np.ascontiguousarray(coefficients, float)
+    parts = [q, modes, np.ones(q.shape[1]) if weights is None else np.asarray(weights, float)]
+    _truncations(*map(np.ascontiguousarray, parts), a, table, out)
+    if whole < q.shape[1]:  # filled up with points of no weight
+        ends = [np.zeros((*part.shape[:-1], _RUN), part.dtype) for part in parts]
+        for end, part in zip(ends, parts):
+            end[..., : q.shape[1] - whole] = part[..., whole:]
+        _truncations(*ends, a, table, out)
+    return out.sum(-1)
+
+
+def _for_lanes(table: Table) -> Table:
+    """With a slope beyond the last knot, and buckets as floats: none, if the knots are even."""
+    support, slopes = table.support, np.append(table.slopes, 0)
+    step = (support[-1] - support[0]) / (len(support) - 1)
+    if abs(support - support[0] - step * np.arange(len(support))).max() < 1e-12 * step:
+        return Table(support, table.values, slopes * step, np.zeros(0), 1 / step)
+    return table._replace(bucket=table.bucket.astype(float), slopes=slopes)
 
 
 def misfit(q: np.ndarray, phi: np.ndarray, front: Front, weights: np.ndarray | None) -> float:
     """Σ w (q − f(φ))² for contiguous arrays (times, points), without NaN."""
-    tiled = None if weights is None else np.tile(weights, len(q))
-    flat = q.reshape(1, -1), np.ones((1, 1)), phi.reshape(1, -1)
-    return float(truncation_misfits(*flat, front, tiled)[0, 0])
+    total = 0.0
+    for start in range(0, len(q), step := max(1, 2**18 // max(q.shape[1], 1))):
+        part, level = q[start : start + step], phi[start : start + step]
+        tiled = None if weights is None else np.tile(weights, len(part))
+        flat = part.reshape(1, -1), np.ones((1, 1)), level.reshape(1, -1)
+        total += float(truncation_misfits(*flat, front, tiled)[0, 0])
+    return total
 
 
 @helper
-def _value(phi: float, table: Table) -> float:
+def _squares_at(q: Lanes, weights: Lanes, phi: Lanes, table: Table) -> Lanes:
+    """w (q − f(φ))², with the table `_for_lanes`."""
     support, values, slopes, bucket, density = table
-    if phi <= support[0]:
-        return values[0]
-    if phi >= support[len(support) - 1]:
-        return values[len(support) - 1]
-    k = interval(phi, support, bucket, density)
-    return values[k] + slopes[k] * (phi - support[k])
+    first, last = support[0], support[len(support) - 1]
+    fitted = where(phi <= first, values[0], values[len(support) - 1])
+    inside = (phi > first) & (phi < last)
+    if not len(bucket):
+        u = (least(most(phi, first), last) - first) * density
+        fitted = look_up(values, 0, u) + look_up(slopes, 0, u) * (u - floor(u))
+    elif any_of(inside):
+        place = where(inside, phi, first)
+        k = look_up(bucket, 0, (place - first) * density)
+        beyond = place > look_up(support, 1, k)
+        while any_of(beyond):
+            k += where(beyond, 1.0, 0.0)
+            beyond = place > look_up(support, 1, k)
+        rise = look_up(slopes, 0, k) * (place - look_up(support, 0, k))
+        fitted = where(inside, look_up(values, 0, k) + rise, fitted)
+    return weights * (q - fitted) * (q - fitted)
 
 
 @kernel()
 def _truncations(
     q: np.ndarray,
-    coefficients: np.ndarray,
     modes: np.ndarray,
+    weights: np.ndarray,
+    a: np.ndarray,
     table: Table,
-    weights: np.ndarray | None,
     out: np.ndarray,
 ) -> None:
     first, last = table.support[0], table.support[-1]
     below, above = table.values[0], table.values[-1]
-    phi = np.empty(_RUN)
-    for start in range(0, q.shape[1], _RUN):
-        count, offset = uint64(min(_RUN, q.shape[1] - start)), uint64(start)
-        for t in range(len(q)):
-            # Most runs lie wholly on one side of the band, where f is a constant.
-            if_below = if_above = 0.0
-            for p in range(count):
-                phi[p], w = 0.0, weight_at(weights, offset + p)
-                if_below += w * (q[t, offset + p] - below) * (q[t, offset + p] - below)
-                if_above += w * (q[t, offset + p] - above) * (q[t, offset + p] - above)
-            for k in range(len(modes)):
-                weight, least, most = coefficients[t, k], 1e300, -1e300
-                for p in range(count):
-                    phi[p] += weight * modes[k, offset + p]
-                    least, most = lesser(least, phi[p]), greater(most, phi[p])
-                total = if_below if most <= first else if_above
-                if most > first and least < last:
-                    total = 0.0
-                    for p in range(count):
-                        residual = q[t, offset + p] - _value(phi[p], table)
-                        total += weight_at(weights, offset + p) * residual * residual
-                out[t, k] += total
+    (times, points), rank, phi = q.shape, len(modes), np.empty(_RUN)
+    near = np.empty((rank, _STRETCH))  # the modes of a stretch, which stay in the cache
+    for stretch in range(0, points // _RUN * _RUN, _STRETCH):
+        length = min(_STRETCH, points // _RUN * _RUN - stretch)
+        for k in range(rank):
+            for p in range(0, length, WIDTH):
+                write(near, k * _STRETCH + p, read(modes, k * points + stretch + p))
+        for t in range(times):
+            for run in range(0, length, _RUN):
+                # Most runs lie wholly on one side of the band, where f is a constant.
+                at, if_below, if_above = stretch + run, spread(0.0), spread(0.0)
+                for p in range(0, _RUN, WIDTH):
+                    data, w = read(q, t * points + at + p), read(weights, at + p)
+                    if_below += w * (data - below) * (data - below)
+                    if_above += w * (data - above) * (data - above)
+                    write(phi, p, spread(0.0))
+                for k in range(rank):
+                    factor, low, high = a[uint64(t), uint64(k)], spread(1e300), spread(-1e300)
+                    for p in range(0, _RUN, WIDTH):
+                        level = read(phi, p) + factor * read(near, k * _STRETCH + run + p)
+                        write(phi, p, level)
+                        low, high = least(low, level), most(high, level)
+                    found = if_below
+                    if any_of(high > first):
+                        found = if_above
+                        if any_of(low < last):
+                            found = spread(0.0)
+                            for p in range(0, _RUN, WIDTH):
+                                data, w = read(q, t * points + at + p), read(weights, at + p)
+                                found += _squares_at(data, w, read(phi, p), table)
+                    write(out, (t * rank + k) * WIDTH, read(out, (t * rank + k) * WIDTH) + found)
 
 
 def linear_misfits(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
@@ -91,13 +144,13 @@ def _squares(
     q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None, out: np.ndarray
 ) -> None:
     for t in range(len(q)):
-        residual, size, least, most = 0.0, 0.0, 1e300, -1e300
+        residual, size, low, high = 0.0, 0.0, 1e300, -1e300
         for p in range(uint64(q.shape[1])):
             w = weight_at(weights, p)
             residual += w * (q[t, p] - fitted[t, p]) * (q[t, p] - fitted[t, p])
             size += w * q[t, p] * q[t, p]
-            least, most = lesser(least, fitted[t, p]), greater(most, fitted[t, p])
-        out[0, t], out[1, t], out[2, t], out[3, t] = residual, size, least, most
+            low, high = lesser(low, fitted[t, p]), greater(high, fitted[t, p])
+        out[0, t], out[1, t], out[2, t], out[3, t] = residual, size, low, high
 
 
 @dataclass(frozen=True)

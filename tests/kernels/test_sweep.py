@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from ftr_dask.kernels.companions import Companions
-from ftr_dask.kernels.sweep import Shape, sweep, unpack
+from ftr_dask.kernels.refining.sweep import Companions, Shape, sweep, unpack
 
 
 def test_a_sweep_lowers_the_cost_and_its_sums_equal_numpy():

@@ -11,10 +11,11 @@ from ftr_dask.cluster.workers import IDLE_BYTES, Resources
 from ftr_dask.distance.chunked import goes_by_boxes
 from ftr_dask.engine.layout import Layout, Regions, contiguous_shape, even_step
 from ftr_dask.engine.tasks import FAN_IN, items_a_task
+from ftr_dask.engine.tiles import most_tile_bytes
 from ftr_dask.fitting.lowrank.errors import GRAM_BYTES, spectral_passes
 from ftr_dask.fitting.lowrank.svd import POWER_PASSES, sketch_width
 from ftr_dask.kernels.distance import MOST_ELEMENTS
-from ftr_dask.messages import InputError, size_text
+from ftr_dask.messages import InputError, size_text, warn
 from ftr_dask.settings import FitSettings
 
 DEFAULT_RANK = 10
@@ -22,6 +23,9 @@ MOST_SEARCHED = {"distance": 512, "pod": 512, "refined": 64}  # the highest rank
 EXACT_TIMES = 1024  # up to here the Gram matrix's arithmetic is worth its three fewer reads
 _BLOCK_BYTES, _LEAST_BLOCK_BYTES = 2**24, 2**20
 _PIECE_BYTES = 2**15  # reads smaller than this waste a file system
+_PILOT_SHARE, _PILOT_POINTS, _PILOT_VALUES = 1 / 32, 2**15, 2**23
+_NOTE_BYTES = 2**18  # of the sums and samples that go with a block or a slab
+_BEST_PACKING = 0.15  # of the data and φ, for a thin front in an even field
 _COPIES = 7  # of a block or slab that a task may hold, counting float64 ones twice
 
 
@@ -65,15 +69,37 @@ class Plan:
         return self.data_bytes // self.layout.times * rank
 
     @property
+    def pilot_share(self) -> float:
+        """The share of the points that the refinement starts on, or 0 if it takes all at once."""
+        points = math.prod(self.layout.regions.shape)
+        is_large = points >= 8 * _PILOT_POINTS and points * self.layout.times >= _PILOT_VALUES
+        # A mesh's points need not be numbered next to their neighbours.
+        if not (self.sweeps and is_large) or self.demands.whole_snapshots:
+            return 0.0
+        return max(_PILOT_SHARE, _PILOT_POINTS / points)
+
+    @property
     def scratch_bytes(self) -> int:
-        fields, modes = {"pod": (1, 1), "distance": (2, 1), "refined": (2, 6)}[self.method]
-        widths = self.demands.widths
+        """At most; that is, if no value can be packed."""
+        layout, widths, tol = self.layout, self.demands.widths, self.settings.tol
+        points, refits = math.prod(layout.regions.shape), self.settings.hold_out
         # What is fetched from a URL goes before φ is written.
-        copies = widths + max(fields - 1, widths * self.demands.is_remote)
-        copies += (
-            self.settings.hold_out and self.settings.threshold is None
-        )  # φ at its own threshold
-        return int(copies * self.data_bytes) + modes * self.model_bytes
+        fields = widths + max(self.method != "pod", widths * self.demands.is_remote)
+        fields += refits and self.settings.threshold is None  # φ at its own threshold
+        fields += (1 + refits) * (1 + widths) * self.pilot_share
+        # For each of two starts: its modes, two sweeps' and the result; and one sweep under way.
+        modes = (8 * (1 + self.pilot_share) if self.sweeps else 1) * (1 + bool(tol) + 2 * refits)
+        rest = modes * self.rank * points * self.dtype.itemsize
+        rest += 8 * points * (self.settings.weights is not None)
+        rest += _NOTE_BYTES * (layout.blocks * (1 + widths) + modes * layout.slabs)
+        return int(fields * most_tile_bytes(layout, self.dtype) + rest)
+
+    @property
+    def _least_scratch_bytes(self) -> int:
+        fields = self.demands.widths + (self.method != "pod")
+        return int(_BEST_PACKING * fields * self.data_bytes) + self.model_bytes * (
+            4 if self.sweeps else 1
+        )
 
     @property
     def passes(self) -> dict[str, int]:
@@ -88,6 +114,7 @@ class Plan:
         passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
         if self.sweeps:  # from two starts, the second of which needs POD's modes
             passes |= {"modes": 2, "refinement": 2 * self.sweeps + 3 * error}
+            passes |= {"sample": 1} if self.pilot_share else {}
         return passes | {"report": 2}
 
     def facts(self) -> dict[str, object]:
@@ -125,27 +152,38 @@ class Plan:
             "passes": "; ".join(passes),
             "tasks": f"about {facts['tasks_per_pass']} in a pass",
             "peak memory": f"{size_text(self.peak_bytes)} for a task",
-            "scratch space": size_text(self.scratch_bytes),
+            "scratch space": f"{size_text(self.scratch_bytes)} at most",
             "model": size_text(self.model_bytes),
         }
 
     def check_disk(self, scratch: Path, store: Path) -> None:
-        check_room(scratch, self.scratch_bytes, store, self.model_bytes)
+        check_room(scratch, self.scratch_bytes, store, self.model_bytes, self._least_scratch_bytes)
 
 
-def check_room(scratch: Path, scratch_bytes: int, store: Path, store_bytes: int) -> None:
-    """Refuse a job whose scratch or output has no room. Resumed work counts as written."""
+def check_room(
+    scratch: Path, scratch_bytes: int, store: Path, store_bytes: int, least: int | None = None
+) -> None:
+    """Refuse a job whose output, or the `least` scratch, has no room; warn if the most has none.
+
+    Resumed work counts as written.
+    """
     written = sum(file.stat().st_size for file in scratch.rglob("*.tile"))
     places = [next(p for p in path.parents if p.exists()) for path in (scratch, store)]
-    shared = places[0].stat().st_dev == places[1].stat().st_dev
-    needs = [scratch_bytes - written + shared * store_bytes, store_bytes]
+    beside = (places[0].stat().st_dev == places[1].stat().st_dev) * store_bytes - written
+    needs = [(scratch_bytes if least is None else least) + beside, store_bytes]
     for place, need, flag in zip(places, needs, ("--scratch", "-o")):
         if need > (free := shutil.disk_usage(place).free):
             raise InputError(
-                f"The job needs {size_text(need)} of disk in {place}, which has "
+                f"The job needs at least {size_text(need)} of disk in {place}, which has "
                 f"{size_text(free)} free. Point {flag} at a larger disk, or take less of the "
                 "data with --select."
             )
+    if scratch_bytes + beside > (free := shutil.disk_usage(places[0]).free):
+        warn(
+            f"If the data does not pack well, the job needs up to "
+            f"{size_text(scratch_bytes + beside)} in {places[0]}, which has {size_text(free)} "
+            "free. Should the disk fill up, make room, and run the same command again."
+        )
 
 
 def make_plan(

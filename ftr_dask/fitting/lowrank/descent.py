@@ -8,7 +8,7 @@ the inverse of its last cost. So units do not matter, and one that the front can
 say.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -21,11 +21,10 @@ from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors, load_rows, save_rows
-from ftr_dask.kernels.companions import Companions
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import monotone, solve_hats, tanh_like
 from ftr_dask.kernels.misfit import damped_steps
-from ftr_dask.kernels.sweep import Shape, SweepSums, sweep, unpack
+from ftr_dask.kernels.refining.sweep import Companions, Effort, Shape, SweepSums, sweep, unpack
 from ftr_dask.messages import log
 
 _SUPPORT, _REACH = 129, 7.0  # points of f, over this many half-widths to each side of the front
@@ -37,6 +36,7 @@ _OTHERS_DAMPING = 0.05
 # Further variables may go on changing where the lead has stopped, as heat does behind a fire.
 _WIDER, _WIDEST, _LONG_TAIL = 2, 128, 1 / 3
 _LEAST_COST = 1e-14  # of a sample, so that a variable which fits exactly does not take over
+_ENOUGH = 10  # times the mean cost of a pilot's points
 _STAGNANT = 5e-3  # the gain over three sweeps at which it stops
 
 
@@ -54,21 +54,49 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True)
 class Start:
-    """A model to set out from: `front` has even support, and is `width` wide in φ."""
+    """A model to set out from: `front` has even support, and is `width` wide in φ.
+
+    After a `pilot`, it has that one's A and f, and the grid's rows have `row` points.
+    """
 
     factors: Factors
     front: Front
     width: float
     keep_front: bool = False
+    pilot: "Refined | None" = None
+    row: int = 0
+
+    def after(self, pilot: "Refined", row: int) -> "Start":
+        """The nearest φ that has the coefficients which a descent on some of the points found."""
+        a, own = pilot.factors.coefficients, self.factors
+        factors = replace(
+            own, coefficients=a, mix=np.linalg.lstsq(a, own.coefficients)[0] @ own.mix
+        )
+        return replace(self, factors=factors, front=pilot.fronts[0], pilot=pilot, row=row)
 
 
 @dataclass(frozen=True)
 class Refined:
-    """The result, with the Frobenius error after each sweep that was kept."""
+    """The result of `sweeps` sweeps, with the Frobenius error after each that was kept.
+
+    Of each variable, `errors` has the last error, and `typical` the mean cost of a point.
+    """
 
     factors: Factors
     fronts: list[Front]
     history: np.ndarray
+    errors: np.ndarray
+    typical: np.ndarray
+    sweeps: int
+
+
+class Course(NamedTuple):
+    """Up to `sweeps` sweeps of `steps` steps a point, and only until `is_done(history, errors)`."""
+
+    sweeps: int
+    steps: int = 2
+    is_done: Callable[[np.ndarray, np.ndarray], bool] = lambda history, errors: False
+    label: str = "Refining"
 
 
 @dataclass(frozen=True)
@@ -125,35 +153,39 @@ def from_pod(factors: Factors, bounds: tuple[float, float]) -> Start:
     return Start(factors, Front(even, even), bounds[1] - bounds[0])
 
 
-def descend(targets: Sequence[Target], start: Start, sweeps: int, folder: Folder) -> Refined:
-    """Run up to `sweeps` sweeps, each of which is a checkpoint. The lead is the first target."""
-    (q, bounds, _), support = targets[0], start.front.support
+def descend(targets: Sequence[Target], start: Start, course: Course, folder: Folder) -> Refined:
+    """Run sweeps, each of which is a checkpoint. The lead is the first target."""
+    q, support, pilot = targets[0].q, start.front.support, start.pilot
     step = (support[-1] - support[0]) / (len(support) - 1)
     basis, triangle = np.linalg.qr(start.factors.coefficients)
     first = replace(start.factors, mix=triangle @ start.factors.mix / step, dtype=np.dtype(float))
-    # The others' f start flat, and have no say until the first sweep has found them.
-    f = np.full((len(targets), len(support)), 0.5)
-    f[0] = (start.front.values - bounds[0]) / targets[0].jump
-    none, shares = np.zeros(0, int), np.ones(len(targets))
-    fresh = _State(basis, f, basis, a_step=none, hats=none, shares=shares, kept=none, costs=none)
-    state = folder.remember("state", _State, lambda: fresh)
-    to_error = _geometric_mean([target.jump / target.size for target in targets])
+    state = folder.remember("state", _State, partial(_first_state, targets, start, basis))
+    scales = np.array([target.jump / target.size for target in targets])
+    effort, age = Effort(course.steps), pilot.sweeps if pilot else 0
+    if pilot:
+        effort = Effort(course.steps, _ENOUGH * len(targets) * pilot.typical[0] + 1e-300, start.row)
 
     def rows(number: int) -> Folder:
         return folder.child(f"sweep-{number}")
 
-    with progress.track("Refining", sweeps) as advance:
+    def errors() -> tuple[np.ndarray, np.ndarray]:
+        return np.sqrt(state.costs) * _geometric_mean(scales), np.sqrt(state.shares) * scales
+
+    with progress.track(course.label, course.sweeps) as advance:
         for _ in range(state.done):
             advance()
-        while state.done < sweeps and not _stagnant(state):
+        while not state.done or not (
+            state.done >= course.sweeps or _stagnant(state) or course.is_done(*errors())
+        ):
             number, kept = state.done, [int(k) for k in state.kept]
             proposal = _proposal(state, start.keep_front)
             task = _Sweep(
                 targets,
                 proposal,
-                state.shares[0] / state.shares[1:] * bool(kept),
+                state.shares[0] / state.shares[1:] * bool(kept or pilot),
                 Shape(proposal.f[0], support[0] / step, start.width / step),
-                max(_PULL * _PULL_DECAY**number, _LEAST_PULL),
+                max(_PULL * _PULL_DECAY ** (age + number), _LEAST_PULL),
+                effort,
                 replace(first, mix=np.linalg.lstsq(proposal.a, basis)[0] @ first.mix),
                 [rows(k) for k in kept[-2 if proposal.momentum else -1 :]],
                 rows(number),
@@ -162,7 +194,8 @@ def descend(targets: Sequence[Target], start: Start, sweeps: int, folder: Folder
             folder.save("state", state)
             for stale in {*kept[-2:], number} - set(state.kept[-2:]):
                 remove(rows(int(stale)).path)
-            log.info("Sweep %d: error %.3e", number + 1, np.sqrt(state.costs[-1]) * to_error)
+            log.info("Sweep %d: error %.3e", number + 1, errors()[0][-1])
+            progress.note(f"error {errors()[0][-1]:.2e}")
             advance()
 
     mix = step * np.eye(basis.shape[1])
@@ -174,7 +207,17 @@ def descend(targets: Sequence[Target], start: Start, sweeps: int, folder: Folder
     ]
     if start.keep_front:
         fronts[0] = start.front
-    return Refined(factors, fronts, np.sqrt(state.costs) * to_error)
+    points = state.hats[0, :, 0].sum() / len(basis) or 1
+    return Refined(factors, fronts, *errors(), state.shares / points, state.done)
+
+
+def _first_state(targets: Sequence[Target], start: Start, a: np.ndarray) -> _State:
+    # The others' f start flat, and have no say until the first sweep has found them.
+    f, none = np.full((len(targets), len(start.front.support)), 0.5), np.zeros(0, int)
+    for k, front in enumerate(start.pilot.fronts if start.pilot else [start.front]):
+        f[k] = (front.values - targets[k].bounds[0]) / targets[k].jump
+    shares = start.pilot.typical if start.pilot else np.ones(len(targets))
+    return _State(a, f, a, a_step=none, hats=none, shares=shares, kept=none, costs=none)
 
 
 def _geometric_mean(values: Sequence[float] | np.ndarray) -> float:
@@ -238,6 +281,7 @@ class _Sweep:
     say: np.ndarray
     shape: Shape
     pull: float
+    effort: Effort
     anchors: Factors
     earlier: list[Folder]
     out: Folder
@@ -246,11 +290,11 @@ class _Sweep:
 def _slab(task: _Sweep, slab: int) -> SweepSums:
     (q, bounds, _), *others = task.targets
     a, f, momentum = task.proposal
-    anchors = np.ascontiguousarray(task.anchors.read(slab).T)
+    anchors = task.anchors.read(slab)
     starts = np.empty((max(len(task.earlier), 1), *anchors.shape))
-    starts[0] = load_rows(task.earlier[-1], slab).T if task.earlier else anchors
+    starts[0] = load_rows(task.earlier[-1], slab) if task.earlier else anchors
     if len(starts) > 1:
-        starts[1] = starts[0] + momentum * (starts[0] - load_rows(task.earlier[0], slab).T)
+        starts[1] = starts[0] + momentum * (starts[0] - load_rows(task.earlier[0], slab))
     values, companions = q.read(slab), None
     if others:
         scaled = np.empty(
@@ -260,7 +304,16 @@ def _slab(task: _Sweep, slab: int) -> SweepSums:
             out[:] = (other.q.read(slab) - other.bounds[0]) / other.jump
         companions = Companions(scaled, f[1:], task.say)
     rows, sums = sweep(
-        values, bounds, a, starts, anchors, task.shape, task.pull, q.weights(slab), companions
+        values,
+        bounds,
+        a,
+        starts.mT,
+        anchors.T,
+        task.shape,
+        task.pull,
+        q.weights(slab),
+        companions,
+        task.effort,
     )
     save_rows(task.out, slab, rows.T.astype(q.dtype))
     return sums

@@ -91,6 +91,16 @@ def model_errors(
     return ModelErrors(errors / (size or 1), in_time)
 
 
+def least_error(q: SlabMatrix, factors: Factors, front: Front) -> float:
+    """A lower bound of the Frobenius ‖q − f(φ_n)‖, from an eighth of the slabs."""
+    slabs = range(q.layout.slabs)[min(q.layout.slabs // 2, 4) :: 8]
+    return np.sqrt(run("", partial(_last_misfit, q, factors, front, slabs), len(slabs)))
+
+
+def _last_misfit(q: SlabMatrix, factors: Factors, front: Front, slabs: range, k: int) -> float:
+    return _model(q, factors, front, slabs[k])[:, -1].sum()
+
+
 def _model(q: SlabMatrix, factors: Factors, front: Front, slab: int) -> np.ndarray:
     modes = factors.read(slab)
     return truncation_misfits(q.read(slab), factors.coefficients, modes, front, q.weights(slab))

@@ -1,13 +1,15 @@
 """A truncated SVD, and a model with its measured errors beside POD's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from ftr_dask.engine.files import remove
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tiles import SlabMatrix
-from ftr_dask.fitting.lowrank.errors import LinearErrors, linear_errors
+from ftr_dask.fitting.lowrank.errors import LinearErrors, ModelErrors, linear_errors
 from ftr_dask.fitting.lowrank.modes import Factors, leading_modes
 from ftr_dask.fitting.lowrank.svd import Spectrum, spectrum
 from ftr_dask.kernels.front import Front
@@ -57,6 +59,17 @@ class Linear:
             return tails[1 : self.rank + 1] / tails[0]
         return self.measured().errors
 
+    def size(self) -> float:
+        """The matrix's Frobenius norm."""
+        values = self.spectrum.values
+        return np.sqrt(
+            (values**2 if len(values) == self.of.matrix.height else self.measured().sizes).sum()
+        )
+
+    def forget(self) -> None:
+        """Delete its modes and errors."""
+        remove(self._folder().path)
+
     def factors(self) -> Factors:
         return leading_modes(self.of.matrix, self.spectrum, self.rank, self.of.seed, self._folder())
 
@@ -66,19 +79,31 @@ class Linear:
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a model does on one variable, by truncation: `errors` (n,), and squares `in_time`.
+    """How a model does on one variable, beside a `pod` of its rank. It is measured when asked.
 
     `front` is None for POD itself.
     """
 
     front: Front | None
-    errors: np.ndarray
-    in_time: np.ndarray
+    measure: Callable[[], ModelErrors]
     pod: Linear
 
+    @cached_property
+    def _measured(self) -> ModelErrors:
+        return self.measure()
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Of each truncation, (n,)."""
+        return self._measured.errors[: self.pod.rank]
+
+    @property
+    def in_time(self) -> np.ndarray:
+        """The squared residuals (times, n)."""
+        return self._measured.in_time[:, : self.pod.rank]
+
     def truncated(self, rank: int) -> "Outcome":
-        pod = replace(self.pod, rank=rank)
-        return replace(self, errors=self.errors[:rank], in_time=self.in_time[:, :rank], pod=pod)
+        return replace(self, pod=replace(self.pod, rank=rank))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,164 @@
+"""Eight float64 that kernels treat as one number, so that they work on eight points at once.
+
+numba vectorises long loops by itself, but not the short ones with branches that these stand for.
+Arithmetic and comparisons take lanes and plain numbers alike. Comparisons give a mask.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8
+_DOUBLES, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
+_INDEX, _FAST = ir.IntType(32), ("nnan", "ninf", "nsz", "contract")
+Lanes = Any
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_lanes, _mask = _LanesType("lanes"), _LanesType("lane_mask")
+
+
+@register_model(_LanesType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES if kind == _lanes else _BITS)
+
+
+def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if isinstance(kind, _LanesType):
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_DOUBLES(None), number, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+
+
+def _lanewise(result: Any, emit: Callable[..., Any]) -> Any:
+    """A function for kernels, whose code is ``emit(builder, *operands)``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(cgutils.unpack_tuple(builder, args[0]), signature.args[0])
+        return emit(builder, *[_widened(context, builder, *pair) for pair in pairs])
+
+    def typed(context: Any, *operands: Any) -> Any:
+        return result(types.StarArgTuple.from_types(operands)), generate
+
+    return intrinsic(typed)
+
+
+def _builtin(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, x: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
+        return builder.call(function, [x])
+
+    return emit
+
+
+def _chosen(comparison: str) -> Callable[..., Any]:
+    return lambda b, x, y: b.select(b.fcmp_ordered(comparison, x, y, flags=_FAST), x, y)
+
+
+def _folded(merge: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, x: Any) -> Any:
+        while (half := x.type.count // 2) > 0:
+            parts = [ir.VectorType(_INDEX, half)([*range(k, k + half)]) for k in (0, half)]
+            x = merge(builder, *[builder.shuffle_vector(x, x, part) for part in parts])
+        return builder.extract_element(x, _INDEX(0))
+
+    return emit
+
+
+spread = _lanewise(_lanes, lambda b, x: x)
+where = _lanewise(_lanes, lambda b, mask, x, y: b.select(mask, x, y))
+least, most = _lanewise(_lanes, _chosen("<")), _lanewise(_lanes, _chosen(">"))
+size, root, floor = (_lanewise(_lanes, _builtin(name)) for name in ("fabs", "sqrt", "floor"))
+smallest, largest = (_lanewise(types.float64, _folded(_chosen(sign))) for sign in "<>")
+any_of = _lanewise(
+    types.boolean,
+    lambda b, mask: b.icmp_unsigned("!=", b.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)),
+)
+
+
+def _define(operations: tuple[Any, ...], function: Any) -> None:
+    def choose(x: Any, y: Any) -> Any:
+        if isinstance(x, _LanesType) or isinstance(y, _LanesType):
+            return lambda x, y: function(x, y)
+        return None
+
+    choose.__annotations__ = {}  # numba wants the signature of what is returned
+    for operation in operations:
+        overload(operation, jit_options={"forceinline": True})(choose)
+
+
+def _arithmetic(instruction: str) -> Any:
+    return _lanewise(_lanes, lambda b, x, y: getattr(b, instruction)(x, y, flags=_FAST))
+
+
+def _comparison(sign: str) -> Any:
+    return _lanewise(_mask, lambda b, x, y: b.fcmp_ordered(sign, x, y, flags=_FAST))
+
+
+_define((operator.add, operator.iadd), _arithmetic("fadd"))
+_define((operator.sub, operator.isub), _arithmetic("fsub"))
+_define((operator.mul, operator.imul), _arithmetic("fmul"))
+_define((operator.truediv,), _arithmetic("fdiv"))
+_define((operator.lt,), _comparison("<"))
+_define((operator.le,), _comparison("<="))
+_define((operator.gt,), _comparison(">"))
+_define((operator.ge,), _comparison(">="))
+_define((operator.and_,), _lanewise(_mask, lambda b, x, y: b.and_(x, y)))
+_define((operator.or_,), _lanewise(_mask, lambda b, x, y: b.or_(x, y)))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Of the element `args[1]` of the contiguous array `args[0]`, taken as flat."""
+    assert signature.args[0].layout == "C"
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+@intrinsic
+def read(context: Any, array: Any, offset: Any) -> Any:
+    """The eight numbers of a float `array` from a flat `offset` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(array.dtype), WIDTH)
+        pointer = builder.bitcast(_address(context, builder, signature, args), kind.as_pointer())
+        found = builder.load(pointer, align=1)
+        return found if kind == _DOUBLES else builder.fpext(found, _DOUBLES)
+
+    return _lanes(array, offset), generate
+
+
+@intrinsic
+def write(context: Any, array: Any, offset: Any, value: Any) -> Any:
+    """The reverse of `read`, for a float64 `array`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args)
+        builder.store(args[2], builder.bitcast(address, _DOUBLES.as_pointer()), align=1)
+
+    return (types.void(array, offset, _lanes), generate) if array.dtype == types.float64 else None
+
+
+@intrinsic
+def look_up(context: Any, table: Any, offset: Any, places: Any) -> Any:
+    """``table.flat[offset + place]`` for each of the `places`, which are rounded down."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start, found = _address(context, builder, signature, args), _DOUBLES(None)
+        indices = builder.fptosi(args[2], ir.VectorType(_INDEX, WIDTH))
+        for lane in map(_INDEX, range(WIDTH)):
+            entry = builder.load(builder.gep(start, [builder.extract_element(indices, lane)]))
+            found = builder.insert_element(found, entry, lane)
+        return found
+
+    return _lanes(table, offset, _lanes), generate

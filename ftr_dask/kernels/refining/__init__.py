@@ -1,0 +1,1 @@
+"""A sweep of the refinement, eight points at a time."""
