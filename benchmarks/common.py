@@ -45,6 +45,22 @@ def write_source(path, snapshots, shape):
     return path
 
 
+def write_wrinkles(path, snapshots, n):
+    """A float32 netCDF file of fronts that fill the domain: a level of drifting random waves."""
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, n)
+    numbers, (phases, speeds) = rng.normal(0, 25, (2, 40)), rng.uniform(-np.pi, np.pi, (2, 40))
+    along_y, along_x = (np.exp(1j * np.outer(x, k)) for k in numbers)
+    with netCDF4.Dataset(path, "w") as file:
+        for dim, size in (("time", snapshots), ("y", n), ("x", n)):
+            file.createDimension(dim, size)
+            file.createVariable(dim, "f8", (dim,))[:] = np.linspace(0, 1, size)
+        q = file.createVariable("q", "f4", ("time", "y", "x"))
+        for k, t in enumerate(np.linspace(0, 1, snapshots)):
+            level = (along_y * np.exp(1j * (phases + 3 * speeds * t)) @ along_x.T).real
+            q[k] = (1 + np.tanh(level / np.hypot(*np.gradient(level)) / 2)) / 2
+    return path
+
+
 @dataclass
 class Run:
     seconds: float
@@ -52,24 +68,32 @@ class Run:
     client_bytes: int
     worker_bytes: int
     restarts: int
+    scratch_bytes: int
 
 
-def measure(*command, workers=0):
-    """Run a Python command that prints JSON, and watch the peak memory of its processes."""
+def measure(*command, workers=0, scratch=None, cwd=None):
+    """Run a Python command that prints JSON, and watch the peak memory of its processes.
+
+    The peak size of the folder `scratch` is watched too.
+    """
     start = time.perf_counter()
     process = psutil.Popen(
         [sys.executable, *map(str, command)],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
+        cwd=cwd,
     )
-    peaks, parents = {}, {}
+    peaks, parents, on_disk = {}, {}, 0
     while True:
         with suppress(psutil.Error, OSError, TypeError):
             for member in (process, *process.children(recursive=True)):
                 with open(f"/proc/{member.pid}/status") as status:
                     peaks[member.pid] = 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read())[1])
                 parents.setdefault(member.pid, member.ppid())
+        with suppress(OSError):
+            files = scratch.rglob("*") if scratch else ()
+            on_disk = max(on_disk, sum(file.stat().st_size for file in files))
         with suppress(subprocess.TimeoutExpired):
             out, log = process.communicate(timeout=0.2)
             break
@@ -86,19 +110,22 @@ def measure(*command, workers=0):
         peaks[process.pid],
         max(forked, default=0),
         len(forked) - workers,
+        on_disk,
     )
 
 
-def fit(source, *flags, workers=2, rank=10):
+def fit(source, *flags, workers=2, rank=10, **watching):
     model = source.with_suffix(".zarr")
-    flags += ("--rank", rank, "--workers", workers, "--overwrite", "--json")
-    return measure("-m", "ftr_dask", "fit", source, "-o", model, *flags, workers=workers)
+    flags += ("--rank", rank) * bool(rank) + ("--workers", workers, "--overwrite", "--json")
+    return measure(
+        "-m", "ftr_dask", "fit", source, "-o", model, *flags, workers=workers, **watching
+    )
 
 
-def warm_up(folder):
+def warm_up(folder, cwd=None):
     """Compile the kernels, which happens once for an installation."""
     for shape in ((64, 64), (24, 24, 24)):
-        fit(write_source(folder / "warm.nc", 12, shape), "--sweeps", 2, rank=3)
+        fit(write_source(folder / "warm.nc", 12, shape), "--sweeps", 2, rank=3, cwd=cwd)
 
 
 def table(title, header, rows):

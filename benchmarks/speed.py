@@ -1,5 +1,7 @@
-"""Whole fits against the baseline script, and `pod` against xeofs."""
+"""Whole fits against the baseline script and the first release, and `pod` against xeofs."""
 
+import shutil
+import subprocess
 import time
 from pathlib import Path
 
@@ -7,19 +9,46 @@ import numpy as np
 import xarray as xr
 
 import ftr_dask as ftr
-from benchmarks.common import LIMIT, fit, measure, table, warm_up, write_source
+from benchmarks.common import LIMIT, fit, measure, table, warm_up, write_source, write_wrinkles
 from ftr_dask import cases
 
+RELEASE = "a84cf8c"
 
-def _fits(sources):
+
+def _released(folder):
+    """A folder in which ``python -m ftr_dask`` is the first release, with its kernels compiled."""
+    (place := folder / RELEASE).mkdir()
+    command = ["git", "-C", Path(__file__).parents[1], "archive", RELEASE, "ftr_dask"]
+    subprocess.run(["tar", "-xC", place], input=subprocess.check_output(command), check=True)
+    warm_up(folder, place)
+    shutil.rmtree(folder / "warm.zarr")
+    return place
+
+
+def _fits(sources, release):
     for field, source in sources.items():
         baseline = measure(Path(__file__).with_name("baseline.py"), source, 10)
-        runs = {"baseline script": baseline}
-        for flags in (("--method", "distance"), ("--sweeps", "1"), ()):
-            runs[" ".join(("ftr fit", *flags))] = fit(source, *flags, *LIMIT)
+        runs = {"baseline script": baseline, RELEASE: fit(source, *LIMIT, cwd=release)}
+        runs["ftr fit --method distance"] = fit(source, "--method", "distance", *LIMIT)
+        runs["ftr fit"] = fit(source, *LIMIT)
         for name, run in runs.items():
-            ratio = f"{baseline.seconds / run.seconds:.1f}"
-            yield field, name, f"{run.seconds:.1f}", ratio, f"{run.result['error']:.3e}"
+            ratios = (f"{peer.seconds / run.seconds:.1f}" for peer in (baseline, runs[RELEASE]))
+            yield field, name, f"{run.seconds:.1f}", *ratios, f"{run.result['error']:.3e}"
+
+
+def _searches(sources, tols):
+    for (field, source), tol in zip(sources.items(), tols):
+        found = fit(source, "--tol", tol, *LIMIT, rank=None)
+        given = fit(source, *LIMIT, rank=found.result["rank"])
+        seconds = f"{found.seconds:.1f}", f"{given.seconds:.1f}"
+        yield field, tol, found.result["rank"], *seconds, f"{found.seconds / given.seconds:.1f}"
+
+
+def _scratches(sources):
+    for field, source in sources.items():
+        peak = fit(source, *LIMIT, scratch=source.with_suffix(".zarr.scratch")).scratch_bytes
+        planned = fit(source, *LIMIT, "--dry-run").result["scratch_bytes"]
+        yield field, *[f"{size / source.stat().st_size:.2f}" for size in (peak, planned)]
 
 
 def _pods(source):
@@ -56,10 +85,17 @@ def run(folder):
     warm_up(folder)
     source = write_source(folder / "speed.nc", 128, (1024, 1024))
     cases.moving_disc(1024, 1024, 128)["q"].astype("f4").to_netcdf(folder / "disc.nc")
-    header = ["", "seconds", "times faster", "error"]
     sources = {"moving disc": folder / "disc.nc", "lobed blob": source}
-    table("Whole process, 1024² × 128, rank 10", ["field", *header], _fits(sources))
-    table("POD of the blob, from dask input", header, _pods(source))
+    sources["wrinkles"] = write_wrinkles(folder / "wrinkles.nc", 128, 1024)
+    header = ["field", "", "seconds", "times faster than the script", f"than {RELEASE}", "error"]
+    table("Whole process, 1024² × 128, rank 10", header, _fits(sources, _released(folder)))
+    table("Scratch, over the data's size", ["field", "peak", "planned"], _scratches(sources))
+    sources["small blob"] = write_source(folder / "small.nc", 100, (256, 256))
+    header = ["field", "tol", "rank", "--tol, s", "--rank, s", "ratio"]
+    table("A tolerance against its rank", header, _searches(sources, (1e-4, 1e-3, 5e-2, 1e-3)))
+    table(
+        "POD of the blob, from dask input", ["", "seconds", "times faster", "error"], _pods(source)
+    )
     table(
         "POD of 192² by each SVD",
         ["snapshots", "exact, s", "randomized, s", "ratio"],

@@ -39,8 +39,11 @@ lesser, greater = _choice("<"), _choice(">")
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call, on finite numbers."""
-    return numba.njit(fastmath=_FINITE, error_model="numpy", forceinline=True)(function)
+    """Compile a function that only kernels call, on finite numbers. It may make no array.
+
+    That spares it from counting references to arrays, which can cost more than its arithmetic.
+    """
+    return numba.njit(fastmath=_FINITE, error_model="numpy", forceinline=True, _nrt=False)(function)
 
 
 @helper
