@@ -33,11 +33,6 @@ def row_of(table: np.ndarray, row: int) -> Vector:
 
 
 @helper
-def column(table: np.ndarray, row: int, s: int) -> Vector:
-    return table[row, s], table[row + 1, s], table[row + 2, s]
-
-
-@helper
 def _to_edge(start: Vector, edge: Vector) -> float:
     along = dot(start, edge) / greater(dot(edge, edge), 1e-100)
     rest = minus(start, scaled(edge, greater(lesser(along, 0.0), -1.0)))

@@ -12,19 +12,19 @@ import numpy as np
 from numba import float32, uint64
 
 from ftr_dask.kernels.jit import greater, helper, kernel, lesser
+from ftr_dask.kernels.lanes import WIDTH, Lanes, any_of, least, most, read, spread, where, write
 from ftr_dask.kernels.vectors import (
     Vector,
-    column,
+    cross,
     dot,
     enclosing_radius_squared,
     minus,
     row_of,
-    to_triangle_squared,
+    scaled,
 )
 
 _LEAF = 2
 _LANES = 16  # lists are padded to a multiple of this, so that loops have no scalar remainder
-_BATCH = 256  # point-triangle pairs measured in one loop
 _FAR = 1e15  # where the padding sits
 
 
@@ -93,20 +93,40 @@ def _padded(count: int) -> np.uint64:
 
 
 @helper
-def _measure_pairs(pairs: np.ndarray, owner: np.ndarray, count: int, best: np.ndarray) -> None:
-    """Lower `best[owner]` by triangles given relative to their points in `pairs[:9]`."""
-    for s in range(_padded(count)):
-        pairs[9 * _BATCH + s] = to_triangle_squared(
-            _pair(pairs, 0, s), _pair(pairs, 3, s), _pair(pairs, 6, s)
-        )
-    for s in range(count):
-        best[owner[s]] = lesser(best[owner[s]], pairs[9 * _BATCH + s])
+def _corners_of(low: Vector, high: Vector, work: np.ndarray) -> Vector:
+    """The eight nodes of a leaf, as lanes."""
+    for node in range(WIDTH):
+        work[0, node] = high[0] if node & 4 else low[0]
+        work[1, node] = high[1] if node & 2 else low[1]
+        work[2, node] = high[2] if node & 1 else low[2]
+    return read(work, 0), read(work, WIDTH), read(work, 2 * WIDTH)
 
 
 @helper
-def _pair(pairs: np.ndarray, row: int, s: int) -> Vector:
-    start = uint64(row * _BATCH) + s
-    return pairs[start], pairs[start + uint64(_BATCH)], pairs[start + uint64(2 * _BATCH)]
+def _to_edge(ray: Vector, edge: Vector, along: Lanes) -> Lanes:
+    share = least(most(along * (1.0 / greater(dot(edge, edge), 1e-100)), 0.0), 1.0)
+    rest = minus(ray, scaled(edge, share))
+    return dot(rest, rest)
+
+
+@helper
+def _to_triangle(points: Vector, a: Vector, b: Vector, c: Vector, limit: float) -> Lanes:
+    """Squared distances; but none from points that are over √`limit` from all three corners."""
+    u, v, w, ray, second = minus(b, a), minus(c, a), minus(c, b), minus(points, a), minus(points, b)
+    along_u, along_v = dot(ray, u), dot(ray, v)
+    found = least(_to_edge(ray, u, along_u), _to_edge(ray, v, along_v))
+    found = least(found, _to_edge(second, w, dot(second, w)))
+    normal, uu, vv = cross(u, v), dot(u, u), dot(v, v)
+    area = dot(normal, normal)
+    # A sliver's normal is round-off: it has no interior, and its edges stand for it.
+    if area > 1e-14 * (uu + vv) * (uu + vv) + 1e-100:
+        s, t = dot(ray, cross(v, normal)), dot(ray, cross(normal, u))
+        height = dot(ray, normal)
+        found = where(least(least(s, t), area - s - t) >= 0.0, height * height * (1 / area), found)
+    if any_of(found > 0.9 * limit - 2 * (uu + vv)):
+        nearest = dot(ray, ray) + least(least(uu - 2 * along_u, vv - 2 * along_v), 0.0)
+        found = where(nearest > limit, 1e300, found)
+    return found
 
 
 @kernel()
@@ -141,10 +161,9 @@ def _walk(
     score = np.empty(total, np.float32)
     kept = np.empty(total + 1, np.uint32)
     close = np.empty(total + 1, np.uint32)
-    near, apart = np.empty((4, total)), np.empty(total)
-    pairs, owner = np.zeros(10 * _BATCH), np.empty(_BATCH, np.uint8)
+    apart, leaf = np.empty((total, WIDTH)), np.empty((3, WIDTH))
+    listed = np.empty(len(corners) // 3 + 1, np.uint32)
     seen = np.zeros(len(corners) // 3, np.uint32)
-    best = np.empty(8)
     visit = np.uint32(0)
 
     stack = np.zeros((8 * depth, 8), np.int64)
@@ -164,12 +183,12 @@ def _walk(
         extent = minus(high, low)
         width = float32(abs(extent[0])), float32(abs(extent[1])), float32(abs(extent[2]))
 
-        least = np.int64(2**63 - 1)
+        lowest = np.int64(2**63 - 1)
         for s in range(count):
             offset = minus((vx[first + s], vy[first + s], vz[first + s]), centre)
             ordered = np.int64(np.float32(dot(offset, offset)).view(np.int32))
-            least = min(least, ordered << 32 | np.int64(s))
-        nearest = first + uint64(least & (2**32 - 1))
+            lowest = min(lowest, ordered << 32 | np.int64(s))
+        nearest = first + uint64(lowest & (2**32 - 1))
         reference = minus((vx[nearest], vy[nearest], vz[nearest]), centre)
         distance, diagonal = np.sqrt(dot(reference, reference)), np.sqrt(dot(extent, extent))
         if distance > 1.001 * (np.sqrt(squared[i0, j0, k0]) + 1.5 * diagonal + radius) + 4 * blur:
@@ -209,52 +228,31 @@ def _walk(
                 top += ia < ib and ja < jb and ka < kb
             continue
 
+        points, best = _corners_of(low, high, leaf), spread(1e300)
         for s in range(n):
             source = kept[s] = index[kept[s]]
-            for row in range(4):
-                near[row, s] = vertices[source, row]
-        for s in range(n, padded):
-            near[0, s], near[1, s], near[2, s], near[3, s] = _FAR, _FAR, _FAR, 0
+            ray = minus(points, row_of(vertices, source))
+            write(apart, s * uint64(WIDTH), dot(ray, ray))
+            best = least(best, dot(ray, ray))
+        visit, found = np.uint32(visit + 1), uint64(0)
+        for s in range(n):
+            within = least(best + vertices[kept[s], 3], band * band)
+            close[found] = kept[s]
+            found += uint64(any_of(read(apart, s * uint64(WIDTH)) <= within))
         waiting = uint64(0)
-        for node in range(8):
-            point = (
-                high[0] if node & 4 else low[0],
-                high[1] if node & 2 else low[1],
-                high[2] if node & 1 else low[2],
-            )
-            closest = 1e300
-            for s in range(padded):
-                ray = minus(column(near, 0, s), point)
-                length = apart[s] = dot(ray, ray)
-                closest = lesser(closest, length)
-            best[node] = closest
-            if closest > band * band:
-                continue
-            found = uint64(0)
-            for s in range(n):
-                close[found] = kept[s]
-                found += uint64(apart[s] <= lesser(closest + near[3, s], band * band))
-            visit = np.uint32(visit + 1)
-            for s in range(found):
-                corner = np.int64(vertices[close[s], 4])
-                while corner >= 0:
-                    triangle = uint64(corner) // uint64(3)
-                    corner = following[uint64(corner)]
-                    for k in range(3):
-                        ray = minus(row_of(corners, np.int64(triangle) * 3 + k), point)
-                        at_pair = uint64(3 * k * _BATCH) + waiting
-                        pairs[at_pair] = ray[0]
-                        pairs[at_pair + uint64(_BATCH)] = ray[1]
-                        pairs[at_pair + uint64(2 * _BATCH)] = ray[2]
-                    owner[waiting] = node
-                    waiting += uint64(seen[triangle] != visit)
-                    seen[triangle] = visit
-                    if waiting == _BATCH:
-                        _measure_pairs(pairs, owner, waiting, best)
-                        waiting = uint64(0)
-        _measure_pairs(pairs, owner, waiting, best)
+        for s in range(found):
+            corner = np.int64(vertices[close[s], 4])
+            while corner >= 0:
+                triangle = listed[waiting] = uint64(corner) // uint64(3)
+                waiting += uint64(seen[triangle] != visit)
+                seen[triangle], corner = visit, following[uint64(corner)]
+        for s in range(waiting):
+            row = 3 * np.int64(listed[s])
+            a, b, c = row_of(corners, row), row_of(corners, row + 1), row_of(corners, row + 2)
+            best = least(best, _to_triangle(points, a, b, c, band * band))
+        write(leaf, 0, best)
         for node in range(8):
             i = uint64(i1 - 1 if node & 4 else i0)
             j = uint64(j1 - 1 if node & 2 else j0)
             k = uint64(k1 - 1 if node & 1 else k0)
-            squared[i, j, k] = lesser(squared[i, j, k], best[node])
+            squared[i, j, k] = lesser(squared[i, j, k], leaf[0, node])
