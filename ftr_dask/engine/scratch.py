@@ -65,9 +65,12 @@ class Folder:
 
     def load_arrays(self, name: object, *keys: str) -> list[np.ndarray]:
         """Read the arrays called `keys`."""
+        # Twice, as one failure proves no damage: NumPy parses each header with `ast`, which can
+        # fail under threads in Python 3.11, and a shared file system can stumble.
+        with suppress(Exception):
+            return self._read(name, keys)
         try:
-            with zipfile.ZipFile(self._file(name)) as archive:
-                return [_read_member(archive, key) for key in keys]
+            return self._read(name, keys)
         except MemoryError:
             raise
         except Exception as error:  # damage to an archive shows in many ways
@@ -93,6 +96,10 @@ class Folder:
 
     def forget(self, name: object) -> None:
         self._file(name).unlink(missing_ok=True)
+
+    def _read(self, name: object, keys: tuple[str, ...]) -> list[np.ndarray]:
+        with zipfile.ZipFile(self._file(name)) as archive:
+            return [_read_member(archive, key) for key in keys]
 
     def _file(self, name: object) -> Path:
         return self.path / f"{name}.npz"
