@@ -76,13 +76,13 @@ echo "The workflow ran as $(scontrol --oneliner show job | wc -l) SLURM job(s), 
 
 # A job of two workers ends in the middle of a fit, as it does when its wall time is up.
 python -c "from ftr_dask import cases; cases.moving_disc(400, 401, 100).q.to_netcdf('run.nc')"
-fit=(ftr fit run.nc --rank 10 --cluster slurm --workers 2 --workers-per-job 2 --memory-limit 2GB
+fit=(ftr fit -v run.nc --rank 10 --cluster slurm --workers 2 --workers-per-job 2 --memory-limit 2GB
   --host 127.0.0.1)
 "${fit[@]}" -o undisturbed.zarr > /dev/null 2>&1
 eventually "" squeue --noheader
 "${fit[@]}" -o disturbed.zarr > /dev/null 2> fit.log &
 fitting=$!
-until grep -q "^Distances" fit.log; do kill -0 "$fitting"; sleep 0.05; done
+until grep -q "^  Distances" fit.log; do kill -0 "$fitting"; sleep 0.05; done
 scancel "$(squeue --noheader --format %i)"
 wait "$fitting"
 grep "The batch job(s) .* ended" fit.log

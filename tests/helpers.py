@@ -86,6 +86,13 @@ def to_triangles(points, corners):
     return best
 
 
+def passes_shown_by(track):
+    """A context in which each pass is tracked by ``track(label, total)``."""
+    display = progress.Display()
+    display.track = track
+    return progress.shown_by(display)
+
+
 def during(stage, action):
     """A context in which `action` is called once, when the first part of that `stage` is done."""
     pending = [action]
@@ -94,4 +101,4 @@ def during(stage, action):
     def display(label, total):
         yield lambda: pending.pop()() if pending and label.startswith(stage) else None
 
-    return progress.shown_by(display)
+    return passes_shown_by(display)

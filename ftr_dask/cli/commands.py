@@ -8,7 +8,8 @@ import click
 
 from ftr_dask import __version__
 from ftr_dask.cli import options
-from ftr_dask.cli.console import reporting, say
+from ftr_dask.cli.console import reporting
+from ftr_dask.cli.displays import say
 from ftr_dask.cli.jobs import carry_out, cluster_flags, show
 from ftr_dask.cli.startup import warm_up_workers
 from ftr_dask.messages import InputError
@@ -25,6 +26,7 @@ _field_output = _output("The file or store: .nc, .zarr, or for ParaView .pvd or 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="ftr")
+@options.verbose
 def main() -> None:
     """Small, faithful models of simulations with sharp moving fronts."""
 
@@ -39,6 +41,7 @@ def main() -> None:
 @options.running
 @options.as_json
 @options.cluster
+@options.verbose
 def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
     """Fit SOURCE: netCDF, HDF5, zarr, VTK or XDMF files, an OpenFOAM case, a glob or a URL.
 
@@ -60,6 +63,7 @@ def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
 @options.running
 @options.as_json
 @options.cluster
+@options.verbose
 def compress(source: tuple[str, ...], output: str, **flags: Any) -> None:
     """Write SOURCE to one small file, within --tol or --max-error."""
     if len(limit := options.limits.of(flags)) != 1:
@@ -75,6 +79,7 @@ def compress(source: tuple[str, ...], output: str, **flags: Any) -> None:
 @options.running
 @options.as_json
 @options.cluster
+@options.verbose
 def run(workflow: Path, **flags: Any) -> None:
     """Run the job that a WORKFLOW file describes. Flags override its cluster."""
     carry_out(workflow, flags)
@@ -84,6 +89,7 @@ def run(workflow: Path, **flags: Any) -> None:
 @_output("The folder for the results.", default="ftr-demo", show_default=True)
 @options.as_json
 @options.cluster
+@options.verbose
 def demo(output: str, **flags: Any) -> None:
     """Simulate a stand-in flame, fit a model to it, and write the report."""
     job = {
@@ -98,6 +104,7 @@ def demo(output: str, **flags: Any) -> None:
 @_sources
 @options.reading
 @options.as_json
+@options.verbose
 def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Show what would be read from SOURCE, and why; or summarise a model or a compressed run."""
     with reporting():
@@ -163,6 +170,7 @@ class _TimesCommand(click.Command):
 )
 @options.overwrite
 @options.cluster
+@options.verbose
 def reconstruct(
     model: str, rank: int | None, times: tuple[str, ...], through: str, **flags: Any
 ) -> None:
@@ -205,6 +213,7 @@ def _decompressed(path: str, flags: dict[str, Any], in_part: bool) -> bool:
 @options.overwrite
 @options.as_json
 @options.cluster
+@options.verbose
 def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: Any) -> None:
     """Write the field of a run that was not made, from the FAMILY of those that were."""
 
@@ -242,6 +251,7 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
 @options.overwrite
 @options.as_json
 @options.cluster
+@options.verbose
 def forecast(model: str, times: tuple[str, ...], steps: str | None, **flags: Any) -> None:
     """Write the field of MODEL after its last snapshot, by the rule that does best in backtests."""
 
@@ -296,6 +306,7 @@ def _write(model: str, flags: dict[str, Any], make: Callable[[Any], Any]) -> tup
 @click.argument("model")
 @_output("The HTML page.", default="report.html", show_default=True)
 @options.overwrite
+@options.verbose
 def report(model: str, output: str, overwrite: bool) -> None:
     """Write a page that shows how good MODEL is."""
     with reporting():

@@ -1,12 +1,14 @@
 """Run or plan a job for a command, and print what came of it."""
 
 import json
+import shlex
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ftr_dask.cli import options
-from ftr_dask.cli.console import printable, reporting
+from ftr_dask.cli.console import reporting
+from ftr_dask.cli.displays import printable
 from ftr_dask.cli.startup import lasting_objects, warm_up_workers
 
 if TYPE_CHECKING:
@@ -52,8 +54,23 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
         seconds = time.monotonic() - start
         written = {k: v for k, v in job.outputs if k not in ("scratch", "overwrite") and v}
         parts[0] = parts[0]._replace(facts=written | parts[0].facts | {"seconds": seconds})
-        parts[-1].lines.update({"time": f"{seconds:.1f} s"} | written)
+        parts[-1] = parts[-1]._replace(title=f"{parts[-1].title}, in {seconds:.1f} s")
+        parts[-1].lines.update(written | {"next": _next_command(written, parts[0].facts)})
         _show_all(parts, flags["as_json"])
+
+
+def _next_command(written: dict[str, str], facts: dict[str, Any]) -> str:
+    """One that runs as it stands, whatever is in the folder."""
+    main = written.get("model") or written["compressed"]
+    if "model" in written and "report" not in written:
+        words, ending = ["report", main], ".html"
+    elif "next" in facts:
+        at = [word for k, v in facts["next"].items() for word in ("--at", f"{k}={v:.4g}")]
+        words, ending = ["predict", main, *at], "-predicted.zarr"
+    else:
+        words, ending = ["reconstruct", main], "-reconstructed.zarr"
+    output = str(Path(main).with_suffix("")) + ending
+    return shlex.join(["ftr", *words, "-o", output, *["--overwrite"] * Path(output).exists()])
 
 
 def _plan(planned: "Planned") -> _Part:

@@ -91,3 +91,11 @@ running = Flags(
     ("dry_run", bool, "Print the plan, and do nothing."),
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+verbose = click.option(
+    "-v",
+    "--verbose",
+    is_flag=True,
+    expose_value=False,
+    callback=lambda context, _, given: given and context.meta.update(verbose=True),
+    help="Also show each decision, pass and sweep.",
+)

@@ -88,8 +88,9 @@ def _local(settings: ClusterSettings) -> LocalCluster:
         silence_logs=logging.CRITICAL,
         **security(),
     )
-    link = f" Dashboard: {cluster.dashboard_link}" if _has_dashboard() else ""
-    log.info("Started %d worker(s) of %s.%s", resources.workers, size_text(resources.memory), link)
+    log.debug("Started %d worker(s) of %s.", resources.workers, size_text(resources.memory))
+    if _has_dashboard():
+        log.info("Dashboard: %s", cluster.dashboard_link)
     return cluster
 
 

@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ftr_dask import progress
 from ftr_dask.engine.files import remove
 from ftr_dask.engine.scratch import Folder, digest
 from ftr_dask.field.domains.domain import Domain
@@ -71,6 +72,7 @@ class Snapshots:
         return replace(self, variables=variables)
 
 
+@progress.stage("Reading")
 def ingest(work: Workspace) -> Snapshots:
     """The fields, the weights and the user's level set in tiles, less any unsound snapshots."""
     job, scratch = work.job, work.scratch

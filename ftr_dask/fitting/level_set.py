@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftr_dask import progress
 from ftr_dask.distance.stored import store_distances
 from ftr_dask.engine.reduction import combined, on_time_axis
 from ftr_dask.engine.scratch import digest
@@ -62,12 +63,13 @@ class _Samples:
     sides: np.ndarray
 
 
+@progress.stage("Finding the level set")
 def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> LevelSet:
     """φ for every snapshot, in scratch. For a part of the rows, an `earlier` one may serve."""
     data, own, metric = snapshots.survey, snapshots.own_level_set, snapshots.work.job.metric
     given = snapshots.settings.threshold
     threshold = data.midway if given is None else given
-    log.info("Values run from %g to %g; the threshold is %g.", *data.bounds, threshold)
+    log.debug("Values run from %g to %g; the threshold is %g.", *data.bounds, threshold)
     key = digest(
         data.content, data.tiles.layout, threshold, metric and metric.key, own and own.content
     )

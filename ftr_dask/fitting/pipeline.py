@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from ftr_dask import progress
 from ftr_dask.fitting.front_shape import fit_fronts
 from ftr_dask.fitting.ingest import ingest
 from ftr_dask.fitting.jobs.workspace import Workspace
@@ -22,7 +23,8 @@ def front_transport(work: Workspace, measure: Measure = measure) -> None:
     problem = Problem(snapshots, level_set, fronts)
     forecast = RankForecast(problem) if problem.sweeps else None
     model = choose_rank(snapshots, partial(_model_of_rank, problem), forecast)
-    publish(model, snapshots, measure(model, problem, _model_of_rank))
+    with progress.stage("Measuring and writing"):
+        publish(model, snapshots, measure(model, problem, _model_of_rank))
 
 
 def _model_of_rank(problem: Problem, rank: int) -> Fitted:

@@ -29,7 +29,7 @@ class RankForecast:
     def __call__(self, rank: int) -> float:
         compute = partial(self._expected, rank)
         error = self._problem.folder.remember(f"forecast-{rank}", _Expected, compute).error
-        log.info("Rank %d is expected to leave an error of %.3e.", rank, error)
+        log.debug("Rank %d is expected to leave an error of %.3e.", rank, error)
         spent, self._kept = (self._kept, rank) if error <= self._tol else (rank, self._kept)
         if spent and spent < self._problem.snapshots.work.plan.rank:
             remove(self._problem.of_rank(spent).path)

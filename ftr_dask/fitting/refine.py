@@ -83,7 +83,7 @@ def first_course(problem: Problem) -> Course:
 
 
 def _descended(model: Fitted, problem: Problem, factors: Factors) -> Fitted:
-    log.info("Refining rank %d from the %s start.", model.rank, model.start)
+    log.debug("Refining rank %d from the %s start.", model.rank, model.start)
     snapshots, folder = problem.snapshots, problem.of_rank(model.rank)
     result = first_descent(problem, model.start, model.rank)
     targets = _targets(problem, [outcome.pod for outcome in model.outcomes])

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ftr_dask import progress
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.ingest import Snapshots
@@ -86,12 +87,14 @@ def truncate_linear(snapshots: Snapshots, rank: int) -> Fitted:
     return Fitted(pod.factors(), (outcome,), "pod", None)
 
 
+@progress.stage("Fitting the modes")
 def choose_rank(
     snapshots: Snapshots, of_rank: Callable[[int], Fitted], forecast: Forecast | None = None
 ) -> Fitted:
     """The model of the rank that was asked for, or of the least that meets the tolerance."""
-    plan = snapshots.work.plan
-    return least_rank(of_rank, snapshots.settings.tol, plan.rank, forecast)
+    model = least_rank(of_rank, snapshots.settings.tol, snapshots.work.plan.rank, forecast)
+    progress.note(f"error {model.errors[-1]:.2e} at rank {model.rank}")
+    return model
 
 
 def _svd(snapshots: Snapshots, matrix: Points, name: str, folder: Folder) -> Decomposition:

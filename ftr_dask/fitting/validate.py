@@ -51,7 +51,7 @@ def fit_without(
 ) -> tuple[Fitted, LevelSet]:
     """A second model, to which nothing of the rows `unseen` has come, not even their range."""
     seen = np.setdiff1d(np.arange(problem.snapshots.q.height), unseen)
-    log.info("Validating: fitting again without %d of the snapshots.", len(unseen))
+    log.debug("Validating: fitting again without %d of the snapshots.", len(unseen))
     snapshots = problem.snapshots.only(seen)
     if snapshots.survey.bounds[0] == snapshots.survey.bounds[1]:
         raise constant_error(snapshots.survey)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ftr_dask.messages import listing, size_text
+from ftr_dask.model.advice import advice
 from ftr_dask.sources.access.urls import without_query
 from ftr_dask.store.model_store import Stored, size_on_disk
 
@@ -43,10 +44,11 @@ def facts(stored: Stored) -> dict[str, Any]:
         "interpolation_pod_error",
         "interpolation_spline_error",
         "left_out",
+        "worst",
     ]
     pod_error = float(stored["errors_pod"][-1])
     family = {k: v for k, v in attrs.get("family", {}).items() if k != "progress"}
-    return (
+    found = (
         {key: attrs[key] for key in keys if key in attrs}
         | family
         | {
@@ -57,6 +59,7 @@ def facts(stored: Stored) -> dict[str, Any]:
             "data_bytes": math.prod(attrs["shape"]) * np.dtype(attrs["variable_dtype"]).itemsize,
         }
     )
+    return found | {"advice": advice(found)}
 
 
 def title(stored: Stored) -> str:
@@ -97,7 +100,9 @@ def lines(stored: Stored) -> dict[str, str]:
             own = lines(view)
             out[f"  {name}"] = f"{own['error'].partition(' (')[0]}; {own['verdict']}"
             out |= {
-                f"  {name}, {k}": own[k] for k in ("held out", "projected", "left out") if k in own
+                f"  {name}, {k}": own[k]
+                for k in ("held out", "projected", "left out", "advice")
+                if k in own
             }
         out |= {key: text for key, text in _left_out(attrs).items() if key != "left out"}
     elif attrs["method"] == "pod":
@@ -106,12 +111,13 @@ def lines(stored: Stored) -> dict[str, str]:
         out["method"] = f"{attrs['method']}, threshold {attrs['threshold']:.6g}"
         if attrs["method"] == "refined":
             out["method"] += f", {len(attrs['sweep_errors'])} sweeps from {_STARTS[attrs['start']]}"
+        else:
+            out["method"] += f"; with all modes its floor is Δf = {attrs['front_error']:.2e}"
         out["error"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({norm})"
         out["verdict"] = verdict(found["error"], found["pod_error"])
         out |= _held_out(attrs) | _left_out(attrs)
-        out["floor Δf"] = f"{attrs['front_error']:.2e}" + (
-            ", before refinement" if attrs["method"] == "refined" else ", with all modes"
-        )
+        if found["advice"]:
+            out["advice"] = " ".join(found["advice"])
         spans = {"data": attrs["data_range"], "POD": attrs["pod_range"]}
         spans["FTR within"] = [float(stored["front"].min()), float(stored["front"].max())]
         out["range"] = "; ".join(

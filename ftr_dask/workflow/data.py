@@ -66,7 +66,7 @@ def _snapshots(workflow: Workflow) -> Data:
 def _read(paths: list[str], entry: Entry, aloud: bool) -> xr.DataArray | xr.Dataset:
     q, decisions = read(paths, entry)
     for subject, decision in decisions.items() if aloud else ():
-        log.info("%s: %s.", subject.capitalize(), decision)
+        log.debug("%s: %s.", subject.capitalize(), decision)
     return q
 
 

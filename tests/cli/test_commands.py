@@ -15,7 +15,7 @@ def invoke(*args):
 
 def test_fit_reconstruct_inspect_and_report(source, tmp_path):
     done = ftr_command(
-        "fit", source, "-o", "m.zarr", "--rank", 3, "--workers", 2, "--json", cwd=tmp_path
+        "fit", source, "-o", "m.zarr", "--rank", 3, "--workers", 2, "--json", "-v", cwd=tmp_path
     )
     assert done.returncode == 0, done.stderr
     facts, model = json.loads(done.stdout), tmp_path / "m.zarr"
@@ -42,7 +42,7 @@ def test_fit_reconstruct_inspect_and_report(source, tmp_path):
 @pytest.mark.parametrize(("name", "on_workers"), [("out.zarr", True), ("out.nc", False)])
 def test_reconstruct_with_a_cluster(name, on_workers, blob_model, tmp_path):
     blob_model.save(tmp_path / "m.zarr")
-    done = ftr_command("reconstruct", "m.zarr", "-o", name, "--workers", 2, cwd=tmp_path)
+    done = ftr_command("reconstruct", "m.zarr", "-o", name, "--workers", 2, "-v", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert ("Started 2 worker" in done.stderr) == on_workers == ("write .zarr" not in done.stderr)
     xr.testing.assert_allclose(xr.load_dataarray(tmp_path / name), blob_model.reconstruct())

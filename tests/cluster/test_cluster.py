@@ -14,11 +14,10 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 import ftr_dask as ftr
-from ftr_dask import progress
 from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.watch import checked_workers, wait_for_a_worker
-from tests.helpers import blob, ftr_command
+from tests.helpers import blob, ftr_command, passes_shown_by
 
 
 @pytest.mark.parametrize("svd", ["exact", "randomized"])
@@ -55,7 +54,7 @@ def test_a_worker_is_killed_in_each_stage(client, source, small_chunks, monkeypa
 
         yield advance
 
-    with progress.shown_by(display):
+    with passes_shown_by(display):
         model = ftr.fit(q, rank=3, sweeps=3)
     assert {"Reading", "Distances", "SVD", "Modes", "Refining", "Errors", "Writing"} <= struck
     assert len(killed) >= 5

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 from pysz import sz, szConfig
 
 import ftr_dask as ftr
-from ftr_dask import progress, workflow
+from ftr_dask import workflow
 from ftr_dask.archive.reading import Archive
 from ftr_dask.cli import main
 from ftr_dask.compression import job, pipeline, shares
 from ftr_dask.field.mesh import mesh_of
-from tests.helpers import blob, error, ftr_command
+from tests.helpers import blob, error, ftr_command, passes_shown_by
 from tests.meshes import simplices, write_xdmf
 
 
@@ -126,7 +126,7 @@ def test_an_interrupted_job_keeps_its_windows(source, small_windows, monkeypatch
         yield advance
 
     q, path = ftr.open_snapshots(source), source.with_name("run.ftr")
-    with progress.shown_by(display), pytest.raises(KeyboardInterrupt):
+    with passes_shown_by(display), pytest.raises(KeyboardInterrupt):
         ftr.compress(q, path, tol=1e-2)
     assert not path.exists()
     coded, real = [], pipeline.smallest_coding

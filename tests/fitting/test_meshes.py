@@ -10,12 +10,11 @@ import xarray as xr
 from click.testing import CliRunner
 
 import ftr_dask as ftr
-from ftr_dask import progress
 from ftr_dask.cli import main
 from ftr_dask.model.export import export
 from ftr_dask.report import figures
 from ftr_dask.store.export import reconstruction_output
-from tests.helpers import error, ftr_command, truncated
+from tests.helpers import error, ftr_command, passes_shown_by, truncated
 from tests.meshes import (
     blocks,
     series,
@@ -121,7 +120,7 @@ def test_a_case_is_fitted_resumed_and_reported_with_its_model_inside_it(tmp_path
     def display(label, total):
         yield (lambda: signal.raise_signal(signal.SIGINT)) if label == "Refining" else lambda: None
 
-    with progress.shown_by(display), pytest.raises(KeyboardInterrupt):
+    with passes_shown_by(display), pytest.raises(KeyboardInterrupt):
         ftr.fit(data, rank=3, lead="b", weights="volume", store=store)
     flags = [
         "--variable=T",
@@ -131,7 +130,7 @@ def test_a_case_is_fitted_resumed_and_reported_with_its_model_inside_it(tmp_path
         "--rank=3",
         "--workers=1",
     ]
-    done = ftr_command("fit", case, "-o", store, *flags, "--json")
+    done = ftr_command("fit", case, "-o", store, *flags, "--json", "-v")
     assert done.returncode == 0, done.stderr
     assert (
         "Resuming" in done.stderr

@@ -11,11 +11,10 @@ import psutil
 import pytest
 
 import ftr_dask as ftr
-from ftr_dask import progress
 from ftr_dask.engine import tiles
 from ftr_dask.fitting.lowrank import descent
 from ftr_dask.store.model_store import model_output
-from tests.helpers import blob, ftr_command
+from tests.helpers import blob, ftr_command, passes_shown_by
 
 
 def fit(source, **options):
@@ -35,7 +34,7 @@ def interrupt(source, stage, parts=2):
 
         yield advance
 
-    with progress.shown_by(display), pytest.raises(KeyboardInterrupt):
+    with passes_shown_by(display), pytest.raises(KeyboardInterrupt):
         fit(source)
     assert not source.with_name("m.zarr").exists()
     return source.with_name("m.zarr.scratch")
@@ -153,6 +152,7 @@ def test_the_whole_process_is_stopped_and_run_again(stop, tmp_path, small_chunks
         str(tmp_path / "m.zarr"),
         "--rank=3",
         "--sweeps=12",
+        "-v",
         "--workers=2",
     ]
     with psutil.Popen(

@@ -36,7 +36,7 @@ def period_of(
             f"--select {dim}={repeats // 2}:{repeats // 2 - repeats}."
         )
     else:
-        log.info(
+        log.debug(
             "Periodic in %s; its last point %s the first.",
             dim,
             "repeats" if repeats else "precedes",

@@ -194,7 +194,7 @@ def descend(targets: Sequence[Target], start: Start, course: Course, folder: Fol
             folder.save("state", state)
             for stale in {*kept[-2:], number} - set(state.kept[-2:]):
                 remove(rows(int(stale)).path)
-            log.info("Sweep %d: error %.3e", number + 1, errors()[0][-1])
+            log.debug("Sweep %d: error %.3e", number + 1, errors()[0][-1])
             progress.note(f"error {errors()[0][-1]:.2e}")
             advance()
 

@@ -25,7 +25,7 @@ def least_rank(
     def attempt(rank: int) -> Fitted:
         fitted = fit(rank)
         error = fitted.errors[-1]
-        log.info("Rank %d leaves an error of %.3e; the tolerance is %g.", rank, error, tol)
+        log.debug("Rank %d leaves an error of %.3e; the tolerance is %g.", rank, error, tol)
         meeting = np.flatnonzero(fitted.errors <= tol)
         return fitted.truncated(1 + int(meeting[0] if len(meeting) else fitted.errors.argmin()))
 
