@@ -1,5 +1,6 @@
 import collections
 import tracemalloc
+from contextlib import contextmanager
 
 import dask
 import numpy as np
@@ -11,7 +12,7 @@ from ftr_dask.engine.tiles import Tiles
 from ftr_dask.fitting.jobs import plan
 from ftr_dask.fitting.lowrank import errors
 from ftr_dask.settings import FitSettings
-from tests.helpers import blob
+from tests.helpers import blob, passes_shown_by
 
 SMALL = plan.Resources(2, 1, 1e9)
 
@@ -89,3 +90,21 @@ def test_the_plan_says_when_its_passes_recur():
     assert ";" not in planned((50, 64, 64), rank=3).lines()["passes"]
     line = planned((50, 64, 64), tol=1e-2, validate=True).lines()["passes"]
     assert "--tol" in line and "--validate" in line
+
+
+@pytest.mark.parametrize("settings", [{"rank": 6}, {"tol": 0.2}, {"rank": 3, "validate": True}])
+def test_scratch_stays_within_the_plan_when_nothing_packs(settings, tmp_path):
+    q = blob(12, 200, 200).astype("f4")
+    q += np.random.default_rng(0).normal(0, 0.2, q.shape).astype("f4")
+    sizes = []
+
+    def weigh():
+        sizes.append(sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file()))
+
+    @contextmanager
+    def track(label, total):
+        yield weigh
+
+    with passes_shown_by(track), dask.config.set(scheduler="sync"):
+        ftr.fit(q, scratch=tmp_path, sweeps=3, **settings)
+    assert 2 * q.nbytes < max(sizes) < planned(q.shape, sweeps=3, **settings).scratch_bytes

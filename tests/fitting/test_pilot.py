@@ -1,0 +1,81 @@
+"""Large grids are refined on a share of their points first. Here small ones are taken as large."""
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+
+import ftr_dask as ftr
+from ftr_dask.fitting.jobs import plan
+from tests.helpers import blob, during, error, truncated
+
+
+def large():
+    return blob(20, 96, 120).astype("f4")
+
+
+@pytest.fixture(scope="module")
+def without_pilot():
+    return float(ftr.fit(large(), rank=4, sweeps=10).errors["ftr"][-1])
+
+
+@pytest.fixture
+def piloted(monkeypatch, small_chunks):
+    small_chunks(2**17)
+    monkeypatch.setattr(plan, "_PILOT_POINTS", 1400)
+    monkeypatch.setattr(plan, "_PILOT_VALUES", 0)
+
+
+def test_it_is_as_good_and_the_same_on_any_cluster(without_pilot, piloted, cluster):
+    alone = ftr.fit(large(), rank=4, sweeps=10)
+    assert len(alone.attrs["sweep_errors"]) < 10
+    assert error(alone.reconstruct(), large()) == pytest.approx(
+        float(alone.errors["ftr"][-1]), rel=1e-3
+    )
+    assert alone.errors["ftr"][-1] < 1.2 * without_pilot
+    with cluster.get_client():
+        shared = ftr.fit(large(), rank=4, sweeps=10)
+    np.testing.assert_array_equal(shared.modes, alone.modes)
+
+
+@pytest.mark.parametrize("stage", ["Sampling points", "Refining a sample"])
+def test_it_resumes(stage, piloted, tmp_path):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    options = {"rank": 3, "sweeps": 3, "store": tmp_path / "m.zarr"}
+    with (
+        during(stage, interrupt),
+        pytest.raises(KeyboardInterrupt),
+        dask.config.set(scheduler="sync"),
+    ):
+        ftr.fit(large(), **options)
+    resumed = ftr.fit(large(), **options)
+    np.testing.assert_array_equal(resumed.modes, ftr.fit(large(), rank=3, sweeps=3).modes)
+
+
+def test_with_a_mask_weights_and_a_second_variable(piloted):
+    q = large()
+    inside, weights = (q["x"] > 0.1) | (q["y"] > 0.3), (1 + q["x"]) * (1 + q["y"])
+    data = xr.Dataset({"q": q, "heat": 300 + 900 * q**2}).where(inside)
+    model = ftr.fit(data, rank=4, sweeps=10, weights=weights)
+    found, roots = model.reconstruct(), np.sqrt(weights)
+    for name in data:
+        stated = model.errors.sel(variable=name).isel(rank=-1)
+        assert error(found[name] * roots, data[name] * roots) == pytest.approx(
+            float(stated["ftr"]), rel=1e-3
+        )
+        assert stated["ftr"] < stated["pod"] / 10
+
+
+def test_tol_is_met_and_no_rank_is_wasted(piloted):
+    errors = [float(ftr.fit(large(), rank=n, sweeps=10).errors["ftr"][-1]) for n in (2, 3)]
+    model = ftr.fit(large(), tol=(tol := np.sqrt(np.prod(errors))), sweeps=10)
+    assert model.rank == 3 and error(model.reconstruct(), large()) <= tol
+
+
+def test_a_field_with_no_front_is_no_worse_than_pod(piloted):
+    q = large()
+    q = q.copy(data=np.sin(9 * q["time"] * q["y"] - 7 * q["x"]).transpose(*q.dims).astype("f4"))
+    found = ftr.fit(q, rank=3, sweeps=3).reconstruct()
+    assert error(found, q) <= error(truncated(q, 3), q) * (1 + 1e-5)
