@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field
 from ftr_dask.messages import InputError, suggestion
 
 OUR_MARK = "ftr_dask_version"  # a global attribute of everything that we write
+RUN = "run_number"  # the coordinate that tells the runs of a family apart
 
 
 def _no_boolean(value: Any) -> Any:

@@ -1,7 +1,16 @@
-"""Built-in cases: the paper's, a 3D one, a wildfire, and a stand-in for the paper's flame."""
+"""Built-in cases: the paper's, a 3D one, a wildfire, and two stand-ins for the paper's flame."""
 
 from ftr_dask.cases.analytic import advection_1d, merging_spheres, moving_disc, tanh_front
 from ftr_dask.cases.burning import wildfire
 from ftr_dask.cases.stand_in_flame import flame
+from ftr_dask.cases.wrinkled_flame import vortex_flame
 
-__all__ = ["advection_1d", "flame", "merging_spheres", "moving_disc", "tanh_front", "wildfire"]
+__all__ = [
+    "advection_1d",
+    "flame",
+    "merging_spheres",
+    "moving_disc",
+    "tanh_front",
+    "vortex_flame",
+    "wildfire",
+]

@@ -9,6 +9,7 @@ import click
 from ftr_dask import __version__
 from ftr_dask.cli import options
 from ftr_dask.cli.console import reporting
+from ftr_dask.cli.demo import show_demo
 from ftr_dask.cli.displays import say
 from ftr_dask.cli.jobs import carry_out, cluster_flags, show
 from ftr_dask.cli.startup import warm_up_workers
@@ -91,13 +92,8 @@ def run(workflow: Path, **flags: Any) -> None:
 @options.cluster
 @options.verbose
 def demo(output: str, **flags: Any) -> None:
-    """Simulate a stand-in flame, fit a model to it, and write the report."""
-    job = {
-        "source": {"case": "flame", "periodic": {"x": 1, "y": 1}},
-        "fit": {"rank": 10, "validate": True},
-        "outputs": {"model": f"{output}/flame.zarr", "report": f"{output}/report.html"},
-    }
-    carry_out(job, flags | {"overwrite": True, "scratch": None, "dry_run": False})
+    """Simulate flames, fit one beside POD, predict it from the others, and write the reports."""
+    show_demo(output, flags)
 
 
 @main.command()

@@ -4,6 +4,7 @@ Each block is one file: the offsets of its pieces and of its end, and then the p
 the packed values of one slab, and their hash. Zarr would need a file for each of those.
 """
 
+import io
 import itertools
 import os
 import struct
@@ -160,7 +161,7 @@ def most_tile_bytes(layout: Layout, dtype: np.dtype) -> int:
 def _read_pieces(path: str, first: int, cuts: list[int], out: np.ndarray) -> None:
     """Test the pieces from the `first` on, and put them between the columns `cuts` of `out`."""
     try:
-        with open(path, "rb", buffering=_WORD) as file:  # a larger buffer would read far too much
+        with io.BufferedReader(io.FileIO(path), _WORD) as file:  # a larger buffer reads too much
             file.seek(_WORD * first)
             offsets = struct.unpack(f"<{len(cuts)}q", file.read(_WORD * len(cuts)))
             for (start, stop), columns in zip(*map(itertools.pairwise, (offsets, cuts))):

@@ -20,10 +20,11 @@ _UNEXPLAINED = 0.5  # of a variable's standard deviation
 
 @dataclass(frozen=True)
 class Findings:
-    """Further `attrs` of one variable, and the `pictures` for the report."""
+    """Further `attrs` of one variable, and the `pictures` and the `film` for the report."""
 
     attrs: dict[str, object]
     pictures: xr.Dataset
+    film: list[xr.Dataset]
 
 
 Measure = Callable[[Fitted, Problem, Refit], list[Findings]]
@@ -48,12 +49,15 @@ def measure(model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
         attrs = [
             own | vars(found) for own, found in zip(attrs, validate(problem, model.rank, refit))
         ]
-    return [*map(Findings, attrs, pictures(model, snapshots, level_set.phi))]
+    return [
+        Findings(own | {"worst": drawn.worst}, drawn.stills, drawn.film)
+        for own, drawn in zip(attrs, pictures(model, snapshots, level_set.phi))
+    ]
 
 
 def measure_linear(model: Fitted, snapshots: Snapshots) -> list[Findings]:
     _warn_if_unmet(model, snapshots)
-    return [Findings({}, xr.Dataset())]
+    return [Findings({}, xr.Dataset(), [])]
 
 
 def _front_error(problem: Problem, variable: int) -> float:

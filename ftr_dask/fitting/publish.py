@@ -60,7 +60,9 @@ def _variable(
         "data_range": data.bounds,
         "pod_range": pod.range,
     }
-    return VariableContent(outcome.front, outcome.errors, pod.errors, attrs, diagnostics)
+    return VariableContent(
+        outcome.front, outcome.errors, pod.errors, attrs, diagnostics, findings.film
+    )
 
 
 def _chunk(factors: Factors, mask: Points, empty: EmptyArrays, region: int) -> None:

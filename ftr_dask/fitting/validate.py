@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import dask.array as da
 import numpy as np
 
+from ftr_dask import progress
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
@@ -57,7 +58,9 @@ def fit_without(
         raise constant_error(snapshots.survey)
     level_set = find_level_set(snapshots, problem.level_set)
     training = Problem(snapshots, level_set, fit_fronts(snapshots, level_set), "validation")
-    return refit(training, min(rank, len(seen))), level_set
+    second = refit(training, min(rank, len(seen)))
+    progress.note("")  # its error is not the model's
+    return second, level_set
 
 
 @dataclass(frozen=True)

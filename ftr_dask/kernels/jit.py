@@ -7,7 +7,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import intrinsic
+from numba import extending
 
 from ftr_dask.kernels.cache import compiled, source_key
 
@@ -19,6 +19,7 @@ _COMPILING = threading.Lock()
 
 # Unsigned indices skip the check for negative ones, which keeps loops from vectorising.
 uint64: Any = numba.uint64
+intrinsic: Any = extending.intrinsic  # its own annotation counts the context as an argument
 
 
 def _choice(comparison: str) -> Any:
@@ -43,7 +44,8 @@ def helper(function: Callable[..., Any]) -> Any:
 
     That spares it from counting references to arrays, which can cost more than its arithmetic.
     """
-    return numba.njit(fastmath=_FINITE, error_model="numpy", forceinline=True, _nrt=False)(function)
+    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    return numba.njit(fastmath=_FINITE, **options)(function)
 
 
 @helper

@@ -52,7 +52,7 @@ def _pack(
     tolerance: float,
     counts: np.ndarray,
     kept: np.ndarray,
-) -> int:
+) -> np.int64:
     run, size = uint64(0), uint64(0)
     for row in range(uint64(len(values))):
         for first in range(start, stop, RUN):

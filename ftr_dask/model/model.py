@@ -5,7 +5,7 @@ import operator
 import os
 import shutil
 import typing
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,9 @@ from ftr_dask.model.forecast import forecast
 from ftr_dask.model.interpolation import interpolated, through_distances
 from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.model_store import Stored, download, model_output, open_store
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Through = Literal["coefficients", "distances"]
 Labelled = Any  # a DataArray, or for a model of several variables a Dataset
@@ -156,6 +159,39 @@ class Model:
             raise InputError("The coefficients hold NaN or infinity. Give finite numbers.")
         return Recipe(coefficients).field(self._stored)
 
+    def plot(self, variable: str | None = None) -> "Figure":
+        """A few snapshots of the data, of FTR and of POD, and both errors, as a pyplot figure.
+
+        They were kept from the fit. A POD model has none, and shows its leading coefficients.
+
+        Parameters
+        ----------
+        variable
+            Which of several. By default, the lead.
+        """
+        from matplotlib import pyplot  # slow to import
+
+        from ftr_dask.model.plots import curves, fields
+
+        own = self._of(variable)
+        if own.front is None:
+            return curves.coefficients(own, pyplot.figure)
+        return fields.snapshots(own, own._stored.diagnostics(), pyplot.figure)
+
+    def plot_errors(self, variable: str | None = None) -> "Figure":
+        """The `errors` against the rank, with those of any validation, as a pyplot figure.
+
+        Parameters
+        ----------
+        variable
+            Which of several. By default, the lead.
+        """
+        from matplotlib import pyplot
+
+        from ftr_dask.model.plots import curves
+
+        return curves.errors(self._of(variable), pyplot.figure)
+
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Copy the model to a zarr store at `path`, which may replace only another model."""
         output, source = model_output(path, overwrite), self._stored.path
@@ -176,6 +212,15 @@ class Model:
         lines = summary.lines(self._stored).items()
         rows = "".join(row.format(*map(html.escape, line)) for line in lines)
         return f"<p><b>{html.escape(summary.title(self._stored))}</b></p><table>{rows}</table>"
+
+    def _of(self, variable: str | None) -> "Model":
+        """One variable as if it were alone."""
+        views = {view.root.attrs["variable"]: view for view in self._stored.each()}
+        if variable is not None and variable not in views:
+            raise InputError(
+                f"The model has no variable '{variable}'. {suggestion(variable, map(str, views))}"
+            )
+        return Model(views.get(variable) or self._stored.lead())
 
     def _labelled(self, name: str, dim: str) -> xr.DataArray:
         """A small stored array along `dim`, and along the variables if there are several."""

@@ -114,6 +114,8 @@ def lines(stored: Stored) -> dict[str, str]:
         else:
             out["method"] += f"; with all modes its floor is Δf = {attrs['front_error']:.2e}"
         out["error"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({norm})"
+        if "worst" in attrs:
+            out["error"] += f"; the worst value is off by {attrs['worst']['error']:.3g}"
         out["verdict"] = verdict(found["error"], found["pod_error"])
         out |= _held_out(attrs) | _left_out(attrs)
         if found["advice"]:

@@ -15,8 +15,8 @@ from ftr_dask.fitting.pipeline import front_transport
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.predict.assessment import measure_family
 from ftr_dask.predict.family import Family
-from ftr_dask.predict.stacking import RUN, Parameters, checked_parameters, stacked
-from ftr_dask.settings import FitSettings, checked
+from ftr_dask.predict.stacking import Parameters, checked_parameters, stacked
+from ftr_dask.settings import RUN, FitSettings, checked
 
 
 def fit_parametric(

@@ -1,7 +1,7 @@
 """How well a family predicts: each run from the others, beside POD with the same treatment."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,7 +31,8 @@ from ftr_dask.predict.schemes import (
     runs_of,
     unit_places,
 )
-from ftr_dask.predict.stacking import RUN, Parameters
+from ftr_dask.predict.stacking import Parameters
+from ftr_dask.settings import RUN
 
 _SAMPLED_POINTS = 4096
 _MOST_REFITS = 6
@@ -115,9 +116,10 @@ def measure_family(
     }
     drawn = pictures(model, snapshots, problem.level_set.phi, shown.predicted)
     return [
-        Findings(
-            found.attrs | {"family": family, "left_out": _as_attrs(figures[:, k], inside)},
-            _with_prediction(found.pictures, more),
+        replace(
+            found,
+            attrs=found.attrs | {"family": family, "left_out": _as_attrs(figures[:, k], inside)},
+            pictures=_with_prediction(found.pictures, more.stills),
         )
         for k, (found, more) in enumerate(zip(findings, drawn))
     ]

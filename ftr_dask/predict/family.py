@@ -24,7 +24,7 @@ from ftr_dask.predict.schemes import (
     shared_span,
     unit_places,
 )
-from ftr_dask.predict.stacking import RUN
+from ftr_dask.settings import RUN
 from ftr_dask.store.model_store import open_store
 
 

@@ -12,8 +12,8 @@ from ftr_dask.field import clock
 from ftr_dask.field.alignment import on_grid
 from ftr_dask.fitting.jobs.variables import fields_of
 from ftr_dask.messages import InputError, listing
+from ftr_dask.settings import RUN
 
-RUN = "run_number"
 _MOST_PARAMETERS = 12
 Parameters = dict[str, list[float]]
 

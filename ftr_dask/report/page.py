@@ -4,14 +4,17 @@ import base64
 import io
 import os
 import warnings
-from importlib import resources
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from ftr_dask import __version__
+import numpy as np
+
+from ftr_dask import __version__, progress
 from ftr_dask.messages import InputError
 from ftr_dask.model import summary
 from ftr_dask.model.model import Model
+from ftr_dask.report.verdict import headlines
 from ftr_dask.store.model_store import Stored
 from ftr_dask.store.outputs import Output, local_path
 
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARK = b'<meta name="generator" content="ftr_dask'
+_MOST_BYTES, _MOST_IMAGE_BYTES = 4_900_000, 2_000_000
 _SETTINGS = ["source", "variable", "time_dim", "method", "rank", "tol", "threshold", "distances"]
 _SETTINGS += ["own_level_set", "own_front", "sweeps", "svd", "norm", "seed", "validate"]
 _SETTINGS += ["weights"]
@@ -35,18 +39,22 @@ def figures(model: Model) -> "dict[str, Figure]":
         has ``NAME/errors``, ``NAME/snapshots`` and ``NAME/front``. A family also has
         ``prediction``.
     """
-    from ftr_dask.report import curves, fields  # matplotlib is slow to import
+    return _lead_figures(model) | {
+        key: figure for name in _others(model) for key, figure in _figures_of(model, name).items()
+    }
+
+
+def _others(model: Model) -> list[str]:
+    return [name for name in model._stored.variables() if name != model.attrs["variable"]]
+
+
+def _lead_figures(model: Model) -> "dict[str, Figure]":
+    from ftr_dask.model.plots import curves, fields  # matplotlib is slow to import
 
     if model.front is None:
         raise InputError("A report compares FTR with POD, and this is a POD model. Use `fit`.")
-    views, further = model._stored.variables(), {}
-    for name in (name for name in views if name != model.attrs["variable"]):
-        other, found = Model(views[name]), views[name].diagnostics()
-        further[f"{name}/errors"] = curves.errors(other)
-        further[f"{name}/snapshots"] = fields.snapshots(other, found)
-        further[f"{name}/front"] = curves.front(other, found)
-    model = Model(model._stored.lead())
-    found = model._stored.diagnostics()
+    model = model._of(None)
+    found, further = model._stored.diagnostics(), {}
     if shown := [str(name) for name in found.data_vars if str(name).startswith("left_out_")]:
         predicted = found.assign(
             {name.removeprefix("left_out_"): found[name].rename(left_out="row") for name in shown}
@@ -64,6 +72,18 @@ def figures(model: Model) -> "dict[str, Figure]":
     } | further
 
 
+def _figures_of(model: Model, name: str) -> "dict[str, Figure]":
+    from ftr_dask.model.plots import curves, fields
+
+    other = model._of(name)
+    found = other._stored.diagnostics()
+    return {
+        f"{name}/errors": curves.errors(other),
+        f"{name}/snapshots": fields.snapshots(other, found),
+        f"{name}/front": curves.front(other, found),
+    }
+
+
 def report_output(path: str | os.PathLike, overwrite: bool) -> Output:
     def is_report(path: Path) -> bool:
         if not path.is_file():
@@ -75,36 +95,53 @@ def report_output(path: str | os.PathLike, overwrite: bool) -> Output:
 
 
 def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-    """Write the report on `model` to `path`, as HTML that needs no other file and no network."""
+    """Write the report on `model` to `path`: one HTML file under 5 MB, which needs no network."""
+    output = report_output(path, overwrite)
+    with (
+        output.claimed(),
+        output.draft() as draft,
+        progress.track("Drawing the report", 2) as advance,
+    ):
+        from ftr_dask.report.film import film_within
+
+        render = partial(_template().render, _contents(model))
+        advance()
+        room = _MOST_BYTES - len(render(film=None).encode(errors="replace"))
+        draft.write_text(render(film=film_within(model, room)), encoding="utf-8", errors="replace")
+
+
+def _template() -> Any:
     import jinja2
 
-    output = report_output(path, overwrite)
-    with output.claimed(), output.draft() as draft:
-        attrs, stored = model.attrs, model._stored
-        images = {name: _png(figure) for name, figure in figures(model).items()}
-        (low, high), (least, most) = attrs["data_range"], attrs["pod_range"]
-        source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-        page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
-            source
-        )
-        text = page.render(
-            version=__version__,
-            title=summary.title(stored),
-            lines=summary.lines(stored),
-            lead=summary.lines(stored.lead()),
-            left_out={
-                view.root.attrs["variable"]: view.root.attrs.get("left_out")
-                for view in stored.each()
-            },
-            attrs=attrs,
-            images=images,
-            overshoot=[max(gap, 0) / (high - low) for gap in (low - least, most - high)],
-            dimensions=_dimensions(stored),
-            others=[name for name in stored.variables() if name != attrs["variable"]],
-            errors=Model(stored.lead()).errors.to_dataframe().itertuples(),
-            settings={key: attrs[key] for key in _SETTINGS if attrs.get(key) is not None},
-        )
-        draft.write_text(text, encoding="utf-8", errors="replace")
+    loader = jinja2.PackageLoader(__package__, "templates")
+    pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    return pages.get_template("page.html")
+
+
+def _contents(model: Model) -> dict[str, Any]:
+    attrs, stored, others = model.attrs, model._stored, _others(model)
+    images = {name: _png(figure) for name, figure in _lead_figures(model).items()}
+    for name in others:
+        if sum(map(len, images.values())) < _MOST_IMAGE_BYTES:
+            images |= {key: _png(figure) for key, figure in _figures_of(model, name).items()}
+    (low, high), (least, most) = attrs["data_range"], attrs["pod_range"]
+    facts = summary.facts(stored)
+    return {
+        "version": __version__,
+        "title": summary.title(stored),
+        "headlines": headlines(facts, attrs["variable_attrs"].get("units")),
+        "advice": facts["advice"],
+        "lines": summary.lines(stored),
+        "lead": summary.lines(stored.lead()),
+        "left_out": {v.root.attrs["variable"]: v.root.attrs.get("left_out") for v in stored.each()},
+        "attrs": attrs,
+        "images": images,
+        "overshoot": [max(gap, 0) / (high - low) for gap in (low - least, most - high)],
+        "dimensions": _dimensions(stored),
+        "others": others,
+        "errors": list(model._of(None).errors.to_dataframe().itertuples()),
+        "settings": {key: attrs[key] for key in _SETTINGS if attrs.get(key) is not None},
+    }
 
 
 def _dimensions(stored: Stored) -> int:
@@ -115,8 +152,15 @@ def _dimensions(stored: Stored) -> int:
 
 
 def _png(figure: "Figure") -> str:
-    buffer = io.BytesIO()
+    """In 256 colours, at a third of the size."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    figure.set_dpi(130)
+    canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script the font lacks
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+        canvas.draw()
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
+    image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(buffer, "png")
     return base64.b64encode(buffer.getvalue()).decode()

@@ -70,10 +70,20 @@ class Stored:
         return self.variables().get(self.root.attrs["variable"], self)
 
     def diagnostics(self) -> xr.Dataset:
+        return self._group(self.names["diagnostics"])
+
+    def film(self) -> list[xr.Dataset]:
+        """For each plane. A model that was stored without a film gives its stills."""
+        stills, group = self.diagnostics(), self.names["diagnostics"]
+        planes = range(stills.attrs.get("planes", 0))
+        film = [self._group(f"{group}/film_{k}") for k in planes]
+        if group != (lead := self.root.attrs["names"]["diagnostics"]):  # which alone has the axes
+            film = [self._group(f"{lead}/film_{k}").assign(own) for k, own in enumerate(film)]
+        return film or [stills]
+
+    def _group(self, name: str) -> xr.Dataset:
         with quiet():
-            return xr.open_zarr(
-                store_of(Source(self.path)), group=self.names["diagnostics"], chunks=None
-            ).load()
+            return xr.open_zarr(store_of(Source(self.path)), group=name, chunks=None).load()
 
 
 def model_output(path: str | os.PathLike, overwrite: bool) -> Output:

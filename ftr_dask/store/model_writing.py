@@ -34,6 +34,7 @@ class VariableContent:
     pod_errors: np.ndarray
     attrs: dict[str, Any]
     diagnostics: xr.Dataset
+    film: list[xr.Dataset]
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,10 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
     marks = {"format_version": version, OUR_MARK: __version__, "names": names}
     write_zarr(xr.Dataset(arrays, coords, plain(marks | attrs)), path, compute=False)
     for variable, group in zip(content.variables, groups):
-        write_zarr(variable.diagnostics, path, group=group, mode="a")
+        diagnostics = variable.diagnostics.assign_attrs(planes=len(variable.film))
+        write_zarr(diagnostics, path, group=group, mode="a")
+        for k, plane in enumerate(variable.film):
+            write_zarr(plane, path, group=f"{group}/film_{k}", mode="a")
     if mesh:
         mesh.ask(partial(_write_mesh, path, names["mesh"]))
     weights = str(path / names["weights"]) if "weights" in attrs else None

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 
 from ftr_dask.settings import OUR_MARK
 
 _CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
+_FOR_BYTES = (ZstdCodec(level=9), Crc32cCodec())  # such as pictures
 
 
 @contextmanager
@@ -55,7 +56,7 @@ def marked_attrs(path: Path) -> dict[str, Any]:
 def write_zarr(dataset: xr.Dataset, path: Path, **options: Any) -> None:
     """Write a dataset so that a lost or damaged chunk cannot pass for data."""
     for variable in dataset.variables.values():
-        variable.encoding["compressors"] = _CODECS
+        variable.encoding["compressors"] = _FOR_BYTES if variable.dtype == np.uint8 else _CODECS
     with quiet():
         dataset.to_zarr(path, zarr_format=3, consolidated=True, write_empty_chunks=True, **options)
 

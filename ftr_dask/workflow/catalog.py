@@ -22,6 +22,9 @@ def _known_version(version: int) -> int:
 
 
 Version = Annotated[int, AfterValidator(_known_version)]
+_Case = Literal[
+    "advection_1d", "moving_disc", "merging_spheres", "flame", "vortex_flame", "wildfire"
+]
 _Size = Annotated[int, Field(ge=2, le=10**6)]
 
 
@@ -35,6 +38,7 @@ class CaseParameters(Settings):
     radius: Positive | None = None
     width: Positive | None = None
     beta: Positive | list[Positive] | None = None
+    speed: Positive | list[Positive] | None = None
     dimensions: Annotated[int, Field(ge=1, le=2)] | None = None
 
 
@@ -43,9 +47,7 @@ class Entry(SourceSettings):
 
     description: str = ""
     runs: str | None = None
-    case: Literal["advection_1d", "moving_disc", "merging_spheres", "flame", "wildfire"] | None = (
-        None
-    )
+    case: _Case | None = None
     parameters: CaseParameters = CaseParameters()
 
     @property

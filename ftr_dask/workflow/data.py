@@ -15,6 +15,8 @@ from ftr_dask.workflow.catalog import Entry
 from ftr_dask.workflow.definition import Workflow
 from ftr_dask.workflow.runs import NamedRuns, by_pattern, by_table, is_pattern
 
+_SWEPT = {"wildfire": "beta", "vortex_flame": "speed"}  # a list of these gives a family
+
 
 class Data(NamedTuple):
     """The snapshots `q`, with a family's `parameters`, or the `case` in closed form."""
@@ -29,7 +31,7 @@ def data_of(workflow: Workflow) -> Data:
     entry = workflow.entry
     if entry.case == "flame":
         return Data(flame_frame(**entry.arguments))
-    if entry.case and entry.case != "wildfire":
+    if entry.case and entry.case not in _SWEPT:
         case = getattr(cases, entry.case)(**entry.arguments)
         return Data(case["q"], case=case)
     return _snapshots(workflow)
@@ -40,9 +42,10 @@ def _snapshots(workflow: Workflow) -> Data:
     entry = workflow.entry
     entry = entry.model_copy(update={"coordinates": workflow.fit.coordinates or entry.coordinates})
     if entry.case:
-        if not isinstance(betas := entry.parameters.beta, list):
-            return Data(cases.wildfire(**entry.arguments))
-        named = NamedRuns([[f"beta={beta:g}"] for beta in betas], {"beta": betas})
+        swept = _SWEPT[entry.case]
+        if not isinstance(values := entry.arguments.get(swept), list):
+            return Data(_solved(entry, {}))
+        named = NamedRuns([[f"{swept}={value:g}"] for value in values], {swept: values})
     elif entry.runs:
         named = by_table(Path(entry.runs))
     elif any(map(is_pattern, entry.path)):
@@ -56,11 +59,15 @@ def _snapshots(workflow: Workflow) -> Data:
     parameters = checked_parameters(named.parameters, len(named.sources), named.labels)
     log.info("Runs: %d, with %s.", len(named.sources), listing(parameters))
     if entry.case:
-        shared = {key: value for key, value in entry.arguments.items() if key != "beta"}
-        runs: list = [cases.wildfire(beta, **shared) for beta in parameters["beta"]]
+        runs = [_solved(entry, {swept: value}) for value in parameters[swept]]
     else:
         runs = [_read(paths, entry, aloud=not k) for k, paths in enumerate(named.sources)]
     return Data(stacked(runs, named.labels, workflow.fit.lead, None), parameters)
+
+
+def _solved(entry: Entry, changes: dict[str, float]) -> xr.DataArray | xr.Dataset:
+    case = getattr(cases, str(entry.case))(**entry.arguments | changes)
+    return case if len(case) > 1 else next(iter(case.values()))
 
 
 def _read(paths: list[str], entry: Entry, aloud: bool) -> xr.DataArray | xr.Dataset:

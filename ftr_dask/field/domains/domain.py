@@ -51,6 +51,13 @@ class View:
     is_line: bool
 
 
+class Views(NamedTuple):
+    """For the `still` pictures, and for each plane of the `film`. The first is the still's."""
+
+    still: View
+    film: list[View]
+
+
 @dataclass(frozen=True)
 class Domain(ABC):
     """The points of a `field`, of which some may be `masked`, with any `weights`."""
@@ -76,5 +83,12 @@ class Domain(ABC):
         """How many times larger the largest cell is than the smallest."""
 
     @abstractmethod
-    def view(self, q: Points, side: int) -> View:
-        """A line or a plane of at most `side` points a side, which shows `q` well."""
+    def views(self, q: Points, side: int, points: int) -> Views:
+        """Lines or planes that show `q` well.
+
+        The still has at most `side` pixels a side, and the film about `points` in all.
+        """
+
+    @abstractmethod
+    def place(self, point: int) -> dict[str, object]:
+        """The coordinates of the point with this flat index."""

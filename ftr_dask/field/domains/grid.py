@@ -14,7 +14,7 @@ from ftr_dask.engine.layout import snapshot_chunks
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
-from ftr_dask.field.domains.domain import Domain, Lengths, Metric, View
+from ftr_dask.field.domains.domain import Domain, Lengths, Metric, View, Views
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.domains.seam import period_of
 from ftr_dask.field.domains.unstructured import curvilinear, mesh_metric
@@ -23,6 +23,8 @@ from ftr_dask.kernels.distance import snapshot_distance
 from ftr_dask.kernels.geometry import Geometry
 from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.settings import GridSettings
+
+_FILM_SIDE = 1024  # of a line, and half that of a plane
 
 
 class Grid(Domain):
@@ -77,18 +79,43 @@ class Grid(Domain):
             is_latitude = re.fullmatch(r"deg\w*?_?n(orth)?", str(x.attrs.get("units")).lower())
             yield widths * np.cos(np.radians(x.values)).clip(0) if is_latitude else widths
 
-    def view(self, q: Points, side: int) -> View:
-        """In 3D, the plane in which most happens."""
+    def views(self, q: Points, side: int, points: int) -> Views:
+        """In 3D, across each axis the plane in which most happens."""
         shape = self.field.shape
-        nodes = [np.arange(0, n, -(-n // side)) for n in shape]
         live = [axis for axis, n in enumerate(shape) if n > 1]
+        cuts: list[dict[int, np.ndarray]] = [{}]
         if len(live) == 3:
             planes = run("Choosing a slice", partial(_activity, q), q.layout.slabs)
             activity = np.split(planes, np.cumsum(shape)[:-1])
-            axis = max(live, key=lambda axis: activity[axis].max() * shape[axis])
-            nodes[axis] = activity[axis].argmax(0, keepdims=True)
-        axes = xr.Dataset({f"nodes_{k}": (f"axis_{k}", taken) for k, taken in enumerate(nodes)})
-        return View(np.ravel_multi_index(np.ix_(*nodes), shape), axes, len(live) == 1)
+            live.sort(key=lambda axis: -activity[axis].max() * shape[axis])
+            cuts = [{axis: activity[axis].argmax(0, keepdims=True)} for axis in live]
+
+        def view(cut: dict[int, np.ndarray], nodes: list[np.ndarray]) -> View:
+            nodes = [cut.get(axis, taken) for axis, taken in enumerate(nodes)]
+            axes = xr.Dataset({f"nodes_{k}": (f"axis_{k}", taken) for k, taken in enumerate(nodes)})
+            return View(np.ravel_multi_index(np.ix_(*nodes), shape), axes, len(live) == 1)
+
+        flat = [[1 if axis in cut else n for axis, n in enumerate(shape)] for cut in cuts]
+        return Views(
+            view(cuts[0], [np.arange(0, n, -(-n // side)) for n in shape]),
+            [view(cut, _thinned(own, points // len(cuts))) for cut, own in zip(cuts, flat)],
+        )
+
+    def place(self, point: int) -> dict[str, object]:
+        indices = np.unravel_index(point, self.field.shape)
+        return {dim: self.field.array[dim].values[k] for dim, k in zip(self.field.dims, indices)}
+
+
+def _thinned(shape: list[int], points: int) -> list[np.ndarray]:
+    """Evenly spread nodes along each axis of a line or a plane, about `points` in all."""
+    live = sum(n > 1 for n in shape)
+    counts = np.minimum(shape, _FILM_SIDE // live)
+    counts = np.clip(
+        counts * (points / counts.prod()) ** (1 / live), np.minimum(counts, 32), counts
+    )
+    return [
+        np.linspace(0, n - 1, int(count)).round().astype(int) for n, count in zip(shape, counts)
+    ]
 
 
 def _activity(q: Points, slab: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,14 @@ class ModelErrors:
 
     errors: np.ndarray
     in_time: np.ndarray
+
+
+class Worst(NamedTuple):
+    """The largest `error` of any one value, and its snapshot and point."""
+
+    error: float
+    row: int
+    point: int
 
 
 @dataclass(frozen=True)
@@ -104,6 +113,20 @@ def _last_misfit(q: SlabMatrix, factors: Factors, front: Front, slabs: range, k:
 def _model(q: SlabMatrix, factors: Factors, front: Front, slab: int) -> np.ndarray:
     modes = factors.read(slab)
     return truncation_misfits(q.read(slab), factors.coefficients, modes, front, q.weights(slab))
+
+
+def worst_of(
+    values: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front
+) -> Worst:
+    """max |`values` − f(`coefficients` · `modes`)|."""
+
+    def within(strip: slice) -> Worst:
+        gaps = front(coefficients @ modes[:, strip])
+        gaps -= values[:, strip]
+        row, column = divmod(int(np.abs(gaps, out=gaps).argmax()), gaps.shape[1])
+        return Worst(float(gaps[row, column]), row, strip.start + column)
+
+    return max(map(within, strips(values)))
 
 
 def front_residual(q: SlabMatrix, phi: SlabMatrix, front: Front, norm: Norm) -> float:

@@ -9,9 +9,9 @@ Candidates are dropped in float32, with a margin for its round-off; distances ar
 """
 
 import numpy as np
-from numba import float32, uint64
+from numba import float32
 
-from ftr_dask.kernels.jit import greater, helper, kernel, lesser
+from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
 from ftr_dask.kernels.lanes import WIDTH, Lanes, any_of, least, most, read, spread, where, write
 from ftr_dask.kernels.vectors import (
     Vector,

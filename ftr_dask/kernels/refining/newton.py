@@ -43,7 +43,7 @@ class Search(NamedTuple):
     def empty(cls, basis: Basis) -> "Search":
         (times, rank), packed = basis.a.shape, basis.outer.shape[1]
         heights = (rank, rank, rank, rank, packed, times, times)
-        return cls(*[np.zeros((n, WIDTH)) for n in heights], np.zeros(times, np.int64))
+        return cls._make([*[np.zeros((n, WIDTH)) for n in heights], np.zeros(times, np.int64)])
 
 
 @helper
@@ -115,7 +115,7 @@ def _linearise(
     a, v, series, loud = basis.a, search.v, samples.series, samples.loud
     rising = 1.0 if values[0, values.shape[1] - 1] > values[0, 0] else -1.0
     count, steepest = 0, spread(0.0)
-    for row in range(samples.count[0]):
+    for row in range(samples.listed[0]):
         t = loud[uint64(row)]
         u = place(a, t, v, origin)
         e, slope = residual(series, values, slopes, 0, t, u)

@@ -60,7 +60,7 @@ class Samples(NamedTuple):
 
     Each time had the `places` and, if quiet, the `costs` (times, 8), and stays quiet while no
     point's v moves by more than its `room`. `loud` lists the times whose room is within `radius`
-    (1,), `count` (1,) of them. `quiet` (8,) is the cost of the others.
+    (1,), `listed` (1,) of them. `quiet` (8,) is the cost of the others.
     """
 
     series: np.ndarray
@@ -69,15 +69,17 @@ class Samples(NamedTuple):
     costs: np.ndarray
     room: np.ndarray
     loud: np.ndarray
-    count: np.ndarray
+    listed: np.ndarray
     radius: np.ndarray
     quiet: np.ndarray
 
     @classmethod
     def empty(cls, variables: int, times: int, rank: int) -> "Samples":
-        shapes = (variables, times), (rank,), (times,), (times,)
         return cls(
-            *[np.zeros((*shape, WIDTH)) for shape in shapes],
+            np.zeros((variables, times, WIDTH)),
+            np.zeros((rank, WIDTH)),
+            np.zeros((times, WIDTH)),
+            np.zeros((times, WIDTH)),
             np.zeros(times),
             np.zeros(times + 1, np.int64),
             np.zeros(1, np.int64),
@@ -140,7 +142,7 @@ def _listen(samples: Samples, radius: float) -> None:
             count += uint64(1)
         else:
             quiet += read(costs, t * WIDTH)
-    samples.count[0], samples.radius[0] = count, radius
+    samples.listed[0], samples.radius[0] = count, radius
     write(samples.quiet, 0, quiet)
 
 
@@ -156,7 +158,7 @@ def cost(v: np.ndarray, samples: Samples, basis: Basis, profile: Profile) -> Lan
         _listen(samples, 1.25 * distance)
     a, series, loud, found = basis.a, samples.series, samples.loud, read(samples.quiet, 0)
     values, slopes, say, origin = profile.values, profile.slopes, profile.say, profile.origin
-    for row in range(samples.count[0]):
+    for row in range(samples.listed[0]):
         t = loud[uint64(row)]
         u = place(a, t, v, origin)
         for k in range(len(say)):

@@ -49,7 +49,7 @@ def tally(
     """Add eight points at their values `v`."""
     series, values, slopes, terms = samples.series, profile.values, profile.slopes, sums.terms
     a, loud, top, is_spread = basis.a, samples.loud, values.shape[1] - 1.0, False
-    for row in range(samples.count[0]):
+    for row in range(samples.listed[0]):
         t = loud[uint64(row)]
         u = place(a, t, v, profile.origin)
         write(samples.places, t * WIDTH, u)

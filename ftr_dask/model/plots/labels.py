@@ -1,10 +1,15 @@
 """Axes and their labels, from names that users' files supply."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import xarray as xr
 
 from ftr_dask.field import clock
-from ftr_dask.model.model import Model
+from ftr_dask.settings import RUN
+
+if TYPE_CHECKING:
+    from ftr_dask.model.model import Model
 
 
 def literal(text: object, most: int = 48) -> str:
@@ -13,12 +18,17 @@ def literal(text: object, most: int = 48) -> str:
     return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
 
 
+def unescaped(label: str) -> str:
+    """A `literal` for other uses than matplotlib."""
+    return label.replace(r"\$", "$")
+
+
 def labelled(name: object, attrs: dict) -> str:
     units = attrs.get("units")
     return literal(name) + (f" [{literal(units, 28)}]" if units not in (None, "", "1") else "")
 
 
-def field_label(model: Model) -> str:
+def field_label(model: "Model") -> str:
     return labelled(model.attrs["variable"] or "q", model.attrs["variable_attrs"])
 
 
@@ -44,3 +54,10 @@ def position(array: xr.DataArray, dim: object, index: int) -> str:
     value = array[dim].values[index]
     text = f"{value:.4g}" if isinstance(value, np.floating) else clock.text(value)
     return f"{literal(dim)} = {literal(text)}"
+
+
+def moment(model: "Model", row: int) -> str:
+    """Name a snapshot."""
+    known = model.coefficients
+    run = f"run {known[RUN].values[row] + 1}, " if "family" in model.attrs else ""
+    return run + position(known, model.attrs["time_dim"], row)

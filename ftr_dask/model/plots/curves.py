@@ -1,4 +1,7 @@
-"""The report's line plots."""
+"""Line plots."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -6,14 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ftr_dask.model.model import Model
-from ftr_dask.report.labels import axis_of, field_label
+from ftr_dask.model.plots.labels import axis_of, field_label
+
+if TYPE_CHECKING:
+    from ftr_dask.model.model import Model
 
 FTR, POD, DATA = "#0b63b6", "#d9690f", "#56606a"
 
 
-def _panel(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
-    figure = Figure((5.2, 3.4), layout="constrained")
+def _panel(xlabel: str, ylabel: str, new: Callable[..., Figure] = Figure) -> tuple[Figure, Axes]:
+    figure = new(figsize=(5.2, 3.4), layout="constrained")
     axes = figure.add_subplot(xlabel=xlabel, ylabel=ylabel)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
@@ -25,13 +30,15 @@ def _visible(values: object) -> np.ndarray:
     return np.maximum(np.asarray(values, float), 1e-17)
 
 
-def errors(model: Model) -> Figure:
+def errors(model: "Model", new: Callable[..., Figure] = Figure) -> Figure:
     found, attrs = model.errors, model.attrs
-    figure, axes = _panel("modes", f"relative error ({attrs['norm'].capitalize()} norm)")
+    figure, axes = _panel("modes", f"relative error ({attrs['norm'].capitalize()} norm)", new)
     name = "FTR, truncated" if attrs["method"] == "refined" else "FTR"
-    axes.semilogy(found["rank"], _visible(found["ftr"]), "o-", ms=4, color=FTR, label=name)
+    if "ftr" in found:
+        axes.semilogy(found["rank"], _visible(found["ftr"]), "o-", ms=4, color=FTR, label=name)
     axes.semilogy(found["rank"], _visible(found["pod"]), "s-", ms=4, color=POD, label="POD")
-    axes.axhline(float(_visible(attrs["front_error"])), color=DATA, ls="--", label="Δf")
+    if "front_error" in attrs:
+        axes.axhline(float(_visible(attrs["front_error"])), color=DATA, ls="--", label="Δf")
     if "validation_error" in attrs:
         for key, colour, method in (("error", FTR, "FTR"), ("pod_error", POD, "POD")):
             unseen = _visible(attrs[f"validation_{key}"])
@@ -51,7 +58,7 @@ def errors(model: Model) -> Figure:
     return figure
 
 
-def singular_values(model: Model) -> Figure:
+def singular_values(model: "Model") -> Figure:
     figure, axes = _panel("index", "singular value / the first")
     for key, colour, label in (("level_set", FTR, "starting level set"), ("q", POD, "field")):
         values = model.singular_values[key].values[: max(60, 2 * model.rank)]
@@ -63,7 +70,7 @@ def singular_values(model: Model) -> Figure:
     return figure
 
 
-def error_in_time(model: Model, found: xr.Dataset) -> Figure:
+def error_in_time(model: "Model", found: xr.Dataset) -> Figure:
     t, label = axis_of(model.coefficients, model.attrs["time_dim"])
     figure, axes = _panel(label, "relative error")
     for name, colour in (("FTR", FTR), ("POD", POD)):
@@ -73,7 +80,7 @@ def error_in_time(model: Model, found: xr.Dataset) -> Figure:
     return figure
 
 
-def value_range(model: Model) -> Figure:
+def value_range(model: "Model") -> Figure:
     figure, axes = _panel(field_label(model), "")
     assert model.front is not None
     spans = {
@@ -91,7 +98,7 @@ def value_range(model: Model) -> Figure:
     return figure
 
 
-def front(model: Model, found: xr.Dataset) -> Figure:
+def front(model: "Model", found: xr.Dataset) -> Figure:
     figure, axes = _panel("level set φ", field_label(model))
     shape = model.front
     assert shape is not None
@@ -105,9 +112,9 @@ def front(model: Model, found: xr.Dataset) -> Figure:
     return figure
 
 
-def coefficients(model: Model) -> Figure:
+def coefficients(model: "Model", new: Callable[..., Figure] = Figure) -> Figure:
     t, label = axis_of(model.coefficients, model.attrs["time_dim"])
-    figure, axes = _panel(label, "coefficient / its largest")
+    figure, axes = _panel(label, "coefficient / its largest", new)
     for k, values in enumerate(model.coefficients.values.T[:4], 1):
         axes.plot(t, values / (abs(values).max() or 1), label=f"mode {k}")
     figure.legend(loc="outside upper center", ncols=4, frameon=False, columnspacing=1)

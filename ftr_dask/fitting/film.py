@@ -1,0 +1,43 @@
+"""How much of a fit the report's film shows. It is kept in the model, so it must stay small."""
+
+import math
+
+import numpy as np
+
+from ftr_dask.field.domains.domain import View
+from ftr_dask.fitting.ingest import Snapshots
+from ftr_dask.settings import RUN
+
+_VALUES_A_MODE_VALUE, _LEAST_VALUES, _MOST_VALUES = 3, 150_000, 2_400_000
+_LEAST_FRAMES, _USUAL_FRAMES, _MOST_FRAMES = 16, 32, 100
+_MOST_RUNS, _LEAST_FRAMES_A_RUN, _USUAL_FRAMES_A_RUN = 12, 6, 16
+
+
+class FilmPlan:
+    """The frames and pixels of each variable's film, for a model of that `rank`."""
+
+    def __init__(self, snapshots: Snapshots, rank: int) -> None:
+        field = snapshots.survey.field
+        values = min(_VALUES_A_MODE_VALUE * rank * math.prod(field.shape), _MOST_VALUES)
+        self._values = max(values // len(snapshots.variables), _LEAST_VALUES)
+        run = field.array[RUN].values if snapshots.work.job.is_family else np.zeros(field.times)
+        self._runs = [np.flatnonzero(run == k) for k in spread(np.unique(run), _MOST_RUNS)]
+
+    @property
+    def points(self) -> int:
+        """In a frame, over all planes."""
+        usual = max(_USUAL_FRAMES, _USUAL_FRAMES_A_RUN * len(self._runs))
+        return self._values // min(usual, sum(map(len, self._runs)))
+
+    def rows(self, planes: list[View], worst: int) -> np.ndarray:
+        """The snapshots that these `planes` leave room for, and the `worst` if its run is shown."""
+        frames = max(self._values // sum(plane.pixels.size for plane in planes), _LEAST_FRAMES)
+        each = int(np.clip(frames // len(self._runs), _LEAST_FRAMES_A_RUN, _MOST_FRAMES))
+        return np.unique(
+            [row for run in self._runs for row in (*spread(run, each), *run[run == worst])]
+        )
+
+
+def spread(values: np.ndarray, most: int) -> np.ndarray:
+    """At `most` so many of the `values`, evenly from the first to the last."""
+    return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]

@@ -1,0 +1,178 @@
+"""The film of the report, as the data that player.js reads."""
+
+import base64
+import itertools
+import json
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.field.clock import as_numbers
+from ftr_dask.fitting.film import spread
+from ftr_dask.model.model import Model
+from ftr_dask.model.plots import fields
+from ftr_dask.model.plots.labels import axis_of, field_label, position, unescaped
+from ftr_dask.predict.family import Family
+from ftr_dask.settings import RUN
+
+Json = dict[str, Any]
+_PICTURES = ("data", "ftr_error", "pod_error")
+_MOST_PREDICTIONS, _MOST_STOPS, _PREDICTED_FRAMES = 256, 33, 24
+_FEW_FRAMES = 8  # below these, the later variables are dropped first
+
+
+def film_within(model: Model, room: int) -> Json | None:
+    """The film, thinned until its JSON takes at most `room` bytes; or None if it never does."""
+    lead = Model(model._stored.lead())
+    others = [Model(view) for view in model._stored.each()]
+    variables = [lead, *[m for m in others if m.attrs["variable"] != lead.attrs["variable"]]]
+    films = [own._stored.film() for own in variables]
+    shown = films[0][0]["shown"].values
+    run = lead.coefficients[RUN].values[shown] if "family" in lead.attrs else 0 * shown
+    runs = [np.flatnonzero(run == k) for k in np.unique(run)]
+    fixed: Json = {
+        "colours": {"field": _colours(fields.FIELD), "signed": _colours(fields.SIGNED)},
+        "parameters": _parameters(lead),
+        "planes": [_plane(lead, plane) for plane in films[0]],
+    }
+    fixed["prediction"] = _prediction(model, fixed["parameters"], films[0], room // 3)
+    for frames, count in _cuts(max(map(len, runs)), len(variables)):
+        kept = [spread(own, frames) for own in runs]
+        chosen = np.concatenate(kept)
+        film = fixed | {
+            "runs": [_run(lead, shown[own]) for own in kept],
+            "variables": [_variable(*own, chosen) for own in zip(variables[:count], films)],
+        }
+        if len(json.dumps(film)) <= room:
+            return film
+    return None
+
+
+def _cuts(frames: int, variables: int) -> Iterator[tuple[int, int]]:
+    """Ever fewer frames of a run, and variables."""
+    while frames:
+        yield frames, variables
+        if frames > _FEW_FRAMES or variables == 1:
+            frames = frames * 2 // 3
+        else:
+            variables //= 2
+
+
+def _packed(values: Any, dtype: str) -> Json:
+    array = np.ascontiguousarray(values, np.dtype(dtype).newbyteorder("<"))
+    return {"type": dtype, "deflated": base64.b64encode(zlib.compress(array.data)).decode()}
+
+
+def _colours(colours: Any) -> Json:
+    """256 colours from low to high, and then those for below, above and the mask."""
+    return _packed(colours(np.append(np.linspace(0, 1, 256), [-1, 2, np.nan]), bytes=True), "uint8")
+
+
+def _plane(model: Model, film: xr.Dataset) -> Json:
+    spanned, where = fields.space_of(model, film)
+    if len(spanned) == 1:
+        axes, shape = [*spanned.values()], {"aspect": 0.7}
+    else:
+        plane = fields.plane_of(model, film)
+        axes, shape = [plane.across, plane.up], {"aspect": plane.aspect, "swapped": plane.swapped}
+    extent = [
+        f"{label} from {x.min():.4g} to {x.max():.4g} runs {way}"
+        for (x, label), way in zip(axes, ("across", "up"))
+    ]
+    polygons = [name for name in ("corners", "corner_pixels", "corner_counts") if name in film]
+    return shape | {
+        "name": unescaped(where.removeprefix(", ")),
+        "extent": unescaped(", and ".join(extent)),
+        "size": film["data"][0].size,
+        "axes": [_packed(x, "float64") for x, _ in axes],
+        **{name: _packed(film[name], film[name].dtype.name) for name in polygons},
+    }
+
+
+def _moments(coefficients: xr.DataArray, times: np.ndarray, rows: np.ndarray) -> Json:
+    labels = [unescaped(position(coefficients, coefficients.dims[0], row)) for row in rows]
+    return {"times": times.tolist(), "labels": labels}
+
+
+def _run(model: Model, rows: np.ndarray) -> Json:
+    known = model.coefficients
+    if "family" not in model.attrs:
+        return _moments(known, axis_of(known, known.dims[0])[0][rows], rows)
+    number = int(known[RUN][rows[0]])
+    values = [own[number] for own in model.attrs["family"]["parameters"].values()]
+    return _moments(known, _since(known, known)[rows], rows) | {
+        "number": number + 1,
+        "values": values,
+    }
+
+
+def _since(coefficients: xr.DataArray, first: xr.DataArray) -> np.ndarray:
+    return as_numbers(coefficients[first.dims[0]].values, first[first.dims[0]].values[0])
+
+
+def _variable(model: Model, film: list[xr.Dataset], chosen: np.ndarray) -> Json:
+    found, rows, front = model._stored.diagnostics(), film[0]["shown"][chosen].values, model.front
+    assert front is not None
+    size = float(found["squares_q"].mean()) or 1
+    errors = {key: np.sqrt(found[f"squares_{key}"].values[rows] / size) for key in ("ftr", "pod")}
+    return {
+        "name": unescaped(field_label(model)),
+        "range": model.attrs["data_range"],
+        "pod_range": model.attrs["pod_range"],
+        "errors": {key: [f"{error:.2e}" for error in own] for key, own in errors.items()},
+        "phi": _packed(front["phi"], "float64"),
+        "front": _packed(front, "float64"),
+        "planes": [
+            {
+                name: {
+                    "span": own[name].attrs["span"],
+                    "levels": _packed(own[name][chosen], "uint8"),
+                }
+                for name in _PICTURES
+            }
+            for own in film
+        ],
+    }
+
+
+def _parameters(model: Model) -> list[Json]:
+    """Each slider's stops: the values that were run, and evenly between them."""
+    sampled, out = model.attrs.get("family", {}).get("parameters", {}), []
+    for name, values in sampled.items():
+        known = np.unique(values)
+        most = int(np.clip(_MOST_PREDICTIONS ** (1 / len(sampled)) + 1e-9, 2, _MOST_STOPS))
+        parts = (most - 1) // max(len(known) - 1, 1)
+        places = np.arange((len(known) - 1) * parts + 1) / max(parts, 1)
+        stops = np.interp(places, range(len(known)), known) if parts else spread(known, most)
+        out.append({"name": name, "stops": stops.tolist()})
+    return out
+
+
+def _prediction(
+    model: Model, parameters: list[Json], film: list[xr.Dataset], room: int
+) -> Json | None:
+    """The coefficients at every setting of the sliders, and the modes at the pixels."""
+    settings = list(itertools.product(*[own["stops"] for own in parameters]))
+    if not (isinstance(model, Family) and "pixels" in film[0]) or len(settings) > _MOST_PREDICTIONS:
+        return None
+    times, names = spread(model._shared_times(), _PREDICTED_FRAMES), list(model.parameters)
+    weights = [model._prediction(dict(zip(names, at)), times).weights for at in settings]
+    modes = [_modes_at(model, plane["pixels"].values.ravel().clip(0)) for plane in film]
+    steps = abs(np.concatenate(modes)).max(0).clip(1e-30) / 32767
+    rows = np.arange(len(times))
+    out = _moments(weights[0], _since(weights[0], model.coefficients), rows) | {
+        "rank": model.rank,
+        "coefficients": _packed(np.array([own.values for own in weights]) * steps, "float32"),
+        "modes": [_packed(np.rint(own / steps), "int16") for own in modes],
+    }
+    return out if len(json.dumps(out)) <= room else None
+
+
+def _modes_at(model: Model, points: np.ndarray) -> np.ndarray:
+    """(points, n), read a chunk at a time."""
+    modes = model.modes.data
+    places = np.unravel_index(points, modes.shape[1:])
+    return np.nan_to_num(modes.vindex[(slice(None), *places)].compute()).astype(float)

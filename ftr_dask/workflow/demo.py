@@ -1,0 +1,108 @@
+"""The demo: fit a flame, give the paper's comparison on it, and predict it from other runs."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask import cases, progress
+from ftr_dask.cluster.connect import connected
+from ftr_dask.cluster.settings import ClusterSettings
+from ftr_dask.engine.tasks import computed, run
+from ftr_dask.fitting.api import fit
+from ftr_dask.model.model import Model
+from ftr_dask.predict.api import fit_parametric
+from ftr_dask.predict.family import load
+from ftr_dask.predict.schemes import run_weights
+from ftr_dask.report.page import report_output, write_report
+from ftr_dask.sources.snapshots import open_snapshots
+from ftr_dask.store.model_store import model_output
+from ftr_dask.store.outputs import Output, local_path
+
+SPEED, OTHER_SPEEDS = 0.2, [0.14, 0.18, 0.22, 0.26]
+_SHAPE = {"points": 256, "snapshots": 48}
+_FIT: dict[str, Any] = {"rank": 10, "periodic": {"x": 1, "y": 1}}
+_PAPERS: dict[str, Any] = {"method": "distance", "norm": "spectral", "threshold": 0.14}
+_FAMILY_SWEEPS = 12
+
+
+class Places(NamedTuple):
+    model: str
+    report: str
+    family: str
+    family_report: str
+
+
+class PapersComparison(NamedTuple):
+    """Errors of the distance method at rank 10, in the spectral norm."""
+
+    error: float
+    pod_error: float
+    front_error: float
+
+
+class UnseenRun(NamedTuple):
+    """Relative Frobenius errors: of the family's prediction, and of a spline through its runs."""
+
+    error: float
+    spline_error: float
+
+
+@dataclass(frozen=True)
+class Demo:
+    model: Model
+    paper: PapersComparison
+    unseen: UnseenRun
+    places: Places
+
+
+def demo(folder: str, cluster: ClusterSettings) -> Demo:
+    """Write the runs, two models and their reports to `folder`. Runs that are there are reused."""
+    names = ("flame.zarr", "report.html", "family.zarr", "family.html")
+    places = Places(*[str(Path(folder) / name) for name in names])
+    for path, output in zip(places, [model_output, report_output] * 2):
+        output(path, True).check()
+    paths = [
+        local_path(folder, "demo") / "runs" / f"speed_{s:g}.nc" for s in (SPEED, *OTHER_SPEEDS)
+    ]
+    with connected(cluster):
+        run("Simulating five flames", partial(_simulate, _SHAPE, paths), len(paths))
+        q, *others = map(open_snapshots, paths)
+        with progress.stage("Fitting one of them"):
+            model = fit(q, validate=True, store=places.model, overwrite=True, **_FIT)
+            progress.note(f"error {model.errors['ftr'].values[-1]:.2e} at rank {model.rank}")
+        with progress.stage("The paper's method"):
+            errors = fit(q, scratch=folder, **_FIT, **_PAPERS).errors.isel(rank=-1)
+        with progress.stage("Fitting the other four"):
+            options = _FIT | {"sweeps": _FAMILY_SWEEPS, "store": places.family, "overwrite": True}
+            family = fit_parametric(others, {"speed": OTHER_SPEEDS}, **options)
+        weights = run_weights(np.array(OTHER_SPEEDS)[:, None], np.array([SPEED]), "cubic")
+        spline = xr.concat(others, "run").dot(xr.DataArray(weights, dims="run"))
+        unseen = UnseenRun(_error(family.predict({"speed": SPEED}), q), _error(spline, q))
+        pages = [local_path(path, "report") for path in (places.report, places.family_report)]
+        stores = [model._stored.path, family._stored.path]
+        run("Drawing the reports", partial(_report, stores, pages), len(pages))
+    paper = PapersComparison(
+        float(errors["ftr"]), float(errors["pod"]), errors.attrs["front_error"]
+    )
+    return Demo(model, paper, unseen, places)
+
+
+def _simulate(shape: dict[str, int], paths: list[Path], k: int) -> None:
+    if not paths[k].exists():
+        output = Output(paths[k], "run", lambda path: False, False)
+        with output.claimed(), output.draft() as draft:
+            flame = cases.vortex_flame([SPEED, *OTHER_SPEEDS][k], **shape)
+            flame.load(scheduler="sync").to_netcdf(draft, engine="netcdf4")
+
+
+def _report(stores: list[str], pages: list[Path], k: int) -> None:
+    write_report(load(stores[k]), pages[k], overwrite=True)
+
+
+def _error(found: xr.DataArray, q: xr.DataArray) -> float:
+    gaps, values = (found.data - q.data).astype(float), q.data.astype(float)
+    return float(computed(np.sqrt((gaps**2).sum() / (values**2).sum())))
