@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint lowest bench
+.PHONY: demo test lint lowest docs bench
 
 demo: .venv/installed
 	$(BIN)/ftr demo
@@ -20,6 +20,9 @@ lowest:
 	$(PYTHON) scripts/lowest_versions.py > .venv-lowest/pins.txt
 	.venv-lowest/bin/python -m pip install -q --no-compile -r .venv-lowest/pins.txt .
 	scripts/smoke.sh .venv-lowest
+
+docs: .venv/installed-dev
+	$(BIN)/python scripts/api_reference.py docs/api
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ONLY)

@@ -24,8 +24,8 @@ def _on_the_fit(facts: dict[str, Any]) -> str | None:
     if facts["method"] == "distance":
         return f"The distance method {gain} over POD here. Try the default, --method refined."
     return (
-        f"FTR {gain} over POD here, as where no thin front moves far. Try a --threshold or a "
-        "--variable that marks the front, or a higher --rank."
+        f"FTR {gain} over POD here; it needs a thin front that moves many widths. Try a "
+        "--threshold or a --variable that marks such a front, or a higher --rank."
     )
 
 

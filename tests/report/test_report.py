@@ -3,6 +3,8 @@ import shutil
 
 import numpy as np
 import pytest
+import xarray as xr
+from matplotlib import pyplot
 
 import ftr_dask as ftr
 from ftr_dask import cases
@@ -43,3 +45,37 @@ def test_1d_data_gets_space_against_time():
     ].axes[0]
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("x", "time")
     assert panel.collections[0].get_array().shape == (20, 60)
+
+
+def test_the_worst_point_is_numpys(small_chunks):
+    small_chunks(2**13)
+    q = blob().where(blob()["x"] > 0.2)
+    model = ftr.fit(q, rank=2, sweeps=2)
+    gaps, worst = abs(model.reconstruct().load() - q), model.attrs["worst"]
+    assert worst["error"] == pytest.approx(float(gaps.max()))
+    assert float(gaps.sel(worst["at"])) == pytest.approx(worst["error"])
+
+
+def test_noise_is_thinned_to_stay_under_5_mb(tmp_path):
+    noise = np.random.default_rng(0).random((30, 270, 270), "f4")
+    model = ftr.fit(xr.DataArray(noise, dims=("time", "y", "x")), rank=10, method="distance")
+    assert sum(own.nbytes for own in model._stored.film()) > 5e6
+    write_report(model, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_bytes()
+    assert len(page) < 5e6 and b'id="player"' in page
+
+
+def test_plot_and_plot_errors(blob_model):
+    both = ftr.fit(xr.Dataset({"q": blob(), "p": 3 * blob() ** 2}), rank=2, sweeps=2)
+    linear = ftr.pod(blob(), rank=3)
+    for figure, expected in (
+        (blob_model.plot_errors(), blob_model.errors["ftr"]),
+        (both.plot_errors("p"), both.errors["ftr"].sel(variable="p")),
+        (linear.plot_errors(), linear.errors["pod"]),
+    ):
+        np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), expected)
+    assert both.plot("p").axes[0].collections[0].get_array().max() == pytest.approx(3, abs=0.01)
+    assert len(linear.plot().axes[0].lines) == 3
+    with pytest.raises(ftr.InputError, match="Choose from: q, p"):
+        both.plot("r")
+    pyplot.close("all")

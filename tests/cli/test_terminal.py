@@ -1,0 +1,56 @@
+import json
+import shlex
+
+import numpy as np
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import ftr_dask as ftr
+from ftr_dask import progress
+from ftr_dask.cli import main
+from ftr_dask.cli.displays import Bars
+from ftr_dask.workflow import demo
+from tests.helpers import blob, error, ftr_command
+
+
+def test_a_piped_fit_is_short_and_its_next_command_runs(source, tmp_path, monkeypatch):
+    done = ftr_command(
+        "fit", source, "-o", "my model.zarr", "--rank", 2, "--workers", 1, cwd=tmp_path
+    )
+    lines = (done.stderr + done.stdout).splitlines()
+    assert done.returncode == 0 and len(lines) <= 15 and "Sweep" not in done.stderr
+    label, program, *words = shlex.split(lines[-1])
+    monkeypatch.chdir(tmp_path)
+    assert (label, program, CliRunner().invoke(main, words).exit_code) == ("next", "ftr", 0)
+    assert (tmp_path / "my model.html").exists()
+
+
+def test_a_terminal_is_left_with_one_bar_a_stage(capsys):
+    with progress.shown_by(Bars()):
+        model = ftr.fit(blob(), rank=2, sweeps=3)
+    bars = capsys.readouterr().err.splitlines()
+    assert [bar.split()[0] for bar in bars] == ["Reading", "Finding", "Fitting", "Measuring"]
+    assert f"error {model.errors['ftr'].values[-1]:.2e}" in bars[2]
+
+
+def test_advice_comes_only_when_it_is_due(blob_model):
+    noise = xr.DataArray(np.random.default_rng(0).random((8, 50)), dims=("time", "x"))
+    assert "advice" not in repr(blob_model)
+    assert "over POD here" in repr(ftr.fit(noise, rank=2, sweeps=2))
+    assert "times worse than the fitted" in repr(ftr.fit(blob(5), rank=4, validate=True))
+
+
+def test_the_demo_reports_what_its_files_give(tmp_path, monkeypatch):
+    monkeypatch.setattr(demo, "_SHAPE", {"points": 48, "snapshots": 14})
+    result = CliRunner().invoke(main, ["demo", "-o", str(tmp_path), "--json"])
+    assert result.exit_code == 0, result.output
+    facts, q = json.loads(result.stdout), xr.load_dataarray(tmp_path / "runs" / "speed_0.2.nc")
+    family, values = ftr.load(facts["family"]), np.linalg.svd(q.values.reshape(14, -1))[1]
+    assert 0.2 not in family.parameters["speed"]
+    assert facts["unseen_run"]["error"] == pytest.approx(error(family.predict({"speed": 0.2}), q))
+    assert facts["paper"]["pod_error"] == pytest.approx(values[10] / values[0], rel=1e-3)
+    assert facts["error"] == pytest.approx(
+        error(ftr.load(facts["model"]).reconstruct(), q), rel=1e-3
+    )
+    assert (tmp_path / "report.html").exists() and (tmp_path / "family.html").exists()

@@ -1,0 +1,177 @@
+"""The report in headless Chromium."""
+
+import base64
+import io
+import os
+import shutil
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+import xarray as xr
+from PIL import Image
+from selenium import webdriver
+from selenium.webdriver.common.keys import Keys
+from selenium.webdriver.support.ui import Select, WebDriverWait
+
+import ftr_dask as ftr
+from ftr_dask import cases
+from ftr_dask.report import page, write_report
+from tests.helpers import blob, truncated
+from tests.meshes import series, simplices, write_xdmf
+
+FLAGS = ["headless", "disable-gpu", "no-first-run", "disable-background-networking"]
+FLAGS += ["disable-component-update", "disable-sync", "window-size=1200,1000"]
+FIELD = matplotlib.colormaps["cividis"](np.linspace(0, 1, 256), bytes=True)[:, :3].astype(int)
+PIXELS = """const [id, places] = arguments, canvas = document.getElementById(id);
+const {width, height} = canvas, copy = new OffscreenCanvas(width, height).getContext("2d");
+copy.drawImage(canvas, 0, 0);
+const all = copy.getImageData(0, 0, width, height).data;
+return places.map(([x, y]) => 4 * (Math.floor((1 - y) * height) * width + Math.floor(x * width)))
+             .map(k => [...all.subarray(k, k + 3)]);"""
+
+
+class Page:
+    def __init__(self, driver, path):
+        self.driver, self.path = driver, path
+
+    def __getitem__(self, name):
+        return self.driver.find_element("css selector", name)
+
+    def show(self, model):
+        write_report(model, self.path)
+        self.driver.get(self.path.as_uri())
+        WebDriverWait(self.driver, 30, 0.05).until(lambda _: self["#player"].is_displayed())
+
+    def picture(self, panel):
+        return self.driver.execute_script("return arguments[0].toDataURL()", self[f"#{panel}"])
+
+    def shares(self, panel, places):
+        """Read back from the colours: 0 to 1 over the data's range."""
+        colours = np.array(self.driver.execute_script(PIXELS, panel, places.tolist()))
+        return abs(colours[:, None] - FIELD).sum(-1).argmin(1) / 255
+
+    def on_nodes(self, panel, shape):
+        y, x = np.meshgrid(*[(np.arange(n) + 0.5) / n for n in shape], indexing="ij")
+        return self.shares(panel, np.stack([x, y], -1).reshape(-1, 2)).reshape(shape)
+
+
+@pytest.fixture(scope="module")
+def driver():
+    browser, program = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (browser and program):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "install chromium and chromium-driver"
+        )
+    options = webdriver.ChromeOptions()
+    options.binary_location = browser
+    for flag in FLAGS + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(program)) as running:
+        yield running
+
+
+@pytest.fixture
+def tab(driver, tmp_path):
+    yield Page(driver, tmp_path / "report.html")
+    assert driver.get_log("browser") == []
+
+
+@pytest.fixture
+def without_stills(monkeypatch):
+    """They take most of a report's time."""
+    Image.new("L", (1, 1)).save(dot := io.BytesIO(), "png")
+    monkeypatch.setattr(page, "_png", lambda figure: base64.b64encode(dot.getvalue()).decode())
+
+
+def test_keys_and_play_move_through_the_true_values(tab, blob_model):
+    tab.show(blob_model)
+    q, panels = blob().values, ("data", "ftr", "pod", "ftr_error", "pod_error")
+    tab["#magnify"].send_keys(Keys.SPACE)
+    before = [*map(tab.picture, panels)]
+    tab["#time"].send_keys(Keys.HOME, Keys.RIGHT, Keys.RIGHT)
+    assert tab["#time + output"].text == "time = 0.1538"
+    assert all(old != tab.picture(panel) for old, panel in zip(before, panels))
+    ours, linear = blob_model.reconstruct().values[2], truncated(q, 4)[2]
+    for panel, values in (("data", q[2]), ("ftr", ours), ("pod", linear)):
+        within = (values > 0) & (values < 1)
+        assert abs(tab.on_nodes(panel, (30, 36)) - values)[within].max() < 0.02
+    tab["#play"].send_keys(Keys.ENTER)
+    WebDriverWait(tab.driver, 10).until(lambda _: tab["#time"].get_property("value") != "2")
+    tab["#play"].click()
+    assert tab["#play"].text == "Play"
+
+    command = tab.driver.execute_cdp_cmd
+    phone = {"width": 340, "height": 700, "deviceScaleFactor": 1, "mobile": False}
+    command("Emulation.setDeviceMetricsOverride", phone)
+    assert tab["html"].get_property("scrollWidth") <= 340
+    command("Emulation.clearDeviceMetricsOverride", {})
+    command("Emulation.setScriptExecutionDisabled", {"value": True})
+    tab.driver.refresh()
+    assert not tab["#player"].is_displayed() and tab["img"].get_property("naturalWidth") > 1000
+    command("Emulation.setScriptExecutionDisabled", {"value": False})
+
+
+def test_planes_and_variables_whose_names_stay_text(tab, without_stills):
+    name, q = "</script><img src=x>$", cases.merging_spheres(20, 5, 0.05)["q"].load()
+    tab.show(ftr.fit(xr.Dataset({"q": q, name: 1 - q}).rename(z="<i>"), rank=2, sweeps=2))
+    planes, seen = Select(tab["#plane"]), set()
+    assert sorted(option.text.split()[0] for option in planes.options) == ["<i>", "x", "y"]
+    for k in range(3):
+        planes.select_by_index(k)
+        seen.add(tab.picture("data"))
+    first = tab.on_nodes("data", (20, 20))
+    Select(tab["#variable"]).select_by_visible_text(name)
+    np.testing.assert_allclose(tab.on_nodes("data", (20, 20)), 1 - first, atol=0.02)
+    assert len(seen) > 1 and first.min() < 0.3
+
+
+def test_a_mesh_is_drawn_by_its_cells(tab, without_stills, tmp_path):
+    mesh = simplices(2, 300)
+    q = ftr.open_snapshots(write_xdmf(tmp_path, mesh, "cell"))
+    tab.show(ftr.fit(q, rank=2, sweeps=2))
+    edged = tab.picture("data")
+    tab["#edges"].click()
+    tab["#time"].send_keys(Keys.END)
+    centres = np.asarray(mesh.cell_centers().points)
+    expected = (series(centres)[-1] - q.values.min()) / np.ptp(q.values)
+    assert np.mean(abs(tab.shares("data", centres[:, :2]) - expected) < 0.02) > 0.97
+    assert tab.picture("data") != edged
+
+
+def test_a_familys_sliders_show_its_runs_and_its_predictions(tab, without_stills):
+    def run(shift, width):
+        t, y, x = np.ix_(np.linspace(0, 1, 6), np.linspace(0, 1, 9), np.linspace(0, 1, 24))
+        values = (1 + np.tanh((x - 0.2 - shift * t - 0.1 * y) / width)) / 2
+        return xr.DataArray(values, {"time": t.ravel(), "y": y.ravel(), "x": x.ravel()})
+
+    values = {"shift": [0.2, 0.2, 0.5, 0.5], "width": [0.05, 0.1, 0.05, 0.1]}
+    family = ftr.fit_parametric([*map(run, *values.values())], values, rank=3, sweeps=4)
+    tab.show(family)
+    shift, width = tab.driver.find_elements("class name", "parameter")
+    tab["#time"].send_keys(Keys.END)
+    shift.send_keys(Keys.END)
+    assert Select(tab["#run"]).first_selected_option.text == "3"
+    np.testing.assert_allclose(tab.on_nodes("data", (9, 24)), run(0.5, 0.05)[-1], atol=0.02)
+    shift.send_keys(*[Keys.LEFT] * 5)
+    width.send_keys(*[Keys.RIGHT] * 3)
+    assert [own.get_attribute("aria-valuetext") for own in (shift, width)] == ["0.4", "0.06"]
+    expected = family.predict({"shift": 0.4, "width": 0.06})[-1]
+    np.testing.assert_allclose(tab.on_nodes("ftr", (9, 24)), expected, atol=0.02)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_model_with_no_film_moves_through_its_stills(version, tab, without_stills):
+    tab.show(ftr.load(Path(__file__).parents[1] / "data" / f"format_{version}.zarr"))
+    before = tab.picture("data")
+    tab["#time"].send_keys(Keys.HOME)
+    assert tab.picture("data") != before
+
+
+def test_a_line_is_drawn_as_a_curve(tab, without_stills):
+    tab.show(ftr.fit(cases.advection_1d(60, 20)["q"], rank=2, method="distance"))
+    before = tab.picture("pod")
+    tab["#time"].send_keys(Keys.LEFT)
+    assert tab.picture("pod") != before and tab["#extent"].text == "x from 0 to 1 runs across"

@@ -1,0 +1,46 @@
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ftr_dask
+import ftr_dask.cases
+import ftr_dask.report
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_tutorial_runs_and_its_results_hold(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    names, text = {}, (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        else:
+            subprocess.run(["sh", "-ec", code], check=True, timeout=240)
+    assert names["errors"][0] < names["errors"][1]
+    assert abs(names["kept"] - names["truth"]).max() <= 0.01
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_all_that_the_reference_lists_has_a_docstring():
+    modules = (ftr_dask, ftr_dask.cases, ftr_dask.report)
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    public += [item for name, item in inspect.getmembers(ftr_dask.Family) if name[0] != "_"]
+    assert [item for item in public if not item.__doc__] == []
