@@ -16,7 +16,7 @@ from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.mesh.cells import Cells
 from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.settings import OUR_MARK
-from ftr_dask.store.zarr_writing import plain, write_zarr
+from ftr_dask.store.zarr_writing import add_groups, plain, write_zarr
 
 FORMAT_VERSION = 2
 _OURS = ["modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set"]
@@ -97,11 +97,11 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
         attrs["mesh_location"] = mesh.location
     marks = {"format_version": version, OUR_MARK: __version__, "names": names}
     write_zarr(xr.Dataset(arrays, coords, plain(marks | attrs)), path, compute=False)
+    diagnostics = {}
     for variable, group in zip(content.variables, groups):
-        diagnostics = variable.diagnostics.assign_attrs(planes=len(variable.film))
-        write_zarr(diagnostics, path, group=group, mode="a")
-        for k, plane in enumerate(variable.film):
-            write_zarr(plane, path, group=f"{group}/film_{k}", mode="a")
+        diagnostics[group] = variable.diagnostics.assign_attrs(planes=len(variable.film))
+        diagnostics |= {f"{group}/film_{k}": plane for k, plane in enumerate(variable.film)}
+    add_groups(diagnostics, path)
     if mesh:
         mesh.ask(partial(_write_mesh, path, names["mesh"]))
     weights = str(path / names["weights"]) if "weights" in attrs else None

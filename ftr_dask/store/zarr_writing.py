@@ -56,9 +56,28 @@ def marked_attrs(path: Path) -> dict[str, Any]:
 def write_zarr(dataset: xr.Dataset, path: Path, **options: Any) -> None:
     """Write a dataset so that a lost or damaged chunk cannot pass for data."""
     for variable in dataset.variables.values():
-        variable.encoding["compressors"] = _FOR_BYTES if variable.dtype == np.uint8 else _CODECS
+        variable.encoding["compressors"] = _CODECS
     with quiet():
         dataset.to_zarr(path, zarr_format=3, consolidated=True, write_empty_chunks=True, **options)
+
+
+def add_groups(groups: dict[str, xr.Dataset], path: Path) -> None:
+    """Add datasets of plain numbers to a store, in a fraction of the time that xarray takes."""
+    with quiet():
+        root = zarr.open_group(path, mode="r+", use_consolidated=False)
+        for name, dataset in groups.items():
+            group = root.create_group(name, attributes=plain(dataset.attrs))
+            for key, variable in dataset.variables.items():
+                group.create_array(
+                    str(key),
+                    data=variable.values,
+                    chunks=tuple(max(n, 1) for n in variable.shape),
+                    compressors=_FOR_BYTES if variable.dtype == np.uint8 else _CODECS,
+                    attributes=plain(variable.attrs),
+                    dimension_names=[*map(str, variable.dims)],
+                    config={"write_empty_chunks": True},
+                )
+        zarr.consolidate_metadata(path)
 
 
 def write_chunk(array: str, box: tuple[slice, ...], values: np.ndarray) -> None:
