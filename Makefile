@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint lowest docs bench
+.PHONY: demo test test-clusters lint lowest docs bench
 
 demo: .venv/installed
 	$(BIN)/ftr demo
 
+# Many tests start processes, which bytecode speeds up.
+PYTEST := $(BIN)/python -m compileall -q ftr_dask && $(BIN)/pytest -q -n 2 --dist loadfile
+
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(PYTEST) -m 'not clusters'
+
+test-clusters: .venv/installed-dev
+	$(PYTEST) -m clusters
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -25,6 +31,7 @@ docs: .venv/installed-dev
 	$(BIN)/python scripts/api_reference.py docs/api
 
 bench: .venv/installed-bench
+	$(BIN)/python -m compileall -q ftr_dask
 	$(BIN)/python -m benchmarks $(ONLY)
 
 $(BIN)/python:

@@ -50,7 +50,7 @@ def _row(name, q, rank, fitted_target, projected_target):
     return name, rank, *fitted, f"{pod:.2e}", _against(refined, projected_target)
 
 
-def _rows(disc, flame):
+def _rows(disc, flame, vortex):
     for name, variable, *rest in PUBLIC:
         if (DATA / f"{name}.nc").exists():
             yield _row(name, ftr.open_snapshots(DATA / f"{name}.nc", variable).load(), *rest)
@@ -59,16 +59,21 @@ def _rows(disc, flame):
     yield _row(
         "stand-in flame", flame, 10, float(ftr.pod(flame, rank=10).errors["pod"][-1]) / 10, None
     )
+    yield _row("vortex flame", vortex, 10, None, None)
 
 
-def _others(disc, flame):
+def _others(disc, flame, vortex):
     between = disc[1:-1:2]
     errors = [
         _error(fit(disc[::2], rank=10).reconstruct(times=between["time"]), between)
         for fit in (ftr.pod, ftr.fit)
     ]
     yield "disc, refined, interpolated to the odd times", *errors
-    for name, q, threshold in (("disc", disc, None), ("stand-in flame at 0.14", flame, 0.14)):
+    for name, q, threshold in (
+        ("disc", disc, None),
+        ("stand-in flame at 0.14", flame, 0.14),
+        ("vortex flame at 0.14", vortex, 0.14),
+    ):
         found = ftr.fit(q, rank=10, method="distance", norm="spectral", threshold=threshold).errors
         label = f"{name}, distance, spectral norm (Δf {found.attrs['front_error']:.1e})"
         yield label, float(found["pod"][-1]), float(found["ftr"][-1])
@@ -95,10 +100,11 @@ def run(folder):
         cases.moving_disc()["q"].load(),
         ftr.open_snapshots(cases.flame(folder / "flame")).load(),
     )
+    vortex = cases.vortex_flame()["fuel"].load()
     header = ["data", "rank", "POD", "distance", "refined", "POD, projected", "refined, projected"]
-    table("Relative Frobenius errors", header, _rows(disc, flame))
+    table("Relative Frobenius errors", header, _rows(disc, flame, vortex))
     rows = (
         (name, f"{pod:.2e}", f"{ours:.2e}", f"{pod / ours:.2g}")
-        for name, pod, ours in _others(disc, flame)
+        for name, pod, ours in _others(disc, flame, vortex)
     )
     table("At rank 10", ["case", "POD", "FTR", "POD / FTR"], rows)

@@ -1,5 +1,6 @@
 """Whole fits against the baseline script and the first release, and `pod` against xeofs."""
 
+import compileall
 import shutil
 import subprocess
 import time
@@ -20,6 +21,7 @@ def _released(folder):
     (place := folder / RELEASE).mkdir()
     command = ["git", "-C", Path(__file__).parents[1], "archive", RELEASE, "ftr_dask"]
     subprocess.run(["tar", "-xC", place], input=subprocess.check_output(command), check=True)
+    compileall.compile_dir(place, quiet=1)
     warm_up(folder, place)
     shutil.rmtree(folder / "warm.zarr")
     return place

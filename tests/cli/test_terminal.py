@@ -43,6 +43,8 @@ def test_advice_comes_only_when_it_is_due(blob_model):
 
 def test_the_demo_reports_what_its_files_give(tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "_SHAPE", {"points": 48, "snapshots": 14})
+    monkeypatch.setitem(demo._FIT, "sweeps", 3)
+    monkeypatch.setattr(demo, "_FAMILY_SWEEPS", 3)
     result = CliRunner().invoke(main, ["demo", "-o", str(tmp_path), "--json"])
     assert result.exit_code == 0, result.output
     facts, q = json.loads(result.stdout), xr.load_dataarray(tmp_path / "runs" / "speed_0.2.nc")

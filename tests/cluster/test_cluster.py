@@ -19,6 +19,8 @@ from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.watch import checked_workers, wait_for_a_worker
 from tests.helpers import blob, ftr_command, passes_shown_by
 
+pytestmark = pytest.mark.clusters
+
 
 @pytest.mark.parametrize("svd", ["exact", "randomized"])
 def test_worker_processes_agree_with_threads(client, svd, source, small_chunks):

@@ -14,6 +14,8 @@ from ftr_dask.cluster.supply import Supply
 from ftr_dask.engine.build import ForBuild
 from tests.helpers import blob, during
 
+pytestmark = pytest.mark.clusters
+
 
 @pytest.fixture
 def lone_worker():

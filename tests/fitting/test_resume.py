@@ -140,6 +140,7 @@ def test_a_folder_that_is_not_ours_is_not_used_as_scratch(source):
     assert sorted(p.name for p in source.parent.iterdir()) == ["m.zarr", "m.zarr.scratch", "run.nc"]
 
 
+@pytest.mark.clusters
 @pytest.mark.parametrize("stop", ["SIGKILL", "SIGTERM", "SIGINT"])
 def test_the_whole_process_is_stopped_and_run_again(stop, tmp_path, small_chunks):
     small_chunks(2**20)
