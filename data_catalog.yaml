@@ -11,9 +11,15 @@ datasets:
     parameters: {nx: 100, ny: 101, snapshots: 60}
 
   flame:
-    description: A stand-in for the paper's hydrogen flame, a kernel hit by a vortex pair
+    description: A slow, broad flame kernel, hit by a vortex pair
     case: flame
     parameters: {points: 256, snapshots: 40}
+    periodic: {x: 1, y: 1}
+
+  vortex_flame:
+    description: The demo's thin flame, a stand-in for the paper's hydrogen flame
+    case: vortex_flame
+    parameters: {speed: 0.2}
     periodic: {x: 1, y: 1}
 
   merging_spheres:

@@ -1,4 +1,4 @@
-# The stand-in flame with the paper's method and settings. 'ftr demo' refines it instead.
+# The slow, broad flame with the paper's method and settings.
 version: 1
 catalog: ../data_catalog.yaml
 dataset: flame
