@@ -58,7 +58,11 @@ fitting = Flags(
     ("method", ["refined", "distance"], "distance is the paper's. [default: refined]"),
     ("weights", ["volume"], "Count each point by its size. [default: all alike]"),
     ("lead", "NAME", "The variable whose contour starts the fit. [default: the first]"),
-    ("sweeps", "N", "The most sweeps of refinement; a large grid adds a pilot. [default: 10 to 40]"),
+    (
+        "sweeps",
+        "N",
+        "The most sweeps of refinement; a large grid adds a pilot. [default: 10 to 40]",
+    ),
     ("validate", bool, "Also predict held-out times, or runs, by a fit without them."),
     ("svd", ["auto", "randomized", "exact"], "[default: auto]"),
     ("norm", ["frobenius", "spectral"], "The norm of the errors. [default: frobenius]"),

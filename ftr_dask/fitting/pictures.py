@@ -155,12 +155,13 @@ def _take(wanted: _Wanted, slab: int) -> list[_Slab]:
     taken: list[dict[str, np.ndarray]] = []
     for shown, points in wanted.shots:
         columns = points[slice(*points.searchsorted(edges))] - edges[0]
-        own, phi = values[:, columns].astype(float), shown.coefficients @ modes[:, columns]
+        own, basis = (part.take(columns, 1).astype(float) for part in (values, modes))
+        phi = shown.coefficients @ basis
         data = own[shown.rows]
         pod = shown.pod_vectors[wanted.variable] @ (wanted.pod_vectors.T @ own)
         arrays = {"data": data, "ftr_error": wanted.front(phi) - data, "pod_error": pod - data}
         if not taken:
-            arrays["modes"] = modes[:_MODES, columns]
+            arrays["modes"] = basis[:_MODES]
             sampled = q.spread(wanted.phi.read(slab), slab)[:, columns] if wanted.phi else phi
         taken.append({name: array.astype(q.dtype) for name, array in arrays.items()})
     return [_Slab(taken, sampled, worst)]

@@ -20,10 +20,8 @@ from ftr_dask.messages import log
 
 CLEAR_WIN = 0.5  # of POD's error; a refined model that does no better also sets out from POD
 _MORE_PILOT_SWEEPS, _PILOT_STEPS, _MARCHING_STEPS = 4, 3, 10
-_NEAR_PILOT, _WORTH_A_SWEEP = (
-    1.15,
-    0.05,
-)  # of the pilot's error before its further sweeps; of the last
+_NEAR_PILOT = 1.25  # times the pilot's error before its further sweeps
+_WORTH_A_SWEEP = 0.05  # of the last error
 
 
 def refine(model: Fitted, problem: Problem) -> Fitted:

@@ -132,6 +132,37 @@ def _truncations(
                     write(out, (t * rank + k) * WIDTH, read(out, (t * rank + k) * WIDTH) + found)
 
 
+def worst_snapshot(q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front) -> int:
+    """The row that holds the largest |q − f(φ_n)|, for the arrays of `truncation_misfits`."""
+    whole, out = q.shape[1] // WIDTH * WIDTH, np.zeros((len(q), WIDTH))
+    a = np.ascontiguousarray(coefficients, float)
+    _largest(*map(np.ascontiguousarray, (q, modes)), a, _for_lanes(front.table), out)
+    rest = (q[:, whole:] - front(a @ modes[:, whole:])) ** 2
+    return int(np.hstack([out, rest]).max(1).argmax())
+
+
+@kernel()
+def _largest(
+    q: np.ndarray, modes: np.ndarray, a: np.ndarray, table: Table, out: np.ndarray
+) -> None:
+    (times, points), rank = q.shape, len(modes)
+    near = np.empty((_STRETCH, rank))
+    for stretch in range(0, points // WIDTH * WIDTH, _STRETCH):
+        length = min(_STRETCH, points // WIDTH * WIDTH - stretch)
+        for k in range(rank):
+            for p in range(0, length, WIDTH):
+                write(near, p * rank + k * WIDTH, read(modes, k * points + stretch + p))
+        for t in range(times):
+            found = read(out, t * WIDTH)
+            for p in range(0, length, WIDTH):
+                phi = spread(0.0)
+                for k in range(rank):
+                    phi += a[uint64(t), uint64(k)] * read(near, p * rank + k * WIDTH)
+                data = read(q, t * points + stretch + p)
+                found = most(found, _squares_at(data, spread(1.0), phi, table))
+            write(out, t * WIDTH, found)
+
+
 def linear_misfits(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Σ_x w (q − fitted)², Σ_x w q², and the least and greatest of `fitted`, as (4, times)."""
     out = np.zeros((4, len(q)))
