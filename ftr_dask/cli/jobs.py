@@ -2,6 +2,9 @@
 
 import json
 import shlex
+import shutil
+import sys
+import textwrap
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -91,4 +94,18 @@ def _show_all(parts: list[_Part], as_json: bool) -> None:
 def show(title: str, facts: dict[str, Any], lines: dict[str, str], as_json: bool) -> None:
     from ftr_dask.model.summary import as_text
 
+    if sys.stdout.isatty():
+        lines = _wrapped(lines, shutil.get_terminal_size().columns)
     print(json.dumps(facts) if as_json else printable(as_text(title, lines)))
+
+
+def _wrapped(lines: dict[str, str], columns: int) -> dict[str, str]:
+    """Each within its column, but for the command, which is there to be copied."""
+    indent = 4 + max(map(len, lines), default=0)
+    wrapper = textwrap.TextWrapper(
+        max(columns - indent, 30), break_long_words=False, break_on_hyphens=False
+    )
+    return {
+        key: text if key == "next" else f"\n{'':{indent}}".join(wrapper.wrap(text))
+        for key, text in lines.items()
+    }
