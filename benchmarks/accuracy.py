@@ -57,7 +57,7 @@ def _rows(disc, flame, vortex):
     yield _row("moving disc", disc, 3, 1.4e-2, 6.4e-2)
     yield _row("moving disc", disc, 10, 6.1e-4, 9.7e-3)
     yield _row(
-        "stand-in flame", flame, 10, float(ftr.pod(flame, rank=10).errors["pod"][-1]) / 10, None
+        "broad flame", flame, 10, float(ftr.pod(flame, rank=10).errors["pod"][-1]) / 10, None
     )
     yield _row("vortex flame", vortex, 10, None, None)
 
@@ -71,7 +71,7 @@ def _others(disc, flame, vortex):
     yield "disc, refined, interpolated to the odd times", *errors
     for name, q, threshold in (
         ("disc", disc, None),
-        ("stand-in flame at 0.14", flame, 0.14),
+        ("broad flame at 0.14", flame, 0.14),
         ("vortex flame at 0.14", vortex, 0.14),
     ):
         found = ftr.fit(q, rank=10, method="distance", norm="spectral", threshold=threshold).errors
