@@ -24,17 +24,20 @@ def _worst(facts: dict[str, Any], units: object) -> Headline:
     if "worst" not in facts:
         return Headline("Worst point", "not measured", "To measure it, fit the model again.")
     error, (low, high) = facts["worst"]["error"], facts["data_range"]
-    at = listing(
-        f"run {v + 1}"
-        if name == RUN
-        else f"{name}={v:.4g}"
-        if isinstance(v, float)
-        else f"{name}={v}"
-        for name, v in facts["worst"]["at"].items()
-    )
+    at = listing(_coordinate(name, value) for name, value in facts["worst"]["at"].items())
     figure = f"{error:.3g}" + (f" {units}" if units not in (None, "", "1") else "")
     return Headline(
         "Worst point", figure, f"{100 * error / (high - low):.3g}% of the data's range, at {at}."
+    )
+
+
+def _coordinate(name: str, value: Any) -> str:
+    if name == RUN:
+        return f"run {value + 1}"
+    return (
+        f"{name}={value:.{4 if abs(value) < 100 else 8}g}"
+        if isinstance(value, float)
+        else f"{name}={value}"
     )
 
 

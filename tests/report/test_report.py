@@ -8,6 +8,7 @@ from matplotlib import pyplot
 
 import ftr_dask as ftr
 from ftr_dask import cases
+from ftr_dask.model.plots.labels import moment
 from ftr_dask.report import figures, write_report
 from tests.helpers import blob, truncated
 
@@ -79,3 +80,8 @@ def test_plot_and_plot_errors(blob_model):
     with pytest.raises(ftr.InputError, match="Choose from: q, p"):
         both.plot("r")
     pyplot.close("all")
+
+
+def test_late_times_keep_the_digits_that_tell_them_apart():
+    model = ftr.fit(blob(5).assign_coords(time=5000 + np.arange(5) / 8), rank=2, method="distance")
+    assert moment(model, 1) == "time = 5000.125"

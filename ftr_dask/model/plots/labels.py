@@ -51,8 +51,11 @@ def position(array: xr.DataArray, dim: object, index: int) -> str:
     """Name one place along a dimension."""
     if dim not in array.coords:
         return f"{literal(dim)} index {index}"
-    value = array[dim].values[index]
-    text = f"{value:.4g}" if isinstance(value, np.floating) else clock.text(value)
+    values = array[dim].values
+    text = clock.text(values[index])
+    if values.dtype.kind == "f":  # with more digits where all have the same first ones
+        offset = np.fmax(abs(values).max() / (np.ptp(values) or np.inf), 1)
+        text = f"{values[index]:.{4 + int(np.log10(offset))}g}"
     return f"{literal(dim)} = {literal(text)}"
 
 
