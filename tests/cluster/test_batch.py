@@ -19,6 +19,8 @@ from ftr_dask.messages import log
 from tests.cluster.stand_in_queue import StandInQueue
 from tests.helpers import during
 
+pytestmark = pytest.mark.clusters
+
 
 @pytest.fixture(autouse=True)
 def loaded():
@@ -157,8 +159,6 @@ def test_ctrl_c_still_interrupts_once_dask_jobqueue_is_loaded():
     program = """
 import signal
 from ftr_dask.cluster.batch_setup import _jobqueue
-
-pytestmark = pytest.mark.clusters
 _jobqueue("slurm")
 signal.raise_signal(signal.SIGINT)"""
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
