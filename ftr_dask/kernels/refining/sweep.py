@@ -170,17 +170,18 @@ def unpack(packed: np.ndarray, rank: int) -> np.ndarray:
 
 
 def _order(points: int, row: int) -> np.ndarray:
-    """The points in groups of eight, with −1 for none. A march takes eight stretches abreast."""
-    groups = -(-points // WIDTH)
+    """The points in groups of eight, with −1 for none.
+
+    A march takes eight adjacent rows abreast: they are loud at the same times. What is left over
+    goes in eight stretches.
+    """
+    order = np.arange(-(-points // WIDTH) * WIDTH)
+    order[points:] = -1
     if not row:
-        order = np.arange(groups * WIDTH).reshape(-1, WIDTH)
-    else:
-        # Stretches of whole rows keep the eight near each other, and so loud at the same times.
-        whole = -(-groups // row) * row
-        order = (
-            np.arange(WIDTH * (whole if 4 * whole <= 5 * groups else groups)).reshape(WIDTH, -1).T
-        )
-    return np.ascontiguousarray(np.where(order < points, order, -1))
+        return order.reshape(-1, WIDTH)
+    whole, rest = np.split(order, [points // (WIDTH * row) * WIDTH * row])
+    abreast = whole.reshape(-1, WIDTH, row).mT.reshape(-1, WIDTH), rest.reshape(WIDTH, -1).T
+    return np.ascontiguousarray(np.concatenate(abreast))
 
 
 @helper
