@@ -12,6 +12,8 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.svd import Spectrum, exact, project, root_weights, weighed
 
+_WELL_POSED = 1e-6  # down to this singular value, a float64 mix of the rows is exact in float32
+
 
 @dataclass(frozen=True)
 class Factors:
@@ -83,7 +85,11 @@ def orthonormalised(factors: Factors, seed: int, folder: Folder) -> Factors:
     basis, triangle = np.linalg.qr(factors.coefficients)
     small = replace(factors, mix=triangle @ factors.mix, dtype=np.dtype(float))
     found = folder.remember("spectrum", Spectrum, partial(exact, small, "Modes"))
-    ordered = leading_modes(small, found, factors.height, seed, folder)
+    if factors.dtype == np.float32 and found.values[-1] > _WELL_POSED * found.values[0]:
+        mix = (found.vectors / found.values).T @ small.mix
+        ordered = replace(small, coefficients=found.vectors * found.values, mix=mix)
+    else:
+        ordered = leading_modes(small, found, factors.height, seed, folder)
     return _signed(
         replace(
             ordered,
