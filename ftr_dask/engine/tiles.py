@@ -45,12 +45,12 @@ class SlabMatrix(Protocol):
 
 @dataclass(frozen=True)
 class Tiles:
-    """The files of one array. Each value comes back within `tolerance` times itself."""
+    """The files of one array, whose values are kept with that `rounding`."""
 
     folder: Folder
     layout: Layout
     dtype: np.dtype
-    tolerance: float = 0.0
+    rounding: runs.Rounding = runs.EXACT
 
     def is_made(self, block: int) -> bool:
         """Whether a block and its summary are there."""
@@ -82,7 +82,7 @@ class Tiles:
         with atomic(Path(self._path(block))) as file:
             offsets = [file.seek(_WORD * len(cuts))]
             for start, stop in itertools.pairwise(cuts):
-                piece = runs.pack(values, slice(start, stop), self.tolerance).data
+                piece = runs.pack(values, slice(start, stop), self.rounding).data
                 check = xxhash.xxh3_64_digest(piece)
                 file.writelines([piece, check])
                 content.update(check)

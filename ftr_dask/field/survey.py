@@ -18,6 +18,7 @@ from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.field import Field, Values
 from ftr_dask.field.judging import Counts, blank_of, unsound_snapshots, warn_of_marks
 from ftr_dask.field.origin import Origin
+from ftr_dask.kernels.runs import EXACT, Rounding
 from ftr_dask.kernels.threshold import midway, outlying, sample_stride
 from ftr_dask.messages import InputError
 
@@ -46,9 +47,16 @@ class Survey:
         return self.points < math.prod(self.field.shape)
 
 
-def survey(field: Field, layout: Layout, scratch: Folder, name: str, staging: Path) -> Survey:
+def survey(
+    field: Field,
+    layout: Layout,
+    scratch: Folder,
+    name: str,
+    staging: Path,
+    rounding: Rounding = EXACT,
+) -> Survey:
     """`copied`; and unless snapshots are `unsound`, refuse the field if it cannot be fitted."""
-    found, counts = copied(field, layout, scratch, name, staging)
+    found, counts = copied(field, layout, scratch, name, staging, rounding)
     found = replace(found, unsound=unsound_snapshots(field, counts))
     _refuse_bad_masks(found, counts)
     if not found.unsound:
@@ -57,7 +65,12 @@ def survey(field: Field, layout: Layout, scratch: Folder, name: str, staging: Pa
 
 
 def copied(
-    field: Field, layout: Layout, scratch: Folder, name: str, staging: Path
+    field: Field,
+    layout: Layout,
+    scratch: Folder,
+    name: str,
+    staging: Path,
+    rounding: Rounding = EXACT,
 ) -> tuple[Survey, Counts]:
     """Copy `field` to tiles, and refuse infinite values.
 
@@ -66,7 +79,8 @@ def copied(
     # Only files can vouch that they are unchanged. Other arrays are read again.
     origin = field.origin
     identity = origin.fingerprint() if origin else uuid.uuid4()
-    tiles = Tiles(scratch.child(name, identity, layout, field.dtype), layout, field.dtype)
+    folder = scratch.child(name, identity, layout, field.dtype, rounding)
+    tiles = Tiles(folder, layout, field.dtype, rounding)
     label = f"Reading {field.name}"
     if origin or field.array.chunks is None:
         # Filled here, where a snapshot that was never written can be told from a dry block.

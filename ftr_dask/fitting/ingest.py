@@ -20,6 +20,7 @@ from ftr_dask.field.survey import Survey, constant_error, resurveyed, survey
 from ftr_dask.fitting.jobs.job import check_counts
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import Workspace
+from ftr_dask.kernels.runs import EXACT, Rounding
 from ftr_dask.messages import InputError, listing, warn
 from ftr_dask.settings import FitSettings
 
@@ -115,7 +116,14 @@ def _sound_surveys(work: Workspace) -> tuple[list[Survey], np.ndarray, Plan]:
     staging.mkdir()
     while True:
         surveys = [
-            survey(field, plan.layout, work.scratch, f"data-{k}-of-{len(kept)}", staging)
+            survey(
+                field,
+                plan.layout,
+                work.scratch,
+                f"data-{k}-of-{len(kept)}",
+                staging,
+                _rounding(field, plan),
+            )
             for k, field in enumerate(job.fields)
         ]
         if not (unsound := [row for data in surveys for row in data.unsound]):
@@ -131,6 +139,16 @@ def _sound_surveys(work: Workspace) -> tuple[list[Survey], np.ndarray, Plan]:
         job = replace(job, fields=[field.only(kept) for field in work.job.fields])
         check_counts(job.field, job.settings, math.prod(job.field.shape))
         plan = job.plan(plan.resources)
+
+
+def _rounding(field: Field, plan: Plan) -> Rounding:
+    """To the spacing of floats at the largest values, which drops the digits of vanishing tails.
+
+    A threshold may lie far out in such a tail, and keeps the digits that it needs.
+    """
+    share, threshold = float(np.finfo(field.dtype).epsneg), plan.settings.threshold
+    step = math.inf if threshold is None else 2**10 * share * abs(threshold)
+    return Rounding(step, share) if plan.rounds else EXACT
 
 
 def _own_level_set(level_set: xr.DataArray, data: Survey, scratch: Folder) -> Survey:

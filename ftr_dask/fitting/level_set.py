@@ -17,10 +17,10 @@ from ftr_dask.field.domains.points import Points
 from ftr_dask.field.survey import Survey
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.kernels.front_fit import bin_sums
+from ftr_dask.kernels.runs import EXACT, Rounding
 from ftr_dask.messages import InputError, log
 
-# Above this size of data, φ is kept to this share of its value: near the front, almost exactly.
-_EXACT_BYTES, _TOLERANCE = 2**26, 2e-4
+_STEP = 2**-11  # of a cell, to which a large fit rounds φ: far below the spacing of any f
 
 
 class Binned(NamedTuple):
@@ -83,9 +83,10 @@ def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> Lev
         return LevelSet(phi, threshold, unit, 2 * max(-low, high), key).sampled(snapshots)
     assert metric is not None
     folder = snapshots.work.scratch.child("second" if earlier else "distance", key)
-    is_large = snapshots.work.plan.data_bytes > _EXACT_BYTES
-    tiles = replace(data.tiles, folder=folder, tolerance=_TOLERANCE * is_large)
-    (unit, frontless), phi = metric.lengths(), replace(snapshots.q, tiles=tiles)
+    unit, frontless = metric.lengths()
+    rounding = Rounding(_STEP * unit) if snapshots.work.plan.rounds else EXACT
+    tiles = replace(data.tiles, folder=folder, rounding=rounding)
+    phi = replace(snapshots.q, tiles=tiles)
     sums = _signed_distances(data, metric, _Keeper(data.tiles, tiles, unit, threshold))
     samples = () if snapshots.domain.weights or earlier else (Binned(sums, threshold),)
     return LevelSet(phi, threshold, unit, 8 * frontless, key, samples).sampled(snapshots)

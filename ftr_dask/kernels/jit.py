@@ -19,6 +19,7 @@ _COMPILING = threading.Lock()
 
 # Unsigned indices skip the check for negative ones, which keeps loops from vectorising.
 uint64: Any = numba.uint64
+int64: Any = numba.int64
 intrinsic: Any = extending.intrinsic  # its own annotation counts the context as an argument
 
 

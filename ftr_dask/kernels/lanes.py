@@ -120,7 +120,7 @@ _define((operator.and_,), _lanewise(_mask, lambda b, x, y: b.and_(x, y)))
 _define((operator.or_,), _lanewise(_mask, lambda b, x, y: b.or_(x, y)))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """Of the element `args[1]` of the contiguous array `args[0]`, taken as flat."""
     assert signature.args[0].layout == "C"
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
@@ -133,7 +133,7 @@ def read(context: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.VectorType(context.get_value_type(array.dtype), WIDTH)
-        pointer = builder.bitcast(_address(context, builder, signature, args), kind.as_pointer())
+        pointer = builder.bitcast(address(context, builder, signature, args), kind.as_pointer())
         found = builder.load(pointer, align=1)
         return found if kind == _DOUBLES else builder.fpext(found, _DOUBLES)
 
@@ -145,8 +145,8 @@ def write(context: Any, array: Any, offset: Any, value: Any) -> Any:
     """The reverse of `read`, for a float64 `array`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(address, _DOUBLES.as_pointer()), align=1)
+        place = address(context, builder, signature, args)
+        builder.store(args[2], builder.bitcast(place, _DOUBLES.as_pointer()), align=1)
 
     return (types.void(array, offset, _lanes), generate) if array.dtype == types.float64 else None
 
@@ -156,7 +156,7 @@ def look_up(context: Any, table: Any, offset: Any, places: Any) -> Any:
     """``table.flat[offset + place]`` for each of the `places`, which are rounded down."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start, found = _address(context, builder, signature, args), _DOUBLES(None)
+        start, found = address(context, builder, signature, args), _DOUBLES(None)
         indices = builder.fptosi(args[2], ir.VectorType(_INDEX, WIDTH))
         for lane in map(_INDEX, range(WIDTH)):
             entry = builder.load(builder.gep(start, [builder.extract_element(indices, lane)]))

@@ -1,105 +1,206 @@
-"""Rows of floats, packed in runs of 32: as one value, as a parabola through three, or in full.
+"""Rows of floats, packed as second differences in runs of 16, each with the bits that it needs.
 
-Away from a front a field is constant, and its distance is smooth. The packed bytes are the number
-of values that each run keeps, and then those values.
+Away from a front a field is constant, and its distance is nearly straight, so most of those
+differences are zero or small. They are taken of whole numbers: of the multiples of a step, or,
+where nothing may be lost, of the floats' own bits. The packed bytes are each row's step, each
+run's width in bits, and then the runs.
 """
+
+import math
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import kernel, uint64
+from ftr_dask.kernels.jit import helper, int64, kernel, uint64
+from ftr_dask.kernels.words import bit_length, load_word, store_word
 
-RUN = 32
-_NODES = (2, 16, 29)  # near Chebyshev's
-_PARABOLAS = np.polyfit(_NODES, np.eye(3), 2).T @ np.arange(RUN) ** np.array([[2], [1], [0]])
+RUN = 16
+_WORD = 8  # bytes; as many follow the last run, so that it can be read by words too
+_WIDEST = 56  # bits that one word holds from any bit of its first byte on
+
+
+class Rounding(NamedTuple):
+    """Values move by at most half of `step`, and by under `share` times their row's largest."""
+
+    step: float = math.inf
+    share: float = math.inf
+
+
+EXACT = Rounding(0.0, 0.0)
 
 
 def _head_bytes(rows: int, width: int) -> int:
-    return -(-rows * -(-width // RUN) // 8) * 8
+    return rows * (_WORD + -(-width // RUN))
 
 
 def most_bytes(rows: int, width: int, itemsize: int) -> int:
     """The size of packed values in which no run can be shortened."""
-    return _head_bytes(rows, width) + rows * width * itemsize
+    return _head_bytes(rows, width) + rows * -(-width // RUN) * RUN * itemsize + _WORD
 
 
-def pack(values: np.ndarray, columns: slice, tolerance: float) -> np.ndarray:
-    """The bytes for some `columns` of contiguous `values`, each within `tolerance` of itself."""
-    rows, width = len(values), columns.stop - columns.start
-    packed, head = (
-        np.empty(most_bytes(rows, width, values.itemsize), np.uint8),
-        _head_bytes(rows, width),
-    )
-    packed[:head] = 0
-    bits, kept = values.view(f"u{values.itemsize}"), packed[head:].view(values.dtype)
-    shapes, limit = _PARABOLAS.astype(values.dtype), values.dtype.type(tolerance)
-    count = _pack(values, bits, columns.start, columns.stop, shapes, limit, packed, kept)
-    return packed[: head + count * values.itemsize]
+class _Format(NamedTuple):
+    """Of floats: the `digits` after the point, the least exponent, NaN, and the whole numbers that
+    stand for `infinity` and for a `missing` value."""
+
+    digits: int
+    exponent: int
+    nan: np.floating
+    infinity: np.signedinteger
+    missing: np.signedinteger
+
+
+@cache
+def _format(dtype: np.dtype) -> _Format:
+    real, whole, info = dtype.type, np.dtype(f"i{dtype.itemsize}").type, np.finfo(dtype)
+    ends = real("inf").view(whole), whole(np.iinfo(whole).min)
+    return _Format(info.nmant, info.minexp, real("nan"), *ends)
+
+
+def pack(values: np.ndarray, columns: slice, rounding: Rounding = EXACT) -> np.ndarray:
+    """The bytes for some `columns` of contiguous `values`."""
+    rows, width, size = len(values), columns.stop - columns.start, values.itemsize
+    packed = np.empty(most_bytes(rows, width, size), np.uint8)
+    line, changes = np.zeros((2, width + RUN + 2), f"i{size}")
+    given = values, values.view(line.dtype), columns.start, width, rounding, _format(values.dtype)
+    return packed[: _pack(*given, line, changes, packed[: _WORD * rows].view(float), packed)]
 
 
 def unpack(packed: np.ndarray, out: np.ndarray, columns: slice) -> None:
     """Fill those `columns` of the contiguous `out`."""
-    kept = packed[_head_bytes(len(out), columns.stop - columns.start) :].view(out.dtype)
-    _unpack(packed, kept, _PARABOLAS.astype(out.dtype), columns.start, columns.stop, out)
+    steps, width = packed[: _WORD * len(out)].view(float), columns.stop - columns.start
+    line = np.empty(width + RUN, f"i{out.itemsize}")
+    wanted = out, out.view(line.dtype), columns.start, width
+    _unpack(packed, steps, _format(out.dtype), line, *wanted)
 
 
-@kernel(finite=False)
+@helper
+def _step(bits: np.ndarray, rounding: Rounding, kind: _Format) -> float:
+    """A power of two to round a row to, or 0 if its multiples would not fit."""
+    whole, top = bits.dtype.type, bits.dtype.type(0)
+    for k in range(uint64(len(bits))):  # the bits of positive floats are in their order
+        size = whole(bits[k] & ~kind.missing)
+        top = max(top, size if size <= kind.infinity else whole(0))
+    if top == kind.infinity:
+        return 0.0
+    ceiling = math.ldexp(1.0, (max(top - 1, 0) >> kind.digits) + kind.exponent)
+    wanted = min(rounding.step, rounding.share * ceiling)
+    if not math.ldexp(1.0, kind.exponent) < wanted < math.ldexp(1.0, -kind.exponent):
+        return 0.0
+    step = math.ldexp(0.5, math.frexp(wanted)[1])
+    return step if ceiling / step <= 2.0 ** (8 * bits.itemsize - 2) else 0.0
+
+
+@kernel(finite=False, exact=True)
 def _pack(
     values: np.ndarray,
     bits: np.ndarray,
     start: int,
-    stop: int,
-    shapes: np.ndarray,
-    tolerance: float,
-    counts: np.ndarray,
-    kept: np.ndarray,
-) -> np.int64:
-    run, size = uint64(0), uint64(0)
-    for row in range(uint64(len(values))):
-        for first in range(start, stop, RUN):
-            at, count = uint64(first), uint64(min(RUN, stop - first))
-            if count == RUN:
-                differences = bits[row, at] ^ bits[row, at]
-                for k in range(uint64(RUN)):
-                    differences |= bits[row, at + k] ^ bits[row, at]
-                if not differences:
-                    count = uint64(1)
-                elif tolerance > 0:
-                    for node in range(3):
-                        kept[size + uint64(node)] = values[row, at + uint64(_NODES[node])]
-                    a, b, c, close = (
-                        kept[size],
-                        kept[size + uint64(1)],
-                        kept[size + uint64(2)],
-                        True,
-                    )
-                    for k in range(uint64(RUN)):
-                        curve = a * shapes[0, k] + b * shapes[1, k] + c * shapes[2, k]
-                        close &= abs(curve - values[row, at + k]) <= tolerance * abs(curve)
-                    if close:
-                        counts[run], run, size = 3, run + uint64(1), size + uint64(3)
-                        continue
+    width: int,
+    rounding: Rounding,
+    kind: _Format,
+    line: np.ndarray,
+    changes: np.ndarray,
+    steps: np.ndarray,
+    packed: np.ndarray,
+) -> int:
+    whole, real = line.dtype.type, values.dtype.type
+    run, size = _WORD * len(values), len(values) * (_WORD + -(-width // RUN))
+    first, count, one, two = uint64(start), uint64(width), uint64(1), uint64(2)
+    for row in range(len(values)):
+        step = _step(bits[row][start : start + width], rounding, kind) if rounding.step else 0.0
+        steps[row] = step
+        if step:
+            density = real(1 / step)
             for k in range(count):
-                kept[size + k] = values[row, at + k]
-            counts[run], run, size = count, run + uint64(1), size + count
-    return np.int64(size)
+                x = values[row, first + k]
+                line[two + k] = whole(np.rint(x * density)) if x == x else kind.missing
+        else:
+            for k in range(count):
+                line[two + k] = bits[row, first + k]
+        for k in range(count):
+            changes[k] = line[k + two] - 2 * line[k + one] + line[k]
+        for at in range(uint64(0), count, uint64(RUN)):
+            used = whole(0)
+            for k in range(uint64(RUN)):
+                used = whole(used | changes[at + k] ^ changes[at + k] << 1)
+            needed = bit_length(uint64(used) & ~uint64(0) >> uint64(64 - 8 * line.itemsize))
+            packed[run] = needed = needed if needed <= _WIDEST else 64
+            if needed:
+                _write_run(changes, at, uint64(needed), packed, uint64(size))
+            run, size = run + 1, size + needed * RUN // 8
+    store_word(packed, size, uint64(0))
+    return size + _WORD
 
 
-@kernel(finite=False)
+@helper
+def _write_run(changes: np.ndarray, first: int, bits: int, packed: np.ndarray, at: int) -> None:
+    """Half of the range of so many `bits` is added to each, so that none is negative."""
+    bias, mask = uint64(1) << bits - uint64(1), ~uint64(0) >> uint64(64) - bits
+    if bits <= 8:  # eight in a word
+        for half in range(first, first + uint64(RUN), uint64(8)):
+            word = uint64(0)
+            for k in range(8):
+                word = word << bits | uint64(changes[half + uint64(7 - k)]) + bias
+            store_word(packed, at, word)
+            at += bits
+        return
+    word, filled = uint64(0), uint64(0)
+    for k in range(uint64(RUN)):
+        word, filled = word | (uint64(changes[first + k]) + bias & mask) << filled, filled + bits
+        store_word(packed, at, word)
+        word = word >> (filled & uint64(56)) if filled < 64 else uint64(0)
+        at, filled = at + (filled >> uint64(3)), filled & uint64(7)
+
+
+@helper
+def _read_run(
+    packed: np.ndarray, at: int, bits: int, value: int, slope: int, line: np.ndarray, first: int
+) -> tuple[int, int]:
+    """Carry a line on from its last `value` and `slope`, and give the new ones."""
+    if not bits:
+        for k in range(RUN):
+            line[first + uint64(k)] = value + (k + 1) * slope
+        return value + RUN * slope, slope
+    bias, mask = uint64(1) << bits - uint64(1), ~uint64(0) >> uint64(64) - bits
+    if bits <= 8:
+        for half in range(2):
+            word = load_word(packed, at + uint64(half) * bits)
+            for k in range(8):
+                slope, word = slope + int64((word & mask) - bias), word >> bits
+                line[first + uint64(8 * half + k)] = value = value + slope
+        return value, slope
+    for k in range(RUN):
+        start = uint64(k) * bits
+        word = load_word(packed, at + (start >> uint64(3))) >> (start & uint64(7))
+        slope += int64((word & mask) - bias)
+        line[first + uint64(k)] = value = value + slope
+    return value, slope
+
+
+@kernel(finite=False, exact=True)
 def _unpack(
-    counts: np.ndarray, kept: np.ndarray, shapes: np.ndarray, start: int, stop: int, out: np.ndarray
+    packed: np.ndarray,
+    steps: np.ndarray,
+    kind: _Format,
+    line: np.ndarray,
+    out: np.ndarray,
+    bits: np.ndarray,
+    start: int,
+    width: int,
 ) -> None:
-    run, size = uint64(0), uint64(0)
+    real, first, count = out.dtype.type, uint64(start), uint64(width)
+    run, size = uint64(_WORD * len(out)), uint64(len(out) * (_WORD + -(-width // RUN)))
     for row in range(uint64(len(out))):
-        for first in range(start, stop, RUN):
-            at, count, a = uint64(first), uint64(counts[run]), kept[size]
-            if count == min(RUN, stop - first):
-                for k in range(count):
-                    out[row, at + k] = kept[size + k]
-            elif count == 1:
-                for k in range(uint64(RUN)):
-                    out[row, at + k] = a
-            else:
-                b, c = kept[size + uint64(1)], kept[size + uint64(2)]
-                for k in range(uint64(RUN)):
-                    out[row, at + k] = a * shapes[0, k] + b * shapes[1, k] + c * shapes[2, k]
-            run, size = run + uint64(1), size + count
+        value, slope = 0, 0
+        for at in range(uint64(0), count, uint64(RUN)):
+            needed = uint64(packed[run])
+            value, slope = _read_run(packed, size, needed, value, slope, line, at)
+            run, size = run + uint64(1), size + needed * uint64(RUN // 8)
+        step = real(steps[row])
+        if step:
+            for k in range(count):
+                out[row, first + k] = kind.nan if line[k] == kind.missing else real(line[k]) * step
+        else:
+            for k in range(count):
+                bits[row, first + k] = line[k]

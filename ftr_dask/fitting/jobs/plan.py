@@ -22,10 +22,11 @@ DEFAULT_RANK = 10
 MOST_SEARCHED = {"distance": 512, "pod": 512, "refined": 64}  # the highest rank that `tol` tries
 EXACT_TIMES = 1024  # up to here the Gram matrix's arithmetic is worth its three fewer reads
 _BLOCK_BYTES, _LEAST_BLOCK_BYTES = 2**24, 2**20
+_EXACT_BYTES = 2**26
 _PIECE_BYTES = 2**15  # reads smaller than this waste a file system
 _PILOT_SHARE, _PILOT_POINTS, _PILOT_VALUES = 1 / 32, 2**15, 2**23
 _NOTE_BYTES = 2**18  # of the sums and samples that go with a block or a slab
-_BEST_PACKING = 0.15  # of the data and φ, for a thin front in an even field
+_BEST_PACKING = 0.05  # of the data and φ, for a thin front in an even field
 _COPIES = 7  # of a block or slab that a task may hold, counting float64 ones twice
 
 
@@ -62,6 +63,11 @@ class Plan:
     @property
     def data_bytes(self) -> int:
         return self.layout.times * math.prod(self.layout.regions.shape) * self.dtype.itemsize
+
+    @property
+    def rounds(self) -> bool:
+        """Whether scratch is worth saving by rounding what it keeps."""
+        return self.data_bytes > _EXACT_BYTES
 
     @property
     def model_bytes(self) -> int:
