@@ -15,7 +15,7 @@ from ftr_dask.fitting.lowrank.errors import ModelErrors, model_errors
 from ftr_dask.fitting.lowrank.fitted import Decomposition, Fitted, Linear, Outcome
 from ftr_dask.fitting.lowrank.modes import Factors
 from ftr_dask.fitting.lowrank.rank import Forecast, least_rank
-from ftr_dask.fitting.lowrank.thinning import Thinned, thinned
+from ftr_dask.fitting.lowrank.thinning import Draw, Thinned, thinned
 from ftr_dask.kernels.front import Front
 
 
@@ -41,8 +41,11 @@ class Problem:
     def sample(self) -> list[Thinned]:
         """The plan's share of the points: of φ, and then of each variable."""
         matrices = [self.level_set.phi, *[q for _, q in self.snapshots.variables]]
-        share, seed = self.snapshots.work.plan.pilot_share, self.snapshots.settings.seed
-        return thinned(matrices, share, seed, self.folder.child("sample"))
+        plan, settings = self.snapshots.work.plan, self.snapshots.settings
+        vectors = self.truncated(plan.likely_rank).vectors
+        row = self.snapshots.survey.field.shape[-1]
+        draw = Draw(plan.pilot_share, settings.seed, vectors, self.fronts[0], row)
+        return thinned(matrices, draw, self.folder.child("sample", draw.share, plan.likely_rank))
 
     def of_rank(self, rank: int) -> Folder:
         return self.folder.child(f"rank-{rank}")

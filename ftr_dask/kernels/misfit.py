@@ -1,6 +1,7 @@
 """Sums of squared residuals q − f(φ), and the normal equations of one snapshot's coefficients."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -132,35 +133,53 @@ def _truncations(
                     write(out, (t * rank + k) * WIDTH, read(out, (t * rank + k) * WIDTH) + found)
 
 
-def worst_snapshot(q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front) -> int:
-    """The row that holds the largest |q − f(φ_n)|, for the arrays of `truncation_misfits`."""
-    whole, out = q.shape[1] // WIDTH * WIDTH, np.zeros((len(q), WIDTH))
-    a = np.ascontiguousarray(coefficients, float)
-    _largest(*map(np.ascontiguousarray, (q, modes)), a, _for_lanes(front.table), out)
+class Residuals(NamedTuple):
+    """(q − f(φ_n))²: each point's `sums` over time, and each snapshot's `largest`."""
+
+    sums: np.ndarray
+    largest: np.ndarray
+
+
+def squared_residuals(
+    q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front
+) -> Residuals:
+    """For the arrays of `truncation_misfits`."""
+    whole, a = q.shape[1] // WIDTH * WIDTH, np.ascontiguousarray(coefficients, float)
+    out = Residuals(np.zeros(q.shape[1]), np.zeros((len(q), WIDTH)))
+    _residuals(*map(np.ascontiguousarray, (q, modes)), a, _for_lanes(front.table), out)
     rest = (q[:, whole:] - front(a @ modes[:, whole:])) ** 2
-    return int(np.hstack([out, rest]).max(1).argmax())
+    out.sums[whole:] = rest.sum(0)
+    return out._replace(largest=np.hstack([out.largest, rest]).max(1))
 
 
 @kernel()
-def _largest(
-    q: np.ndarray, modes: np.ndarray, a: np.ndarray, table: Table, out: np.ndarray
+def _residuals(
+    q: np.ndarray, modes: np.ndarray, a: np.ndarray, table: Table, out: Residuals
 ) -> None:
-    (times, points), rank = q.shape, len(modes)
+    (times, points), rank, (sums, largest) = q.shape, len(modes), out
     near = np.empty((_STRETCH, rank))
+    first, last = table.support[0], table.support[-1]
+    below, above = table.values[0], table.values[-1]
     for stretch in range(0, points // WIDTH * WIDTH, _STRETCH):
         length = min(_STRETCH, points // WIDTH * WIDTH - stretch)
         for k in range(rank):
             for p in range(0, length, WIDTH):
                 write(near, p * rank + k * WIDTH, read(modes, k * points + stretch + p))
         for t in range(times):
-            found = read(out, t * WIDTH)
+            found = read(largest, t * WIDTH)
             for p in range(0, length, WIDTH):
                 phi = spread(0.0)
                 for k in range(rank):
                     phi += a[uint64(t), uint64(k)] * read(near, p * rank + k * WIDTH)
                 data = read(q, t * points + stretch + p)
-                found = most(found, _squares_at(data, spread(1.0), phi, table))
-            write(out, t * WIDTH, found)
+                if any_of((phi > first) & (phi < last)):
+                    squares = _squares_at(data, spread(1.0), phi, table)
+                else:
+                    gap = data - where(phi <= first, below, above)
+                    squares = gap * gap
+                write(sums, stretch + p, read(sums, stretch + p) + squares)
+                found = most(found, squares)
+            write(largest, t * WIDTH, found)
 
 
 def linear_misfits(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

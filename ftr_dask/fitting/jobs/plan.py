@@ -70,9 +70,12 @@ class Plan:
         return self.data_bytes > _EXACT_BYTES
 
     @property
+    def likely_rank(self) -> int:
+        return min(self.rank, DEFAULT_RANK) if self.settings.tol else self.rank
+
+    @property
     def model_bytes(self) -> int:
-        rank = min(self.rank, DEFAULT_RANK) if self.settings.tol else self.rank
-        return self.data_bytes // self.layout.times * rank
+        return self.data_bytes // self.layout.times * self.likely_rank
 
     @property
     def pilot_share(self) -> float:

@@ -36,7 +36,7 @@ _OTHERS_DAMPING = 0.05
 # Further variables may go on changing where the lead has stopped, as heat does behind a fire.
 _WIDER, _WIDEST, _LONG_TAIL = 2, 128, 1 / 3
 _LEAST_COST = 1e-14  # of a sample, so that a variable which fits exactly does not take over
-_ENOUGH = 10  # times the mean cost of a pilot's points
+_ENOUGH = 3  # times the mean cost of a pilot's points
 _STAGNANT = 5e-3  # the gain over three sweeps at which it stops
 
 

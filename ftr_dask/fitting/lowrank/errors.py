@@ -14,7 +14,7 @@ from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors
 from ftr_dask.fitting.lowrank.svd import root_weights, weighed
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.misfit import linear_misfits, misfit, truncation_misfits, worst_snapshot
+from ftr_dask.kernels.misfit import linear_misfits, misfit, squared_residuals, truncation_misfits
 from ftr_dask.settings import Norm
 
 GRAM_BYTES = 2**25  # spectral norms are exact while the residuals' Gram matrices fit in this
@@ -119,7 +119,7 @@ def worst_of(
     values: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front
 ) -> Worst:
     """max |`values` − f(`coefficients` · `modes`)|."""
-    row = worst_snapshot(values, coefficients, modes, front)
+    row = int(squared_residuals(values, coefficients, modes, front).largest.argmax())
     gaps = abs(front(coefficients[row] @ modes) - values[row])
     return Worst(float(gaps.max()), row, int(gaps.argmax()))
 

@@ -1,5 +1,10 @@
-"""A random share of a matrix's columns, on which the coefficients and f can be found cheaply."""
+"""A random share of the points, on which the coefficients and f can be found cheaply.
 
+Most of a model's error lies in a few places, which an even sample all but misses. So a point is
+the likelier to be drawn the worse a first model fits it, and then counts so much the less.
+"""
+
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,8 +17,12 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors, save_rows
 from ftr_dask.fitting.lowrank.svd import project
+from ftr_dask.kernels.front import Front
+from ftr_dask.kernels.misfit import squared_residuals
 
 _LEAST_SLABS = 2
+_EVEN = float(os.environ.get("EV", 0.25))  # of the chances, whatever the fit
+_POW = float(os.environ.get("PW", 1))
 
 
 @dataclass(frozen=True)
@@ -25,7 +34,6 @@ class Thinned:
     slabs: int
     dtype: np.dtype
     height: int
-    is_weighted: bool
 
     @property
     def layout(self) -> Layout:
@@ -35,8 +43,8 @@ class Thinned:
     def read(self, slab: int) -> np.ndarray:
         return self.folder.load_arrays(slab, self.key)[0]
 
-    def weights(self, slab: int) -> np.ndarray | None:
-        return self.folder.load_arrays(slab, "weights")[0] if self.is_weighted else None
+    def weights(self, slab: int) -> np.ndarray:
+        return self.folder.load_arrays(slab, "weights")[0]
 
     def projected(self, vectors: np.ndarray, folder: Folder) -> Factors:
         """Its part along the orthonormal time `vectors`."""
@@ -47,37 +55,61 @@ class Thinned:
 
 
 @dataclass(frozen=True)
+class Draw:
+    """A `share` of the points, by how well `front` of φ's part along the time `vectors` fits.
+
+    The grid's rows have `row` points.
+    """
+
+    share: float
+    seed: int
+    vectors: np.ndarray
+    front: Front
+    row: int
+
+
+@dataclass(frozen=True)
 class _Done:
-    is_weighted: int = 0
+    pass
 
 
-def thinned(
-    matrices: Sequence[SlabMatrix], share: float, seed: int, folder: Folder
-) -> list[Thinned]:
-    """The same `share` of the columns of each of the `matrices`."""
+def thinned(matrices: Sequence[SlabMatrix], draw: Draw, folder: Folder) -> list[Thinned]:
+    """The same columns of each of the `matrices`: φ, the lead and any other variables."""
     whole = matrices[0].layout.slabs
-    slabs = min(whole, max(_LEAST_SLABS, round(2 * whole * share)))
-    work = partial(_thin, matrices, share, seed, slabs, folder)
-    done = folder.remember("done", _Done, partial(run, "Sampling points", work, slabs))
+    slabs = min(whole, max(_LEAST_SLABS, round(2 * whole * draw.share)))
+    work = partial(_thin, matrices, draw, slabs, folder)
+    folder.remember("done", _Done, partial(run, "Sampling points", work, slabs))
     return [
-        Thinned(folder, str(k), slabs, matrix.dtype, matrix.height, bool(done.is_weighted))
+        Thinned(folder, str(k), slabs, matrix.dtype, matrix.height)
         for k, matrix in enumerate(matrices)
     ]
 
 
 def _thin(
-    matrices: Sequence[SlabMatrix], share: float, seed: int, slabs: int, folder: Folder, slab: int
+    matrices: Sequence[SlabMatrix], draw: Draw, slabs: int, folder: Folder, slab: int
 ) -> _Done:
-    parts: dict[str, list[np.ndarray]] = {}
-    for source in range(slab, matrices[0].layout.slabs, slabs):
-        for k, matrix in enumerate(matrices):
-            values = matrix.read(source)
-            chosen = np.random.default_rng([seed, source]).random(values.shape[1]) < share
-            parts.setdefault(str(k), []).append(values.compress(chosen, axis=1))
-        if (weights := matrices[0].weights(source)) is not None:
-            parts.setdefault("weights", []).append(weights[chosen])
-    folder.save_arrays(slab, [(key, np.concatenate(own, -1)) for key, own in parts.items()])
-    return _Done("weights" in parts)
+    sources = range(slab, matrices[0].layout.slabs, slabs)
+    parts = zip(*[_drawn(matrices, draw, source) for source in sources])
+    keys = ["weights", *map(str, range(len(matrices)))]
+    folder.save_arrays(slab, [(key, np.concatenate(own, -1)) for key, own in zip(keys, parts)])
+    return _Done()
+
+
+def _drawn(matrices: Sequence[SlabMatrix], draw: Draw, slab: int) -> list[np.ndarray]:
+    """The weights of a slab's chosen points, and their columns of each matrix."""
+    phi, q = matrices[0].read(slab), matrices[1].read(slab)
+    modes = draw.vectors.T.astype(phi.dtype) @ phi
+    misfits = squared_residuals(q, draw.vectors, modes, draw.front).sums ** _POW + 1e-300
+    odds = (_EVEN + (1 - _EVEN) * misfits * len(misfits) / misfits.sum()).clip(max=1 / draw.share)
+    chosen = np.flatnonzero(
+        np.random.default_rng([draw.seed, slab]).random(len(odds)) < draw.share * odds
+    )
+    # Sweeps take eight points at once, and are quickest if those are near each other.
+    chosen = chosen[np.argsort(chosen % draw.row, kind="stable")]
+    weights = matrices[0].weights(slab)
+    others = [matrix.read(slab).take(chosen, 1) for matrix in matrices[2:]]
+    own = (1 if weights is None else weights[chosen]) / odds[chosen]
+    return [own, phi.take(chosen, 1), q.take(chosen, 1), *others]
 
 
 def _project(matrix: Thinned, vectors: np.ndarray, folder: Folder, slab: int) -> _Done:

@@ -70,14 +70,17 @@ def improve(
     samples: Samples,
     basis: Basis,
     profile: Profile,
-) -> None:
-    """Take up to `steps` steps. A point stops when one gains little, or its cost is `enough`."""
+) -> Lanes:
+    """Take up to `steps` steps, and give the new `best`.
+
+    A point stops when one gains little, or its cost is `enough`.
+    """
     progress = 0.98 if enough > 0 else 0.9
     v, trial, step, going = search.v, search.trial, search.step, spread(1.0)
     for _ in range(steps):
         count, going = _linearise(going, search, samples, basis, profile)
         if not any_of(going > 0.0):
-            return
+            break
         _assemble(count, search, basis)
         length = where(_solve(search.normal, step) >= 1e-4 * best + 1e-24, going, 0.0)
         before = best
@@ -90,7 +93,8 @@ def improve(
             length = where(best < before * (1 - 1e-12), 0.0, _SHORTER * length)
         going = where((best > progress * before) | (best < enough), 0.0, going)
         if not any_of(going > 0.0):
-            return
+            break
+    return best
 
 
 @helper

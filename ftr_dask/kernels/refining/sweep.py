@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.kernels.jit import helper, kernel, uint64
-from ftr_dask.kernels.lanes import WIDTH, Lanes, any_of, read, spread, write
+from ftr_dask.kernels.lanes import WIDTH, Lanes, any_of, read, spread, where, write
 from ftr_dask.kernels.refining.newton import Search, improve, keep_if_better
 from ftr_dask.kernels.refining.samples import Basis, Profile, Samples, survey
 from ftr_dask.kernels.refining.tally import Totals, tally
 
 _INVERSE = 256  # entries in the table of f⁻¹
 _FAR = 3e-3  # above this share of the jump, a residual may be of a misplaced front
+_TRAPPED = 30  # times the cost that is enough
 _AHEAD = 16  # groups of points whose time series are fetched from the slab together
 
 
@@ -198,24 +199,46 @@ def _try_neighbours(
     best: Lanes,
     slab: _Slab,
     group: int,
+    way: int,
     search: Search,
     samples: Samples,
     basis: Basis,
     profile: Profile,
 ) -> Lanes:
-    """Try the last points' departures from their anchors, their trend, and the next ones' start."""
+    """Try the last points' departures from their anchors, their trend, and the next ones' start.
+
+    The march goes that `way`: 1 or −1.
+    """
     trial, other, order = search.trial, search.step, slab.order
     for guess in range(3):
-        if not any_of(best > slab.enough) or (guess == 2 and group + 1 == len(order)):
+        near, second = group - way * (1 - guess // 2 * 2), group - 2 * way
+        if not any_of(best > slab.enough) or not 0 <= (second if guess == 1 else near) < len(order):
             break
-        near = group + 1 if guess == 2 else group - 1
         _take(slab.starts[0] if guess == 2 else slab.out, order, near, trial)
-        _take(slab.out if guess == 1 else slab.anchors, order, near - (guess == 1), other)
+        _take(
+            slab.out if guess == 1 else slab.anchors, order, second if guess == 1 else near, other
+        )
         for k in range(0, len(trial) * WIDTH, WIDTH):
             base = read(trial, k) if guess == 1 else read(search.anchor, k)
             write(trial, k, base + read(trial, k) - read(other, k))
         best = keep_if_better(best, search, samples, basis, profile)
     return best
+
+
+@helper
+def _fetch(slab: _Slab, ahead: np.ndarray, group: int, is_back: bool, series: np.ndarray) -> None:
+    """Put a group's values in `series`. On the way out, the lead's come through `ahead`."""
+    q, order, place = slab.q, slab.order, 0 if is_back else group % _AHEAD
+    if not place:
+        groups = 1 if is_back else min(_AHEAD, len(order) - group)
+        for t in range(uint64(len(q))):
+            for k in range(uint64(groups * WIDTH)):
+                ahead[t, k] = q[t, uint64(max(order.flat[uint64(group * WIDTH) + k], 0))]
+    for t in range(len(q)):
+        found = read(ahead, (t * _AHEAD + place) * WIDTH)
+        write(series, t * WIDTH, (found - slab.low) * slab.scale)
+    for k in range(len(slab.others)):
+        _take(slab.others[k], order, group, series[k + 1])
 
 
 @kernel()
@@ -228,31 +251,35 @@ def _sweep(
     profile: Profile,
     sums: Totals,
 ) -> None:
-    q, low, scale, others, starts, anchors, weights, out, order, steps, enough = slab
-    times, series, flat = len(q), samples.series, order.ravel()
-    for group in range(len(order)):
-        if group % _AHEAD == 0:
-            first, count = uint64(group * WIDTH), uint64(min(_AHEAD, len(order) - group) * WIDTH)
-            for t in range(uint64(times)):
-                for k in range(count):
-                    ahead[t, k] = q[t, uint64(max(flat[first + k], 0))]
-        for t in range(times):
-            found = read(ahead, (t * _AHEAD + group % _AHEAD) * WIDTH)
-            write(series, t * WIDTH, (found - low) * scale)
-        for k in range(len(others)):
-            _take(others[k], order, group, series[k + 1])
+    """A march comes back for the points that it left trapped, as where it entered a row.
+
+    Until then they keep their weights, and stay out of the sums.
+    """
+    starts, anchors, weights, out, order, steps, enough = slab[4:]
+    for visit in range(len(order) * (2 if enough > 0 else 1)):
+        is_back = visit >= len(order)
+        group = 2 * len(order) - 1 - visit if is_back else visit
+        weight = read(weights, group * WIDTH)
+        if is_back and not any_of(weight > 0.0):
+            continue
+        _fetch(slab, ahead, group, is_back, samples.series)
         _take(anchors, order, group, search.anchor)
-        _take(starts[0], order, group, samples.first)
+        _take(out if is_back else starts[0], order, group, samples.first)
         survey(samples, basis, profile)
         best = spread(1e300)
-        for choice in range(len(starts)):
-            _take(starts[choice], order, group, search.trial)
+        for choice in range(1 if is_back else len(starts)):
+            _take(out if is_back else starts[choice], order, group, search.trial)
             best = keep_if_better(best, search, samples, basis, profile)
-        if enough > 0 and group > 1:
-            best = _try_neighbours(best, slab, group, search, samples, basis, profile)
-        improve(best, steps, enough, search, samples, basis, profile)
-        tally(search.v, read(weights, group * WIDTH), samples, basis, profile, sums)
+        if enough > 0:
+            way = -1 if is_back else 1
+            best = _try_neighbours(best, slab, group, way, search, samples, basis, profile)
+        best = improve(best, steps, enough, search, samples, basis, profile)
+        later = where(
+            best > (_TRAPPED * enough if enough > 0 and not is_back else 1e300), weight, 0.0
+        )
+        tally(search.v, weight - later, samples, basis, profile, sums)
         for lane in range(uint64(WIDTH)):
-            if order[group, lane] >= 0:
+            if order[group, lane] >= 0 and (not is_back or weights[group, lane] > 0):
                 for k in range(uint64(len(out))):
                     out[k, uint64(order[group, lane])] = search.v[k, lane]
+        write(weights, group * WIDTH, later)
