@@ -23,7 +23,7 @@ from ftr_dask.engine.watching import as_finished, result_of
 R = TypeVar("R")
 F = TypeVar("F")
 MOST_TASKS = 8192  # in one map
-_TASKS_A_THREAD, _MOST_ITEMS = 8, 16
+_TASKS_A_THREAD, _FEW_A_THREAD, _MOST_ITEMS = 8, 2, 16
 FAN_IN = 4  # a power of two
 
 
@@ -66,13 +66,13 @@ def run_then(
     client = None if local else current_client()
     threads = sum(client.nthreads().values()) if client else count
     name, step = _name(label), items_a_task(count, threads)
-    shared = TaskRef(f"{name}-work")
+    graph, shared = _sharing(name, work, client, count <= _FEW_A_THREAD * threads)
     leaves = [
         Task((name, k), _each, shared, range(start, min(start + step, count)))
         for k, start in enumerate(range(0, count, step))
     ]
     with progress.track(label, len(leaves)) as advance:
-        return _reduce(_sharing(shared, work, client), leaves, finish, advance, client)
+        return _reduce(graph, leaves, finish, advance, client)
 
 
 def run_on_chunks(
@@ -80,8 +80,7 @@ def run_on_chunks(
 ) -> Any:
     """Combine ``work(i, *chunks)`` over the chunks of dask arrays, which broadcast, in C order."""
     name = _name(label)
-    shared = TaskRef(f"{name}-work")
-    graph = _sharing(shared, work, current_client())
+    graph, shared = _sharing(name, work, current_client())
     chunks = [array.to_delayed() for array in arrays]
     for grid in chunks:
         graph.update(grid.flat[0].dask)
@@ -107,8 +106,13 @@ def computed(collection: Any) -> Any:
     return result_of(client, client.compute(collection)) if client else collection.compute()
 
 
-def _sharing(shared: TaskRef, work: Callable[..., Any], client: Any) -> dict[Any, Any]:
-    return {shared.key: DataNode(shared.key, ForBuild(work, build()) if client else work)}
+def _sharing(
+    name: str, work: Callable[..., Any], client: Any, few: bool = False
+) -> tuple[dict, Any]:
+    """A graph to start from, and the argument by which tasks get the `work`."""
+    node = DataNode(f"{name}-work", ForBuild(work, build()) if client else work)
+    # dask would send `few` tasks all to the one worker that holds the node, so they carry it along.
+    return ({}, node) if few else ({node.key: node}, node.ref())
 
 
 def _name(label: str) -> str:
@@ -134,6 +138,10 @@ def _join(*parts: R) -> R:
     return _each(_same, parts)
 
 
+def _finished(finish: Callable[..., F], *parts: Any) -> F:
+    return finish(_join(*parts))
+
+
 def _reduce(
     graph: dict,
     leaves: list[Task],
@@ -143,7 +151,7 @@ def _reduce(
 ) -> F:
     name, level, depth = _name("merge"), leaves, 0
     graph.update({task.key: task for task in leaves})
-    while len(level) > 1:
+    while len(level) > FAN_IN:
         groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
         level = [
             Task((name, depth, k), _join, *[task.ref() for task in group])
@@ -151,7 +159,7 @@ def _reduce(
         ]
         graph.update({task.key: task for task in level})
         depth += 1
-    graph[name] = Task(name, finish, level[0].ref())
+    graph[name] = Task(name, _finished, finish, *[task.ref() for task in level])
     keys = [task.key for task in leaves]
     if client is not None:
         return _on_cluster(client, graph, name, keys, advance)
