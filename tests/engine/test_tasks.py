@@ -1,6 +1,8 @@
+import time
 from dataclasses import dataclass
 
 import numpy as np
+from distributed import get_worker
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -38,3 +40,12 @@ def test_each_field_combines_by_its_rule_and_none_is_nothing(items):
     )
     present = list(filter(None, items))
     assert found == Extremes(len(present), min(present), max(present))
+
+
+def test_a_pass_of_few_tasks_reaches_every_worker(client):
+    def work(k):
+        time.sleep(0.1)
+        return [get_worker().address]
+
+    threads = client.nthreads()
+    assert set(tasks.run("", work, sum(threads.values()))) == set(threads)

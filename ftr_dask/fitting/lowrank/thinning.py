@@ -4,7 +4,6 @@ Most of a model's error lies in a few places, which an even sample all but misse
 the likelier to be drawn the worse a first model fits it, and then counts so much the less.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -21,8 +20,7 @@ from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.misfit import squared_residuals
 
 _LEAST_SLABS = 2
-_EVEN = float(os.environ.get("EV", 0.25))  # of the chances, whatever the fit
-_POW = float(os.environ.get("PW", 1))
+_EVEN = 0.25  # of the chances, whatever the fit
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ def _drawn(matrices: Sequence[SlabMatrix], draw: Draw, slab: int) -> list[np.nda
     """The weights of a slab's chosen points, and their columns of each matrix."""
     phi, q = matrices[0].read(slab), matrices[1].read(slab)
     modes = draw.vectors.T.astype(phi.dtype) @ phi
-    misfits = squared_residuals(q, draw.vectors, modes, draw.front).sums ** _POW + 1e-300
+    misfits = squared_residuals(q, draw.vectors, modes, draw.front).sums + 1e-300
     odds = (_EVEN + (1 - _EVEN) * misfits * len(misfits) / misfits.sum()).clip(max=1 / draw.share)
     chosen = np.flatnonzero(
         np.random.default_rng([draw.seed, slab]).random(len(odds)) < draw.share * odds

@@ -211,13 +211,12 @@ def _try_neighbours(
     """
     trial, other, order = search.trial, search.step, slab.order
     for guess in range(3):
-        near, second = group - way * (1 - guess // 2 * 2), group - 2 * way
-        if not any_of(best > slab.enough) or not 0 <= (second if guess == 1 else near) < len(order):
+        near = group + way if guess == 2 else group - way
+        other_group = near - way if guess == 1 else near
+        if not any_of(best > slab.enough) or not 0 <= other_group < len(order):
             break
         _take(slab.starts[0] if guess == 2 else slab.out, order, near, trial)
-        _take(
-            slab.out if guess == 1 else slab.anchors, order, second if guess == 1 else near, other
-        )
+        _take(slab.out if guess == 1 else slab.anchors, order, other_group, other)
         for k in range(0, len(trial) * WIDTH, WIDTH):
             base = read(trial, k) if guess == 1 else read(search.anchor, k)
             write(trial, k, base + read(trial, k) - read(other, k))
@@ -274,9 +273,8 @@ def _sweep(
             way = -1 if is_back else 1
             best = _try_neighbours(best, slab, group, way, search, samples, basis, profile)
         best = improve(best, steps, enough, search, samples, basis, profile)
-        later = where(
-            best > (_TRAPPED * enough if enough > 0 and not is_back else 1e300), weight, 0.0
-        )
+        too_much = _TRAPPED * enough if enough > 0 and not is_back else 1e300
+        later = where(best > too_much, weight, 0.0)
         tally(search.v, weight - later, samples, basis, profile, sums)
         for lane in range(uint64(WIDTH)):
             if order[group, lane] >= 0 and (not is_back or weights[group, lane] > 0):
