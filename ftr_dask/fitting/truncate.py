@@ -40,12 +40,13 @@ class Problem:
     @cached_property
     def sample(self) -> list[Thinned]:
         """The plan's share of the points: of φ, and then of each variable."""
-        matrices = [self.level_set.phi, *[q for _, q in self.snapshots.variables]]
-        plan, settings = self.snapshots.work.plan, self.snapshots.settings
-        vectors = self.truncated(plan.likely_rank).vectors
-        row = self.snapshots.survey.field.shape[-1]
-        draw = Draw(plan.pilot_share, settings.seed, vectors, self.fronts[0], row)
-        return thinned(matrices, draw, self.folder.child("sample", draw.share, plan.likely_rank))
+        snapshots, plan = self.snapshots, self.snapshots.work.plan
+        first = self.truncated(min(plan.likely_rank, snapshots.q.height)).factors()
+        phi = self.level_set.phi if snapshots.settings.tol else None
+        row, seed = snapshots.survey.field.shape[-1], snapshots.settings.seed
+        draw = Draw(plan.pilot_share, seed, first, self.fronts[0], phi, row)
+        folder = self.folder.child("sample", draw.share, first.height, phi is None)
+        return thinned([q for _, q in snapshots.variables], draw, folder)
 
     def of_rank(self, rank: int) -> Folder:
         return self.folder.child(f"rank-{rank}")

@@ -107,7 +107,10 @@ def least_error(q: SlabMatrix, factors: Factors, front: Front) -> float:
 
 
 def _last_misfit(q: SlabMatrix, factors: Factors, front: Front, slabs: range, k: int) -> float:
-    return _model(q, factors, front, slabs[k])[:, -1].sum()
+    slab = slabs[k]
+    sums = squared_residuals(q.read(slab), factors.coefficients, factors.read(slab), front).sums
+    weights = q.weights(slab)
+    return sums.sum() if weights is None else sums @ weights
 
 
 def _model(q: SlabMatrix, factors: Factors, front: Front, slab: int) -> np.ndarray:

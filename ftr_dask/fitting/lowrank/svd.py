@@ -63,8 +63,27 @@ def exact(matrix: SlabMatrix, label: str) -> Spectrum:
 
 def _gram(matrix: SlabMatrix, basis: np.ndarray | None, slab: int) -> np.ndarray:
     values, roots = matrix.read(slab), root_weights(matrix, slab)
+    # Where no front crosses the slab a snapshot is even, and one row of ones stands for all such.
+    if basis is None and values.size and (even := _even_rows(values)).sum() > len(values) // 8:
+        rows = np.where(even, 0, np.cumsum(~even))
+        factors = np.where(even, values[:, 0].astype(float), 1)
+        kept = values[np.append(0, np.flatnonzero(~even))]
+        kept[0] = 1
+        return _products(kept, roots, None)[np.ix_(rows, rows)] * np.outer(factors, factors)
+    return _products(values, roots, basis)
+
+
+def _even_rows(values: np.ndarray) -> np.ndarray:
+    even = (values[:, ::61] == values[:, :1]).all(1)
+    for row in np.flatnonzero(even):
+        even[row] = (values[row] == values[row, 0]).all()
+    return even
+
+
+def _products(values: np.ndarray, roots: np.ndarray | None, basis: np.ndarray | None) -> np.ndarray:
     gram = np.zeros((len(values), len(values)))
-    step = max(512, 2**17 // len(values))  # wide enough that the product outweighs the sum
+    # Within the cache, yet wide enough that the product outweighs the sum.
+    step = max(min(2 * len(values), 512), 2**15 // len(values))
     for start in range(0, values.shape[1], step):
         part = weighed(values, roots, slice(start, start + step))
         part = part if basis is None else basis.T @ part

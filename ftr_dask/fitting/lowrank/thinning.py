@@ -54,15 +54,17 @@ class Thinned:
 
 @dataclass(frozen=True)
 class Draw:
-    """A `share` of the points, by how well `front` of φ's part along the time `vectors` fits.
+    """A `share` of the points, by how well `front` of the model `first` fits the lead there.
 
-    The grid's rows have `row` points.
+    Their φ comes from `phi`, or if no higher rank is to come, from `first`. The grid's rows have
+    `row` points.
     """
 
     share: float
     seed: int
-    vectors: np.ndarray
+    first: Factors
     front: Front
+    phi: SlabMatrix | None
     row: int
 
 
@@ -71,43 +73,45 @@ class _Done:
     pass
 
 
-def thinned(matrices: Sequence[SlabMatrix], draw: Draw, folder: Folder) -> list[Thinned]:
-    """The same columns of each of the `matrices`: φ, the lead and any other variables."""
-    whole = matrices[0].layout.slabs
+def thinned(variables: Sequence[SlabMatrix], draw: Draw, folder: Folder) -> list[Thinned]:
+    """The same points of φ, and of each of the `variables`, the lead first."""
+    whole = variables[0].layout.slabs
     slabs = min(whole, max(_LEAST_SLABS, round(2 * whole * draw.share)))
-    work = partial(_thin, matrices, draw, slabs, folder)
+    work = partial(_thin, variables, draw, slabs, folder)
     folder.remember("done", _Done, partial(run, "Sampling points", work, slabs))
+    dtypes = [draw.first.dtype, *[q.dtype for q in variables]]
     return [
-        Thinned(folder, str(k), slabs, matrix.dtype, matrix.height)
-        for k, matrix in enumerate(matrices)
+        Thinned(folder, str(k), slabs, dtype, variables[0].height) for k, dtype in enumerate(dtypes)
     ]
 
 
 def _thin(
-    matrices: Sequence[SlabMatrix], draw: Draw, slabs: int, folder: Folder, slab: int
+    variables: Sequence[SlabMatrix], draw: Draw, slabs: int, folder: Folder, slab: int
 ) -> _Done:
-    sources = range(slab, matrices[0].layout.slabs, slabs)
-    parts = zip(*[_drawn(matrices, draw, source) for source in sources])
-    keys = ["weights", *map(str, range(len(matrices)))]
+    sources = range(slab, variables[0].layout.slabs, slabs)
+    parts = zip(*[_drawn(variables, draw, source) for source in sources])
+    keys = ["weights", *map(str, range(1 + len(variables)))]
     folder.save_arrays(slab, [(key, np.concatenate(own, -1)) for key, own in zip(keys, parts)])
     return _Done()
 
 
-def _drawn(matrices: Sequence[SlabMatrix], draw: Draw, slab: int) -> list[np.ndarray]:
-    """The weights of a slab's chosen points, and their columns of each matrix."""
-    phi, q = matrices[0].read(slab), matrices[1].read(slab)
-    modes = draw.vectors.T.astype(phi.dtype) @ phi
-    misfits = squared_residuals(q, draw.vectors, modes, draw.front).sums + 1e-300
+def _drawn(variables: Sequence[SlabMatrix], draw: Draw, slab: int) -> list[np.ndarray]:
+    """The weights of a slab's chosen points, their φ, and their values of each variable."""
+    (lead, *others), a = variables, draw.first.coefficients
+    q, modes, weights = lead.read(slab), draw.first.read(slab), lead.weights(slab)
+    misfits = squared_residuals(q, a, modes, draw.front).sums + 1e-100
     odds = (_EVEN + (1 - _EVEN) * misfits * len(misfits) / misfits.sum()).clip(max=1 / draw.share)
-    chosen = np.flatnonzero(
-        np.random.default_rng([draw.seed, slab]).random(len(odds)) < draw.share * odds
-    )
+    lots = np.random.default_rng([draw.seed, slab]).random(len(odds))
+    chosen = np.flatnonzero(lots < draw.share * odds)
     # Sweeps take eight points at once, and are quickest if those are near each other.
     chosen = chosen[np.argsort(chosen % draw.row, kind="stable")]
-    weights = matrices[0].weights(slab)
-    others = [matrix.read(slab).take(chosen, 1) for matrix in matrices[2:]]
-    own = (1 if weights is None else weights[chosen]) / odds[chosen]
-    return [own, phi.take(chosen, 1), q.take(chosen, 1), *others]
+    phi = draw.phi.read(slab).take(chosen, 1) if draw.phi else a @ modes[:, chosen]
+    return [
+        (1 if weights is None else weights[chosen]) / odds[chosen],
+        phi.astype(modes.dtype),
+        q.take(chosen, 1),
+        *[other.read(slab).take(chosen, 1) for other in others],
+    ]
 
 
 def _project(matrix: Thinned, vectors: np.ndarray, folder: Folder, slab: int) -> _Done:
