@@ -11,7 +11,8 @@ from ftr_dask.fitting.truncate import Problem, truncate
 from ftr_dask.messages import log
 
 _BEYOND_PILOT = 1.2  # all points have about this many times the error of the pilot's
-_LEAST_SWEEPS, _BENEFIT = 3, 2.0
+_DOUBT = 1.1  # a sample that ends about this near to `tol` leaves the decision to all points
+_LEAST_SWEEPS, _BENEFIT, _MOST_GAIN = 3, 2.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -52,18 +53,29 @@ class RankForecast:
         return _Expected(error)
 
     def _descended(self, origin: str, rank: int) -> float:
-        margin = _BEYOND_PILOT if self._problem.snapshots.work.plan.pilot_share else 1.0
-        sweeps, goal = first_course(self._problem).sweeps, self._tol / margin
+        plan, tol = self._problem.snapshots.work.plan, self._tol
+        if plan.pilot_share:
+            return _BEYOND_PILOT * self._decided(origin, rank, tol / _BEYOND_PILOT, on_sample=True)
+        if plan.sample_share:
+            error = self._decided(origin, rank, tol * _DOUBT, on_sample=True)
+            if not tol / _DOUBT**2 < error <= tol * _DOUBT:
+                return error
+        return self._decided(origin, rank, tol, on_sample=False)
+
+    def _decided(self, origin: str, rank: int, goal: float, on_sample: bool) -> float:
+        """A guess at the last error, once it is known on which side of the `goal` that lies."""
+        course = first_course(self._problem)
 
         def is_decided(history: np.ndarray, errors: np.ndarray) -> bool:
-            hoped = errors.max() * _further_gain(history, sweeps) ** _BENEFIT
+            hoped = errors.max() * _further_gain(history, course.sweeps) ** _BENEFIT
             return errors.max() <= goal or (len(history) >= _LEAST_SWEEPS and hoped > goal)
 
-        found = first_descent(self._problem, origin, rank, is_decided)
+        found = first_descent(
+            self._problem, origin, rank, course._replace(is_done=is_decided), on_sample
+        )
         error = found.errors.max()
-        if error > goal:  # a better guess at its end, that still fails
-            error = max(error * _further_gain(found.history, sweeps), min(error, 1.001 * goal))
-        return margin * error
+        guess = error * max(_further_gain(found.history, course.sweeps), _MOST_GAIN)
+        return guess if error <= goal else max(guess, min(error, 1.001 * goal))
 
 
 def _further_gain(history: np.ndarray, sweeps: int) -> float:

@@ -4,7 +4,6 @@ On a large grid, a *pilot* first finds the coefficients and f on a share of the 
 sweeps over all points suffice, in which each sets out from its neighbour.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -50,16 +49,16 @@ def may_use_pod(problem: Problem) -> bool:
 
 
 def first_descent(
-    problem: Problem, origin: str, rank: int, is_done: Callable[..., bool] | None = None
+    problem: Problem, origin: str, rank: int, course: Course, on_sample: bool
 ) -> Refined:
-    """From the start called `origin`: the pilot if there is one, and else the whole descent.
+    """From the start called `origin`, on the plan's sample or on all points.
 
-    One that `is_done` has cut short carries on when it is called for again.
+    One that the `course` has cut short carries on when it is called for again.
     """
-    share, folder = problem.snapshots.work.plan.pilot_share, problem.of_rank(rank)
-    pods, course = problem.pods(rank), first_course(problem)
+    share, folder = problem.snapshots.work.plan.sample_share, problem.of_rank(rank)
+    pods = problem.pods(rank)
     svd, targets = pods[0] if origin == "pod" else problem.truncated(rank), _targets(problem, pods)
-    if share:
+    if on_sample:
         phi, *variables = problem.sample
         source = variables[0] if origin == "pod" else phi
         factors = source.projected(svd.vectors, folder.child(f"sampled-{origin}"))
@@ -69,8 +68,8 @@ def first_descent(
     return descent.descend(
         [target for target in targets if target.jump],
         _start(problem, origin, factors),
-        course._replace(is_done=is_done or course.is_done),
-        folder.child(origin),
+        course,
+        folder.child(f"sample-{origin}" if on_sample else origin),
     )
 
 
@@ -83,9 +82,10 @@ def first_course(problem: Problem) -> Course:
 def _descended(model: Fitted, problem: Problem, factors: Factors) -> Fitted:
     log.debug("Refining rank %d from the %s start.", model.rank, model.start)
     snapshots, folder = problem.snapshots, problem.of_rank(model.rank)
-    result = first_descent(problem, model.start, model.rank)
+    has_pilot = bool(snapshots.work.plan.pilot_share)
+    result = first_descent(problem, model.start, model.rank, first_course(problem), has_pilot)
     targets = _targets(problem, [outcome.pod for outcome in model.outcomes])
-    if snapshots.work.plan.pilot_share:
+    if has_pilot:
         start = _start(problem, model.start, factors).after(
             result, snapshots.survey.field.shape[-1]
         )

@@ -44,7 +44,7 @@ class Problem:
         first = self.truncated(min(plan.likely_rank, snapshots.q.height)).factors()
         phi = self.level_set.phi if snapshots.settings.tol else None
         row, seed = snapshots.survey.field.shape[-1], snapshots.settings.seed
-        draw = Draw(plan.pilot_share, seed, first, self.fronts[0], phi, row)
+        draw = Draw(plan.sample_share, seed, first, self.fronts[0], phi, row)
         folder = self.folder.child("sample", draw.share, first.height, phi is None)
         return thinned([q for _, q in snapshots.variables], draw, folder)
 

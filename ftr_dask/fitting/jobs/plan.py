@@ -25,6 +25,7 @@ _BLOCK_BYTES, _LEAST_BLOCK_BYTES = 2**24, 2**20
 _EXACT_BYTES = 2**26
 _PIECE_BYTES = 2**15  # reads smaller than this waste a file system
 _PILOT_SHARE, _PILOT_POINTS, _PILOT_VALUES = 1 / 64, 2**14, 2**23
+_SCOUT_POINTS = 2**13
 _NOTE_BYTES = 2**18  # of the sums and samples that go with a block or a slab
 _BEST_PACKING = 0.05  # of the data and φ, for a thin front in an even field
 _COPIES = 7  # of a block or slab that a task may hold, counting float64 ones twice
@@ -88,6 +89,14 @@ class Plan:
         return max(_PILOT_SHARE, _PILOT_POINTS / points)
 
     @property
+    def sample_share(self) -> float:
+        """The pilot's; or without one, the share on which `tol` rules ranks in and out."""
+        points = math.prod(self.layout.regions.shape)
+        if self.pilot_share or not (self.sweeps and self.settings.tol):
+            return self.pilot_share
+        return max(_PILOT_SHARE, _SCOUT_POINTS / points) * (points >= 4 * _SCOUT_POINTS)
+
+    @property
     def scratch_bytes(self) -> int:
         """At most; that is, if no value can be packed."""
         layout, widths, tol = self.layout, self.demands.widths, self.settings.tol
@@ -95,9 +104,9 @@ class Plan:
         # What is fetched from a URL goes before φ is written.
         fields = widths + max(self.method != "pod", widths * self.demands.is_remote)
         fields += refits and self.settings.threshold is None  # φ at its own threshold
-        fields += (1 + refits) * (1 + widths) * self.pilot_share
+        fields += (1 + refits) * (1 + widths) * self.sample_share
         # For each of two starts: its modes, two sweeps' and the result; and one sweep under way.
-        modes = (8 * (1 + self.pilot_share) if self.sweeps else 1) * (1 + bool(tol) + 2 * refits)
+        modes = (8 * (1 + self.sample_share) if self.sweeps else 1) * (1 + bool(tol) + 2 * refits)
         rest = modes * self.rank * points * self.dtype.itemsize
         rest += 8 * points * (self.settings.weights is not None)
         rest += _NOTE_BYTES * (layout.blocks * (1 + widths) + modes * layout.slabs)
@@ -123,7 +132,7 @@ class Plan:
         passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
         if self.sweeps:  # from two starts, the second of which needs POD's modes
             passes |= {"modes": 2, "refinement": 2 * self.sweeps + 3 * error}
-            passes |= {"sample": 1} if self.pilot_share else {}
+            passes |= {"sample": 1} if self.sample_share else {}
         return passes | {"report": 2}
 
     def facts(self) -> dict[str, object]:
