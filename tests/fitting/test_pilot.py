@@ -7,6 +7,7 @@ import xarray as xr
 
 import ftr_dask as ftr
 from ftr_dask.fitting.jobs import plan
+from ftr_dask.fitting.lowrank import thinning
 from tests.helpers import blob, during, error, truncated
 
 
@@ -79,3 +80,37 @@ def test_a_field_with_no_front_is_no_worse_than_pod(piloted):
     q = q.copy(data=np.sin(9 * q["time"] * q["y"] - 7 * q["x"]).transpose(*q.dims).astype("f4"))
     found = ftr.fit(q, rank=3, sweeps=3).reconstruct()
     assert error(found, q) <= error(truncated(q, 3), q) * (1 + 1e-5)
+
+
+def test_the_sample_seeks_the_front_and_still_stands_for_all_points(piloted, monkeypatch):
+    drawn, draw = [], thinning._drawn
+    monkeypatch.setattr(thinning, "_drawn", lambda *given: drawn.append(draw(*given)) or drawn[-1])
+    ftr.fit(q := large(), rank=4, sweeps=1)
+    weights, _, values = (np.concatenate(parts, -1) for parts in zip(*drawn))
+    assert weights.sum() == pytest.approx(1400, rel=0.15)
+    whole = q.var("time").mean().item()
+    assert np.average(values.var(0), weights=weights) == pytest.approx(whole, rel=0.15)
+    assert values.var(0).mean() > 1.2 * whole
+
+
+def test_without_a_pilot_a_sample_finds_the_same_rank_and_model(monkeypatch):
+    plain = ftr.fit(large(), tol=3e-3, sweeps=10)
+    monkeypatch.setattr(plan, "_SCOUT_POINTS", 1400)
+    sampled = []
+    with during("Sampling points", lambda: sampled.append(1)):
+        scouted = ftr.fit(large(), tol=3e-3, sweeps=10)
+    assert sampled
+    np.testing.assert_array_equal(scouted.modes, plain.modes)
+
+
+@pytest.mark.parametrize("threshold", [None, 1e-9])
+def test_rounding_the_scratch_of_a_large_fit_changes_next_to_nothing(threshold, monkeypatch):
+    q, options = large() ** 8, {"rank": 4, "method": "distance", "threshold": threshold}
+    exact = ftr.fit(q, **options)
+    monkeypatch.setattr(plan, "_EXACT_BYTES", 0)
+    rounded = ftr.fit(q, **options)
+    assert (rounded.modes != exact.modes).any()
+    xr.testing.assert_allclose(rounded.errors, exact.errors, rtol=1e-3)
+    assert error(rounded.reconstruct(), q) == pytest.approx(
+        float(rounded.errors["ftr"][-1]), rel=1e-4
+    )

@@ -63,3 +63,14 @@ def test_iterated_spectral_norms_equal_numpy(monkeypatch):
         found = model[0].sel(rank=rank)
         assert found["ftr"] == pytest.approx(error(model[1].reconstruct(rank), q, 2), rel=1e-3)
         assert found["pod"] == pytest.approx(error(truncated(q, rank), q, 2), rel=1e-3)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_snapshots_that_are_even_in_a_slab_count_in_full(weighted):
+    q = blob(16).astype("f4")
+    q[::2] = np.arange(8)[:, None, None] - 2
+    q[4, 3, 5] = 9
+    weights = (1 + q["x"]) * (1 + q["y"]) if weighted else None
+    scaled = q.astype(float) * (np.sqrt(weights) if weighted else 1)
+    found = ftr.pod(q, rank=4, weights=weights).errors["pod"][-1]
+    assert found == pytest.approx(error(truncated(scaled, 4), scaled), rel=1e-6)

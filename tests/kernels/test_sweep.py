@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ftr_dask.kernels.refining.sweep import Companions, Shape, sweep, unpack
+from ftr_dask.kernels.refining.sweep import Companions, Effort, Shape, sweep, unpack
 
 
 def test_a_sweep_lowers_the_cost_and_its_sums_equal_numpy():
@@ -54,3 +54,21 @@ def test_the_sums_with_weights_and_a_further_variable_equal_numpy():
     np.testing.assert_allclose(
         sums.companion_hats[0].sum(0)[[0, 3]], [25 * w.sum(), (residual[1] @ w).sum()]
     )
+
+
+def test_a_march_comes_back_for_the_points_where_it_entered_the_rows():
+    t, x = np.linspace(0, 1, 60), np.tile(np.arange(48), 8)
+    a = np.stack([np.cos(np.pi * k * t) for k in range(4)], 1)
+    values = (1 + np.tanh(np.linspace(-7, 7, 33))) / 2
+    truth = np.stack([x - 30.0, 0 * x + 150, 2.0 * x, 0 * x + 200], 1)
+    q = np.interp(a @ truth.T + 16, range(33), values)
+    start = np.where(x[:, None] < 12, -truth, truth)[None]
+
+    def swept(effort):
+        v, sums = sweep(q, (0, 1), a, start, 0 * truth, Shape(values, -16, 5), 1e-10, effort=effort)
+        squares = (q - np.interp(a @ v.T + 16, range(33), values)) ** 2
+        assert sums.cost == pytest.approx(squares.sum())
+        assert sums.hats[:, 0].sum() == q.size
+        return sums.cost
+
+    assert swept(Effort(2, 1e-4, 48)) < 1e-3 * swept(Effort(2))
