@@ -19,7 +19,7 @@ from ftr_dask.messages import log
 
 CLEAR_WIN = 0.5  # of POD's error; a refined model that does no better also sets out from POD
 _MORE_PILOT_SWEEPS, _PILOT_STEPS, _MARCHING_STEPS = 4, 3, 10
-_NEAR_PILOT = 1.25  # times the pilot's error before its further sweeps
+_NEAR_PILOT = 1.05  # times the pilot's error before its further sweeps
 _WORTH_A_SWEEP = 0.05  # of the last error
 
 

@@ -100,13 +100,14 @@ def _truncations(
 ) -> None:
     first, last = table.support[0], table.support[-1]
     below, above = table.values[0], table.values[-1]
-    (times, points), rank, phi = q.shape, len(modes), np.empty(_RUN)
-    near = np.empty((rank, _STRETCH))  # the modes of a stretch, which stay in the cache
+    (times, points), rank = q.shape, len(modes)
+    near = np.empty((_STRETCH, rank))  # the modes of a stretch, run by run; they stay in the cache
     for stretch in range(0, points // _RUN * _RUN, _STRETCH):
         length = min(_STRETCH, points // _RUN * _RUN - stretch)
         for k in range(rank):
             for p in range(0, length, WIDTH):
-                write(near, k * _STRETCH + p, read(modes, k * points + stretch + p))
+                place = p // _RUN * _RUN * rank + k * _RUN + p % _RUN
+                write(near, place, read(modes, k * points + stretch + p))
         for t in range(times):
             for run in range(0, length, _RUN):
                 # Most runs lie wholly on one side of the band, where f is a constant.
@@ -115,21 +116,22 @@ def _truncations(
                     data, w = read(q, t * points + at + p), read(weights, at + p)
                     if_below += w * (data - below) * (data - below)
                     if_above += w * (data - above) * (data - above)
-                    write(phi, p, spread(0.0))
+                u0 = u1 = u2 = u3 = spread(0.0)
                 for k in range(rank):
-                    factor, low, high = a[uint64(t), uint64(k)], spread(1e300), spread(-1e300)
-                    for p in range(0, _RUN, WIDTH):
-                        level = read(phi, p) + factor * read(near, k * _STRETCH + run + p)
-                        write(phi, p, level)
-                        low, high = least(low, level), most(high, level)
-                    found = if_below
-                    if any_of(high > first):
+                    factor, row = a[uint64(t), uint64(k)], run * rank + k * _RUN
+                    u0 += factor * read(near, row)
+                    u1 += factor * read(near, row + WIDTH)
+                    u2 += factor * read(near, row + 2 * WIDTH)
+                    u3 += factor * read(near, row + 3 * WIDTH)
+                    if not any_of(least(least(u0, u1), least(u2, u3)) < last):
                         found = if_above
-                        if any_of(low < last):
-                            found = spread(0.0)
-                            for p in range(0, _RUN, WIDTH):
-                                data, w = read(q, t * points + at + p), read(weights, at + p)
-                                found += _squares_at(data, w, read(phi, p), table)
+                    elif not any_of(most(most(u0, u1), most(u2, u3)) > first):
+                        found = if_below
+                    else:
+                        found, p = spread(0.0), at
+                        for level in (u0, u1, u2, u3):
+                            data, w = read(q, t * points + p), read(weights, p)
+                            found, p = found + _squares_at(data, w, level, table), p + WIDTH
                     write(out, (t * rank + k) * WIDTH, read(out, (t * rank + k) * WIDTH) + found)
 
 

@@ -24,6 +24,7 @@ def without_pilot():
 def piloted(monkeypatch, small_chunks):
     small_chunks(2**17)
     monkeypatch.setattr(plan, "_PILOT_POINTS", 1400)
+    monkeypatch.setattr(plan, "_PILOT_GRID", 0)
     monkeypatch.setattr(plan, "_PILOT_VALUES", 0)
 
 

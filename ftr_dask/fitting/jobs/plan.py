@@ -24,8 +24,8 @@ EXACT_TIMES = 1024  # up to here the Gram matrix's arithmetic is worth its three
 _BLOCK_BYTES, _LEAST_BLOCK_BYTES = 2**24, 2**20
 _EXACT_BYTES = 2**26
 _PIECE_BYTES = 2**15  # reads smaller than this waste a file system
-_PILOT_SHARE, _PILOT_POINTS, _PILOT_VALUES = 1 / 64, 2**14, 2**23
-_SCOUT_POINTS = 2**13
+_PILOT_GRID, _PILOT_VALUES = 2**18, 2**23  # the least points and values that get a pilot
+_PILOT_SHARE, _PILOT_POINTS, _SCOUT_POINTS = 1 / 64, 2**14, 2**13
 _NOTE_BYTES = 2**18  # of the sums and samples that go with a block or a slab
 _BEST_PACKING = 0.05  # of the data and φ, for a thin front in an even field
 _COPIES = 7  # of a block or slab that a task may hold, counting float64 ones twice
@@ -82,7 +82,7 @@ class Plan:
     def pilot_share(self) -> float:
         """The share of the points that the refinement starts on, or 0 if it takes all at once."""
         points = math.prod(self.layout.regions.shape)
-        is_large = points >= 8 * _PILOT_POINTS and points * self.layout.times >= _PILOT_VALUES
+        is_large = points >= _PILOT_GRID and points * self.layout.times >= _PILOT_VALUES
         # A mesh's points need not be numbered next to their neighbours.
         if not (self.sweeps and is_large) or self.demands.whole_snapshots:
             return 0.0
