@@ -152,7 +152,7 @@ def _dimensions(stored: Stored) -> int:
 
 
 def _png(figure: "Figure") -> str:
-    """In 256 colours, at a third of the size."""
+    """In 256 colours, which keeps the page small."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
