@@ -55,7 +55,7 @@ def first_descent(
 
     One that the `course` has cut short carries on when it is called for again.
     """
-    share, folder = problem.snapshots.work.plan.sample_share, problem.of_rank(rank)
+    share, folder = problem.sample_share, problem.of_rank(rank)
     pods = problem.pods(rank)
     svd, targets = pods[0] if origin == "pod" else problem.truncated(rank), _targets(problem, pods)
     if on_sample:

@@ -1,5 +1,6 @@
 """The truncated SVD: of the level set for FTR, and of the snapshots themselves for POD."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -37,14 +38,20 @@ class Problem:
         shapes = [part for front in self.fronts for part in (front.support, front.values)]
         return _folder(self.snapshots, self.name, self.level_set.key, *shapes)
 
+    @property
+    def sample_share(self) -> float:
+        """Of the unmasked points: as many as the plan's share of all."""
+        survey, share = self.snapshots.survey, self.snapshots.work.plan.sample_share
+        return min(share * math.prod(survey.field.shape) / survey.points, 1.0)
+
     @cached_property
     def sample(self) -> list[Thinned]:
-        """The plan's share of the points: of φ, and then of each variable."""
+        """That share of the points: of φ, and then of each variable."""
         snapshots, plan = self.snapshots, self.snapshots.work.plan
         first = self.truncated(min(plan.likely_rank, snapshots.q.height)).factors()
         phi = self.level_set.phi if snapshots.settings.tol else None
         row, seed = snapshots.survey.field.shape[-1], snapshots.settings.seed
-        draw = Draw(plan.sample_share, seed, first, self.fronts[0], phi, row)
+        draw = Draw(self.sample_share, seed, first, self.fronts[0], phi, row)
         folder = self.folder.child("sample", draw.share, first.height, phi is None)
         return thinned([q for _, q in snapshots.variables], draw, folder)
 

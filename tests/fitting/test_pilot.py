@@ -115,3 +115,12 @@ def test_rounding_the_scratch_of_a_large_fit_changes_next_to_nothing(threshold, 
     assert error(rounded.reconstruct(), q) == pytest.approx(
         float(rounded.errors["ftr"][-1]), rel=1e-4
     )
+
+
+def test_it_is_as_good_where_a_mask_empties_most_slabs(request):
+    q = large().where(lambda q: abs(q["y"] - q["y"].mean()) < np.ptp(q["y"].values) / 12)
+    plain = ftr.fit(q, rank=3, sweeps=10).errors["ftr"][-1]
+    request.getfixturevalue("piloted")
+    model = ftr.fit(q, rank=3, sweeps=10)
+    assert len(model.attrs["sweep_errors"]) < 10
+    assert error(model.reconstruct(), q) < 1.2 * plain
