@@ -74,10 +74,12 @@ def _squares_at(q: Lanes, weights: Lanes, phi: Lanes, table: Table) -> Lanes:
     first, last = support[0], support[len(support) - 1]
     fitted = where(phi <= first, values[0], values[len(support) - 1])
     inside = (phi > first) & (phi < last)
+    if not any_of(inside):
+        return weights * (q - fitted) * (q - fitted)
     if not len(bucket):
         u = (least(most(phi, first), last) - first) * density
         fitted = look_up(values, 0, u) + look_up(slopes, 0, u) * (u - floor(u))
-    elif any_of(inside):
+    else:
         place = where(inside, phi, first)
         k = look_up(bucket, 0, (place - first) * density)
         beyond = place > look_up(support, 1, k)
@@ -160,8 +162,6 @@ def _residuals(
 ) -> None:
     (times, points), rank, (sums, largest) = q.shape, len(modes), out
     near = np.empty((_STRETCH, rank))
-    first, last = table.support[0], table.support[-1]
-    below, above = table.values[0], table.values[-1]
     for stretch in range(0, points // WIDTH * WIDTH, _STRETCH):
         length = min(_STRETCH, points // WIDTH * WIDTH - stretch)
         for k in range(rank):
@@ -174,11 +174,7 @@ def _residuals(
                 for k in range(rank):
                     phi += a[uint64(t), uint64(k)] * read(near, p * rank + k * WIDTH)
                 data = read(q, t * points + stretch + p)
-                if any_of((phi > first) & (phi < last)):
-                    squares = _squares_at(data, spread(1.0), phi, table)
-                else:
-                    gap = data - where(phi <= first, below, above)
-                    squares = gap * gap
+                squares = _squares_at(data, spread(1.0), phi, table)
                 write(sums, stretch + p, read(sums, stretch + p) + squares)
                 found = most(found, squares)
             write(largest, t * WIDTH, found)
