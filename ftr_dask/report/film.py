@@ -27,8 +27,8 @@ _FEW_FRAMES = 8  # below these, the later variables are dropped first
 def film_within(model: Model, room: int) -> Json | None:
     """The film, thinned until its JSON takes at most `room` bytes; or None if it never does."""
     lead = model._of(None)
-    names = [name for name in model._stored.variables() if name != lead.attrs["variable"]]
-    variables = [lead, *map(model._of, names)]
+    views, name = model._stored.variables(), lead.attrs["variable"]
+    variables = [lead, *[Model(view) for other, view in views.items() if other != name]]
     films = [own._stored.film() for own in variables]
     shown = films[0][0]["shown"].values
     run = lead.coefficients[RUN].values[shown] if "family" in lead.attrs else 0 * shown
