@@ -32,10 +32,11 @@ def describe(workflow_file, catalog_file):
         for name in module.__all__:
             if inspect.isfunction(item := getattr(module, name)):
                 found[f"{module.__name__}.{name}"] = _arguments(item)
-    found["Model"] = [name for name in dir(ftr_dask.Model) if not name.startswith("_")]
-    for name in found["Model"]:
-        if inspect.isfunction(item := getattr(ftr_dask.Model, name)):
-            found[f"Model.{name}"] = _arguments(item)
+    for kind in (ftr_dask.Model, ftr_dask.Family):
+        found[kind.__name__] = [name for name in dir(kind) if not name.startswith("_")]
+        for name in found[kind.__name__]:
+            if inspect.isfunction(item := getattr(kind, name)):
+                found[f"{kind.__name__}.{name}"] = _arguments(item)
     for name, command in main.commands.items():
         found[f"ftr {name}"] = [flag for option in command.params for flag in option.opts]
     return found

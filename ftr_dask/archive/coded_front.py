@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.kernels.coding import entropy
-from ftr_dask.kernels.coding.band import REACH
+from ftr_dask.kernels.coding.front_table import REACH
 from ftr_dask.kernels.coding.wavelets import Wavelets
 
 MOST_RANK = 16
-CONTROLS, _TABLE = 35, 1025  # of f: the weights of its B-splines, and the entries of its table
+CONTROLS, _TABLE = 35, 1025  # of f: the amplitudes of its B-splines, and the entries of its table
 STEPS_AN_OCTAVE = 4
 _HEAD = struct.Struct("<BB?B")
 
@@ -29,13 +29,13 @@ def support() -> np.ndarray:
 
 
 class Quantised(NamedTuple):
-    """Weights as whole `numbers` (*knots, n) of steps, with `exponents` (levels, n) for those."""
+    """Amplitudes as whole `numbers` (*knots, n) of steps, which have `exponents` (levels, n)."""
 
     basis: Wavelets
     numbers: np.ndarray
     exponents: np.ndarray
 
-    def weights(self) -> np.ndarray:
+    def amplitudes(self) -> np.ndarray:
         return self.numbers * (2.0 ** (self.exponents / STEPS_AN_OCTAVE))[self.basis.levels]
 
 

@@ -1,4 +1,7 @@
-"""One file of checked parts behind a JSON header. docs/compression.md describes it."""
+"""One file of checked parts behind a JSON header. Part of the file format.
+
+docs/compression.md describes it.
+"""
 
 import json
 import os

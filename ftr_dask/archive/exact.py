@@ -1,4 +1,7 @@
-"""Arrays without loss: coordinates, meshes, masks, and values whose limit is too tight for more."""
+"""Arrays without loss: coordinates, meshes, masks, and values whose limit is too tight for more.
+
+Part of the file format.
+"""
 
 import json
 import lzma

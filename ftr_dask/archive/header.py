@@ -1,4 +1,7 @@
-"""What a compressed file says of itself. Reading it refuses sizes that cannot be."""
+"""What a compressed file says of itself. Part of the file format.
+
+Reading it refuses sizes that cannot be.
+"""
 
 import math
 from typing import Annotated, Any, Literal, Self

@@ -1,7 +1,7 @@
 """SZ3, the error-bounded codec of Liang, Zhao, Di, Cappello and others, through pysz.
 
-SZ3 does not promise that a release reads the streams of another. So pyproject.toml names the one
-that this format holds, and a stored fixture would show a change.
+Part of the file format. SZ3 does not promise that a release reads the streams of another. So
+pyproject.toml names the one that this format holds, and a stored fixture would show a change.
 """
 
 import numpy as np

@@ -16,7 +16,7 @@ import numpy as np
 
 from ftr_dask.archive import exact, sz3
 from ftr_dask.archive.coded_front import CodedFront
-from ftr_dask.kernels.coding.band import expand
+from ftr_dask.kernels.coding.front_table import expand
 
 _IN_CACHE = 2**16  # values
 
@@ -83,7 +83,7 @@ class Head:
     def _factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         assert self.model is not None
         a, v = (
-            part.basis.values(part.weights())
+            part.basis.values(part.amplitudes())
             for part in (self.model.coefficients, self.model.modes)
         )
         return a, v, self.model.table()

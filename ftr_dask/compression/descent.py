@@ -1,9 +1,10 @@
-"""Lower ‖q − f(φ)‖² plus the price of the bits, over the wavelet weights of modes and coefficients.
+"""Lower ‖q − f(φ)‖² + λ·bits, over the wavelet amplitudes of modes and coefficients.
 
-The `price` is the squared error that rounding one weight adds, and so sets every step: Δ =
-√(12·price/h), with h the error's curvature in such weights. A weight c takes about log(1 + c²/c₀²)
-bits, with c₀ a part of Δ. That is majorised by a quadratic, so each step is one Gauss–Newton
-system, which conjugate gradients solve. Weights that gain less than they cost fade to zero.
+This is rate–distortion optimisation. Its Lagrange `multiplier` λ is the squared error that rounding
+one amplitude adds, and so sets every step: Δ = √(12·λ/h), with h the error's curvature in such
+amplitudes. An amplitude c takes about log(1 + c²/c₀²) bits, with c₀ a part of Δ. That is majorised
+by a quadratic, so each step is one Gauss–Newton system, which conjugate gradients (Hestenes and
+Stiefel, 1952) solve. Amplitudes that gain less than they cost fade to zero.
 """
 
 import math
@@ -21,13 +22,19 @@ from ftr_dask.archive.coded_front import (
     Quantised,
     splines,
 )
-from ftr_dask.kernels.coding import band as kernels
-from ftr_dask.kernels.coding.band import Band, Misfit
+from ftr_dask.kernels import band as kernels
+from ftr_dask.kernels.band import Band, Misfit
 from ftr_dask.kernels.coding.wavelets import Wavelets
 
-_SMALL, _BITS = 0.4, 2.0  # c₀/Δ, and the weight of the logarithm
+_SMALL, _BITS = 0.4, 2.0  # c₀/Δ, and the factor of the logarithm
 _ROUND_UP = 0.42  # a little below a half, as a zero is cheap
-ITERATIONS, _DAMPING = 10, 1e-4
+ITERATIONS = 10  # of conjugate gradients; the next linearisation makes up for an inexact step
+_DAMPING = 1e-4  # of the bits' curvature at zero; holds the amplitudes that no value sees
+_STEP_LENGTHS = (1, 0.4, 0.15, 0.05, 0)  # backtracking, down to no step
+_F_STIFFNESS, _F_SHORTNESS = 0.05, 0.1  # of a typical control's curvature; and of that stiffness
+_F_STEP = 200  # f's step squared is so many λ a value, as each control moves many values
+_PRIOR_AMPLITUDES = 8  # a level with fewer that matter takes its curvature from all levels
+_NEIGHBOURS = 0.1  # the share of its neighbours' squares that an amplitude is judged with
 
 
 class Sample(NamedTuple):
@@ -44,27 +51,29 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Factor:
-    """The `weights` (*knots, n) of modes or coefficients, with h by level as their `curvature`."""
+    """The `amplitudes` (*knots, n) of modes or coefficients; their `curvature` is h by level."""
 
     basis: Wavelets
-    weights: np.ndarray
+    amplitudes: np.ndarray
     curvature: np.ndarray | None = None
 
-    def exponents(self, price: float) -> np.ndarray:
+    def exponents(self, multiplier: float) -> np.ndarray:
         assert self.curvature is not None
-        return np.round(STEPS_AN_OCTAVE / 2 * np.log2(12 * price / self.curvature)).astype(int)
+        return np.round(STEPS_AN_OCTAVE / 2 * np.log2(12 * multiplier / self.curvature)).astype(int)
 
-    def steps(self, price: float) -> np.ndarray:
-        return (2.0 ** (self.exponents(price) / STEPS_AN_OCTAVE))[self.basis.levels]
+    def steps(self, multiplier: float) -> np.ndarray:
+        return (2.0 ** (self.exponents(multiplier) / STEPS_AN_OCTAVE))[self.basis.levels]
 
-    def quantised(self, price: float, kept: np.ndarray) -> Quantised:
-        sizes = self.weights / self.steps(price)
+    def quantised(self, multiplier: float, kept: np.ndarray) -> Quantised:
+        sizes = self.amplitudes / self.steps(multiplier)
         numbers = np.trunc(sizes + np.copysign(_ROUND_UP, sizes)).clip(-(2**38), 2**38)
-        return Quantised(self.basis, numbers[..., kept].astype(int), self.exponents(price)[:, kept])
+        return Quantised(
+            self.basis, numbers[..., kept].astype(int), self.exponents(multiplier)[:, kept]
+        )
 
-    def used(self, price: float) -> np.ndarray:
-        """Which weights do not round to zero."""
-        return abs(self.weights) > (1 - _ROUND_UP) * self.steps(price)
+    def used(self, multiplier: float) -> np.ndarray:
+        """Which amplitudes do not round to zero."""
+        return abs(self.amplitudes) > (1 - _ROUND_UP) * self.steps(multiplier)
 
 
 @dataclass(frozen=True)
@@ -78,7 +87,7 @@ class Draft:
 
     @property
     def rank(self) -> int:
-        return self.modes.weights.shape[-1]
+        return self.modes.amplitudes.shape[-1]
 
     def table(self) -> np.ndarray:
         return (splines() @ self.controls).clip(0, 1)
@@ -86,20 +95,20 @@ class Draft:
     def factors(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """v (points, n) and a (times, n)."""
         v, a = self.modes, self.coefficients
-        return v.basis.values(v.weights, sample.strides), a.basis.values(a.weights)
+        return v.basis.values(v.amplitudes, sample.strides), a.basis.values(a.amplitudes)
 
-    def live(self, price: float) -> np.ndarray:
+    def live(self, multiplier: float) -> np.ndarray:
         """Which modes do not round to zero; or else the first."""
-        found = np.asarray(self.modes.used(price).reshape(-1, self.rank).any(0))
+        found = np.asarray(self.modes.used(multiplier).reshape(-1, self.rank).any(0))
         return found if found.any() else np.arange(self.rank) == 0
 
-    def coded(self, price: float) -> CodedFront:
-        kept = self.live(price)
+    def coded(self, multiplier: float) -> CodedFront:
+        kept = self.live(multiplier)
         values = math.prod(self.modes.basis.shape) * self.coefficients.basis.shape[0]
-        precision = int(np.clip(np.log2(values / (200 * price)) / 2, 4, 36))
+        precision = int(np.clip(np.log2(values / (_F_STEP * multiplier)) / 2, 4, 36))
         return CodedFront(
-            self.modes.quantised(price, kept),
-            self.coefficients.quantised(price, kept),
+            self.modes.quantised(multiplier, kept),
+            self.coefficients.quantised(multiplier, kept),
             np.round(self.controls * 2.0**precision).astype(int),
             precision,
         )
@@ -108,19 +117,22 @@ class Draft:
 def misfit_of(model: CodedFront, sample: Sample, floor: float) -> Misfit:
     """As it would be over all points."""
     v, a = model.modes, model.coefficients
-    modes, coefficients = v.basis.values(v.weights(), sample.strides), a.basis.values(a.weights())
+    modes, coefficients = (
+        v.basis.values(v.amplitudes(), sample.strides),
+        a.basis.values(a.amplitudes()),
+    )
     found = kernels.misfit(sample.q, modes, coefficients, model.table(), floor)
     return Misfit._make(sample.share * part for part in found)
 
 
-def improved(draft: Draft, sample: Sample, price: float) -> Draft:
+def improved(draft: Draft, sample: Sample, multiplier: float) -> Draft:
     """One step in the modes and the coefficients together, and then one in f."""
     (v, a), table = draft.factors(sample), draft.table()
     band, squares = kernels.linearise(sample.q, v, a, table)
-    system = _System(draft, sample, band, v, a, price)
+    system = _System(draft, sample, band, v, a, multiplier)
     here, change = system.start, system.solution()
     before = sample.share * squares + system.penalty @ here**2
-    for length in (1, 0.4, 0.15, 0.05, 0):
+    for length in _STEP_LENGTHS:
         moved = here + length * change
         trial = system.draft_at(moved)
         found = kernels.misfit(sample.q, *trial.factors(sample), table, np.inf)
@@ -134,16 +146,22 @@ def _better_controls(controls: np.ndarray, found: Misfit) -> np.ndarray:
     normal = basis.T @ (found.hits[:, None] * basis)
     # Smooth and short where few values lie, or f would grow steps that trap them.
     rises = np.diff(np.eye(CONTROLS), axis=0)
-    stiffness = 0.05 * np.median(normal.diagonal()) + 1
-    damping = stiffness * (rises.T @ rises + 0.1 * np.eye(CONTROLS))
+    stiffness = _F_STIFFNESS * np.median(normal.diagonal()) + 1
+    damping = stiffness * (rises.T @ rises + _F_SHORTNESS * np.eye(CONTROLS))
     return (controls + np.linalg.solve(normal + damping, basis.T @ found.residuals)).clip(0, 1)
 
 
 class _System:
-    """(JᵀJ + penalty)·change = Jᵀr − penalty·start, over both factors' weights as one vector."""
+    """(JᵀJ + penalty)·change = Jᵀr − penalty·start, over both factors' amplitudes as one vector."""
 
     def __init__(
-        self, draft: Draft, sample: Sample, band: Band, v: np.ndarray, a: np.ndarray, price: float
+        self,
+        draft: Draft,
+        sample: Sample,
+        band: Band,
+        v: np.ndarray,
+        a: np.ndarray,
+        multiplier: float,
     ) -> None:
         self.sample, self.band, self.v, self.a = sample, band, v, a
         rows, columns = np.tril_indices(draft.rank)
@@ -152,21 +170,21 @@ class _System:
         knots = draft.modes.basis.nearest_knots(sample.strides)
         kernels.curvatures(band, v, np.ascontiguousarray(a[:, rows] * a[:, columns]), knots, *sums)
         blocks, penalties, dampings, measured = [], [], [], []
-        for part, own in zip(factors, sums):
-            own *= sample.share
-            block = part.basis.squared_means(own.reshape(*part.basis.knots, -1))
-            part = replace(part, curvature=_typical(part, block[..., diagonal], price))
-            floor = (_SMALL * part.steps(price)) ** 2
-            penalties.append(_BITS * price / (floor + _local_squares(part.weights)))
-            dampings.append(_DAMPING * price / floor)
+        for part, summed in zip(factors, sums):
+            summed *= sample.share
+            block = part.basis.squared_means(summed.reshape(*part.basis.knots, -1))
+            part = replace(part, curvature=_typical(part, block[..., diagonal], multiplier))
+            floor = (_SMALL * part.steps(multiplier)) ** 2
+            penalties.append(_BITS * multiplier / (floor + _local_squares(part.amplitudes)))
+            dampings.append(_DAMPING * multiplier / floor)
             if part.basis is draft.coefficients.basis:  # hold a new mode's until the mode has grown
-                new = ~draft.modes.weights.reshape(-1, draft.rank).any(0)
+                new = ~draft.modes.amplitudes.reshape(-1, draft.rank).any(0)
                 penalties[-1][..., new], dampings[-1][..., new] = 0, 1
             block[..., diagonal] += penalties[-1] + dampings[-1]
             blocks.append(block.reshape(-1, len(rows)))
             measured.append(part)
         self.draft = Draft(measured[0], measured[1], draft.controls, sample.share * len(band.times))
-        self.start = _joined(part.weights for part in factors)
+        self.start = _joined(part.amplitudes for part in factors)
         self.penalty, self.damping = _joined(penalties), _joined(dampings)
         self.blocks = np.concatenate(blocks)
         kernels.factorise(self.blocks)
@@ -175,8 +193,10 @@ class _System:
         v, a = self.draft.modes, self.draft.coefficients
         return replace(
             self.draft,
-            modes=replace(v, weights=vector[: v.weights.size].reshape(v.weights.shape)),
-            coefficients=replace(a, weights=vector[v.weights.size :].reshape(a.weights.shape)),
+            modes=replace(v, amplitudes=vector[: v.amplitudes.size].reshape(v.amplitudes.shape)),
+            coefficients=replace(
+                a, amplitudes=vector[v.amplitudes.size :].reshape(a.amplitudes.shape)
+            ),
         )
 
     def solution(self) -> np.ndarray:
@@ -210,25 +230,26 @@ def _joined(parts: Iterable[np.ndarray]) -> np.ndarray:
     return np.concatenate([part.ravel() for part in parts])
 
 
-def _typical(part: Factor, diagonal: np.ndarray, price: float) -> np.ndarray:
-    """The mean curvature by level and mode, among the weights that matter."""
-    gain = diagonal * part.weights**2
-    matters = (gain / (gain + 12 * price)).reshape(-1, diagonal.shape[-1]) + 1e-3
+def _typical(part: Factor, diagonal: np.ndarray, multiplier: float) -> np.ndarray:
+    """The mean curvature by level and mode, among the amplitudes that matter."""
+    gain = diagonal * part.amplitudes**2
+    matters = (gain / (gain + 12 * multiplier)).reshape(-1, diagonal.shape[-1]) + 1e-3
     levels, count = part.basis.levels.ravel(), part.basis.level_count
     totals, counts = (
         np.stack([np.bincount(levels, column, count) for column in array.T], 1)
         for array in (matters * diagonal.reshape(matters.shape), matters)
     )
     overall = totals.sum(0) / counts.sum(0)
-    return (totals + 8 * overall) / (counts + 8) + 1e-12 * overall.max() + 1e-30
+    pooled = (totals + _PRIOR_AMPLITUDES * overall) / (counts + _PRIOR_AMPLITUDES)
+    return pooled + 1e-12 * overall.max() + 1e-30
 
 
-def _local_squares(weights: np.ndarray) -> np.ndarray:
-    """Each square, with some of its neighbours': among large weights, one more is cheap."""
-    squares = weights**2
+def _local_squares(amplitudes: np.ndarray) -> np.ndarray:
+    """Each square, with some of its neighbours': among large amplitudes, one more is cheap."""
+    squares = amplitudes**2
     near = np.zeros(squares.shape)
     for axis in range(squares.ndim - 1):
         ahead, behind = np.moveaxis(near, axis, 0), np.moveaxis(squares, axis, 0)
         ahead[1:] += behind[:-1]
         ahead[:-1] += behind[1:]
-    return squares + 0.1 * near / (squares.ndim - 1)
+    return squares + _NEIGHBOURS * near / (squares.ndim - 1)

@@ -6,12 +6,13 @@ import numpy as np
 
 from ftr_dask.archive.coded_front import CONTROLS
 from ftr_dask.compression.descent import Draft, Factor
-from ftr_dask.kernels.coding.band import REACH
+from ftr_dask.kernels.coding.front_table import REACH
 from ftr_dask.kernels.coding.wavelets import Wavelets
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import bin_sums, fit_front, tanh_like
 
 _KNOTS, _RANK = 24, 4  # along an axis, and modes
+_THINNEST = 0.3  # cells; the half-width for a front that is a jump
 _SAMPLED = 2**19  # values that f is fitted to
 
 
@@ -27,7 +28,7 @@ def first_draft(q: np.ndarray, phi: np.ndarray, unit: float, plain: bool) -> Dra
     seen = sums[:, 0].any()
     front = fit_front(sums, unit, 0.5, (0, 1)) if seen else Front(np.arange(2.0), np.arange(2.0))
     shape = tanh_like(front)
-    half = max(shape.half_width, 0.3 * unit)
+    half = max(shape.half_width, _THINNEST * unit)
     places = np.linspace(-REACH, REACH, CONTROLS) * (CONTROLS - 1) / (CONTROLS - 3)
     knots = phi[(slice(None), *[slice(None, None, spacing) for spacing in basis.spacings])]
     matrix = np.nan_to_num((knots.reshape(len(phi), -1).astype(float) - shape.centre) / half)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftr_dask.kernels.coding.band import Misfit, bin_edges
+from ftr_dask.kernels.band import Misfit, bin_edges
 
 _STREAM_BYTES = 120  # of SZ3's header and tables
 

@@ -11,6 +11,7 @@ from ftr_dask.archive.window import Head, Scale
 from ftr_dask.compression.limits import Limit
 
 _SINGLE = 2e-4  # from this bound on, SZ3 works in single precision
+_AIM, _POWER = 0.993, 1.2  # the share of the limit to aim at; the bound goes as this power of it
 _TRIES, _CLOSE = 7, 0.985  # of bounds, until so much of the allowed error is used
 
 
@@ -88,7 +89,7 @@ def coded(target: Target, head: Head, algorithm: int, bound: float | None = None
             enough = bound
         else:
             too_wide = bound
-        bound = min(bound, 1) * float(np.clip(0.993 / (used + 1e-9), 0.1, 4)) ** 1.2
+        bound = min(bound, 1) * float(np.clip(_AIM / (used + 1e-9), 0.1, 4)) ** _POWER
         if not enough < bound < too_wide:
             bound = math.sqrt(enough * too_wide)
     if best is None and not limit.worst:  # errors of at most this cannot add up to the limit

@@ -1,7 +1,8 @@
 """Share a variable's allowed error, and the effort, among its windows by what goes on in each.
 
 The least size has the same error at every value that needs any bits: Σ min(θ, d²), with d the step
-from a value to its neighbour and θ set so that the shares add up. That is reverse water-filling.
+from a value to its neighbour and θ set so that the shares add up. That is reverse water-filling
+(Cover and Thomas, Elements of Information Theory).
 """
 
 import math
@@ -22,7 +23,7 @@ from ftr_dask.settings import CompressSettings
 _LEVELS = 4.0 ** np.arange(-30, 1)  # of θ
 _EVEN_SHARE = 0.02  # goes to all values alike, so that no window has to be exact
 _NOISE = 0.2  # a field has no front if so many of its neighbours lie across the threshold
-_SAMPLED = 2**19
+_SAMPLED = 2**19  # values of a window, which are enough for a histogram of its steps
 _EFFORT_A_VALUE, _LEAST_EFFORT = 120, 2.5e10  # about nanoseconds
 
 

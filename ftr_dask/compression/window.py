@@ -17,6 +17,8 @@ _ALONE = (sz3.AUTOMATIC, sz3.LORENZO, sz3.INTERPOLATING, sz3.UNPREDICTED)
 _FOR_RESIDUALS = (sz3.UNPREDICTED, sz3.AUTOMATIC, sz3.LORENZO)
 _CLEAR_WIN = 0.5  # of an estimate of SZ3's size, below which SZ3 alone is not tried
 _LEAST_MODELLED = 2**11  # values; a model of fewer cannot pay for its f
+_LEAST_PIECE = 64  # values; SZ3's header outweighs fewer
+_MODEL_SHARE = 0.995  # of the limit; the rest is the margin for rounding
 _LONG_PIECES = 0.96  # of the size in short pieces, below which a window is one piece
 
 
@@ -28,7 +30,10 @@ def smallest_coding(
     if constant := _constant(target, span):
         return constant
     found: list[Coding | None] = []
-    if math.isfinite(target.scale.width) and min(span, shape[0]) * math.prod(shape[1:]) >= 64:
+    if (
+        math.isfinite(target.scale.width)
+        and min(span, shape[0]) * math.prod(shape[1:]) >= _LEAST_PIECE
+    ):
         alone = Head(Kind.SZ3, shape, span)
         piece, share = _busiest(target, alone)
         probe = target.part(piece, share), Head(Kind.SZ3, target.values[piece].shape, span)
@@ -94,12 +99,12 @@ def _front(
     scaled = np.empty((shape[0], *space_of(shape)), np.float32)
     for out, snapshot in zip(scaled, target.values):
         out[:] = target.scale.scaled(snapshot).reshape(out.shape)
-    limit = replace(target.limit, squares=0.995 * target.limit.squares)
+    limit = replace(target.limit, squares=_MODEL_SHARE * target.limit.squares)
     choice = smallest_model(scaled, start(scaled), limit, effort, rival)
     del scaled
     head = Head(Kind.FRONT, shape, span, model=choice.model)
     best = coded(target, head, _FOR_RESIDUALS[0], choice.bound)
-    if best and best.size > 2 * choice.own_bytes:
+    if best and best.size > 2 * choice.model_bytes:
         others = [coded(target, head, other, choice.bound) for other in _FOR_RESIDUALS[1:]]
         return min(filter(None, [best, *others]), key=lambda coding: coding.size)
     return best

@@ -1,7 +1,7 @@
 """Scratch space: checked files of arrays, in folders named after all that their content rests on.
 
-A file takes its name only when complete, and a folder's name changes with its input. So whatever a
-later run finds under the name that it would use, it can use.
+A file takes its name only when complete, and a folder's name changes with its input and with the
+code. So whatever a later run finds under the name that it would use, it can use.
 """
 
 import inspect
@@ -17,7 +17,7 @@ import numpy as np
 import xxhash
 from numpy.typing import ArrayLike
 
-from ftr_dask import __version__
+from ftr_dask.engine.build import build
 from ftr_dask.engine.files import atomic, folder_for, remove
 from ftr_dask.messages import ClusterError, InputError, log
 
@@ -45,10 +45,10 @@ class Folder:
 
     def child(self, name: str, *inputs: object) -> "Folder":
         """The folder for work called `name` on `inputs`. Its work on other inputs is deleted."""
-        path = self.path / f"{name}.{digest(__version__, *inputs)}"
+        path = self.path / f"{name}.{digest(build(), *inputs)}"
         for other in self.path.glob(f"{name}.*"):
             if other != path:
-                log.info("The input or the settings changed: '%s' is made afresh.", name)
+                log.info("The input, the settings or ftr_dask changed: '%s' is made afresh.", name)
                 remove(other)
         path.mkdir(exist_ok=True)
         return Folder(path)

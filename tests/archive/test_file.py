@@ -42,6 +42,12 @@ def test_the_stored_file_opens_whole():
     assert np.sum(kinds, 0).tolist() == [1, 1, 1, 1]
 
 
+def test_the_stored_file_decodes_to_the_values_that_its_release_gave():
+    released = np.load(FIXTURE.with_suffix(".npz"))
+    for name, values in xr.load_dataset(FIXTURE).items():
+        np.testing.assert_allclose(values, released[name], rtol=0, atol=2e-7)
+
+
 @given(st.integers(0, len(CONTENT) - 1), st.integers(0, 7))
 def test_a_cut_or_a_flipped_bit_is_refused(place, bit):
     with pytest.raises(ftr.InputError, match=r"cut short|not a compressed run"):

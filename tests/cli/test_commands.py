@@ -32,9 +32,11 @@ def test_fit_reconstruct_inspect_and_report(source, tmp_path):
     source.unlink()
     assert invoke("reconstruct", model, "-o", tmp_path / "out.nc").exit_code == 0
     assert error(xr.load_dataarray(tmp_path / "out.nc"), blob()) == pytest.approx(facts["error"])
-    for times in (["0.25", "0.5"], ["0.25,0.5"]):
-        invoke("reconstruct", model, "--times", *times, "-o", tmp_path / "some.zarr", "--overwrite")
-        np.testing.assert_array_equal(xr.open_zarr(tmp_path / "some.zarr")["time"], [0.25, 0.5])
+    some = tmp_path / "some.zarr"
+    for times, expected in ((["0.25", "0.5"], [0.25, 0.5]), (["0.3,0.6"], [0.3, 0.6])):
+        done = invoke("reconstruct", model, "--times", *times, "-o", some, "--overwrite")
+        assert done.exit_code == 0, done.stderr
+        np.testing.assert_array_equal(xr.open_zarr(some)["time"], expected)
     assert "smaller than POD's" in invoke("inspect", model).stdout
     assert invoke("report", model, "-o", tmp_path / "report.html").exit_code == 0
 

@@ -126,6 +126,15 @@ def test_changed_input_or_settings_never_meet_old_work(options, source):
     assert_undisturbed(fit(source, **options), source, **options)
 
 
+def test_edited_code_resumes_no_old_work(source, monkeypatch):
+    interrupt(source, "Refining")
+    written, real = [], tiles.Tiles.write
+    monkeypatch.setattr("ftr_dask.engine.build._source_hash", lambda: "edited")
+    monkeypatch.setattr(tiles.Tiles, "write", lambda *a: (written.append(a[0]), real(*a))[1])
+    fit(source)
+    assert len(written) == 2 * written[0].layout.blocks
+
+
 def test_a_second_run_at_the_same_output_is_refused(source):
     with model_output(source.with_name("m.zarr"), False).claimed():
         done = ftr_command("fit", source, "-o", source.with_name("m.zarr"), "--workers", 1)

@@ -1,1 +1,1 @@
-"""Kernels of compression: wavelets, an entropy coder, and least squares near the front."""
+"""What decodes a compressed file. All of it is part of the file format, and is frozen."""

@@ -1,6 +1,6 @@
 """Modes as sums of CDF 9/7 wavelets, which are nearly orthonormal. Part of the file format.
 
-Weights lie in one array (*knots, n): along each axis a level's smooth half comes first, and its
+Amplitudes lie in one array (*knots, n): along each axis a level's smooth half comes first, and its
 details follow. The `depth` finest levels have no details, so there is a knot every 2**depth cells.
 """
 
@@ -82,7 +82,7 @@ def _multiply(
 
 
 class Wavelets:
-    """The basis on a box of that `shape`. If `plain`, the weights are the values themselves."""
+    """The basis on a box of that `shape`. If `plain`, the amplitudes are the values themselves."""
 
     def __init__(self, shape: tuple[int, ...], depth: int = 0, plain: bool = False) -> None:
         sizes = [shape]
@@ -102,7 +102,7 @@ class Wavelets:
 
     @cached_property
     def levels(self) -> np.ndarray:
-        """Each weight's level, with 0 for the coarsest."""
+        """Each amplitude's level, with 0 for the coarsest."""
         out = np.empty(self.knots, np.intp)
         for k, size in enumerate(self._sizes):
             out[tuple(map(slice, size))] = len(self._sizes) - 1 - k
@@ -112,9 +112,9 @@ class Wavelets:
     def level_count(self) -> int:
         return len(self._sizes)
 
-    def values(self, weights: np.ndarray, strides: tuple[int, ...] | None = None) -> np.ndarray:
+    def values(self, amplitudes: np.ndarray, strides: tuple[int, ...] | None = None) -> np.ndarray:
         """The modes (points, n), at every point or at those that the `strides` take."""
-        out = weights.astype(float)
+        out = amplitudes.astype(float)
         for size in self._sizes[-2::-1]:
             out = self._transform(out, size, _level)
         for axis in reversed(range(len(self.shape))):
@@ -134,7 +134,7 @@ class Wavelets:
         return out
 
     def through(self, values: np.ndarray) -> np.ndarray:
-        """Weights whose modes come near the `values` (*knots, n) at the knots."""
+        """Amplitudes whose modes come near the `values` (*knots, n) at the knots."""
         out = values * math.sqrt(math.prod(self.spacings))
         for size in self._sizes[:-1]:
             out = self._transform(out, size, lambda length: _level(length, True))

@@ -1,5 +1,6 @@
 """Gauss–Newton for q ≈ f(Σ a_k(t) v_k(x)) on the *band*: the values that a change of φ can move.
 
+This serves compression's search, and no decoder: tuning it changes no stored file's meaning.
 q runs from 0 to 1, and lies point by point, as (points, times). φ is in half-widths of the front.
 """
 
@@ -7,24 +8,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftr_dask.kernels.coding.front_table import REACH
 from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
 
 _ABSENT = -4.0  # stands for a masked value
-REACH = 8.0  # f is constant beyond this |φ|
 BINS = 4 * 66  # of squared residuals, four to an octave from 2⁻⁶⁴ on
 _FLAT, _MISPLACED = 0.012, 0.04  # the least slope that counts; a residual that takes the secant
+_LEAST_WAY = 0.1  # half-widths; keeps a short secant's slope finite
 
 
 class Band(NamedTuple):
     """Point p has the samples from `starts[p]` up to `starts[p + 1]`.
 
-    With the residual r, each has the curvature `weights` ≈ f′², and `pulls` = f′·r.
+    With the residual r, each has its part of the `hessian`, about f′², and of the `gradient`, f′·r.
     """
 
     starts: np.ndarray
     times: np.ndarray
-    weights: np.ndarray
-    pulls: np.ndarray
+    hessian: np.ndarray
+    gradient: np.ndarray
 
 
 class Misfit(NamedTuple):
@@ -74,9 +76,9 @@ def _places(v: np.ndarray, p: int, by_mode: np.ndarray, top: float, out: np.ndar
     for t in range(uint64(len(out))):
         out[t] = 0.5 * top
     for k in range(uint64(len(by_mode))):
-        weight = v[p, k] * top / (2 * REACH)
+        factor = v[p, k] * top / (2 * REACH)
         for t in range(uint64(len(out))):
-            out[t] += weight * by_mode[k, t]
+            out[t] += factor * by_mode[k, t]
 
 
 @kernel()
@@ -122,6 +124,7 @@ def linearise(q: np.ndarray, v: np.ndarray, a: np.ndarray, f: np.ndarray) -> tup
     """The band, and the sum of all squared residuals."""
     jump = f[-1] - f[0]
     share = np.maximum.accumulate((f - f[0]) / (jump or 1))
+    # The secant aims at no value within 2% of a state, where f has no inverse to speak of.
     levels = ((np.linspace(0, 1, 256) - f[0]) / (jump or 1)).clip(0.02, 0.98)
     inverse = np.interp(levels, share, np.arange(len(f)))
     # There is room for every value; only the pages that are used become memory.
@@ -140,7 +143,7 @@ def _linearise(
     inverse: np.ndarray,
     band: Band,
 ) -> float:
-    starts, times, weights, pulls = band
+    starts, times, hessian, gradient = band
     last, places, total, count = len(f) - 1, np.empty(q.shape[1]), 0.0, uint64(0)
     first, final, density = f[0], f[last], last / (2 * REACH)
     low, high, jump = lesser(first, final), greater(first, final), abs(final - first)
@@ -161,12 +164,12 @@ def _linearise(
             if reachable > _MISPLACED * jump:
                 # Where f is flat its tangent sees no way to the data; the secant does.
                 way = abs(inverse[uint64(np.int64(value * 255 + 0.5))] - u) / density
-                slope = greater(slope, reachable / (way + 0.1))
+                slope = greater(slope, reachable / (way + _LEAST_WAY))
             elif abs(slope) <= _FLAT * jump:
                 continue
-            times[count], pulls[count] = t, slope * (value - fitted)
+            times[count], gradient[count] = t, slope * (value - fitted)
             # The second term stands for r·f″, without which large residuals overshoot.
-            weights[count] = slope * slope + abs(slope) * reachable
+            hessian[count] = slope * slope + abs(slope) * reachable
             count += uint64(1)
         starts[p + uint64(1)] = count
     return total
@@ -175,13 +178,13 @@ def _linearise(
 @kernel()
 def gradients(band: Band, v: np.ndarray, a: np.ndarray, by_v: np.ndarray, by_a: np.ndarray) -> None:
     """Add Jᵀr to `by_v` and `by_a`."""
-    starts, times, _, pulls = band
+    starts, times, _, gradient = band
     for p in range(uint64(len(v))):
         for s in range(starts[p], starts[p + uint64(1)]):
-            t, pull = times[s], pulls[s]
+            t, part = times[s], gradient[s]
             for k in range(uint64(v.shape[1])):
-                by_v[p, k] += pull * a[t, k]
-                by_a[t, k] += pull * v[p, k]
+                by_v[p, k] += part * a[t, k]
+                by_a[t, k] += part * v[p, k]
 
 
 @kernel()
@@ -189,7 +192,7 @@ def normal_product(
     band: Band, v: np.ndarray, a: np.ndarray, dv: np.ndarray, da: np.ndarray, by_a: np.ndarray
 ) -> None:
     """JᵀJ(dv, da): its part for v replaces `dv`, and that for a is added to `by_a`."""
-    starts, times, weights, _ = band
+    starts, times, hessian, _ = band
     by_v = np.empty(v.shape[1])
     for p in range(uint64(len(v))):
         by_v[:] = 0
@@ -197,7 +200,7 @@ def normal_product(
             t, change = times[s], 0.0
             for k in range(uint64(v.shape[1])):
                 change += a[t, k] * dv[p, k] + da[t, k] * v[p, k]
-            change *= weights[s]
+            change *= hessian[s]
             for k in range(uint64(v.shape[1])):
                 by_v[k] += change * a[t, k]
                 by_a[t, k] += change * v[p, k]
@@ -215,7 +218,7 @@ def curvatures(
     at_times: np.ndarray,
 ) -> None:
     """Add the packed n × n blocks of JᵀJ, by each point's knot and by time."""
-    starts, times, weights, _ = band
+    starts, times, hessian, _ = band
     outer_v = np.empty(outer_a.shape[1])
     for p in range(uint64(len(v))):
         if starts[p] == starts[p + uint64(1)]:
@@ -225,10 +228,10 @@ def curvatures(
             for j in range(i + 1):
                 outer_v[i * (i + 1) // 2 + j] = v[p, i] * v[p, j]
         for s in range(starts[p], starts[p + uint64(1)]):
-            t, weight = times[s], weights[s]
+            t, part = times[s], hessian[s]
             for m in range(uint64(len(outer_v))):
-                at_knots[knot, m] += weight * outer_a[t, m]
-                at_times[t, m] += weight * outer_v[m]
+                at_knots[knot, m] += part * outer_a[t, m]
+                at_times[t, m] += part * outer_v[m]
 
 
 @kernel()
@@ -268,19 +271,3 @@ def solve(factors: np.ndarray, x: np.ndarray) -> None:
             value = x[b, i] = x[b, i] * factors[b, row + i]
             for j in range(i):
                 x[b, j] -= factors[b, row + j] * value
-
-
-def expand(a: np.ndarray, by_mode: np.ndarray, f: np.ndarray) -> np.ndarray:
-    """f(`a` · `by_mode`), as (times, points)."""
-    out = a @ by_mode
-    _look_up(out.ravel(), f)
-    return out
-
-
-@kernel()
-def _look_up(phi: np.ndarray, f: np.ndarray) -> None:
-    last = len(f) - 1
-    for p in range(uint64(len(phi))):
-        u = lesser(greater((phi[p] / (2 * REACH) + 0.5) * last, 0.0), last)
-        k = uint64(min(max(np.int64(u), 0), last - 1))
-        phi[p] = f[k] + (f[k + uint64(1)] - f[k]) * (u - np.int64(k))
