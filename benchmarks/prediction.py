@@ -12,6 +12,8 @@ import ftr_dask as ftr
 from benchmarks.accuracy import DATA, PUBLIC
 from benchmarks.common import table
 from ftr_dask import cases
+from ftr_dask.model.model import stored_of
+from ftr_dask.predict.predictor import Predictor
 
 BETAS = [540, 550, 560, 570, 580]
 PUBLISHED = {14: 0.0096, 12: 0.032}  # by rank: the sPOD-NN of Burela, Krah and Reiss
@@ -84,9 +86,10 @@ def _bopdmd(past, later):
 
 def _family(name, runs, parameter, values, wanted, truth, rank):
     family = ftr.fit_parametric(runs, {parameter: values}, rank=rank)
-    family.predict({parameter: values[1]})
+    predictor = Predictor(stored_of(family))
+    predictor.prediction({parameter: values[1]}, None)
     start = time.perf_counter()
-    family._prediction({parameter: wanted}, None)
+    predictor.prediction({parameter: wanted}, None)
     seconds, found = time.perf_counter() - start, family.predict({parameter: wanted})
     for variable in found:
         each, true = [run[variable] for run in runs], truth[variable]
@@ -95,7 +98,7 @@ def _family(name, runs, parameter, values, wanted, truth, rank):
             _error(_pod_spline(each, values, wanted, rank), true),
         )
         stated = found[variable].expected_error
-        left_out = family._stored.variables()[variable].root.attrs["left_out"]["typical"]["error"]
+        left_out = predictor.stored.variables()[variable].attrs["left_out"]["typical"]["error"]
         dmd = _peer(partial(_parametric_dmd, each, values, wanted, rank), true)
         figures = [
             f"{ours:.2e}",

@@ -56,7 +56,7 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_n
 Count = Annotated[int, Field(ge=1), BeforeValidator(_no_boolean)]
 Texts = Annotated[list[str], BeforeValidator(_as_list)]
 Names = Annotated[list[str], BeforeValidator(_split)]
-Method = Literal["distance", "refined"]
+MethodName = Literal["distance", "refined"]
 Svd = Literal["auto", "randomized", "exact"]
 Norm = Literal["frobenius", "spectral"]
 Periodic = str | Sequence[str] | Mapping[str, float | None] | None
@@ -110,7 +110,7 @@ class FitSettings(GridSettings):
     rank: Count | None = None
     tol: Positive | None = None
     threshold: Number | None = None
-    method: Method | None = None
+    method: MethodName | None = None
     svd: Svd = "auto"
     norm: Norm = "frobenius"
     seed: Annotated[int, Field(ge=0), BeforeValidator(_no_boolean)] = 0

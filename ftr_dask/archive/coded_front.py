@@ -11,9 +11,9 @@ from ftr_dask.kernels.coding import entropy
 from ftr_dask.kernels.coding.front_table import REACH
 from ftr_dask.kernels.coding.wavelets import Wavelets
 
-MOST_RANK = 16
+MOST_RANK = 16  # the search's memory grows as its square
 CONTROLS, _TABLE = 35, 1025  # of f: the amplitudes of its B-splines, and the entries of its table
-STEPS_AN_OCTAVE = 4
+STEPS_AN_OCTAVE = 4  # so a step is within 9% of the best one
 _HEAD = struct.Struct("<BB?B")
 
 

@@ -20,7 +20,7 @@ SIGNATURE = b"\x89FTR\r\n\x1a\n"
 FORMAT_VERSION = 1
 _START = struct.Struct("<8sHI")  # the signature, the version and the header's length
 _CHECK_BYTES = 4
-_MOST_HEADER_BYTES = 2**27
+_MOST_HEADER_BYTES = 2**27  # so that a damaged length cannot exhaust the memory
 
 
 def is_archive(path: str | os.PathLike) -> bool:

@@ -13,6 +13,7 @@ from pydantic import Field
 from ftr_dask.archive.window import Scale
 from ftr_dask.engine.layout import Regions
 
+# A window must fit a small worker, also if a damaged header claims otherwise.
 MOST_WINDOW_VALUES, MOST_WINDOW_POINTS, MOST_WINDOW_TIMES = 2**23, 2**18, 2**12
 MOST_EXACT_VALUES = 2**24  # of a coordinate
 _GREATEST_RATIO = 2**14  # that LZMA can reach
@@ -118,8 +119,8 @@ class Header(_Record):
         for entry in entries:
             if any(sizes.setdefault(d, n) != n for d, n in zip(entry.dims, entry.shape)):
                 raise ValueError("its header's sizes do not agree")
-        for own in self.variables.values():
-            count = math.prod(own.windows.counts)
-            if count != sum(own.kinds) or own.first + count * own.stride > len(self.parts):
-                raise ValueError(f"its header claims {own.shape} values, which it does not hold")
+        for coded in self.variables.values():
+            count = math.prod(coded.windows.counts)
+            if count != sum(coded.kinds) or coded.first + count * coded.stride > len(self.parts):
+                raise ValueError(f"its header claims {coded.shape} values, which it does not hold")
         return self

@@ -113,9 +113,9 @@ class Archive:
         asked = {dim: _indices(part, sizes[dim]) for dim, part in zip(order, key)}
         distinct = [np.unique(asked[dim]) for dim in entry.dims]
         values = self.values(name, distinct)
-        for axis, (dim, own) in enumerate(zip(entry.dims, distinct)):
-            if not np.array_equal(own, asked[dim].ravel()):
-                values = values.take(np.searchsorted(own, asked[dim]), axis)
+        for axis, (dim, ordered) in enumerate(zip(entry.dims, distinct)):
+            if not np.array_equal(ordered, asked[dim].ravel()):
+                values = values.take(np.searchsorted(ordered, asked[dim]), axis)
         values = values.transpose([entry.dims.index(dim) for dim in order])
         return values[tuple(slice(None) if asked[dim].ndim else 0 for dim in order)]
 

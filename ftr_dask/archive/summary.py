@@ -49,10 +49,12 @@ def lines(archive: Archive) -> dict[str, str]:
     limit = f"tol {header.tol:g}" if header.tol else f"max_error {header.max_error:g}"
     out = {"limit": limit}
     for name, entry in header.variables.items():
-        own = f" of {name}" * (len(header.variables) > 1)
-        out[f"data{own}"] = " × ".join(f"{dim} {n}" for dim, n in zip(entry.dims, entry.shape))
-        out[f"error{own}"] = f"{entry.error:.2e} relative, and at most {entry.worst:.3g} at a point"
-        out[f"windows{own}"] = _ways(entry)
+        whose = f" of {name}" * (len(header.variables) > 1)
+        out[f"data{whose}"] = " × ".join(f"{dim} {n}" for dim, n in zip(entry.dims, entry.shape))
+        out[f"error{whose}"] = (
+            f"{entry.error:.2e} relative, and at most {entry.worst:.3g} at a point"
+        )
+        out[f"windows{whose}"] = _ways(entry)
     ratio = found["data_bytes"] / archive.file_bytes
     times = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.2g}"
     out["size"] = (

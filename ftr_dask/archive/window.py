@@ -122,9 +122,9 @@ def read_window(
     head, out = Head.from_bytes(part(0), shape), np.empty((len(rows), *shape[1:]), scale.dtype)
     for number, piece in enumerate(head.pieces):
         wanted = slice(*np.searchsorted(rows, [piece.start, piece.stop]))
-        if len(own := rows[wanted] - piece.start):
-            out[wanted] = head.values(scale, piece, part(1 + 2 * number), own)
+        if len(within := rows[wanted] - piece.start):
+            out[wanted] = head.values(scale, piece, part(1 + 2 * number), within)
             if mask := part(2 + 2 * number):
                 absent = exact.unpack_mask(mask, (piece.stop - piece.start, *shape[1:]))
-                out[wanted][absent[own]] = np.nan
+                out[wanted][absent[within]] = np.nan
     return out

@@ -174,8 +174,14 @@ def reconstruct(
 
     It runs in this process, unless the output is zarr and flags ask for a cluster.
     """
+
+    def expansion(loaded: Any) -> Any:
+        from ftr_dask.model.interpolation import reconstruction
+
+        return reconstruction(loaded, rank, _times(times), through)
+
     if Path(model).is_dir() or not _decompressed(model, flags, rank is not None or bool(times)):
-        _write(model, flags, lambda loaded: loaded._reconstruction(rank, _times(times), through))
+        _write(model, flags, expansion)
 
 
 def _decompressed(path: str, flags: dict[str, Any], in_part: bool) -> bool:
@@ -213,21 +219,22 @@ def _decompressed(path: str, flags: dict[str, Any], in_part: bool) -> bool:
 def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: Any) -> None:
     """Write the field of a run that was not made, from the FAMILY of those that were."""
 
-    def recipe(loaded: Any) -> Any:
+    def expansion(loaded: Any) -> Any:
+        from ftr_dask.predict.predictor import Predictor
         from ftr_dask.settings import assignments
 
-        if "family" not in loaded.attrs:
+        if not loaded.is_family:
             raise InputError(
                 f"{family} is the model of one run. Fit a family, as with ftr fit 'phi_{{ratio}}'."
             )
-        return loaded._prediction(assignments(at), _times(times))
+        return Predictor(loaded).prediction(assignments(at), _times(times))
 
-    loaded, found = _write(family, flags, recipe)
+    loaded, found = _write(family, flags, expansion)
     from ftr_dask.model import summary
 
-    lines = {key: text for key, text in summary.lines(loaded._stored).items() if "left out" in key}
-    names = list(loaded._stored.variables()) or [str(loaded.attrs["variable"])]
-    expected = {name: own["expected_error"] for name, own in zip(names, found.variable_attrs)}
+    lines = {key: text for key, text in summary.lines(loaded).items() if "left out" in key}
+    names = list(loaded.variables()) or [str(loaded.attrs["variable"])]
+    expected = {name: attrs["expected_error"] for name, attrs in zip(names, found.variable_attrs)}
     lines["expected error"] = ", ".join(f"{name} {value:.2e}" for name, value in expected.items())
     facts = found.attrs | {
         "expected_error": expected,
@@ -251,13 +258,13 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
 def forecast(model: str, times: tuple[str, ...], steps: str | None, **flags: Any) -> None:
     """Write the field of MODEL after its last snapshot, by the rule that does best in backtests."""
 
-    def recipe(loaded: Any) -> Any:
+    def expansion(loaded: Any) -> Any:
         from ftr_dask.settings import checked
         from ftr_dask.workflow.definition import Forecast
 
-        return checked(Forecast, {"times": _times(times), "steps": steps}).recipe(loaded)
+        return checked(Forecast, {"times": _times(times), "steps": steps}).expansion(loaded)
 
-    facts = _write(model, flags, recipe)[1].attrs
+    facts = _write(model, flags, expansion)[1].attrs
     backtest = zip(*[facts[f"backtest_{key}"] for key in ("horizon", "error", "holding_error")])
     lines = {
         f"backtest, {h:.4g} ahead": f"{ours:.2e}, holding {held:.2e}" for h, ours, held in backtest
@@ -279,23 +286,26 @@ def _times(given: tuple[str, ...]) -> list[str] | None:
 
 
 def _write(model: str, flags: dict[str, Any], make: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """Write the field of the recipe that `make` gives for a model. Returns both."""
+    """Write the field of the expansion that `make` gives for a model's store. Returns both."""
     given = cluster_flags(flags)
     with reporting():
         if given and not (flags["scheduler"] or flags["scheduler_file"]):
             warm_up_workers()
         from ftr_dask.cluster.settings import ClusterSettings
         from ftr_dask.model.export import write_field
-        from ftr_dask.predict.family import load
         from ftr_dask.settings import checked
         from ftr_dask.store.export import reconstruction_output
+        from ftr_dask.store.model_store import open_store
 
         cluster = checked(ClusterSettings, given) if given else None
-        target, loaded = reconstruction_output(flags["output"], flags["overwrite"]), load(model)
-        recipe = make(loaded)
-        write_field(loaded, recipe, target, cluster)
+        target, loaded = (
+            reconstruction_output(flags["output"], flags["overwrite"]),
+            open_store(model),
+        )
+        expansion = make(loaded)
+        write_field(loaded, expansion, target, cluster)
         say(f"Wrote {flags['output']}")
-        return loaded, recipe
+        return loaded, expansion
 
 
 @main.command()

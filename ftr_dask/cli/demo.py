@@ -18,15 +18,21 @@ def show_demo(folder: str, flags: dict[str, Any]) -> None:
         with lasting_objects():
             from ftr_dask.cluster.settings import ClusterSettings
             from ftr_dask.model import summary
+            from ftr_dask.model.model import stored_of
             from ftr_dask.settings import checked
             from ftr_dask.workflow.demo import SPEED, demo
 
         found = demo(folder, checked(ClusterSettings, cluster_flags(flags)))
-        stored, paper, unseen, places = found.model._stored, found.paper, found.unseen, found.places
-        own, seconds = summary.lines(stored), time.monotonic() - start
+        stored, paper, unseen, places = (
+            stored_of(found.model),
+            found.paper,
+            found.unseen,
+            found.places,
+        )
+        usual, seconds = summary.lines(stored), time.monotonic() - start
         output = Path(folder) / "predicted.nc"
         command = ["ftr", "predict", places.family, "--at", "speed=0.25", "-o", str(output)]
-        lines = {key: text for key, text in own.items() if key != "projected"} | {
+        lines = {key: text for key, text in usual.items() if key != "projected"} | {
             "unseen run": f"FTR {unseen.error:.2e}, a spline through the runs "
             f"{unseen.spline_error:.2e}, predicting the speed {SPEED:g} from four others",
             "paper's test": f"FTR {paper.error:.2e}, POD {paper.pod_error:.2e}, "

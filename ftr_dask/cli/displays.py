@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ftr_dask.messages import log
 from ftr_dask.progress import Display
 
-_LOG_SECONDS = 20
+_LOG_SECONDS = 20  # between lines in a log, which cannot be redrawn
 
 
 def printable(text: str) -> str:
@@ -62,18 +62,18 @@ class Lines(Display):
     @contextmanager
     def track(self, label: str, total: int) -> Iterator[Callable[[], None]]:
         start = logged = time.monotonic()
-        own = _Pass(label, total)
+        this_pass = _Pass(label, total)
 
         def advance() -> None:
             nonlocal logged
-            own.done += 1
+            this_pass.done += 1
             self._update(stage)
             if time.monotonic() - logged > _LOG_SECONDS:
                 logged = time.monotonic()
-                log.debug("  %s: %d of %d", label, own.done, total)
+                log.debug("  %s: %d of %d", label, this_pass.done, total)
 
         with self.stage(label) as stage:
-            stage.passes.append(own)
+            stage.passes.append(this_pass)
             stage.is_shown = True
             try:
                 self._update(stage)

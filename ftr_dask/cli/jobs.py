@@ -41,6 +41,7 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
             from ftr_dask import workflow
             from ftr_dask.archive import summary as compressed
             from ftr_dask.model import summary
+            from ftr_dask.model.model import stored_of
 
         outputs = {key: flags[key] for key in ("overwrite", "scratch")}
         job = workflow.read_workflow(description, cluster, outputs)
@@ -49,7 +50,7 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
             return
         (model, archive), parts = workflow.run(job), []
         if model:
-            stored = model._stored
+            stored = stored_of(model)
             parts.append(_Part(summary.title(stored), summary.facts(stored), summary.lines(stored)))
         if archive:
             told = compressed.title(archive), compressed.facts(archive), compressed.lines(archive)

@@ -21,10 +21,11 @@ from ftr_dask.cluster.supply import Supply
 from ftr_dask.messages import ClusterError, InputError, listing, log
 
 _QUEUE_POLL_SECONDS, _ASKED_AT_ONCE = 30, 10  # sites ask that their queues be asked seldom
-_SOON_SECONDS = 3
-_SILENT_SECONDS = 600
+_SOON_SECONDS = 3  # to the next poll when something has changed; it still spares the queue
+_SILENT_SECONDS = 600  # longer than a queue's own restart, in which it lists no job
+# Exponential back-off, which outlasts a short outage of the queue.
 _FIRST_RETRY_SECONDS, _MOST_RETRY_SECONDS, _MOST_FAILURES = 2, 300, 8
-_SURPLUS_SECONDS = 30
+_SURPLUS_SECONDS = 30  # a pause between passes should not cost a place in the queue
 
 
 @dataclass

@@ -6,7 +6,7 @@ import subprocess
 from dataclasses import dataclass
 from typing import Literal
 
-_ANSWER_SECONDS = 60
+_ANSWER_SECONDS = 60  # a busy queue is slow, and a hung one must not hang the job
 _GONE = re.compile("invalid job id|unknown job id|has finished", re.I)
 _PASSING = re.compile(
     "timed? ?out|temporar|try again|unable to contact|connect|busy|zero bytes|end of file", re.I

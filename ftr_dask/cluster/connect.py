@@ -24,6 +24,7 @@ from ftr_dask.cluster.workers import Resources, machine_memory
 from ftr_dask.engine.watching import watched_by
 from ftr_dask.messages import InputError, log, size_text
 
+# A wrong address should fail at once, while a worker may still be starting.
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 30
 # These gather figures for the dashboard alone, and wake every process 150 times a second.
 _WITHOUT_DASHBOARD = {

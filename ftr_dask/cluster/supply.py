@@ -4,6 +4,7 @@ import math
 import time
 from typing import Any
 
+# No tight loop of restarts, and patience for a loaded machine.
 _RESTART_SECONDS, _LOCAL_PATIENCE_SECONDS = 5, 600
 
 

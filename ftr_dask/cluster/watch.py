@@ -13,9 +13,10 @@ from ftr_dask.engine.tasks import current_client
 from ftr_dask.engine.watching import LOOK_SECONDS, current_watcher, result_of, watched_by
 from ftr_dask.messages import ClusterError, InputError, log
 
+# Soon at first, and seldom through a night in the queue.
 _FIRST_NOTICE_SECONDS, _MOST_NOTICE_SECONDS = 10, 1800
-_PAUSED_SECONDS = 300
-_MOST_IDLE_LOSSES = 6
+_PAUSED_SECONDS = 300  # a worker that has freed no memory by then will free none
+_MOST_IDLE_LOSSES = 6  # workers lost with no progress, after which new ones will fare no better
 
 
 class Watch:

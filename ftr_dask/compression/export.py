@@ -17,7 +17,7 @@ from ftr_dask.store.exports.frame import Writer, frame_of
 from ftr_dask.store.exports.zarr_export import zarr_writer
 from ftr_dask.store.outputs import Output
 
-_CHUNK_VALUES = 2**23
+_CHUNK_VALUES = 2**23  # a whole window, so that none is decoded twice
 
 
 def decompress(archive: Archive, output: Output, cluster: ClusterSettings | None = None) -> None:

@@ -18,12 +18,14 @@ from ftr_dask.field.field import Field, as_field
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.fitting.jobs.job import Destination, demands_of
 from ftr_dask.fitting.jobs.plan import Plan, check_room, make_plan
+from ftr_dask.form.method import Method
 from ftr_dask.messages import InputError, size_text
 from ftr_dask.settings import CompressSettings, FitSettings, GridSettings
 from ftr_dask.store.outputs import Output, local_path
 
 _BYTES_A_VALUE, _LEAST_WINDOW = 60, 2**18  # that the task of a window takes; in values
 _MESH_POINTS = 2**16  # in a window, whose modes have a value at each
+# Long windows share their modes; short pieces let a snapshot decode quickly.
 _TIMES, _LEAST_SPAN, _PIECE_VALUES = 256, 16, 2**21
 _SMALL_VALUES = 2**16  # up to here, a variable on other dimensions is kept as it is
 
@@ -152,7 +154,7 @@ def _variable(array: xr.DataArray, time_dim: str | None) -> Variable:
 def _cuts(variable: Variable, resources: Resources) -> Cuts:
     field, demands = variable.field, demands_of([variable.field], variable.metric)
     tiles = make_plan(
-        field.array.shape, field.dtype, "distance", FitSettings(rank=1), resources, demands
+        field.array.shape, field.dtype, Method.DISTANCE, FitSettings(rank=1), resources, demands
     )
     room = resources.task_bytes - demands.resident_bytes / resources.threads
     if room < _BYTES_A_VALUE * _LEAST_WINDOW:

@@ -68,7 +68,7 @@ def share_out(
     else:
         limit = Limit((min(settings.tol or 0, 1) * norm) ** 2 * (1 - 1e-9))
         level = np.interp(limit.squares, found.filled.sum(0), _LEVELS)
-    filled = np.array([np.interp(level, _LEVELS, own) for own in found.filled]) + 1e-300
+    filled = np.array([np.interp(level, _LEVELS, by_level) for by_level in found.filled]) + 1e-300
     parts = (
         1 - _EVEN_SHARE
     ) * filled / filled.sum() + _EVEN_SHARE * found.sizes / found.sizes.sum()
@@ -82,7 +82,7 @@ def _activity(data: Survey, scale: Scale, windows: Regions, size: float, window:
     squares = 0.0
     for snapshot in values:
         row = np.divide(snapshot, size, dtype=float).ravel()
-        squares += own if (own := row @ row) == own else np.nansum(row**2)
+        squares += row_squares if (row_squares := row @ row) == row_squares else np.nansum(row**2)
     sample = values[len(values) // 2 % (1 + values.size // _SAMPLED) :: 1 + values.size // _SAMPLED]
     scaled, above, known = scale.scaled(sample), sample >= data.midway, ~np.isnan(sample)
     counts, crossings, steps = np.zeros(len(_LEVELS)), 0, 0

@@ -68,13 +68,13 @@ def write_file(
     lengths = save_parts(folder, "labels", [exact.pack(a.values) for a in arrays.values()]).tolist()
     files, stored_mesh, entries = [_Saved(folder, "labels")], None, {}
     if mesh:
-        described, own = mesh.ask(partial(_save_mesh, folder, len(lengths)))
+        described, part_lengths = mesh.ask(partial(_save_mesh, folder, len(lengths)))
         stored_mesh = StoredMesh(location=mesh.location, arrays=described)  # type: ignore[arg-type]
-        lengths += own.tolist()
+        lengths += part_lengths.tolist()
         files.append(_Saved(folder, "mesh"))
-    for name, entry, place, own in variables:
+    for name, entry, place, part_lengths in variables:
         entries[name] = entry.model_copy(update={"first": len(lengths)})
-        lengths += own.tolist()
+        lengths += part_lengths.tolist()
         files += [_Saved(place, window) for window in range(len(entry.windows))]
     header = Header(
         ftr_dask_version=__version__,

@@ -68,24 +68,24 @@ class Boxes:
         assert self.shelf is not None
         if axis == len(block_id):
             return self.shelf.read(block_id)
-        own, count = self._read_closed(block_id, axis + 1), self.regions.counts[axis - 1]
+        closed, count = self._read_closed(block_id, axis + 1), self.regions.counts[axis - 1]
         if count == 1 or (block_id[axis] == count - 1 and not self.geometry.wraps(axis - 1)):
-            return own
+            return closed
         beside = (*block_id[:axis], (block_id[axis] + 1) % count, *block_id[axis + 1 :])
-        return np.concatenate([own, self._read_closed(beside, axis + 1).take([0], axis)], axis)
+        return np.concatenate([closed, self._read_closed(beside, axis + 1).take([0], axis)], axis)
 
     def _outline(self, nodes: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
         if not self.shelf:  # what is in scratch has been checked
             refuse_infinity(nodes)
         box, level = self.regions.box_at(block_id[1:]), np.float64(self.threshold)
-        own = nodes[(slice(None), *map(slice, box_shape(box)))]
+        inner = nodes[(slice(None), *map(slice, box_shape(box)))]
         fronts = [front_elements(values, self.geometry, box, level) for values in nodes]
         if self.shelf is None:
             pieces = [[*map(Piece.of, front)] for front in fronts]
         else:
             pieces = _shelved(self.shelf.folder, "-".join(map(str, block_id)), fronts)
         chunk = np.empty((1,) * nodes.ndim, object)
-        bits = np.stack([np.packbits(own < level), np.packbits(np.isnan(own))])
+        bits = np.stack([np.packbits(inner < level), np.packbits(np.isnan(inner))])
         chunk.flat[0] = _Outline(pieces, zlib.compress(bits.data, 1))
         return chunk
 

@@ -23,6 +23,7 @@ from ftr_dask.engine.watching import as_finished, result_of
 R = TypeVar("R")
 F = TypeVar("F")
 MOST_TASKS = 8192  # in one map
+# Eight tasks a thread even out their lengths; 16 items hide the scheduler's cost.
 _TASKS_A_THREAD, _FEW_A_THREAD, _MOST_ITEMS = 8, 2, 16
 FAN_IN = 4  # a power of two
 

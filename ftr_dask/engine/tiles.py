@@ -1,7 +1,7 @@
 """A (time, *space) array in scratch, written by blocks and read by blocks or by slabs.
 
 Each block is one file: the offsets of its pieces and of its end, and then the pieces. A piece is
-the packed values of one slab, and their hash. Zarr would need a file for each of those.
+the packed values of one slab, and their hash.
 """
 
 import io
@@ -127,9 +127,9 @@ class Tiles:
         points = np.ravel_multi_index(axes, self.layout.regions.shape).ravel()
         out, cuts = np.empty((len(rows), len(points)), self.dtype), np.searchsorted(points, edges)
         for slab in np.flatnonzero(np.diff(cuts)).tolist():
-            own = slice(cuts[slab], cuts[slab + 1])
+            columns = slice(cuts[slab], cuts[slab + 1])
             values = self.read(slab, rows if len(rows) < self.layout.times else None)
-            out[:, own] = values.take(points[own] - edges[slab], axis=1)
+            out[:, columns] = values.take(points[columns] - edges[slab], axis=1)
         return out.reshape(box_shape(key))
 
     def read_block(self, block: int) -> np.ndarray:

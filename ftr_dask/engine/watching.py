@@ -9,7 +9,7 @@ from queue import Empty
 from typing import Any, Protocol, TypeVar
 
 R = TypeVar("R")
-LOOK_SECONDS = 0.5
+LOOK_SECONDS = 0.5  # so that Ctrl-C and lost workers are noticed at once
 
 
 class Watcher(Protocol):

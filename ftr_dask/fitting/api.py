@@ -9,9 +9,10 @@ from ftr_dask.fitting.jobs.job import Destination, Own, PathLike, prepare
 from ftr_dask.fitting.jobs.own_front import OwnFront
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import front_transport, linear
+from ftr_dask.form.method import Method
 from ftr_dask.messages import InputError, listing
 from ftr_dask.model.model import Model
-from ftr_dask.settings import FitSettings, Method, Norm, Periodic, Spacing, Svd, checked
+from ftr_dask.settings import FitSettings, MethodName, Norm, Periodic, Spacing, Svd, checked
 
 Weighting = Literal["volume"] | xr.DataArray | None
 
@@ -22,7 +23,7 @@ def fit(
     rank: int | None = None,
     tol: float | None = None,
     threshold: float | None = None,
-    method: Method | None = None,
+    method: MethodName | None = None,
     svd: Svd = "auto",
     norm: Norm = "frobenius",
     periodic: Periodic = None,
@@ -136,5 +137,7 @@ def pod(
     named, array = _either(weights)
     given = {"rank": rank, "tol": tol, "svd": svd, "norm": norm, "seed": seed, "weights": named}
     settings, destination = checked(FitSettings, given), Destination(store, overwrite, scratch)
-    job = prepare(q, settings, destination, Own(weights=array), method="pod", time_dim=time_dim)
+    job = prepare(
+        q, settings, destination, Own(weights=array), method=Method.POD, time_dim=time_dim
+    )
     return execute(job, linear)

@@ -8,8 +8,11 @@ from ftr_dask.field.domains.domain import View
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.settings import RUN
 
+# At a byte each, the film stays below the modes' size and fits the page.
 _VALUES_A_MODE_VALUE, _LEAST_VALUES, _MOST_VALUES = 3, 150_000, 2_400_000
+# Enough to show motion; beyond the usual number, pixels come first.
 _LEAST_FRAMES, _USUAL_FRAMES, _MOST_FRAMES = 16, 32, 100
+# A family shares the same room among its runs.
 _MOST_RUNS, _LEAST_FRAMES_A_RUN, _USUAL_FRAMES_A_RUN = 12, 6, 16
 
 

@@ -7,15 +7,16 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.lowrank.errors import front_residual
+from ftr_dask.fitting.lowrank.errors import Approximation, measure_errors, spectral_norms
 from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.pictures import pictures
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.fitting.validate import Refit, validate
+from ftr_dask.form.one_front import OneFront
 from ftr_dask.kernels.front_fit import summed_misfit
 from ftr_dask.messages import warn
 
-_UNEXPLAINED = 0.5  # of a variable's standard deviation
+_UNEXPLAINED = 0.5  # of a variable's standard deviation; its mean alone would leave 1
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,11 @@ def measure(model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
     ]
     if snapshots.settings.hold_out and not snapshots.work.job.is_family:
         attrs = [
-            own | vars(found) for own, found in zip(attrs, validate(problem, model.rank, refit))
+            known | vars(found) for known, found in zip(attrs, validate(problem, model.rank, refit))
         ]
     return [
-        Findings(own | {"worst": drawn.worst}, drawn.stills, drawn.film)
-        for own, drawn in zip(attrs, pictures(model, snapshots, level_set.phi))
+        Findings(known | {"worst": drawn.worst}, drawn.stills, drawn.film)
+        for known, drawn in zip(attrs, pictures(model, snapshots, level_set.phi))
     ]
 
 
@@ -68,7 +69,10 @@ def _front_error(problem: Problem, variable: int) -> float:
         squares = summed_misfit(sums, level.unit, centre, front)
         if squares is not None:
             return np.sqrt(squares)
-    return front_residual(snapshots.variables[variable].q, level.phi, front, norm)
+    q, whole = snapshots.variables[variable].q, Approximation(OneFront(front), None, level.phi)
+    if norm == "spectral":
+        return spectral_norms(q, whole, "Front error")[-1]
+    return np.sqrt(measure_errors(q, whole, norm, "Front error").in_time.sum())
 
 
 def _warn_of_unexplained(model: Fitted, snapshots: Snapshots) -> None:

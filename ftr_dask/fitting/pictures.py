@@ -17,14 +17,26 @@ from ftr_dask.field.domains.domain import View
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.film import FilmPlan
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.lowrank.errors import Worst, worst_of
 from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.lowrank.modes import Factors
-from ftr_dask.kernels.front import Front
+from ftr_dask.form.linear import Linear
+from ftr_dask.form.misfit import squared_residuals
+from ftr_dask.form.one_front import front_of
+from ftr_dask.form.protocol import Form
 from ftr_dask.settings import RUN
 from ftr_dask.store.pictures import Picture
 
+# What a figure of the report can show: pixels a side, panels of modes, and dots around f.
 _SIDE, _MODES, _SAMPLES = 256, 4, 1500
+_MARGIN = 0.2  # of f's support, so that the dots show both states
+
+
+class Worst(NamedTuple):
+    """The largest `error` of any one value, and its snapshot and point."""
+
+    error: float
+    row: int
+    point: int
 
 
 class Pictures(NamedTuple):
@@ -47,7 +59,7 @@ class Predicted(NamedTuple):
         return Predicted(self.rows[chosen], self.coefficients[chosen], linear)
 
 
-class _Shot(NamedTuple):
+class _Frames(NamedTuple):
     """Some snapshots at the flat indices `points`."""
 
     snapshots: Predicted
@@ -56,27 +68,27 @@ class _Shot(NamedTuple):
 
 @dataclass(frozen=True)
 class _Wanted:
-    """The `shots` of a `variable`. The first is the still, and any others are the film."""
+    """The `sequences` of a `variable`: first the still, and then any planes of the film."""
 
     variable: int
     q: Points
     phi: Points | None
     factors: Factors
-    front: Front
+    form: Form
     pod_vectors: np.ndarray
-    shots: list[_Shot]
+    sequences: list[_Frames]
 
 
 class _Slab(NamedTuple):
-    """Arrays (snapshots or modes, points): by name for each shot, and the still's `phi`."""
+    """Arrays (snapshots or modes, points): by name for each sequence, and the still's `phi`."""
 
-    shots: list[dict[str, np.ndarray]]
+    sequences: list[dict[str, np.ndarray]]
     phi: np.ndarray
     worst: Worst
 
 
 class _Shrunk(NamedTuple):
-    shots: list[dict[str, Picture]]
+    sequences: list[dict[str, Picture]]
     sample_phi: np.ndarray
     sample_q: np.ndarray
     worst: Worst
@@ -104,19 +116,20 @@ def pictures(
         every = Predicted(np.arange(times), fitted.factors.coefficients, linear)
         views = [still, *film]
         shown = [every.only(rows), *[every.only(plan.rows(film, worst))] * len(film)]
-    shots = [
-        _Shot(own, np.unique(view.pixels[view.pixels >= 0])) for own, view in zip(shown, views)
+    sequences = [
+        _Frames(some, np.unique(view.pixels[view.pixels >= 0])) for some, view in zip(shown, views)
     ]
     sampled = None if fitted.history or fitted.start == "pod" else phi.only(shown[0].rows)
     for k, ((_, q), outcome) in enumerate(zip(snapshots.variables, fitted.outcomes)):
-        assert outcome.front is not None
-        wanted = _Wanted(k, q, sampled, fitted.factors, outcome.front, outcome.pod.vectors, shots)
-        found = run_then(
-            "Pictures", partial(_take, wanted), q.layout.slabs, partial(_shrink, outcome.front)
+        wanted = _Wanted(
+            k, q, sampled, fitted.factors, outcome.form, outcome.pod.vectors, sequences
         )
-        stills, *planes = map(_laid_out, views, shots, found.shots)
+        found = run_then(
+            "Pictures", partial(_take, wanted), q.layout.slabs, partial(_shrink, outcome.form)
+        )
+        stills, *planes = map(_laid_out, views, sequences, found.sequences)
         if k:  # the lead's film says what the pixels are
-            planes = [plane[[*found.shots[1]]] for plane in planes]
+            planes = [plane[[*found.sequences[1]]] for plane in planes]
         elif snapshots.work.job.is_family:  # for the report to predict at them
             planes = [p.assign(pixels=(p["data"].dims[1:], v.pixels)) for p, v in zip(planes, film)]
         samples = {
@@ -126,11 +139,11 @@ def pictures(
         yield Pictures(stills.assign(samples), planes, _located(found.worst, snapshots))
 
 
-def _laid_out(view: View, shot: _Shot, drawn: dict[str, Picture]) -> xr.Dataset:
-    out = view.axes.assign(shown=("snapshot", shot.snapshots.rows))
+def _laid_out(view: View, frames: _Frames, drawn: dict[str, Picture]) -> xr.Dataset:
+    out = view.axes.assign(shown=("snapshot", frames.snapshots.rows))
     axes = [f"axis_{axis}" for axis in range(view.pixels.ndim)]
     for name, picture in drawn.items():
-        levels = picture.levels[:, shot.points.searchsorted(view.pixels)] * (view.pixels >= 0)
+        levels = picture.levels[:, frames.points.searchsorted(view.pixels)] * (view.pixels >= 0)
         dims = ["mode" if name == "modes" else "snapshot", *axes]
         out[name] = dims, levels, {"span": list(picture.span)}
     return out
@@ -148,37 +161,46 @@ def _located(worst: Worst, snapshots: Snapshots) -> dict[str, object]:
 def _take(wanted: _Wanted, slab: int) -> list[_Slab]:
     q, edges = wanted.q, wanted.q.layout.edges[slab : slab + 2]
     values, modes, worst = q.read(slab), wanted.factors.read(slab), Worst(0.0, 0, 0)
-    if len(wanted.shots) > 1 and values.size:
-        worst = worst_of(values, wanted.factors.coefficients, modes, wanted.front)
+    if len(wanted.sequences) > 1 and values.size:
+        worst = _worst_of(wanted.form, values, wanted.factors.coefficients, modes)
         worst = worst._replace(point=int(q.indices(slab)[worst.point]))
     values, modes = q.spread(values, slab), q.spread(modes, slab)
     taken: list[dict[str, np.ndarray]] = []
-    for shown, points in wanted.shots:
+    for shown, points in wanted.sequences:
         columns = points[slice(*points.searchsorted(edges))] - edges[0]
-        own, basis = (part.take(columns, 1).astype(float) for part in (values, modes))
-        phi = shown.coefficients @ basis
-        data = own[shown.rows]
-        pod = shown.pod_vectors[wanted.variable] @ (wanted.pod_vectors.T @ own)
-        arrays = {"data": data, "ftr_error": wanted.front(phi) - data, "pod_error": pod - data}
+        series, basis = (part.take(columns, 1).astype(float) for part in (values, modes))
+        data, fitted = series[shown.rows], wanted.form.values(shown.coefficients, basis)
+        pod = Linear().values(shown.pod_vectors[wanted.variable], wanted.pod_vectors.T @ series)
+        arrays = {"data": data, "ftr_error": fitted - data, "pod_error": pod - data}
         if not taken:
             arrays["modes"] = basis[:_MODES]
+            phi = wanted.form.level_set(shown.coefficients, basis)
             sampled = q.spread(wanted.phi.read(slab), slab)[:, columns] if wanted.phi else phi
         taken.append({name: array.astype(q.dtype) for name, array in arrays.items()})
     return [_Slab(taken, sampled, worst)]
 
 
-def _shrink(front: Front, slabs: list[_Slab]) -> _Shrunk:
-    shots = [
-        {name: [slab.shots[k][name] for slab in slabs] for name in shot}
-        for k, shot in enumerate(slabs[0].shots)
+def _worst_of(form: Form, q: np.ndarray, a: np.ndarray, modes: np.ndarray) -> Worst:
+    row = int(squared_residuals(form, q, a, modes).largest.argmax())
+    gaps = abs(form.values(a[row, None], modes)[0] - q[row])
+    return Worst(float(gaps.max()), row, int(gaps.argmax()))
+
+
+def _shrink(form: Form, slabs: list[_Slab]) -> _Shrunk:
+    sequences = [
+        {name: [slab.sequences[k][name] for slab in slabs] for name in frames}
+        for k, frames in enumerate(slabs[0].sequences)
     ]
-    phi, q, modes = map(np.hstack, ([s.phi for s in slabs], shots[0]["data"], shots[0]["modes"]))
-    shots[0]["modes"] = [modes / np.fmax.reduce(abs(modes), 1, initial=1e-30)[:, None]]
-    margin = 0.2 * np.ptp(front.support)
-    near = np.flatnonzero((phi > front.support[0] - margin) & (phi < front.support[-1] + margin))
+    phi, q, modes = map(
+        np.hstack, ([s.phi for s in slabs], sequences[0]["data"], sequences[0]["modes"])
+    )
+    sequences[0]["modes"] = [modes / np.fmax.reduce(abs(modes), 1, initial=1e-30)[:, None]]
+    low, high = front.support[[0, -1]] if (front := front_of(form)) else (-np.inf, np.inf)
+    margin = _MARGIN * (high - low)
+    near = np.flatnonzero((phi > low - margin) & (phi < high + margin))
     chosen = np.random.default_rng(0).permutation(near)[:_SAMPLES]
     drawn = [
-        {name: Picture.of(parts, signed=name != "data") for name, parts in shot.items()}
-        for shot in shots
+        {name: Picture.of(parts, signed=name != "data") for name, parts in frames.items()}
+        for frames in sequences
     ]
     return _Shrunk(drawn, phi.flat[chosen], q.flat[chosen], max(slab.worst for slab in slabs))

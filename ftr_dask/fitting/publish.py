@@ -48,7 +48,7 @@ def _variable(
     diagnostics = findings.pictures.assign(
         singular_q=("index", outcome.pod.spectrum.values),
         squares_q=("time", pod.sizes),
-        squares_pod=("time", pod.in_time),
+        squares_pod=("time", pod.in_time[:, -1]),
     )
     if fitted.level_set is not None:
         diagnostics["singular_level_set"] = ("index", fitted.level_set.spectrum.values)
@@ -61,7 +61,7 @@ def _variable(
         "pod_range": pod.range,
     }
     return VariableContent(
-        outcome.front, outcome.errors, pod.errors, attrs, diagnostics, findings.film
+        outcome.form, outcome.errors, pod.errors, attrs, diagnostics, findings.film
     )
 
 

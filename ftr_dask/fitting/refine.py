@@ -9,12 +9,14 @@ from functools import partial
 
 import numpy as np
 
+from ftr_dask.engine.tasks import run
 from ftr_dask.fitting.lowrank import descent
 from ftr_dask.fitting.lowrank.descent import Course, Refined, Start, Target
-from ftr_dask.fitting.lowrank.errors import least_error
-from ftr_dask.fitting.lowrank.fitted import Fitted, Linear
+from ftr_dask.fitting.lowrank.errors import Approximation, slab_misfit
+from ftr_dask.fitting.lowrank.fitted import Fitted, TruncatedSvd
 from ftr_dask.fitting.lowrank.modes import Factors, orthonormalised
 from ftr_dask.fitting.truncate import Problem
+from ftr_dask.form.one_front import OneFront
 from ftr_dask.messages import log
 
 CLEAR_WIN = 0.5  # of POD's error; a refined model that does no better also sets out from POD
@@ -39,7 +41,9 @@ def refine(model: Fitted, problem: Problem) -> Fitted:
             best = _better(best, _descended(linear, problem, factors))
         # From round-off, or in a norm that refinement does not minimise.
         if best.errors[-1] > pod_error and not several:
-            outcomes = problem.outcomes("pod", factors, [_start(problem, "pod", factors).front])
+            outcomes = problem.outcomes(
+                "pod", factors, [OneFront(_start(problem, "pod", factors).front)]
+            )
             best = _better(best, replace(linear, factors=factors, outcomes=outcomes))
     return best
 
@@ -100,7 +104,7 @@ def _descended(model: Fitted, problem: Problem, factors: Factors) -> Fitted:
     fronts = [next(found) if target.jump else old for target, old in zip(targets, problem.fronts)]
     modes = folder.child(f"modes-{model.start}")
     factors = orthonormalised(result.factors, snapshots.settings.seed, modes)
-    outcomes = problem.outcomes(f"refined-{model.start}", factors, fronts)
+    outcomes = problem.outcomes(f"refined-{model.start}", factors, [*map(OneFront, fronts)])
     return replace(model, factors=factors, outcomes=outcomes, history=tuple(result.history))
 
 
@@ -117,17 +121,20 @@ def _start(problem: Problem, origin: str, factors: Factors) -> Start:
     return descent.from_level_set(factors, problem.fronts, keep_front)
 
 
-def _targets(problem: Problem, pods: list[Linear]) -> list[Target]:
+def _targets(problem: Problem, pods: list[TruncatedSvd]) -> list[Target]:
     variables = problem.snapshots.variables
     return [Target(q, survey.bounds, pod.size()) for (survey, q), pod in zip(variables, pods)]
 
 
 def _surely_better(refined: Fitted, start: Fitted) -> bool:
     """Whether a few slabs alone give the `start` a larger error, which spares measuring it all."""
-    pod, front = start.lead.pod, start.lead.front
-    if len(start.outcomes) > 1 or pod.of.norm != "frobenius" or front is None:
+    pod, q = start.lead.pod, start.lead.pod.of.matrix
+    if len(start.outcomes) > 1 or pod.of.norm != "frobenius":
         return False
-    return refined.errors[-1] < least_error(pod.of.matrix, start.factors, front) / pod.size()
+    slabs = range(q.layout.slabs)[min(q.layout.slabs // 2, 4) :: 8]
+    model = Approximation(start.lead.form, start.factors.coefficients, start.factors)
+    found = run("", lambda k: slab_misfit(q, model, slabs[k]), len(slabs))
+    return refined.errors[-1] < np.sqrt(found.squares[:, -1].sum()) / pod.size()
 
 
 def _better(first: Fitted, second: Fitted) -> Fitted:

@@ -5,18 +5,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-import numpy as np
-
 from ftr_dask import progress
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
-from ftr_dask.fitting.lowrank.errors import ModelErrors, model_errors
-from ftr_dask.fitting.lowrank.fitted import Decomposition, Fitted, Linear, Outcome
+from ftr_dask.fitting.lowrank.errors import Approximation, Errors, measure_errors
+from ftr_dask.fitting.lowrank.fitted import Decomposition, Fitted, Outcome, TruncatedSvd
 from ftr_dask.fitting.lowrank.modes import Factors
 from ftr_dask.fitting.lowrank.rank import Forecast, least_rank
 from ftr_dask.fitting.lowrank.thinning import Draw, Thinned, thinned
+from ftr_dask.form.linear import Linear
+from ftr_dask.form.one_front import OneFront
+from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.front import Front
 
 
@@ -32,6 +33,10 @@ class Problem:
     @property
     def sweeps(self) -> int:
         return self.snapshots.work.plan.sweeps
+
+    @property
+    def forms(self) -> list[OneFront]:
+        return [OneFront(front) for front in self.fronts]
 
     @cached_property
     def folder(self) -> Folder:
@@ -51,50 +56,50 @@ class Problem:
         first = self.truncated(min(plan.likely_rank, snapshots.q.height)).factors()
         phi = self.level_set.phi if snapshots.settings.tol else None
         row, seed = snapshots.survey.field.shape[-1], snapshots.settings.seed
-        draw = Draw(self.sample_share, seed, first, self.fronts[0], phi, row)
+        draw = Draw(self.sample_share, seed, first, self.forms[0], phi, row)
         folder = self.folder.child("sample", draw.share, first.height, phi is None)
         return thinned([q for _, q in snapshots.variables], draw, folder)
 
     def of_rank(self, rank: int) -> Folder:
         return self.folder.child(f"rank-{rank}")
 
-    def truncated(self, rank: int) -> Linear:
+    def truncated(self, rank: int) -> TruncatedSvd:
         """The SVD of φ."""
         return _svd(self.snapshots, self.level_set.phi, "phi", self.folder).truncation(rank)
 
-    def pods(self, rank: int) -> list[Linear]:
+    def pods(self, rank: int) -> list[TruncatedSvd]:
         """The SVD of each variable."""
         return [
             _svd(self.snapshots, q, f"variable {k + 1}" if k else "q", self.folder).truncation(rank)
             for k, (_, q) in enumerate(self.snapshots.variables)
         ]
 
-    def outcomes(self, name: str, factors: Factors, fronts: Sequence[Front]) -> tuple[Outcome, ...]:
+    def outcomes(self, name: str, factors: Factors, forms: Sequence[Form]) -> tuple[Outcome, ...]:
         """How a model does on each variable, beside POD. Among those of its rank, it is `name`."""
 
-        def measured(key: str, front: Front, pod: Linear) -> ModelErrors:
-            q, norm, size = pod.of.matrix, pod.of.norm, pod.measured().size
-            compute = partial(model_errors, q, factors, front, norm, size)
-            return self.of_rank(factors.height).remember(key, ModelErrors, compute)
+        def measured(key: str, form: Form, pod: TruncatedSvd) -> Errors:
+            model = Approximation(form, factors.coefficients, factors)
+            compute = partial(measure_errors, pod.of.matrix, model, pod.of.norm, "Errors")
+            return self.of_rank(factors.height).remember(key, Errors, compute)
 
         return tuple(
-            Outcome(front, partial(measured, f"errors-{name}-{k}", front, pod), pod)
-            for k, (front, pod) in enumerate(zip(fronts, self.pods(factors.height)))
+            Outcome(form, partial(measured, f"errors-{name}-{k}", form, pod), pod)
+            for k, (form, pod) in enumerate(zip(forms, self.pods(factors.height)))
         )
 
 
 def truncate(problem: Problem, rank: int) -> Fitted:
     """f(φ_n) with φ_n the truncated SVD of φ, beside POD of the same rank."""
-    level_set, own = problem.truncated(rank), problem.snapshots.own_level_set
-    start, factors = "level_set" if own else "distance", level_set.factors()
-    return Fitted(factors, problem.outcomes(start, factors, problem.fronts), start, level_set)
+    level_set, given = problem.truncated(rank), problem.snapshots.own_level_set
+    start, factors = "level_set" if given else "distance", level_set.factors()
+    return Fitted(factors, problem.outcomes(start, factors, problem.forms), start, level_set)
 
 
 def truncate_linear(snapshots: Snapshots, rank: int) -> Fitted:
     """POD."""
     folder = _folder(snapshots, "pod")
     pod = _svd(snapshots, snapshots.q, "q", folder).truncation(rank)
-    outcome = Outcome(None, partial(ModelErrors, pod.measured().errors, np.zeros((0, rank))), pod)
+    outcome = Outcome(Linear(), pod.measured, pod)
     return Fitted(pod.factors(), (outcome,), "pod", None)
 
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import dask.array as da
 import numpy as np
 
 from ftr_dask import progress
-from ftr_dask.engine.layout import strips
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.field import clock
@@ -19,13 +18,15 @@ from ftr_dask.fitting.front_shape import fit_fronts
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.jobs.job import held_out
 from ftr_dask.fitting.level_set import LevelSet, find_level_set
+from ftr_dask.fitting.lowrank.errors import Approximation, measure_errors
 from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.lowrank.modes import Factors
-from ftr_dask.fitting.lowrank.svd import root_weights, weighed
 from ftr_dask.fitting.truncate import Problem
+from ftr_dask.form.linear import Linear
+from ftr_dask.form.misfit import Misfit, misfit_by_strips
 from ftr_dask.messages import log
 from ftr_dask.model.interpolation import spline
-from ftr_dask.model.transform import Basis, Given, nonlinear_fit, projection, relative_error
+from ftr_dask.model.transform import Observation, WeightedModes, nonlinear_fit, projection
 
 Refit = Callable[[Problem, int], Fitted]
 
@@ -64,54 +65,52 @@ def fit_without(
 
 
 @dataclass(frozen=True)
-class Judge:
-    """Measures the model `fitted` on some `rows` of the `snapshots`."""
+class LeftOut:
+    """Some `rows` of the `snapshots`, on which the model `fitted` is measured."""
 
     snapshots: Snapshots
     fitted: Fitted
     rows: np.ndarray
 
-    def basis(self, factors: Factors) -> Basis:
-        q, weights = self.snapshots.q, None
-        if q.weighted:
-            weights = q.weighted.scale * by_slabs(Points(q.weighted.tiles, q.masked), q)[0]
-        return Basis(by_slabs(factors, q), weights)
-
-    @cached_property
-    def given(self) -> list[Given]:
-        return [
-            Given(
-                by_slabs(q.only(self.rows), q),
-                outcome.front,
-                1 / (outcome.in_time[:, -1].sum() or np.inf),
-            )
-            for (_, q), outcome in zip(self.snapshots.variables, self.fitted.outcomes)
-        ]
-
     def errors(self, coefficients: np.ndarray) -> list[float]:
         """Of each variable."""
         return [
-            relative_error(given, self.basis(self.fitted.factors), coefficients)
-            for given in self.given
+            self._error(k, Approximation(outcome.form, coefficients, self.fitted.factors))
+            for k, outcome in enumerate(self.fitted.outcomes)
         ]
 
     def pod_error(
         self, variable: int, factors: Factors, coefficients: np.ndarray | None = None
     ) -> float:
         """With these `coefficients`, or else with the best."""
-        given, basis = Given(self.given[variable].snapshots, None), self.basis(factors)
-        return relative_error(
-            given,
-            basis,
-            projection(given.snapshots, basis) if coefficients is None else coefficients,
-        )
+        if coefficients is None:
+            q = self._lazy(self.snapshots.variables[variable].q)
+            coefficients = projection(q, self._modes(factors))
+        return self._error(variable, Approximation(Linear(), coefficients, factors))
 
     def projected(self, level_set: LevelSet) -> np.ndarray:
         """The coefficients that `Model.transform` would find."""
-        basis = self.basis(self.fitted.factors)
-        if self.snapshots.work.plan.sweeps:
-            return nonlinear_fit(self.given, basis, self.fitted.factors.coefficients)
-        return projection(by_slabs(level_set.phi.only(self.rows), self.snapshots.q), basis)
+        modes = self._modes(self.fitted.factors)
+        if not self.snapshots.work.plan.sweeps:
+            return projection(self._lazy(level_set.phi), modes)
+        observed = [
+            Observation(self._lazy(q), outcome.form, 1 / (outcome.in_time[:, -1].sum() or np.inf))
+            for (_, q), outcome in zip(self.snapshots.variables, self.fitted.outcomes)
+        ]
+        return nonlinear_fit(observed, modes, self.fitted.factors.coefficients)
+
+    def _error(self, variable: int, approximation: Approximation) -> float:
+        q = self.snapshots.variables[variable].q.only(self.rows)
+        return float(measure_errors(q, approximation).errors[-1])
+
+    def _lazy(self, matrix: Points) -> da.Array:
+        return by_slabs(matrix.only(self.rows), self.snapshots.q)
+
+    def _modes(self, factors: Factors) -> WeightedModes:
+        q, weights = self.snapshots.q, None
+        if q.weighted:
+            weights = q.weighted.scale * by_slabs(Points(q.weighted.tiles, q.masked), q)[0]
+        return WeightedModes(by_slabs(factors, q), weights)
 
 
 def validate(problem: Problem, rank: int, refit: Refit) -> list[Validation]:
@@ -120,19 +119,19 @@ def validate(problem: Problem, rank: int, refit: Refit) -> list[Validation]:
     unseen = held_out(field.times)
     seen = np.setdiff1d(np.arange(field.times), unseen)
     fitted, level_set = fit_without(problem, unseen, rank, refit)
-    judge, found = Judge(snapshots, fitted, unseen), []
-    projected, at = judge.errors(judge.projected(level_set)), _numbers(field)
+    left_out, found = LeftOut(snapshots, fitted, unseen), []
+    projected, at = left_out.errors(left_out.projected(level_set)), _numbers(field)
     if at is not None:
         between = partial(spline, at[seen], wanted=at[unseen])
-        predicted = judge.errors(between(fitted.factors.coefficients))
+        predicted = left_out.errors(between(fitted.factors.coefficients))
     for k, ((_, q), outcome) in enumerate(zip(snapshots.variables, fitted.outcomes)):
         linear, interpolated = outcome.pod.factors(), list[float | None]([None] * 3)
         if at is not None:
-            residual, size = run("", partial(_spline_squares, q, at, seen, unseen), q.layout.slabs)
-            theirs = judge.pod_error(k, linear, between(linear.coefficients))
-            interpolated = [predicted[k], theirs, float(np.sqrt(residual / (size or 1)))]
+            plain = run("", partial(_spline_misfit, q, at, seen, unseen), q.layout.slabs)
+            theirs = left_out.pod_error(k, linear, between(linear.coefficients))
+            interpolated = [predicted[k], theirs, plain.error]
         found.append(
-            Validation(len(unseen), projected[k], judge.pod_error(k, linear), *interpolated)
+            Validation(len(unseen), projected[k], left_out.pod_error(k, linear), *interpolated)
         )
     return found
 
@@ -147,15 +146,15 @@ def _numbers(field: Field) -> np.ndarray | None:
     return numbers if (np.diff(numbers) > 0).all() else None
 
 
-def _spline_squares(
+def _spline_misfit(
     q: Points, at: np.ndarray, seen: np.ndarray, unseen: np.ndarray, slab: int
-) -> np.ndarray:
-    values, roots, total = q.read(slab), root_weights(q, slab), np.zeros(2)
-    for strip in strips(values):
-        if (part := weighed(values, roots, strip)).size:
-            miss = spline(at[seen], part[seen], at[unseen]) - part[unseen]
-            total += (miss**2).sum(), (part[unseen] ** 2).sum()
-    return total
+) -> Misfit:
+    values = q.read(slab)
+    return misfit_by_strips(
+        values[unseen],
+        lambda strip: spline(at[seen], values[seen, strip].astype(float), at[unseen]),
+        q.weights(slab),
+    )
 
 
 def by_slabs(matrix: SlabMatrix, mask: Points) -> da.Array:

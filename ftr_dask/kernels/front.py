@@ -44,6 +44,12 @@ class Front:
         _apply(out.ravel(), self.table)
         return out
 
+    def slope(self, phi: np.ndarray) -> np.ndarray:
+        """f′(φ), which is zero outside the support."""
+        band, out = (phi > self.support[0]) & (phi < self.support[-1]), np.zeros(phi.shape)
+        out[band] = self.table.slopes[np.searchsorted(self.support, phi[band]) - 1]
+        return out
+
     def __reduce__(self) -> tuple:
         return Front, (self.support, self.values)  # without the cached table
 

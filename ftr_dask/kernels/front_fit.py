@@ -14,10 +14,10 @@ from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.jit import kernel, uint64, weight_at
 
 _BITS = 6  # 2**_BITS bins each time that 1 + |φ|/unit doubles
-_OCTAVES = 24
+_OCTAVES = 24  # so the bins reach over 16 million cells
 _SIDE = _OCTAVES << _BITS
-_RUN = 256
-_STRIDES = (32, 16, 8, 4, 2, 1)
+_RUN = 256  # samples that are binned together, within the fastest cache
+_STRIDES = (32, 16, 8, 4, 2, 1)  # bins between f's knots, from two knots an octave to one a bin
 
 
 def _edges() -> np.ndarray:
@@ -60,8 +60,8 @@ def _accumulate(
             bits = np.float64(1.0 + abs(phi[first + p]) * density).view(np.int64) - (1023 << 52)
             bits = min(bits & (2**63 - 1), np.int64((_SIDE << rest) - 1))
             offsets[p] = q[first + p] - centre
-            own = (bits >> rest) + _SIDE * (phi[first + p] < 0)
-            bins[p] = own if offsets[p] == offsets[p] else 2 * _SIDE
+            signed_bin = (bits >> rest) + _SIDE * (phi[first + p] < 0)
+            bins[p] = signed_bin if offsets[p] == offsets[p] else 2 * _SIDE
             places[p] = (bits & (2**rest - 1)) * 2.0**-rest
         for turn in range(count):
             # Neighbours share a bin, and would each wait for the last one's sum.
@@ -81,7 +81,7 @@ def fit_front(sums: np.ndarray, unit: float, centre: float, bounds: tuple[float,
 
     The spacing is the widest, and then the band the narrowest on each side, that costs under 1%
     of the residual. The residual is inflated for the number of unknowns, as in generalised
-    cross-validation, so that few samples give a coarse f.
+    cross-validation (Golub, Heath and Wahba, 1979), so that few samples give a coarse f.
     """
     edges = _edges()
     used = np.flatnonzero(sums[:, 0])
@@ -138,11 +138,11 @@ def _solve(
     w, ww = start * n + rise * s, start**2 * n + 2 * start * rise * s + rise**2 * ss
     moments = (n, w, ww, r, start * r + rise * rs)
     totals = np.stack([np.bincount(owner, m, len(knots) - 1) for m in moments], 1)
-    values, gain = solve_hats(totals, np.zeros(len(knots)), limits)
+    values, gain = fit_piecewise_linear(totals, np.zeros(len(knots)), limits)
     return values, rr.sum() - gain
 
 
-def solve_hats(
+def fit_piecewise_linear(
     totals: np.ndarray, current: np.ndarray, limits: tuple[float, float], damping: float = 0.0
 ) -> tuple[np.ndarray, float]:
     """Least squares for a piecewise linear function, within `limits`.
@@ -172,8 +172,8 @@ def solve_hats(
     if (step < least).any() or (step > most).any():
         step = step.clip(least, most)
         for parity in (0, 1) * 8:  # projected Gauss-Seidel, red and black in turn
-            pull = np.append(side * step[1:], 0) + np.insert(side * step[:-1], 0, 0)
-            step[parity::2] = ((right - pull) / main).clip(least, most)[parity::2]
+            neighbours = np.append(side * step[1:], 0) + np.insert(side * step[:-1], 0, 0)
+            step[parity::2] = ((right - neighbours) / main).clip(least, most)[parity::2]
     gain = 2 * right @ step - diagonal @ step**2 - 2 * coupling @ (step[:-1] * step[1:])
     return current + step, float(gain)
 
@@ -195,6 +195,7 @@ def tanh_like(front: Front) -> Tanh:
     """The step with the place, width and jump of `front`."""
     support, ordered = front.support, monotone(front.values)
     share = (ordered - ordered[0]) / ((ordered[-1] - ordered[0]) or 1)
+    # One half-width from its centre, a tanh has made 12% and 88% of its jump.
     low, centre, high = np.interp([0.12, 0.5, 0.88], share, support)
     half = (high - low) / 2 or (support[-1] - support[0]) / 12
     return Tanh(centre, half, ordered[0], ordered[-1])

@@ -1,6 +1,5 @@
-"""Sums of squared residuals q − f(φ), and the normal equations of one snapshot's coefficients."""
+"""Sums of squared residuals q − f(φ): the fast paths of the forms."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -54,17 +53,6 @@ def _for_lanes(table: Table) -> Table:
     if abs(support - support[0] - step * np.arange(len(support))).max() < 1e-12 * step:
         return Table(support, table.values, slopes * step, np.zeros(0), 1 / step)
     return table._replace(bucket=table.bucket.astype(float), slopes=slopes)
-
-
-def misfit(q: np.ndarray, phi: np.ndarray, front: Front, weights: np.ndarray | None) -> float:
-    """Σ w (q − f(φ))² for contiguous arrays (times, points), without NaN."""
-    total = 0.0
-    for start in range(0, len(q), step := max(1, 2**18 // max(q.shape[1], 1))):
-        part, level = q[start : start + step], phi[start : start + step]
-        tiled = None if weights is None else np.tile(weights, len(part))
-        flat = part.reshape(1, -1), np.ones((1, 1)), level.reshape(1, -1)
-        total += float(truncation_misfits(*flat, front, tiled)[0, 0])
-    return total
 
 
 @helper
@@ -180,10 +168,10 @@ def _residuals(
             write(largest, t * WIDTH, found)
 
 
-def linear_misfits(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+def summed_squares(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Σ_x w (q − fitted)², Σ_x w q², and the least and greatest of `fitted`, as (4, times)."""
     out = np.zeros((4, len(q)))
-    _squares(q, fitted, weights, out)
+    _squares(np.ascontiguousarray(q), np.ascontiguousarray(fitted), weights, out)
     return out
 
 
@@ -199,35 +187,6 @@ def _squares(
             size += w * q[t, p] * q[t, p]
             low, high = lesser(low, fitted[t, p]), greater(high, fitted[t, p])
         out[0, t], out[1, t], out[2, t], out[3, t] = residual, size, low, high
-
-
-@dataclass(frozen=True)
-class Equations:
-    """With e = q − f(aV) and J = f′(aV)·Vᵀ: eᵀe (times,), Jᵀe (times, n) and JᵀJ (times, n, n)."""
-
-    cost: np.ndarray
-    gradient: np.ndarray
-    normal: np.ndarray
-
-
-def snapshot_equations(
-    q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front, roots: np.ndarray
-) -> Equations:
-    """Gauss–Newton for each snapshot's coefficients a, with the modes V (n, points) fixed.
-
-    Each point's residual counts `roots` times.
-    """
-    support, slopes = front.table.support, front.table.slopes
-    times, rank = coefficients.shape
-    cost, gradient, normal = np.zeros(times), np.zeros((times, rank)), np.zeros((times, rank, rank))
-    for t in range(times):
-        phi = coefficients[t] @ modes
-        residual = (q[t] - front(phi)) * roots
-        band = np.flatnonzero((phi > support[0]) & (phi < support[-1]))
-        jacobian = modes[:, band] * (slopes[np.searchsorted(support, phi[band]) - 1] * roots[band])
-        cost[t], gradient[t] = residual @ residual, jacobian @ residual[band]
-        normal[t] = jacobian @ jacobian.T
-    return Equations(cost, gradient, normal)
 
 
 def damped_steps(normal: np.ndarray, gradient: np.ndarray, damping: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from ftr_dask.kernels.jit import helper, int64, kernel, uint64
 from ftr_dask.kernels.words import bit_length, load_word, store_word
 
-RUN = 16
+RUN = 16  # values that share a byte for their width; longer runs take in more of a front
 _WORD = 8  # bytes; as many follow the last run, so that it can be read by words too
 _WIDEST = 56  # bits that one word holds from any bit of its first byte on
 

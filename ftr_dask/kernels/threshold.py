@@ -2,7 +2,7 @@
 
 import numpy as np
 
-SAMPLE_SIZE = 2**20
+SAMPLE_SIZE = 2**20  # so that a state with a ten-thousandth of the values still has a hundred
 
 
 def sample_stride(shape: tuple[int, ...]) -> int:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ftr_dask.form.method import Method
 from ftr_dask.messages import listing
 
 _LITTLE_GAIN, _FAR_WORSE = 2, 5  # times
@@ -10,7 +11,7 @@ _GOOD_ANYWAY = 1e-5  # an error near which ratios say little
 
 def advice(facts: dict[str, Any]) -> list[str]:
     """For one variable, from the `facts` of its summary."""
-    if facts["method"] == "pod":
+    if not Method(facts["method"]).has_level_set:
         return []
     return [text for text in (_on_the_fit(facts), _on_times(facts), _on_runs(facts)) if text]
 
@@ -21,7 +22,7 @@ def _on_the_fit(facts: dict[str, Any]) -> str | None:
     gain = "gains little" if facts["error"] < facts["pod_error"] else "gains nothing"
     if facts["pod_error"] < _GOOD_ANYWAY:
         return f"FTR {gain} over POD, which is already close to exact here. Try a lower --rank."
-    if facts["method"] == "distance":
+    if not Method(facts["method"]).refines:
         return f"The distance method {gain} over POD here. Try the default, --method refined."
     return (
         f"FTR {gain} over POD here; it needs a thin front that moves many widths. Try a "

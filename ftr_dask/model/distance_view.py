@@ -18,6 +18,8 @@ from ftr_dask.engine.tasks import run_on_chunks
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field
+from ftr_dask.form.one_front import OneFront
+from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import bin_sums, fit_front
 from ftr_dask.messages import FtrWarning, InputError
@@ -36,11 +38,11 @@ class DistanceView:
     def snapshots(self, view: Stored) -> da.Array:
         """One variable's, (k, *space)."""
         modes = view["modes"].data[: self.coefficients.shape[1]]
-        return expand(self.coefficients, modes, view.front, view.root.attrs["variable_dtype"])
+        return expand(self.coefficients, modes, view.form, view.attrs["variable_dtype"])
 
     @cached_property
     def metric(self) -> Metric:
-        if "front" not in self.stored:
+        if not self.stored.method.has_level_set:
             raise InputError("A POD model has no front. Use `fit` for that.")
         with warnings.catch_warnings(action="ignore", category=FtrWarning):  # the fit has said it
             return domain_of(Field(self.stored["modes"], None)).metric(metric_settings(self.stored))
@@ -48,7 +50,7 @@ class DistanceView:
     def _distances(self, rows: Any) -> da.Array:
         part, metric = replace(self, coefficients=self.coefficients[rows]), self.metric
         values = in_task_chunks(part.snapshots(self.stored.lead()), metric)
-        return distances(values, metric, self.stored.root.attrs["threshold"])
+        return distances(values, metric, self.stored.attrs["threshold"])
 
     @cached_property
     def distances(self) -> da.Array:
@@ -57,22 +59,23 @@ class DistanceView:
         box = contiguous_shape(shape, max(CHUNK_VALUES // count, 1))
         return self._distances(slice(None)).rechunk((-1, *box), method="tasks")
 
-    def shapes(self, rows: np.ndarray) -> list[Front]:
+    def forms(self, rows: np.ndarray) -> list[Form]:
         """For each variable, the f that best gives the snapshots `rows` from their distances."""
         phi, part, unit = (
             self._distances(rows),
             replace(self, coefficients=self.coefficients[rows]),
             self.metric.lengths().unit,
         )
-        ranges = [view.root.attrs["data_range"] for view in self.stored.each()]
+        ranges = [view.attrs["data_range"] for view in self.stored.each()]
         fields = [part.snapshots(view).rechunk(phi.chunks) for view in self.stored.each()]
         sums = run_on_chunks("", partial(_sums, unit, np.mean(ranges, 1)), phi, *fields)
-        return [
-            fit_front(own, unit, (low + high) / 2, (low, high))
+        fronts = [
+            fit_front(binned, unit, (low + high) / 2, (low, high))
             if low < high
             else Front(np.array([-1.0, 1]), np.array([low, high]))
-            for own, (low, high) in zip(sums, ranges)
+            for binned, (low, high) in zip(sums, ranges)
         ]
+        return [*map(OneFront, fronts)]
 
 
 def _sums(

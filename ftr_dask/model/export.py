@@ -20,16 +20,17 @@ from ftr_dask.engine.layout import Regions
 from ftr_dask.engine.tasks import computed, run
 from ftr_dask.field.domains.unstructured import curvilinear
 from ftr_dask.field.mesh import mesh_of
-from ftr_dask.kernels.front import Front
+from ftr_dask.form.protocol import Form
 from ftr_dask.messages import log
 from ftr_dask.model.encoding import metric_settings
-from ftr_dask.model.expansion import Recipe, expanded
-from ftr_dask.model.model import Model
+from ftr_dask.model.expansion import Expansion, expanded
+from ftr_dask.model.interpolation import reconstruction
+from ftr_dask.model.model import Model, stored_of
 from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.export import is_zarr_name, local_writer
 from ftr_dask.store.exports.frame import Writer, frame_of
 from ftr_dask.store.exports.zarr_export import zarr_writer
-from ftr_dask.store.model_store import StoredArray
+from ftr_dask.store.model_store import Stored, StoredArray
 from ftr_dask.store.outputs import Output
 
 _ZARR_VALUES, _FILE_VALUES = 2**22, 2**20  # in a chunk; each of zarr's has a file to pay for
@@ -39,14 +40,14 @@ _FILE_THREADS = 2  # writing takes about half of the time, so more would queue f
 
 @dataclass(frozen=True)
 class _Chunks:
-    """Each variable's f(`weights` · `modes`) in chunks of `batch` snapshots of a region.
+    """Each variable's field, in chunks of `batch` snapshots of a region.
 
-    `fronts` and `dtypes` are by name, and the axes are written in `order`.
+    `forms` and `dtypes` are by name, and the axes are written in `order`.
     """
 
-    weights: np.ndarray
+    coefficients: np.ndarray
     modes: "StoredArray | zarr.Array"
-    fronts: dict[str, Front | None]
+    forms: dict[str, Form]
     dtypes: dict[str, str]
     regions: Regions
     batch: int
@@ -58,17 +59,17 @@ class _Chunks:
 
     @property
     def items(self) -> int:
-        return len(self.regions) * -(-len(self.weights) // (self.batch * _CHUNKS_AN_ITEM))
+        return len(self.regions) * -(-len(self.coefficients) // (self.batch * _CHUNKS_AN_ITEM))
 
     def write(self, writer: Writer, item: int) -> None:
         span, region = divmod(item, len(self.regions))
-        box, times = self.regions.box(region), len(self.weights)
-        modes = np.asarray(self.modes[(slice(self.weights.shape[1]), *box)])
+        box, times = self.regions.box(region), len(self.coefficients)
+        modes = np.asarray(self.modes[(slice(self.coefficients.shape[1]), *box)])
         starts = range(0, times, self.batch)[span * _CHUNKS_AN_ITEM :][:_CHUNKS_AN_ITEM]
         for start in starts:
             key = (slice(start, min(start + self.batch, times)), *box)
-            for name, front in self.fronts.items():
-                values = expanded(front, self.dtypes[name], self.weights[key[0]], modes)
+            for name, form in self.forms.items():
+                values = expanded(form, self.dtypes[name], self.coefficients[key[0]], modes)
                 writer(name, tuple(key[axis] for axis in self.order), values.transpose(self.order))
 
 
@@ -81,20 +82,24 @@ def export(
     through: str = "coefficients",
 ) -> None:
     """Write ``model.reconstruct(rank, times)``; zarr on `cluster` or the current client."""
-    write_field(model, model._reconstruction(rank, times, through), output, cluster)
+    stored = stored_of(model)
+    write_field(stored, reconstruction(stored, rank, times, through), output, cluster)
 
 
 def write_field(
-    model: Model, recipe: Recipe, output: Output, cluster: ClusterSettings | None = None
+    stored: Stored, expansion: Expansion, output: Output, cluster: ClusterSettings | None = None
 ) -> None:
-    """Write the field that a `recipe` makes of the `model`."""
-    stored, is_zarr, weights = model._stored, is_zarr_name(output.path), recipe.weights
-    field = recipe.field(stored)
+    """Write the field that an `expansion` makes of the model `stored`."""
+    is_zarr, coefficients = is_zarr_name(output.path), expansion.coefficients
+    field = expansion.field(stored)
     mesh, settings = mesh_of(field), metric_settings(stored)
     if settings.coordinates and output.companion:
-        mesh = curvilinear(model.modes[0], settings)
-    frame = frame_of(field, str(weights.dims[0]), mesh)
-    names, dims = [*map(str, frame.data.data_vars)], [weights.dims[0], *model.modes.dims[1:]]
+        mesh = curvilinear(stored["modes"][0], settings)
+    frame = frame_of(field, str(coefficients.dims[0]), mesh)
+    names, dims = (
+        [*map(str, frame.data.data_vars)],
+        [coefficients.dims[0], *stored["modes"].dims[1:]],
+    )
     if cluster and not is_zarr:
         log.info("One process must write this format. To use the cluster, write .zarr.")
     with output.claimed(), output.draft() as path, ExitStack() as stack:
@@ -102,16 +107,16 @@ def write_field(
             stack.enter_context(connected(cluster) if cluster else nullcontext())
             readable = [stored.path] * (not is_url(stored.path))
             stack.enter_context(checked_workers(readable, [str(path.parent)]))
-        modes = stored.modes if recipe.modes is None else _kept(recipe.modes, path, stack)
+        modes = stored.modes if expansion.modes is None else _kept(expansion.modes, path, stack)
         regions = Regions(modes.shape[1:], modes.chunks[1:])
         batch = max(1, (_ZARR_VALUES if is_zarr else _FILE_VALUES) // math.prod(regions.step))
         chunks = _Chunks(
-            weights.values,
+            coefficients.values,
             modes,
-            {name: recipe.front(stored, k) for k, name in enumerate(names)},
+            {name: expansion.form(stored, k) for k, name in enumerate(names)},
             {name: frame.data[name].dtype.name for name in names},
             regions,
-            min(len(weights), batch),
+            min(len(coefficients), batch),
             [dims.index(dim) for dim in frame.first.dims],
         )
         if is_zarr:

@@ -8,16 +8,18 @@ import numpy as np
 
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.tasks import run_on_chunks
+from ftr_dask.form.misfit import misfit
+from ftr_dask.form.protocol import Form
 from ftr_dask.messages import InputError, warn
 from ftr_dask.model.distance_view import DistanceView
-from ftr_dask.model.encoding import basis_of
-from ftr_dask.model.expansion import Recipe
+from ftr_dask.model.encoding import modes_of
+from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.model.forecast_rules import HOLDING, Rule, rules
 from ftr_dask.store.model_store import Stored
 
 _HORIZONS = (0.25, 0.125)  # of the backtests, as shares of the fitted span
-_MOST_TESTS = 8  # snapshots in a backtest
+_MOST_TESTS = 8  # snapshots in a backtest; each costs a field for every rule
 _CLEAR_GAIN = 0.85  # of holding's error, which a rule must stay below in every backtest
 
 
@@ -44,9 +46,9 @@ class _Backtest:
         return float(np.exp(np.log(ours / theirs).mean()))
 
 
-def forecast(stored: Stored, times: Any) -> Recipe:
+def forecast(stored: Stored, times: Any) -> Expansion:
     """See `Model.forecast`."""
-    if "front" not in stored or "family" in stored.root.attrs:
+    if not stored.method.has_level_set or stored.is_family:
         raise InputError("Only the FTR model of one run can forecast. Make one with `fit`.")
     known = stored["coefficients"]
     axis = FittedTimes.of(known)
@@ -87,17 +89,17 @@ def forecast(stored: Stored, times: Any) -> Recipe:
         "backtest_error": longest.errors[rule.name].max(0).tolist(),
         "backtest_holding_error": longest.errors[HOLDING].max(0).tolist(),
     }
-    weights = rule.weights(wanted.numbers)
+    stencil = rule.stencil(wanted.numbers)
     if not rule.on_distances:
-        return Recipe(wanted.labelled(weights @ history[rule.rows], known), attrs=attrs)
+        return Expansion(wanted.labelled(stencil @ history[rule.rows], known), attrs=attrs)
     view = DistanceView(stored, history[rule.rows])
-    return Recipe(
-        wanted.labelled(weights, known), view.distances, view.shapes(np.array([-1])), attrs
+    return Expansion(
+        wanted.labelled(stencil, known), view.distances, view.forms(np.array([-1])), attrs
     )
 
 
 def _rules(stored: Stored, times: np.ndarray, history: np.ndarray) -> list[Rule]:
-    return rules(times, history, are_distances=stored.root.attrs["method"] == "distance")
+    return rules(times, history, are_distances=stored.method.keeps_distances)
 
 
 def _backtest(stored: Stored, axis: FittedTimes, start: int, last: int) -> _Backtest:
@@ -109,51 +111,53 @@ def _backtest(stored: Stored, axis: FittedTimes, start: int, last: int) -> _Back
         [start - 1, *[row for rule in candidates if rule.on_distances for row in rule.rows]]
     )
     view, rank = DistanceView(stored, history[rows]), history.shape[1]
-    # Each rule's weights, of the modes followed by the distances.
-    weights = np.zeros((len(candidates), len(tested), rank + len(rows)))
-    for own, rule in zip(weights, candidates):
+    # Each rule's coefficients, of the modes followed by the distances.
+    forecasts = np.zeros((len(candidates), len(tested), rank + len(rows)))
+    for a, rule in zip(forecasts, candidates):
         if rule.on_distances:
-            own[:, rank + rows.searchsorted(rule.rows)] = rule.weights(at[tested])
+            a[:, rank + rows.searchsorted(rule.rows)] = rule.stencil(at[tested])
         else:
-            own[:, :rank] = rule.weights(at[tested]) @ history[rule.rows]
-    shapes = [[v.front for v in views], view.shapes(np.array([-1]))]
-    trial = _Trial(history[tested], weights, [shapes[rule.on_distances] for rule in candidates])
-    basis, chunks = basis_of(stored), view.distances.chunks[1:]
+            a[:, :rank] = rule.stencil(at[tested]) @ history[rule.rows]
+    forms = [[v.form for v in views], view.forms(np.array([-1]))]
+    trial = _Trial(history[tested], forecasts, [forms[rule.on_distances] for rule in candidates])
+    basis, chunks = modes_of(stored), view.distances.chunks[1:]
     arrays = [view.distances, basis.modes.rechunk((-1, *chunks), method="tasks")]
     arrays += [] if basis.weights is None else [basis.weights.rechunk(chunks, method="tasks")[None]]
     size, *squares = run_on_chunks("Backtest", trial.squares, *arrays)
     # Those snapshots are the model's, so its own error comes on top.
     found = [v.diagnostics() for v in views]
-    own = np.array(
+    fitted = np.array(
         [(d["squares_ftr"] / d["squares_q"].clip(1e-300)).values[axis.order][tested] for d in found]
     )
     errors = {
-        rule.name: np.sqrt(s / size.clip(1e-300) + own) for rule, s in zip(candidates, squares)
+        rule.name: np.sqrt(s / size.clip(1e-300) + fitted) for rule, s in zip(candidates, squares)
     }
     return _Backtest(at[tested] - at[start - 1], errors)
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """The `true` coefficients, and each rule's `weights` and `fronts`. Holding comes first."""
+    """The `true` coefficients, and each rule's `forecasts` of them and `forms`, holding first."""
 
     true: np.ndarray
-    weights: np.ndarray
-    fronts: list[Any]
+    forecasts: np.ndarray
+    forms: list[list[Form]]
 
     def squares(
         self, index: int, distances: np.ndarray, modes: np.ndarray, *weights: np.ndarray
     ) -> np.ndarray:
         """(1 + rules, variables, times): the squares of the truth, then of each rule's error."""
-        basis = np.concatenate([modes, distances]).reshape(len(modes) + len(distances), -1)
-        each = weights[0].ravel() if weights else np.ones(basis.shape[1])
-        total = np.zeros((1 + len(self.weights), len(self.fronts[0]), len(self.true)))
-        for strip in strips(basis):
-            unmasked = ~np.isnan(basis[0, strip])
-            part, counts = basis[:, strip][:, unmasked], each[strip][unmasked]
-            truth = np.array([front(self.true @ part[: len(modes)]) for front in self.fronts[0]])
-            total[0] += truth**2 @ counts
-            for sums, own, fronts in zip(total[1:], self.weights, self.fronts):
-                phi = own @ part
-                sums += (np.array([front(phi) for front in fronts]) - truth) ** 2 @ counts
+        both = np.concatenate([modes, distances]).reshape(len(modes) + len(distances), -1)
+        each = weights[0].ravel() if weights else np.ones(both.shape[1])
+        total = np.zeros((1 + len(self.forecasts), len(self.forms[0]), len(self.true)))
+        for strip in strips(both):
+            unmasked = ~np.isnan(both[0, strip])
+            part, counts = both[:, strip][:, unmasked], each[strip][unmasked]
+            for variable, forms in enumerate(zip(*self.forms)):
+                truth = forms[0].values(self.true, part[: len(modes)])
+                found = [
+                    misfit(truth, form.values(a, part), counts)
+                    for a, form in zip(self.forecasts, forms)
+                ]
+                total[:, variable] += [found[0].sizes, *[rule.squares[:, 0] for rule in found]]
         return total

@@ -1,29 +1,26 @@
 """`Model`: a stored fit, and what can be done with it."""
 
 import html
-import operator
 import os
 import shutil
-import typing
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from ftr_dask.field.plain import plain_array
-from ftr_dask.messages import InputError, suggestion
-from ftr_dask.model import summary
+from ftr_dask.messages import InputError
+from ftr_dask.model import summary, tables
 from ftr_dask.model.encoding import coefficients_of
-from ftr_dask.model.expansion import Recipe
+from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.forecast import forecast
-from ftr_dask.model.interpolation import interpolated, through_distances
+from ftr_dask.model.interpolation import Through, reconstruction
 from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.model_store import Stored, download, model_output, open_store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Through = Literal["coefficients", "distances"]
 Labelled = Any  # a DataArray, or for a model of several variables a Dataset
 
 
@@ -41,7 +38,7 @@ class Model:
     @property
     def attrs(self) -> dict[str, Any]:
         """The settings of the fit and its findings, as docs/format.md lists them."""
-        return dict(self._stored.root.attrs)
+        return dict(self._stored.attrs)
 
     @property
     def rank(self) -> int:
@@ -61,9 +58,7 @@ class Model:
     @property
     def front(self) -> xr.DataArray | None:
         """f at its support ``phi``; linear in between and constant beyond. None for POD."""
-        if "front" not in self._stored:
-            return None
-        return self._labelled("front", "phi").assign_coords(phi=self._stored["phi"].values)
+        return tables.front(self._stored)
 
     @property
     def errors(self) -> xr.Dataset:
@@ -74,23 +69,12 @@ class Model:
         set's Δf = ‖q − f(φ)‖/‖q‖. A refined model is best at its own rank only: its truncations
         are worse than fits at those ranks.
         """
-        kinds = [kind for kind in ("ftr", "pod", "level_set") if f"errors_{kind}" in self._stored]
-        return xr.Dataset(
-            {kind: self._labelled(f"errors_{kind}", "rank") for kind in kinds},
-            {"rank": np.arange(1, self.rank + 1)},
-            {key: value for key, value in self.attrs.items() if key in ("norm", "front_error")},
-        )
+        return tables.errors(self._stored)
 
     @property
     def singular_values(self) -> xr.Dataset:
         """Those of ``q`` and of the starting ``level_set``: all of them after an exact SVD."""
-        found = self._stored.diagnostics()
-        kinds = [kind for kind in ("q", "level_set") if f"singular_{kind}" in found]
-        out = xr.Dataset({kind: found[f"singular_{kind}"] for kind in kinds})
-        if views := self._stored.variables():
-            each = [view.diagnostics()["singular_q"] for view in views.values()]
-            out["q"] = xr.concat(each, "variable").assign_coords(variable=list(views))
-        return out
+        return tables.singular_values(self._stored)
 
     def reconstruct(
         self, rank: int | None = None, times: Any = None, *, through: Through = "coefficients"
@@ -109,7 +93,7 @@ class Model:
             signed ``"distances"`` of the model's snapshots. The latter suits snapshots between
             which the front jumps several widths.
         """
-        return self._reconstruction(rank, times, through).field(self._stored)
+        return reconstruction(self._stored, rank, times, through).field(self._stored)
 
     def forecast(self, times: Any) -> Labelled:
         """The field at `times` after the last snapshot, lazily, labelled like `reconstruct`'s.
@@ -157,7 +141,7 @@ class Model:
             )
         if not np.isfinite(np.asarray(coefficients.values, float)).all():
             raise InputError("The coefficients hold NaN or infinity. Give finite numbers.")
-        return Recipe(coefficients).field(self._stored)
+        return Expansion(coefficients).field(self._stored)
 
     def plot(self, variable: str | None = None) -> "Figure":
         """A few snapshots of the data, of FTR and of POD, and both errors, as a pyplot figure.
@@ -173,10 +157,10 @@ class Model:
 
         from ftr_dask.model.plots import curves, fields
 
-        own = self._of(variable)
-        if own.front is None:
-            return curves.coefficients(own, pyplot.figure)
-        return fields.snapshots(own, own._stored.diagnostics(), pyplot.figure)
+        view = self._stored.variable(variable)
+        if not view.method.has_level_set:
+            return curves.coefficients(view, pyplot.figure)
+        return fields.snapshots(view, view.diagnostics(), pyplot.figure)
 
     def plot_errors(self, variable: str | None = None) -> "Figure":
         """The `errors` against the rank, with those of any validation, as a pyplot figure.
@@ -190,7 +174,7 @@ class Model:
 
         from ftr_dask.model.plots import curves
 
-        return curves.errors(self._of(variable), pyplot.figure)
+        return curves.errors(self._stored.variable(variable), pyplot.figure)
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Copy the model to a zarr store at `path`, which may replace only another model."""
@@ -213,41 +197,7 @@ class Model:
         rows = "".join(row.format(*map(html.escape, line)) for line in lines)
         return f"<p><b>{html.escape(summary.title(self._stored))}</b></p><table>{rows}</table>"
 
-    def _of(self, variable: str | None) -> "Model":
-        """One variable as if it were alone."""
-        views = {view.root.attrs["variable"]: view for view in self._stored.each()}
-        if variable is not None and variable not in views:
-            raise InputError(
-                f"The model has no variable '{variable}'. {suggestion(variable, map(str, views))}"
-            )
-        return Model(views.get(variable) or self._stored.lead())
 
-    def _labelled(self, name: str, dim: str) -> xr.DataArray:
-        """A small stored array along `dim`, and along the variables if there are several."""
-        values = self._stored[name].values.copy()
-        if values.ndim == 1:
-            return xr.DataArray(values, dims=dim, name=name)
-        return xr.DataArray(
-            values, {"variable": self._stored["variable"].values}, ("variable", dim), name
-        )
-
-    def _reconstruction(
-        self, rank: int | None, times: Any, through: str = "coefficients"
-    ) -> Recipe:
-        rank = self.rank if rank is None else rank
-        if not hasattr(rank, "__index__") or not 1 <= operator.index(rank) <= self.rank:
-            raise InputError(
-                f"The model has {self.rank} modes; rank must be 1 to that, not {rank}."
-            )
-        if through not in typing.get_args(Through):
-            raise InputError(
-                f"through is '{through}'. {suggestion(through, typing.get_args(Through))}"
-            )
-        known = self.coefficients[:, :rank]
-        if times is None:
-            return Recipe(known)
-        if "family" in self.attrs:
-            raise InputError("A family holds several runs. For other times, use predict.")
-        if through == "distances":
-            return through_distances(self._stored, known, times)
-        return Recipe(interpolated(known, times))
+def stored_of(model: Model) -> Stored:
+    """The open store, which is what the package's other parts work on."""
+    return model._stored  # noqa: SLF001

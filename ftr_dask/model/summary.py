@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import listing, size_text
 from ftr_dask.model.advice import advice
 from ftr_dask.sources.access.urls import without_query
@@ -30,13 +31,13 @@ def facts(stored: Stored) -> dict[str, Any]:
             "weights",
             "variable",
         )
-        own = {
+        apart = {
             name: {k: v for k, v in found.items() if k not in shared}
             for name, found in each.items()
         }
         total = sum(found["data_bytes"] for found in each.values())
-        return each[stored.root.attrs["variable"]] | {"variables": own, "data_bytes": total}
-    attrs = stored.root.attrs
+        return each[stored.attrs["variable"]] | {"variables": apart, "data_bytes": total}
+    attrs = stored.attrs
     keys = ["weights", "variable", "shape", "threshold", "method", "start", "rank", "norm", "svd"]
     keys += ["front_error", "validation_error", "validation_pod_error", "data_range", "pod_range"]
     keys += [
@@ -63,8 +64,8 @@ def facts(stored: Stored) -> dict[str, Any]:
 
 
 def title(stored: Stored) -> str:
-    attrs = stored.root.attrs
-    kind = "POD" if attrs["method"] == "pod" else "FTR"
+    attrs = stored.attrs
+    kind = "FTR" if stored.method.has_level_set else "POD"
     names = listing(stored.variables() or [attrs["variable"] or "q"])
     return f"{kind} model of {names}, rank {attrs['rank']}"
 
@@ -84,7 +85,7 @@ def _times(larger: float, smaller: float) -> str:
 
 def lines(stored: Stored) -> dict[str, str]:
     """The summary, as labelled lines."""
-    attrs, found = stored.root.attrs, facts(stored)
+    attrs, found = stored.attrs, facts(stored)
     dims = [attrs["time_dim"], *stored["modes"].dims[1:]]
     out = {"data": " × ".join(f"{dim} {n}" for dim, n in zip(dims, attrs["shape"]))}
     if attrs["masked_points"]:
@@ -97,19 +98,19 @@ def lines(stored: Stored) -> dict[str, str]:
         out["method"] = f"{lines(stored.lead())['method']}, led by {attrs['variable']}"
         out["errors"] = norm
         for name, view in views.items():
-            own = lines(view)
-            out[f"  {name}"] = f"{own['error'].partition(' (')[0]}; {own['verdict']}"
+            alone = lines(view)
+            out[f"  {name}"] = f"{alone['error'].partition(' (')[0]}; {alone['verdict']}"
             out |= {
-                f"  {name}, {k}": own[k]
+                f"  {name}, {k}": alone[k]
                 for k in ("held out", "projected", "left out", "advice")
-                if k in own
+                if k in alone
             }
         out |= {key: text for key, text in _left_out(attrs).items() if key != "left out"}
-    elif attrs["method"] == "pod":
+    elif not stored.method.has_level_set:
         out["error"] = f"{found['error']:.2e} ({norm})"
     else:
         out["method"] = f"{attrs['method']}, threshold {attrs['threshold']:.6g}"
-        if attrs["method"] == "refined":
+        if stored.method.refines:
             out["method"] += f", {len(attrs['sweep_errors'])} sweeps from {_STARTS[attrs['start']]}"
         else:
             out["method"] += f"; with all modes its floor is Δf = {attrs['front_error']:.2e}"
@@ -121,7 +122,8 @@ def lines(stored: Stored) -> dict[str, str]:
         if found["advice"]:
             out["advice"] = " ".join(found["advice"])
         spans = {"data": attrs["data_range"], "POD": attrs["pod_range"]}
-        spans["FTR within"] = [float(stored["front"].min()), float(stored["front"].max())]
+        if front := front_of(stored.form):
+            spans["FTR within"] = [front.values.min(), front.values.max()]
         out["range"] = "; ".join(
             f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in spans.items()
         )

@@ -13,6 +13,7 @@ from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import front_transport
 from ftr_dask.messages import InputError, suggestion
+from ftr_dask.model.model import stored_of
 from ftr_dask.predict.assessment import measure_family
 from ftr_dask.predict.family import Family
 from ftr_dask.predict.stacking import Parameters, checked_parameters, stacked
@@ -70,4 +71,4 @@ def fit_parametric(
 def fit_family(job: Job, parameters: Parameters) -> Family:
     """For a `job` on `stacked` runs."""
     steps = partial(front_transport, measure=partial(measure_family, parameters))
-    return Family(execute(replace(job, is_family=True), steps)._stored)
+    return Family(stored_of(execute(replace(job, is_family=True), steps)))

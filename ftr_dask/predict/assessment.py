@@ -19,7 +19,9 @@ from ftr_dask.fitting.lowrank.modes import Factors
 from ftr_dask.fitting.measure import Findings, measure
 from ftr_dask.fitting.pictures import Predicted, pictures
 from ftr_dask.fitting.truncate import Problem
-from ftr_dask.fitting.validate import Judge, Refit, fit_without
+from ftr_dask.fitting.validate import LeftOut, Refit, fit_without
+from ftr_dask.form.misfit import misfit
+from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import InputError
 from ftr_dask.predict.schemes import (
     Run,
@@ -34,8 +36,8 @@ from ftr_dask.predict.schemes import (
 from ftr_dask.predict.stacking import Parameters
 from ftr_dask.settings import RUN
 
-_SAMPLED_POINTS = 4096
-_MOST_REFITS = 6
+_SAMPLED_POINTS = 4096  # enough to rank the schemes, and few enough for the client
+_MOST_REFITS = 6  # under `validate`, where each run that is left out costs a whole fit
 _KEYS = ("error", "modes_share", "interpolation_share", "pod_error", "scheme_share")
 
 
@@ -81,7 +83,7 @@ def measure_family(
     for short in np.flatnonzero(np.bincount(series.run, minlength=count) < 2):
         raise InputError(f"Run {short + 1} has fewer than 2 sound snapshots. Leave it out.")
     runs = series.runs(rows, model.factors.coefficients)
-    places = np.array([own.place for own in runs.values()])
+    places = np.array([known.place for known in runs.values()])
     inside = np.array([is_inside(places[k], np.delete(places, k, 0)) for k in runs])
     central = sorted(
         runs, key=lambda k: (not inside[k], np.linalg.norm(places[k] - places.mean(0)))
@@ -136,11 +138,11 @@ def _left_out(
 ) -> _Trial:
     """Predict run `k`. With a `level_set`, the model `fitted` has not seen it.
 
-    The family's own `scheme` was chosen with this run, so it serves only for the last figure.
+    The family's its_rows `scheme` was chosen with this run, so it serves only for the last figure.
     """
-    own, seen = np.flatnonzero(series.run == k), np.flatnonzero(series.run != k)
+    its_rows, seen = np.flatnonzero(series.run == k), np.flatnonzero(series.run != k)
     values = np.array([column[k] for column in series.parameters.values()])
-    place, times = unit_places(series.parameters, values), series.times[own]
+    place, times = unit_places(series.parameters, values), series.times[its_rows]
     kept = slice(None) if level_set else seen
     rows = rows_covered(Run(place, times, times, times), list(series.runs(seen, seen).values()))
     if not len(rows):
@@ -154,13 +156,15 @@ def _left_out(
     def prediction(others: list[Run], scheme: Scheme) -> np.ndarray:
         return predicted(others, scheme, place, times[rows])
 
-    judge, others = Judge(snapshots, fitted, own[rows]), others_of(fitted.factors)
+    left_out, others = LeftOut(snapshots, fitted, its_rows[rows]), others_of(fitted.factors)
     chosen = best_scheme(others, gap)
     ours = prediction(others, chosen)
-    errors = np.array(judge.errors(ours))
+    errors = np.array(left_out.errors(ours))
     floors = np.array(
-        judge.errors(
-            judge.projected(level_set) if level_set else fitted.factors.coefficients[own[rows]]
+        left_out.errors(
+            left_out.projected(level_set)
+            if level_set
+            else fitted.factors.coefficients[its_rows[rows]]
         )
     )
     theirs, vectors = [], []
@@ -168,13 +172,13 @@ def _left_out(
         linear = outcome.pod.factors()
         linear_runs = others_of(linear)
         coefficients = prediction(linear_runs, best_scheme(linear_runs, _plain_gap))
-        theirs.append(judge.pod_error(variable, linear, coefficients))
+        theirs.append(left_out.pod_error(variable, linear, coefficients))
         vectors.append(coefficients @ np.linalg.lstsq(linear.coefficients, outcome.pod.vectors)[0])
-    by_scheme = errors if chosen == scheme else judge.errors(prediction(others, scheme))
+    by_scheme = errors if chosen == scheme else left_out.errors(prediction(others, scheme))
     rest, scheme_rest = np.sqrt((np.array([errors, by_scheme]) ** 2 - floors**2).clip(0))
     return _Trial(
         np.column_stack([errors, floors, rest, theirs, scheme_rest]),
-        Predicted(own[rows], ours, vectors),
+        Predicted(its_rows[rows], ours, vectors),
     )
 
 
@@ -192,14 +196,15 @@ def _field_gap(fitted: Fitted) -> Callable[[np.ndarray, np.ndarray], float]:
     factors = fitted.factors
     share = _SAMPLED_POINTS / factors.layout.edges[-1]
     sample = np.concatenate(run("", partial(_sample, factors, share), factors.layout.slabs), 1)
-    fronts = [outcome.front for outcome in fitted.outcomes if outcome.front]
+    weights, modes = sample[0], sample[1:]
+    forms = [outcome.form for outcome in fitted.outcomes]
+    jumps = [np.ptp(front.values) if front else 1 for front in map(front_of, forms)]
 
     def gap(first: np.ndarray, second: np.ndarray) -> float:
-        phi, other = first @ sample[1:], second @ sample[1:]
-        return sum(
-            ((f(phi) - f(other)) ** 2 @ sample[0]).sum() / (np.ptp(f.values) or 1) ** 2
-            for f in fronts
+        each = (
+            misfit(form.values(first, modes), form.values(second, modes), weights) for form in forms
         )
+        return sum(found.squares.sum() / (jump or 1) ** 2 for found, jump in zip(each, jumps))
 
     return gap
 

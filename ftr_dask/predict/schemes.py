@@ -13,6 +13,7 @@ ALIGNMENTS = ("time", "progress", "arrival")
 CURVES = ("linear", "quadratic", "cubic")
 _MOST_GAIN = 3  # by which fewer runs may amplify their errors more than all do
 _MOST_TRIALS, _MOST_TIMES = 6, 96  # with few times, a short ignition goes unnoticed
+# Polyharmonic splines (Duchon, 1977) have no width to tune. With each, its polynomial's degree.
 _KERNELS = {1: ("linear", 1), 2: ("thin_plate_spline", 1), 3: ("quintic", 2)}
 
 
@@ -107,16 +108,17 @@ def predicted(
         np.empty((len(times), runs[0].coefficients.shape[1])),
     )
     for pattern in np.unique(reached, axis=0):
-        rows, own = (reached == pattern).all(1), weights
+        rows, shares = (reached == pattern).all(1), weights
         if not pattern.all():  # a slow run has nothing to say of what it never came to
-            own = run_weights(places[pattern], place, scheme.curve)
-            if abs(own).sum() > _MOST_GAIN * abs(weights).sum():
-                own = run_weights(places[pattern], place, "linear")
-            if abs(own).sum() > _MOST_GAIN * abs(weights).sum():
-                own = 1.0 * (
-                    np.arange(len(own)) == np.linalg.norm(places[pattern] - place, axis=1).argmin()
+            shares = run_weights(places[pattern], place, scheme.curve)
+            if abs(shares).sum() > _MOST_GAIN * abs(weights).sum():
+                shares = run_weights(places[pattern], place, "linear")
+            if abs(shares).sum() > _MOST_GAIN * abs(weights).sum():
+                shares = 1.0 * (
+                    np.arange(len(shares))
+                    == np.linalg.norm(places[pattern] - place, axis=1).argmin()
                 )
-        out[rows] = np.tensordot(own, values[pattern][:, rows], 1)
+        out[rows] = np.tensordot(shares, values[pattern][:, rows], 1)
     return out
 
 

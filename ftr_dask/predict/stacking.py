@@ -14,7 +14,7 @@ from ftr_dask.fitting.jobs.variables import fields_of
 from ftr_dask.messages import InputError, listing
 from ftr_dask.settings import RUN
 
-_MOST_PARAMETERS = 12
+_MOST_PARAMETERS = 12  # more cannot be sampled by runs, and point to a table that was misread
 Parameters = dict[str, list[float]]
 
 
@@ -60,15 +60,15 @@ def stacked(
     parts: dict[str, list[da.Array]] = {name: [] for name in first}
     clocks = []
     for fields, label in zip(each, labels):
-        own = (
+        by_name = (
             {field.name: field for field in fields}
             if isinstance(runs[0], xr.Dataset)
             else dict(zip(first, fields))
         )
-        if own.keys() != first.keys():
+        if by_name.keys() != first.keys():
             raise InputError(
-                f"{label} has the variables {listing(own)}, and {labels[0]} {listing(first)}. Give "
-                "each the same."
+                f"{label} has the variables {listing(by_name)}, and {labels[0]} "
+                f"{listing(first)}. Give each the same."
             )
         times = fields[0].array[fields[0].time_dim].values
         if len(times) < 2 or not clock.is_measurable(times):
@@ -78,9 +78,9 @@ def stacked(
         numbers = clock.as_numbers(times, times[0])
         order = np.argsort(numbers)
         if not (np.diff(numbers[order]) > 0).all():
-            raise InputError(f"The times of {label} repeat. Give each snapshot its own.")
+            raise InputError(f"The times of {label} repeat. Give each snapshot its by_name.")
         clocks.append(times[order])
-        for name, field in own.items():
+        for name, field in by_name.items():
             units = {
                 str(f.array.attrs["units"])
                 for f in (field, first[name])
@@ -100,7 +100,7 @@ def stacked(
     spans = [clock.as_numbers(times[[0, -1]], clocks[0][0]) for times in clocks]
     if max(span[0] for span in spans) >= min(span[1] for span in spans):
         raise InputError(
-            "The runs share no span of time. Count each one's time from its own start."
+            "The runs share no span of time. Count each one's time from its by_name start."
         )
     coords = {k: v.variable for k, v in like.coords.items() if dim not in v.dims}
     coords[dim] = xr.Variable(dim, np.concatenate(clocks), like[dim].attrs)

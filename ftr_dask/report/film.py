@@ -12,26 +12,28 @@ import xarray as xr
 
 from ftr_dask.field.clock import as_numbers
 from ftr_dask.fitting.film import spread
-from ftr_dask.model.model import Model
+from ftr_dask.form.one_front import front_of
 from ftr_dask.model.plots import fields
 from ftr_dask.model.plots.labels import axis_of, field_label, position, unescaped
-from ftr_dask.predict.family import Family
+from ftr_dask.predict.predictor import Predictor
 from ftr_dask.settings import RUN
+from ftr_dask.store.model_store import Stored
 
 Json = dict[str, Any]
 _PICTURES = ("data", "ftr_error", "pod_error")
+# The page holds coefficients for every setting of the sliders, so their product is bounded.
 _MOST_PREDICTIONS, _MOST_STOPS, _PREDICTED_FRAMES = 256, 33, 24
 _FEW_FRAMES = 8  # below these, the later variables are dropped first
 
 
-def film_within(model: Model, room: int) -> Json | None:
+def film_within(model: Stored, room: int) -> Json | None:
     """The film, thinned until its JSON takes at most `room` bytes; or None if it never does."""
-    lead = model._of(None)
-    views, name = model._stored.variables(), lead.attrs["variable"]
-    variables = [lead, *[Model(view) for other, view in views.items() if other != name]]
-    films = [own._stored.film() for own in variables]
+    lead = model.lead()
+    views, name = model.variables(), lead.attrs["variable"]
+    variables = [lead, *[view for other, view in views.items() if other != name]]
+    films = [view.film() for view in variables]
     shown = films[0][0]["shown"].values
-    run = lead.coefficients[RUN].values[shown] if "family" in lead.attrs else 0 * shown
+    run = lead["coefficients"][RUN].values[shown] if lead.is_family else 0 * shown
     runs = [np.flatnonzero(run == k) for k in np.unique(run)]
     fixed: Json = {
         "colours": {"field": _colours(fields.FIELD), "signed": _colours(fields.SIGNED)},
@@ -40,11 +42,11 @@ def film_within(model: Model, room: int) -> Json | None:
     }
     fixed["prediction"] = _prediction(model, fixed["parameters"], films[0], room // 3)
     for frames, count in _cuts(max(map(len, runs)), len(variables)):
-        kept = [spread(own, frames) for own in runs]
+        kept = [spread(rows, frames) for rows in runs]
         chosen = np.concatenate(kept)
         film = fixed | {
-            "runs": [_run(lead, shown[own]) for own in kept],
-            "variables": [_variable(*own, chosen) for own in zip(variables[:count], films)],
+            "runs": [_run(lead, shown[rows]) for rows in kept],
+            "variables": [_variable(*pair, chosen) for pair in zip(variables[:count], films)],
         }
         if len(json.dumps(film)) <= room:
             return film
@@ -71,7 +73,7 @@ def _colours(colours: Any) -> Json:
     return _packed(colours(np.append(np.linspace(0, 1, 256), [-1, 2, np.nan]), bytes=True), "uint8")
 
 
-def _plane(model: Model, film: xr.Dataset) -> Json:
+def _plane(model: Stored, film: xr.Dataset) -> Json:
     spanned, where = fields.space_of(model, film)
     if len(spanned) == 1:
         axes, shape = [*spanned.values()], {"aspect": 0.7}
@@ -97,12 +99,12 @@ def _moments(coefficients: xr.DataArray, times: np.ndarray, rows: np.ndarray) ->
     return {"times": times.tolist(), "labels": labels}
 
 
-def _run(model: Model, rows: np.ndarray) -> Json:
-    known = model.coefficients
-    if "family" not in model.attrs:
+def _run(model: Stored, rows: np.ndarray) -> Json:
+    known = model["coefficients"]
+    if not model.is_family:
         return _moments(known, axis_of(known, known.dims[0])[0][rows], rows)
     number = int(known[RUN][rows[0]])
-    values = [own[number] for own in model.attrs["family"]["parameters"].values()]
+    values = [column[number] for column in model.attrs["family"]["parameters"].values()]
     return _moments(known, _since(known, known)[rows], rows) | {
         "number": number + 1,
         "values": values,
@@ -113,8 +115,8 @@ def _since(coefficients: xr.DataArray, first: xr.DataArray) -> np.ndarray:
     return as_numbers(coefficients[first.dims[0]].values, first[first.dims[0]].values[0])
 
 
-def _variable(model: Model, film: list[xr.Dataset], chosen: np.ndarray) -> Json:
-    found, rows, front = model._stored.diagnostics(), film[0]["shown"][chosen].values, model.front
+def _variable(model: Stored, film: list[xr.Dataset], chosen: np.ndarray) -> Json:
+    found, rows, front = model.diagnostics(), film[0]["shown"][chosen].values, front_of(model.form)
     assert front is not None
     size = float(found["squares_q"].mean()) or 1
     errors = {key: np.sqrt(found[f"squares_{key}"].values[rows] / size) for key in ("ftr", "pod")}
@@ -122,23 +124,23 @@ def _variable(model: Model, film: list[xr.Dataset], chosen: np.ndarray) -> Json:
         "name": unescaped(field_label(model)),
         "range": model.attrs["data_range"],
         "pod_range": model.attrs["pod_range"],
-        "errors": {key: [f"{error:.2e}" for error in own] for key, own in errors.items()},
-        "phi": _packed(front["phi"], "float64"),
-        "front": _packed(front, "float64"),
+        "errors": {key: [f"{error:.2e}" for error in series] for key, series in errors.items()},
+        "phi": _packed(front.support, "float64"),
+        "front": _packed(front.values, "float64"),
         "planes": [
             {
                 name: {
-                    "span": own[name].attrs["span"],
-                    "levels": _packed(own[name][chosen], "uint8"),
+                    "span": plane[name].attrs["span"],
+                    "levels": _packed(plane[name][chosen], "uint8"),
                 }
                 for name in _PICTURES
             }
-            for own in film
+            for plane in film
         ],
     }
 
 
-def _parameters(model: Model) -> list[Json]:
+def _parameters(model: Stored) -> list[Json]:
     """Each slider's stops: the values that were run, and evenly between them."""
     sampled, out = model.attrs.get("family", {}).get("parameters", {}), []
     for name, values in sampled.items():
@@ -152,27 +154,28 @@ def _parameters(model: Model) -> list[Json]:
 
 
 def _prediction(
-    model: Model, parameters: list[Json], film: list[xr.Dataset], room: int
+    model: Stored, parameters: list[Json], film: list[xr.Dataset], room: int
 ) -> Json | None:
     """The coefficients at every setting of the sliders, and the modes at the pixels."""
-    settings = list(itertools.product(*[own["stops"] for own in parameters]))
-    if not (isinstance(model, Family) and "pixels" in film[0]) or len(settings) > _MOST_PREDICTIONS:
+    settings = list(itertools.product(*[slider["stops"] for slider in parameters]))
+    if not (model.is_family and "pixels" in film[0]) or len(settings) > _MOST_PREDICTIONS:
         return None
-    times, names = spread(model._shared_times(), _PREDICTED_FRAMES), list(model.parameters)
-    weights = [model._prediction(dict(zip(names, at)), times).weights for at in settings]
+    predictor = Predictor(model)
+    times, names = spread(predictor.shared_times(), _PREDICTED_FRAMES), list(predictor.parameters)
+    each = [predictor.prediction(dict(zip(names, at)), times).coefficients for at in settings]
     modes = [_modes_at(model, plane["pixels"].values.ravel().clip(0)) for plane in film]
     steps = abs(np.concatenate(modes)).max(0).clip(1e-30) / 32767
     rows = np.arange(len(times))
-    out = _moments(weights[0], _since(weights[0], model.coefficients), rows) | {
-        "rank": model.rank,
-        "coefficients": _packed(np.array([own.values for own in weights]) * steps, "float32"),
-        "modes": [_packed(np.rint(own / steps), "int16") for own in modes],
+    out = _moments(each[0], _since(each[0], model["coefficients"]), rows) | {
+        "rank": model.attrs["rank"],
+        "coefficients": _packed(np.array([a.values for a in each]) * steps, "float32"),
+        "modes": [_packed(np.rint(plane / steps), "int16") for plane in modes],
     }
     return out if len(json.dumps(out)) <= room else None
 
 
-def _modes_at(model: Model, points: np.ndarray) -> np.ndarray:
+def _modes_at(model: Stored, points: np.ndarray) -> np.ndarray:
     """(points, n), read a chunk at a time."""
-    modes = model.modes.data
+    modes = model["modes"].data
     places = np.unravel_index(points, modes.shape[1:])
     return np.nan_to_num(modes.vindex[(slice(None), *places)].compute()).astype(float)

@@ -12,8 +12,8 @@ import numpy as np
 
 from ftr_dask import __version__, progress
 from ftr_dask.messages import InputError
-from ftr_dask.model import summary
-from ftr_dask.model.model import Model
+from ftr_dask.model import summary, tables
+from ftr_dask.model.model import Model, stored_of
 from ftr_dask.report.verdict import headlines
 from ftr_dask.store.model_store import Stored
 from ftr_dask.store.outputs import Output, local_path
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARK = b'<meta name="generator" content="ftr_dask'
+# The page stays under 5 MB, which mail takes, and the film keeps most of that.
 _MOST_BYTES, _MOST_IMAGE_BYTES = 4_900_000, 2_000_000
 _SETTINGS = ["source", "variable", "time_dim", "method", "rank", "tol", "threshold", "distances"]
 _SETTINGS += ["own_level_set", "own_front", "sweeps", "svd", "norm", "seed", "validate"]
@@ -39,22 +40,23 @@ def figures(model: Model) -> "dict[str, Figure]":
         has ``NAME/errors``, ``NAME/snapshots`` and ``NAME/front``. A family also has
         ``prediction``.
     """
-    return _lead_figures(model) | {
-        key: figure for name in _others(model) for key, figure in _figures_of(model, name).items()
+    stored = stored_of(model)
+    return _lead_figures(stored) | {
+        key: figure for name in _others(stored) for key, figure in _figures_of(stored, name).items()
     }
 
 
-def _others(model: Model) -> list[str]:
-    return [name for name in model._stored.variables() if name != model.attrs["variable"]]
+def _others(model: Stored) -> list[str]:
+    return [name for name in model.variables() if name != model.attrs["variable"]]
 
 
-def _lead_figures(model: Model) -> "dict[str, Figure]":
+def _lead_figures(model: Stored) -> "dict[str, Figure]":
     from ftr_dask.model.plots import curves, fields  # matplotlib is slow to import
 
-    if model.front is None:
+    if not model.method.has_level_set:
         raise InputError("A report compares FTR with POD, and this is a POD model. Use `fit`.")
-    model = model._of(None)
-    found, further = model._stored.diagnostics(), {}
+    model = model.lead()
+    found, further = model.diagnostics(), {}
     if shown := [str(name) for name in found.data_vars if str(name).startswith("left_out_")]:
         predicted = found.assign(
             {name.removeprefix("left_out_"): found[name].rename(left_out="row") for name in shown}
@@ -72,11 +74,11 @@ def _lead_figures(model: Model) -> "dict[str, Figure]":
     } | further
 
 
-def _figures_of(model: Model, name: str) -> "dict[str, Figure]":
+def _figures_of(model: Stored, name: str) -> "dict[str, Figure]":
     from ftr_dask.model.plots import curves, fields
 
-    other = model._of(name)
-    found = other._stored.diagnostics()
+    other = model.variable(name)
+    found = other.diagnostics()
     return {
         f"{name}/errors": curves.errors(other),
         f"{name}/snapshots": fields.snapshots(other, found),
@@ -96,7 +98,7 @@ def report_output(path: str | os.PathLike, overwrite: bool) -> Output:
 
 def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> None:
     """Write the report on `model` to `path`: one HTML file under 5 MB, which needs no network."""
-    output = report_output(path, overwrite)
+    output, stored = report_output(path, overwrite), stored_of(model)
     with (
         output.claimed(),
         output.draft() as draft,
@@ -104,10 +106,10 @@ def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = Fal
     ):
         from ftr_dask.report.film import film_within
 
-        render = partial(_template().render, _contents(model))
+        render = partial(_template().render, _contents(stored))
         advance()
         room = _MOST_BYTES - len(render(film=None).encode(errors="replace"))
-        draft.write_text(render(film=film_within(model, room)), encoding="utf-8", errors="replace")
+        draft.write_text(render(film=film_within(stored, room)), encoding="utf-8", errors="replace")
 
 
 def _template() -> Any:
@@ -118,12 +120,12 @@ def _template() -> Any:
     return pages.get_template("page.html")
 
 
-def _contents(model: Model) -> dict[str, Any]:
-    attrs, stored, others = model.attrs, model._stored, _others(model)
-    images = {name: _png(figure) for name, figure in _lead_figures(model).items()}
+def _contents(stored: Stored) -> dict[str, Any]:
+    attrs, others = stored.attrs, _others(stored)
+    images = {name: _png(figure) for name, figure in _lead_figures(stored).items()}
     for name in others:
         if sum(map(len, images.values())) < _MOST_IMAGE_BYTES:
-            images |= {key: _png(figure) for key, figure in _figures_of(model, name).items()}
+            images |= {key: _png(figure) for key, figure in _figures_of(stored, name).items()}
     (low, high), (least, most) = attrs["data_range"], attrs["pod_range"]
     facts = summary.facts(stored)
     return {
@@ -133,20 +135,21 @@ def _contents(model: Model) -> dict[str, Any]:
         "advice": facts["advice"],
         "lines": summary.lines(stored),
         "lead": summary.lines(stored.lead()),
-        "left_out": {v.root.attrs["variable"]: v.root.attrs.get("left_out") for v in stored.each()},
+        "left_out": {v.attrs["variable"]: v.attrs.get("left_out") for v in stored.each()},
         "attrs": attrs,
+        "refined": stored.method.refines,
         "images": images,
         "overshoot": [max(gap, 0) / (high - low) for gap in (low - least, most - high)],
         "dimensions": _dimensions(stored),
         "others": others,
-        "errors": list(model._of(None).errors.to_dataframe().itertuples()),
+        "errors": list(tables.errors(stored.lead()).to_dataframe().itertuples()),
         "settings": {key: attrs[key] for key in _SETTINGS if attrs.get(key) is not None},
     }
 
 
 def _dimensions(stored: Stored) -> int:
-    if "mesh_location" not in stored.root.attrs:
-        return sum(n > 1 for n in stored.root.attrs["shape"][1:])
+    if "mesh_location" not in stored.attrs:
+        return sum(n > 1 for n in stored.attrs["shape"][1:])
     found = stored.diagnostics()
     return found["data"].ndim - 1 + ("cut" in found.attrs)
 

@@ -15,10 +15,10 @@ from ftr_dask.messages import listing, warn
 from ftr_dask.sources.contents.records import Records
 from ftr_dask.sources.formats.protocol import Variable
 
-_SNAPSHOTS, _VALUES = 5, 2**18
+_SNAPSHOTS, _VALUES = 5, 2**18  # a small read, as every opening pays for it
 _NINES = (99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 9999.9, 99999, 999999)
 _CUSTOMARY = [*_NINES[4:], *np.negative(_NINES), 254, 2**15 - 1, -(2**15), 2**31 - 1, -(2**31)]
-_HUGE = 1e15
+_HUGE = 1e15  # above most physical values, and below the usual fill values
 _FLAGGED = "among its flag_values"
 
 

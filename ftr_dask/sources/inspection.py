@@ -14,7 +14,7 @@ from ftr_dask.settings import SourceSettings
 from ftr_dask.sources.snapshots import read
 from ftr_dask.sources.timeline import Decisions
 
-_MOST_VALUES, _SNAPSHOTS = 2**23, 8
+_MOST_VALUES, _SNAPSHOTS = 2**23, 8  # so that inspecting takes seconds, whatever the data's size
 
 
 def inspect_source(entry: SourceSettings) -> tuple[dict[str, Any], dict[str, str]]:
@@ -24,12 +24,12 @@ def inspect_source(entry: SourceSettings) -> tuple[dict[str, Any], dict[str, str
         return _inspect(data, entry, decisions)
     each = {str(name): _inspect(q, entry, decisions) for name, q in data.data_vars.items()}
     facts, lines = next(iter(each.values()))
-    own = ("size", "range", "missing", "infinite")
-    lines = {key: text for key, text in lines.items() if key not in own}
+    by_variable = ("size", "range", "missing", "infinite")
+    lines = {key: text for key, text in lines.items() if key not in by_variable}
     lines |= {
         f"{key} of {name}": found[key]
         for name, (_, found) in each.items()
-        for key in own
+        for key in by_variable
         if key in found
     }
     return facts | {"variables": {name: found for name, (found, _) in each.items()}}, lines

@@ -105,8 +105,8 @@ def _check_same_mesh(root: Group, choice: Choice, first: Mesh) -> None:
     if (
         placed
         and placed.field.is_series
-        and (own := mesh_under(placed))
-        and not same_sites(first, own.mesh)
+        and (its_mesh := mesh_under(placed))
+        and not same_sites(first, its_mesh.mesh)
     ):
         raise UnreadableError(CHANGING.format("it differs from the first file's"))
 

@@ -33,7 +33,7 @@ def on_shared_times(arrays: list[xr.DataArray]) -> xr.Dataset:
                 "points. Choose variables that do, or fit each alone."
             )
     clocks = [q[dim].values for q in arrays]
-    if not all(np.array_equal(clocks[0], own) for own in clocks):
+    if not all(np.array_equal(clocks[0], times) for times in clocks):
         shared = reduce(np.intersect1d, clocks)
         if not len(shared) or not all(dim in q.coords for q in arrays):
             raise InputError(

@@ -13,9 +13,13 @@ import zarr
 
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field.mesh import Mesh, with_mesh
-from ftr_dask.kernels.front import Front
+from ftr_dask.form.linear import Linear
+from ftr_dask.form.method import Method
+from ftr_dask.form.one_front import OneFront
+from ftr_dask.form.protocol import Form
+from ftr_dask.form.registry import FORMS
 from ftr_dask.kernels.mesh.cells import Cells, checked_cells
-from ftr_dask.messages import InputError
+from ftr_dask.messages import InputError, suggestion
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import anchored, is_url, without_query
 from ftr_dask.sources.access.zarr_keys import store_of, stored_chunks
@@ -41,9 +45,35 @@ class Stored:
         return self.root[self.names[name]]
 
     @property
-    def front(self) -> Front | None:
-        """f of one variable, or None for POD."""
-        return Front(self["phi"].values, self["front"].values) if "front" in self else None
+    def attrs(self) -> dict[Any, Any]:
+        return self.root.attrs
+
+    @property
+    def method(self) -> Method:
+        return Method(self.attrs["method"])
+
+    @property
+    def is_family(self) -> bool:
+        return "family" in self.attrs
+
+    @property
+    def form(self) -> Form:
+        """That of one variable."""
+        # Older stores do not name theirs.
+        name = self.attrs.get("form", OneFront.name if "front" in self else Linear.name)
+        for kind in (kind for kind in FORMS if kind.name == name):
+            ours = {theirs: our for our, theirs in self.names.items() if our in self}
+            arrays = {our: self.root.variables[theirs] for theirs, our in ours.items()}
+            small = {
+                our: ([ours.get(str(dim), dim) for dim in array.dims], array.values)
+                for our, array in arrays.items()
+                if array.chunks is None and our != "coefficients"
+            }
+            return kind.from_arrays(xr.Dataset(small))
+        raise InputError(
+            f"{without_query(self.path)} has the form '{name}', which this ftr_dask does not know. "
+            "Upgrade ftr_dask."
+        )
 
     def variables(self) -> "dict[str, Stored]":
         """Each of several variables as if it were alone, in the user's order; or else nothing."""
@@ -52,13 +82,13 @@ class Stored:
         shared = {key: value for key, value in self.root.attrs.items() if key != "variables"}
         views = {}
         for k, name in enumerate(self["variable"].values.tolist()):
-            root, own = (
+            root, attrs = (
                 self.root.isel({self.names["variable"]: k}, drop=True),
                 self.root.attrs["variables"][name],
             )
-            root.attrs = shared | own | {"lead": shared["variable"]}
+            root.attrs = shared | attrs | {"lead": shared["variable"]}
             views[name] = replace(
-                self, root=root, names=self.names | {"diagnostics": own["diagnostics"]}
+                self, root=root, names=self.names | {"diagnostics": attrs["diagnostics"]}
             )
         return views
 
@@ -69,6 +99,15 @@ class Stored:
     def lead(self) -> "Stored":
         return self.variables().get(self.root.attrs["variable"], self)
 
+    def variable(self, name: str | None) -> "Stored":
+        """The one of that `name`, or else the lead."""
+        views = {view.attrs["variable"]: view for view in self.each()}
+        if name is not None and name not in views:
+            raise InputError(
+                f"The model has no variable '{name}'. {suggestion(name, map(str, views))}"
+            )
+        return views.get(name) or self.lead()
+
     def diagnostics(self) -> xr.Dataset:
         return self._group(self.names["diagnostics"])
 
@@ -78,7 +117,7 @@ class Stored:
         planes = range(stills.attrs.get("planes", 0))
         film = [self._group(f"{group}/film_{k}") for k in planes]
         if group != (lead := self.root.attrs["names"]["diagnostics"]):  # which alone has the axes
-            film = [self._group(f"{lead}/film_{k}").assign(own) for k, own in enumerate(film)]
+            film = [self._group(f"{lead}/film_{k}").assign(plane) for k, plane in enumerate(film)]
         return film or [stills]
 
     def _group(self, name: str) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """Write a model store, in the oldest format that can hold the model."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial, reduce
 from pathlib import Path
@@ -12,7 +13,7 @@ import xarray as xr
 from ftr_dask import __version__
 from ftr_dask.engine.layout import CHUNK_VALUES, Regions, contiguous_shape
 from ftr_dask.field.mesh import mesh_of, without_mesh
-from ftr_dask.kernels.front import Front
+from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.mesh.cells import Cells
 from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.settings import OUR_MARK
@@ -22,14 +23,14 @@ FORMAT_VERSION = 2
 _OURS = ["modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set"]
 _OURS += ["mode", "rank", "phi", "diagnostics"]
 _OURS_IN_2 = ["variable", "weights", "mesh"]
-_MOST_COORDINATE_VALUES = 2**24
+_MOST_COORDINATE_VALUES = 2**24  # coordinates are loaded whole, by the client
 
 
 @dataclass(frozen=True)
 class VariableContent:
-    """What a model holds of one variable. `front` is None for POD."""
+    """What a model holds of one variable."""
 
-    front: Front | None
+    form: Form
     errors: np.ndarray
     pod_errors: np.ndarray
     attrs: dict[str, Any]
@@ -66,7 +67,8 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
     attrs, (_, rank) = content.attrs | lead.attrs, content.coefficients.shape
     version = 2 if mesh or content.order or {"weights", "positions", "family"} & set(attrs) else 1
     taken = {*map(str, content.q.dims), *map(str, q.coords)}
-    ours = _OURS + _OURS_IN_2 * (version > 1)
+    small = _small_arrays(content)
+    ours = [*_OURS, *_OURS_IN_2 * (version > 1), *map(str, lead.form.arrays().variables)]
     names = {name: next(n for k in range(9) if (n := name + "_" * k) not in taken) for name in ours}
 
     shape = q.shape[1:]
@@ -77,7 +79,7 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
         arrays[names["weights"]] = xr.Variable(q.dims[1:], da.empty(shape, chunks=regions.step))
     for array in arrays.values():
         array.encoding["fill_value"] = np.nan
-    for name, v in _small_arrays(content).variables.items():
+    for name, v in small.variables.items():
         arrays[names[str(name)]] = xr.Variable(
             [names.get(str(d), q.dims[0]) for d in v.dims], v.values
         )
@@ -88,14 +90,15 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
             coord.attrs["source_units"] = coord.attrs.pop("units")
     groups = [names["diagnostics"] + f"_{k}" * bool(k) for k in range(len(content.variables))]
     if content.order:
-        own = {
+        each = {
             v.attrs["variable"]: v.attrs | {"diagnostics": g}
             for v, g in zip(content.variables, groups)
         }
-        attrs |= {"variables": own}
+        attrs |= {"variables": each}
     if mesh:
         attrs["mesh_location"] = mesh.location
     marks = {"format_version": version, OUR_MARK: __version__, "names": names}
+    marks["form"] = lead.form.name
     write_zarr(xr.Dataset(arrays, coords, plain(marks | attrs)), path, compute=False)
     diagnostics = {}
     for variable, group in zip(content.variables, groups):
@@ -109,19 +112,15 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
 
 
 def _small_arrays(content: Content) -> xr.Dataset:
-    """Under our names. Several f are put on one support, which changes none of them."""
+    """Under our names."""
     ranks = np.arange(1, content.coefficients.shape[1] + 1)
     out = xr.Dataset(
         {"coefficients": (("time", "mode"), content.coefficients)}, {"mode": ranks, "rank": ranks}
     )
     variables = content.variables
     out["errors_pod"] = ("variable", "rank"), [v.pod_errors for v in variables]
-    if fronts := [v.front for v in variables if v.front]:
-        out["phi"] = support = reduce(np.union1d, [front.support for front in fronts])
-        out["front"] = (
-            ("variable", "phi"),
-            [np.interp(support, f.support, f.values) for f in fronts],
-        )
+    out = out.merge(_form_arrays([v.form for v in variables]))
+    if content.level_set_errors is not None:
         out["errors_ftr"] = ("variable", "rank"), [v.errors for v in variables]
         out["errors_level_set"] = "rank", content.level_set_errors
     if not content.order:
@@ -129,6 +128,21 @@ def _small_arrays(content: Content) -> xr.Dataset:
     return out.assign_coords(variable=[v.attrs["variable"] for v in variables]).sel(
         variable=content.order
     )
+
+
+def _form_arrays(forms: list[Form]) -> xr.Dataset:
+    """Along ``variable``. Several f are put on one support, which changes none of them."""
+    each = [form.arrays() for form in forms]
+    for dim in each[0].indexes:
+        support = reduce(np.union1d, [arrays[dim].values for arrays in each])
+        each = [arrays.map(partial(_on_support, dim, support)) for arrays in each]
+    return xr.concat([arrays.expand_dims("variable") for arrays in each], "variable")
+
+
+def _on_support(dim: Hashable, support: np.ndarray, array: xr.DataArray) -> xr.DataArray:
+    if array.dims != (dim,):
+        return array
+    return xr.DataArray(np.interp(support, array[dim], array), {dim: support}, (dim,))
 
 
 def _write_mesh(path: Path, group: str, sites: Sites) -> None:

@@ -8,10 +8,9 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from ftr_dask.cluster.settings import ClusterSettings
-from ftr_dask.model.expansion import Recipe
+from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.model.forecast import forecast
-from ftr_dask.model.model import Model
 from ftr_dask.settings import (
     CompressSettings,
     FitSettings,
@@ -21,6 +20,7 @@ from ftr_dask.settings import (
     assignments,
     checked,
 )
+from ftr_dask.store.model_store import Stored
 from ftr_dask.workflow.catalog import Entry, Version, anchor, find_entry
 from ftr_dask.workflow.yaml_file import read_settings
 
@@ -51,9 +51,9 @@ class Forecast(Settings):
             raise ValueError("give either times (--times) or steps (--steps)")
         return self
 
-    def recipe(self, model: Model) -> Recipe:
-        axis = FittedTimes.of(model.coefficients, repeats=True)
-        return forecast(model._stored, axis.next_steps(self.steps) if self.steps else self.times)
+    def expansion(self, stored: Stored) -> Expansion:
+        axis = FittedTimes.of(stored["coefficients"], repeats=True)
+        return forecast(stored, axis.next_steps(self.steps) if self.steps else self.times)
 
 
 class Outputs(Settings):

@@ -13,7 +13,7 @@ from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.engine.tasks import computed, run
 from ftr_dask.fitting.api import fit
-from ftr_dask.model.model import Model
+from ftr_dask.model.model import Model, stored_of
 from ftr_dask.predict.api import fit_parametric
 from ftr_dask.predict.family import load
 from ftr_dask.predict.schemes import run_weights
@@ -26,7 +26,7 @@ SPEED, OTHER_SPEEDS = 0.2, [0.14, 0.18, 0.22, 0.26]
 _SHAPE = {"points": 256, "snapshots": 48}
 _FIT: dict[str, Any] = {"rank": 10, "periodic": {"x": 1, "y": 1}}
 _PAPERS: dict[str, Any] = {"method": "distance", "norm": "spectral", "threshold": 0.14}
-_FAMILY_SWEEPS = 12
+_FAMILY_SWEEPS = 12  # keeps the demo near a minute
 
 
 class Places(NamedTuple):
@@ -83,7 +83,7 @@ def demo(folder: str, cluster: ClusterSettings) -> Demo:
         spline = xr.concat(others, "run").dot(xr.DataArray(weights, dims="run"))
         unseen = UnseenRun(_error(family.predict({"speed": SPEED}), q), _error(spline, q))
         pages = [local_path(path, "report") for path in (places.report, places.family_report)]
-        stores = [model._stored.path, family._stored.path]
+        stores = [stored_of(model).path, stored_of(family).path]
         run("Drawing the reports", partial(_report, stores, pages), len(pages))
     paper = PapersComparison(
         float(errors["ftr"]), float(errors["pod"]), errors.attrs["front_error"]

@@ -17,14 +17,16 @@ from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import front_transport
 from ftr_dask.messages import InputError, listing, suggestion, warn
-from ftr_dask.model.expansion import Recipe
+from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.export import write_field
-from ftr_dask.model.model import Model
+from ftr_dask.model.interpolation import reconstruction
+from ftr_dask.model.model import Model, stored_of
 from ftr_dask.predict.api import fit_family
-from ftr_dask.predict.family import Family
+from ftr_dask.predict.predictor import Predictor
 from ftr_dask.report.page import report_output, write_report
 from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
+from ftr_dask.store.model_store import Stored
 from ftr_dask.store.outputs import local_path
 from ftr_dask.workflow.data import Data, data_of, simulated_flame
 from ftr_dask.workflow.definition import Workflow
@@ -84,27 +86,27 @@ def run(workflow: Workflow) -> Results:
         if jobs.fit:
             runs = data.parameters
             model = fit_family(jobs.fit, runs) if runs else execute(jobs.fit, front_transport)
-            _write_fields(workflow, model, cluster)
+            _write_fields(workflow, stored_of(model), cluster)
     if model and outputs.report:
         write_report(model, outputs.report, overwrite=outputs.overwrite)
     return Results(model, archive)
 
 
-def _write_fields(workflow: Workflow, model: Model, cluster: ExitStack) -> None:
+def _write_fields(workflow: Workflow, stored: Stored, cluster: ExitStack) -> None:
     outputs = workflow.outputs
-    recipes: dict[str | None, Recipe] = {}
+    expansions: dict[str | None, Expansion] = {}
     if outputs.reconstruction:
-        recipes[outputs.reconstruction] = model._reconstruction(None, None)
+        expansions[outputs.reconstruction] = reconstruction(stored)
     if workflow.forecast:
-        recipes[outputs.forecast] = workflow.forecast.recipe(model)
-    if workflow.predict and isinstance(model, Family):
-        recipes[outputs.prediction] = model._prediction(
+        expansions[outputs.forecast] = workflow.forecast.expansion(stored)
+    if workflow.predict and stored.is_family:
+        expansions[outputs.prediction] = Predictor(stored).prediction(
             workflow.predict.at, workflow.predict.times or None
         )
-    for path in sorted(filter(None, recipes), key=lambda path: not is_zarr_name(Path(path))):
-        if not is_zarr_name(Path(path)) and recipes[path].modes is None:
+    for path in sorted(filter(None, expansions), key=lambda path: not is_zarr_name(Path(path))):
+        if not is_zarr_name(Path(path)) and expansions[path].modes is None:
             cluster.close()  # this process writes the file alone
-        write_field(model, recipes[path], reconstruction_output(path, outputs.overwrite))
+        write_field(stored, expansions[path], reconstruction_output(path, outputs.overwrite))
 
 
 def _checked_data(workflow: Workflow) -> Data:

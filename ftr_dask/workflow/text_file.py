@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ftr_dask.messages import InputError
 
-_MOST_BYTES = 2**20
+_MOST_BYTES = 2**20  # a larger file is data that was named by mistake
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -14,7 +14,7 @@ from ftr_dask.messages import InputError
 from ftr_dask.settings import S, checked
 from ftr_dask.workflow.text_file import text_of
 
-_MOST_VALUES = 200_000
+_MOST_VALUES = 200_000  # far above any workflow, and below what nested aliases can blow up to
 _TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "seq", "map", "merge", "value"}
 
@@ -52,18 +52,18 @@ def _plain(node: yaml.Node, place: tuple, lines: dict[tuple, int], path: Path) -
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, (*place, k), lines, path) for k, item in enumerate(node.value)]
     merged: dict[str, Any] = {}
-    own: dict[str, Any] = {}
+    written: dict[str, Any] = {}
     for key, item in node.value:
         where = f"{path}, line {key.start_mark.line + 1}"
         if not isinstance(key, yaml.ScalarNode):
             raise InputError(f"{where}: a key must be a plain name. Check the braces there.")
-        if key.value in own:
+        if key.value in written:
             raise InputError(f"{where}: the key '{key.value}' appears twice. Keep one.")
         lines[(*place, key.value)] = key.start_mark.line + 1
-        value = own[key.value] = _plain(item, (*place, key.value), lines, path)
+        value = written[key.value] = _plain(item, (*place, key.value), lines, path)
         if key.tag == f"{_TAG}merge" and isinstance(value, dict):
-            merged |= own.pop(key.value)
-    return merged | own
+            merged |= written.pop(key.value)
+    return merged | written
 
 
 def _text(path: Path) -> str:

@@ -119,7 +119,7 @@ def test_no_held_out_snapshot_reaches_the_second_fit(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(validate, "fit_without", lambda *a: (seen.append(real(*a)), seen[-1])[1])
             model = ftr.fit(q, rank=3, sweeps=3, validate=True)
-        return seen[0][0].factors.coefficients, seen[0][0].lead.front.values, model.attrs
+        return seen[0][0].factors.coefficients, seen[0][0].lead.form.front.values, model.attrs
 
     spoilt = blob()
     spoilt[2:-1:5] = 1.6 * spoilt[2:-1:5].values[:, ::-1] - 0.1

@@ -84,4 +84,4 @@ def test_plot_and_plot_errors(blob_model):
 
 def test_late_times_keep_the_digits_that_tell_them_apart():
     model = ftr.fit(blob(5).assign_coords(time=5000 + np.arange(5) / 8), rank=2, method="distance")
-    assert moment(model, 1) == "time = 5000.125"
+    assert moment(model._stored, 1) == "time = 5000.125"

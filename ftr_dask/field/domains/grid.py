@@ -98,7 +98,7 @@ class Grid(Domain):
         flat = [[1 if axis in cut else n for axis, n in enumerate(shape)] for cut in cuts]
         return Views(
             view(cuts[0], [np.arange(0, n, -(-n // side)) for n in shape]),
-            [view(cut, _thinned(own, points // len(cuts))) for cut, own in zip(cuts, flat)],
+            [view(cut, _thinned(axes_of, points // len(cuts))) for cut, axes_of in zip(cuts, flat)],
         )
 
     def place(self, point: int) -> dict[str, object]:
@@ -143,9 +143,9 @@ def _metric(field: Field, settings: GridSettings) -> Metric:
             )
 
     live = [dim for dim, n in sizes.items() if n > 1]
-    own = {dim: positions_along(field.array, dim) for dim in live}
+    positions_of = {dim: positions_along(field.array, dim) for dim in live}
     needed = [dim for dim in live if dim not in spacing]
-    obstacle = _obstacle({dim: own[dim] for dim in needed})
+    obstacle = _obstacle({dim: positions_of[dim] for dim in needed})
     if obstacle and spacing:
         raise InputError(f"{obstacle}. Give --spacing for each of {listing(live)}.")
     description = f"in cells: {obstacle}" if obstacle else "in the coordinates' units"
@@ -160,16 +160,20 @@ def _metric(field: Field, settings: GridSettings) -> Metric:
 
     axes = {dim: np.arange(n) * spacing.get(dim, 1.0) for dim, n in sizes.items()}
     axes |= {
-        d: abs(x.values - x.values[0]) for d, x in own.items() if x is not None and d not in spacing
+        d: abs(x.values - x.values[0])
+        for d, x in positions_of.items()
+        if x is not None and d not in spacing
     }
     periods = {
-        dim: period_of(field, dim, axes[dim], own[dim], given)
+        dim: period_of(field, dim, axes[dim], positions_of[dim], given)
         for dim, given in settings.periodic.items()
         if dim in live
     }
     settled = GridSettings(periodic=dict(periods), spacing=spacing)
     gaps = {
-        d: gap for d, x in own.items() if d not in spacing and (gap := _dateline_gap(x)) is not None
+        d: gap
+        for d, x in positions_of.items()
+        if d not in spacing and (gap := _dateline_gap(x)) is not None
     }
     unit = float(min(np.median(np.diff(axes[dim])) for dim in live))
     geometry = Geometry(

@@ -13,7 +13,7 @@ from ftr_dask.kernels.mesh.outlines import outlines
 from ftr_dask.kernels.mesh.reshaping import flattened
 from ftr_dask.kernels.mesh.sites import Sites
 
-_BINS = 64
+_BINS = 64  # places for a cutting plane along an axis; finer ones would hold too few points
 _MOST_POLYGONS = 40_000  # any more are about as small as pixels
 
 
@@ -73,10 +73,12 @@ def _polygons(plane: _Plane, most: int, sites: Sites) -> View | None:
         return None
     ends = sites.bounds[plane.shown]
     corners = (found.corners - ends[:, 0]) / np.ptp(ends, axis=1).clip(1e-300)
-    shown, own = np.unique(found.points if sites.at_points else found.cells, return_inverse=True)
+    shown, pixel_of = np.unique(
+        found.points if sites.at_points else found.cells, return_inverse=True
+    )
     arrays = {
         "corners": (("corner", "direction"), np.rint(65535 * corners).astype(np.uint16)),
-        "corner_pixels": ("corner", own.astype(np.uint32)),
+        "corner_pixels": ("corner", pixel_of.astype(np.uint32)),
         "corner_counts": ("polygon", found.counts.astype(np.uint32)),
     }
     labels = {

@@ -6,14 +6,14 @@ import xarray as xr
 from ftr_dask.field.field import Field, as_floats
 from ftr_dask.messages import InputError, log, warn
 
-_SNAPSHOTS, _LINES = 16, 64
+_SNAPSHOTS, _LINES = 16, 64  # enough for a front to cross the seam in some, at a small read
 _MOST_REPEATS = 12  # six ghost cells at each end
 
 
 def period_of(
-    field: Field, dim: str, x: np.ndarray, own: xr.Variable | None, given: float | None
+    field: Field, dim: str, x: np.ndarray, coordinate: xr.Variable | None, given: float | None
 ) -> float:
-    """The `given` period, or the likely one. `x` is the axis from 0, and `own` its coordinate."""
+    """The `given` period, or the likely one. `x` is the axis of the `coordinate`, from 0."""
     span, step = float(x[-1]), float(x[1] + x[-1] - x[-2]) / 2
     if given is not None:
         ends = x[len(x) // 2 :][-_MOST_REPEATS:]
@@ -27,7 +27,9 @@ def period_of(
     repeats = _repeats(field, dim)
     if repeats is None:
         # The field is flat at the seam. Domains tend to have round lengths, such as 1, 360 or 2π.
-        length = span if own is None else float(abs(own.values[-1] - own.values[0]))
+        length = (
+            span if coordinate is None else float(abs(coordinate.values[-1] - coordinate.values[0]))
+        )
         repeats = int(_digits(length) < _digits(length * (1 + step / span)))
     if repeats > 1:
         warn(

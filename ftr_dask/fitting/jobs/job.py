@@ -17,6 +17,7 @@ from ftr_dask.field.mesh import mesh_of
 from ftr_dask.fitting.jobs.own_front import OwnFront, own_front
 from ftr_dask.fitting.jobs.plan import Demands, Plan, make_plan
 from ftr_dask.fitting.jobs.variables import fields_of, weights_of
+from ftr_dask.form.method import Method
 from ftr_dask.messages import InputError
 from ftr_dask.settings import FitSettings
 from ftr_dask.store.model_store import model_output
@@ -53,7 +54,7 @@ class Job:
     fields: list[Field]
     names: list[str]
     dims: list[str]
-    method: str
+    method: Method
     settings: FitSettings
     metric: Metric | None
     weights: da.Array | None
@@ -77,7 +78,12 @@ class Job:
         attrs = self.settings.model_dump(
             by_alias=True, exclude={"rank", "threshold", "lead", "weights"}
         )
-        attrs |= {"method": self.method, "svd": plan.svd, "sweeps": plan.sweeps, "dims": self.dims}
+        attrs |= {
+            "method": self.method.value,
+            "svd": plan.svd,
+            "sweeps": plan.sweeps,
+            "dims": self.dims,
+        }
         attrs["own_level_set"] = self.own.level_set is not None
         attrs["own_front"] = self.own.front is not None
         if self.metric:
@@ -106,7 +112,7 @@ def prepare(
     destination: Destination,
     own: Own,
     *,
-    method: str | None = None,
+    method: Method | None = None,
     time_dim: str | None = None,
 ) -> Job:
     """Refuse all that can be refused without reading the data."""
@@ -125,8 +131,8 @@ def prepare(
     if own.front is not None and not callable(own.front):
         own_front(own.front, 1.0)
     is_own = own.level_set is not None or own.front is not None
-    method = method or settings.method or ("distance" if is_own else "refined")
-    measures = method != "pod" and own.level_set is None
+    method = Method(method or settings.method or (Method.DISTANCE if is_own else Method.REFINED))
+    measures = method.has_level_set and own.level_set is None
     metric = domain_of(field).metric(settings) if measures else None
     names = [*map(str, q.data_vars)] if isinstance(q, xr.Dataset) else []
     dims = [*map(str, q[field.name].dims if names else q.dims)]

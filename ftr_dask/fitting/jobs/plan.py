@@ -14,15 +14,16 @@ from ftr_dask.engine.tasks import FAN_IN, items_a_task
 from ftr_dask.engine.tiles import most_tile_bytes
 from ftr_dask.fitting.lowrank.errors import GRAM_BYTES, spectral_passes
 from ftr_dask.fitting.lowrank.svd import POWER_PASSES, sketch_width
+from ftr_dask.form.method import Method
 from ftr_dask.kernels.distance import MOST_ELEMENTS
 from ftr_dask.messages import InputError, size_text, warn
 from ftr_dask.settings import FitSettings
 
-DEFAULT_RANK = 10
-MOST_SEARCHED = {"distance": 512, "pod": 512, "refined": 64}  # the highest rank that `tol` tries
+DEFAULT_RANK = 10  # the paper's
 EXACT_TIMES = 1024  # up to here the Gram matrix's arithmetic is worth its three fewer reads
+# Smaller blocks spend their time in the scheduler, and larger ones in main memory.
 _BLOCK_BYTES, _LEAST_BLOCK_BYTES = 2**24, 2**20
-_EXACT_BYTES = 2**26
+_EXACT_BYTES = 2**26  # up to here, scratch is too small to be worth any rounding
 _PIECE_BYTES = 2**15  # reads smaller than this waste a file system
 _PILOT_GRID, _PILOT_VALUES = 2**18, 2**23  # the least points and values that get a pilot
 _PILOT_SHARE, _PILOT_POINTS, _SCOUT_POINTS = 1 / 64, 2**14, 2**13
@@ -53,7 +54,7 @@ class Plan:
     layout: Layout
     dtype: np.dtype
     resources: Resources
-    method: str
+    method: Method
     settings: FitSettings
     rank: int
     svd: str
@@ -102,7 +103,7 @@ class Plan:
         layout, widths, tol = self.layout, self.demands.widths, self.settings.tol
         points, refits = math.prod(layout.regions.shape), self.settings.hold_out
         # What is fetched from a URL goes before φ is written.
-        fields = widths + max(self.method != "pod", widths * self.demands.is_remote)
+        fields = widths + max(self.method.has_level_set, widths * self.demands.is_remote)
         fields += refits and self.settings.threshold is None  # φ at its own threshold
         fields += (1 + refits) * (1 + widths) * self.sample_share
         # For each of two starts: its modes, two sweeps' and the result; and one sweep under way.
@@ -114,7 +115,7 @@ class Plan:
 
     @property
     def _least_scratch_bytes(self) -> int:
-        fields = self.demands.widths + (self.method != "pod")
+        fields = self.demands.widths + (self.method.has_level_set)
         return int(_BEST_PACKING * fields * self.data_bytes) + self.model_bytes * (
             4 if self.sweeps else 1
         )
@@ -126,7 +127,7 @@ class Plan:
         svd = POWER_PASSES + 1 if self.svd == "randomized" else 1 + (self.dtype.itemsize > 4)
         norm = spectral_passes(self.rank + 1, layout.times) * (self.settings.norm == "spectral")
         error = 1 + norm
-        if self.method == "pod":
+        if not self.method.has_level_set:
             return {"read": 1, "SVD": svd, "modes": 1, "errors": error}
         distance = 1 + goes_by_boxes(len(layout.regions), layout.regions.shape)
         passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
@@ -207,15 +208,15 @@ def check_room(
 def make_plan(
     shape: tuple[int, ...],
     dtype: np.dtype,
-    method: str,
+    method: Method,
     settings: FitSettings,
     resources: Resources,
     demands: Demands,
 ) -> Plan:
     """Plan a fit of an array (time, *space)."""
-    times, points = shape[0], math.prod(shape[1:])
+    method, times, points = Method(method), shape[0], math.prod(shape[1:])
     rank = min(
-        settings.rank or (MOST_SEARCHED[method] if settings.tol else DEFAULT_RANK), times, points
+        settings.rank or (method.most_searched if settings.tol else DEFAULT_RANK), times, points
     )
     svds = (
         ["exact"] * (times <= EXACT_TIMES) + ["randomized"]
@@ -227,7 +228,7 @@ def make_plan(
     wanted = max(
         min(max(total / 16, _LEAST_BLOCK_BYTES), _BLOCK_BYTES), math.sqrt(total * _PIECE_BYTES)
     )
-    sweeps = (settings.sweeps or default_sweeps(times * points)) * (method == "refined")
+    sweeps = (settings.sweeps or default_sweeps(times * points)) * method.refines
     least = max(_LEAST_BLOCK_BYTES, points * dtype.itemsize * demands.whole_snapshots)
     while True:
         for svd in svds:
@@ -259,19 +260,19 @@ def default_sweeps(values: int) -> int:
     return int(np.clip(2**30 // values, 10, 40))
 
 
-def _fixed_bytes(shape: tuple[int, ...], rank: int, svd: str, method: str, norm: str) -> int:
+def _fixed_bytes(shape: tuple[int, ...], rank: int, svd: str, method: Method, norm: str) -> int:
     """What a task needs whatever its block's size: partial sums as they merge, or the front."""
     times = shape[0]
     sums = [times * (times if svd == "exact" else sketch_width(rank, times))]
-    sums += [times * rank * (rank + 3) // 2] * (method == "refined")
+    sums += [times * rank * (rank + 3) // 2] * method.refines
     sums += [max(min(rank * times**2, GRAM_BYTES // 8), 8 * rank * times)] * (norm == "spectral")
     live = sum(n > 1 for n in shape[1:])
-    front = 3 * 8 * live**2 * min(MOST_ELEMENTS, math.prod(shape[1:])) * (method != "pod")
+    front = 3 * 8 * live**2 * min(MOST_ELEMENTS, math.prod(shape[1:])) * method.has_level_set
     return max(8 * (FAN_IN + 2) * max(sums), front) + 4 * 8 * 64 * times
 
 
 def _layout(
-    shape: tuple[int, ...], values: int, rank: int, method: str, demands: Demands
+    shape: tuple[int, ...], values: int, rank: int, method: Method, demands: Demands
 ) -> Layout:
     times, space = shape[0], shape[1:]
     points = math.prod(space)
@@ -285,7 +286,7 @@ def _layout(
         # Whole snapshots would unpack each of the file's chunks many times over.
         batch = min(time_chunk, times, values // 1024)
         most = values // batch
-    height = max(int(times * demands.widths), (4 if method == "refined" else 2) * rank)
+    height = max(int(times * demands.widths), (4 if method.refines else 2) * rank)
     return Layout(
         times, Regions(space, contiguous_shape(space, most)), batch, max(values // height, 1)
     )

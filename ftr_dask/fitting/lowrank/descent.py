@@ -22,7 +22,7 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors, load_rows, save_rows
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.front_fit import monotone, solve_hats, tanh_like
+from ftr_dask.kernels.front_fit import fit_piecewise_linear, monotone, tanh_like
 from ftr_dask.kernels.misfit import damped_steps
 from ftr_dask.kernels.refining.sweep import Companions, Effort, Shape, SweepSums, sweep, unpack
 from ftr_dask.messages import log
@@ -242,9 +242,9 @@ def _proposal(state: _State, keep_front: bool) -> _Proposal:
     for k, hats in enumerate(state.hats):
         if k or not keep_front:
             damping = (_F_DAMPING if not k else _OTHERS_DAMPING) * np.median(hats[:, 0]) + 1e-3
-            fitted = solve_hats(hats, values[k], (0, 1), damping * (not k or len(state.kept) > 1))[
-                0
-            ]
+            fitted = fit_piecewise_linear(
+                hats, values[k], (0, 1), damping * (not k or len(state.kept) > 1)
+            )[0]
             f[k] += length * ((fitted if k else monotone(fitted)) - values[k])
     return _Proposal(a, f, momentum)
 

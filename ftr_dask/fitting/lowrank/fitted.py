@@ -9,10 +9,11 @@ import numpy as np
 from ftr_dask.engine.files import remove
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tiles import SlabMatrix
-from ftr_dask.fitting.lowrank.errors import LinearErrors, ModelErrors, linear_errors
+from ftr_dask.fitting.lowrank.errors import Approximation, Errors, measure_errors
 from ftr_dask.fitting.lowrank.modes import Factors, leading_modes
 from ftr_dask.fitting.lowrank.svd import Spectrum, spectrum
-from ftr_dask.kernels.front import Front
+from ftr_dask.form.linear import Linear
+from ftr_dask.form.protocol import Form
 from ftr_dask.settings import Norm
 
 
@@ -27,14 +28,14 @@ class Decomposition:
     seed: int
     folder: Folder
 
-    def truncation(self, rank: int) -> "Linear":
+    def truncation(self, rank: int) -> "TruncatedSvd":
         found = spectrum(self.matrix, rank, self.svd, self.seed, self.folder, self.name)
-        return Linear(self, found, rank)
+        return TruncatedSvd(self, found, rank)
 
 
 @dataclass(frozen=True)
-class Linear:
-    """A truncated SVD."""
+class TruncatedSvd:
+    """The leading `rank` terms of a decomposition."""
 
     of: Decomposition
     spectrum: Spectrum
@@ -44,10 +45,11 @@ class Linear:
     def vectors(self) -> np.ndarray:
         return self.spectrum.vectors[:, : self.rank]
 
-    def measured(self) -> LinearErrors:
+    def measured(self) -> Errors:
         label = f"Truncation errors of {self.of.name}"
-        compute = partial(linear_errors, self.of.matrix, self.vectors, self.of.norm, label)
-        return self._folder().remember("errors", LinearErrors, compute)
+        projection = Approximation(Linear(), self.vectors, None)
+        compute = partial(measure_errors, self.of.matrix, projection, self.of.norm, label)
+        return self._folder().remember("errors", Errors, compute)
 
     def errors(self) -> np.ndarray:
         """The errors alone, which a whole spectrum gives with no pass where they are not tiny."""
@@ -79,17 +81,14 @@ class Linear:
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a model does on one variable, beside a `pod` of its rank. It is measured when asked.
+    """How a model does on one variable, beside a `pod` of its rank. It is measured when asked."""
 
-    `front` is None for POD itself.
-    """
-
-    front: Front | None
-    measure: Callable[[], ModelErrors]
-    pod: Linear
+    form: Form
+    measure: Callable[[], Errors]
+    pod: TruncatedSvd
 
     @cached_property
-    def _measured(self) -> ModelErrors:
+    def _measured(self) -> Errors:
         return self.measure()
 
     @property
@@ -116,7 +115,7 @@ class Fitted:
     factors: Factors
     outcomes: tuple[Outcome, ...]
     start: str
-    level_set: Linear | None
+    level_set: TruncatedSvd | None
     history: tuple[float, ...] = ()
 
     @property

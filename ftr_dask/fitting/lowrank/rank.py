@@ -7,7 +7,7 @@ import numpy as np
 from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.messages import log
 
-_FIRST_NESTED = 16
+_FIRST_NESTED = 16  # one fit gives all lower ranks, so it pays to start high
 Forecast = Callable[[int], float]
 
 

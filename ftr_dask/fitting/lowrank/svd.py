@@ -14,7 +14,7 @@ from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import computed, one_blas_thread, run
 from ftr_dask.engine.tiles import SlabMatrix
 
-POWER_PASSES = 3
+POWER_PASSES = 3  # the spectra of fronts fall slowly, so one pass is too few
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,9 @@ def spectrum(
 def exact(matrix: SlabMatrix, label: str) -> Spectrum:
     """The whole spectrum, from the eigenvectors of the float64 Gram matrix XXᵀ.
 
-    That loses singular values below 1e-8 of the first, which float64 data can hold. Then a second
+    This is the method of snapshots (Sirovich, 1987).
+
+    It loses singular values below 1e-8 of the first, which float64 data can hold. Then a second
     pass takes the Gram matrix of X in the basis just found. Its rows now differ in scale rather
     than nearly cancel, so the small ones keep their digits.
     """
@@ -94,6 +96,7 @@ def _products(values: np.ndarray, roots: np.ndarray | None, basis: np.ndarray | 
 def _randomized(matrix: SlabMatrix, rank: int, seed: int, label: str) -> Spectrum:
     """Subspace iteration Q ← qr(XXᵀQ), then the SVD of the tall and skinny XᵀQ by TSQR.
 
+    See Halko, Martinsson and Tropp (2011), and for TSQR Benson, Gleich and Demmel (2013).
     `dask.array.linalg.svd_compressed` is the same method, but reads X twice a step and keeps
     a points × width matrix in memory.
     """

@@ -1,7 +1,8 @@
 """A random share of the points, on which the coefficients and f can be found cheaply.
 
 Most of a model's error lies in a few places, which an even sample all but misses. So a point is
-the likelier to be drawn the worse a first model fits it, and then counts so much the less.
+the likelier to be drawn the worse a first model fits it, and then counts so much the less
+(Horvitz and Thompson, 1952).
 """
 
 from collections.abc import Sequence
@@ -16,8 +17,8 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors, save_rows
 from ftr_dask.fitting.lowrank.svd import project
-from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.misfit import squared_residuals
+from ftr_dask.form.misfit import squared_residuals
+from ftr_dask.form.protocol import Form
 
 _LEAST_SLABS = 2
 _EVEN = 0.25  # of the chances, whatever the fit
@@ -54,7 +55,7 @@ class Thinned:
 
 @dataclass(frozen=True)
 class Draw:
-    """A `share` of the points, by how well `front` of the model `first` fits the lead there.
+    """A `share` of the points, by how well the `form` of the model `first` fits the lead there.
 
     Their φ comes from `phi`, or if no higher rank is to come, from `first`. The grid's rows have
     `row` points.
@@ -63,7 +64,7 @@ class Draw:
     share: float
     seed: int
     first: Factors
-    front: Front
+    form: Form
     phi: SlabMatrix | None
     row: int
 
@@ -91,7 +92,9 @@ def _thin(
     sources = range(slab, variables[0].layout.slabs, slabs)
     parts = zip(*[_drawn(variables, draw, source) for source in sources])
     keys = ["weights", *map(str, range(1 + len(variables)))]
-    folder.save_arrays(slab, [(key, np.concatenate(own, -1)) for key, own in zip(keys, parts)])
+    folder.save_arrays(
+        slab, [(key, np.concatenate(columns, -1)) for key, columns in zip(keys, parts)]
+    )
     return _Done()
 
 
@@ -99,7 +102,7 @@ def _drawn(variables: Sequence[SlabMatrix], draw: Draw, slab: int) -> list[np.nd
     """The weights of a slab's chosen points, their φ, and their values of each variable."""
     (lead, *others), a = variables, draw.first.coefficients
     q, modes, weights = lead.read(slab), draw.first.read(slab), lead.weights(slab)
-    misfits = squared_residuals(q, a, modes, draw.front).sums + 1e-100
+    misfits = squared_residuals(draw.form, q, a, modes).sums + 1e-100
     odds = (_EVEN + (1 - _EVEN) * misfits * len(misfits) / misfits.sum()).clip(max=1 / draw.share)
     lots = np.random.default_rng([draw.seed, slab]).random(len(odds))
     chosen = np.flatnonzero(lots < draw.share * odds)

@@ -5,6 +5,7 @@ step are learnt apart for each size of the neighbours that came before. General 
 cannot see those neighbours, and take hundreds of bytes to learn anything. Where all neighbours
 are zero, one bit says whether a whole run is.
 
+The scheme is that of CABAC (Marpe, Schwarz and Wiegand, 2003).
 One routine both writes and reads, so the two cannot differ. It uses only integers.
 """
 

@@ -2,7 +2,8 @@
 
 A node is *below* if q < threshold. The front crosses each grid line between a node that is below
 and one that is not, where the linear interpolant equals the threshold. Every rule here is
-symmetric under swapping and reversing axes.
+symmetric under swapping and reversing axes. These are marching squares and cubes (Lorensen and
+Cline, 1987).
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,7 @@ _FACE_EDGES = np.array(
     ]
 )
 # Differences this small are ties, so that a change of units does not break them another way.
-_TIE = 1e-6
+_TIE = 1e-6  # above float32's round-off, so that the order of axes decides no tie
 
 
 def extract(values: np.ndarray, axes: Sequence[np.ndarray], threshold: float) -> np.ndarray:

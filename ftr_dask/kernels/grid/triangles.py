@@ -23,7 +23,7 @@ from ftr_dask.kernels.vectors import (
     scaled,
 )
 
-_LEAF = 2
+_LEAF = 2  # nodes along a leaf's side; in larger boxes too many candidates survive
 _LANES = 16  # lists are padded to a multiple of this, so that loops have no scalar remainder
 _FAR = 1e15  # where the padding sits
 

@@ -72,8 +72,8 @@ class Cells(NamedTuple):
 
     def renumbered(self, points: np.ndarray, new: np.ndarray) -> "Cells":
         """On other `points`, of which the old point k is number ``new[k]``."""
-        connectivity, own = self.connectivity.copy(), self.is_point()
-        connectivity[own] = new.astype(connectivity.dtype)[connectivity[own]]
+        connectivity, is_point = self.connectivity.copy(), self.is_point()
+        connectivity[is_point] = new.astype(connectivity.dtype)[connectivity[is_point]]
         return Cells(points, self.types, self.offsets, connectivity)
 
     def take(self, chosen: np.ndarray) -> "Cells":

@@ -1,7 +1,9 @@
 """Exact distance from scattered points to a set of triangles.
 
-The points lie in a k-d tree, which is built once. As in `segments`, each box passes down only the
-triangles that can be nearest somewhere in it. With p a point of the front, the origin at the box's
+The points lie in a k-d tree (Bentley, 1975), which is built once. As in `segments`, each box passes
+down only the triangles that can be nearest somewhere in it.
+
+With p a point of the front, the origin at the box's
 centre and h its half-widths, y is out if |y|² − |p|² − 2 Σ h_i |y_i − p_i| > 0. On a triangle of
 enclosing radius ρ that is at least its least value at the vertices, less ρ².
 """

@@ -1,7 +1,6 @@
 """Line plots."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -9,10 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ftr_dask.model import tables
 from ftr_dask.model.plots.labels import axis_of, field_label
-
-if TYPE_CHECKING:
-    from ftr_dask.model.model import Model
+from ftr_dask.store.model_store import Stored
 
 FTR, POD, DATA = "#0b63b6", "#d9690f", "#56606a"
 
@@ -30,10 +28,10 @@ def _visible(values: object) -> np.ndarray:
     return np.maximum(np.asarray(values, float), 1e-17)
 
 
-def errors(model: "Model", new: Callable[..., Figure] = Figure) -> Figure:
-    found, attrs = model.errors, model.attrs
+def errors(model: Stored, new: Callable[..., Figure] = Figure) -> Figure:
+    found, attrs = tables.errors(model), model.attrs
     figure, axes = _panel("modes", f"relative error ({attrs['norm'].capitalize()} norm)", new)
-    name = "FTR, truncated" if attrs["method"] == "refined" else "FTR"
+    name = "FTR, truncated" if model.method.refines else "FTR"
     if "ftr" in found:
         axes.semilogy(found["rank"], _visible(found["ftr"]), "o-", ms=4, color=FTR, label=name)
     axes.semilogy(found["rank"], _visible(found["pod"]), "s-", ms=4, color=POD, label="POD")
@@ -43,7 +41,13 @@ def errors(model: "Model", new: Callable[..., Figure] = Figure) -> Figure:
         for key, colour, method in (("error", FTR, "FTR"), ("pod_error", POD, "POD")):
             unseen = _visible(attrs[f"validation_{key}"])
             axes.plot(
-                model.rank, unseen, "x", ms=9, mew=2, color=colour, label=f"{method}, projected"
+                model.attrs["rank"],
+                unseen,
+                "x",
+                ms=9,
+                mew=2,
+                color=colour,
+                label=f"{method}, projected",
             )
     if attrs.get("interpolation_error") is not None:
         for key, colour, method in (
@@ -52,26 +56,33 @@ def errors(model: "Model", new: Callable[..., Figure] = Figure) -> Figure:
             ("spline_", DATA, "spline"),
         ):
             unseen = _visible(attrs[f"interpolation_{key}error"])
-            axes.plot(model.rank, unseen, "*", ms=10, color=colour, label=f"{method}, unseen times")
+            axes.plot(
+                model.attrs["rank"],
+                unseen,
+                "*",
+                ms=10,
+                color=colour,
+                label=f"{method}, unseen times",
+            )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend()
     return figure
 
 
-def singular_values(model: "Model") -> Figure:
+def singular_values(model: Stored) -> Figure:
     figure, axes = _panel("index", "singular value / the first")
     for key, colour, label in (("level_set", FTR, "starting level set"), ("q", POD, "field")):
-        values = model.singular_values[key].values[: max(60, 2 * model.rank)]
+        values = tables.singular_values(model)[key].values[: max(60, 2 * model.attrs["rank"])]
         shown = np.where(values > 0, values / (values[0] or 1), np.nan)
         axes.semilogy(np.arange(1, len(values) + 1), shown, ".-", color=colour, label=label)
-    axes.axvline(model.rank, color=DATA, ls=":", label="this model's rank")
+    axes.axvline(model.attrs["rank"], color=DATA, ls=":", label="this model's rank")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
     return figure
 
 
-def error_in_time(model: "Model", found: xr.Dataset) -> Figure:
-    t, label = axis_of(model.coefficients, model.attrs["time_dim"])
+def error_in_time(model: Stored, found: xr.Dataset) -> Figure:
+    t, label = axis_of(model["coefficients"], model.attrs["time_dim"])
     figure, axes = _panel(label, "relative error")
     for name, colour in (("FTR", FTR), ("POD", POD)):
         share = found[f"squares_{name.lower()}"] / found["squares_q"].mean()
@@ -80,12 +91,12 @@ def error_in_time(model: "Model", found: xr.Dataset) -> Figure:
     return figure
 
 
-def value_range(model: "Model") -> Figure:
+def value_range(model: Stored) -> Figure:
     figure, axes = _panel(field_label(model), "")
-    assert model.front is not None
+    shape = model["front"].values
     spans = {
         "POD": (model.attrs["pod_range"], POD),
-        "FTR (range of f)": ([model.front.min().item(), model.front.max().item()], FTR),
+        "FTR (range of f)": ([shape.min(), shape.max()], FTR),
         "data": (model.attrs["data_range"], DATA),
     }
     for row, ((low, high), colour) in enumerate(spans.values()):
@@ -98,9 +109,9 @@ def value_range(model: "Model") -> Figure:
     return figure
 
 
-def front(model: "Model", found: xr.Dataset) -> Figure:
+def front(model: Stored, found: xr.Dataset) -> Figure:
     figure, axes = _panel("level set φ", field_label(model))
-    shape = model.front
+    shape = tables.front(model)
     assert shape is not None
     axes.plot(
         found["sample_phi"], found["sample_q"], ".", ms=3, alpha=0.35, color=DATA, label="samples"
@@ -112,10 +123,10 @@ def front(model: "Model", found: xr.Dataset) -> Figure:
     return figure
 
 
-def coefficients(model: "Model", new: Callable[..., Figure] = Figure) -> Figure:
-    t, label = axis_of(model.coefficients, model.attrs["time_dim"])
+def coefficients(model: Stored, new: Callable[..., Figure] = Figure) -> Figure:
+    t, label = axis_of(model["coefficients"], model.attrs["time_dim"])
     figure, axes = _panel(label, "coefficient / its largest", new)
-    for k, values in enumerate(model.coefficients.values.T[:4], 1):
+    for k, values in enumerate(model["coefficients"].values.T[:4], 1):
         axes.plot(t, values / (abs(values).max() or 1), label=f"mode {k}")
     figure.legend(loc="outside upper center", ncols=4, frameon=False, columnspacing=1)
     return figure

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -14,10 +14,8 @@ from matplotlib.path import Path
 
 from ftr_dask.field.roles import compass
 from ftr_dask.model.plots.labels import axis_of, field_label, literal, moment, position
+from ftr_dask.store.model_store import Stored
 from ftr_dask.store.pictures import restored
-
-if TYPE_CHECKING:
-    from ftr_dask.model.model import Model
 
 FIELD = matplotlib.colormaps["cividis"].with_extremes(over="#e0218a", under="#35d6ed", bad="0.75")
 SIGNED = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.75")
@@ -53,13 +51,13 @@ class Plane:
         return mesh
 
 
-def space_of(model: "Model", found: xr.Dataset) -> tuple[dict[Any, tuple[np.ndarray, str]], str]:
+def space_of(model: Stored, found: xr.Dataset) -> tuple[dict[Any, tuple[np.ndarray, str]], str]:
     """The axes that the pictures span, and where they cut the others."""
     if "positions_0" in found:  # a mesh, drawn on pixels
         axes = [found[name] for name in ("positions_0", "positions_1") if name in found]
         where = f", {literal(found.attrs['cut'])}" if "cut" in found.attrs else ""
         return {x.attrs["name"]: (x.values, literal(x.attrs["name"])) for x in axes}, where
-    modes, spanned, cuts = model.modes, {}, []
+    modes, spanned, cuts = model["modes"], {}, []
     for axis, dim in enumerate(modes.dims[1:]):
         nodes, (x, label) = found[f"nodes_{axis}"].values, axis_of(modes, dim)
         if len(nodes) > 1:
@@ -69,10 +67,10 @@ def space_of(model: "Model", found: xr.Dataset) -> tuple[dict[Any, tuple[np.ndar
     return spanned, "".join(f", {cut}" for cut in cuts)
 
 
-def plane_of(model: "Model", found: xr.Dataset) -> Plane:
+def plane_of(model: Stored, found: xr.Dataset) -> Plane:
     spanned, where = space_of(model, found)
     if len(spanned) == 1:
-        t, label = axis_of(model.coefficients, model.attrs["time_dim"])
+        t, label = axis_of(model["coefficients"], model.attrs["time_dim"])
         (line,) = spanned.values()
         return Plane(line, (t[found["shown"]], label), False, False, where)
     (name, first), (_, second) = spanned.items()
@@ -80,11 +78,11 @@ def plane_of(model: "Model", found: xr.Dataset) -> Plane:
     return Plane(first if swapped else second, second if swapped else first, swapped, True, where)
 
 
-def _cells(model: "Model") -> Path | None:
+def _cells(model: Stored) -> Path | None:
     """The outlines of a mesh's cells, if they are few."""
     if "mesh_location" not in model.attrs:
         return None
-    film = model._stored.film()[0]
+    film = model.film()[0]
     if not 0 < film.sizes.get("polygon", 0) <= _MOST_EDGED:
         return None
     low, high = np.transpose([film["positions_0"], film["positions_1"]])
@@ -93,7 +91,7 @@ def _cells(model: "Model") -> Path | None:
     return Path.make_compound_path(*[Path([*ring, ring[0]], closed=True) for ring in rings])
 
 
-def snapshots(model: "Model", found: xr.Dataset, new: Callable[..., Figure] = Figure) -> Figure:
+def snapshots(model: Stored, found: xr.Dataset, new: Callable[..., Figure] = Figure) -> Figure:
     plane, attrs, cells = plane_of(model, found), model.attrs, _cells(model)
     data, ftr, pod = (restored(found[name]).values for name in ("data", "ftr_error", "pod_error"))
     times = [moment(model, row) for row in found["shown"].values]
@@ -141,7 +139,7 @@ def snapshots(model: "Model", found: xr.Dataset, new: Callable[..., Figure] = Fi
     return figure
 
 
-def modes(model: "Model", found: xr.Dataset) -> Figure:
+def modes(model: Stored, found: xr.Dataset) -> Figure:
     plane, pictures = plane_of(model, found), restored(found["modes"]).values
     figure = Figure((11.5, 0.9 + 2.4 * plane.aspect), layout="constrained")
     grid = figure.subplots(1, 4, sharey=True)

@@ -1,15 +1,11 @@
 """Axes and their labels, from names that users' files supply."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
 from ftr_dask.field import clock
 from ftr_dask.settings import RUN
-
-if TYPE_CHECKING:
-    from ftr_dask.model.model import Model
+from ftr_dask.store.model_store import Stored
 
 
 def literal(text: object, most: int = 48) -> str:
@@ -28,7 +24,7 @@ def labelled(name: object, attrs: dict) -> str:
     return literal(name) + (f" [{literal(units, 28)}]" if units not in (None, "", "1") else "")
 
 
-def field_label(model: "Model") -> str:
+def field_label(model: Stored) -> str:
     return labelled(model.attrs["variable"] or "q", model.attrs["variable_attrs"])
 
 
@@ -59,8 +55,8 @@ def position(array: xr.DataArray, dim: object, index: int) -> str:
     return f"{literal(dim)} = {literal(text)}"
 
 
-def moment(model: "Model", row: int) -> str:
+def moment(model: Stored, row: int) -> str:
     """Name a snapshot."""
-    known = model.coefficients
-    run = f"run {known[RUN].values[row] + 1}, " if "family" in model.attrs else ""
+    known = model["coefficients"]
+    run = f"run {known[RUN].values[row] + 1}, " if model.is_family else ""
     return run + position(known, model.attrs["time_dim"], row)

@@ -14,8 +14,8 @@ from typing import IO, Any
 from ftr_dask.engine.files import atomic
 from ftr_dask.locks import LockHeld, locked
 
-_PAGES_HELD = 1024
-_LOCK_SECONDS = 120
+_PAGES_HELD = 1024  # with no staging on disk, so that a page is seldom fetched twice
+_LOCK_SECONDS = 120  # after this, a worker fetches the page itself
 
 
 @contextmanager

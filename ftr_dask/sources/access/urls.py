@@ -61,8 +61,8 @@ def sibling(path: str, name: str) -> str:
         return name
     bare = without_query(path)
     links = bare.split("::")
-    own = next(k for k, link in enumerate(links) if is_url(link))
-    links[own] = name if is_url(name) else f"{links[own].partition('://')[0]}://{name}"
+    first_url = next(k for k, link in enumerate(links) if is_url(link))
+    links[first_url] = name if is_url(name) else f"{links[first_url].partition('://')[0]}://{name}"
     return "::".join(links) + path[len(bare) :]
 
 

@@ -30,7 +30,7 @@ class KeyStore(Store):
 
     def __init__(self, source: Source, location: Location) -> None:
         super().__init__(read_only=True)
-        self._source, self._system, self._root = source, location.system, location.name.rstrip("/")
+        self._source, self.system, self.root = source, location.system, location.name.rstrip("/")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, KeyStore) and other._source == self._source
@@ -39,7 +39,7 @@ class KeyStore(Store):
         return store_of, (self._source,)
 
     def _name(self, key: str) -> str:
-        return "/".join(filter(None, [self._root, key.strip("/")]))
+        return "/".join(filter(None, [self.root, key.strip("/")]))
 
     def _read(self, key: str, part: ByteRequest | None) -> bytes | None:
         span: dict[str, int] = {}
@@ -47,7 +47,7 @@ class KeyStore(Store):
             span = {"start": part.start, "end": part.end}
         elif part is not None:
             span = {"start": part.offset if isinstance(part, OffsetByteRequest) else -part.suffix}
-        fetch = partial(self._system.cat_file, self._name(key), **span)
+        fetch = partial(self.system.cat_file, self._name(key), **span)
         shared = None if self._source.is_local else self._source.shared(key, span)
         try:
             return staged(shared, fetch) if shared else fetch()
@@ -66,7 +66,7 @@ class KeyStore(Store):
         return [await self.get(key, prototype, part) for key, part in key_ranges]
 
     async def exists(self, key: str) -> bool:
-        return await asyncio.to_thread(self._system.exists, self._name(key))
+        return await asyncio.to_thread(self.system.exists, self._name(key))
 
     async def set(self, key: str, value: Buffer) -> None:
         self._check_writable()
@@ -79,17 +79,17 @@ class KeyStore(Store):
         with suppress(FileNotFoundError):
             names = await asyncio.to_thread(how, self._name(prefix), detail=False)
         for name in names:
-            if name.startswith(self._root) and "?" not in name:  # an index page has other links
-                yield name[len(self._root) :].strip("/")
+            if name.startswith(self.root) and "?" not in name:  # an index page has other links
+                yield name[len(self.root) :].strip("/")
 
     def list(self) -> AsyncIterator[str]:
         return self.list_prefix("")
 
     def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        return self._listed(self._system.find, prefix)
+        return self._listed(self.system.find, prefix)
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        async for key in self._listed(self._system.ls, prefix):
+        async for key in self._listed(self.system.ls, prefix):
             if key != prefix.strip("/"):
                 yield key.rpartition("/")[2]
 
@@ -97,7 +97,7 @@ class KeyStore(Store):
 def stored_chunks(source: Source, array: zarr.Array) -> np.ndarray | None:
     """Which of an array's chunks, or shards, are there. None where the store cannot be listed."""
     store = array.store
-    system, root = (store._system, store._root) if isinstance(store, KeyStore) else source.location
+    system, root = (store.system, store.root) if isinstance(store, KeyStore) else source.location
     steps = array.shards or array.chunks
     counts = [-(-n // step) for n, step in zip(array.shape, steps)]
     if is_web(system) or math.prod(counts) > 2**22:

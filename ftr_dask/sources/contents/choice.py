@@ -64,6 +64,6 @@ class Choice:
         dims = field.dims
         if len(dims) == len(self.dims):
             dims = tuple(
-                new if roles.is_anonymous(own) else own for own, new in zip(dims, self.dims)
+                new if roles.is_anonymous(old) else old for old, new in zip(dims, self.dims)
             )
         return Placed(group, field, dims, self.coordinates)

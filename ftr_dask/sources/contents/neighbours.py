@@ -70,12 +70,12 @@ class Placed:
         shape = vector.label_shape
         if not shape:
             return []
-        own, length = vector.dims[int(np.argmax(shape))], max(shape)
-        if own in self.dims and not roles.is_anonymous(own):
-            return [own] if len(shape) == 1 else []
+        long_dim, length = vector.dims[int(np.argmax(shape))], max(shape)
+        if long_dim in self.dims and not roles.is_anonymous(long_dim):
+            return [long_dim] if len(shape) == 1 else []
         # Nothing but its length ties it to an unnamed axis. MATLAB has only (n, 1) for a vector.
         fitting = [dim for dim, n in self.sizes.items() if n == length]
-        if roles.is_anonymous(own) and (alike := [d for d in fitting if _alike(name, d)]):
+        if roles.is_anonymous(long_dim) and (alike := [d for d in fitting if _alike(name, d)]):
             return alike
         return [dim for dim in fitting if roles.is_anonymous(dim)]
 

@@ -22,8 +22,8 @@ from ftr_dask.field.decoding import Missing
 from ftr_dask.messages import listing, warn
 from ftr_dask.sources.formats.protocol import Key, UnreadableError, Variable
 
-_PROBED_VALUES = 2**22
-_MOST_PROBES = 16
+_PROBED_VALUES = 2**22  # a small read, as every opening pays for it
+_MOST_PROBES = 16  # records; the fit's own read judges the rest
 _HOLED = "has a missing chunk, which was never written or is lost (see --fill)"
 Causes = dict[int, str]
 

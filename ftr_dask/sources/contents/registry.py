@@ -52,8 +52,8 @@ class Group:
     @cached_property
     def small(self) -> dict[str, Variable]:
         """The scalars and vectors of this group and of those above it."""
-        own = self.variables.items()
-        vectors = {k: v for k, v in own if sum(n != 1 for n in v.label_shape) <= 1}
+        here = self.variables.items()
+        vectors = {k: v for k, v in here if sum(n != 1 for n in v.label_shape) <= 1}
         return (self.parent.small if self.parent else {}) | vectors
 
     @cached_property
@@ -64,8 +64,8 @@ class Group:
         numbered = [name for name in names if re.search(r"\d", name)]
         few = set(names) - set(numbered if len(numbered) > 1 else ())
         for child in (self.groups[name] for name in few if self.name.count("/") < 2):
-            own = {k: v for k, v in child.small.items() if k in child.variables and v.size > 1}
-            for name, vector in (child.elsewhere | own).items():
+            vectors = {k: v for k, v in child.small.items() if k in child.variables and v.size > 1}
+            for name, vector in (child.elsewhere | vectors).items():
                 found.setdefault(name, []).append(vector)
         return {name: found[name][0] for name in sorted(found) if len(found[name]) == 1}
 

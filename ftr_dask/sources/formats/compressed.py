@@ -69,8 +69,8 @@ class _Coded(Variable):
     def attrs(self) -> dict[str, Any]:
         labels = self._archive.header.exact.items()
         named = [name for name, kept in labels if kept.coordinate and kept.dims != [name]]
-        own = {k: v for k, v in self._entry.attrs.items() if not describes_storage(k)}
-        return own | ({"coordinates": " ".join(named)} if named else {})
+        described = {k: v for k, v in self._entry.attrs.items() if not describes_storage(k)}
+        return described | ({"coordinates": " ".join(named)} if named else {})
 
     def raw(self, key: Key) -> np.ndarray:
         indices = [np.arange(*part.indices(n)) for part, n in zip(key, self.shape)]

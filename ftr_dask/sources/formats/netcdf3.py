@@ -23,6 +23,7 @@ from ftr_dask.sources.formats.protocol import (
 )
 
 _TYPES = ("", "i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8")
+# Shorter rows are not worth a seek each; a longer read only takes memory.
 _ROW_BYTES, _READ_BYTES = 2**16, 2**22
 
 

@@ -19,7 +19,7 @@ from ftr_dask.sources.formats.protocol import UnreadableError
 _COMMENTS = re.compile(rb"//[^\n]*|/\*.*?\*/", re.DOTALL)
 _GAP = rb"(?:\s|//[^\n]*\n|/\*.*?\*/)*"
 _LIST = re.compile(_GAP + rb"(\d+)" + _GAP + rb"([({])", re.DOTALL)
-_HEAD_BYTES = 2**13
+_HEAD_BYTES = 2**13  # holds the banner and the header
 _BASE_UNITS = ("kg", "m", "s", "K", "mol", "A", "cd")
 COMPONENTS: dict[str, int | list[str]] = {
     "Scalar": 1,

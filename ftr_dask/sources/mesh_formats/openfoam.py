@@ -34,7 +34,7 @@ from ftr_dask.sources.mesh_formats.foam_files import (
 from ftr_dask.sources.mesh_formats.stepwise import CHANGING, Stepwise, assembled, local_only
 
 _TIME = re.compile(r"-?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
-_BYTES_A_CELL = 90
+_BYTES_A_CELL = 90  # a hexahedron's, as the plan needs a size before the mesh is read
 
 
 def is_case(path: str) -> bool:

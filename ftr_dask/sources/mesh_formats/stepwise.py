@@ -118,12 +118,15 @@ def assembled(
 ) -> Assembled:
     """Without the `ghosts` among each piece's cells, and with one point where pieces meet."""
     cells = joined_cells(pieces)
-    marks = [np.zeros(len(p.types), bool) if own is None else own for p, own in zip(pieces, ghosts)]
-    own, points = np.flatnonzero(~np.concatenate(marks)), None
+    marks = [
+        np.zeros(len(p.types), bool) if kept_cells is None else kept_cells
+        for p, kept_cells in zip(pieces, ghosts)
+    ]
+    kept_cells, points = np.flatnonzero(~np.concatenate(marks)), None
     if len(pieces) > 1:
         cells, points = welded(cells)
-    if len(own) < len(cells.types):
-        return Assembled(cells.take(own), own if location == "cell" else points)
+    if len(kept_cells) < len(cells.types):
+        return Assembled(cells.take(kept_cells), kept_cells if location == "cell" else points)
     return Assembled(cells, None if location == "cell" else points)
 
 

@@ -47,7 +47,7 @@ VTK_SUFFIXES = (
 )
 VTK_INDEXES = (".pvd", ".series")
 _BOOKKEEPING = re.compile(r"vtk[A-Z]\w+|(cell|patch|proc|point)ID|(Global|Pedigree)\w*Ids?")
-_PEEK_BYTES = 2**16
+_PEEK_BYTES = 2**16  # holds the XML that comes before the arrays
 
 
 class VtkFiles(str):
@@ -171,9 +171,14 @@ def _time_in(path: str) -> float | None:
 
 class _Array(Stepwise):
     def __init__(
-        self, name: str, location: str, own: str, steps: list[_Step], pieces: dict[int, _Piece]
+        self,
+        name: str,
+        location: str,
+        array_name: str,
+        steps: list[_Step],
+        pieces: dict[int, _Piece],
     ) -> None:
-        self._location, self._own, self._steps = location, own, steps
+        self._location, self._own, self._steps = location, array_name, steps
         self._identities = {k: piece.identity for k, piece in pieces.items()}
         leaves = next(step for step in steps if all(map(os.path.isfile, step.files))).leaves()
         self._first = tuple(leaves[k] for k in pieces)
@@ -188,7 +193,7 @@ class _Array(Stepwise):
             grid_space(first.axes, location) if self._is_grid and first.axes else {location: count}
         )
         times = [step.time for step in steps if step.time is not None]
-        components, dtype = first.arrays[location, own]
+        components, dtype = first.arrays[location, array_name]
         super().__init__(
             name, times if len(times) == len(steps) else len(steps), space, components, dtype
         )

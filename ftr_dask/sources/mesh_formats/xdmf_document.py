@@ -20,7 +20,7 @@ from ftr_dask.sources.formats.protocol import UnreadableError
 
 _BY_NAME = {name.lower(): (kind, count) for kind, (name, _, count) in XDMF_TYPES.items()}
 _SHORT = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
-_DEEPEST = 8
+_DEEPEST = 8  # references in a row; more are taken for a loop
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,58 @@
+"""POD's form, q = Σ_k a_k v_k."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.engine.layout import strips
+from ftr_dask.engine.reduction import combined
+from ftr_dask.form.misfit import Misfit, misfit, truncation_misfit
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The field is its own level set."""
+
+    name: ClassVar[str] = "linear"
+
+    def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        return a @ modes
+
+    def level_set(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        return self.values(a, modes)
+
+    def jacobian(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        return modes.T
+
+    def arrays(self) -> xr.Dataset:
+        return xr.Dataset()
+
+    @classmethod
+    def from_arrays(cls, arrays: xr.Dataset) -> Self:
+        return cls()
+
+
+@truncation_misfit.register
+def _by_inner_products(
+    form: Linear, q: np.ndarray, a: np.ndarray, modes: np.ndarray, weights: np.ndarray | None
+) -> Misfit:
+    """With r the whole model's residual, dropping the terms d leaves ‖r‖² + 2 r·d + ‖d‖².
+
+    Where the modes are nearly orthogonal, that takes no small difference of large sums.
+    """
+    parts, along, gram = [], np.zeros(a.shape), np.zeros((len(modes), len(modes)))
+    for strip in strips(q):
+        part, basis = q[:, strip].astype(float), modes[:, strip].astype(float, copy=False)
+        weighted = basis if weights is None else basis * weights[strip]
+        fitted = form.values(a, basis)
+        parts.append(misfit(part, fitted, None if weights is None else weights[strip]))
+        part -= fitted
+        along += part @ weighted.T
+        gram += basis @ weighted.T
+    whole = combined(parts)
+    rises = a * (2 * along + a * gram.diagonal() + 2 * a @ np.tril(gram, -1))
+    squares = np.repeat(whole.squares, len(modes), 1)
+    squares[:, :-1] += np.cumsum(rises[:, :0:-1], 1)[:, ::-1]
+    return replace(whole, squares=squares.clip(0))

@@ -1,0 +1,95 @@
+"""How far a form is from snapshots `q` (times, points), with any `weights` w (points,). No NaN.
+
+These work for every form through its protocol. A form may register a fast path beside itself.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import singledispatch
+
+import numpy as np
+
+from ftr_dask.engine.layout import strips
+from ftr_dask.engine.reduction import combined, greatest, least
+from ftr_dask.form.protocol import Form
+from ftr_dask.kernels.misfit import Residuals, summed_squares
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Σ_x w (q − q̂)² as `squares` (times, truncations), and Σ_x w q² as `sizes` (times,).
+
+    The last truncation is the whole model, whose q̂ lies within `low` and `high`.
+    """
+
+    squares: np.ndarray
+    sizes: np.ndarray
+    low: float = least()
+    high: float = greatest()
+
+    @property
+    def error(self) -> float:
+        """‖q − q̂‖/‖q‖ in the Frobenius norm."""
+        return float(np.sqrt(self.squares[:, -1].sum() / (self.sizes.sum() or 1)))
+
+
+def misfit(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> Misfit:
+    """Of the field `fitted`, which has the shape of `q`."""
+    squares, sizes, low, high = summed_squares(q, fitted, weights)
+    return Misfit(squares[:, None], sizes, low.min(), high.max())
+
+
+def misfit_by_strips(
+    q: np.ndarray, fitted: Callable[[slice], np.ndarray], weights: np.ndarray | None
+) -> Misfit:
+    """Of the field whose columns `fitted` gives, a few at a time."""
+    return combined(
+        misfit(q[:, strip], fitted(strip), None if weights is None else weights[strip])
+        for strip in strips(q)
+    )
+
+
+@singledispatch
+def truncation_misfit(
+    form: Form, q: np.ndarray, a: np.ndarray, modes: np.ndarray, weights: np.ndarray | None
+) -> Misfit:
+    """Of the first k = 1…n coefficients `a` (times, n) and `modes` (n, points)."""
+
+    def of_rank(k: int) -> Misfit:
+        return misfit_by_strips(q, lambda strip: form.values(a[:, :k], modes[:k, strip]), weights)
+
+    each = [of_rank(k) for k in range(1, len(modes) + 1)]
+    return replace(each[-1], squares=np.hstack([found.squares for found in each]))
+
+
+@singledispatch
+def squared_residuals(form: Form, q: np.ndarray, a: np.ndarray, modes: np.ndarray) -> Residuals:
+    """Unweighted, and of the whole model."""
+    sums, largest = np.zeros(q.shape[1]), np.zeros(len(q))
+    for strip in strips(q):
+        squares = (q[:, strip] - form.values(a, modes[:, strip])) ** 2
+        sums[strip], largest = squares.sum(0), np.maximum(largest, squares.max(1, initial=0))
+    return Residuals(sums, largest)
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """With r = q − q̂ and J = ∂q̂/∂a: rᵀWr (times,), JᵀWr (times, n) and JᵀWJ (times, n, n)."""
+
+    cost: np.ndarray
+    gradient: np.ndarray
+    normal: np.ndarray
+
+
+def normal_equations(
+    form: Form, q: np.ndarray, a: np.ndarray, modes: np.ndarray, weights: np.ndarray
+) -> NormalEquations:
+    """Those of Gauss–Newton for each snapshot's coefficients, with the modes fixed."""
+    times, rank = a.shape
+    cost, gradient, normal = np.zeros(times), np.zeros((times, rank)), np.zeros((times, rank, rank))
+    for t in range(times):
+        residual, jacobian = q[t] - form.values(a[t, None], modes)[0], form.jacobian(a[t], modes)
+        weighted = jacobian.T * weights
+        cost[t] = residual**2 @ weights
+        gradient[t], normal[t] = weighted @ residual, weighted @ jacobian
+    return NormalEquations(cost, gradient, normal)

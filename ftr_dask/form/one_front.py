@@ -1,0 +1,63 @@
+"""FTR's form, q = f(Σ_k a_k v_k): one front between two constant states.
+
+Krah, Sroka and Reiss, "Model Order Reduction of Combustion Processes with Complex Front Dynamics"
+(ENUMATH 2019).
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.form.misfit import Misfit, misfit, squared_residuals, truncation_misfit
+from ftr_dask.form.protocol import Form
+from ftr_dask.kernels import misfit as kernels
+from ftr_dask.kernels.front import Front
+
+
+@dataclass(frozen=True)
+class OneFront:
+    """`front` is the shape f."""
+
+    front: Front
+    name: ClassVar[str] = "one front"
+
+    def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        return self.front(self.level_set(a, modes))
+
+    def level_set(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        return a @ modes
+
+    def jacobian(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        return (modes * self.front.slope(self.level_set(a, modes))).T
+
+    def arrays(self) -> xr.Dataset:
+        return xr.Dataset({"front": ("phi", self.front.values)}, {"phi": self.front.support})
+
+    @classmethod
+    def from_arrays(cls, arrays: xr.Dataset) -> Self:
+        return cls(Front(arrays["phi"].values, arrays["front"].values))
+
+
+def front_of(form: Form) -> Front | None:
+    """f, for what only a form with one can show."""
+    return form.front if isinstance(form, OneFront) else None
+
+
+@truncation_misfit.register
+def _compiled_misfit(
+    form: OneFront, q: np.ndarray, a: np.ndarray, modes: np.ndarray, weights: np.ndarray | None
+) -> Misfit:
+    squares, values = (
+        kernels.truncation_misfits(q, a, modes, form.front, weights),
+        form.front.values,
+    )
+    return Misfit(squares, misfit(q, q, weights).sizes, values.min(), values.max())
+
+
+@squared_residuals.register
+def _compiled_residuals(
+    form: OneFront, q: np.ndarray, a: np.ndarray, modes: np.ndarray
+) -> kernels.Residuals:
+    return kernels.squared_residuals(q, a, modes, form.front)

@@ -1,0 +1,7 @@
+"""The forms that a store can hold."""
+
+from ftr_dask.form.linear import Linear
+from ftr_dask.form.one_front import OneFront
+from ftr_dask.form.protocol import Form
+
+FORMS: list[type[Form]] = [Linear, OneFront]
