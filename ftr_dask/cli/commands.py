@@ -160,15 +160,14 @@ class _TimesCommand(click.Command):
 @click.option("--times", metavar="T...", multiple=True, help="Times or dates in the fitted span.")
 @click.option(
     "--through",
-    type=click.Choice(["coefficients", "distances"]),
-    default="coefficients",
-    help="What is interpolated for --times. [default: coefficients]",
+    type=click.Choice(["coefficients", "distances", "values"]),
+    help="What is interpolated for --times. [default: what the fit found best]",
 )
 @options.overwrite
 @options.cluster
 @options.verbose
 def reconstruct(
-    model: str, rank: int | None, times: tuple[str, ...], through: str, **flags: Any
+    model: str, rank: int | None, times: tuple[str, ...], through: str | None, **flags: Any
 ) -> None:
     """Write the field of a MODEL or a compressed run, with its names, coordinates and units.
 

@@ -69,7 +69,8 @@ class Snapshots:
         variables = []
         for whole, q in self.variables:
             part = q.only(rows)
-            variables.append(Observed(resurveyed(whole, part.read, len(rows)), part))
+            found = resurveyed(whole, part.read, len(rows))
+            variables.append(Observed(replace(found, field=whole.field.only(rows)), part))
         return replace(self, variables=variables)
 
 

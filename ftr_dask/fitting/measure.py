@@ -1,17 +1,19 @@
 """What a model states about itself, besides the errors of its truncations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
+from ftr_dask.fitting.cross_validation.statement import state
+from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.lowrank.errors import Approximation, measure_errors, spectral_norms
-from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.pictures import pictures
-from ftr_dask.fitting.truncate import Problem
-from ftr_dask.fitting.validate import Refit, validate
+from ftr_dask.fitting.publish import Findings
+from ftr_dask.fitting.truncate import Problem, linear_trials
+from ftr_dask.fitting.validate import Refit, essentials, validate
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.kernels.front_fit import summed_misfit
 from ftr_dask.messages import warn
@@ -19,20 +21,11 @@ from ftr_dask.messages import warn
 _UNEXPLAINED = 0.5  # of a variable's standard deviation; its mean alone would leave 1
 
 
-@dataclass(frozen=True)
-class Findings:
-    """Further `attrs` of one variable, and the `pictures` and the `film` for the report."""
-
-    attrs: dict[str, object]
-    pictures: xr.Dataset
-    film: list[xr.Dataset]
-
-
 Measure = Callable[[Fitted, Problem, Refit], list[Findings]]
 
 
 def measure(model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
-    """For each variable: the floor Δf, the pictures, and if asked for, a `refit`'s validation."""
+    """For each variable: its stated errors and pictures, and if asked for, a `refit`'s errors."""
     snapshots, level_set = problem.snapshots, problem.level_set
     floors = [
         _front_error(problem, k) / (o.pod.measured().size or 1)
@@ -43,22 +36,27 @@ def measure(model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
         model, snapshots, f" The distance method's floor is Δf = {max(floors):.2e}. {remedy}."
     )
     _warn_of_unexplained(model, snapshots)
-    attrs: list[dict] = [
-        {"threshold": level_set.threshold, "front_error": floor} for floor in floors
+    findings = [
+        replace(found, attrs=found.attrs | {"front_error": floor})
+        for found, floor in zip(essentials(model, problem), floors)
     ]
     if snapshots.settings.hold_out and not snapshots.work.job.is_family:
-        attrs = [
-            known | vars(found) for known, found in zip(attrs, validate(problem, model.rank, refit))
+        findings = [
+            replace(found, attrs=found.attrs | vars(strict))
+            for found, strict in zip(findings, validate(problem, model.rank, refit))
         ]
     return [
-        Findings(known | {"worst": drawn.worst}, drawn.stills, drawn.film)
-        for known, drawn in zip(attrs, pictures(model, snapshots, level_set.phi))
+        Findings(
+            found.attrs | {"worst": drawn.worst}, drawn.stills.assign(found.diagnostics), drawn.film
+        )
+        for found, drawn in zip(findings, pictures(model, snapshots, level_set.phi))
     ]
 
 
 def measure_linear(model: Fitted, snapshots: Snapshots) -> list[Findings]:
     _warn_if_unmet(model, snapshots)
-    return [Findings({}, xr.Dataset(), [])]
+    stated = state(linear_trials(snapshots), None, model.rank, has_distances=False)
+    return [Findings(stated.attrs[0], xr.Dataset(), [])]
 
 
 def _front_error(problem: Problem, variable: int) -> float:

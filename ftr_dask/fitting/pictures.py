@@ -16,9 +16,10 @@ from ftr_dask.field import clock
 from ftr_dask.field.domains.domain import View
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.film import FilmPlan
+from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.fitting.refinement.recipe import Recipe
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.misfit import squared_residuals
 from ftr_dask.form.one_front import front_of
@@ -119,7 +120,8 @@ def pictures(
     sequences = [
         _Frames(some, np.unique(view.pixels[view.pixels >= 0])) for some, view in zip(shown, views)
     ]
-    sampled = None if fitted.history or fitted.start == "pod" else phi.only(shown[0].rows)
+    is_truncation = fitted.recipe == Recipe(None)
+    sampled = phi.only(shown[0].rows) if is_truncation else None
     for k, ((_, q), outcome) in enumerate(zip(snapshots.variables, fitted.outcomes)):
         wanted = _Wanted(
             k, q, sampled, fitted.factors, outcome.form, outcome.pod.vectors, sequences

@@ -1,21 +1,31 @@
 """Write a fitted model to its store. The workers write the modes, a chunk each."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ftr_dask.engine.layout import box_shape
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.survey import Survey
+from ftr_dask.fitting.fitted import Fitted, Outcome
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.lowrank.fitted import Fitted, Outcome
 from ftr_dask.fitting.lowrank.modes import Factors
-from ftr_dask.fitting.measure import Findings
 from ftr_dask.store.model_writing import Content, EmptyArrays, VariableContent, create
 from ftr_dask.store.zarr_writing import write_chunk
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Further `attrs` and `diagnostics` of one variable, and its `film` for the report."""
+
+    attrs: dict[str, object]
+    diagnostics: xr.Dataset
+    film: list[xr.Dataset]
 
 
 def publish(fitted: Fitted, snapshots: Snapshots, findings: list[Findings]) -> None:
@@ -24,8 +34,7 @@ def publish(fitted: Fitted, snapshots: Snapshots, findings: list[Findings]) -> N
     q = data.field.array
     attrs = job.attrs(work.plan) | {
         "rank": fitted.rank,
-        "start": fitted.start,
-        "sweep_errors": fitted.history,
+        **_how_it_was_made(fitted, snapshots),
         "time_dim": data.field.time_dim,
         "shape": q.shape,
         "source": q.encoding.get("source"),
@@ -41,11 +50,22 @@ def publish(fitted: Fitted, snapshots: Snapshots, findings: list[Findings]) -> N
     )
 
 
+def _how_it_was_made(fitted: Fitted, snapshots: Snapshots) -> dict[str, object]:
+    recipe, start = fitted.recipe, "level_set" if snapshots.own_level_set else "distance"
+    attrs = {
+        "start": start if recipe and not recipe.from_pod else "pod",
+        "sweep_errors": fitted.history,
+    }
+    if recipe and recipe.prior:
+        return attrs | {"prior": recipe.prior._asdict(), "stopped_at": str(fitted.stop)}
+    return dict(attrs)
+
+
 def _variable(
     data: Survey, outcome: Outcome, findings: Findings, fitted: Fitted
 ) -> VariableContent:
     pod, q = outcome.pod.measured(), data.field.array
-    diagnostics = findings.pictures.assign(
+    diagnostics = findings.diagnostics.assign(
         singular_q=("index", outcome.pod.spectrum.values),
         squares_q=("time", pod.sizes),
         squares_pod=("time", pod.in_time[:, -1]),

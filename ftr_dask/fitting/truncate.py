@@ -1,20 +1,25 @@
 """The truncated SVD: of the level set for FTR, and of the snapshots themselves for POD."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-from ftr_dask import progress
+import numpy as np
+
 from ftr_dask.engine.scratch import Folder
+from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.field.domains.points import Points
+from ftr_dask.fitting.cross_validation.folds import Design, by_times
+from ftr_dask.fitting.cross_validation.trials import Trials
+from ftr_dask.fitting.fitted import Fitted, Outcome
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
+from ftr_dask.fitting.lowrank.decomposition import Decomposition, TruncatedSvd
 from ftr_dask.fitting.lowrank.errors import Approximation, Errors, measure_errors
-from ftr_dask.fitting.lowrank.fitted import Decomposition, Fitted, Outcome, TruncatedSvd
 from ftr_dask.fitting.lowrank.modes import Factors
-from ftr_dask.fitting.lowrank.rank import Forecast, least_rank
 from ftr_dask.fitting.lowrank.thinning import Draw, Thinned, thinned
+from ftr_dask.fitting.refinement.objective import Known
+from ftr_dask.fitting.refinement.recipe import Recipe
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Form
@@ -23,20 +28,17 @@ from ftr_dask.kernels.front import Front
 
 @dataclass(frozen=True)
 class Problem:
-    """What every rank starts from. Its work is kept in scratch under `name`."""
+    """What every rank starts from, with the `design` of its trials. Its scratch is under `name`."""
 
     snapshots: Snapshots
     level_set: LevelSet
     fronts: list[Front]
+    design: Callable[[Snapshots], Design] = by_times
     name: str = "fit"
 
     @property
     def sweeps(self) -> int:
         return self.snapshots.work.plan.sweeps
-
-    @property
-    def forms(self) -> list[OneFront]:
-        return [OneFront(front) for front in self.fronts]
 
     @cached_property
     def folder(self) -> Folder:
@@ -44,21 +46,35 @@ class Problem:
         return _folder(self.snapshots, self.name, self.level_set.key, *shapes)
 
     @property
-    def sample_share(self) -> float:
-        """Of the unmasked points: as many as the plan's share of all."""
-        survey, share = self.snapshots.survey, self.snapshots.work.plan.sample_share
-        return min(share * math.prod(survey.field.shape) / survey.points, 1.0)
+    def may_use_pod(self) -> bool:
+        """The user's own level set or f rules it out as a start."""
+        return not (self.snapshots.own_level_set or self.snapshots.work.job.own.front is not None)
 
     @cached_property
-    def sample(self) -> list[Thinned]:
-        """That share of the points: of φ, and then of each variable."""
-        snapshots, plan = self.snapshots, self.snapshots.work.plan
-        first = self.truncated(min(plan.likely_rank, snapshots.q.height)).factors()
-        phi = self.level_set.phi if snapshots.settings.tol else None
-        row, seed = snapshots.survey.field.shape[-1], snapshots.settings.seed
-        draw = Draw(self.sample_share, seed, first, self.forms[0], phi, row)
-        folder = self.folder.child("sample", draw.share, first.height, phi is None)
-        return thinned([q for _, q in snapshots.variables], draw, folder)
+    def pilot(self) -> list[Thinned]:
+        """The pilot's points of each variable, and last of φ; or nothing if there is no pilot."""
+        snapshots = self.snapshots
+        count, points = snapshots.work.plan.pilot_points, snapshots.survey.points
+        if not 0 < count < points:
+            return []
+        draw = Draw(count, points, np.arange(snapshots.q.height), snapshots.settings.seed)
+        return thinned(self._matrices, draw, self.folder.child("pilot", count))
+
+    @cached_property
+    def trials(self) -> Trials:
+        keeps_front = self.snapshots.work.job.own.front is not None
+        known = Known(
+            [survey.bounds for survey, _ in self.snapshots.variables], self.fronts, keeps_front
+        )
+        design = self.design(self.snapshots)
+        *values, distance = _sampled(
+            self.snapshots, self.pilot or self._matrices, design, self.folder
+        )
+        return Trials(design, values, distance, known, self.sweeps, distance.folder)
+
+    @property
+    def _matrices(self) -> list[Points]:
+        return [*[q for _, q in self.snapshots.variables], self.level_set.phi]
 
     def of_rank(self, rank: int) -> Folder:
         return self.folder.child(f"rank-{rank}")
@@ -90,27 +106,33 @@ class Problem:
 
 def truncate(problem: Problem, rank: int) -> Fitted:
     """f(φ_n) with φ_n the truncated SVD of φ, beside POD of the same rank."""
-    level_set, given = problem.truncated(rank), problem.snapshots.own_level_set
-    start, factors = "level_set" if given else "distance", level_set.factors()
-    return Fitted(factors, problem.outcomes(start, factors, problem.forms), start, level_set)
+    level_set = problem.truncated(rank)
+    factors = level_set.factors()
+    outcomes = problem.outcomes("truncated", factors, [*map(OneFront, problem.fronts)])
+    return Fitted(factors, outcomes, Recipe(None), level_set)
 
 
 def truncate_linear(snapshots: Snapshots, rank: int) -> Fitted:
     """POD."""
-    folder = _folder(snapshots, "pod")
-    pod = _svd(snapshots, snapshots.q, "q", folder).truncation(rank)
-    outcome = Outcome(Linear(), pod.measured, pod)
-    return Fitted(pod.factors(), (outcome,), "pod", None)
+    pod = _svd(snapshots, snapshots.q, "q", _folder(snapshots, "pod")).truncation(rank)
+    return Fitted(pod.factors(), (Outcome(Linear(), pod.measured, pod),), None, None)
 
 
-@progress.stage("Fitting the modes")
-def choose_rank(
-    snapshots: Snapshots, of_rank: Callable[[int], Fitted], forecast: Forecast | None = None
-) -> Fitted:
-    """The model of the rank that was asked for, or of the least that meets the tolerance."""
-    model = least_rank(of_rank, snapshots.settings.tol, snapshots.work.plan.rank, forecast)
-    progress.note(f"error {model.errors[-1]:.2e} at rank {model.rank}")
-    return model
+def linear_trials(snapshots: Snapshots) -> Trials:
+    """For POD, whose level set is the field itself."""
+    design = by_times(snapshots)
+    (q,) = _sampled(snapshots, [snapshots.q], design, _folder(snapshots, "pod"))
+    return Trials(design, [q], q, Known([snapshots.survey.bounds], [], False), 0, q.folder)
+
+
+def _sampled(
+    snapshots: Snapshots, matrices: Sequence[SlabMatrix], design: Design, folder: Folder
+) -> list[Thinned]:
+    count = snapshots.work.plan.trial_points(len(design.rows))
+    draw = Draw(count, snapshots.survey.points, design.rows, snapshots.settings.seed + 1)
+    # The results that are kept beside the sample rest on the folds too.
+    stencils = [fold.stencils for fold in design.folds]
+    return thinned(matrices, draw, folder.child("trials", count, design.rows, *stencils))
 
 
 def _svd(snapshots: Snapshots, matrix: Points, name: str, folder: Folder) -> Decomposition:

@@ -1,32 +1,36 @@
 """Errors on snapshots that a second fit has not seen."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 from ftr_dask import progress
-from ftr_dask.engine.tasks import run
+from ftr_dask.engine.files import remove
+from ftr_dask.engine.tasks import run, run_on_chunks
 from ftr_dask.engine.tiles import SlabMatrix
-from ftr_dask.field import clock
 from ftr_dask.field.domains.points import Points
-from ftr_dask.field.field import Field
 from ftr_dask.field.survey import constant_error
+from ftr_dask.fitting.cross_validation.folds import times_of
+from ftr_dask.fitting.cross_validation.statement import state
+from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.front_shape import fit_fronts
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.jobs.job import held_out
 from ftr_dask.fitting.level_set import LevelSet, find_level_set
 from ftr_dask.fitting.lowrank.errors import Approximation, measure_errors
-from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.fitting.publish import Findings, publish
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.form.linear import Linear
-from ftr_dask.form.misfit import Misfit, misfit_by_strips
+from ftr_dask.form.misfit import Misfit, misfit, misfit_by_strips
 from ftr_dask.messages import log
-from ftr_dask.model.interpolation import spline
+from ftr_dask.model.interpolation import distance_arrays, reconstruction, spline
 from ftr_dask.model.transform import Observation, WeightedModes, nonlinear_fit, projection
+from ftr_dask.store.model_store import open_store
 
 Refit = Callable[[Problem, int], Fitted]
 
@@ -48,9 +52,20 @@ class Validation:
     interpolation_spline_error: float | None
 
 
+def essentials(model: Fitted, problem: Problem) -> list[Findings]:
+    """For each variable: its cross-validated errors, and what it needs to reach other times."""
+    has_distances = not problem.snapshots.own_level_set
+    stated = state(problem.trials, model.recipe, model.rank, has_distances)
+    shared = {"threshold": problem.level_set.threshold, "through": stated.way.value}
+    return [
+        Findings(attrs | shared, distance_arrays(front) if has_distances else xr.Dataset(), [])
+        for attrs, front in zip(stated.attrs, problem.fronts)
+    ]
+
+
 def fit_without(
     problem: Problem, unseen: np.ndarray, rank: int, refit: Refit
-) -> tuple[Fitted, LevelSet]:
+) -> tuple[Fitted, Problem]:
     """A second model, to which nothing of the rows `unseen` has come, not even their range."""
     seen = np.setdiff1d(np.arange(problem.snapshots.q.height), unseen)
     log.debug("Validating: fitting again without %d of the snapshots.", len(unseen))
@@ -58,10 +73,12 @@ def fit_without(
     if snapshots.survey.bounds[0] == snapshots.survey.bounds[1]:
         raise constant_error(snapshots.survey)
     level_set = find_level_set(snapshots, problem.level_set)
-    training = Problem(snapshots, level_set, fit_fronts(snapshots, level_set), "validation")
+    training = Problem(
+        snapshots, level_set, fit_fronts(snapshots, level_set), problem.design, "validation"
+    )
     second = refit(training, min(rank, len(seen)))
     progress.note("")  # its error is not the model's
-    return second, level_set
+    return second, training
 
 
 @dataclass(frozen=True)
@@ -118,32 +135,56 @@ def validate(problem: Problem, rank: int, refit: Refit) -> list[Validation]:
     snapshots, field = problem.snapshots, problem.snapshots.survey.field
     unseen = held_out(field.times)
     seen = np.setdiff1d(np.arange(field.times), unseen)
-    fitted, level_set = fit_without(problem, unseen, rank, refit)
+    fitted, training = fit_without(problem, unseen, rank, refit)
     left_out, found = LeftOut(snapshots, fitted, unseen), []
-    projected, at = left_out.errors(left_out.projected(level_set)), _numbers(field)
+    projected, at = left_out.errors(left_out.projected(training.level_set)), times_of(snapshots)
+    if at is not None and (at.min(), at.max()) != (at[seen].min(), at[seen].max()):
+        at = None  # the times are out of order, and one that is held out lies beyond the others
     if at is not None:
-        between = partial(spline, at[seen], wanted=at[unseen])
-        predicted = left_out.errors(between(fitted.factors.coefficients))
+        order = np.argsort(at[seen])
+        predicted = _reconstructed(fitted, training, snapshots, unseen)
     for k, ((_, q), outcome) in enumerate(zip(snapshots.variables, fitted.outcomes)):
         linear, interpolated = outcome.pod.factors(), list[float | None]([None] * 3)
         if at is not None:
-            plain = run("", partial(_spline_misfit, q, at, seen, unseen), q.layout.slabs)
-            theirs = left_out.pod_error(k, linear, between(linear.coefficients))
-            interpolated = [predicted[k], theirs, plain.error]
+            plain = run("", partial(_spline_misfit, q, at, seen[order], unseen), q.layout.slabs)
+            between = spline(at[seen][order], linear.coefficients[order], at[unseen])
+            interpolated = [predicted[k], left_out.pod_error(k, linear, between), plain.error]
         found.append(
             Validation(len(unseen), projected[k], left_out.pod_error(k, linear), *interpolated)
         )
     return found
 
 
-def _numbers(field: Field) -> np.ndarray | None:
-    """The times as ascending numbers, if they are in order."""
-    values = field.array[field.time_dim].values
-    if not clock.is_measurable(values):
-        return None
-    numbers = clock.as_numbers(values, values[0])
-    numbers = numbers * np.sign(numbers[-1] - numbers[0])
-    return numbers if (np.diff(numbers) > 0).all() else None
+def _reconstructed(
+    fitted: Fitted, training: Problem, snapshots: Snapshots, unseen: np.ndarray
+) -> list[float]:
+    """Each variable's error in ``reconstruct(times=…)``, of the second model as it is stored."""
+    seen, field = training.snapshots, snapshots.survey.field
+    remove(place := training.folder.path / "model.zarr")
+    publish(
+        fitted, replace(seen, work=replace(seen.work, draft=place)), essentials(fitted, training)
+    )
+    stored = open_store(place)
+    expansion = reconstruction(stored, None, field.array[field.time_dim].values[unseen])
+    order, errors = [view.attrs["variable"] for view in stored.each()], []
+    for survey, q in snapshots.variables:
+        found = expansion.lazy(stored, order.index(survey.field.name) if order[1:] else 0)
+        arrays = [found, q.tiles.lazy(range(q.layout.batches))[unseen]]
+        arrays += [stored["weights"].data[None]] if "weights" in stored else []
+        chunks = [(found.chunks[0] if len(a) > 1 else 1, *found.chunks[1:]) for a in arrays]
+        aligned = [a.rechunk(shape, method="tasks") for a, shape in zip(arrays, chunks)]
+        squares, size = run_on_chunks("", _chunk_squares, *aligned)
+        errors.append(float(np.sqrt(squares / (size or 1))))
+    remove(place)
+    return errors
+
+
+def _chunk_squares(index: int, *chunks: np.ndarray) -> np.ndarray:
+    fitted, q, *weights = (chunk.reshape(len(chunk), -1) for chunk in chunks)
+    unmasked = ~np.isnan(q[0])
+    each = weights[0][0, unmasked] if weights else None
+    found = misfit(q[:, unmasked], fitted[:, unmasked], each)
+    return np.array([found.squares.sum(), found.sizes.sum()])
 
 
 def _spline_misfit(

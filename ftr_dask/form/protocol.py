@@ -6,7 +6,14 @@ import numpy as np
 import xarray as xr
 
 
-class Form(Protocol):
+class Evaluator(Protocol):
+    """What gives a field from coefficients `a` (times, k) and `modes` (n, points)."""
+
+    def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        """The field (times, points)."""
+
+
+class Form(Evaluator, Protocol):
     """The map from coefficients `a` (times, n) and `modes` (n, points) to one variable.
 
     A point's values rest on that point's modes alone, and are NaN where those are. The first k
@@ -14,9 +21,6 @@ class Form(Protocol):
     """
 
     name: ClassVar[str]
-
-    def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """The field (times, points)."""
 
     def level_set(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
         """φ (times, points), of which the front is a contour."""

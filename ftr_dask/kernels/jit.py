@@ -16,6 +16,8 @@ _STRICT = {"contract", "reassoc", "nsz", "arcp"}
 _FINITE = _STRICT | {"nnan", "ninf"}
 
 _COMPILING = threading.Lock()
+# With NUMBA_DISABLE_JIT=1 the kernels run as Python, for a debugger or a coverage tool.
+IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 
 # Unsigned indices skip the check for negative ones, which keeps loops from vectorising.
 uint64: Any = numba.uint64
@@ -37,7 +39,8 @@ def _choice(comparison: str) -> Any:
     return intrinsic(typed)
 
 
-lesser, greater = _choice("<"), _choice(">")
+lesser: Any = _choice("<") if IS_COMPILED else min
+greater: Any = _choice(">") if IS_COMPILED else max
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -71,6 +74,8 @@ def kernel(*, finite: bool = True, exact: bool = False) -> Callable[[Callable[..
     options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
 
     def decorate(function: Callable[..., Any]) -> Any:
+        if not IS_COMPILED:
+            return np.errstate(all="ignore")(function)  # whole numbers wrap, as when compiled
         key, ready = source_key(function), {}
 
         @functools.wraps(function)

@@ -2,18 +2,21 @@
 
 numba vectorises long loops by itself, but not the short ones with branches that these stand for.
 Arithmetic and comparisons take lanes and plain numbers alike. Comparisons give a mask.
+With the compiler off, they are NumPy arrays.
 """
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from ftr_dask.kernels.jit import intrinsic
+from ftr_dask.kernels.jit import IS_COMPILED, intrinsic
 
 WIDTH = 8
 _DOUBLES, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
@@ -81,8 +84,8 @@ def _folded(merge: Callable[..., Any]) -> Callable[..., Any]:
 spread = _lanewise(_lanes, lambda b, x: x)
 where = _lanewise(_lanes, lambda b, mask, x, y: b.select(mask, x, y))
 least, most = _lanewise(_lanes, _chosen("<")), _lanewise(_lanes, _chosen(">"))
-size, root, floor = (_lanewise(_lanes, _builtin(name)) for name in ("fabs", "sqrt", "floor"))
-smallest, largest = (_lanewise(types.float64, _folded(_chosen(sign))) for sign in "<>")
+size, floor = (_lanewise(_lanes, _builtin(name)) for name in ("fabs", "floor"))
+smallest = _lanewise(types.float64, _folded(_chosen("<")))
 any_of = _lanewise(
     types.boolean,
     lambda b, mask: b.icmp_unsigned("!=", b.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)),
@@ -164,3 +167,21 @@ def look_up(context: Any, table: Any, offset: Any, places: Any) -> Any:
         return found
 
     return _lanes(table, offset, _lanes), generate
+
+
+def _read_plainly(array: np.ndarray, offset: int) -> np.ndarray:
+    return array.reshape(-1)[int(offset) :][:WIDTH].astype(float)
+
+
+def _write_plainly(array: np.ndarray, offset: int, value: np.ndarray) -> None:
+    array.reshape(-1)[int(offset) :][:WIDTH] = value
+
+
+def _look_up_plainly(table: np.ndarray, offset: int, places: np.ndarray) -> np.ndarray:
+    return table.reshape(-1)[offset + places.astype(int)]
+
+
+if not IS_COMPILED:
+    spread, where, least, most = partial(np.full, WIDTH), np.where, np.minimum, np.maximum
+    size, floor, smallest, any_of = np.abs, np.floor, np.min, np.any
+    read, write, look_up = _read_plainly, _write_plainly, _look_up_plainly

@@ -1,4 +1,4 @@
-"""What to say in plain words when a model disappoints, and what to try."""
+"""What to say in plain words when a model disappoints: the cause, and what to try."""
 
 from typing import Any
 
@@ -6,6 +6,8 @@ from ftr_dask.form.method import Method
 from ftr_dask.messages import listing
 
 _LITTLE_GAIN, _FAR_WORSE = 2, 5  # times
+_CLEARLY = 1.25  # times; the cross-validated errors are from a sample, and no surer than this
+_MOSTLY = 0.6  # of an error, which one cause must make up to be named
 _GOOD_ANYWAY = 1e-5  # an error near which ratios say little
 
 
@@ -13,31 +15,70 @@ def advice(facts: dict[str, Any]) -> list[str]:
     """For one variable, from the `facts` of its summary."""
     if not Method(facts["method"]).has_level_set:
         return []
-    return [text for text in (_on_the_fit(facts), _on_times(facts), _on_runs(facts)) if text]
+    if on_noise := _on_noise(facts):  # no other remedy helps against that
+        return [on_noise]
+    texts = (_on_pod(facts), _on_the_spline(facts), _on_times(facts), _on_runs(facts))
+    return [text for text in texts if text]
 
 
-def _on_the_fit(facts: dict[str, Any]) -> str | None:
-    if _LITTLE_GAIN * facts["error"] <= facts["pod_error"]:
+def _on_noise(facts: dict[str, Any]) -> str | None:
+    noise, error = (
+        facts.get("cross_validation", {}).get("noise"),
+        facts.get("cross_validated_error"),
+    )
+    if not (noise and error) or noise < max(_MOSTLY * error, _GOOD_ANYWAY):
         return None
-    gain = "gains little" if facts["error"] < facts["pod_error"] else "gains nothing"
-    if facts["pod_error"] < _GOOD_ANYWAY:
+    return (
+        f"Most of the error is noise in the data, or change too quick for the snapshots: about "
+        f"{noise:.1e} of its norm. More modes would only follow that, so keep this --rank or "
+        "lower it."
+    )
+
+
+def _on_pod(facts: dict[str, Any]) -> str | None:
+    ours, pod = facts["error"], facts["pod_error"]
+    if _LITTLE_GAIN * ours <= pod:
+        return None
+    gain = "gains little" if ours < pod else "gains nothing"
+    if pod < _GOOD_ANYWAY:
         return f"FTR {gain} over POD, which is already close to exact here. Try a lower --rank."
     if not Method(facts["method"]).refines:
         return f"The distance method {gain} over POD here. Try the default, --method refined."
+    more = ", or a higher --rank" if _needs_modes(facts) else ""
     return (
         f"FTR {gain} over POD here; it needs a thin front that moves many widths. Try a "
-        "--threshold or a --variable that marks such a front, or a higher --rank."
+        f"--threshold or a --variable that marks such a front{more}."
+    )
+
+
+def _needs_modes(facts: dict[str, Any]) -> bool:
+    """Whether the error on what was left out is mostly that of the fit itself."""
+    return facts["error"] >= _MOSTLY * (facts.get("cross_validated_error") or 0)
+
+
+def _on_the_spline(facts: dict[str, Any]) -> str | None:
+    ours, spline = facts.get("cross_validated_error"), facts.get("cross_validated_spline_error")
+    if not ours or spline is None or ours < max(_CLEARLY * spline, _GOOD_ANYWAY):
+        return None
+    data = "runs" if "parameters" in facts else "snapshots"
+    remedy = "Try a higher --rank, or" if _needs_modes(facts) else "If you can keep the data,"
+    return (
+        f"A spline through the {data} predicts better than this model, which only saves space. "
+        f"{remedy} interpolate the {data} themselves."
     )
 
 
 def _on_times(facts: dict[str, Any]) -> str | None:
-    unseen = facts.get("interpolation_error") or facts.get("validation_error")
-    if not (ratio := _worsening(unseen, facts["error"])):
+    unseen, ours = facts.get("interpolation_error"), facts.get("cross_validated_error")
+    # A close fit is no fault. With no strict check, speak only where the gaps undo the method.
+    if ours and "parameters" not in facts:
+        is_undone = _LITTLE_GAIN * ours > facts["cross_validated_spline_error"]
+        unseen = unseen or ours * is_undone
+    if not (ratio := _worsening(unseen or facts.get("validation_error"), facts["error"])):
         return None
     return (
         f"Unseen snapshots come out {ratio} times worse than the fitted ones, so trust the larger "
-        "error between snapshots. Try saving snapshots more often, or a lower --rank; if the front "
-        "jumps several widths, reconstruct with --through distances."
+        "error between snapshots. More modes will not mend that: try saving snapshots more often."
     )
 
 

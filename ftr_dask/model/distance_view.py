@@ -59,6 +59,12 @@ class DistanceView:
         box = contiguous_shape(shape, max(CHUNK_VALUES // count, 1))
         return self._distances(slice(None)).rechunk((-1, *box), method="tasks")
 
+    def after_the_modes(self) -> da.Array:
+        """(n + k, *space): the modes and then the `distances`, in the chunks of those."""
+        modes = self.stored["modes"].data[: self.coefficients.shape[1]]
+        modes = modes.rechunk((-1, *self.distances.chunks[1:]), method="tasks")
+        return da.concatenate([modes, self.distances]).rechunk({0: -1}, method="tasks")
+
     def forms(self, rows: np.ndarray) -> list[Form]:
         """For each variable, the f that best gives the snapshots `rows` from their distances."""
         phi, part, unit = (

@@ -20,7 +20,7 @@ from ftr_dask.engine.layout import Regions
 from ftr_dask.engine.tasks import computed, run
 from ftr_dask.field.domains.unstructured import curvilinear
 from ftr_dask.field.mesh import mesh_of
-from ftr_dask.form.protocol import Form
+from ftr_dask.form.protocol import Evaluator
 from ftr_dask.messages import log
 from ftr_dask.model.encoding import metric_settings
 from ftr_dask.model.expansion import Expansion, expanded
@@ -47,7 +47,8 @@ class _Chunks:
 
     coefficients: np.ndarray
     modes: "StoredArray | zarr.Array"
-    forms: dict[str, Form]
+    rank: int
+    forms: dict[str, Evaluator]
     dtypes: dict[str, str]
     regions: Regions
     batch: int
@@ -64,7 +65,7 @@ class _Chunks:
     def write(self, writer: Writer, item: int) -> None:
         span, region = divmod(item, len(self.regions))
         box, times = self.regions.box(region), len(self.coefficients)
-        modes = np.asarray(self.modes[(slice(self.coefficients.shape[1]), *box)])
+        modes = np.asarray(self.modes[(slice(self.rank), *box)])
         starts = range(0, times, self.batch)[span * _CHUNKS_AN_ITEM :][:_CHUNKS_AN_ITEM]
         for start in starts:
             key = (slice(start, min(start + self.batch, times)), *box)
@@ -79,7 +80,7 @@ def export(
     rank: int | None = None,
     times: Any = None,
     cluster: ClusterSettings | None = None,
-    through: str = "coefficients",
+    through: str | None = None,
 ) -> None:
     """Write ``model.reconstruct(rank, times)``; zarr on `cluster` or the current client."""
     stored = stored_of(model)
@@ -113,6 +114,7 @@ def write_field(
         chunks = _Chunks(
             coefficients.values,
             modes,
+            expansion.mode_count,
             {name: expansion.form(stored, k) for k, name in enumerate(names)},
             {name: frame.data[name].dtype.name for name in names},
             regions,

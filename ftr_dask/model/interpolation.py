@@ -2,29 +2,37 @@
 
 import operator
 import typing
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
 
+from ftr_dask.form.between import Distances, Way, through_values
+from ftr_dask.form.protocol import Form
+from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.model.distance_view import DistanceView
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.store.model_store import Stored
 
-Through = Literal["coefficients", "distances"]
-_NEAR = 6  # snapshots to each side; further ones have under 1e-3 of a spline's weight
+Through = Literal["coefficients", "distances", "values"]
+# Snapshots to each side. Further ones have under 1e-3 of a spline's weight, and under 1e-7 of it;
+# a distance costs far more than a snapshot's values.
+_NEAR, _NEAR_VALUES = 6, 13
 
 
 def reconstruction(
-    stored: Stored, rank: int | None = None, times: Any = None, through: str = "coefficients"
+    stored: Stored, rank: int | None = None, times: Any = None, through: str | None = None
 ) -> Expansion:
     """See `Model.reconstruct`."""
     most = stored.attrs["rank"]
     rank = most if rank is None else rank
     if not hasattr(rank, "__index__") or not 1 <= operator.index(rank) <= most:
         raise InputError(f"The model has {most} modes; rank must be 1 to that, not {rank}.")
+    through = stored.attrs.get("through", Way.COEFFICIENTS) if through is None else through
     if through not in typing.get_args(Through):
         raise InputError(f"through is '{through}'. {suggestion(through, typing.get_args(Through))}")
     known = stored["coefficients"][:, :rank].copy()
@@ -32,9 +40,24 @@ def reconstruction(
         return Expansion(known)
     if stored.is_family:
         raise InputError("A family holds several runs. For other times, use predict.")
-    if through == "distances":
-        return through_distances(stored, known, times)
-    return Expansion(interpolated(known, times))
+    axis = FittedTimes.of(known)
+    wanted, history = axis.within(times), known.values[axis.order]
+    if through == Way.COEFFICIENTS:
+        return Expansion(wanted.labelled(spline(axis.numbers, history, wanted.numbers), known))
+    numbers = wanted.labelled(np.arange(len(wanted.numbers))[:, None], known)
+    if through == Way.VALUES:
+        stencil = _local_splines(axis.numbers, wanted.numbers, _NEAR_VALUES)
+        forms = [_Between(view.form, history, stencil, None) for view in stored.each()]
+        return Expansion(numbers, forms=forms, rank=rank)
+    rows = near_rows(axis.numbers, wanted.numbers)
+    distances, fronts = DistanceView(stored, history[rows]), [*map(_distance_front, stored.each())]
+    if None in fronts:  # an older model, or one with its own level set
+        weights = wanted.labelled(spline_weights(axis.numbers[rows], wanted.numbers), known)
+        sampled = np.unique(np.linspace(0, len(rows) - 1, 4).astype(int))
+        return Expansion(weights, distances.distances, distances.forms(sampled))
+    stencil = _local_splines(axis.numbers, wanted.numbers, _NEAR)[:, rows]
+    forms = [_Between(v.form, history[rows], stencil, f) for v, f in zip(stored.each(), fronts)]
+    return Expansion(numbers, distances.after_the_modes(), forms, rank=rank + len(rows))
 
 
 def spline_weights(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -55,22 +78,44 @@ def near_rows(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.unique(rows.clip(0, len(known) - 1))
 
 
-def interpolated(known: xr.DataArray, times: Any) -> xr.DataArray:
-    """The coefficients `known` (time, mode) at other `times`, by a cubic spline."""
-    axis = FittedTimes.of(known)
-    wanted = axis.within(times)
-    return wanted.labelled(spline(axis.numbers, known.values[axis.order], wanted.numbers), known)
+def _local_splines(known: np.ndarray, wanted: np.ndarray, near: int) -> sparse.csr_array:
+    """`spline_weights`, from only so many `known` times to each side of each that is `wanted`."""
+    out, places = sparse.lil_array((len(wanted), len(known))), np.searchsorted(known, wanted)
+    for place in np.unique(places):
+        rows, window = np.flatnonzero(places == place), slice(max(place - near, 0), place + near)
+        out[rows, window] = spline_weights(known[window], wanted[rows])
+    return out.tocsr()
 
 
-def through_distances(stored: Stored, known: xr.DataArray, times: Any) -> Expansion:
-    """A cubic spline through the signed distances of the snapshots that `known` gives."""
-    axis = FittedTimes.of(known)
-    wanted = axis.within(times)
-    rows = near_rows(axis.numbers, wanted.numbers)
-    fronts = DistanceView(stored, known.values[axis.order][rows])
-    coefficients = wanted.labelled(spline_weights(axis.numbers[rows], wanted.numbers), known)
-    return Expansion(
-        coefficients,
-        fronts.distances,
-        fronts.forms(np.unique(np.linspace(0, len(rows) - 1, 4).astype(int))),
-    )
+@dataclass(frozen=True)
+class _Between:
+    """A spline through the snapshots that the `form` gives for the coefficients `known`.
+
+    Its one coefficient is the row of the `stencil`. With the `front` that goes with the snapshots'
+    signed distances, those follow the modes.
+    """
+
+    form: Form
+    known: np.ndarray
+    stencil: sparse.csr_array
+    front: Front | None
+
+    def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        stencil, rank = self.stencil[a[:, 0].astype(int)], self.known.shape[1]
+        rows = np.unique(stencil.indices)
+        snapshots = self.form.values(self.known[rows], modes[:rank])
+        distances = Distances(modes[rank + rows], self.front) if self.front else None
+        return through_values(self.form, stencil[:, rows].toarray(), snapshots, distances)
+
+
+def distance_arrays(front: Front) -> xr.Dataset:
+    """The f of the signed distance, as a model keeps it among its diagnostics."""
+    parts = {"distance_support": front.support, "distance_front": front.values}
+    return xr.Dataset({name: ("distance_knot", values) for name, values in parts.items()})
+
+
+def _distance_front(view: Stored) -> Front | None:
+    found = view.diagnostics()
+    if "distance_front" not in found:
+        return None
+    return Front(found["distance_support"].values, found["distance_front"].values)

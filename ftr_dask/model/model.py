@@ -77,7 +77,7 @@ class Model:
         return tables.singular_values(self._stored)
 
     def reconstruct(
-        self, rank: int | None = None, times: Any = None, *, through: Through = "coefficients"
+        self, rank: int | None = None, times: Any = None, *, through: Through | None = None
     ) -> Labelled:
         """The field f(φ_k), as a lazy array with the source's name, coordinates and attributes.
 
@@ -90,8 +90,9 @@ class Model:
             the fitted times.
         through
             What a cubic spline goes through to reach other `times`: the ``"coefficients"``, or the
-            signed ``"distances"`` of the model's snapshots. The latter suits snapshots between
-            which the front jumps several widths.
+            ``"values"`` or signed ``"distances"`` of the model's snapshots. By default, whichever
+            the fit found best on snapshots that it left out, which is its attribute ``through``.
+            A model without that attribute goes through its coefficients.
         """
         return reconstruction(self._stored, rank, times, through).field(self._stored)
 

@@ -12,6 +12,9 @@ from ftr_dask.sources.access.urls import without_query
 from ftr_dask.store.model_store import Stored, size_on_disk
 
 _STARTS = {"distance": "the signed distance", "level_set": "your level set", "pod": "POD"}
+_CROSS_VALIDATED = [f"cross_validated_{key}error" for key in ("", "pod_", "spline_")]
+_OUR_ERROR = "FTR's error is "
+_EQUAL = 1.02  # errors within this factor are told as alike
 
 
 def facts(stored: Stored) -> dict[str, Any]:
@@ -29,6 +32,7 @@ def facts(stored: Stored) -> dict[str, Any]:
             "model",
             "model_bytes",
             "weights",
+            "through",
             "variable",
         )
         apart = {
@@ -44,6 +48,9 @@ def facts(stored: Stored) -> dict[str, Any]:
         "interpolation_error",
         "interpolation_pod_error",
         "interpolation_spline_error",
+        *_CROSS_VALIDATED,
+        "cross_validation",
+        "through",
         "left_out",
         "worst",
     ]
@@ -70,13 +77,24 @@ def title(stored: Stored) -> str:
     return f"{kind} model of {names}, rank {attrs['rank']}"
 
 
-def verdict(error: float, pod_error: float) -> str:
-    """Compare the two errors in plain words."""
-    if max(error, pod_error) < 1e-13 or 1 / 1.02 <= error / (pod_error or 1e-300) <= 1.02:
-        return "FTR and POD do about equally well"
-    if error < pod_error:
-        return f"FTR's error is {_times(pod_error, error)} smaller than POD's"
-    return f"POD does better: its error is {_times(error, pod_error)} smaller than FTR's"
+def verdict(facts: dict[str, Any]) -> str:
+    """Compare the errors in plain words: the cross-validated ones, if there are any."""
+    ours, pod, spline = (facts.get(key) for key in _CROSS_VALIDATED)
+    if ours is None or pod is None or spline is None:
+        return f"{_compared(facts['error'], facts['pod_error'], 'POD')}, on the fitted snapshots"
+    where = "runs" if "parameters" in facts else "times"
+    first, second = _compared(ours, pod, "POD"), _compared(ours, spline, "a spline")
+    if ours * _EQUAL < min(pod, spline):
+        return f"{first}, and {second.removeprefix(_OUR_ERROR)}, at {where} left out"
+    return f"{first}; {second}, at {where} left out"
+
+
+def _compared(error: float, other: float, name: str) -> str:
+    if max(error, other) < 1e-13 or 1 / _EQUAL <= error / (other or 1e-300) <= _EQUAL:
+        return f"FTR and {name} do about equally well"
+    if error < other:
+        return f"{_OUR_ERROR}{_times(other, error)} smaller than {name}'s"
+    return f"{name} does better: its error is {_times(error, other)} smaller than FTR's"
 
 
 def _times(larger: float, smaller: float) -> str:
@@ -99,25 +117,27 @@ def lines(stored: Stored) -> dict[str, str]:
         out["errors"] = norm
         for name, view in views.items():
             alone = lines(view)
-            out[f"  {name}"] = f"{alone['error'].partition(' (')[0]}; {alone['verdict']}"
+            out[f"  {name}"] = f"{alone['verdict']}; fitted, {alone['fitted'].partition(' (')[0]}"
             out |= {
                 f"  {name}, {k}": alone[k]
-                for k in ("held out", "projected", "left out", "advice")
+                for k in ("cross-validated", "held out", "projected", "left out", "advice")
                 if k in alone
             }
         out |= {key: text for key, text in _left_out(attrs).items() if key != "left out"}
     elif not stored.method.has_level_set:
-        out["error"] = f"{found['error']:.2e} ({norm})"
+        out |= _cross_validated(stored)
+        out["fitted"] = f"{found['error']:.2e} ({norm})"
     else:
         out["method"] = f"{attrs['method']}, threshold {attrs['threshold']:.6g}"
         if stored.method.refines:
             out["method"] += f", {len(attrs['sweep_errors'])} sweeps from {_STARTS[attrs['start']]}"
         else:
             out["method"] += f"; with all modes its floor is Δf = {attrs['front_error']:.2e}"
-        out["error"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({norm})"
+        out |= _cross_validated(stored)
+        out["fitted"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({norm})"
         if "worst" in attrs:
-            out["error"] += f"; the worst value is off by {attrs['worst']['error']:.3g}"
-        out["verdict"] = verdict(found["error"], found["pod_error"])
+            out["fitted"] += f"; the worst value is off by {attrs['worst']['error']:.3g}"
+        out["verdict"] = verdict(found)
         out |= _held_out(attrs) | _left_out(attrs)
         if found["advice"]:
             out["advice"] = " ".join(found["advice"])
@@ -133,6 +153,22 @@ def lines(stored: Stored) -> dict[str, str]:
             f"of the input's {size_text(found['data_bytes'])} (uncompressed)"
         )
     return out
+
+
+def _cross_validated(stored: Stored) -> dict[str, str]:
+    attrs = stored.attrs
+    if "cross_validation" not in attrs:
+        return {}
+    if obstacle := attrs["cross_validation"].get("obstacle"):
+        return {"cross-validated": f"not measured, as {obstacle}"}
+    ours, pod, spline = (attrs[key] for key in _CROSS_VALIDATED)
+    count = attrs["cross_validation"]["snapshots"]
+    text = f"POD {pod:.2e}, a spline {spline:.2e}, at {count} snapshots"
+    text += " of runs left out" if stored.is_family else " left out"
+    if stored.method.has_level_set:
+        way = "" if stored.is_family else f" (through its {attrs['through']})"
+        text = f"FTR {ours:.2e}{way}, {text}"
+    return {"cross-validated": text}
 
 
 def _held_out(attrs: dict[Any, Any]) -> dict[str, str]:

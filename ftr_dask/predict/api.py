@@ -15,6 +15,7 @@ from ftr_dask.fitting.pipeline import front_transport
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.model.model import stored_of
 from ftr_dask.predict.assessment import measure_family
+from ftr_dask.predict.design import by_runs
 from ftr_dask.predict.family import Family
 from ftr_dask.predict.stacking import Parameters, checked_parameters, stacked
 from ftr_dask.settings import RUN, FitSettings, checked
@@ -70,5 +71,9 @@ def fit_parametric(
 
 def fit_family(job: Job, parameters: Parameters) -> Family:
     """For a `job` on `stacked` runs."""
-    steps = partial(front_transport, measure=partial(measure_family, parameters))
+    steps = partial(
+        front_transport,
+        measure=partial(measure_family, parameters),
+        design=partial(by_runs, parameters),
+    )
     return Family(stored_of(execute(replace(job, is_family=True), steps)))

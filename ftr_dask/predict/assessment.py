@@ -1,7 +1,7 @@
 """How well a family predicts: each run from the others, beside POD with the same treatment."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,57 +10,33 @@ import xarray as xr
 
 from ftr_dask import progress
 from ftr_dask.engine.tasks import run
-from ftr_dask.field import clock
-from ftr_dask.field.domains.points import Points
+from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
-from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.lowrank.modes import Factors
-from ftr_dask.fitting.measure import Findings, measure
+from ftr_dask.fitting.measure import measure
 from ftr_dask.fitting.pictures import Predicted, pictures
+from ftr_dask.fitting.publish import Findings
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.fitting.validate import LeftOut, Refit, fit_without
 from ftr_dask.form.misfit import misfit
 from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import InputError
+from ftr_dask.predict.design import Series
 from ftr_dask.predict.schemes import (
     Run,
     Scheme,
     best_scheme,
-    is_inside,
+    by_centrality,
     predicted,
     rows_covered,
-    runs_of,
     unit_places,
 )
 from ftr_dask.predict.stacking import Parameters
-from ftr_dask.settings import RUN
 
 _SAMPLED_POINTS = 4096  # enough to rank the schemes, and few enough for the client
 _MOST_REFITS = 6  # under `validate`, where each run that is left out costs a whole fit
 _KEYS = ("error", "modes_share", "interpolation_share", "pod_error", "scheme_share")
-
-
-@dataclass(frozen=True)
-class _Series:
-    """What is known of each snapshot besides its values."""
-
-    parameters: Parameters
-    run: np.ndarray
-    times: np.ndarray
-    means: np.ndarray
-
-    def progress(self, rows: np.ndarray) -> np.ndarray:
-        """The volume swept: the lead's mean, with the sign in which it moves in these `rows`."""
-        means, run = self.means[rows], self.run[rows]
-        change = sum(means[run == k][-1] - means[run == k][0] for k in np.unique(run))
-        return means * (np.sign(change) or 1) / (np.ptp(means) or 1)
-
-    def runs(self, rows: np.ndarray, coefficients: np.ndarray) -> dict[int, Run]:
-        """For the `coefficients` of the `rows`."""
-        return runs_of(
-            self.parameters, self.run[rows], self.times[rows], self.progress(rows), coefficients
-        )
 
 
 class _Trial(NamedTuple):
@@ -75,19 +51,11 @@ def measure_family(
 ) -> list[Findings]:
     """The findings of any fit, with the family's scheme and its errors on runs left out."""
     snapshots, findings = problem.snapshots, measure(model, problem, refit)
-    q, array = snapshots.q, snapshots.survey.field.array
-    times = array[array.dims[0]].values
-    means = run("", partial(_sums, q), q.layout.slabs)
-    series = _Series(parameters, array[RUN].values, clock.as_numbers(times, times[0]), means)
-    count, rows = len(next(iter(parameters.values()))), np.arange(q.height)
-    for short in np.flatnonzero(np.bincount(series.run, minlength=count) < 2):
-        raise InputError(f"Run {short + 1} has fewer than 2 sound snapshots. Leave it out.")
+    series, rows = Series.of(parameters, snapshots), np.arange(snapshots.q.height)
     runs = series.runs(rows, model.factors.coefficients)
     places = np.array([known.place for known in runs.values()])
-    inside = np.array([is_inside(places[k], np.delete(places, k, 0)) for k in runs])
-    central = sorted(
-        runs, key=lambda k: (not inside[k], np.linalg.norm(places[k] - places.mean(0)))
-    )
+    order, inside = by_centrality(places)
+    central, count = order.tolist(), len(runs)
 
     strict, figures = (
         snapshots.settings.hold_out,
@@ -102,8 +70,8 @@ def measure_family(
     ) as advance:
         for k in central[:_MOST_REFITS] if strict else central:
             if strict:
-                second, level_set = fit_without(problem, rows[series.run == k], model.rank, refit)
-                figures[k] = trial(k, second, _field_gap(second), level_set).figures
+                second, training = fit_without(problem, rows[series.run == k], model.rank, refit)
+                figures[k] = trial(k, second, _field_gap(second), training.level_set).figures
             else:
                 figures[k] = (shown if k == central[0] else trial(k, model, gap, None)).figures
             advance()
@@ -121,14 +89,14 @@ def measure_family(
         replace(
             found,
             attrs=found.attrs | {"family": family, "left_out": _as_attrs(figures[:, k], inside)},
-            pictures=_with_prediction(found.pictures, more.stills),
+            diagnostics=_with_prediction(found.diagnostics, more.stills),
         )
         for k, (found, more) in enumerate(zip(findings, drawn))
     ]
 
 
 def _left_out(
-    series: _Series,
+    series: Series,
     scheme: Scheme,
     snapshots: Snapshots,
     k: int,
@@ -180,11 +148,6 @@ def _left_out(
         np.column_stack([errors, floors, rest, theirs, scheme_rest]),
         Predicted(its_rows[rows], ours, vectors),
     )
-
-
-def _sums(q: Points, slab: int) -> np.ndarray:
-    values, weights = q.read(slab), q.weights(slab)
-    return values.sum(1, dtype=float) if weights is None else values @ weights
 
 
 def _plain_gap(first: np.ndarray, second: np.ndarray) -> float:

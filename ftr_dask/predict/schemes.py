@@ -154,6 +154,12 @@ def is_inside(place: np.ndarray, places: np.ndarray) -> bool:
     return nnls(np.vstack([places.T, np.ones(len(places))]), np.append(place, 1))[1] < 1e-6
 
 
+def by_centrality(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The runs from the centre on, first those inside the others' hull; and which those are."""
+    inside = np.array([is_inside(p, np.delete(places, k, 0)) for k, p in enumerate(places)])
+    return np.lexsort([np.linalg.norm(places - places.mean(0), axis=1), ~inside]), inside
+
+
 def remoteness(place: np.ndarray, places: np.ndarray) -> float:
     """The geometric mean of the distances to the two nearest `places`."""
     apart = np.sort(np.linalg.norm(places - place, axis=1))[:2]

@@ -17,7 +17,7 @@ def headlines(facts: dict[str, Any], units: object) -> list[Headline]:
     norm = "Frobenius" if facts["norm"] == "frobenius" else "spectral"
     context = f"POD: {facts['pod_error']:.2e}. Both are relative, in the {norm} norm."
     error = Headline("Error of the fit", f"{facts['error']:.2e}", context)
-    return [error, _worst(facts, units), _prediction(facts), _size(facts)]
+    return [_prediction(facts), error, _worst(facts, units), _size(facts)]
 
 
 def _worst(facts: dict[str, Any], units: object) -> Headline:
@@ -47,15 +47,20 @@ def _prediction(facts: dict[str, Any]) -> Headline:
         seen = ", with modes that saw it" * facts["modes_saw_the_run"]
         context = f"POD: {typical['pod_error']:.2e}. For a run that is left out{seen}."
         return Headline(subject, f"{typical['error']:.2e}", context)
-    if facts.get("interpolation_error") is None:
+    if facts.get("interpolation_error") is None and facts.get("cross_validated_error") is None:
+        if obstacle := facts.get("cross_validation", {}).get("obstacle"):
+            return Headline(subject, "not measured", f"{obstacle[0].upper()}{obstacle[1:]}.")
         remedy = (
             "The snapshots have no times to predict at."
             if "validation_error" in facts
             else "To measure it, fit with --validate."
         )
         return Headline(subject, "not measured", remedy)
-    ours, pod, spline = (facts[f"interpolation_{key}error"] for key in ("", "pod_", "spline_"))
-    context = f"At unseen times. POD: {pod:.2e}. A spline through the snapshots: {spline:.2e}."
+    kind, how = "interpolation", "At unseen times"
+    if facts.get("interpolation_error") is None:
+        kind, how = "cross_validated", "Cross-validated at times left out"
+    ours, pod, spline = (facts[f"{kind}_{key}error"] for key in ("", "pod_", "spline_"))
+    context = f"{how}. POD: {pod:.2e}. A spline through the snapshots: {spline:.2e}."
     return Headline(subject, f"{ours:.2e}", context)
 
 

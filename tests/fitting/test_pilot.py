@@ -1,4 +1,4 @@
-"""Large grids are refined on a share of their points first. Here small ones are taken as large."""
+"""Large fields are refined on a share of their points first. Here small ones are taken as large."""
 
 import dask
 import numpy as np
@@ -40,7 +40,9 @@ def test_it_is_as_good_and_the_same_on_any_cluster(without_pilot, piloted, clust
     np.testing.assert_array_equal(shared.modes, alone.modes)
 
 
-@pytest.mark.parametrize("stage", ["Sampling points", "Refining a sample"])
+@pytest.mark.parametrize(
+    "stage", ["Sampling points", "Choosing", "Refining a sample", "Cross-validating"]
+)
 def test_it_resumes(stage, piloted, tmp_path):
     def interrupt():
         raise KeyboardInterrupt
@@ -85,23 +87,27 @@ def test_a_field_with_no_front_is_no_worse_than_pod(piloted):
 
 def test_the_sample_seeks_the_front_and_still_stands_for_all_points(piloted, monkeypatch):
     drawn, draw = [], thinning._drawn
-    monkeypatch.setattr(thinning, "_drawn", lambda *given: drawn.append(draw(*given)) or drawn[-1])
+
+    def recorded(matrices, how, *rest):
+        found = draw(matrices, how, *rest)
+        drawn.extend([found] * (how.count == 1400))
+        return found
+
+    monkeypatch.setattr(thinning, "_drawn", recorded)
     ftr.fit(q := large(), rank=4, sweeps=1)
-    weights, _, values = (np.concatenate(parts, -1) for parts in zip(*drawn))
-    assert weights.sum() == pytest.approx(1400, rel=0.15)
+    weights, values, _ = (np.concatenate(parts, -1) for parts in zip(*drawn))
+    assert len(weights) == pytest.approx(1400, rel=0.15)
+    assert weights.sum() == pytest.approx(q[0].size, rel=0.15)
     whole = q.var("time").mean().item()
     assert np.average(values.var(0), weights=weights) == pytest.approx(whole, rel=0.15)
     assert values.var(0).mean() > 1.2 * whole
 
 
-def test_without_a_pilot_a_sample_finds_the_same_rank_and_model(monkeypatch):
-    plain = ftr.fit(large(), tol=3e-3, sweeps=10)
-    monkeypatch.setattr(plan, "_SCOUT_POINTS", 1400)
-    sampled = []
-    with during("Sampling points", lambda: sampled.append(1)):
-        scouted = ftr.fit(large(), tol=3e-3, sweeps=10)
-    assert sampled
-    np.testing.assert_array_equal(scouted.modes, plain.modes)
+def test_without_a_pilot_a_sample_finds_the_rank_that_all_points_do(monkeypatch):
+    sampled = ftr.fit(large(), tol=3e-3, sweeps=10)
+    monkeypatch.setattr(plan, "_TRIAL_POINTS", large()[0].size)
+    assert sampled.rank == ftr.fit(large(), tol=3e-3, sweeps=10).rank
+    assert error(sampled.reconstruct(), large()) <= 3e-3
 
 
 @pytest.mark.parametrize("threshold", [None, 1e-9])

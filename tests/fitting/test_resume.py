@@ -12,7 +12,7 @@ import pytest
 
 import ftr_dask as ftr
 from ftr_dask.engine import tiles
-from ftr_dask.fitting.lowrank import descent
+from ftr_dask.fitting.refinement.passes import Descent
 from ftr_dask.store.model_store import model_output
 from tests.helpers import blob, ftr_command, passes_shown_by
 
@@ -54,12 +54,10 @@ def several_chunks(small_chunks):
 
 def test_finished_tiles_and_sweeps_are_not_made_again(source, monkeypatch):
     interrupt(source, "Refining", parts=4)
-    sweeps, real = set(), descent._slab
+    sweeps, real = set(), Descent._slab
     with monkeypatch.context() as patch:
         patch.setattr(tiles.Tiles, "write", lambda *_: pytest.fail("a tile was made again"))
-        patch.setattr(
-            descent, "_slab", lambda task, slab: (sweeps.add(task.out), real(task, slab))[1]
-        )
+        patch.setattr(Descent, "_slab", lambda *a: (sweeps.add(a[-2]), real(*a))[1])
         model = fit(source)
     assert len(sweeps) == 2
     assert_undisturbed(model, source)

@@ -7,11 +7,11 @@ import pytest
 import xarray as xr
 
 import ftr_dask as ftr
+from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.ingest import ingest
 from ftr_dask.fitting.jobs.job import Destination, Own, prepare
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.level_set import find_level_set
-from ftr_dask.fitting.lowrank.fitted import Fitted
 from ftr_dask.fitting.measure import measure_linear
 from ftr_dask.fitting.publish import publish
 from ftr_dask.fitting.truncate import Problem
@@ -53,7 +53,7 @@ def steps(work):
     problem = Problem(snapshots, find_level_set(snapshots), [])
     svd = problem.truncated(3)
     outcomes = problem.outcomes("pulse", svd.factors(), [Exponential(5.0)])
-    fitted = Fitted(svd.factors(), outcomes, "level_set", svd)
+    fitted = Fitted(svd.factors(), outcomes, None, svd)
     publish(fitted, snapshots, measure_linear(fitted, snapshots))
 
 

@@ -25,8 +25,10 @@ EXACT_TIMES = 1024  # up to here the Gram matrix's arithmetic is worth its three
 _BLOCK_BYTES, _LEAST_BLOCK_BYTES = 2**24, 2**20
 _EXACT_BYTES = 2**26  # up to here, scratch is too small to be worth any rounding
 _PIECE_BYTES = 2**15  # reads smaller than this waste a file system
-_PILOT_GRID, _PILOT_VALUES = 2**18, 2**23  # the least points and values that get a pilot
-_PILOT_SHARE, _PILOT_POINTS, _SCOUT_POINTS = 1 / 64, 2**14, 2**13
+_PILOT_GRID, _PILOT_VALUES = 2**16, 2**22  # with fewer points or values, all are swept in seconds
+_PILOT_SHARE, _PILOT_POINTS = 1 / 64, 2**14  # fewer let the coefficients overfit the sample
+# The trials' sample: its errors are then within a few percent of all points', at a second's work.
+_TRIAL_VALUES, _TRIAL_POINTS, _LEAST_TRIAL_POINTS = 2**18, 4096, 1024
 _NOTE_BYTES = 2**18  # of the sums and samples that go with a block or a slab
 _BEST_PACKING = 0.05  # of the data and φ, for a thin front in an even field
 _COPIES = 7  # of a block or slab that a task may hold, counting float64 ones twice
@@ -80,36 +82,33 @@ class Plan:
         return self.data_bytes // self.layout.times * self.likely_rank
 
     @property
-    def pilot_share(self) -> float:
-        """The share of the points that the refinement starts on, or 0 if it takes all at once."""
-        points = math.prod(self.layout.regions.shape)
-        is_large = points >= _PILOT_GRID and points * self.layout.times >= _PILOT_VALUES
-        # A mesh's points need not be numbered next to their neighbours.
-        if not (self.sweeps and is_large) or self.demands.whole_snapshots:
-            return 0.0
-        return max(_PILOT_SHARE, _PILOT_POINTS / points)
+    def pilot_points(self) -> int:
+        """How many the refinement starts on, or 0 if it takes all at once."""
+        return _pilot_points(self.layout.times, self._points) if self.sweeps else 0
+
+    def trial_points(self, rows: int) -> int:
+        """How many the trials take, of so many snapshots."""
+        count = int(np.clip(_TRIAL_VALUES // rows, _LEAST_TRIAL_POINTS, _TRIAL_POINTS))
+        return max(count, 8 * self.rank)
 
     @property
-    def sample_share(self) -> float:
-        """The pilot's; or without one, the share on which `tol` rules ranks in and out."""
-        points = math.prod(self.layout.regions.shape)
-        if self.pilot_share or not (self.sweeps and self.settings.tol):
-            return self.pilot_share
-        return max(_PILOT_SHARE, _SCOUT_POINTS / points) * (points >= 4 * _SCOUT_POINTS)
+    def _points(self) -> int:
+        return math.prod(self.layout.regions.shape)
 
     @property
     def scratch_bytes(self) -> int:
         """At most; that is, if no value can be packed."""
         layout, widths, tol = self.layout, self.demands.widths, self.settings.tol
-        points, refits = math.prod(layout.regions.shape), self.settings.hold_out
+        points, refits = self._points, self.settings.hold_out
+        pilot, trials = self.pilot_points / points, min(_TRIAL_POINTS / points, 1)
         # What is fetched from a URL goes before φ is written.
         fields = widths + max(self.method.has_level_set, widths * self.demands.is_remote)
         fields += refits and self.settings.threshold is None  # φ at its own threshold
-        fields += (1 + refits) * (1 + widths) * self.sample_share
-        # For each of two starts: its modes, two sweeps' and the result; and one sweep under way.
-        modes = (8 * (1 + self.sample_share) if self.sweeps else 1) * (1 + bool(tol) + 2 * refits)
+        fields += (1 + refits) * (1 + widths) * (pilot + trials)
+        # Two sweeps' modes, the result, and POD's. A search keeps those of the ranks that it tried.
+        modes = (4 * (1 + pilot) if self.sweeps else 1) * (1 + 2 * bool(tol) + 2 * refits)
         rest = modes * self.rank * points * self.dtype.itemsize
-        rest += 8 * points * (self.settings.weights is not None)
+        rest += 8 * points * (1 + refits + (self.settings.weights is not None))
         rest += _NOTE_BYTES * (layout.blocks * (1 + widths) + modes * layout.slabs)
         return int(fields * most_tile_bytes(layout, self.dtype) + rest)
 
@@ -128,13 +127,12 @@ class Plan:
         norm = spectral_passes(self.rank + 1, layout.times) * (self.settings.norm == "spectral")
         error = 1 + norm
         if not self.method.has_level_set:
-            return {"read": 1, "SVD": svd, "modes": 1, "errors": error}
+            return {"read": 1, "SVD": svd, "modes": 1, "errors": error, "sample": 2}
         distance = 1 + goes_by_boxes(len(layout.regions), layout.regions.shape)
         passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
-        if self.sweeps:  # from two starts, the second of which needs POD's modes
-            passes |= {"modes": 2, "refinement": 2 * self.sweeps + 3 * error}
-            passes |= {"sample": 1} if self.sample_share else {}
-        return passes | {"report": 2}
+        if self.sweeps:  # each reads q and φ; and POD stands in if it is the better
+            passes |= {"refinement": 2 * self.sweeps + error}
+        return passes | {"sample": 3, "report": 2}
 
     def facts(self) -> dict[str, object]:
         """The plan as plain values."""
@@ -228,7 +226,7 @@ def make_plan(
     wanted = max(
         min(max(total / 16, _LEAST_BLOCK_BYTES), _BLOCK_BYTES), math.sqrt(total * _PIECE_BYTES)
     )
-    sweeps = (settings.sweeps or default_sweeps(times * points)) * method.refines
+    sweeps = (settings.sweeps or default_sweeps(times, points)) * method.refines
     least = max(_LEAST_BLOCK_BYTES, points * dtype.itemsize * demands.whole_snapshots)
     while True:
         for svd in svds:
@@ -255,9 +253,14 @@ def make_plan(
     )
 
 
-def default_sweeps(values: int) -> int:
-    """Many sweeps where they take seconds, and where they are dear the ten that gain most."""
-    return int(np.clip(2**30 // values, 10, 40))
+def default_sweeps(times: int, points: int) -> int:
+    """Many sweeps where they take seconds, and where they are dear the twelve that gain most."""
+    return int(np.clip(2**30 // (times * (_pilot_points(times, points) or points)), 12, 21))
+
+
+def _pilot_points(times: int, points: int) -> int:
+    is_large = points >= _PILOT_GRID and points * times >= _PILOT_VALUES
+    return max(int(_PILOT_SHARE * points), _PILOT_POINTS) if is_large else 0
 
 
 def _fixed_bytes(shape: tuple[int, ...], rank: int, svd: str, method: Method, norm: str) -> int:

@@ -1,8 +1,8 @@
-"""A random share of the points, on which the coefficients and f can be found cheaply.
+"""A random sample of the points, on which a fit is cheap.
 
-Most of a model's error lies in a few places, which an even sample all but misses. So a point is
-the likelier to be drawn the worse a first model fits it, and then counts so much the less
-(Horvitz and Thompson, 1952).
+Most of a model's error lies where the field changes, which an even sample may all but miss. So a
+point is the likelier to be drawn the more it changes, and then counts so much the less (Horvitz and
+Thompson, 1952). A weighted sum over the sample stands for that over all points.
 """
 
 from collections.abc import Sequence
@@ -11,17 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from ftr_dask.engine.layout import Layout, Regions
+from ftr_dask.engine.layout import Layout, Regions, strips
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
-from ftr_dask.fitting.lowrank.modes import Factors, save_rows
-from ftr_dask.fitting.lowrank.svd import project
-from ftr_dask.form.misfit import squared_residuals
-from ftr_dask.form.protocol import Form
 
-_LEAST_SLABS = 2
-_EVEN = 0.25  # of the chances, whatever the fit
+_LEAST_SLABS = 2  # so that two workers can share a pass
+_EVEN = 0.2  # of the chances, whatever a point does: a model may put a front where none is
 
 
 @dataclass(frozen=True)
@@ -45,78 +41,79 @@ class Thinned:
     def weights(self, slab: int) -> np.ndarray:
         return self.folder.load_arrays(slab, "weights")[0]
 
-    def projected(self, vectors: np.ndarray, folder: Folder) -> Factors:
-        """Its part along the orthonormal time `vectors`."""
-        folder.remember(
-            "done", _Done, partial(run, "", partial(_project, self, vectors, folder), self.slabs)
-        )
-        return Factors(vectors, np.eye(vectors.shape[1]), folder, self, self.dtype)
-
 
 @dataclass(frozen=True)
 class Draw:
-    """A `share` of the points, by how well the `form` of the model `first` fits the lead there.
+    """About `count` of all the `points`, or every one if there are no more; at the `rows`."""
 
-    Their φ comes from `phi`, or if no higher rank is to come, from `first`. The grid's rows have
-    `row` points.
-    """
-
-    share: float
+    count: int
+    points: int
+    rows: np.ndarray
     seed: int
-    first: Factors
-    form: Form
-    phi: SlabMatrix | None
-    row: int
 
 
 @dataclass(frozen=True)
-class _Done:
-    pass
+class _Total:
+    change: float = 0.0
+    points: int = 0
 
 
-def thinned(variables: Sequence[SlabMatrix], draw: Draw, folder: Folder) -> list[Thinned]:
-    """The same points of φ, and of each of the `variables`, the lead first."""
-    whole = variables[0].layout.slabs
-    slabs = min(whole, max(_LEAST_SLABS, round(2 * whole * draw.share)))
-    work = partial(_thin, variables, draw, slabs, folder)
-    folder.remember("done", _Done, partial(run, "Sampling points", work, slabs))
-    dtypes = [draw.first.dtype, *[q.dtype for q in variables]]
+def thinned(matrices: Sequence[SlabMatrix], draw: Draw, folder: Folder) -> list[Thinned]:
+    """The same points of each of the `matrices`. The first says which are likely."""
+    lead, share = matrices[0], min(draw.count / draw.points, 1)
+    whole = lead.layout.slabs
+    slabs = min(whole, max(_LEAST_SLABS, round(whole * share)))
+
+    def write() -> _Total:
+        total = run("", partial(_change, lead, draw, folder), whole) if share < 1 else None
+        return run("Sampling points", partial(_thin, matrices, draw, total, slabs, folder), slabs)
+
+    folder.remember("done", _Total, write)
     return [
-        Thinned(folder, str(k), slabs, dtype, variables[0].height) for k, dtype in enumerate(dtypes)
+        Thinned(folder, str(k), slabs, matrix.dtype, len(draw.rows))
+        for k, matrix in enumerate(matrices)
     ]
+
+
+def _change(lead: SlabMatrix, draw: Draw, folder: Folder, slab: int) -> _Total:
+    """Keeps each point's w·‖q_{t+1} − q_t‖."""
+    values, weights = lead.read(slab), lead.weights(slab)
+    values = values if len(draw.rows) == len(values) else values[draw.rows]
+    steps = (np.diff(values[:, strip], axis=0).astype(float) for strip in strips(values))
+    change = np.sqrt(np.concatenate([np.einsum("tp,tp->p", step, step) for step in steps]))
+    change = change if weights is None else change * weights
+    folder.save_arrays(f"change-{slab}", [("change", change)])
+    return _Total(change.sum(), len(change))
 
 
 def _thin(
-    variables: Sequence[SlabMatrix], draw: Draw, slabs: int, folder: Folder, slab: int
-) -> _Done:
-    sources = range(slab, variables[0].layout.slabs, slabs)
-    parts = zip(*[_drawn(variables, draw, source) for source in sources])
-    keys = ["weights", *map(str, range(1 + len(variables)))]
-    folder.save_arrays(
-        slab, [(key, np.concatenate(columns, -1)) for key, columns in zip(keys, parts)]
-    )
-    return _Done()
+    matrices: Sequence[SlabMatrix],
+    draw: Draw,
+    total: _Total | None,
+    slabs: int,
+    folder: Folder,
+    slab: int,
+) -> _Total:
+    sources = range(slab, matrices[0].layout.slabs, slabs)
+    parts = zip(*[_drawn(matrices, draw, total, folder, source) for source in sources])
+    keys = ["weights", *map(str, range(len(matrices)))]
+    folder.save_arrays(slab, [(key, np.concatenate(each, -1)) for key, each in zip(keys, parts)])
+    return _Total()
 
 
-def _drawn(variables: Sequence[SlabMatrix], draw: Draw, slab: int) -> list[np.ndarray]:
-    """The weights of a slab's chosen points, their φ, and their values of each variable."""
-    (lead, *others), a = variables, draw.first.coefficients
-    q, modes, weights = lead.read(slab), draw.first.read(slab), lead.weights(slab)
-    misfits = squared_residuals(draw.form, q, a, modes).sums + 1e-100
-    odds = (_EVEN + (1 - _EVEN) * misfits * len(misfits) / misfits.sum()).clip(max=1 / draw.share)
-    lots = np.random.default_rng([draw.seed, slab]).random(len(odds))
-    chosen = np.flatnonzero(lots < draw.share * odds)
-    # Sweeps take eight points at once, and are quickest if those are near each other.
-    chosen = chosen[np.argsort(chosen % draw.row, kind="stable")]
-    phi = draw.phi.read(slab).take(chosen, 1) if draw.phi else a @ modes[:, chosen]
+def _drawn(
+    matrices: Sequence[SlabMatrix], draw: Draw, total: _Total | None, folder: Folder, slab: int
+) -> list[np.ndarray]:
+    """The weights of a slab's chosen points, and their columns of each matrix."""
+    lead, weights = matrices[0].read(slab), matrices[0].weights(slab)
+    chances = np.ones(lead.shape[1])
+    if total is not None:
+        (change,) = folder.load_arrays(f"change-{slab}", "change")
+        shares = change / total.change if total.change else chances / total.points
+        chances = (draw.count * (_EVEN / total.points + (1 - _EVEN) * shares)).clip(max=1)
+    chosen = np.flatnonzero(np.random.default_rng([draw.seed, slab]).random(len(chances)) < chances)
     return [
-        (1 if weights is None else weights[chosen]) / odds[chosen],
-        phi.astype(modes.dtype),
-        q.take(chosen, 1),
-        *[other.read(slab).take(chosen, 1) for other in others],
+        (1 if weights is None else weights[chosen]) / chances[chosen],
+        lead.take(chosen, 1)[draw.rows],
+        *[other.read(slab).take(chosen, 1)[draw.rows] for other in matrices[1:]],
     ]
-
-
-def _project(matrix: Thinned, vectors: np.ndarray, folder: Folder, slab: int) -> _Done:
-    save_rows(folder, slab, project(vectors, matrix.read(slab)).astype(matrix.dtype))
-    return _Done()

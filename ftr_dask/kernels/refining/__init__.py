@@ -1,1 +1,1 @@
-"""A sweep of the refinement, eight points at a time."""
+"""The arithmetic of a sweep: in `plain` NumPy, which is the reference, and `compiled`."""

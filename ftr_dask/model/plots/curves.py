@@ -49,21 +49,13 @@ def errors(model: Stored, new: Callable[..., Figure] = Figure) -> Figure:
                 color=colour,
                 label=f"{method}, projected",
             )
-    if attrs.get("interpolation_error") is not None:
-        for key, colour, method in (
-            ("", FTR, "FTR"),
-            ("pod_", POD, "POD"),
-            ("spline_", DATA, "spline"),
-        ):
-            unseen = _visible(attrs[f"interpolation_{key}error"])
-            axes.plot(
-                model.attrs["rank"],
-                unseen,
-                "*",
-                ms=10,
-                color=colour,
-                label=f"{method}, unseen times",
-            )
+    is_strict = attrs.get("interpolation_error") is not None
+    kind, how = ("interpolation", "unseen times") if is_strict else ("cross_validated", "left out")
+    if attrs.get(f"{kind}_error") is not None:
+        peers = [("pod_", POD, "POD"), ("spline_", DATA, "spline")]
+        for key, colour, method in [("", FTR, "FTR")] * ("ftr" in found) + peers:
+            error = _visible(attrs[f"{kind}_{key}error"])
+            axes.plot(attrs["rank"], error, "*", ms=10, color=colour, label=f"{method}, {how}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend()
     return figure

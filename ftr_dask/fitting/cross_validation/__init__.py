@@ -1,0 +1,1 @@
+"""Choices and stated errors, from small fits that leave snapshots out."""

@@ -1,0 +1,179 @@
+"""One small fit in memory, on a sample of the points, and its errors on what it left out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ftr_dask.engine.tiles import SlabMatrix
+from ftr_dask.fitting.cross_validation.folds import Fold
+from ftr_dask.fitting.lowrank.svd import Spectrum
+from ftr_dask.fitting.refinement.descent import Options, State, descend
+from ftr_dask.fitting.refinement.objective import Known, Objective, Prior, objective_of
+from ftr_dask.fitting.refinement.recipe import Recipe, clipped_identity
+from ftr_dask.fitting.refinement.sweep import Sums, Sweep, batches, swept_in_batches
+from ftr_dask.form.between import Distances, through_values
+from ftr_dask.form.linear import Linear
+from ftr_dask.form.misfit import misfit
+from ftr_dask.form.one_front import OneFront
+from ftr_dask.form.protocol import Form
+
+_SCORED_EVERY = 3  # sweeps; the errors change smoothly, and scoring costs half a sweep
+_MEDIAN_OF_NORMAL = 0.6745  # of |x|, in standard deviations
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Each variable's `values` (times, points), their signed `distance`, and the `weights`."""
+
+    values: list[np.ndarray]
+    distance: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def read(cls, values: Sequence[SlabMatrix], distance: SlabMatrix) -> "Sample":
+        slabs = range(distance.layout.slabs)
+        *each, phi = (
+            np.hstack([matrix.read(slab) for slab in slabs], dtype=float)
+            for matrix in (*values, distance)
+        )
+        return cls(each, phi, np.hstack([np.asarray(distance.weights(slab)) for slab in slabs]))
+
+    def only(self, rows: np.ndarray) -> "Sample":
+        return Sample([q[rows] for q in self.values], self.distance[rows], self.weights)
+
+    def squares(self, variable: int, fitted: np.ndarray) -> float:
+        return float(misfit(self.values[variable], fitted, self.weights).squares.sum())
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Each variable's Σ w q²."""
+        return np.array([(q**2 @ self.weights).sum() for q in self.values])
+
+    def spectrum(self, matrix: np.ndarray) -> Spectrum:
+        # By QR, as the Gram matrix would lose the small singular values of a smooth field.
+        triangle = np.linalg.qr((matrix * np.sqrt(self.weights)).T, mode="r")
+        _, values, rows = np.linalg.svd(np.asarray(triangle), full_matrices=False)
+        return Spectrum(values, rows.T)
+
+    def objective(self, prior: Prior, known: Known) -> Objective:
+        return objective_of(prior, known, self.values[0], self.distance)
+
+
+class Model(NamedTuple):
+    """Each variable's form of `a` and `modes`, after so many `sweeps`."""
+
+    forms: Sequence[Form]
+    a: np.ndarray
+    modes: np.ndarray
+    sweeps: int = 0
+
+
+def truncated(sample: Sample, matrix: np.ndarray, forms: Sequence[Form], rank: int) -> Model:
+    a = sample.spectrum(matrix).vectors[:, :rank]
+    return Model(forms, a, a.T @ matrix)
+
+
+def models(
+    sample: Sample, known: Known, recipe: Recipe, rank: int, options: Options
+) -> Iterator[Model]:
+    """What the `recipe` makes of the sample: every few sweeps, and at the end."""
+    matrix = sample.values[0] if recipe.from_pod else sample.distance
+    if recipe.prior is None:
+        fronts = [clipped_identity(known.bounds[0])] if recipe.from_pod else known.fronts
+        yield truncated(sample, matrix, [*map(OneFront, fronts)], rank)
+        return
+    objective, spectrum = sample.objective(recipe.prior, known), sample.spectrum(matrix)
+    state = first = recipe.first_state(objective, spectrum, rank)
+    terms = [
+        objective.terms([q[:, batch] for q in sample.values], sample.distance[:, batch])
+        for batch in batches(matrix, rank)
+    ]
+    modes: dict[int, np.ndarray] = {}
+
+    def run_sweep(sweep: Sweep, state: State) -> Sums:
+        before = (state.a, modes[state.kept]) if state.kept else None
+        modes[state.done + 1], sums = swept_in_batches(sweep, terms, before, sample.weights)
+        return sums
+
+    def model(state: State) -> Model:
+        forms = [*map(OneFront, objective.fronts(state.final_shapes()))]
+        return Model(forms, objective.half_width * state.a, modes[state.kept], state.done)
+
+    for state in descend(objective, np.sqrt(sample.sizes), first, options, run_sweep):
+        modes = {state.kept: modes[state.kept]}
+        if not state.done % _SCORED_EVERY:
+            yield model(state)
+    if state.done % _SCORED_EVERY:
+        yield model(state)
+
+
+@dataclass(frozen=True)
+class Squares:
+    """A model's Σ w (q − q̂)² of each variable, which is the last axis. They add up over folds.
+
+    They are of the snapshots that were `fitted`, and of those left out: through `coefficients`
+    by each stencil, and through the model's `values` and their `distances`.
+    """
+
+    fitted: np.ndarray
+    coefficients: np.ndarray
+    values: np.ndarray
+    distances: np.ndarray
+
+
+def squares_of(model: Model, sample: Sample, fold: Fold, known: Known | None = None) -> Squares:
+    """The `distances` are measured only with what is `known`. The data's stand for the model's."""
+    seen, left_out = sample.only(fold.seen), sample.only(fold.left_out)
+    columns = []
+    for k, form in enumerate(model.forms):
+        values = form.values(model.a, model.modes)
+        fields = [form.values(stencil @ model.a, model.modes) for stencil in fold.stencils]
+        fields.append(through_values(form, fold.baseline, values))
+        distances = np.inf
+        if known:
+            moving = Distances(seen.distance, known.fronts[k])
+            distances = left_out.squares(k, through_values(form, fold.baseline, values, moving))
+        each = [left_out.squares(k, field) for field in fields]
+        columns.append([seen.squares(k, values), *each, distances])
+    table = np.array(columns).T
+    return Squares(table[0], table[1:-2], table[-2], table[-1])
+
+
+@dataclass(frozen=True)
+class Baselines:
+    """By variable, on a fold: Σ w q² of what was `seen` and `left_out`, and the squared errors.
+
+    Those are POD's `pod_fitted` and, by stencil, `pod`; and the `spline`'s through the data.
+    `noise` is the part of a left-out snapshot's that white noise would explain.
+    """
+
+    seen: np.ndarray
+    left_out: np.ndarray
+    pod_fitted: np.ndarray
+    pod: np.ndarray
+    spline: np.ndarray
+    noise: np.ndarray
+
+
+def baselines_of(sample: Sample, fold: Fold, rank: int) -> Baselines:
+    seen, left_out = sample.only(fold.seen), sample.only(fold.left_out)
+    fitted, pod, spline, noise = [], [], [], []
+    for k, q in enumerate(seen.values):
+        _, a, modes, _ = truncated(seen, q, [], rank)
+        fitted.append(seen.squares(k, Linear().values(a, modes)))
+        pod.append([left_out.squares(k, Linear().values(s @ a, modes)) for s in fold.stencils])
+        spline.append(left_out.squares(k, between := fold.baseline @ q))
+        noise.append(_noise(left_out.values[k] - between, fold.baseline, sample.weights))
+    return Baselines(
+        seen.sizes, left_out.sizes, *[np.array(x).T for x in (fitted, pod, spline, noise)]
+    )
+
+
+def _noise(residuals: np.ndarray, stencil: np.ndarray, weights: np.ndarray) -> float:
+    """From the median of a spline's `residuals`, which a front touches too few of to move."""
+    sizes = abs(residuals) / np.sqrt(1 + (stencil**2).sum(1))[:, None]
+    each = np.broadcast_to(weights, sizes.shape)
+    median = np.quantile(sizes, 0.5, weights=each, method="inverted_cdf")
+    return float((median / _MEDIAN_OF_NORMAL) ** 2 * each.sum())

@@ -1,0 +1,244 @@
+"""What the refinement minimises, over the coefficients A, the modes V and each variable's f:
+
+    Σ_x w Σ_t [ Σ_j c_j (u_j − f_j(φ))²  +  μ W (φ − φ*)² ],      φ = A V.
+
+The first term is the error itself, of each variable u_j scaled to run from 0 to 1. Alone it leaves
+φ free wherever f is flat. A front passes a point in a few snapshots, so most of that point's n mode
+values would mean nothing, and neither would the model between snapshots.
+
+The second term is a prior, which makes this a weighted low-rank approximation (Srebro and Jaakkola,
+2003). Its target φ* is f⁻¹(q) as far into the front's tails as they can be trusted, and the signed
+distance beyond. With φ in half-widths of the front, its trust is
+
+    W = (sech φ*)^α + ε / (1 + (φ*/6)²).
+
+The strength μ falls from sweep to sweep. Each c_j is the lead's squared error over that variable's,
+so the product of the errors is what falls, and units do not matter.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ftr_dask.kernels.front import Front
+from ftr_dask.kernels.front_fit import tanh_like
+from ftr_dask.kernels.refining.plain import Shapes, Terms
+
+_BAND, _STEP = 8.0, 1 / 16  # half-widths of f's table: at its ends a tanh is within 1e-7 of a state
+_OWN_KNOTS = 2049  # of the user's f, whose support may be far wider than its front
+# Further variables may go on changing where the lead has stopped, as heat does behind a fire.
+_WIDER, _WIDEST, _LONG_TAIL = 2, 64, 1 / 3
+_PLATEAU = 6.0  # half-widths, beyond which q is taken to be in one of its states
+_FAR = 6.0  # half-widths, beyond which a relative error of φ counts and no absolute one
+_NEAR = 20.0  # half-widths, beyond which the sech is lost beside the far trust
+_SAME_STATE = 2e-3  # a plateau this near to an end of the range is that end, with its tail
+_LINEAR_TRUST = 1e-2  # about three times f′², so that POD's start too is held at first
+_LOGITS = np.linspace(-20, 20, 801)  # as far as float64 tells a tanh from its states
+_LEVELS, _LEAST_SAMPLES, _LEAST_MEASURED = 13, 5, 2.5  # of the measured shape; the last is a reach
+_SLOPES = (0.2, 4.0)  # of φ against the logit; beyond these, a cubic has followed noise
+_UNREACHABLE = 0.01  # no secant aims at a value this near to a state
+
+
+class Prior(NamedTuple):
+    """How φ* and W are made.
+
+    Attributes
+    ----------
+    shape
+        The f that is inverted: a ``"tanh"``; one whose tails are ``"measured"`` against the
+        distance; or a ``"linear"`` one, with which φ* is q and the start is POD.
+    reach
+        How many half-widths of the tails are trusted.
+    states
+        Whether f runs between the ends of the data's ``"range"``, or between its ``"plateaus"``,
+        which noise and overshoots lie around.
+    far_trust, tail_power
+        ε and α.
+    far_scale
+        Beyond the reach, the distance is compressed by an asinh of so many half-widths. That tames
+        its jumps, where a piece of the front appears or vanishes.
+    """
+
+    shape: Literal["tanh", "measured", "linear"] = "tanh"
+    reach: float = 7.0
+    states: Literal["range", "plateaus"] = "range"
+    far_trust: float = 1e-3
+    tail_power: float = 1.0
+    far_scale: float | None = 3.0
+
+
+class Known(NamedTuple):
+    """Of each variable, the lead first: its `bounds`, and its f of the distance among `fronts`."""
+
+    bounds: Sequence[tuple[float, float]]
+    fronts: Sequence[Front]
+    keeps_front: bool
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The fixed parts. φ is in `half_width`s, and starts as the distance less `centre`.
+
+    Each variable's u runs from 0 to 1 between its `ends`, which for the lead are so ordered that f
+    rises. The lead's u is a tanh of `_LOGITS` between its `states`, at the `places` in φ. The
+    tables of f have the knots `support`.
+    """
+
+    prior: Prior
+    known: Known
+    ends: np.ndarray
+    centre: float
+    half_width: float
+    states: np.ndarray
+    places: np.ndarray
+    support: np.ndarray
+
+    @property
+    def jumps(self) -> np.ndarray:
+        """Signed, and 1 for a variable that is constant."""
+        jumps = self.ends[:, 1] - self.ends[:, 0]
+        return np.where(jumps == 0, 1, jumps)
+
+    def terms(self, values: Sequence[np.ndarray], distance: np.ndarray) -> Terms:
+        """For each variable's `values` (times, points) and their signed `distance`."""
+        u = np.empty((len(values), *distance.T.shape))
+        for out, q, end, jump in zip(u, values, self.ends[:, 0], self.jumps):
+            np.subtract(q.T, end, out=out, dtype=float)
+            out /= jump
+        u.clip(0, 1, out=u)  # scratch may have rounded a value past the range
+        if self.prior.shape == "linear":
+            target = np.divide(values[0].T, self.half_width, dtype=float, order="C")
+            return Terms(u, target, np.full(target.shape, _LINEAR_TRUST))
+        target = self._target(u[0], distance.T)
+        trust = target * target
+        near = np.flatnonzero(trust < _NEAR**2)
+        trust += _FAR**2
+        np.divide(self.prior.far_trust * _FAR**2, trust, out=trust)
+        trust.ravel()[near] += np.cosh(target.ravel()[near]) ** -self.prior.tail_power
+        return Terms(u, target, trust)
+
+    def _target(self, u: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        middle, half_jump, reach = self.states.mean(), np.ptp(self.states) / 2, self.prior.reach
+        first, last = self._places_at(np.array([-reach, reach]))
+        target = np.divide(distance, self.half_width, dtype=float, order="C")
+        target -= self.centre / self.half_width
+        if reach:  # beyond it, the distance counts unless it says that the front is nearer
+            is_above = u > middle
+            np.maximum(target, last, out=target, where=is_above)
+            np.minimum(target, first, out=target, where=~is_above)
+        if scale := self.prior.far_scale:
+            held = target.clip(min(first, -scale), max(last, scale))
+            target = held + scale * np.arcsinh((target - held) / scale)
+        trusted = half_jump * np.tanh(reach)
+        band = np.flatnonzero((u > middle - trusted) & (u < middle + trusted))
+        logits = np.arctanh((u.ravel()[band] - middle) / half_jump)
+        target.ravel()[band] = self._places_at(logits)
+        return target
+
+    def _places_at(self, logits: np.ndarray) -> np.ndarray:
+        """`numpy.interp`, without its search."""
+        steps = (logits - _LOGITS[0]) / (_LOGITS[1] - _LOGITS[0])
+        k = steps.astype(int)
+        return self.places[k] + np.diff(self.places)[k] * (steps - k)
+
+    def first_shapes(self) -> np.ndarray:
+        """(variables, M). The others' f are found by the first sweep."""
+        f = np.full((len(self.ends), len(self.support)), 0.5)
+        if self.known.keeps_front:
+            kept = self.known.fronts[0](self.half_width * self.support)
+            f[0] = (kept - self.ends[0, 0]) / self.jumps[0]
+        elif self.prior.shape == "linear":
+            f[0] = np.linspace(0, 1, len(self.support))
+        else:
+            logits = np.interp(self.support, self.places, _LOGITS)
+            f[0] = self.states.mean() + np.ptp(self.states) / 2 * np.tanh(logits)
+            f[0, [0, -1]] = self.states
+        return f
+
+    def shapes(self, f: np.ndarray, importance: np.ndarray) -> Shapes:
+        """As the kernels take them."""
+        margin = _UNREACHABLE * (f[0, -1] - f[0, 0])
+        levels = np.linspace(0, 1, 256).clip(f[0, 0] + margin, f[0, -1] - margin)
+        inverse = np.interp(levels, np.maximum.accumulate(f[0]), self.support)
+        step = np.ptp(self.support) / (len(self.support) - 1)
+        return Shapes(f, float(self.support[0]), float(step), importance, inverse)
+
+    def fronts(self, f: np.ndarray) -> list[Front]:
+        """In the variables' units, for a φ that is `half_width` times the φ here."""
+        support, found = self.half_width * self.support, []
+        for (first, last), values in zip(self.ends, f):
+            scaled = first + (last - first) * values
+            found.append(Front(support, scaled.clip(min(first, last), max(first, last))))
+        return [self.known.fronts[0], *found[1:]] if self.known.keeps_front else found
+
+
+def objective_of(prior: Prior, known: Known, q: np.ndarray, distance: np.ndarray) -> Objective:
+    """With the states and the tails that a sample of the lead's `q` and its `distance` shows."""
+    ends, whole = np.array(known.bounds, float), np.array([0.0, 1.0])
+    if prior.shape == "linear":
+        half = np.ptp(ends[0]) / (2 * _BAND)
+        return Objective(
+            prior, known, ends, 0, half, whole, _LOGITS, _knots(1) + ends[0].mean() / half
+        )
+    step = tanh_like(known.fronts[0])
+    if step.above < step.below:
+        ends[0] = ends[0, ::-1]
+    u = (q - ends[0, 0]) / (ends[0, 1] - ends[0, 0])
+    phi = (distance - step.centre) / step.half_width
+    states = whole
+    if prior.states == "plateaus":
+        states = _plateaus(
+            u, phi, (np.array([step.below, step.above]) - ends[0, 0]) / np.diff(ends[0])
+        )
+    places = _LOGITS
+    if prior.shape == "measured":
+        places = _measured_places((u - states.mean()) / (np.ptp(states) / 2), phi, prior.reach)
+    if known.keeps_front:  # which is a function of the distance itself, with no centre removed
+        first, last = known.fronts[0].support[[0, -1]]
+        support = np.linspace(first, last, _OWN_KNOTS) / step.half_width
+        places = places + step.centre / step.half_width
+        return Objective(prior, known, ends, 0, step.half_width, states, places, support)
+    wider = max((_widening(f, step.centre, step.half_width) for f in known.fronts[1:]), default=1)
+    return Objective(
+        prior, known, ends, step.centre, step.half_width, states, places, _knots(wider)
+    )
+
+
+def _knots(wider: int) -> np.ndarray:
+    return np.linspace(-wider * _BAND, wider * _BAND, round(2 * wider * _BAND / _STEP) + 1)
+
+
+def _widening(front: Front, centre: float, half_width: float) -> int:
+    """How many times the lead's band another variable's `front` needs."""
+    held = front(front.support.clip(centre - _BAND * half_width, centre + _BAND * half_width))
+    beyond = abs(held - front.values).max()
+    return _WIDEST if beyond > _LONG_TAIL * np.ptp(front.values) else _WIDER
+
+
+def _plateaus(u: np.ndarray, phi: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """The median `u` far from the front on each side."""
+    sides = u[phi < -_PLATEAU], u[phi > _PLATEAU]
+    found = np.array(
+        [np.median(far) if len(far) >= _LEAST_SAMPLES else u0 for far, u0 in zip(sides, otherwise)]
+    ).clip(0, 1)
+    if not found[1] - found[0] > 2 * _SAME_STATE:
+        return np.array([0.0, 1.0])
+    return np.where(abs(found - [0, 1]) < _SAME_STATE, [0, 1], found)
+
+
+def _measured_places(tanh: np.ndarray, phi: np.ndarray, reach: float) -> np.ndarray:
+    """φ at the `_LOGITS`: a cubic through its medians by logit, which goes on straight."""
+    reach = max(reach, _LEAST_MEASURED)
+    near = (abs(tanh) < np.tanh(reach)) & (abs(phi) < 2 * _PLATEAU)
+    logits, phi = np.arctanh(tanh[near]), phi[near]
+    levels = np.rint((logits + reach) / (2 * reach) * (_LEVELS - 1))
+    groups = [group for k in range(_LEVELS) if (group := levels == k).sum() >= _LEAST_SAMPLES]
+    if len(groups) < _LEVELS / 2:
+        return _LOGITS
+    x, y = np.array([(np.median(logits[group]), np.median(phi[group])) for group in groups]).T
+    cubic = np.polynomial.Polynomial.fit(x, y, 3)
+    slopes = cubic.deriv()(_LOGITS.clip(x[0], x[-1])).clip(*_SLOPES)
+    places = np.cumsum(slopes) * (_LOGITS[1] - _LOGITS[0])
+    return places - places[len(places) // 2] + cubic(0.0)

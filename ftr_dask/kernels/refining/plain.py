@@ -1,0 +1,135 @@
+"""The Gauss–Newton equations of the error Σ_j c_j (u_j − f_j(φ))², in plain NumPy.
+
+`fitting/refinement/objective.py` states all that is minimised. Each variable u runs from 0 to 1,
+and φ is counted in half-widths of the front. Arrays lie point by point, as (points, times), and a
+symmetric matrix is *packed* as the rows of its lower triangle.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+# Where f is flat, its tangent sees no way to the data. Above this residual the secant stands in.
+MISPLACED = 0.03
+FLAT = 1e-4  # a slope of the lead's f that is lost beside the weakest prior, and counts as none
+LEAST_WAY = 0.1  # half-widths; keeps a short secant's slope finite
+_triangle = cache(np.tril_indices)
+
+
+class Terms(NamedTuple):
+    """Of some points: `u` (variables, points, times), and the prior's `target` φ* and `trust` W."""
+
+    u: np.ndarray
+    target: np.ndarray
+    trust: np.ndarray
+
+
+class Shapes(NamedTuple):
+    """Each f as `values` (variables, M) at φ = `origin` + k·`step`, and each `importance` c.
+
+    `inverse` has the lead's f⁻¹ at evenly spaced u from 0 to 1.
+    """
+
+    values: np.ndarray
+    origin: float
+    step: float
+    importance: np.ndarray
+    inverse: np.ndarray
+
+
+class Equations(NamedTuple):
+    """For each unknown vector x, the error is about xᵀ·`normal`·x − 2·`load`·x and a constant."""
+
+    normal: np.ndarray
+    load: np.ndarray
+
+
+class Factor(NamedTuple):
+    """A or Vᵀ as `rows` (count, n), and each row's `outer` product with itself, packed."""
+
+    rows: np.ndarray
+    outer: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "Factor":
+        first, second = _triangle(rows.shape[1])
+        rows = np.ascontiguousarray(rows)
+        return cls(rows, rows.take(first, 1) * rows.take(second, 1))
+
+    @property
+    def rank(self) -> int:
+        return self.rows.shape[1]
+
+
+def unpacked(packed: np.ndarray, rank: int) -> np.ndarray:
+    rows, columns = _triangle(rank)
+    full = np.empty((len(packed), rank, rank))
+    full[:, rows, columns] = full[:, columns, rows] = packed
+    return full
+
+
+def point_equations(
+    terms: Terms, shapes: Shapes, points: np.ndarray, phi: np.ndarray, a: Factor
+) -> tuple[np.ndarray, Equations]:
+    """For the mode values of those `points`, linearised at their `phi`, with the coefficients `a`.
+
+    They leave the prior out, and are empty if `a` has no columns.
+    First come their costs (points, variables + 1): each Σ_t (u − f(φ))², and Σ_t W (φ − φ*)².
+    """
+    u = terms.u[:, points]
+    residuals, curvature, load = _linearised(u, shapes, phi)
+    prior = terms.trust[points] * (phi - terms.target[points]) ** 2
+    costs = np.column_stack([*(residuals**2).sum(2), prior.sum(1)])
+    return costs, Equations(curvature @ a.outer, load @ a.rows)
+
+
+def snapshot_equations(
+    terms: Terms, shapes: Shapes, strength: float, phi: np.ndarray, v: Factor, weights: np.ndarray
+) -> tuple[np.ndarray, Equations]:
+    """For each snapshot's coefficients, with the mode values `v` of points with `weights`.
+
+    These include the prior at its `strength`.
+    First come the sums (variables, M − 1, 5) that `fit_piecewise_linear` needs for each f.
+    """
+    residuals, curvature, load = _linearised(terms.u, shapes, phi)
+    curvature += strength * terms.trust
+    load += strength * terms.trust * terms.target
+    intervals, s, _ = _places(shapes, phi)
+    each, sums = weights[:, None], np.empty((len(terms.u), shapes.values.shape[1] - 1, 5))
+    for totals, r in zip(sums, residuals):
+        for k, moment in enumerate([np.ones(s.shape), s, s * s, r, r * s]):
+            totals[:, k] = np.bincount(intervals.ravel(), (each * moment).ravel(), len(totals))
+    return sums, Equations((each * curvature).T @ v.outer, (each * load).T @ v.rows)
+
+
+def solve(equations: Equations) -> np.ndarray:
+    """Each x of least error."""
+    normal, load = equations
+    return np.linalg.solve(unpacked(normal, load.shape[1]), load[..., None])[..., 0]
+
+
+def _linearised(
+    u: np.ndarray, shapes: Shapes, phi: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each variable's residuals r; and with s the slope of f, Σ c·s² and Σ c·s·(r + s·φ)."""
+    intervals, shares, inside = _places(shapes, phi)
+    rises = np.diff(shapes.values)[:, intervals]
+    fitted = shapes.values[:, intervals] + rises * shares
+    residuals, slopes = u - fitted, inside * rises / shapes.step
+
+    gap = abs(u[0].clip(*shapes.values[0, [0, -1]]) - fitted[0])
+    aim = shapes.inverse[(u[0] * (len(shapes.inverse) - 1) + 0.5).astype(int)]
+    secant = gap / (abs(aim - phi) + LEAST_WAY)
+    slopes[0] = np.where((gap > MISPLACED) & (secant > abs(slopes[0])), secant, slopes[0])
+    slopes[0] *= abs(slopes[0]) > FLAT
+
+    weighted = shapes.importance[:, None, None] * slopes
+    return residuals, (weighted * slopes).sum(0), (weighted * (residuals + slopes * phi)).sum(0)
+
+
+def _places(shapes: Shapes, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each φ's interval of the table, how far along it lies, and whether it is inside at all."""
+    last, places = shapes.values.shape[1] - 1, (phi - shapes.origin) / shapes.step
+    intervals = places.clip(0, last - 1).astype(int)
+    return intervals, places.clip(0, last) - intervals, (places > 0) & (places < last)

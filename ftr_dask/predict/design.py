@@ -1,0 +1,104 @@
+"""A family's snapshots as runs, and the folds that leave whole runs out."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ftr_dask.engine.tasks import run
+from ftr_dask.field import clock
+from ftr_dask.field.domains.points import Points
+from ftr_dask.fitting.cross_validation.folds import MOST_ROWS, Design, Fold
+from ftr_dask.fitting.film import spread
+from ftr_dask.fitting.ingest import Snapshots
+from ftr_dask.messages import InputError
+from ftr_dask.predict.schemes import (
+    SCHEMES,
+    Run,
+    Scheme,
+    by_centrality,
+    predicted,
+    rows_covered,
+    runs_of,
+)
+from ftr_dask.predict.stacking import Parameters
+from ftr_dask.settings import RUN
+
+_LEAST_RUNS = 3  # so that two remain to interpolate between
+_RUNS_A_FOLD = 8  # one in so many is left out, which leaves the design much as it is
+_MOST_ROWS = 2 * MOST_ROWS  # the runs share them, and each needs enough to be aligned by
+_LEAST_ROWS = 4  # of a run, for a cubic
+
+
+@dataclass(frozen=True)
+class Series:
+    """What is known of each snapshot besides its values: its `run`, its time and the lead's sum."""
+
+    parameters: Parameters
+    run: np.ndarray
+    times: np.ndarray
+    means: np.ndarray
+
+    @classmethod
+    def of(cls, parameters: Parameters, snapshots: Snapshots) -> "Series":
+        q, array = snapshots.q, snapshots.survey.field.array
+        numbers, times = array[RUN].values, array[array.dims[0]].values
+        # A second fit lacks a run on purpose.
+        runs = range(len(next(iter(parameters.values())))) if q.rows is None else set(numbers)
+        for short in (k for k in runs if (numbers == k).sum() < 2):
+            raise InputError(f"Run {short + 1} has fewer than 2 sound snapshots. Leave it out.")
+        means = run("", partial(_sums, q), q.layout.slabs)
+        return cls(parameters, numbers, clock.as_numbers(times, times[0]), means)
+
+    def progress(self, rows: np.ndarray) -> np.ndarray:
+        """The volume swept: the lead's mean, with the sign in which it moves in these `rows`."""
+        means, run = self.means[rows], self.run[rows]
+        change = sum(means[run == k][-1] - means[run == k][0] for k in np.unique(run))
+        return means * (np.sign(change) or 1) / (np.ptp(means) or 1)
+
+    def runs(self, rows: np.ndarray, coefficients: np.ndarray) -> dict[int, Run]:
+        """For the `coefficients` of the `rows`."""
+        return runs_of(
+            self.parameters, self.run[rows], self.times[rows], self.progress(rows), coefficients
+        )
+
+
+def _sums(q: Points, slab: int) -> np.ndarray:
+    values, weights = q.read(slab), q.weights(slab)
+    return values.sum(1, dtype=float) if weights is None else values @ weights
+
+
+def by_runs(parameters: Parameters, snapshots: Snapshots) -> Design:
+    """Up to two folds, each without some of the runs that lie between others, if any do."""
+    series = Series.of(parameters, snapshots)
+    numbers = np.unique(series.run)
+    most = max(_MOST_ROWS // len(numbers), _LEAST_ROWS)
+    rows = np.concatenate([spread(np.flatnonzero(series.run == k), most) for k in numbers])
+    if len(numbers) < _LEAST_RUNS:
+        return Design(rows, [], f"there are too few runs: it needs {_LEAST_RUNS}", in_time=False)
+    places = np.array([each.place for each in series.runs(rows, rows).values()])
+    order, inside = by_centrality(places)
+    eligible = numbers[order[: inside.sum() or len(order)]]
+    count = max(len(numbers) // _RUNS_A_FOLD, 1)
+    groups = [spread(eligible[k::2], count) for k in (0, 1)]
+    folds = [fold for group in groups if (fold := _fold(series, rows, group))]
+    obstacle = None if folds else "no run has a snapshot in the time that the others share"
+    return Design(rows, folds, obstacle, in_time=False)
+
+
+def _fold(series: Series, rows: np.ndarray, group: np.ndarray) -> Fold | None:
+    """A prediction is linear in the coefficients, so unit vectors for those give its stencil."""
+    seen = np.flatnonzero(~np.isin(series.run[rows], group))
+    others = list(series.runs(rows[seen], np.eye(len(seen))).values())
+    every, left_out, stencils = series.runs(rows, np.arange(len(rows))), [], []
+    for wanted in (every[k] for k in group):
+        if len(covered := rows_covered(wanted, others)):
+            left_out.append(wanted.coefficients[covered])
+            times = wanted.times[covered]
+            stencils.append([predicted(others, scheme, wanted.place, times) for scheme in SCHEMES])
+    if not left_out:
+        return None
+    joined = np.concatenate(stencils, 1)
+    return Fold(
+        seen, np.concatenate(left_out), joined, joined[SCHEMES.index(Scheme("time", "cubic"))]
+    )
