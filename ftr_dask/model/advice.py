@@ -16,7 +16,8 @@ def advice(facts: dict[str, Any]) -> list[str]:
     if not Method(facts["method"]).has_level_set:
         return []
     if on_noise := _on_noise(facts):  # no other remedy helps against that
-        return [on_noise]
+        little = _LITTLE_GAIN * facts["error"] > facts["pod_error"]
+        return ["FTR gains little over POD here. " * little + on_noise]
     texts = (_on_pod(facts), _on_the_spline(facts), _on_times(facts), _on_runs(facts))
     return [text for text in texts if text]
 

@@ -26,9 +26,9 @@ _WEIGHTS: list[dict] = [
     {"far_scale": None, "far_trust": 1e-2, "tail_power": 0.6},
 ]
 _FIRST_SWEEPS = 9  # by then the priors are in their final order, or too close for it to matter
-# A model is also used at its snapshots. So ten times the fitted error counts as 1.6 times the
+# A model is also used at its snapshots. So ten times the fitted error counts as twice the
 # other, until it is so much the smaller that no one would notice.
-_FITTED_POWER, _NEGLIGIBLE = 0.2, 1 / 300
+_FITTED_POWER, _NEGLIGIBLE = 0.3, 1 / 300
 _ROUND_OFF = 1e-14  # errors below this are equal
 _LABEL = "Choosing by what is left out"
 
@@ -53,8 +53,8 @@ def usual_recipes(may_use_pod: bool) -> list[Recipe]:
 def choose(trials: Trials, rank: int, tol: float | None, may_use_pod: bool) -> Recipe:
     """The best recipe; among those whose fitted error meets `tol`, if any does.
 
-    The first fold picks the start and the reach, and the second the weights and where to stop. So
-    no single event in the series decides both.
+    The first fold picks the shape and the reach, and the second the weights, the start and where
+    to stop. So no single event in the series decides all.
     """
     if not trials.design.folds:
         return Recipe(_PRIORS[0])
@@ -69,14 +69,10 @@ def choose(trials: Trials, rank: int, tol: float | None, may_use_pod: bool) -> R
         return min(min(candidates) for candidates in each).recipe
 
     sweeps = min(_FIRST_SWEEPS, trials.most_sweeps)
-    first = [Recipe(prior, sweeps) for prior in _PRIORS]
-    first += [Recipe(_FROM_POD, sweeps, from_pod=True)] * may_use_pod
-    winner = best(first, 0, None)
-    assert winner.prior is not None
-    variants = _WEIGHTS[:1] if winner.from_pod else _WEIGHTS
-    second = [
-        Recipe(winner.prior._replace(**weights), None, winner.from_pod) for weights in variants
-    ]
+    prior = best([Recipe(prior, sweeps) for prior in _PRIORS], 0, None).prior
+    assert prior is not None
+    second = [Recipe(prior._replace(**weights)) for weights in _WEIGHTS]
+    second += [Recipe(_FROM_POD, from_pod=True)] * may_use_pod
     if tol is not None:
         second += [recipe for recipe in usual_recipes(may_use_pod) if recipe not in second]
     unrefined = [Recipe(None)] + [Recipe(None, from_pod=True)] * (may_use_pod and is_alone)

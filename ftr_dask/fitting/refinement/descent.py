@@ -179,8 +179,8 @@ def _proposed(objective: Objective, state: State, options: Options) -> Sweep:
     left, _, right = np.linalg.svd(a, full_matrices=False)  # the nearest orthonormal columns
     importance = np.eye(len(state.f))[0]
     if len(state.costs):
-        importance = (state.costs[0] + 1e-300) / (state.costs[:-1] + 1e-300)
-        importance = importance.clip(max=options.most_importance)
+        lead = state.costs[0] + options.strength(state.done + 1) * state.costs[-1]
+        importance[1:] = (lead / (state.costs[1:-1] + 1e-100)).clip(max=options.most_importance)
     shapes = objective.shapes(state.f + length * state.f_step, importance)
     return Sweep(left @ right, shapes, options.strengths(state.done + 1))
 

@@ -12,8 +12,8 @@ distance beyond. With φ in half-widths of the front, its trust is
 
     W = (sech φ*)^α + ε / (1 + (φ*/6)²).
 
-The strength μ falls from sweep to sweep. Each c_j is the lead's squared error over that variable's,
-so the product of the errors is what falls, and units do not matter.
+The strength μ falls from sweep to sweep. The lead has c = 1. Each other c_j is the lead's two terms
+over that variable's squared error, so what falls is a product, and units do not matter.
 """
 
 from collections.abc import Sequence
@@ -34,7 +34,7 @@ _PLATEAU = 6.0  # half-widths, beyond which q is taken to be in one of its state
 _FAR = 6.0  # half-widths, beyond which a relative error of φ counts and no absolute one
 _NEAR = 20.0  # half-widths, beyond which the sech is lost beside the far trust
 _SAME_STATE = 2e-3  # a plateau this near to an end of the range is that end, with its tail
-_LINEAR_TRUST = 1e-2  # about three times f′², so that POD's start too is held at first
+_LINEAR_TRUST = 1e-3  # a quarter of f′²: POD's start is held lightly, as its f has far to go
 _LOGITS = np.linspace(-20, 20, 801)  # as far as float64 tells a tanh from its states
 _LEVELS, _LEAST_SAMPLES, _LEAST_MEASURED = 13, 5, 2.5  # of the measured shape; the last is a reach
 _SLOPES = (0.2, 4.0)  # of φ against the logit; beyond these, a cubic has followed noise
