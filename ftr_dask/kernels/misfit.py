@@ -106,7 +106,7 @@ def _truncations(
                     data, w = read(q, t * points + at + p), read(weights, at + p)
                     if_below += w * (data - below) * (data - below)
                     if_above += w * (data - above) * (data - above)
-                u0 = u1 = u2 = u3 = spread(0.0)
+                u0, u1, u2, u3 = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
                 for k in range(rank):
                     factor, row = a[uint64(t), uint64(k)], run * rank + k * _RUN
                     u0 += factor * read(near, row)

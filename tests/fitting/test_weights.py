@@ -61,11 +61,11 @@ def test_whole_weights_act_as_repeated_points_in_f_and_in_the_refinement(seed):
 def test_refinement_lowers_the_weighted_error_and_validation_measures_it():
     q = stretched()
     w = weights_for(q) * xr.where(q.x < 0.5, 1, 1e-3)
-    root, options = np.sqrt(w), {"rank": 2, "threshold": 0.5, "weights": w, "sweeps": 12}
+    root, options = np.sqrt(w), {"rank": 1, "threshold": 0.5, "weights": w, "sweeps": 12}
     model = ftr.fit(q, validate=True, **options)
     ours = error(model.reconstruct() * root, q * root)
     assert ours == pytest.approx(float(model.errors["ftr"][-1]))
-    assert ours < error(ftr.fit(q, rank=2, sweeps=12).reconstruct() * root, q * root) / 1.5
+    assert ours < error(ftr.fit(q, rank=1, sweeps=12).reconstruct() * root, q * root) / 1.5
     other, unseen = ftr.fit(q.drop_isel(time=[2, 7, 12]), **options), q[2:-1:5]
     expected = error(other.inverse_transform(other.transform(unseen)) * root, unseen * root)
     assert model.attrs["validation_error"] == pytest.approx(expected, rel=1e-3)

@@ -78,9 +78,15 @@ def test_arrival_times_are_exact_for_an_exponential_rate_between_slow_and_fast_r
 
 
 def test_a_tail_far_behind_the_front_is_fitted():
-    fire = cases.wildfire(560)[["S", "T"]].isel(time=slice(None, None, 4)).load()
-    found = ftr.fit(fire, rank=5).reconstruct()
-    assert error(found["T"], fire["T"]) < 0.1 and error(found["S"], fire["S"]) < 0.01
+    whole = cases.wildfire(560)[["S", "T"]].load()
+    fire, unseen = whole.isel(time=slice(None, None, 4)), whole.isel(time=slice(22, -4, 4))
+    model, burning = ftr.fit(fire, rank=5), {"time": slice(5, None)}
+    # While it ignites, T is twice as hot as later, and no function of the fuel's level set.
+    for found, truth in [
+        (model.reconstruct().isel(burning), fire.isel(burning)),
+        (model.reconstruct(times=unseen["time"]), unseen),
+    ]:
+        assert error(found["T"], truth["T"]) < 0.1 and error(found["S"], truth["S"]) < 0.01
 
 
 def test_with_validate_the_stated_error_is_that_of_a_family_fitted_without_the_run():

@@ -49,8 +49,8 @@ class Options:
         steps, which trap points.
     backtrack, most_failures
         After a dropped sweep the momentum goes; after further ones the step shrinks by this factor.
-    most_importance
-        Of a further variable, so that one which fits exactly does not take over.
+    least_importance, most_importance
+        Of a further variable, so that neither it nor the lead takes over by fitting exactly.
     """
 
     most_sweeps: int
@@ -70,6 +70,7 @@ class Options:
     others_damping: float = 0.05
     backtrack: float = 0.3
     most_failures: int = 4
+    least_importance: float = 1e-4
     most_importance: float = 10.0
 
     def strength(self, sweep: int) -> float:
@@ -180,7 +181,8 @@ def _proposed(objective: Objective, state: State, options: Options) -> Sweep:
     importance = np.eye(len(state.f))[0]
     if len(state.costs):
         lead = state.costs[0] + options.strength(state.done + 1) * state.costs[-1]
-        importance[1:] = (lead / (state.costs[1:-1] + 1e-100)).clip(max=options.most_importance)
+        ratios = lead / (state.costs[1:-1] + 1e-100)
+        importance[1:] = ratios.clip(options.least_importance, options.most_importance)
     shapes = objective.shapes(state.f + length * state.f_step, importance)
     return Sweep(left @ right, shapes, options.strengths(state.done + 1))
 

@@ -201,6 +201,8 @@ def objective_of(prior: Prior, known: Known, q: np.ndarray, distance: np.ndarray
         places = places + step.centre / step.half_width
         return Objective(prior, known, ends, 0, step.half_width, states, places, support)
     wider = max((_widening(f, step.centre, step.half_width) for f in known.fronts[1:]), default=1)
+    if wider == _WIDEST:  # a long tail is a function of the distance as it is
+        prior = prior._replace(far_scale=None)
     return Objective(
         prior, known, ends, step.centre, step.half_width, states, places, _knots(wider)
     )

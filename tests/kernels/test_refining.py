@@ -1,0 +1,99 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ftr_dask as ftr
+from ftr_dask.fitting.refinement.sweep import Sweep, swept
+from ftr_dask.kernels.refining import compiled, plain
+from ftr_dask.kernels.refining.plain import Equations, Factor, Shapes, Terms
+from tests.helpers import blob
+
+SUPPORT = np.linspace(-8, 8, 65)
+PROBLEMS = st.tuples(st.integers(0, 999), st.integers(1, 5), st.integers(1, 2))
+
+
+def problem(seed, rank, variables, noise=0.7):
+    """Terms of 11 points and 9 times, the shapes, A, and mode values that are `noise` off."""
+    random = np.random.default_rng(seed)
+    a = np.linalg.qr(random.standard_normal((9, rank)))[0]
+    modes = 12 * random.standard_normal((11, rank))
+    f = np.array([(1 + np.tanh(SUPPORT)) / 2, np.exp(-(SUPPORT**2) / 4)])[:variables]
+    phi = modes @ a.T
+    u = np.array([np.interp(phi, SUPPORT, each) for each in f])
+    terms = Terms(u, phi + random.normal(0, 0.1, phi.shape), random.uniform(1e-3, 1, phi.shape))
+    inverse = np.interp(np.linspace(0, 1, 256).clip(0.01, 0.99), f[0], SUPPORT)
+    shapes = Shapes(f, -8.0, 0.25, np.array([1, 0.3])[:variables], inverse)
+    return terms, shapes, a, modes + random.normal(0, noise, modes.shape)
+
+
+def assert_same(found, expected):
+    for one, other in zip([found[0], *found[1]], [expected[0], *expected[1]], strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-11)
+
+
+@given(PROBLEMS)
+def test_the_compiled_equations_are_the_plain_ones(which):
+    terms, shapes, a, modes = problem(*which)
+    phi, points, weights = modes @ a.T, np.array([7, 0, 3]), np.linspace(0, 2, len(modes))
+    by_point = terms, shapes, points, phi[points], Factor.of(a)
+    assert_same(compiled.point_equations(*by_point), plain.point_equations(*by_point))
+    by_time = terms, shapes, 0.1, phi, Factor.of(modes), weights
+    assert_same(compiled.snapshot_equations(*by_time), plain.snapshot_equations(*by_time))
+
+
+@given(st.integers(0, 999), st.integers(1, 12))
+def test_the_compiled_solver_solves(seed, rank):
+    random = np.random.default_rng(seed)
+    rows, load = random.standard_normal((5, rank + 3, rank)), random.standard_normal((5, rank))
+    normal = rows.transpose(0, 2, 1) @ rows
+    x = compiled.solve(Equations(normal[:, *np.tril_indices(rank)], load))
+    np.testing.assert_allclose(np.einsum("pij,pj->pi", normal, x), load, atol=1e-8)
+
+
+@given(PROBLEMS)
+def test_the_equations_have_the_gradient_of_the_error(which):
+    terms, shapes, a, modes = problem(*which, noise=0.01)
+
+    def errors(modes):
+        fitted = np.array([np.interp(modes @ a.T, SUPPORT, f) for f in shapes.values])
+        return shapes.importance @ ((terms.u - fitted) ** 2).sum(2)
+
+    _, (normal, load) = plain.point_equations(
+        terms, shapes, np.arange(len(modes)), modes @ a.T, Factor.of(a)
+    )
+    gradient = 2 * (np.einsum("pij,pj->pi", plain.unpacked(normal, a.shape[1]), modes) - load)
+    steps = 1e-7 * np.eye(a.shape[1])
+    differences = [(errors(modes + step) - errors(modes - step)) / 2e-7 for step in steps]
+    np.testing.assert_allclose(gradient, np.transpose(differences), atol=1e-8, rtol=1e-4)
+
+
+@given(PROBLEMS)
+def test_a_sweep_is_the_same_with_either_engine(which):
+    terms, shapes, a, modes = problem(*which)
+    given = Sweep(a, shapes, (0.1, 0.01, 0.01)), terms, modes @ a.T, np.ones(len(modes))
+    (fast, fast_sums), (slow, slow_sums) = swept(*given, compiled), swept(*given, plain)
+    np.testing.assert_allclose(fast, slow, atol=1e-7)
+    for name, part in vars(slow_sums).items():
+        np.testing.assert_allclose(getattr(fast_sums, name), part, rtol=1e-6, atol=1e-7)
+
+
+def test_a_fit_without_the_compiler_gives_the_same_model(tmp_path):
+    q = blob(8, 16, 18)
+    q.to_netcdf(tmp_path / "q.nc")
+    command = [sys.executable, "-m", "ftr_dask", "fit", "q.nc", "--rank", "3", "--sweeps", "3"]
+    subprocess.run(
+        [*command, "-o", "model.zarr"],
+        cwd=tmp_path,
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+        check=True,
+    )
+    slow, fast = ftr.load(tmp_path / "model.zarr"), ftr.fit(q, rank=3, sweeps=3)
+    np.testing.assert_allclose(slow.reconstruct(), fast.reconstruct(), atol=1e-6)
+    np.testing.assert_allclose(slow.errors["ftr"], fast.errors["ftr"], rtol=1e-5)
+    stated = fast.attrs["cross_validated_error"]
+    assert slow.attrs["cross_validated_error"] == pytest.approx(stated, rel=1e-4)
