@@ -1,6 +1,6 @@
-"""``python -m benchmarks [accuracy distance speed prediction compression scale memory mesh]``.
+"""``python -m benchmarks [NAME ...]``, by default with the first three of these names:
 
-By default it runs the first three.
+accuracy, distance, speed, unseen, prediction, compression, scale, memory, mesh.
 """
 
 import sys

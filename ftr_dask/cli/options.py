@@ -61,7 +61,7 @@ fitting = Flags(
     (
         "sweeps",
         "N",
-        "The most sweeps of refinement; a large grid adds a pilot. [default: 10 to 40]",
+        "The most sweeps of refinement; left-out snapshots may choose fewer. [default: 12 to 21]",
     ),
     ("validate", bool, "Also predict held-out times, or runs, by a fit without them."),
     ("svd", ["auto", "randomized", "exact"], "[default: auto]"),

@@ -56,7 +56,8 @@ def fit(
         The value of q on the front. By default, midway between q's two states.
     method
         ``"distance"`` truncates the SVD of the signed distance φ. ``"refined"`` goes on to minimise
-        ‖q − f(φ_n)‖ over a, v and f. It is the default, unless `level_set` or `front` is given.
+        ‖q − f(φ_n)‖ over a, v and f, with a prior on φ that is chosen by left-out snapshots. It is
+        the default, unless `level_set` or `front` is given.
     svd
         ``"exact"`` gives the whole spectrum; ``"randomized"`` suits long series.
     norm
@@ -74,16 +75,18 @@ def fit(
     front
         Your own f, in place of the fitted one: a function of an array, or a 1D DataArray over φ.
     sweeps
-        The most sweeps of refinement. By default 40 for small data, falling to 10 for large.
+        The most sweeps of refinement; left-out snapshots may choose fewer. By default 21 for small
+        data, falling to 12 for large.
     validate
-        Also fit without every fifth snapshot, and record both methods' errors on those.
+        Also fit without every fifth snapshot, and record the errors on those. That is stricter than
+        the ``cross_validated_error`` among every model's `attrs`.
     store, overwrite
         Where to write the model, and whether it may replace another. With no `store`, the model
         lives in a temporary folder until Python exits.
     scratch
         A folder for the working files, which all workers must see. By default, beside the store.
     seed
-        Seeds the randomized SVD.
+        Seeds the randomized SVD and the samples of points.
 
     Returns
     -------
