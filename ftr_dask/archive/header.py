@@ -96,6 +96,7 @@ class StoredMesh(_Record):
 
     location: Literal["cell", "point"]
     arrays: list[Exact]
+    in_degrees: bool = False
 
 
 class Header(_Record):

@@ -71,7 +71,9 @@ class Archive:
         count = next(iter(self.header.variables.values())).shape[-1]
         nbytes = sum(8 * int(np.prod(entry.shape)) for entry in stored.arrays)
         key = digest(self.contents.name, self.contents.offsets)
-        return Mesh(stored.location, count, key, nbytes, self._cells).held_if_small()
+        return Mesh(
+            stored.location, count, key, nbytes, self._cells, stored.in_degrees
+        ).held_if_small()
 
     def _cells(self) -> Cells:
         assert self.header.mesh is not None
@@ -121,6 +123,10 @@ class Archive:
 
 
 def _indices(part: int | slice | np.ndarray, length: int) -> np.ndarray:
-    return (
-        np.arange(*part.indices(length)) if isinstance(part, slice) else np.asarray(part) % length
-    )
+    """xarray leaves it to a backend to check the bounds."""
+    if isinstance(part, slice):
+        return np.arange(*part.indices(length))
+    asked = np.asarray(part)
+    if len(beyond := asked[(asked >= length) | (asked < -length)]):
+        raise IndexError(f"The index {beyond[0]} is out of bounds for a length of {length}.")
+    return asked % length

@@ -7,6 +7,8 @@ pyproject.toml names the one that this format holds, and a stored fixture would 
 import numpy as np
 from pysz import sz, szAlgorithm, szConfig, szErrorBoundMode
 
+from ftr_dask.messages import InputError
+
 AUTOMATIC, LORENZO = szAlgorithm.INTERP_LORENZO, szAlgorithm.LORENZO_REG
 INTERPOLATING, UNPREDICTED = szAlgorithm.INTERP, szAlgorithm.NOPRED
 
@@ -21,4 +23,13 @@ def encode(values: np.ndarray, bound: float, algorithm: int) -> bytes:
 
 def decode(data: bytes, shape: tuple[int, ...]) -> np.ndarray:
     stream, kind = np.frombuffer(data, np.uint8, offset=1), {4: np.float32, 8: np.float64}[data[0]]
-    return sz.decompress(stream, kind, tuple(map(int, shape)))[0]
+    try:
+        return sz.decompress(stream, kind, tuple(map(int, shape)))[0]
+    except (ValueError, RuntimeError) as error:
+        if "version" not in str(error).lower():
+            raise
+        written = ".".join(map(str, data[8:5:-1]))  # after our byte and SZ3's magic number
+        raise InputError(
+            f"The file is sound, but holds streams of SZ3 {written}, which the installed pysz does "
+            "not read. Install the pysz that this ftr_dask asks for, or upgrade ftr_dask."
+        ) from error

@@ -29,7 +29,12 @@ def decompress(archive: Archive, output: Output, cluster: ClusterSettings | None
             f"The variables {listing(entries)} lie on different dimensions. Open the file with "
             "xarray.open_dataset, and write it from there."
         )
-    frame = frame_of(data.set_coords(list(archive.header.exact)), first.dims[0], mesh_of(data))
+    frame = frame_of(
+        data.set_coords(list(archive.header.exact)),
+        first.dims[0],
+        mesh_of(data),
+        output.path.suffix,
+    )
     space = contiguous_shape(tuple(first.shape[1:]), _CHUNK_VALUES // first.span)
     steps = dict(zip(first.dims, (first.span, *space)))
     chunks = Regions(frame.first.shape, tuple(steps[str(dim)] for dim in frame.first.dims))

@@ -16,6 +16,7 @@ from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field, as_field
 from ftr_dask.field.mesh import mesh_of
+from ftr_dask.field.origin import REST_OF_FILE
 from ftr_dask.fitting.jobs.job import Destination, demands_of
 from ftr_dask.fitting.jobs.plan import Plan, check_room, make_plan
 from ftr_dask.form.method import Method
@@ -133,8 +134,23 @@ def prepare(
     labels = labels.drop_vars([n for v in variables for n in v.field.array.coords], errors="ignore")
     for variable in variables:
         labels = labels.assign_coords(variable.field.array.coords)
+    labels = _with_rest_of_file(labels, arrays[0])
     place = None if destination.scratch is None else local_path(destination.scratch, "scratch")
     return CompressionJob(variables, labels, settings, output, place)
+
+
+def _with_rest_of_file(labels: xr.Dataset, q: xr.DataArray) -> xr.Dataset:
+    """With the attributes and the time bounds of the file that `q` was opened from."""
+    rest = q.encoding.get(REST_OF_FILE, xr.Dataset())
+    labels = labels.copy().assign_attrs(rest.attrs | labels.attrs)
+    for name, bounds in rest.data_vars.items():
+        dim = bounds.dims[0]
+        if dim in labels.indexes and bounds.indexes[dim].is_unique:
+            rows = bounds.indexes[dim].get_indexer(labels.indexes[dim])
+            if rows.min() >= 0 and labels.sizes.get(bounds.dims[1], 2) == 2:
+                labels[name] = bounds.variable[rows]
+                labels[dim].attrs["bounds"] = name
+    return labels
 
 
 def _is_field_like(array: xr.DataArray, largest: xr.DataArray) -> bool:

@@ -69,7 +69,8 @@ def write_file(
     files, stored_mesh, entries = [_Saved(folder, "labels")], None, {}
     if mesh:
         described, part_lengths = mesh.ask(partial(_save_mesh, folder, len(lengths)))
-        stored_mesh = StoredMesh(location=mesh.location, arrays=described)  # type: ignore[arg-type]
+        about = {"location": mesh.location, "in_degrees": mesh.in_degrees}
+        stored_mesh = StoredMesh.model_validate(about | {"arrays": described})
         lengths += part_lengths.tolist()
         files.append(_Saved(folder, "mesh"))
     for name, entry, place, part_lengths in variables:

@@ -154,14 +154,11 @@ def _refuse_other_than_grids(q: xr.DataArray) -> None:
         along = {roles.compass(name) for name, coord in q.coords.items() if coord.dims == (dim,)}
         scattered = len(along - {None}) > 1 and not roles.is_anonymous(dim)
         unplaced = roles.is_mesh(dim) and dim not in q.coords and len(along - {None}) != 1
-        if (
-            ("mesh" in q.attrs and "location" in q.attrs)
-            or unplaced
-            or (scattered and len(space) == 1)
-        ):
+        if roles.names_a_mesh(q.attrs, space) or unplaced or (scattered and len(space) == 1):
             raise InputError(
                 f"'{q.name}' lies on an unstructured mesh (dimension '{dim}'), whose cells are not "
-                "known. Open its files with open_snapshots, or interpolate it to a grid."
+                "known. Open its files with open_snapshots, with the one that holds its mesh "
+                "if that is absent, or interpolate it to a grid."
             )
     for dim in space:
         if roles.is_extra(dim) or q[dim].dtype.kind in "USO":

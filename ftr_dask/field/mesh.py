@@ -23,6 +23,10 @@ T = TypeVar("T")
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 MESH = "mesh"
 _ATTRIBUTE, _POSITION = "holds", "position on the mesh"
+DEGREES = {
+    "x": {"standard_name": "longitude", "units": "degrees_east"},
+    "y": {"standard_name": "latitude", "units": "degrees_north"},
+}
 _HELD_SITES = 100_000  # up to here a mesh is read at once, and no longer needs its files
 _loading = threading.Lock()
 
@@ -32,6 +36,7 @@ class Mesh:
     """Values lie at `count` sites, each a ``"cell"`` or a ``"point"`` by `location`.
 
     `load` reads the cells, which take about `nbytes`. `key` changes whenever they may have.
+    With `in_degrees`, x and y are the longitude and the latitude.
     """
 
     location: str
@@ -39,6 +44,7 @@ class Mesh:
     key: str
     nbytes: int = dataclasses.field(compare=False)
     load: Callable[[], Cells] = dataclasses.field(compare=False, repr=False)
+    in_degrees: bool = False
 
     @classmethod
     def of(cls, cells: Cells, location: str) -> "Mesh":
@@ -52,7 +58,10 @@ class Mesh:
         return self.count <= _HELD_SITES
 
     def held_if_small(self) -> "Mesh":
-        return Mesh.of(_counted(self), self.location) if self.is_small else self
+        if not self.is_small:
+            return self
+        held = Mesh.of(_counted(self), self.location)
+        return dataclasses.replace(held, in_degrees=self.in_degrees)
 
     def sites(self) -> Sites:
         """Loaded once in each process. Call it in a task, as it is as large as some modes."""
@@ -110,7 +119,8 @@ def with_mesh(q: xr.DataArray, mesh: Mesh) -> xr.DataArray:
         if name not in q.coords and name != q.name:
             part = partial(_column, axis)
             values = part(mesh.sites()) if mesh.is_small else mesh.lazy(part)
-            coords[name] = (mesh.location, values, {"long_name": _POSITION})
+            geographic = DEGREES.get(name, {}) if mesh.in_degrees else {}
+            coords[name] = (mesh.location, values, {"long_name": _POSITION} | geographic)
     return q.assign_coords(coords)
 
 
@@ -148,11 +158,10 @@ def check_whole(q: xr.DataArray, mesh: Mesh) -> None:
 
 
 def same_sites(first: Mesh, second: Mesh) -> bool:
-    """Whether two meshes have their sites in the same places, but for single precision."""
+    """Whether two meshes have their sites in the same places, but for round-off."""
 
     def same(sites: Sites) -> bool:
-        ours, theirs = sites.positions, second.sites().positions
-        return bool(abs(ours - theirs).max() <= 1e-3 * sites.unit + 4e-7 * abs(ours).max())
+        return bool(abs(sites.positions - second.sites().positions).max() <= sites.round_off)
 
     alike = (first.location, first.count) == (second.location, second.count)
     return first == second or (alike and first.ask(same))

@@ -11,6 +11,9 @@ import xarray as xr
 
 from ftr_dask.engine.layout import snapshot_chunks
 
+# The key in an array's encoding of a Dataset with its file's attributes and time bounds.
+REST_OF_FILE = "rest_of_file"
+
 
 class Origin(Protocol):
     """An array (time, *space) that reads only what is asked of it.

@@ -1,7 +1,7 @@
 """What the names and attributes of dimensions and variables say about their role."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 _TIME = re.compile(
@@ -34,7 +34,7 @@ _EXTRA = re.compile(
 )
 _MESH = re.compile(
     r"(n|num)_?(cells|nodes|elem\w*|edges|vertices|faces|mesh\w+)|ncol|nod2|nele|node|elem(ent)?s?"
-    r"|mesh\d\w+"
+    r"|mesh\d\w+|nodes|npoin\w*|n\w+_(node|face)s?"
 )
 _COMPASS = {
     "x": re.compile(r"(\w+_)?(x|[cx]?lon(gitude)?|xlong)(_\w+|c|cell|s)?|coordx"),
@@ -87,6 +87,11 @@ def is_extra(name: object) -> bool:
 
 def is_mesh(name: object) -> bool:
     return bool(_MESH.fullmatch(str(name).lower()))
+
+
+def names_a_mesh(attrs: Mapping[Any, Any], dims: Iterable[object]) -> bool:
+    """Whether a field points to its mesh as in UGRID, where some writers leave `location` out."""
+    return "mesh" in attrs and ("location" in attrs or any(map(is_mesh, dims)))
 
 
 def is_anonymous(name: object) -> bool:

@@ -96,7 +96,7 @@ def write_field(
     mesh, settings = mesh_of(field), metric_settings(stored)
     if settings.coordinates and output.companion:
         mesh = curvilinear(stored["modes"][0], settings)
-    frame = frame_of(field, str(coefficients.dims[0]), mesh)
+    frame = frame_of(field, str(coefficients.dims[0]), mesh, output.path.suffix)
     names, dims = (
         [*map(str, frame.data.data_vars)],
         [coefficients.dims[0], *stored["modes"].dims[1:]],

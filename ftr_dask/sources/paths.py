@@ -10,12 +10,12 @@ import fsspec
 from natsort import natsorted
 
 from ftr_dask.messages import InputError, suggestion
-from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import anchored, base_name, is_web, sibling, without_query
 from ftr_dask.sources.formats.diagnosis import cause_of
 from ftr_dask.sources.mesh_formats.openfoam import is_case
-from ftr_dask.sources.mesh_formats.vtk_series import VTK_INDEXES, VTK_SUFFIXES
+from ftr_dask.sources.mesh_formats.vtk_files import PARALLEL_SUFFIXES, VTK_SUFFIXES
+from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES
 from ftr_dask.sources.mesh_formats.xdmf import XDMF_SUFFIXES
 
 Sources = str | os.PathLike | Iterable[str | os.PathLike]
@@ -118,7 +118,7 @@ def _inside(path: str) -> list[str]:
     ]
     entries = [sibling(path, name) for name in names if os.path.basename(name)[:1] not in ("", ".")]
     # An index stands for the files that it lists, and so do the files of several blocks or pieces.
-    kinds = [XDMF_SUFFIXES, VTK_INDEXES, _SUFFIXES, (".vtm",), VTK_SUFFIXES[7:], VTK_SUFFIXES]
+    kinds = [XDMF_SUFFIXES, VTK_INDEXES, _SUFFIXES, (".vtm",), PARALLEL_SUFFIXES, VTK_SUFFIXES]
     kinds.append((".ftr",))  # last, as it may be the copy of a run that lies beside it
     found = (
         [entry for entry in entries if base_name(entry).lower().endswith(kind)] for kind in kinds
@@ -137,7 +137,7 @@ def _without_ours(folder: Source, paths: list[str]) -> list[str]:
     listed = folder.is_local and any(
         path.lower().endswith((*XDMF_SUFFIXES, ".pvd")) for path in paths
     )
-    return [path for path in paths if not (listed and OUR_MARK.encode() in Source(path).head[:200])]
+    return [path for path in paths if not (listed and Source(path).is_ours)]
 
 
 def _is_index(source: Source) -> bool:

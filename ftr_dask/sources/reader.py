@@ -14,7 +14,7 @@ from ftr_dask.field.decoding import Missing
 from ftr_dask.sources.access.urls import is_url, stamp
 from ftr_dask.sources.contents.choice import Part
 from ftr_dask.sources.contents.registry import open_file
-from ftr_dask.sources.formats.diagnosis import reading
+from ftr_dask.sources.formats.diagnosis import among, reading
 from ftr_dask.sources.formats.protocol import UnreadableError, Variable
 
 
@@ -89,6 +89,7 @@ class Reader:
         needed = np.unique(records[:, 0]).tolist() if out.size else []
         for path, same in itertools.groupby(needed, lambda k: self.parts[k].path):
             with (
+                among(len({self.parts[0].path, self.parts[-1].path})),
                 reading(path),
                 nullcontext() if self.held[0] else open_file(path, self.staging) as root,
             ):

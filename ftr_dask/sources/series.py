@@ -3,14 +3,15 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ftr_dask import progress
 from ftr_dask.field.decoding import FLOAT_FILL, Decoding, Missing
 from ftr_dask.field.mesh import Mesh, same_sites
-from ftr_dask.messages import InputError, listing, log, warn
+from ftr_dask.messages import InputError, listing, warn
 from ftr_dask.settings import OUR_MARK, ReadSettings
-from ftr_dask.sources.access.urls import base_name, is_url, without_query
+from ftr_dask.sources.access.urls import is_url, without_query
+from ftr_dask.sources.companions import Run, is_ours, say_left_out
 from ftr_dask.sources.contents.choice import Choice, Part
 from ftr_dask.sources.contents.detection import choose
 from ftr_dask.sources.contents.numbering import Numbering, numbering
@@ -26,8 +27,10 @@ from ftr_dask.sources.contents.scan import (
 from ftr_dask.sources.contents.ugrid import OnMesh, mesh_under
 from ftr_dask.sources.doubts import Sampler
 from ftr_dask.sources.formats.protocol import UnreadableError
+from ftr_dask.sources.mesh_formats.mesh_series import MeshSeries
 from ftr_dask.sources.mesh_formats.stepwise import CHANGING
-from ftr_dask.sources.mesh_formats.vtk_series import VTK_SUFFIXES, VtkFiles
+from ftr_dask.sources.mesh_formats.vtk_files import VTK_SUFFIXES
+from ftr_dask.sources.mesh_formats.vtk_steps import VtkFiles
 
 T = TypeVar("T")
 _EAGER_VALUES = 2**24  # in a snapshot; up to here, a sample is cheap however it is compressed
@@ -38,7 +41,7 @@ class Series:
     """The `files` that hold records of the field, in the order of their `names`.
 
     `also` is missing besides what each file declares, and `rule` says in words what is. `ghosts`
-    is what the first file says of ghost cells.
+    is what the first file says of ghost cells, and `attrs` are its own.
     """
 
     choice: Choice
@@ -48,29 +51,34 @@ class Series:
     rule: str
     ghosts: list[str]
     on_mesh: OnMesh | None
+    attrs: dict[str, Any]
 
 
-def scan_series(found: list[str], settings: ReadSettings) -> Series:
+def scan_series(run: Run, settings: ReadSettings, keep_empty: bool) -> Series:
     """The first file that is not one of our outputs decides what the others must hold."""
+    found = run.files
     names = numbering(found)
     if len(found) > 1 and all(path.lower().endswith(VTK_SUFFIXES) for path in found):
         joined = VtkFiles(names.names[0])
         joined.members, found = names.names, [joined]
         names = replace(names, names=found)
-    ours = list(itertools.takewhile(_is_ours, names.names)) if len(found) > 1 else []
+    ours = list(itertools.takewhile(is_ours, names.names)) if len(found) > 1 else []
     skip_ours = 1 < len(found) > len(ours)
     paths = names.names[len(ours) :] if skip_ours else names.names
     # Our outputs must not pass for further files of the run, so look for one that is not.
-    several = any(not (skip_ours and _is_ours(path)) for path in paths[1:])
+    several = any(not (skip_ours and is_ours(path)) for path in paths[1:])
     with open_file(paths[0]) as root:
         choice = choose(root, several, settings)
         steps = choice.steps(root) if choice.step_at is not None and not several else None
         placed = next(filter(None, (choice.placed(root, part) for part in choice.parts(root))))
+        if isinstance(placed.field, MeshSeries):
+            placed.field.check_fixed()
         ghosts, decoding = ghost_cells(placed), placed.field.decoding
-        on_mesh, is_series = mesh_under(placed), placed.field.is_series
+        on_mesh, is_series = mesh_under(placed, run.mesh_file), placed.field.is_series
+        attrs = {k: v for k, v in placed.group.attrs.items() if k != OUR_MARK}
     also = Missing() if is_series else _further_missing(paths, choice)
 
-    scanner = Scanner(choice, also, settings.fill, len(paths) if several else 1)
+    scanner = Scanner(choice, also, settings.fill, len(paths) if several else 1, keep_empty)
     files: list[Contents] = []
     skipped: list[str] = []
     with progress.track("Scanning files" if len(paths) > 20 else "", len(paths)) as advance:
@@ -84,7 +92,7 @@ def scan_series(found: list[str], settings: ReadSettings) -> Series:
                         _check_same_mesh(root, choice, on_mesh.mesh)
             advance()
     if skip_ours and ours:
-        log.info("Left out, as written by ftr: %s", listing(map(base_name, ours)))
+        say_left_out(ours)
         names = numbering(set(found) - set(ours))
     if skipped:
         warn(f"These steps have no '{choice.name}', and are left out: {listing(skipped, 6)}.")
@@ -96,7 +104,9 @@ def scan_series(found: list[str], settings: ReadSettings) -> Series:
             f"{without_query(paths[0])} has no snapshots of '{choice.name}': '{choice.time.dim}' "
             "has length 0. Check that the run wrote its output."
         )
-    return Series(choice, files, steps or names, also, _in_words(decoding, also), ghosts, on_mesh)
+    return Series(
+        choice, files, steps or names, also, _in_words(decoding, also), ghosts, on_mesh, attrs
+    )
 
 
 def _check_same_mesh(root: Group, choice: Choice, first: Mesh) -> None:
@@ -109,12 +119,6 @@ def _check_same_mesh(root: Group, choice: Choice, first: Mesh) -> None:
         and not same_sites(first, its_mesh.mesh)
     ):
         raise UnreadableError(CHANGING.format("it differs from the first file's"))
-
-
-def _is_ours(path: str) -> bool:
-    """Models and reconstructions often lie beside the run; they are no part of it."""
-    with open_file(path) as root:
-        return OUR_MARK in root.attrs
 
 
 def _scan_file(

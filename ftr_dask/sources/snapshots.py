@@ -13,13 +13,15 @@ from ftr_dask.engine.layout import CHUNK_VALUES
 from ftr_dask.field import roles
 from ftr_dask.field.decoding import Missing
 from ftr_dask.field.mesh import with_mesh
-from ftr_dask.field.origin import lazy
+from ftr_dask.field.origin import REST_OF_FILE, lazy
 from ftr_dask.field.plain import with_sound_references
 from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.settings import ReadSettings, checked
 from ftr_dask.sources import paths, selection
 from ftr_dask.sources.access.urls import without_query
+from ftr_dask.sources.companions import Run, run_among
 from ftr_dask.sources.contents.scan import Contents
+from ftr_dask.sources.formats.diagnosis import among
 from ftr_dask.sources.reader import Reader
 from ftr_dask.sources.series import scan_series
 from ftr_dask.sources.timeline import Decisions, Timeline, assemble
@@ -83,18 +85,21 @@ def open_snapshots(
 
 
 def read(
-    source: paths.Sources, settings: ReadSettings
+    source: paths.Sources, settings: ReadSettings, keep_empty: bool = False
 ) -> tuple[xr.DataArray | xr.Dataset, Decisions]:
-    """The snapshots, and the decisions taken on the way to them."""
+    """The snapshots, and the decisions taken on the way to them.
+
+    Those in which every value is missing are left out, unless `keep_empty`.
+    """
     found = paths.find_files(source, settings.exclude)
+    with among(len(found)):
+        read_one = partial(_read_one, run_among(found), keep_empty)
     if not isinstance(names := settings.variable, list):
-        return _read_one(found, settings, None)
+        return read_one(settings, None)
     if not names or len(set(names)) < len(names):
         raise InputError(f"Name each variable once; given are: {listing(names)}.")
     unused = set(settings.select)
-    each = [
-        _read_one(found, settings.model_copy(update={"variable": name}), unused) for name in names
-    ]
+    each = [read_one(settings.model_copy(update={"variable": name}), unused) for name in names]
     for dim in unused:
         raise InputError(f"--select names '{dim}', which is no variable's dimension.")
     return on_shared_times([q for q, _ in each]), each[0][1] | {
@@ -103,10 +108,11 @@ def read(
 
 
 def _read_one(
-    found: list[str], settings: ReadSettings, unused: set[str] | None
+    run: Run, keep_empty: bool, settings: ReadSettings, unused: set[str] | None
 ) -> tuple[xr.DataArray, Decisions]:
     """Of several variables, each takes the selections that apply to it out of `unused`."""
-    series = scan_series(found, settings)
+    with among(len(run.files)):
+        series = scan_series(run, settings, keep_empty)
     choice, files, first = series.choice, series.files, series.files[0]
     decisions = {"variable": f"{choice.name}, {choice.reason}"}
     if "/" in choice.location:
@@ -158,6 +164,7 @@ def _read_one(
     used = [*dict.fromkeys(without_query(file.part.path) for file in files)]
     q.encoding["source"] = used[0] if len(used) == 1 else f"{used[0]} and {len(used) - 1} more"
     q.encoding["missing_rule"] = series.rule
+    q.encoding[REST_OF_FILE] = timeline.bounds(files, time_dim).assign_attrs(series.attrs)
     decisions["files"] = q.encoding["source"]
     if on_mesh and q.sizes.get(on_mesh.dim) == on_mesh.mesh.count:
         mesh = on_mesh.mesh.held_if_small()

@@ -19,13 +19,34 @@ Differ = Callable[[np.ndarray], float]  # the distance between the snapshots of 
 
 @dataclass(frozen=True)
 class Timeline:
-    """The file and the record (times, 2) of each snapshot, and its time if there is a clock."""
+    """The file and the record (times, 2) of each snapshot, and its time if there is a clock.
+
+    That has the `name` in the files.
+    """
 
     records: np.ndarray
     clock: xr.Variable | None
+    name: str = ""
 
     def take(self, index: np.ndarray) -> "Timeline":
-        return Timeline(self.records[index], None if self.clock is None else self.clock[index])
+        clock = None if self.clock is None else self.clock[index]
+        return Timeline(self.records[index], clock, self.name)
+
+    def bounds(self, files: list[Contents], dim: str) -> xr.Dataset:
+        """The start and the end of each snapshot's time, if all the `files` give them."""
+        given = {k: files[k].bounds.get(self.name) for k in np.unique(self.records[:, 0])}
+        known = {k: bounds for k, bounds in given.items() if bounds is not None}
+        if self.clock is None or len(known) < len(given):
+            return xr.Dataset()
+        decoded = {
+            k: decode(xr.Variable("time", bounds.values.ravel(), bounds.attrs)).values.reshape(
+                -1, 2
+            )
+            for k, bounds in known.items()
+        }
+        first, values = next(iter(known.values())), [decoded[k][row] for k, row in self.records]
+        bounds = xr.Variable((dim, first.dims[1]), np.array(values), {}, self.clock.encoding)
+        return xr.Dataset({first.name: bounds}, {dim: self.clock.values})
 
 
 def assemble(
@@ -43,10 +64,10 @@ def assemble(
     calendar = clock.encoding.get("calendar", "standard")
     kind = f"dates in the {calendar} calendar" if clock.dtype.kind in "MO" else "kept as stored"
     decisions["times"] = f"from '{name}', {kind}"
-    timeline, at = Timeline(records, clock), as_numbers(clock.values, clock.values[0])
+    timeline, at = Timeline(records, clock, name), as_numbers(clock.values, clock.values[0])
     if _is_coarse(timeline, at, used[0].clocks[name], differ):
         warn(
-            f"'{name}' is too coarse for its snapshots: in {used[0].clocks[name].dtype}, rounding "
+            f"'{name}' is too coarse for its snapshots, and repeats: rounding "
             f"gives {len(at)} of them only {len(set(at))} times. All are kept, in the stored "
             "order. To interpolate in time, give them finer times."
         )
@@ -119,12 +140,23 @@ def _is_coarse(timeline: Timeline, at: np.ndarray, stored: xr.Variable, differ: 
     lengths = np.bincount(file)
     within = (np.diff(file) == 0) | (lengths[file[1:]] * lengths[file[:-1]] == 1)
     ties = np.flatnonzero((steps == 0) & within)
-    if len(ties) < max(2, len(steps) / 8):
+    is_rounded = timeline.clock is not None and _is_rounded(timeline.clock.values)
+    if not len(ties) or (len(ties) < max(2, len(steps) / 8) and not is_rounded):
         return False
     other = int(np.flatnonzero(steps)[0])
     pairs = [timeline.records[k : k + 2] for k in (other, *ties[:3])]
     change, *repeats = map(differ, pairs)
     return min(repeats) > 0.1 * change
+
+
+def _is_rounded(times: np.ndarray) -> bool:
+    """Whether the last digit that the times were written with is about as large as a step."""
+    if times.dtype.kind not in "iuf":
+        return False
+    texts = [np.format_float_scientific(time, trim="-") for time in times[times != 0] * 1.0]
+    digits = max(len(text.partition("e")[0].lstrip("-").replace(".", "")) for text in texts)
+    last_digit = 10 ** (np.floor(np.log10(abs(times).max())) + 1 - digits)
+    return bool(last_digit >= np.ptp(times) / (len(times) - 1) / 2)
 
 
 def _later_run_wins(clock: np.ndarray, file: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from ftr_dask.field.mesh import mesh_of
 from ftr_dask.messages import InputError
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.contents.registry import open_file
-from ftr_dask.store.exports.frame import ATTRS, Frame, Writer, has_xml_mark
+from ftr_dask.store.exports.frame import Frame, Writer, has_xml_mark
 from ftr_dask.store.exports.netcdf_export import footprint, netcdf_writer
 from ftr_dask.store.exports.vtk_export import is_our_folder, vtk_writer
 from ftr_dask.store.exports.xdmf_export import xdmf_writer
@@ -45,7 +45,8 @@ def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> Output:
 
 def _is_ours(path: Path) -> bool:
     if path.is_dir():
-        return marked_attrs(path).get("title") == ATTRS["title"]
+        attrs = marked_attrs(path)
+        return bool(attrs) and not {"format_version", "names"} <= set(attrs)  # as a model has
     try:
         with open_file(str(path)) as root:
             return OUR_MARK in root.attrs

@@ -186,6 +186,7 @@ def open_store(path: str | os.PathLike) -> Stored:
                     variable.attrs["units"] = variable.attrs.pop("source_units")
             if location := root.attrs.get("mesh_location"):
                 mesh = _stored_mesh(where, group, names["mesh"], location, modes.shape[1])
+                mesh = replace(mesh, in_degrees=root.attrs.get("mesh_in_degrees", False))
                 root = root.assign_coords(with_mesh(root[names["modes"]], mesh).coords)
     except InputError:
         raise

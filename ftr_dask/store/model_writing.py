@@ -96,7 +96,7 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
         }
         attrs |= {"variables": each}
     if mesh:
-        attrs["mesh_location"] = mesh.location
+        attrs |= {"mesh_location": mesh.location, "mesh_in_degrees": mesh.in_degrees}
     marks = {"format_version": version, OUR_MARK: __version__, "names": names}
     marks["form"] = lead.form.name
     write_zarr(xr.Dataset(arrays, coords, plain(marks | attrs)), path, compute=False)

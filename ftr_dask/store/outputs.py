@@ -1,5 +1,6 @@
 """Outputs that appear only when complete, and that replace nothing but their own kind."""
 
+import errno
 import glob
 import os
 import uuid
@@ -87,8 +88,26 @@ class Output:
                 self.path.rename(self._beside("old"))
             partial.replace(self.path)
             remove(self._beside("old"))
+        except InputError:
+            raise
+        except Exception as error:
+            # HDF5 and netCDF do not pass on why a write failed.
+            if full := _lack_of_room(partial.with_name(f"{partial.name}-probe")):
+                raise OSError(full, os.strerror(full), str(self.path)) from error
+            raise
         finally:
             remove(partial)
 
     def _beside(self, role: str) -> Path:
         return self.path.with_name(f".{self.path.name}.ftr-{role}")
+
+
+def _lack_of_room(probe: Path) -> int | None:
+    """The error number of a full disk or quota, if a small file cannot be written."""
+    try:
+        probe.write_bytes(os.urandom(2**20))
+    except OSError as error:
+        return error.errno if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else None
+    finally:
+        remove(probe)
+    return None

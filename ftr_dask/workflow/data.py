@@ -55,7 +55,7 @@ def _snapshots(workflow: Workflow) -> Data:
             )
         named = by_pattern(entry.path[0])
     else:
-        return Data(_read(entry.path, entry, aloud=True))
+        return Data(_read(entry.path, entry, aloud=True, keep_empty=bool(workflow.compress)))
     parameters = checked_parameters(named.parameters, len(named.sources), named.labels)
     log.info("Runs: %d, with %s.", len(named.sources), listing(parameters))
     if entry.case:
@@ -70,8 +70,10 @@ def _solved(entry: Entry, changes: dict[str, float]) -> xr.DataArray | xr.Datase
     return case if len(case) > 1 else next(iter(case.values()))
 
 
-def _read(paths: list[str], entry: Entry, aloud: bool) -> xr.DataArray | xr.Dataset:
-    q, decisions = read(paths, entry)
+def _read(
+    paths: list[str], entry: Entry, aloud: bool, keep_empty: bool = False
+) -> xr.DataArray | xr.Dataset:
+    q, decisions = read(paths, entry, keep_empty)
     for subject, decision in decisions.items() if aloud else ():
         log.debug("%s: %s.", subject.capitalize(), decision)
     return q

@@ -21,6 +21,7 @@ from ftr_dask.form.method import Method
 from ftr_dask.messages import InputError
 from ftr_dask.settings import FitSettings
 from ftr_dask.store.model_store import model_output
+from ftr_dask.store.names import check_names
 from ftr_dask.store.outputs import Output, local_path
 
 PathLike = str | os.PathLike
@@ -119,6 +120,7 @@ def prepare(
     fields = fields_of(q, settings.lead, time_dim)
     field = fields[0]
     check_counts(field, settings, field.array.size // field.times)
+    check_names([*field.array.dims, *field.array.coords], ".zarr")
     store, scratch = destination.store, destination.scratch
     output = None if store is None else model_output(store, destination.overwrite)
     place = None if scratch is None else local_path(scratch, "scratch")

@@ -33,8 +33,11 @@ def joined_cells(pieces: Sequence[Cells]) -> Cells:
     return Cells(points, types, offsets, np.concatenate([piece.connectivity for piece in moved]))
 
 
-def welded(cells: Cells) -> tuple[Cells, np.ndarray]:
-    """With one point for those in the same place, and the old index of each point."""
+def welded(cells: Cells, copies: np.ndarray | None = None) -> tuple[Cells, np.ndarray]:
+    """With one point for those in the same place, and the old index of each point.
+
+    That is the first of them which is not marked among the `copies`.
+    """
     points = cells.points
     # Blocks and partitions compute their common points separately, so round-off is ignored.
     step, key = 1e-9 * np.ptp(points, axis=0).max() or 1, np.zeros(len(points), np.uint64)
@@ -45,8 +48,19 @@ def welded(cells: Cells) -> tuple[Cells, np.ndarray]:
     if (ordered[1:] != ordered[:-1]).all():
         return cells, np.arange(len(points))
     _, first, group = np.unique(key, return_index=True, return_inverse=True)
+    if copies is not None and copies.any():
+        owners = np.flatnonzero(~copies)
+        owned, first_owner = np.unique(group[owners], return_index=True)
+        first[owned] = owners[first_owner]
     kept = np.sort(first)
     return cells.renumbered(points[kept], np.searchsorted(kept, first)[group]), kept
+
+
+def without_loose_points(cells: Cells) -> tuple[Cells, np.ndarray]:
+    """With only the points that some cell has, and the old index of each."""
+    used = np.zeros(len(cells.points), bool)
+    used[cells.connectivity[cells.is_point()]] = True
+    return cells.renumbered(cells.points[used], np.cumsum(used) - 1), np.flatnonzero(used)
 
 
 def flattened(cells: Cells) -> Cells | None:

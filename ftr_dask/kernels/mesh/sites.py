@@ -13,6 +13,14 @@ from ftr_dask.kernels.mesh.nearest import Tree, distances_to, tree_of
 from ftr_dask.kernels.mesh.reshaping import flattened, linearised, welded
 
 
+def round_off(largest: float, cell: float) -> float:
+    """How far a point may lie from itself, where coordinates reach `largest`.
+
+    Text commonly has six digits. That counts up to a tenth of the length of a `cell`.
+    """
+    return float(np.clip(6e-6 * largest, 1e-3 * cell, 0.1 * cell))
+
+
 @dataclass(frozen=True, eq=False)
 class Sites:
     """The centres of the `cells`, or with `at_points` their points. Each part is made once."""
@@ -65,6 +73,10 @@ class Sites:
             if sizes.any()
             else 1.0
         )
+
+    @property
+    def round_off(self) -> float:
+        return round_off(abs(self.bounds).max(), self.unit)
 
     @cached_property
     def frontless(self) -> float:

@@ -13,6 +13,7 @@ import fsspec
 
 from ftr_dask.engine.files import atomic
 from ftr_dask.engine.scratch import digest
+from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.access.ranges import RangeFile, first_to_fetch
 from ftr_dask.sources.access.urls import Location, is_url, is_web, locate
 
@@ -44,6 +45,11 @@ class Source:
                 return file.read(_HEAD_BYTES)
         with self._remote() as file:
             return file.read(_HEAD_BYTES)[:_HEAD_BYTES]
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it is XML that we wrote."""
+        return OUR_MARK.encode() in self.head[:200]
 
     @cached_property
     def is_zarr(self) -> bool:

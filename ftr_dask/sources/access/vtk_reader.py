@@ -3,12 +3,9 @@
 import os
 import pickle
 import re
-import shutil
 import sys
-import tempfile
 import threading
 from functools import lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +13,7 @@ import xxhash
 
 _IDLE_SECONDS = 30  # then it ends, and gives its memory back
 _LOCATIONS = ("cell", "point")
+_DUPLICATE, _REFINED, _HIDDEN = 1, 8, {"cell": 32, "point": 2}  # bits of vtkGhostType
 
 
 def _ragged(offsets: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -59,18 +57,19 @@ def _cells(data: Any) -> tuple[np.ndarray, ...]:
 
 
 @lru_cache(1)
-def _read(path: str, stamp: object) -> Any:
+def _read(path: str, time: float | None, stamp: object) -> list[Any]:
     import pyvista
 
     data = pyvista.get_reader(path).read()
     if not isinstance(data, pyvista.DataSet):
         raise ValueError("it holds no mesh")
-    return data
+    return [data]
 
 
-def _open(path: str) -> Any:
+def _open(path: str, time: float | None = None) -> list[Any]:
+    """The blocks of a file."""
     status = os.stat(path)
-    return _read(path, (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
+    return _read(path, time, (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
 
 
 def _axes(data: Any) -> list[np.ndarray] | None:
@@ -92,43 +91,68 @@ def _identity(data: Any) -> str:
     if hasattr(data, "GetPolyhedronFaces") and data.n_cells:
         parts += _lists(data.GetCells())
     state = xxhash.xxh3_64()
-    for part in parts:
+    for part in (*parts, *[_flags(data, location) for location in _LOCATIONS]):
         state.update(np.ascontiguousarray(part).data)
     return state.hexdigest()
 
 
-def describe(path: str) -> dict[str, Any]:
-    data = _open(path)
-    arrays = {
-        (location, name): (int(np.prod(values.shape[1:])), values.dtype)
-        for location in _LOCATIONS
-        for name, values in getattr(data, f"{location}_data").items()
-        if values.dtype.kind in "biuf"
-    }
-    ghosts = data.cell_data.get("vtkGhostType")
-    return {
-        "arrays": arrays,
-        "counts": {"cell": data.n_cells, "point": data.n_points},
-        "dimension": data.GetMaxSpatialDimension() if data.n_cells else -1,
-        "axes": _axes(data),
-        "has_ghosts": ghosts is not None and bool(ghosts.any()),
-        "nbytes": 24 * data.n_points + 41 * data.n_cells,
-        "identity": _identity(data),
-    }
+def _flags(data: Any, location: str) -> np.ndarray:
+    """VTK's marks of ghosts, or an empty array if there are none."""
+    flags = getattr(data, f"{location}_data").get("vtkGhostType")
+    return np.asarray(flags, np.uint8) if flags is not None and flags.any() else np.zeros(0, "u1")
 
 
-def cells(path: str) -> tuple[tuple[np.ndarray, ...], np.ndarray | None]:
-    """A file's cells, and which of them are another piece's, or hidden."""
-    data = _open(path)
-    ghosts = data.cell_data.get("vtkGhostType")
-    return _cells(data), None if ghosts is None else np.asarray(ghosts) & 0b101001 > 0
+def _left_out(data: Any, mask: int) -> np.ndarray:
+    """The cells that have a flag in `mask`, or a point that is hidden."""
+    flags, hidden = _flags(data, "cell"), _flags(data, "point") & _HIDDEN["point"]
+    marked = flags & mask > 0 if len(flags) else np.zeros(data.n_cells, bool)
+    if hidden.any():
+        bare = data.copy(deep=False)
+        bare.clear_data()
+        bare.point_data["hidden"] = hidden.astype(np.float32)
+        marked |= np.asarray(bare.point_data_to_cell_data()["hidden"]) > 0
+    return marked
 
 
-def values(path: str, location: str, name: str) -> tuple[np.ndarray | None, str]:
-    """An array, and the identity of the mesh that it lies on."""
-    data = _open(path)
+def _values(data: Any, location: str, name: str) -> np.ndarray | None:
+    """With NaN where they are hidden, which a grid has no other way to say."""
     found = getattr(data, f"{location}_data").get(name)
-    return None if found is None else np.asarray(found), _identity(data)
+    if found is None:
+        return None
+    values = np.asarray(found).reshape(len(found), -1)
+    mask = _HIDDEN[location]
+    hidden = _left_out(data, mask) if location == "cell" else _flags(data, location) & mask > 0
+    return np.where(hidden[:, None], np.nan, values) if hidden.any() else values
+
+
+def pieces(path: str, time: float | None, array: tuple[str, str] | None) -> list[dict[str, Any]]:
+    """What each block holds, with the values of one `array`."""
+    return [
+        {
+            "arrays": {
+                (location, name): (int(np.prod(values.shape[1:])), values.dtype)
+                for location in _LOCATIONS
+                for name, values in getattr(data, f"{location}_data").items()
+                if values.dtype.kind in "biuf"
+            },
+            "counts": {"cell": data.n_cells, "point": data.n_points},
+            "dimension": data.GetMaxSpatialDimension() if data.n_cells else -1,
+            "bounds": np.reshape(data.bounds, (3, 2)),
+            "axes": _axes(data),
+            "has_ghosts": any(len(_flags(data, location)) for location in _LOCATIONS),
+            "identity": _identity(data),
+            "values": array and _values(data, *array),
+        }
+        for data in _open(path, time)
+    ]
+
+
+def cells(path: str, time: float | None, block: int) -> tuple[Any, ...]:
+    """A block's cells, those that are hidden or another piece's, and the points that are."""
+    data = _open(path, time)[block]
+    copies = _flags(data, "point") & _DUPLICATE > 0
+    ghosts = _left_out(data, _DUPLICATE | _REFINED | _HIDDEN["cell"])
+    return _cells(data), ghosts, copies if len(copies) else None
 
 
 def time_of(path: str) -> float | None:
@@ -136,7 +160,9 @@ def time_of(path: str) -> float | None:
     from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
     if path.endswith(".vtk"):
-        found = [v for k, v in _open(path).field_data.items() if k.lower() in ("time", "timevalue")]
+        found = [
+            v for k, v in _open(path)[0].field_data.items() if k.lower() in ("time", "timevalue")
+        ]
         return float(found[0].ravel()[0]) if found else None
     reader = pyvista.get_reader(path).reader
     for name in ("TimeValue", "TIME", "Time", "time"):
@@ -150,28 +176,23 @@ def time_of(path: str) -> float | None:
     return None
 
 
-def foam_cells(folder: str, wide_labels: bool, wide_floats: bool) -> tuple[np.ndarray, ...]:
-    """The cells in a ``polyMesh`` folder, which VTK reads only as part of a case."""
+def foam_cells(
+    origin: str, case: str, wide_labels: bool, wide_floats: bool
+) -> tuple[np.ndarray, ...]:
+    """The cells of a `case` that holds only a mesh, which is that in the folder `origin`."""
     import pyvista
     from vtkmodules.vtkIOGeometry import vtkOpenFOAMReader
 
-    with tempfile.TemporaryDirectory(prefix="ftr-") as case:
-        os.mkdir(f"{case}/constant")
-        try:
-            os.symlink(folder, f"{case}/constant/polyMesh", target_is_directory=True)
-        except OSError:
-            shutil.copytree(folder, f"{case}/constant/polyMesh")
-        Path(case, "case.foam").touch()
-        reader = vtkOpenFOAMReader()
-        reader.SetFileName(f"{case}/case.foam")
-        reader.SetUse64BitLabels(wide_labels)
-        reader.SetUse64BitFloats(wide_floats)
-        reader.SetCreateCellToPoint(False)
-        reader.UpdateInformation()
-        reader.DisableAllPatchArrays()
-        reader.SetPatchArrayStatus("internalMesh", 1)
-        reader.Update()
-        return _cells(pyvista.wrap(reader.GetOutput())["internalMesh"])
+    reader = vtkOpenFOAMReader()
+    reader.SetFileName(case)
+    reader.SetUse64BitLabels(wide_labels)
+    reader.SetUse64BitFloats(wide_floats)
+    reader.SetCreateCellToPoint(False)
+    reader.UpdateInformation()
+    reader.DisableAllPatchArrays()
+    reader.SetPatchArrayStatus("internalMesh", 1)
+    reader.Update()
+    return _cells(pyvista.wrap(reader.GetOutput())["internalMesh"])
 
 
 def serve() -> None:
@@ -184,7 +205,7 @@ def serve() -> None:
     import pyvista  # noqa: F401  (it sets an output window of its own)
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
-    functions = {f.__name__: f for f in (describe, cells, values, time_of, foam_cells)}
+    functions = {f.__name__: f for f in (pieces, cells, time_of, foam_cells)}
     while True:
         idle = threading.Timer(_IDLE_SECONDS, os._exit, [0])
         idle.daemon = True

@@ -49,6 +49,18 @@ def clocks(placed: Placed, time: TimeAxis, part: Part, records: int) -> dict[str
     return found
 
 
+def time_bounds(placed: Placed, times: dict[str, xr.Variable]) -> dict[str, xr.DataArray]:
+    """For each clock that has them, the start and end of each record, in the clock's units."""
+    found = {}
+    for name, clock in times.items():
+        declared = placed.neighbours[name].variable.attrs if name in placed.neighbours else {}
+        bounds = placed.group.find(str(declared.get("bounds", "")))
+        if bounds and bounds.is_number and bounds.size == 2 * len(clock):
+            values, dims = bounds.labels().reshape(-1, 2), ("time", bounds.dims[-1])
+            found[name] = xr.DataArray(values, dims=dims, name=bounds.name, attrs=clock.attrs)
+    return found
+
+
 def unwritten_times(clock: xr.Variable, records: int) -> np.ndarray:
     """Which of the `records` have no time: NaN, past the clock's end, or 0 in a rising series."""
     absent = np.arange(records) >= len(clock)

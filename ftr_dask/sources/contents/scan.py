@@ -13,7 +13,7 @@ from ftr_dask.field.decoding import Missing, numbers
 from ftr_dask.messages import InputError, listing
 from ftr_dask.sources.access.urls import base_name, is_url
 from ftr_dask.sources.contents.choice import Choice, Part
-from ftr_dask.sources.contents.clocks import clocks, unwritten_times
+from ftr_dask.sources.contents.clocks import clocks, time_bounds, unwritten_times
 from ftr_dask.sources.contents.coordinates import coordinates
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.records import Causes, Records
@@ -40,6 +40,7 @@ class Contents:
     attrs: dict[str, Any]
     coords: dict[str, xr.Variable]
     clocks: dict[str, xr.Variable]
+    bounds: dict[str, xr.DataArray]  # of the clocks that have them
     unsound: Causes
     blank: float | None
     time_chunk: int
@@ -53,12 +54,16 @@ class Contents:
 
 @dataclass(frozen=True)
 class Scanner:
-    """Describes the parts of a source of so many `files`, in which `also` is missing too."""
+    """Describes the parts of a source of so many `files`, in which `also` is missing too.
+
+    With `keep_empty`, a snapshot that has a time and no values is sound.
+    """
 
     choice: Choice
     also: Missing
     fill: float | None
     files: int
+    keep_empty: bool
 
     def scan(self, placed: Placed, part: Part, is_last: bool) -> Contents:
         field, time = placed.field, self.choice.time
@@ -73,7 +78,10 @@ class Scanner:
         best = next(iter(times.values()), xr.Variable("time", np.arange(count)))
         local = local and not field.is_series
         share = local / (self.files * max(part.steps, 1))
-        unsound = records.unsound(share, unwritten_times(best, count), is_last and local)
+        timeless = unwritten_times(best, count)
+        unsound = records.unsound(share, timeless, is_last and local)
+        if self.keep_empty:
+            unsound = {k: why for k, why in unsound.items() if why != NO_VALUE or timeless[k]}
         unsound |= dict.fromkeys(range(count, len(best)), NO_VALUE)
         unsound |= dict.fromkeys(
             range(count, count + field.cut_records), "is cut off by the file's end"
@@ -87,6 +95,7 @@ class Scanner:
             field.plain_attrs,
             coordinates(placed, time.dim) if count else {},
             times,
+            {} if field.is_series else time_bounds(placed, times),
             unsound,
             None if records.is_small(share) else records.blank,
             field.chunks[axis] if field.chunks and axis is not None else 1,

@@ -1,5 +1,6 @@
 """The mesh that a variable in a netCDF file lies on: by UGRID, or by a coastal model's custom."""
 
+import re
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -9,15 +10,18 @@ from ftr_dask.engine.scratch import digest
 from ftr_dask.field import roles
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.mesh.cells import LINE, POLYGON, QUAD, TRIANGLE, Cells, checked_cells
-from ftr_dask.messages import InputError
-from ftr_dask.sources.access.urls import stamp
+from ftr_dask.messages import InputError, warn
+from ftr_dask.sources.access.urls import stamp, without_query
 from ftr_dask.sources.contents.neighbours import Placed
-from ftr_dask.sources.contents.registry import open_file
+from ftr_dask.sources.contents.registry import Group, open_file
 from ftr_dask.sources.formats.protocol import Variable
 
 # The triangles of ANUGA, FVCOM and ADCIRC, and the index of their first point.
 _TRIANGLES = {"volumes": 0, "nv": 1, "element": 1}
-_LOCATIONS = {"face": "cell", "node": "point", "edge": "cell"}
+_CELLS = re.compile(r"(?i)(\w*(connect\w*|topology)|cells|elem\w*|triangles?|tri|tets?|faces|ikle)")
+_POINTS = re.compile(
+    r"(?i)(node_?)?(coord(inate)?s?|points|nodes|vertices|geometry|cent(er|re)s|xyz?)"
+)
 
 
 class OnMesh(NamedTuple):
@@ -62,49 +66,115 @@ class _Topology:
             )
 
 
-def mesh_under(placed: Placed) -> OnMesh | None:
+class _Declared(NamedTuple):
+    """A mesh in `group`: the `names` of its positions, and the corners that are `listed`."""
+
+    group: Group
+    names: list[str]
+    listed: Variable
+    axis: int
+    first: int
+
+
+def topologies(group: Group) -> list[Variable]:
+    return [v for v in group.variables.values() if v.attrs.get("cf_role") == "mesh_topology"]
+
+
+def holds_only_a_mesh(root: Group) -> bool:
+    """Whether a file has a mesh by UGRID, and nothing that changes in time."""
+    if any(v.is_series for v in root.variables.values()) or not topologies(root):
+        return False
+    return not any(roles.time_likeness(d, {}) for v in root.variables.values() for d in v.dims)
+
+
+def mesh_under(placed: Placed, mesh_file: str | None = None) -> OnMesh | None:
+    """The mesh may lie in a `mesh_file` of its own."""
     field, group = placed.field, placed.group
     if mesh := field.mesh():
         return OnMesh(mesh, mesh.location)
-    location = str(field.attrs.get("location"))
-    if (about := group.find(str(field.attrs.get("mesh", "")))) and location in _LOCATIONS:
+    if field.is_series:
+        return None
+    if mesh_file:
+        with open_file(mesh_file) as root:
+            return _first_that_fits(placed, _by_ugrid(field, root))
+    found = _first_that_fits(placed, _by_ugrid(field, group) or _by_custom(group))
+    if not found:
+        _check_meshless(placed)
+    return found
+
+
+def _by_ugrid(field: Variable, group: Group) -> list[_Declared]:
+    named, found = group.find(str(field.attrs.get("mesh", ""))), []
+    for about in [named] if named else topologies(group):
         element = "edge" if about.attrs.get("topology_dimension") == 1 else "face"
-        if location not in ("node", element):
+        location = str(field.attrs.get("location"))
+        if named and location in ("face", "edge") and location != element:
             raise InputError(
                 f"'{field.name}' lies on the mesh's {location}s. Choose a variable on its faces or "
                 "nodes."
             )
-        names = str(about.attrs.get("node_coordinates", "")).split()[:2]
-        listed = group.find(str(about.attrs.get(f"{element}_node_connectivity", "")))
-        first = int(listed.attrs.get("start_index", 0)) if listed else 0
-        axis = int(
-            listed is not None and listed.dims[-1] == about.attrs.get(f"{element}_dimension")
-        )
-    else:
-        listed = next(
-            (
-                v
-                for name in _TRIANGLES
-                if (v := group.variables.get(name)) and len(v.shape) == 2 and 3 in v.shape
-            ),
-            None,
-        )
-        if listed is None:
-            return None
-        names, first, axis = ["x", "y"], _TRIANGLES[listed.name], int(listed.shape[1] != 3)
-    columns = [group.find(name) for name in names]
-    if listed is None or not columns or columns[0] is None or None in columns:
-        return None
-    for dim, location in ((listed.dims[axis], "cell"), (columns[0].dims[0], "point")):
-        if dim in placed.dims:
-            places = tuple(
-                f"/{group.name}/{name}" if name in group.variables else f"/{name}"
-                for name in (*names, listed.name)
+        if listed := group.find(str(about.attrs.get(f"{element}_node_connectivity", ""))):
+            names = str(about.attrs.get("node_coordinates", "")).split()[:2]
+            axis = int(listed.dims[-1] == about.attrs.get(f"{element}_dimension"))
+            found.append(
+                _Declared(group, names, listed, axis, int(listed.attrs.get("start_index", 0)))
             )
-            topology = _Topology(group.path, places[:-1], places[-1], axis, first)
-            key, nbytes = (
-                digest(topology, stamp(group.path)),
-                24 * columns[0].size + 8 * listed.size,
-            )
-            return OnMesh(Mesh(location, placed.sizes[dim], key, nbytes, topology.load), dim)
+    return found
+
+
+def _by_custom(group: Group) -> list[_Declared]:
+    found = []
+    for name, first in _TRIANGLES.items():
+        if (listed := group.variables.get(name)) and len(listed.shape) == 2 and 3 in listed.shape:
+            # FVCOM in degrees still writes x and y, and fills them with zeros.
+            x = group.find("x")
+            names = ["x", "y"] if x and x.labels((slice(2**12),)).any() else ["lon", "lat"]
+            found.append(_Declared(group, names, listed, int(listed.shape[1] != 3), first))
+    return found
+
+
+def _first_that_fits(placed: Placed, meshes: list[_Declared]) -> OnMesh | None:
+    for group, names, listed, axis, first in meshes:
+        columns = [column for name in names if (column := group.find(name))]
+        if not columns or len(columns) < len(names):
+            continue
+        places = tuple(
+            f"/{group.name}/{name}" if name in group.variables else f"/{name}"
+            for name in (*names, listed.name)
+        )
+        topology = _Topology(group.path, places[:-1], places[-1], axis, first)
+        key, nbytes = digest(topology, stamp(group.path)), 24 * columns[0].size + 8 * listed.size
+        in_degrees = roles.is_longitude(columns[0].name, columns[0].attrs)
+        for dim, location in ((listed.dims[axis], "cell"), (columns[0].dims[0], "point")):
+            if dim in placed.dims:
+                mesh = Mesh(location, placed.sizes[dim], key, nbytes, topology.load, in_degrees)
+                return OnMesh(mesh, dim)
     return None
+
+
+def _check_meshless(placed: Placed) -> None:
+    """Say so if the field has a mesh all the same, since its sites would pass for a 1D grid."""
+    field, group = placed.field, placed.group
+    long = {dim: n for dim, n in placed.sizes.items() if n > 1}
+    if roles.names_a_mesh(field.attrs, long) and not group.find(str(field.attrs["mesh"])):
+        warn(
+            f"'{field.name}' lies on the mesh '{field.attrs['mesh']}', which is absent from "
+            f"{without_query(group.path)}. Name the file that holds it too."
+        )
+        return
+    space = {dim: n for dim, n in long.items() if not roles.time_likeness(dim, {})}
+    if len(long) > 2 or any(roles.is_space(dim, {}) for dim in space):
+        return
+    root = group.root
+    near = [group, root, *[root.groups[name] for name in root.node.groups if name.isalpha()]]
+    tables = {k: v for g in near for k, v in g.variables.items() if len(v.shape) == 2}
+    for name, table in tables.items():
+        few, many = sorted(table.shape)
+        is_cells = _CELLS.fullmatch(name) and table.dtype.kind in "iu" and few > 2
+        is_points = _POINTS.fullmatch(name) and few in (2, 3) and many in space.values()
+        if (is_cells or is_points) and name != field.name and space:
+            raise InputError(
+                f"'{field.name}' lies on a mesh, as '{name}' in {without_query(group.path)} shows, "
+                "but not one that UGRID describes. Open its XDMF file if it has one, or write it "
+                "as VTK."
+            )

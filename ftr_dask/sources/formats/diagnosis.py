@@ -53,14 +53,34 @@ def cause_of(error: BaseException) -> str:
         return f"{error.filename or 'it'} is not there, or no longer"
     if isinstance(error, json.JSONDecodeError):
         return f"its metadata is damaged ({error})"
+    if isinstance(error, LookupError | TypeError | AttributeError | ArithmeticError):
+        return "it is damaged, or laid out in a way that is not understood"
     return str(getattr(error, "strerror", None) or error) or type(error).__name__
 
 
-def unreadable(path: str, cause: str) -> InputError:
-    return InputError(
-        f"{without_query(path)} cannot be read: {cause}. If it is one of several files, you can "
-        f"leave it out with --exclude '{base_name(path)}'."
-    )
+class FileError(InputError):
+    """The file at `path` cannot be read."""
+
+    path = ""
+
+
+def unreadable(path: str, cause: str) -> FileError:
+    error = FileError(f"{without_query(path)} cannot be read: {cause}.")
+    error.path = path
+    return error
+
+
+@contextmanager
+def among(files: int) -> Iterator[None]:
+    """If there are several `files`, add to a `FileError` how to leave that one out."""
+    try:
+        yield
+    except FileError as error:
+        if files < 2:
+            raise
+        raise InputError(
+            f"{error} You can leave it out with --exclude '{base_name(error.path)}'."
+        ) from error
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""OpenFOAM's files of fields and lists: ASCII or binary, and either of them gzipped.
+"""OpenFOAM's files of fields and lists: ASCII or binary, gzipped or collated.
 
 VTK reads a field only together with the mesh, and rounds it to single precision.
 """
@@ -9,25 +9,28 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache
+from io import BufferedIOBase
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ftr_dask.sources.formats.protocol import UnreadableError
+from ftr_dask.sources.mesh_formats.foam_dictionary import Dictionary, Unknown, Value
+from ftr_dask.sources.mesh_formats.foam_syntax import CUT, Encoding, NumberList, Words
+from ftr_dask.sources.mesh_formats.foam_units import factor_to_si, units_text
+from ftr_dask.sources.mesh_formats.stepwise import SYMMETRIC, Components
 
-_COMMENTS = re.compile(rb"//[^\n]*|/\*.*?\*/", re.DOTALL)
-_GAP = rb"(?:\s|//[^\n]*\n|/\*.*?\*/)*"
-_LIST = re.compile(_GAP + rb"(\d+)" + _GAP + rb"([({])", re.DOTALL)
-_HEAD_BYTES = 2**13  # holds the banner and the header
-_BASE_UNITS = ("kg", "m", "s", "K", "mol", "A", "cd")
-COMPONENTS: dict[str, int | list[str]] = {
+_HEAD_BYTES = 2**16  # holds the banner and the header
+_COLLATED = "decomposedBlockData"
+COMPONENTS: dict[str, Components] = {
     "Scalar": 1,
     "Vector": 3,
     "Tensor": 9,
     "SphericalTensor": 1,
+    "SymmTensor": SYMMETRIC,
 }
-COMPONENTS["SymmTensor"] = ["xx", "xy", "xz", "yy", "yz", "zz"]
 
 
 def existing(path: Path) -> Path | None:
@@ -35,9 +38,8 @@ def existing(path: Path) -> Path | None:
     return next(filter(Path.is_file, (path, path.with_name(f"{path.name}.gz"))), None)
 
 
-def _read(path: Path, size: int = -1) -> bytes:
-    with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
-        return file.read(size)
+def _open(path: Path) -> BufferedIOBase:
+    return gzip.open(path) if path.suffix == ".gz" else open(path, "rb")
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Header:
     """The `entries` of a file's ``FoamFile``, and the offset of its `end`."""
 
     entries: dict[str, str]
-    end: int
+    end: int = 0
 
     @property
     def kind(self) -> str | None:
@@ -53,95 +55,179 @@ class Header:
         found = re.fullmatch(r"vol(\w+)Field(::Internal)?", self.entries.get("class", ""))
         return found[1] if found and found[1] in COMPONENTS else None
 
-    def dtype(self, what: str) -> np.dtype:
-        """How a binary file holds a ``label`` or a ``scalar``."""
-        arch = self.entries.get("arch", "")
-        bits = re.search(rf"{what}=(\d+)", arch)
-        size = int(bits[1]) // 8 if bits else 4 if what == "label" else 8
-        return np.dtype(f"{'>' if 'MSB' in arch else '<'}{'i' if what == 'label' else 'f'}{size}")
+    @property
+    def encoding(self) -> Encoding:
+        return Encoding(self.entries.get("format") == "binary", self.entries.get("arch", ""))
 
 
 def _header(data: bytes) -> Header:
-    found = re.search(rb"FoamFile\s*\{(.*?)\}", data[:_HEAD_BYTES], re.DOTALL)
-    if not found:
-        return Header({}, 0)
-    pairs = re.findall(r'(\w+)\s+("[^"]*"|[^;]*);', found[1].decode(errors="replace"))
-    return Header({key: value.strip('" ') for key, value in pairs}, found.end())
+    words, entries = Words(data, 0, Encoding()), {}
+    with suppress(ValueError):
+        if words.next() == "FoamFile" and words.next() == "{":
+            while (key := words.needed()) != "}":
+                entries[key] = " ".join(iter(words.needed, ";")).strip('"')
+            return Header(entries, words.at)
+    return Header({})
 
 
-def header_of(path: Path) -> Header:
-    with suppress(OSError, EOFError, zlib.error):
-        return _header(_read(path, _HEAD_BYTES))
-    return Header({}, 0)
+class Content(NamedTuple):
+    """A `header`, and the `data` that follows it from the offset ``header.end``."""
+
+    header: Header
+    data: bytes
+
+    def words(self) -> Words:
+        return Words(self.data, self.header.end, self.header.encoding)
 
 
-def units_of(path: Path) -> str:
-    found = re.search(rb"dimensions\s*\[([-\d. ]*)\]", _read(path, _HEAD_BYTES))
-    powers = zip(_BASE_UNITS, map(float, found[1].split())) if found else ()
-    return " ".join(f"{unit}{power:g}" if power != 1 else unit for unit, power in powers if power)
+class FoamFile(NamedTuple):
+    """The file at `path`, or if that is collated, one rank's `block` in it."""
+
+    path: Path
+    block: int = 0
+
+    def header(self) -> Header:
+        """Empty for a file that has none."""
+        with suppress(OSError, EOFError, zlib.error, ValueError):
+            return self.content(_HEAD_BYTES).header
+        return Header({})
+
+    def content(self, most: int = -1) -> Content:
+        with _open(self.path) as file:
+            outer = _header(file.read(_HEAD_BYTES))
+            if outer.entries.get("class") != _COLLATED:
+                file.seek(0)
+                return Content(outer, file.read(most))
+            status = self.path.stat()
+            blocks = _blocks(self.path, outer.end, status.st_size, status.st_mtime_ns)
+            if self.block >= len(blocks):
+                raise ValueError(f"{CUT}, and lacks the block of rank {self.block}")
+            file.seek(blocks[0].start)
+            shared = _header(file.read(min(len(blocks[0]), _HEAD_BYTES))).entries
+            block = blocks[self.block]
+            file.seek(block.start)
+            data = file.read(len(block) if most < 0 else min(most, len(block)))
+        # Only the first block has a header, or else the file's own says what the blocks hold.
+        declared = {k: text for k, text in outer.entries.items() if not k.startswith("data.")}
+        declared |= {k[5:]: text for k, text in outer.entries.items() if k.startswith("data.")}
+        own = _header(data)
+        entries = {k: text for k, text in (shared or declared).items() if k != "note"}
+        return Content(own if own.entries else Header(entries), data)
 
 
-def _list(data: bytes, start: int, header: Header, what: str, width: int) -> np.ndarray:
-    """The list that follows `start`, as (count, `width`)."""
-    if not (found := _LIST.match(data, start)):
-        raise ValueError("it holds no list")
-    count, at, dtype = int(found[1]), found.end(), header.dtype(what)
-    if found[2] == b"{":  # all alike
-        return np.broadcast_to(_numbers(data[at : data.index(b"}", at)], dtype), (count, width))
-    if header.entries.get("format") == "binary":
-        stop = at + count * width * dtype.itemsize
-        if data[stop : stop + 1] != b")":
-            raise ValueError("it is cut short")
-        return np.frombuffer(data, dtype, count * width, at).reshape(count, width)
-    end = re.compile(rb"\)" if width == 1 or not count else rb"\)\s*\)").search(data, at)
-    values = _numbers(data[at : end.start()], dtype) if end else np.zeros(0)
-    if values.size != count * width:
-        raise ValueError("it is cut short")
-    return values.reshape(count, width)
+@lru_cache(16)
+def _blocks(path: Path, at: int, *dates: int) -> list[range]:
+    """Where each rank's bytes lie, which are written as their number and then in brackets."""
+    blocks: list[range] = []
+    with _open(path) as file:
+        while True:
+            file.seek(at)
+            words = Words(file.read(1024), 0, Encoding())
+            if not (size := words.next() or "").isdigit():
+                return blocks
+            if words.peek() != "(":  # an empty one
+                blocks.append(range(0))
+                at += words.at
+                continue
+            words.next()
+            block = range(at + words.at, at + words.at + int(size))
+            if block.stop >= 2**62 or (file.seek(block.stop), file.read(1))[1] != b")":
+                return blocks
+            blocks.append(block)
+            at = block.stop + 1
 
 
-def _numbers(text: bytes, dtype: np.dtype) -> np.ndarray:
-    return np.fromstring(
-        text.translate(bytes.maketrans(b"()", b"  ")), dtype.newbyteorder("="), sep=" "
-    )
+def list_in(file: FoamFile, kind: str) -> NumberList:
+    """A file that is one list, such as ``owner``, whose `kind` is ``label``."""
+    with naming(file.path):
+        words = file.content().words()
+        if found := words.number_list(kind):
+            return found
+        numbers = _numbers(list(iter(words.next, None)), 1, listed=True).astype(np.int64)
+        return NumberList(numbers.data.cast("B"), len(numbers), 1, numbers.dtype, True)
 
 
-def labels_in(path: Path) -> np.ndarray:
-    """A list of whole numbers, such as ``owner``."""
-    with _naming(path):
-        data = _read(path)
-        header = _header(data)
-        return _list(data, header.end, header, "label", 1)[:, 0]
+def _entry(file: FoamFile, key: str) -> Value:
+    content = file.content()
+    if key == "internalField" and content.header.entries.get("class", "").endswith("::Internal"):
+        key = "value"
+    dictionary = Dictionary(_bytes_of)
+    try:
+        dictionary.read(content.words(), file.path)
+    except ValueError:
+        if key not in dictionary.entries:  # or else only the boundaries are at fault
+            raise
+    value = dictionary.entries.get(key)
+    if not isinstance(value, list):
+        raise ValueError("; ".join([f"it has no {key}", *dictionary.doubts[:2]]))
+    for unknown in (part for part in value if isinstance(part, Unknown)):
+        raise ValueError(f"its {key} {unknown.cause}")
+    return value
 
 
-def field_in(path: Path, cells: int, width: int) -> np.ndarray:
-    """A field's values in the `cells`, or in as many as it has."""
-    with _naming(path):
-        data = _read(path)
-        header = _header(data)
-        entry = rb"(?:^|[\s;])%s\s+(uniform|nonuniform\s+(?:List<\w+>)?|\$)"
-        key = rb"(?:internalField|value)"
-        found = re.compile(entry % key).search(data, header.end)
-        if found is None:
-            raise ValueError("it is cut short, or its internalField is computed by code")
-        if found[1].startswith(b"nonuniform"):
-            return _list(data, found.end(), header, "scalar", width)
-        text = data[found.end() - (found[1] == b"$") : data.index(b";", found.end())]
-        for _ in range(8):  # names that the same file defines
-            text = re.sub(rb"\$\{?(\w+)\}?", partial(_defined, data), text).replace(b"uniform", b"")
-        return np.broadcast_to(_numbers(text, np.dtype(float)), (cells, width))
+def _bytes_of(path: Path) -> bytes | None:
+    if not path.name or not (found := existing(path)):
+        return None
+    with _open(found) as file:
+        return file.read()
 
 
-def _defined(data: bytes, name: re.Match) -> bytes:
-    found = re.search(rb"(?:^|[\s;])" + name[1] + rb"\s+([^;]*);", _COMMENTS.sub(b"", data))
-    if not found:
-        raise ValueError(f"its internalField is ${name[1].decode()}, which another file defines")
-    return found[1]
+def _parted(value: Value) -> tuple[list[str], Value]:
+    """The words in square brackets, and the rest."""
+    if "[" not in value or "]" not in value:
+        return [], value
+    start, stop = value.index("["), value.index("]")
+    return [*map(str, value[start + 1 : stop])], value[:start] + value[stop + 1 :]
+
+
+def units_of(file: FoamFile) -> str:
+    with suppress(UnreadableError), naming(file.path):
+        return units_text(_parted(_entry(file, "dimensions"))[0])
+    return ""
+
+
+def field_in(path: Path, cells: int, width: int, block: int = 0) -> np.ndarray:
+    """A field's values in SI units, (`cells`, `width`)."""
+    with naming(path):
+        units, value = _parted(_entry(FoamFile(path, block), "internalField"))
+        listed = value[:1] == ["nonuniform"]
+        value = value[listed or value[:1] == ["uniform"] :]
+        if len(value) == 1 and isinstance(value[0], NumberList):
+            values = value[0].values
+        else:
+            values = _numbers(value, width, listed)
+            values = values if listed else np.broadcast_to(values, (cells, width))
+        if values.shape != (cells, width):
+            raise ValueError(
+                f"it has {len(values)} values of {values.shape[1]} number(s), where its mesh has "
+                f"{cells} cells and its class {width} number(s) for each"
+            )
+        return values * factor_to_si(units) if units else values
+
+
+def _numbers(value: Value, width: int, listed: bool) -> np.ndarray:
+    """Rows from single words: one row, or if `listed`, ``N(…)``, ``(…)`` or ``N{row}``."""
+    words = [str(word) for word in value]
+    count: int | None = None if listed else 1
+    if listed and words and words[0].isdigit():
+        count = int(words.pop(0))
+    try:
+        numbers = np.array([word for word in words if word not in "(){}"], float)
+    except ValueError:
+        raise ValueError("its values hold something that is no number") from None
+    if listed and words[:1] == ["{"] and numbers.size == width and (count or 0) < 2**31:
+        return np.broadcast_to(numbers, (count or 0, width))
+    if numbers.size % width or count not in (None, numbers.size // width):
+        raise ValueError(f"it has {numbers.size} numbers in place of {(count or 1) * width}")
+    return numbers.reshape(-1, width)
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
+    """Say which file a fault lies in."""
     try:
         yield
-    except (ValueError, EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise UnreadableError(f"{path} is damaged or cut short") from None
+    except ValueError as error:
         raise UnreadableError(f"{path} is not understood: {error}") from None

@@ -1,40 +1,38 @@
-"""An OpenFOAM case: whole, or decomposed into ``processorN``. Each region is a group."""
+"""An OpenFOAM case: whole, decomposed into ``processorN``, collated, or each in part.
 
+Each region is a group.
+"""
+
+import bisect
 import glob
 import itertools
-import math
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cache, lru_cache, partial
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import numpy as np
-from natsort import natsorted
 
-from ftr_dask.engine.scratch import digest
-from ftr_dask.field.mesh import Mesh
-from ftr_dask.kernels.mesh.cells import Cells, checked_cells
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import stamp
-from ftr_dask.sources.access.vtk_process import ask_vtk, require_vtk, stop_vtk
-from ftr_dask.sources.formats.diagnosis import reading
+from ftr_dask.sources.access.vtk_process import require_vtk
 from ftr_dask.sources.formats.protocol import Lost, Members, Node, UnreadableError, Variable
 from ftr_dask.sources.mesh_formats.foam_files import (
     COMPONENTS,
+    FoamFile,
     existing,
     field_in,
-    header_of,
-    labels_in,
     units_of,
 )
-from ftr_dask.sources.mesh_formats.stepwise import CHANGING, Stepwise, assembled, local_only
+from ftr_dask.sources.mesh_formats.foam_meshes import FoamLayout, PolyMesh
+from ftr_dask.sources.mesh_formats.layouts import Layout
+from ftr_dask.sources.mesh_formats.mesh_series import Listed, MeshSeries, spread
+from ftr_dask.sources.mesh_formats.stepwise import local_only
 
 _TIME = re.compile(r"-?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
-_BYTES_A_CELL = 90  # a hexahedron's, as the plan needs a size before the mesh is read
 
 
 def is_case(path: str) -> bool:
@@ -58,165 +56,214 @@ class OpenFoam:
         path = Path(local_only(source, "An OpenFOAM case"))
         require_vtk("an OpenFOAM case")
         case = path if path.is_dir() else path.parent
-        shares = natsorted(
-            p for p in case.glob("processor*") if re.fullmatch(r"processor\d+", p.name)
+        places = ("constant/*/polyMesh", "processor0/constant/*/polyMesh")
+        meshes = [m for p in (*places, "processors*/constant/*/polyMesh") for m in case.glob(p)]
+        regions = sorted({mesh.parent.name for mesh in meshes})
+        yield _node(case, "", {name: _node(case, name, {}) for name in regions})
+
+
+@dataclass(eq=False)
+class _Decomposition:
+    """A `region` of a case in so many shares as `ranks`; the whole case is one.
+
+    A rank's files lie in any of its folders, each with the rank's block if they are collated.
+    """
+
+    ranks: list[list[FoamFile]]
+    region: str
+    _layouts: dict[tuple[str, str], FoamLayout] = field(default_factory=dict)
+
+    @cached_property
+    def times(self) -> dict[str, set[str]]:
+        """The names of the files at each time, in the order of time."""
+        found: dict[str, set[str]] = {}
+        for folder, _ in next(filter(None, self.ranks), []):
+            for time in filter(_TIME.fullmatch, os.listdir(folder)):
+                names = {
+                    p.name.removesuffix(".gz") for p in (folder / time / self.region).glob("*")
+                }
+                found.setdefault(time, set()).update(names)
+        return {time: found[time] for time in sorted(found, key=float)}
+
+    def find(self, rank: int, time: str, name: str) -> FoamFile | None:
+        for folder, block in self.ranks[rank]:
+            if path := existing(folder / time / self.region / name):
+                return FoamFile(path, block)
+        return None
+
+    def needed(self, rank: int, time: str, name: str) -> FoamFile:
+        if not self.ranks[rank]:
+            raise UnreadableError(f"of its {len(self.ranks)} processor folders, some are missing")
+        if not (found := self.find(rank, time, name)):
+            raise UnreadableError(
+                f"{self.ranks[rank][0].path / time / self.region / name} is missing"
+            )
+        return found
+
+    @cached_property
+    def _rewritten(self) -> dict[str, list[str]]:
+        """The times at which the mesh's points were written, and those at which its faces were."""
+        meshed = [time for time, names in self.times.items() if "polyMesh" in names]
+        return {
+            name: [time for time in meshed if self.find(0, time, f"polyMesh/{name}")]
+            for name in ("points", "faces")
+        }
+
+    def _instance(self, name: str, time: str) -> str:
+        """As in OpenFOAM, a file of the mesh holds until it is written again."""
+        times = self._rewritten[name]
+        earlier = bisect.bisect_right(times, float(time), key=float)
+        return times[earlier - 1] if earlier else "constant"
+
+    def instances(self, time: str) -> tuple[str, str]:
+        """The folders that hold the points and the faces of that time."""
+        return self._instance("points", time), self._instance("faces", time)
+
+    def layout(self, time: str) -> FoamLayout:
+        key = self.instances(time)
+        if key not in self._layouts:
+            shares = [self._poly_mesh(rank, *key) for rank in range(len(self.ranks))]
+            self._layouts[key] = FoamLayout(tuple(shares))
+        return self._layouts[key]
+
+    def _poly_mesh(self, rank: int, moved: str, meshed: str) -> PolyMesh:
+        def file(name: str) -> FoamFile:
+            own = self.find(rank, meshed, f"polyMesh/{name}")
+            return own or self.needed(rank, "constant", f"polyMesh/{name}")
+
+        return PolyMesh(
+            self.needed(rank, moved, "polyMesh/points"),
+            file("faces"),
+            file("owner"),
+            file("neighbour"),
+            file("boundary"),
+            self.find(rank, meshed, "polyMesh/cellProcAddressing"),
         )
-        # A run that was put together again only in part has more in its shares.
-        roots = shares if shares and len(_times(shares[0])) > len(_times(case)) else [case]
-        if (
-            shares
-            and not existing(case / "constant/polyMesh/owner")
-            and not any(case.glob("constant/*/polyMesh"))
-        ):
-            roots = shares
-        if roots == shares != [case / f"processor{k}" for k in range(len(shares))]:
-            raise UnreadableError(
-                f"of its folders processor0 to {shares[-1].name}, some are missing"
-            )
-        if len(_times(roots[0])) < 2 and any(case.glob("processors[0-9]*")):
-            raise UnreadableError(
-                "it is in the collated format. Run reconstructPar, or foamFormatConvert "
-                "-fileHandler uncollated"
-            )
-        regions = {mesh.parent.name: mesh for mesh in sorted(roots[0].glob("constant/*/polyMesh"))}
-        groups = {name: _node(roots, name, {}) for name in regions}
-        yield _node(roots, "", groups)
 
 
-def _times(root: Path) -> list[str]:
-    return sorted(
-        (p.name for p in root.iterdir() if _TIME.fullmatch(p.name) and p.is_dir()), key=float
-    )
+def _decompositions(case: Path, region: str) -> list[_Decomposition]:
+    """The whole case first."""
+    by_count: dict[int, dict[int, list[FoamFile]]] = {}
+    own: dict[int, Path] = {}
+    for folder in sorted(filter(Path.is_dir, case.glob("processor*"))):
+        if found := re.fullmatch(r"processor(\d{1,6})", folder.name):
+            own[int(found[1])] = folder
+        elif found := re.fullmatch(r"processors(\d{1,6})(?:_(\d{1,6})-(\d{1,6}))?", folder.name):
+            count = int(found[1])
+            held = range(int(found[2]), int(found[3]) + 1) if found[2] else range(count)
+            for block, rank in enumerate(held):
+                by_count.setdefault(count, {}).setdefault(rank, []).append(FoamFile(folder, block))
+    for rank, folder in own.items():
+        by_count.setdefault(max(own) + 1, {}).setdefault(rank, []).append(FoamFile(folder))
+    cut = [[ranks.get(k, []) for k in range(count)] for count, ranks in by_count.items()]
+    return [_Decomposition(ranks, region) for ranks in ([[FoamFile(case)]], *cut)]
 
 
-def _node(roots: list[Path], region: str, groups: dict[str, Node]) -> Node:
-    times = _times(roots[0])
+class _Copy(NamedTuple):
+    """The folder `time` of a `decomposition`."""
 
-    def names() -> Iterable[str]:
-        folders = [roots[0] / time / region for time in (*times[:2], *times[-2:])]
-        files = {p.name.removesuffix(".gz") for folder in folders for p in folder.glob("*")}
+    decomposition: _Decomposition
+    time: str
+
+
+def _node(case: Path, region: str, groups: dict[str, Node]) -> Node:
+    decompositions = _decompositions(case, region)
+
+    def names() -> list[str]:
+        files = {name for each in decompositions for held in each.times.values() for name in held}
         # Copies for setting a case up, and the step before for a scheme in time.
         return sorted(name for name in files if not name.endswith((".orig", "_0", "~")))
 
-    @cache
-    def shares() -> list[_Share]:
-        return [_share(root, region, times) for root in roots]
-
     def variable(name: str) -> Variable | None:
-        held = {t: path for t in times if (path := existing(roots[0] / t / region / name))}
-        kinds = (header_of(path).kind for path in reversed(held.values()))
-        kind = next(filter(None, itertools.islice(kinds, 3)), None)
-        return _Field(name, kind, [Path(t, region, name) for t in held], shares()) if kind else None
+        steps: dict[float, list[_Copy]] = {}
+        for each in decompositions:
+            for time in (time for time, held in each.times.items() if name in held):
+                steps.setdefault(float(time), []).append(_Copy(each, time))
+        copies = [steps[time] for time in sorted(steps)]
+        files = (
+            each.find(rank, time, name)
+            for (each, time), *_ in reversed(copies)
+            for rank in range(min(2, len(each.ranks)))
+        )
+        kinds = (file.header().kind for file in itertools.islice(files, 6) if file)
+        kind = next(filter(None, kinds), None)
+        return _Field(name, kind, copies) if kind else None
 
     return Node(groups, Members(names, variable), dict)
 
 
-@dataclass(frozen=True)
-class _Share:
-    """The part of a case under `root`, whose `mesh` has so many `cells`. `key` dates the mesh."""
+class _Field(MeshSeries):
+    """For each step, the `copies` of it. The first that can be read is taken."""
 
-    root: Path
-    mesh: Path
-    cells: int
-    key: str
-
-
-def _share(root: Path, region: str, times: list[str]) -> _Share:
-    folders = [root / time / region / "polyMesh" for time in ("constant", *times)]
-    moved = [
-        folder
-        for folder in folders[2:]
-        if existing(folder / "points") or existing(folder / "faces")
-    ]
-    if moved:
-        raise UnreadableError(CHANGING.format(f"there is another in {moved[0]}"))
-    mesh = next((folder for folder in folders[1::-1] if existing(folder / "owner")), None)
-    if mesh is None:
-        raise UnreadableError(f"there is no mesh in {folders[0]}")
-    owner = cast(Path, existing(mesh / "owner"))
-    if noted := re.search(r"nCells:\s*(\d+)", header_of(owner).entries.get("note", "")):
-        return _Share(root, mesh, int(noted[1]), digest(stamp(str(mesh))))
-    sides = [labels_in(path) for name in ("owner", "neighbour") if (path := existing(mesh / name))]
-    return _Share(
-        root, mesh, 1 + max(int(side.max(initial=0)) for side in sides), digest(stamp(str(mesh)))
-    )
-
-
-@lru_cache(1)
-def _original_order(shares: tuple[_Share, ...]) -> np.ndarray | None:
-    """Where among the shares' cells those of the whole mesh lie, if the case says."""
-    paths = [existing(share.mesh / "cellProcAddressing") for share in shares]
-    if len(shares) == 1 or not all(paths):
-        return None
-    whole = np.concatenate([labels_in(path) for path in paths if path])
-    return np.argsort(whole) if len(whole) == sum(share.cells for share in shares) else None
-
-
-def _cells(shares: tuple[_Share, ...]) -> Cells:
-    with reading(str(shares[0].root)):
-        pieces = []
-        for share in shares:
-            header = header_of(existing(share.mesh / "points") or share.mesh)
-            wide = [header.dtype(what).itemsize == 8 for what in ("label", "scalar")]
-            pieces.append(checked_cells(*ask_vtk("foam_cells", str(share.mesh), *wide)))
-        if sum(share.cells for share in shares) > 2**18:
-            stop_vtk()  # it has no more to do, and holds several times the mesh
-        cells, order = (
-            assembled(pieces, [None] * len(pieces), "cell").cells,
-            _original_order(shares),
-        )
-        return cells if order is None else cells.take(order)
-
-
-class _Field(Stepwise):
-    """`places` are its files within each of the `shares`."""
-
-    def __init__(self, name: str, kind: str, places: list[Path], shares: list[_Share]) -> None:
-        self._places, self._shares = places, tuple(shares)
-        times, cells = [float(place.parts[0]) for place in places], sum(s.cells for s in shares)
-        last = cast(Path, existing(shares[0].root / places[-1]))
+    def __init__(self, name: str, kind: str, copies: list[list[_Copy]]) -> None:
+        self._copies = copies
+        # A run in parallel started from its shares, which may have been set after decomposing.
+        if len(copies) > 1 and copies[1][-1].decomposition is copies[0][-1].decomposition:
+            copies[0].reverse()
+        each, time = copies[-1][0]
+        encoding = each.needed(0, time, name).header().encoding
         super().__init__(
             name,
-            times,
-            {"cell": cells},
+            [float(step[0].time) for step in copies],
+            self._layout(0),
             COMPONENTS[kind],
-            header_of(last).dtype("scalar").newbyteorder("="),
+            encoding.dtypes("scalar")[-1],
         )
 
-    @property
+    def _layout(self, step: int) -> Layout:
+        """The whole mesh is read faster than its shares, but may have been cleared away."""
+        *others, last = sorted(self._copies[step], key=lambda copy: len(copy.decomposition.ranks))
+        for each, time in others:
+            with suppress(UnreadableError):
+                return each.layout(time)
+        return last.decomposition.layout(last.time)
+
+    @cached_property
     def attrs(self) -> dict[str, Any]:
-        units = units_of(cast(Path, existing(self._shares[0].root / self._places[0])))
+        files = [
+            each.find(0, t, self.name) for each, t in (self._copies[0][0], self._copies[-1][0])
+        ]
+        units = next(filter(None, (units_of(file) for file in files if file)), "")
         return {"units": units} if units else {}
 
-    def snapshot(self, step: int) -> np.ndarray:
-        parts = []
-        for share in self._shares:
-            if not (path := existing(share.root / self._places[step])):
-                raise UnreadableError(f"{share.root / self._places[step]} is missing")
-            parts.append(field_in(path, share.cells, math.prod(self.shape[2:])))
-            if len(parts[-1]) != share.cells:
-                raise UnreadableError(
-                    CHANGING.format(f"{path} has {len(parts[-1])} cells, not {share.cells}")
-                )
-        joined, order = np.concatenate(parts), _original_order(self._shares)
-        return joined if order is None else joined[order]
+    def listed(self, step: int) -> Listed:
+        faults = []
+        for each, time in self._copies[step]:
+            try:
+                layout = each.layout(time)
+                files = [each.needed(rank, time, self.name) for rank in range(len(each.ranks))]
+                parts = [
+                    field_in(file.path, cells, self.width, file.block)
+                    for file, cells in zip(files, layout.counts)
+                ]
+                return Listed(layout, parts[0] if len(parts) == 1 else np.concatenate(parts))
+            except UnreadableError as error:
+                faults.append(error)
+        raise faults[0]
 
-    def mesh(self) -> Mesh:
-        key, count = digest(self._shares), self.shape[1]
-        return Mesh("cell", count, key, _BYTES_A_CELL * count, partial(_cells, self._shares))
+    def probed(self) -> dict[int, Layout]:
+        steps: dict[tuple, int] = {}
+        for step, ((each, time), *_) in enumerate(self._copies):
+            steps.setdefault((each, each.instances(time)), step)
+        return {step: self._layout(step) for step in spread([*steps.values()])}
 
     def files(self) -> list[str]:
-        paths = (existing(share.root / place) for share in self._shares for place in self._places)
-        return [*map(str, filter(None, paths)), *[str(share.mesh) for share in self._shares]]
+        found = [
+            each.find(rank, time, name)
+            for (each, time), *_ in self._copies
+            for rank in range(len(each.ranks))
+            for name in (self.name, "polyMesh/points")
+        ]
+        assert isinstance(self.first, FoamLayout)
+        found += [file for share in self.first.shares for file in share]
+        return [*dict.fromkeys(str(file.path) for file in found if file)]
 
     def lost(self) -> list[Lost]:
         """The first time may be written by hand, and the last may still be being written."""
         lost = []
-        for step in sorted({0, len(self._places) - 1}):
+        for step in sorted({0, len(self._copies) - 1}):
             try:
-                self.snapshot(step)
+                self.listed(step)
             except UnreadableError as error:
-                if "mesh changes" in str(error):
-                    raise
                 lost.append(self.absent(step, f"a file that cannot be read ({error})"))
         return lost

@@ -1,19 +1,19 @@
 """Formats that keep each snapshot apart, as `Variable`s with the dimension ``time``."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ftr_dask.kernels.mesh.cells import Cells
-from ftr_dask.kernels.mesh.reshaping import joined_cells, welded
+from ftr_dask.field.decoding import float_type
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.formats.protocol import Key, Lost, UnreadableError, Variable
 
 _COMPONENTS = {2: "x y", 3: "x y z", 6: "xx yy zz xy yz xz", 9: "xx xy xz yx yy yz zx zy zz"}
+Components = int | list[str]  # their number, or their labels if those are not as in VTK
+SYMMETRIC = ["xx", "xy", "xz", "yy", "yz", "zz"]  # in OpenFOAM and XDMF
 CHANGING = (
     "its mesh changes in time ({}), as with adaptive refinement or moving walls, so there are no "
     "fixed points to fit. Resample the run onto one mesh first"
@@ -52,7 +52,7 @@ class Stepwise(Variable):
         name: str,
         times: Sequence[float] | int,
         space: dict[str, int | np.ndarray],
-        components: int | list[str],
+        components: Components,
         dtype: np.dtype,
     ) -> None:
         axes: dict[str, Any] = {"time": times, **space}
@@ -62,7 +62,8 @@ class Stepwise(Variable):
                 if isinstance(components, int)
                 else components
             )
-        self.name, self.dtype, self._axes = name, np.dtype(dtype), axes
+        # Always floats, since a start that is written as whole numbers says nothing of the rest.
+        self.name, self.dtype, self._axes = name, float_type(np.dtype(dtype)), axes
         self.shape = tuple(axis if isinstance(axis, int) else len(axis) for axis in axes.values())
 
     @abstractmethod
@@ -85,15 +86,7 @@ class Stepwise(Variable):
         taken = [range(n)[part] for n, part in zip(self.shape, key)]
         out = np.empty([*map(len, taken)], self.dtype)
         for row, step in enumerate(taken[0]):
-            values = self.snapshot(step)
-            if values.size != math.prod(self.shape[1:]):
-                raise UnreadableError(
-                    CHANGING.format(
-                        f"snapshot {step} has {values.size} values, and the first "
-                        f"{math.prod(self.shape[1:])}"
-                    )
-                )
-            out[row] = values.reshape(self.shape[1:])[key[1:]]
+            out[row] = self.snapshot(step).reshape(self.shape[1:])[key[1:]]
         return out
 
     def absent(self, step: int, where: str) -> Lost:
@@ -104,30 +97,6 @@ def grid_space(axes: Sequence[np.ndarray], location: str) -> dict[str, int | np.
     """The dimensions z, y and x of a grid whose nodes lie at the `axes` x, y and z."""
     middles = [(x[1:] + x[:-1]) / 2 if location == "cell" and len(x) > 1 else x for x in axes]
     return dict(reversed([*zip("xyz", middles)]))
-
-
-class Assembled(NamedTuple):
-    """One mesh from several pieces, and which of all their sites it has `kept`, unless all."""
-
-    cells: Cells
-    kept: np.ndarray | None
-
-
-def assembled(
-    pieces: Sequence[Cells], ghosts: Sequence[np.ndarray | None], location: str
-) -> Assembled:
-    """Without the `ghosts` among each piece's cells, and with one point where pieces meet."""
-    cells = joined_cells(pieces)
-    marks = [
-        np.zeros(len(p.types), bool) if kept_cells is None else kept_cells
-        for p, kept_cells in zip(pieces, ghosts)
-    ]
-    kept_cells, points = np.flatnonzero(~np.concatenate(marks)), None
-    if len(pieces) > 1:
-        cells, points = welded(cells)
-    if len(kept_cells) < len(cells.types):
-        return Assembled(cells.take(kept_cells), kept_cells if location == "cell" else points)
-    return Assembled(cells, None if location == "cell" else points)
 
 
 def local_only(source: Source, what: str) -> str:

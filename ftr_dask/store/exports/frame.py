@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -15,6 +16,8 @@ from ftr_dask.field.clock import as_numbers, is_measurable
 from ftr_dask.field.domains.grid import positions_along
 from ftr_dask.field.mesh import MESH, Mesh, mesh_of
 from ftr_dask.settings import OUR_MARK
+from ftr_dask.store.names import with_legal_names
+from ftr_dask.store.zarr_writing import plain
 
 # Writes the values of a variable in a box.
 Writer = Callable[[str, tuple[slice, ...], np.ndarray], None]
@@ -33,6 +36,11 @@ class Frame:
     @property
     def first(self) -> xr.DataArray:
         return next(iter(self.data.data_vars.values()))
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        """Of the whole file."""
+        return ATTRS | plain(self.data.attrs) | {OUR_MARK: __version__}
 
     @property
     def times(self) -> list[float]:
@@ -73,15 +81,17 @@ class Frame:
         return tuple(n for dim, n in self.first.sizes.items() if dim != self.time_dim)
 
 
-def frame_of(field: xr.DataArray | xr.Dataset, time_dim: str, mesh: Mesh | None) -> Frame:
-    """With names that a file can hold."""
+def frame_of(
+    field: xr.DataArray | xr.Dataset, time_dim: str, mesh: Mesh | None, suffix: str = ".nc"
+) -> Frame:
+    """With names that a file with this `suffix` can hold."""
     if isinstance(field, xr.DataArray):
         name = "q" if field.name is None else str(field.name)
         field = field.to_dataset(
             name=f"{name}_" if name in field.coords or name in field.dims else name
         )
-    data = field.rename_vars({name: str(name).replace("/", "_") for name in field.data_vars})
-    return Frame(data.drop_vars([MESH] * bool(mesh_of(data))), time_dim, mesh)
+    data = with_legal_names(field.drop_vars([MESH] * bool(mesh_of(field))), suffix)
+    return Frame(data, time_dim, mesh)
 
 
 def has_xml_mark(path: Path) -> bool:

@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from ftr_dask.field.mesh import MESH, Mesh
+from ftr_dask.field.mesh import DEGREES, MESH, Mesh
 from ftr_dask.kernels.mesh.cells import CORNERS, DIMENSION, POLYGON, Cells
 from ftr_dask.kernels.mesh.reshaping import flattened
 from ftr_dask.messages import InputError
-from ftr_dask.store.exports.frame import ATTRS, Frame, Writer
+from ftr_dask.store.exports.frame import Frame, Writer
 
 _RESERVED = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
 
@@ -49,21 +49,24 @@ def footprint(mesh: Mesh) -> Cells:
 
 
 def _ugrid(mesh: Mesh) -> xr.Dataset:
+    """UGRID wants the corners anticlockwise."""
     cells = footprint(mesh)
     lengths = np.where(cells.types == POLYGON, np.diff(cells.offsets), CORNERS[cells.types])
     corners = np.arange(lengths.max())
-    listed = cells.connectivity.take(cells.offsets[:-1, None] + corners, mode="clip")
-    faces = np.where(corners < lengths[:, None], listed, np.int32(-1))
     plane = np.sort(np.argsort(-np.ptp(cells.points, axis=0), kind="stable")[:2])
+    is_corner, starts = corners < lengths[:, None], cells.offsets[:-1, None]
+    listed = cells.connectivity[starts + corners * is_corner]
+    backwards = cells.connectivity[starts + (lengths[:, None] - 1 - corners) * is_corner]
+    x, y = (cells.points[listed, axis] - cells.points[listed[:, :1], axis] for axis in plane)
+    is_clockwise = (x * np.roll(y, -1, 1) - y * np.roll(x, -1, 1)).sum(1, keepdims=True) < 0
+    faces = np.where(is_corner, np.where(is_clockwise, backwards, listed), np.int32(-1))
     topology = {"cf_role": "mesh_topology", "topology_dimension": 2, "face_dimension": "cell"}
     topology |= {"node_coordinates": "mesh_x mesh_y", "face_node_connectivity": "mesh_faces"}
     out = xr.Dataset({MESH: ((), np.int32(0), topology)}, attrs={"Conventions": "CF-1.8 UGRID-1.0"})
     for name, axis in zip("xy", plane):
-        out[f"mesh_{name}"] = (
-            "point",
-            cells.points[:, axis],
-            {"standard_name": f"projection_{name}_coordinate"},
-        )
+        projected = {"standard_name": f"projection_{name}_coordinate"}
+        attrs = DEGREES[name] if mesh.in_degrees else projected
+        out[f"mesh_{name}"] = ("point", cells.points[:, axis], attrs)
     out["mesh_faces"] = (
         ("cell", "corner"),
         faces,
@@ -78,6 +81,7 @@ def netcdf_writer(frame: Frame, path: Path) -> Iterator[Writer]:
     """Store all but the values. This process's threads may then write those."""
     data, placing = frame.data, {}
     labels = data.coords.to_dataset().reset_coords().copy()
+    labels.attrs = _netcdf_attrs(frame.attrs)
     if frame.mesh and frame.mesh.location in data.dims:
         mesh = _ugrid(frame.mesh)
         labels = labels.assign(mesh.variables).assign_attrs(mesh.attrs)
@@ -87,8 +91,8 @@ def netcdf_writer(frame: Frame, path: Path) -> Iterator[Writer]:
         variable.encoding.setdefault("_FillValue", None)
     # xarray refines time units that are too coarse, and says so.
     with warnings.catch_warnings(action="ignore"):
-        labels.assign_attrs(ATTRS).to_netcdf(path, engine="netcdf4")
-    if auxiliary := [str(name) for name in data.coords if name not in data.dims]:
+        labels.to_netcdf(path, engine="netcdf4")
+    if auxiliary := [str(name) for name in frame.first.coords if name not in data.dims]:
         placing["coordinates"] = " ".join(auxiliary)
     with NETCDF4_PYTHON_LOCK:
         file = netCDF4.Dataset(path, "a")

@@ -4,12 +4,14 @@ VTK's own writers need a whole snapshot and the `mesh` extra. Raw arrays after a
 filled in box by box.
 """
 
+import errno
 import math
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
@@ -32,8 +34,9 @@ class _Layout:
     """An XML file's header, and where the arrays lie behind it."""
 
     def __init__(self, kind: str) -> None:
+        # Below version 2.1, VTK takes Lagrange hexahedra to have an older order of nodes.
         self.root = Element(
-            "VTKFile", type=kind, version="1.0", byte_order="LittleEndian", header_type="UInt64"
+            "VTKFile", type=kind, version="2.2", byte_order="LittleEndian", header_type="UInt64"
         )
         self.blocks: list[np.ndarray | int] = []
         self.size = 0
@@ -66,11 +69,24 @@ class _Layout:
                     (block if isinstance(block, int) else block.nbytes).to_bytes(8, "little")
                 )
                 if isinstance(block, int):
-                    file.seek(block, os.SEEK_CUR)
+                    _reserve(file, block)
                 else:
                     file.write(np.ascontiguousarray(block, block.dtype.newbyteorder("<")).data)
             file.write(b"\n</AppendedData>\n</VTKFile>\n")
         return start
+
+
+def _reserve(file: IO[bytes], size: int) -> None:
+    """On a full disk, filling a hole through a memory map would end the process, with no error."""
+    if hasattr(os, "posix_fallocate"):
+        try:
+            os.posix_fallocate(file.fileno(), file.tell(), size)
+            file.seek(size, os.SEEK_CUR)
+            return
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                raise
+    file.writelines(bytes(min(2**20, size - start)) for start in range(0, size, 2**20))
 
 
 def _grid(frame: Frame) -> tuple[_Layout, Element]:

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ftr_dask.store.exports.frame import ATTRS, Frame, Writer
+from ftr_dask.store.exports.frame import Frame, Writer
 from ftr_dask.store.zarr_writing import write_chunk, write_zarr
 
 
@@ -21,7 +21,7 @@ def zarr_writer(frame: Frame, path: Path, chunks: tuple[int, ...]) -> Writer:
         data[name] = xr.Variable(
             field.dims, empty, field.attrs, {"fill_value": np.nan, "chunks": chunks}
         )
-    write_zarr(data.assign_attrs(ATTRS), path, compute=False)
+    write_zarr(data.assign_attrs(frame.attrs), path, compute=False)
     return partial(_write, str(path))
 
 

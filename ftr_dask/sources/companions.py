@@ -1,0 +1,67 @@
+"""Of the files that a name matches, those that are the run, and those that lie beside it."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from ftr_dask.archive.container import is_archive
+from ftr_dask.messages import listing, log
+from ftr_dask.settings import OUR_MARK
+from ftr_dask.sources.access.urls import base_name
+from ftr_dask.sources.contents.numbering import template
+from ftr_dask.sources.contents.registry import open_file
+from ftr_dask.sources.contents.ugrid import holds_only_a_mesh, topologies
+from ftr_dask.sources.mesh_formats.vtk_files import VTK_SUFFIXES
+from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES
+
+_MOST_ODD_FILES = 4  # that are named unlike the others, and are searched for the mesh
+
+
+class Run(NamedTuple):
+    """The `files` with its snapshots, and the one that holds their mesh if they do not."""
+
+    files: list[str]
+    mesh_file: str | None = None
+
+
+def is_ours(path: str) -> bool:
+    """Models and reconstructions often lie beside the run; they are no part of it."""
+    with open_file(path) as root:
+        return OUR_MARK in root.attrs
+
+
+def say_left_out(ours: list[str]) -> None:
+    log.info("Left out, as written by ftr: %s", listing(map(base_name, ours)))
+
+
+def run_among(found: list[str]) -> Run:
+    if len(found) == 1:
+        return Run(found)
+    # A compressed file is a lossy copy, which must not pass for a restart of its originals.
+    copies = [p for p in found if base_name(p).lower().endswith(".ftr") or is_archive(p)]
+    others = [path for path in found if path not in copies]
+    if copies and not all(map(is_ours, others)):
+        say_left_out(copies)
+        found = others
+    vtk = [path for path in found if path.lower().endswith(VTK_SUFFIXES)]
+    if not vtk:
+        return _with_mesh_file(found)
+    rest = sorted(set(found) - set(vtk))
+    if ours := [*filter(is_ours, rest)]:
+        say_left_out(ours)
+    rest = [path for path in rest if path not in ours]
+    is_indexed = rest and all(path.lower().endswith(VTK_INDEXES) for path in rest)
+    return Run(rest if is_indexed else rest + vtk)
+
+
+def _with_mesh_file(found: list[str]) -> Run:
+    names = Counter(template(base_name(path)) for path in found)
+    odd = [path for path in found if names[template(base_name(path))] == 1]
+    for path in odd if len(odd) <= _MOST_ODD_FILES and len(found) > 1 else ():
+        with open_file(path) as root:
+            if not holds_only_a_mesh(root):
+                continue
+        rest = [other for other in found if other != path]
+        with open_file(rest[-1]) as root:
+            if not topologies(root):
+                return Run(rest, path)
+    return Run(found)
