@@ -11,6 +11,7 @@ from ftr_dask.sources.contents.numbering import template
 from ftr_dask.sources.contents.registry import open_file
 from ftr_dask.sources.contents.ugrid import holds_only_a_mesh, topologies
 from ftr_dask.sources.mesh_formats.vtk_files import VTK_SUFFIXES
+from ftr_dask.sources.mesh_formats.vtk_runs import one_of_each_run
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES
 
 _MOST_ODD_FILES = 4  # that are named unlike the others, and are searched for the mesh
@@ -34,6 +35,7 @@ def say_left_out(ours: list[str]) -> None:
 
 
 def run_among(found: list[str]) -> Run:
+    found = one_of_each_run(found)
     if len(found) == 1:
         return Run(found)
     # A compressed file is a lossy copy, which must not pass for a restart of its originals.

@@ -15,6 +15,7 @@ from ftr_dask.sources.access.urls import anchored, base_name, is_web, sibling, w
 from ftr_dask.sources.formats.diagnosis import cause_of
 from ftr_dask.sources.mesh_formats.openfoam import is_case
 from ftr_dask.sources.mesh_formats.vtk_files import PARALLEL_SUFFIXES, VTK_SUFFIXES
+from ftr_dask.sources.mesh_formats.vtk_runs import is_named_as_run
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES
 from ftr_dask.sources.mesh_formats.xdmf import XDMF_SUFFIXES
 
@@ -124,7 +125,7 @@ def _inside(path: str) -> list[str]:
         [entry for entry in entries if base_name(entry).lower().endswith(kind)] for kind in kinds
     )
     data = next(filter(None, map(partial(_without_ours, source), found)), [])
-    if not (data := data or [*filter(_is_data, entries)]):
+    if not (data := data or [*filter(is_named_as_run, entries)] or [*filter(_is_data, entries)]):
         raise InputError(
             f"The folder {without_query(path)} holds no data in a format that is known. "
             "Name the files, or a glob."

@@ -56,20 +56,71 @@ def _cells(data: Any) -> tuple[np.ndarray, ...]:
     return np.asarray(grid.points), types, offsets, small
 
 
-@lru_cache(1)
-def _read(path: str, time: float | None, stamp: object) -> list[Any]:
+def _stamp(path: str) -> tuple[int, ...]:
+    status = os.stat(path)
+    return status.st_mtime_ns, status.st_ctime_ns, status.st_size
+
+
+@lru_cache(4)
+def _run_reader(path: str, kind: str, stamp: object) -> Any:
+    """VTK's reader for a `kind` of file that holds several times, with all arrays turned on."""
     import pyvista
 
-    data = pyvista.get_reader(path).read()
-    if not isinstance(data, pyvista.DataSet):
+    if kind == "Exodus":
+        from vtkmodules.vtkIOIOSS import vtkIOSSReader
+
+        reader = vtkIOSSReader()
+        reader.SetScanForRelatedFiles(False)
+        reader.SetDatabaseTypeOverride("exodus")
+        reader.SetFileName(path)
+    else:
+        suffix = {"VTKHDF": ".vtkhdf", "EnSight": ".case", "Nek5000": ".nek5000"}[kind]
+        reader = pyvista.get_reader(path, force_ext=suffix).reader
+    reader.UpdateInformation()
+    return reader
+
+
+def _times(reader: Any) -> list[float]:
+    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
+
+    return list(reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS()) or ())
+
+
+def times_in(path: str, kind: str) -> list[float]:
+    return _times(_run_reader(path, kind, _stamp(path)))
+
+
+def _blocks(data: Any) -> list[Any]:
+    import pyvista
+
+    if not data.IsA("vtkCompositeDataSet"):
+        return [pyvista.wrap(data)]
+    blocks, leaves = [], data.NewIterator()
+    leaves.InitTraversal()
+    while not leaves.IsDoneWithTraversal():
+        blocks.append(pyvista.wrap(leaves.GetCurrentDataObject()))
+        leaves.GoToNextItem()
+    return blocks
+
+
+@lru_cache(1)
+def _read(path: str, kind: str, time: float | None, stamp: object) -> list[Any]:
+    import pyvista
+
+    if kind:
+        reader = _run_reader(path, kind, stamp)
+        reader.Update() if time is None else reader.UpdateTimeStep(time)
+        blocks = _blocks(reader.GetOutputDataObject(0))
+    else:
+        blocks = [pyvista.get_reader(path).read()]
+    if not blocks or not all(isinstance(block, pyvista.DataSet) for block in blocks):
         raise ValueError("it holds no mesh")
-    return [data]
+    return blocks
 
 
-def _open(path: str, time: float | None = None) -> list[Any]:
+def _open(path: str, kind: str = "", time: float | None = None) -> list[Any]:
     """The blocks of a file."""
-    status = os.stat(path)
-    return _read(path, time, (status.st_mtime_ns, status.st_ctime_ns, status.st_size))
+    return _read(path, kind, time, _stamp(path))
 
 
 def _axes(data: Any) -> list[np.ndarray] | None:
@@ -125,7 +176,9 @@ def _values(data: Any, location: str, name: str) -> np.ndarray | None:
     return np.where(hidden[:, None], np.nan, values) if hidden.any() else values
 
 
-def pieces(path: str, time: float | None, array: tuple[str, str] | None) -> list[dict[str, Any]]:
+def pieces(
+    path: str, kind: str, time: float | None, array: tuple[str, str] | None
+) -> list[dict[str, Any]]:
     """What each block holds, with the values of one `array`."""
     return [
         {
@@ -143,13 +196,13 @@ def pieces(path: str, time: float | None, array: tuple[str, str] | None) -> list
             "identity": _identity(data),
             "values": array and _values(data, *array),
         }
-        for data in _open(path, time)
+        for data in _open(path, kind, time)
     ]
 
 
-def cells(path: str, time: float | None, block: int) -> tuple[Any, ...]:
+def cells(path: str, kind: str, time: float | None, block: int) -> tuple[Any, ...]:
     """A block's cells, those that are hidden or another piece's, and the points that are."""
-    data = _open(path, time)[block]
+    data = _open(path, kind, time)[block]
     copies = _flags(data, "point") & _DUPLICATE > 0
     ghosts = _left_out(data, _DUPLICATE | _REFINED | _HIDDEN["cell"])
     return _cells(data), ghosts, copies if len(copies) else None
@@ -157,7 +210,6 @@ def cells(path: str, time: float | None, block: int) -> tuple[Any, ...]:
 
 def time_of(path: str) -> float | None:
     import pyvista
-    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
     if path.endswith(".vtk"):
         found = [
@@ -169,10 +221,8 @@ def time_of(path: str) -> float | None:
         reader.SetActiveTimeDataArrayName(name)
         reader.Modified()
         reader.UpdateInformation()
-        if times := reader.GetOutputInformation(0).Get(
-            vtkStreamingDemandDrivenPipeline.TIME_STEPS()
-        ):
-            return float(times[0])
+        if times := _times(reader):
+            return times[0]
     return None
 
 
@@ -205,7 +255,7 @@ def serve() -> None:
     import pyvista  # noqa: F401  (it sets an output window of its own)
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
-    functions = {f.__name__: f for f in (pieces, cells, time_of, foam_cells)}
+    functions = {f.__name__: f for f in (pieces, cells, time_of, times_in, foam_cells)}
     while True:
         idle = threading.Timer(_IDLE_SECONDS, os._exit, [0])
         idle.daemon = True
@@ -225,6 +275,7 @@ def serve() -> None:
             complaint = found[1]
         if complaint:
             _read.cache_clear()
+            _run_reader.cache_clear()
         pickle.dump((None if complaint else result, complaint), answers, protocol=5)
         answers.flush()
         del result

@@ -16,11 +16,12 @@ from ftr_dask.sources.formats.netcdf3 import Netcdf3
 from ftr_dask.sources.formats.protocol import Format, Members, Node, UnreadableError, Variable
 from ftr_dask.sources.formats.zarr_store import Zarr, ZippedZarr
 from ftr_dask.sources.mesh_formats.openfoam import OpenFoam
+from ftr_dask.sources.mesh_formats.vtk_runs import VtkRun
 from ftr_dask.sources.mesh_formats.vtk_series import VtkSeries
 from ftr_dask.sources.mesh_formats.xdmf import Xdmf
 
-FORMATS: list[Format] = [Zarr(), OpenFoam(), VtkSeries(), Xdmf(), Netcdf3(), ZippedZarr()]
-FORMATS += [Compressed(), Hdf5()]
+FORMATS: list[Format] = [Zarr(), OpenFoam(), VtkSeries(), Xdmf(), VtkRun(), Netcdf3()]
+FORMATS += [ZippedZarr(), Compressed(), Hdf5()]
 
 
 @dataclass(frozen=True)

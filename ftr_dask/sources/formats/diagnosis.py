@@ -33,7 +33,9 @@ def unknown_format(source: Source) -> str:
         if head.lstrip().lower().startswith(start.lower()):
             return cause
     return (
-        CUT_SHORT if len(head) < 8 else "it is not netCDF, HDF5 or zarr, nor named as VTK or XDMF"
+        CUT_SHORT
+        if len(head) < 8
+        else "it is not netCDF, HDF5 or zarr, nor named as a mesh's format"
     )
 
 

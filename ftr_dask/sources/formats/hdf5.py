@@ -3,6 +3,7 @@
 import gc
 import os
 import re
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, cached_property, partial
@@ -33,6 +34,26 @@ _BOOKKEEPING = re.compile(
 )
 
 
+_thread = threading.local()
+
+
+@contextmanager
+def _locked() -> Iterator[None]:
+    """h5py and netCDF4 may share one HDF5, which is not thread-safe. xarray takes this lock too.
+
+    A thread that has it may open another file, such as that of a field's mesh.
+    """
+    if getattr(_thread, "has_lock", False):
+        yield
+        return
+    with NETCDF4_PYTHON_LOCK:
+        _thread.has_lock = True
+        try:
+            yield
+        finally:
+            _thread.has_lock = False
+
+
 class Hdf5:
     def guess_can_open(self, source: Source) -> bool:
         if HDF5_SIGNATURE in (source.head[:8], source.head[512:]):
@@ -47,8 +68,7 @@ class Hdf5:
     @contextmanager
     def open(self, source: Source) -> Iterator[Node]:
         with ExitStack() as stack:
-            # h5py and netCDF4 may share one HDF5, which is not thread-safe. xarray takes this too.
-            stack.enter_context(NETCDF4_PYTHON_LOCK)
+            stack.enter_context(_locked())
             if not source.is_local and gc.isenabled():
                 # h5py keeps its lock while it waits for fsspec's thread. Were that thread to
                 # collect an object of h5py's, each would wait for the other.

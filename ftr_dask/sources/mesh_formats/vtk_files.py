@@ -29,9 +29,10 @@ class Array(NamedTuple):
 
 
 class VtkPiece(NamedTuple):
-    """What `vtk_reader.pieces` says of a `block` of the file at `path`, at `time`."""
+    """What `vtk_reader.pieces` says of a `block` of the file at `path`. See `Step` for the rest."""
 
     path: str
+    kind: str
     time: float | None
     block: int
     arrays: dict[tuple[str, str], tuple[int, np.dtype]]
@@ -44,7 +45,7 @@ class VtkPiece(NamedTuple):
     values: np.ndarray | None
 
     def load(self) -> Piece:
-        arrays, *ghosts = ask_vtk("cells", self.path, self.time, self.block)
+        arrays, *ghosts = ask_vtk("cells", self.path, self.kind, self.time, self.block)
         return Piece(checked_cells(*arrays), *ghosts)
 
     def spans_the_same(self, other: "VtkPiece") -> bool:
@@ -53,24 +54,28 @@ class VtkPiece(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The `files` of one snapshot. If they hold a whole series, `time` picks from it."""
+    """The `files` of one snapshot.
+
+    `kind` names their format, unless it is one of VTK's own. Then `time` picks from their times.
+    """
 
     time: float | None
     files: tuple[str, ...]
-    is_inside: bool = False
+    kind: str = ""
 
     def leaves(self) -> list[str]:
-        if self.is_inside:
+        if self.kind:
             return list(self.files)
         return [*dict.fromkeys(leaf for file in self.files for leaf in leaves_of(file))]
 
     def pieces(self, array: Array | None = None) -> list[VtkPiece]:
         """Those of the highest dimension, since boundaries are written beside the interior."""
-        time = self.time if self.is_inside else None
+        time = self.time if self.kind else None
+        wanted = array and tuple(array)
         found = [
-            VtkPiece(leaf, time, index, **piece)
+            VtkPiece(leaf, self.kind, time, index, **piece)
             for leaf in self.leaves()
-            for index, piece in enumerate(ask_vtk("pieces", leaf, time, array and tuple(array)))
+            for index, piece in enumerate(ask_vtk("pieces", leaf, self.kind, time, wanted))
         ]
         top = max((piece.dimension for piece in found), default=0)
         return [piece for piece in found if piece.dimension == top >= 0]

@@ -27,7 +27,9 @@ from ftr_dask.sources.mesh_formats.vtk_files import (
 )
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES, steps_of
 
-_BOOKKEEPING = re.compile(r"vtk[A-Z]\w+|(cell|patch|proc|point)ID|(Global|Pedigree)\w*Ids?")
+_BOOKKEEPING = re.compile(
+    r"vtk[A-Z]\w+|(cell|patch|proc|point)ID|(Global|Pedigree)\w*Ids?|ids|(object|file)_id"
+)
 # VTK reads so much in about a second. A series within both is looked at in full when it is opened.
 _FEW_BYTES, _FEW_FILES = 2**24, 128
 _FAULTS = (VtkError, OSError, ValueError)
@@ -78,7 +80,7 @@ class _Survey:
                 f"it lists {steps[0].files[0] if steps else 'no file'}, and none that exists"
             )
         leaves = steps[self.present[0]].leaves()
-        size = sum(map(os.path.getsize, leaves)) * (1 if steps[0].is_inside else len(steps))
+        size = sum(map(os.path.getsize, leaves)) * (1 if steps[0].kind else len(steps))
         is_small = size <= _FEW_BYTES and len(leaves) * len(steps) <= _FEW_FILES
         self.look_at(self.present if is_small else spread(self.present))
 
