@@ -1,11 +1,16 @@
 """Small meshes as pyvista holds them, and solvers' ways of writing them."""
 
 import gzip
+import re
+import warnings
 
 import h5py
 import numpy as np
 import pyvista as pv
+from hypothesis import strategies as st
 from scipy.spatial import Delaunay
+
+import ftr_dask as ftr
 
 TIMES = np.array([0, 4e-05, 0.5, 1, 2.5, 10, 12.5])
 
@@ -68,6 +73,34 @@ def quadratic(mesh):
 
 def sites(mesh, location):
     return np.asarray(mesh.points if location == "point" else mesh.cell_centers().points)
+
+
+def assert_series(q, mesh, location, values=None, times=TIMES):
+    """The values at the times, and at the places of the mesh's sites."""
+    assert q.dims == ("time", location)
+    np.testing.assert_allclose(q["time"], times)
+    np.testing.assert_allclose(np.transpose([q.x, q.y, q.z]), sites(mesh, location), atol=1e-6)
+    np.testing.assert_allclose(q, series(sites(mesh, location)) if values is None else values)
+
+
+@st.composite
+def damaged(draw, whole):
+    """The bytes cut short, or with a stretch lost, repeated or replaced."""
+    start = draw(st.integers(0, len(whole) - 1))
+    stop = start + draw(st.sampled_from([1, 7, 60, len(whole)]))
+    marks = [b"", b"\0" * 9, b"((", b'"', b"/*", b"$", b"<", b"{", b"9" * 14, 2 * whole[start:stop]]
+    return whole[:start] + draw(st.sampled_from(marks)) + whole[stop:]
+
+
+def sound_or_refused(source):
+    """The snapshots, or None if they are refused in words of our own."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ftr.FtrWarning)
+        try:
+            return ftr.open_snapshots(source).load()
+        except ftr.InputError as refusal:
+            assert not re.search(r"Error|NoneType|literal|could not|reshape", str(refusal))
+            return None
 
 
 def write_pvd(folder, mesh, location="point", suffix=".vtu", **fields):

@@ -13,6 +13,7 @@ import ftr_dask as ftr
 from ftr_dask.sources.access.vtk_process import stop_vtk
 from tests.meshes import (
     TIMES,
+    assert_series,
     blocks,
     foam_file,
     foam_list,
@@ -27,14 +28,6 @@ from tests.sources.writers import opened
 
 SLAB, TRIANGLES = blocks(8, 6, 1), simplices(2)
 IN_SLAB = series(sites(SLAB, "cell"))
-
-
-def assert_series(q, mesh, location, values=None, times=TIMES):
-    """The values at the times, and at the places of the mesh's sites."""
-    assert q.dims == ("time", location)
-    np.testing.assert_allclose(q["time"], times)
-    np.testing.assert_allclose(np.transpose([q.x, q.y, q.z]), sites(mesh, location), atol=1e-6)
-    np.testing.assert_allclose(q, series(sites(mesh, location)) if values is None else values)
 
 
 @pytest.mark.parametrize(
@@ -204,9 +197,26 @@ def test_ugrid_counted_from_one_padded_and_transposed(location, tmp_path):
     assert_series(opened(tmp_path / "a.nc"), TRIANGLES, own)
 
 
+def test_ugrid_with_its_mesh_in_another_file_or_in_none(tmp_path):
+    topology = {"cf_role": "mesh_topology", "node_coordinates": "nx ny", "topology_dimension": 2}
+    xr.Dataset(
+        {
+            "net": ((), 0, topology | {"face_node_connectivity": "links"}),
+            "links": (("faces", "most"), TRIANGLES.cell_connectivity.reshape(-1, 3)),
+            "nx": ("nodes", TRIANGLES.points[:, 0]),
+            "ny": ("nodes", TRIANGLES.points[:, 1]),
+        }
+    ).to_netcdf(tmp_path / "grid.nc")
+    q = ("time", "nodes"), series(TRIANGLES.points), {"mesh": "net"}
+    xr.Dataset({"q": q}, {"time": TIMES}).to_netcdf(tmp_path / "values.nc")
+    assert_series(opened(tmp_path), TRIANGLES, "point")
+    with pytest.raises(ftr.InputError, match="mesh"):
+        ftr.fit(opened(tmp_path / "values.nc", "absent"), rank=2)
+
+
 def test_a_mesh_that_changes_is_refused_by_cause(tmp_path):
     case = write_foam(tmp_path / "case", SLAB, {"q": IN_SLAB})
-    shutil.copytree(case / "constant/polyMesh", case / "2.5/polyMesh")
+    foam_file(case / "2.5/polyMesh/points", "vectorField", foam_list(1.1 * SLAB.points))
     path, moved = write_pvd(tmp_path, TRIANGLES), pv.read(tmp_path / "s15.vtu")
     moved.translate([0.1, 0, 0]).save(tmp_path / "s15.vtu")
     for source in (case, path, write_xdmf(tmp_path, TRIANGLES, moving=0.01)):
