@@ -19,8 +19,11 @@ def job_name(snapshots, shape):
     return " × ".join(map(str, (*shape, snapshots)))
 
 
-def write_source(path, snapshots, shape):
-    """A float32 netCDF file of a lobed blob that circles and grows, with a front 4 cells wide."""
+def write_source(path, snapshots, shape, varying=False):
+    """A float32 netCDF file of a lobed blob that circles and grows, with a front 4 cells wide.
+
+    With `varying`, the state inside it decays, and the one outside is a wave.
+    """
     dims = "zyx"[-len(shape) :]
     with netCDF4.Dataset(path, "w") as file:
         file.set_fill_off()
@@ -41,7 +44,11 @@ def write_source(path, snapshots, shape):
                 distance = (
                     np.sqrt(dx**2 + dy**2 + sum((height - 0.5) ** 2 for height in z)) - radius
                 )
-                q[k, start : start + step] = (1 + np.tanh(distance * (shape[-1] / 2))) / 2
+                share = (1 + np.tanh(distance * (shape[-1] / 2))) / 2
+                if varying:
+                    inside, outside = (3 + x * y) / (1 + t), 0.5 + 0.4 * np.sin(6 * x - 4 * t)
+                    share = inside + (outside - inside) * share
+                q[k, start : start + step] = share
     return path
 
 

@@ -1,12 +1,14 @@
-"""Built-in cases: the paper's, a 3D one, a wildfire, and two stand-ins for the paper's flame."""
+"""Built-in cases: the paper's, a 3D one, a wildfire, a shock, and two stand-ins for a flame."""
 
 from ftr_dask.cases.analytic import advection_1d, merging_spheres, moving_disc, tanh_front
 from ftr_dask.cases.burning import wildfire
+from ftr_dask.cases.inviscid_burgers import burgers
 from ftr_dask.cases.stand_in_flame import flame
 from ftr_dask.cases.wrinkled_flame import vortex_flame
 
 __all__ = [
     "advection_1d",
+    "burgers",
     "flame",
     "merging_spheres",
     "moving_disc",

@@ -55,7 +55,11 @@ fitting = Flags(
     ("rank", "N", "The number of modes. [default: 10]"),
     ("tol", "ERROR", "Find the least rank with at most this relative error."),
     ("threshold", "VALUE", "The value on the front. [default: midway between the states]"),
-    ("method", ["refined", "distance"], "distance is the paper's. [default: refined]"),
+    (
+        "method",
+        ["refined", "distance", "general"],
+        "distance is the paper's; general lets the states vary. [default: refined]",
+    ),
     ("weights", ["volume"], "Count each point by its size. [default: all alike]"),
     ("lead", "NAME", "The variable whose contour starts the fit. [default: the first]"),
     (

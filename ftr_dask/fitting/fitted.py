@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ftr_dask.fitting.cross_validation.statement import Statement
 from ftr_dask.fitting.lowrank.decomposition import TruncatedSvd
 from ftr_dask.fitting.lowrank.errors import Errors
-from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.fitting.lowrank.modes import Factors, Modes
 from ftr_dask.fitting.refinement.descent import Stop
 from ftr_dask.fitting.refinement.recipe import Recipe
 from ftr_dask.form.protocol import Form
@@ -36,6 +37,11 @@ class Outcome:
         """The squared residuals (times, n)."""
         return self._measured.in_time[:, : self.pod.rank]
 
+    @property
+    def range(self) -> np.ndarray:
+        """The least and the greatest of the model's values."""
+        return self._measured.range
+
     def truncated(self, rank: int) -> "Outcome":
         return replace(self, pod=replace(self.pod, rank=rank))
 
@@ -45,15 +51,16 @@ class Fitted:
     """A model, with an outcome for each variable, the lead first.
 
     It was made by the `recipe`; POD itself has none. `history` gives the error after each sweep,
-    and `stop` says why there were no more.
+    and `stop` says why there were no more. The general method has `stated` its errors already.
     """
 
-    factors: Factors
+    factors: Modes
     outcomes: tuple[Outcome, ...]
     recipe: Recipe | None
     level_set: TruncatedSvd | None
     history: tuple[float, ...] = ()
     stop: Stop | None = None
+    stated: Statement | None = None
 
     @property
     def lead(self) -> Outcome:
@@ -66,9 +73,11 @@ class Fitted:
 
     @property
     def rank(self) -> int:
-        return self.factors.height
+        """How many modes each variable uses."""
+        return self.lead.pod.rank
 
     def truncated(self, rank: int) -> "Fitted":
+        assert isinstance(self.factors, Factors)
         return replace(
             self,
             factors=self.factors.truncated(rank),

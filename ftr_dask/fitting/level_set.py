@@ -9,13 +9,12 @@ import numpy as np
 from ftr_dask import progress
 from ftr_dask.distance.stored import store_distances
 from ftr_dask.engine.reduction import combined, on_time_axis
-from ftr_dask.engine.scratch import digest
+from ftr_dask.engine.scratch import Folder, digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import Tiles
-from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.points import Points
-from ftr_dask.field.survey import Survey
 from ftr_dask.fitting.ingest import Snapshots
+from ftr_dask.form.method import Method
 from ftr_dask.kernels.front_fit import bin_sums
 from ftr_dask.kernels.runs import EXACT, Rounding
 from ftr_dask.messages import InputError, log
@@ -35,7 +34,7 @@ class LevelSet:
     """φ, which is zero where the lead is at the `threshold`, with each variable's `samples`.
 
     `unit` is a length of φ that resolves the front, and |φ| stays below `reach`. `key` is a hash of
-    all that φ depends on.
+    all that φ depends on. Only the general method goes on where no snapshot `has_front`.
     """
 
     phi: Points
@@ -44,6 +43,7 @@ class LevelSet:
     reach: float
     key: str
     samples: tuple[Binned, ...] = ()
+    has_front: bool = True
 
     def sampled(self, snapshots: Snapshots) -> "LevelSet":
         """With the samples of those variables of `snapshots` that it lacks."""
@@ -84,29 +84,29 @@ def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> Lev
     assert metric is not None
     folder = snapshots.work.scratch.child("second" if earlier else "distance", key)
     unit, frontless = metric.lengths()
-    rounding = Rounding(_STEP * unit) if snapshots.work.plan.rounds else EXACT
-    tiles = replace(data.tiles, folder=folder, rounding=rounding)
-    phi = replace(snapshots.q, tiles=tiles)
-    sums = _signed_distances(data, metric, _Keeper(data.tiles, tiles, unit, threshold))
-    samples = () if snapshots.domain.weights or earlier else (Binned(sums, threshold),)
-    return LevelSet(phi, threshold, unit, 8 * frontless, key, samples).sampled(snapshots)
-
-
-def _signed_distances(data: Survey, metric: Metric, keep: "_Keeper") -> np.ndarray:
-    """Have `keep` write the distances, and give the unweighted `bin_sums` of their samples."""
-    phi, threshold = keep.phi, keep.threshold
-    (low, high), layout = data.bounds, phi.layout
+    tiles = distance_tiles(snapshots, folder, unit)
+    phi, (low, high) = replace(snapshots.q, tiles=tiles), data.bounds
     refusal = InputError(
         f"No snapshot of '{data.field.name}' crosses the threshold {threshold:g}; its values run "
         f"from {low:g} to {high:g}. Give a --threshold that separates two parts of a snapshot."
     )
-    if not low < threshold <= high:
+    needs_front = given is not None or snapshots.work.job.method is not Method.GENERAL
+    if needs_front and not low < threshold <= high:
         raise refusal
-    store_distances(data.tiles, phi, metric, threshold, keep.block)
-    found = run("", keep.samples, layout.blocks)
-    if not found.sides.all(1).any():
+    keep = _Keeper(data.tiles, tiles, unit, threshold)
+    store_distances(data.tiles, tiles, metric, threshold, keep.block)
+    found = run("", keep.samples, tiles.layout.blocks)
+    if not (has_front := bool(found.sides.all(1).any())) and needs_front:
         raise refusal
-    return found.sums
+    samples = () if snapshots.domain.weights or earlier else (Binned(found.sums, threshold),)
+    level_set = LevelSet(phi, threshold, unit, 8 * frontless, key, samples, has_front)
+    return level_set.sampled(snapshots)
+
+
+def distance_tiles(snapshots: Snapshots, folder: Folder, unit: float) -> Tiles:
+    """Room in `folder` for distances, where a cell has the length `unit`."""
+    rounding = Rounding(_STEP * unit) if snapshots.work.plan.rounds else EXACT
+    return replace(snapshots.survey.tiles, folder=folder, rounding=rounding)
 
 
 @dataclass(frozen=True)

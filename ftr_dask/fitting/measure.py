@@ -27,19 +27,11 @@ Measure = Callable[[Fitted, Problem, Refit], list[Findings]]
 def measure(model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
     """For each variable: its stated errors and pictures, and if asked for, a `refit`'s errors."""
     snapshots, level_set = problem.snapshots, problem.level_set
-    floors = [
-        _front_error(problem, k) / (o.pod.measured().size or 1)
-        for k, o in enumerate(model.outcomes)
-    ]
-    remedy = "Raise tol, or give a rank" if problem.sweeps else "The refined method can go below it"
-    _warn_if_unmet(
-        model, snapshots, f" The distance method's floor is Δf = {max(floors):.2e}. {remedy}."
-    )
-    _warn_of_unexplained(model, snapshots)
-    findings = [
-        replace(found, attrs=found.attrs | {"front_error": floor})
-        for found, floor in zip(essentials(model, problem), floors)
-    ]
+    findings = essentials(model, problem)
+    if model.stated:  # each variable has its own form, and so no one floor
+        _warn_if_unmet(model, snapshots, " Raise tol, or give a rank.")
+    else:
+        findings = _with_floors(findings, model, problem)
     if snapshots.settings.hold_out and not snapshots.work.job.is_family:
         findings = [
             replace(found, attrs=found.attrs | vars(strict))
@@ -50,6 +42,21 @@ def measure(model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
             found.attrs | {"worst": drawn.worst}, drawn.stills.assign(found.diagnostics), drawn.film
         )
         for found, drawn in zip(findings, pictures(model, snapshots, level_set.phi))
+    ]
+
+
+def _with_floors(findings: list[Findings], model: Fitted, problem: Problem) -> list[Findings]:
+    floors = [
+        _front_error(problem, k) / (o.pod.measured().size or 1)
+        for k, o in enumerate(model.outcomes)
+    ]
+    remedy = "Raise tol, or give a rank" if problem.sweeps else "The refined method can go below it"
+    advice = f" The distance method's floor is Δf = {max(floors):.2e}. {remedy}."
+    _warn_if_unmet(model, problem.snapshots, advice)
+    _warn_of_unexplained(model, problem.snapshots)
+    return [
+        replace(found, attrs=found.attrs | {"front_error": floor})
+        for found, floor in zip(findings, floors)
     ]
 
 
@@ -88,7 +95,7 @@ def _warn_of_unexplained(model: Fitted, snapshots: Snapshots) -> None:
             continue
         warn(
             f"The front of '{lead}' does not explain '{survey.field.name}': {cause}. Leave it out, "
-            "or fit it alone."
+            "fit it alone, or try --method general."
         )
 
 

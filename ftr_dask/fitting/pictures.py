@@ -18,7 +18,7 @@ from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.film import FilmPlan
 from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.fitting.lowrank.modes import Modes
 from ftr_dask.fitting.refinement.recipe import Recipe
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.misfit import squared_residuals
@@ -74,7 +74,7 @@ class _Wanted:
     variable: int
     q: Points
     phi: Points | None
-    factors: Factors
+    factors: Modes
     form: Form
     pod_vectors: np.ndarray
     sequences: list[_Frames]

@@ -14,7 +14,7 @@ from ftr_dask.field.domains.points import Points
 from ftr_dask.field.survey import Survey
 from ftr_dask.fitting.fitted import Fitted, Outcome
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.fitting.lowrank.modes import Modes
 from ftr_dask.store.model_writing import Content, EmptyArrays, VariableContent, create
 from ftr_dask.store.zarr_writing import write_chunk
 
@@ -52,6 +52,8 @@ def publish(fitted: Fitted, snapshots: Snapshots, findings: list[Findings]) -> N
 
 def _how_it_was_made(fitted: Fitted, snapshots: Snapshots) -> dict[str, object]:
     recipe, start = fitted.recipe, "level_set" if snapshots.own_level_set else "distance"
+    if fitted.stated:
+        return {}
     attrs = {
         "start": start if recipe and not recipe.from_pod else "pod",
         "sweep_errors": fitted.history,
@@ -85,7 +87,7 @@ def _variable(
     )
 
 
-def _chunk(factors: Factors, mask: Points, empty: EmptyArrays, region: int) -> None:
+def _chunk(factors: Modes, mask: Points, empty: EmptyArrays, region: int) -> None:
     (start, stop), box, edges = (
         empty.regions.span(region),
         empty.regions.box(region),

@@ -31,12 +31,12 @@ def refine(problem: Problem, rank: int) -> Fitted:
     must_beat_pod = problem.may_use_pod and len(snapshots.variables) == 1
     pod_error = problem.pods(rank)[0].measured().errors[-1]
     if must_beat_pod and pod_error < _EXACT * np.finfo(snapshots.q.dtype).eps:
-        return _followed(problem, rank, Recipe(None, from_pod=True))
-    recipe = choose(problem.trials, rank, _goal(problem), problem.may_use_pod)
-    model = _followed(problem, rank, recipe)
+        return followed(problem, rank, Recipe(None, from_pod=True))
+    recipe = choose(problem.trials, rank, goal_of(problem), problem.may_use_pod)
+    model = followed(problem, rank, recipe)
     # The choice saw only a sample, and only the Frobenius norm.
     if must_beat_pod and model.errors[-1] > pod_error:
-        return _followed(problem, rank, Recipe(None, from_pod=True))
+        return followed(problem, rank, Recipe(None, from_pod=True))
     return model
 
 
@@ -49,12 +49,12 @@ def expected_error(problem: Problem, rank: int) -> float:
     return float(errors.max(1).min())
 
 
-def _goal(problem: Problem) -> float | None:
+def goal_of(problem: Problem) -> float | None:
     settings = problem.snapshots.settings
     return settings.tol if settings.norm == "frobenius" else None
 
 
-def _followed(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
+def followed(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
     if recipe.prior is not None:
         return _descended(problem, rank, recipe)
     if not recipe.from_pod:
@@ -69,14 +69,14 @@ def _followed(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
 def _descended(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
     assert recipe.prior is not None
     snapshots, pods, level_set = problem.snapshots, problem.pods(rank), problem.truncated(rank)
-    folder = problem.of_rank(rank).child("descent", recipe, _goal(problem))
+    folder = problem.of_rank(rank).child("descent", recipe, goal_of(problem))
     objective = problem.trials.objective(recipe.prior)
     sizes, values = np.array([pod.size() for pod in pods]), [q for _, q in snapshots.variables]
     whole = Descent(objective, values, problem.level_set.phi, sizes, folder.child("whole"))
     state = recipe.first_state(
         objective, (pods[0] if recipe.from_pod else level_set).spectrum, rank
     )
-    options = Options(problem.sweeps, recipe.sweeps, _goal(problem) or np.inf)
+    options = Options(problem.sweeps, recipe.sweeps, goal_of(problem) or np.inf)
     if problem.pilot:
         *sampled, distance = problem.pilot
         pilot = Descent(objective, sampled, distance, sizes, folder.child("pilot"))

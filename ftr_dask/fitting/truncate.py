@@ -16,7 +16,7 @@ from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
 from ftr_dask.fitting.lowrank.decomposition import Decomposition, TruncatedSvd
 from ftr_dask.fitting.lowrank.errors import Approximation, Errors, measure_errors
-from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.fitting.lowrank.modes import Modes
 from ftr_dask.fitting.lowrank.thinning import Draw, Thinned, thinned
 from ftr_dask.fitting.refinement.objective import Known
 from ftr_dask.fitting.refinement.recipe import Recipe
@@ -90,7 +90,7 @@ class Problem:
             for k, (_, q) in enumerate(self.snapshots.variables)
         ]
 
-    def outcomes(self, name: str, factors: Factors, forms: Sequence[Form]) -> tuple[Outcome, ...]:
+    def outcomes(self, name: str, factors: Modes, forms: Sequence[Form]) -> tuple[Outcome, ...]:
         """How a model does on each variable, beside POD. Among those of its rank, it is `name`."""
 
         def measured(key: str, form: Form, pod: TruncatedSvd) -> Errors:

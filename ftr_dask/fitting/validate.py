@@ -22,7 +22,7 @@ from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.jobs.job import held_out
 from ftr_dask.fitting.level_set import LevelSet, find_level_set
 from ftr_dask.fitting.lowrank.errors import Approximation, measure_errors
-from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.fitting.lowrank.modes import Modes
 from ftr_dask.fitting.publish import Findings, publish
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.form.linear import Linear
@@ -55,10 +55,10 @@ class Validation:
 def essentials(model: Fitted, problem: Problem) -> list[Findings]:
     """For each variable: its cross-validated errors, and what it needs to reach other times."""
     has_distances = not problem.snapshots.own_level_set
-    stated = state(problem.trials, model.recipe, model.rank, has_distances)
+    stated = model.stated or state(problem.trials, model.recipe, model.rank, has_distances)
     shared = {"threshold": problem.level_set.threshold, "through": stated.way.value}
     return [
-        Findings(attrs | shared, distance_arrays(front) if has_distances else xr.Dataset(), [])
+        Findings(shared | attrs, distance_arrays(front) if has_distances else xr.Dataset(), [])
         for attrs, front in zip(stated.attrs, problem.fronts)
     ]
 
@@ -97,7 +97,7 @@ class LeftOut:
         ]
 
     def pod_error(
-        self, variable: int, factors: Factors, coefficients: np.ndarray | None = None
+        self, variable: int, factors: Modes, coefficients: np.ndarray | None = None
     ) -> float:
         """With these `coefficients`, or else with the best."""
         if coefficients is None:
@@ -123,7 +123,7 @@ class LeftOut:
     def _lazy(self, matrix: Points) -> da.Array:
         return by_slabs(matrix.only(self.rows), self.snapshots.q)
 
-    def _modes(self, factors: Factors) -> WeightedModes:
+    def _modes(self, factors: Modes) -> WeightedModes:
         q, weights = self.snapshots.q, None
         if q.weighted:
             weights = q.weighted.scale * by_slabs(Points(q.weighted.tiles, q.masked), q)[0]

@@ -9,6 +9,7 @@ class Method(StrEnum):
     POD = "pod"
     DISTANCE = "distance"
     REFINED = "refined"
+    GENERAL = "general"
 
     @property
     def has_level_set(self) -> bool:
@@ -18,7 +19,7 @@ class Method(StrEnum):
     @property
     def is_nested(self) -> bool:
         """Whether the model is a truncated SVD, so that its truncations are the lower ranks'."""
-        return self is not Method.REFINED
+        return self in (Method.POD, Method.DISTANCE)
 
     @property
     def refines(self) -> bool:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from ftr_dask.form.misfit import Misfit, misfit, squared_residuals, truncation_misfit
 from ftr_dask.form.protocol import Form
+from ftr_dask.form.two_states import TwoStates
 from ftr_dask.kernels import misfit as kernels
 from ftr_dask.kernels.front import Front
 
@@ -41,7 +42,9 @@ class OneFront:
 
 
 def front_of(form: Form) -> Front | None:
-    """f, for what only a form with one can show."""
+    """f, if the field is a function of φ alone, and so stays within its range."""
+    if isinstance(form, TwoStates):
+        return form.front if form.has_constant_states else None
     return form.front if isinstance(form, OneFront) else None
 
 

@@ -8,6 +8,7 @@ from ftr_dask.messages import listing
 _LITTLE_GAIN, _FAR_WORSE = 2, 5  # times
 _CLEARLY = 1.25  # times; the cross-validated errors are from a sample, and no surer than this
 _MOSTLY = 0.6  # of an error, which one cause must make up to be named
+_WORTH_MORE = 3  # with a smaller gain over POD, another form is worth a try
 _GOOD_ANYWAY = 1e-5  # an error near which ratios say little
 
 
@@ -18,7 +19,8 @@ def advice(facts: dict[str, Any]) -> list[str]:
     if on_noise := _on_noise(facts):  # no other remedy helps against that
         little = _LITTLE_GAIN * facts["error"] > facts["pod_error"]
         return ["FTR gains little over POD here. " * little + on_noise]
-    texts = (_on_pod(facts), _on_the_spline(facts), _on_times(facts), _on_runs(facts))
+    texts = [_on_pod(facts) or _on_states(facts), _on_the_spline(facts)]
+    texts += [_on_times(facts), _on_runs(facts)]
     return [text for text in texts if text]
 
 
@@ -45,11 +47,22 @@ def _on_pod(facts: dict[str, Any]) -> str | None:
         return f"FTR {gain} over POD, which is already close to exact here. Try a lower --rank."
     if not Method(facts["method"]).refines:
         return f"The distance method {gain} over POD here. Try the default, --method refined."
+    if "kind" in facts:
+        return f"FTR {gain} over POD here: no one thin front holds most of the change."
     more = ", or a higher --rank" if _needs_modes(facts) else ""
     return (
         f"FTR {gain} over POD here; it needs a thin front that moves many widths. Try a "
-        f"--threshold or a --variable that marks such a front{more}."
+        f"--threshold or a --variable that marks such a front{more}. If the states beside it vary, "
+        "as across a shock, try --method general."
     )
+
+
+def _on_states(facts: dict[str, Any]) -> str | None:
+    """Δf is what two constant states leave, with the front in its exact place."""
+    ours, pod = (facts.get(f"cross_validated_{key}error") for key in ("", "pod_"))
+    if not (ours and pod) or facts.get("front_error", 0) < pod or _WORTH_MORE * ours < pod:
+        return None
+    return "The states beside this front seem to vary. Try --method general, which lets them."
 
 
 def _needs_modes(facts: dict[str, Any]) -> bool:

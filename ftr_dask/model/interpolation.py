@@ -32,9 +32,10 @@ def reconstruction(
     rank = most if rank is None else rank
     if not hasattr(rank, "__index__") or not 1 <= operator.index(rank) <= most:
         raise InputError(f"The model has {most} modes; rank must be 1 to that, not {rank}.")
-    through = stored.attrs.get("through", Way.COEFFICIENTS) if through is None else through
-    if through not in typing.get_args(Through):
+    if through not in (None, *typing.get_args(Through)):
         raise InputError(f"through is '{through}'. {suggestion(through, typing.get_args(Through))}")
+    ways = [through or view.attrs.get("through", Way.COEFFICIENTS) for view in stored.each()]
+    rank = stored.mode_count(rank)
     known = stored["coefficients"][:, :rank].copy()
     if times is None:
         return Expansion(known)
@@ -42,12 +43,15 @@ def reconstruction(
         raise InputError("A family holds several runs. For other times, use predict.")
     axis = FittedTimes.of(known)
     wanted, history = axis.within(times), known.values[axis.order]
-    if through == Way.COEFFICIENTS:
+    if set(ways) == {Way.COEFFICIENTS}:
         return Expansion(wanted.labelled(spline(axis.numbers, history, wanted.numbers), known))
     numbers = wanted.labelled(np.arange(len(wanted.numbers))[:, None], known)
-    if through == Way.VALUES:
+    if Way.VALUES in ways:
         stencil = _local_splines(axis.numbers, wanted.numbers, _NEAR_VALUES)
-        forms = [_Between(view.form, history, stencil, None) for view in stored.each()]
+        forms = [
+            _Between(view.form, history, stencil, None, way == Way.COEFFICIENTS)
+            for view, way in zip(stored.each(), ways)
+        ]
         return Expansion(numbers, forms=forms, rank=rank)
     rows = near_rows(axis.numbers, wanted.numbers)
     distances, fronts = DistanceView(stored, history[rows]), [*map(_distance_front, stored.each())]
@@ -92,16 +96,20 @@ class _Between:
     """A spline through the snapshots that the `form` gives for the coefficients `known`.
 
     Its one coefficient is the row of the `stencil`. With the `front` that goes with the snapshots'
-    signed distances, those follow the modes.
+    signed distances, those follow the modes. Beside other variables that need this, one may
+    still go `by_coefficients`.
     """
 
     form: Form
     known: np.ndarray
     stencil: sparse.csr_array
     front: Front | None
+    by_coefficients: bool = False
 
     def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
         stencil, rank = self.stencil[a[:, 0].astype(int)], self.known.shape[1]
+        if self.by_coefficients:
+            return self.form.values(stencil @ self.known, modes[:rank])
         rows = np.unique(stencil.indices)
         snapshots = self.form.values(self.known[rows], modes[:rank])
         distances = Distances(modes[rank + rows], self.front) if self.front else None

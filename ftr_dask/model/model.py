@@ -130,9 +130,9 @@ class Model:
         if coefficients.dims == (mode,):
             single = self.inverse_transform(coefficients.expand_dims(attrs["time_dim"]))
             return single.isel({attrs["time_dim"]: 0})
-        if coefficients.ndim != 2 or not 1 <= coefficients.sizes.get(mode, 0) <= self.rank:
+        if coefficients.ndim != 2 or not 1 <= coefficients.sizes.get(mode, 0) <= len(modes):
             raise InputError(
-                f"The coefficients need the dimensions (time, {mode}), with at most {self.rank} "
+                f"The coefficients need the dimensions (time, {mode}), with at most {len(modes)} "
                 f"modes; these have {dict(coefficients.sizes)}."
             )
         coefficients = plain_array(coefficients).transpose(..., mode)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ftr_dask.form.method import Method
 from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import listing, size_text
 from ftr_dask.model.advice import advice
@@ -13,6 +14,7 @@ from ftr_dask.store.model_store import Stored, size_on_disk
 
 _STARTS = {"distance": "the signed distance", "level_set": "your level set", "pod": "POD"}
 _CROSS_VALIDATED = [f"cross_validated_{key}error" for key in ("", "pod_", "spline_")]
+_OF_EACH = ["form", "cross-validated", "held out", "projected", "left out", "advice"]
 _OUR_ERROR = "FTR's error is "
 _EQUAL = 1.02  # errors within this factor are told as alike
 
@@ -32,7 +34,6 @@ def facts(stored: Stored) -> dict[str, Any]:
             "model",
             "model_bytes",
             "weights",
-            "through",
             "variable",
         )
         apart = {
@@ -53,6 +54,9 @@ def facts(stored: Stored) -> dict[str, Any]:
         "through",
         "left_out",
         "worst",
+        "kind",
+        "split",
+        "ftr_range",
     ]
     pod_error = float(stored["errors_pod"][-1])
     family = {k: v for k, v in attrs.get("family", {}).items() if k != "progress"}
@@ -113,14 +117,14 @@ def lines(stored: Stored) -> dict[str, str]:
         attrs.get("weights", ""), ""
     )
     if views := stored.variables():
-        out["method"] = f"{lines(stored.lead())['method']}, led by {attrs['variable']}"
+        out["method"] = f"{_method(stored.lead())}, led by {attrs['variable']}"
         out["errors"] = norm
         for name, view in views.items():
             alone = lines(view)
             out[f"  {name}"] = f"{alone['verdict']}; fitted, {alone['fitted'].partition(' (')[0]}"
             out |= {
                 f"  {name}, {k}": alone[k]
-                for k in ("cross-validated", "held out", "projected", "left out", "advice")
+                for k in _OF_EACH + ["range"] * ("kind" in attrs)
                 if k in alone
             }
         out |= {key: text for key, text in _left_out(attrs).items() if key != "left out"}
@@ -128,11 +132,9 @@ def lines(stored: Stored) -> dict[str, str]:
         out |= _cross_validated(stored)
         out["fitted"] = f"{found['error']:.2e} ({norm})"
     else:
-        out["method"] = f"{attrs['method']}, threshold {attrs['threshold']:.6g}"
-        if stored.method.refines:
-            out["method"] += f", {len(attrs['sweep_errors'])} sweeps from {_STARTS[attrs['start']]}"
-        else:
-            out["method"] += f"; with all modes its floor is Δf = {attrs['front_error']:.2e}"
+        out["method"] = _method(stored)
+        if "kind" in attrs:
+            out["form"] = _form(attrs)
         out |= _cross_validated(stored)
         out["fitted"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({norm})"
         if "worst" in attrs:
@@ -144,6 +146,8 @@ def lines(stored: Stored) -> dict[str, str]:
         spans = {"data": attrs["data_range"], "POD": attrs["pod_range"]}
         if front := front_of(stored.form):
             spans["FTR within"] = [front.values.min(), front.values.max()]
+        else:
+            spans["FTR, which can leave the data's range,"] = attrs["ftr_range"]
         out["range"] = "; ".join(
             f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in spans.items()
         )
@@ -153,6 +157,22 @@ def lines(stored: Stored) -> dict[str, str]:
             f"of the input's {size_text(found['data_bytes'])} (uncompressed)"
         )
     return out
+
+
+def _method(stored: Stored) -> str:
+    attrs = stored.attrs
+    if stored.method is Method.GENERAL:
+        return str(stored.method)
+    text = f"{stored.method}, threshold {attrs['threshold']:.6g}"
+    if stored.method.refines:
+        return f"{text}, {len(attrs['sweep_errors'])} sweeps from {_STARTS[attrs['start']]}"
+    return f"{text}; with all modes its floor is Δf = {attrs['front_error']:.2e}"
+
+
+def _form(attrs: dict[Any, Any]) -> str:
+    level_set, left, right = attrs["split"]
+    modes = f" ({level_set} modes for φ, {left} and {right} for the states)"
+    return attrs["kind"] + modes * bool(right)
 
 
 def _cross_validated(stored: Stored) -> dict[str, str]:

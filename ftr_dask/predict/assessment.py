@@ -13,7 +13,7 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
-from ftr_dask.fitting.lowrank.modes import Factors
+from ftr_dask.fitting.lowrank.modes import Modes
 from ftr_dask.fitting.measure import measure
 from ftr_dask.fitting.pictures import Predicted, pictures
 from ftr_dask.fitting.publish import Findings
@@ -118,7 +118,7 @@ def _left_out(
             f"Run {k + 1} has no snapshot within the time that the others share. Leave it out."
         )
 
-    def others_of(factors: Factors) -> list[Run]:
+    def others_of(factors: Modes) -> list[Run]:
         return list(series.runs(seen, factors.coefficients[kept]).values())
 
     def prediction(others: list[Run], scheme: Scheme) -> np.ndarray:
@@ -161,7 +161,8 @@ def _field_gap(fitted: Fitted) -> Callable[[np.ndarray, np.ndarray], float]:
     sample = np.concatenate(run("", partial(_sample, factors, share), factors.layout.slabs), 1)
     weights, modes = sample[0], sample[1:]
     forms = [outcome.form for outcome in fitted.outcomes]
-    jumps = [np.ptp(front.values) if front else 1 for front in map(front_of, forms)]
+    fronts = zip(map(front_of, forms), fitted.outcomes)
+    jumps = [np.ptp(front.values if front else outcome.range) for front, outcome in fronts]
 
     def gap(first: np.ndarray, second: np.ndarray) -> float:
         each = (
@@ -172,7 +173,7 @@ def _field_gap(fitted: Fitted) -> Callable[[np.ndarray, np.ndarray], float]:
     return gap
 
 
-def _sample(factors: Factors, share: float, slab: int) -> list[np.ndarray]:
+def _sample(factors: Modes, share: float, slab: int) -> list[np.ndarray]:
     """Some points' weights, followed by their modes."""
     modes, weights = factors.read(slab), factors.weights(slab)
     chosen = np.less(np.random.default_rng(slab).random(modes.shape[1]), share)

@@ -12,7 +12,6 @@ import xarray as xr
 
 from ftr_dask.field.clock import as_numbers
 from ftr_dask.fitting.film import spread
-from ftr_dask.form.one_front import front_of
 from ftr_dask.model.plots import fields
 from ftr_dask.model.plots.labels import axis_of, field_label, position, unescaped
 from ftr_dask.predict.predictor import Predictor
@@ -116,8 +115,7 @@ def _since(coefficients: xr.DataArray, first: xr.DataArray) -> np.ndarray:
 
 
 def _variable(model: Stored, film: list[xr.Dataset], chosen: np.ndarray) -> Json:
-    found, rows, front = model.diagnostics(), film[0]["shown"][chosen].values, front_of(model.form)
-    assert front is not None
+    found, rows = model.diagnostics(), film[0]["shown"][chosen].values
     size = float(found["squares_q"].mean()) or 1
     errors = {key: np.sqrt(found[f"squares_{key}"].values[rows] / size) for key in ("ftr", "pod")}
     return {
@@ -125,8 +123,9 @@ def _variable(model: Stored, film: list[xr.Dataset], chosen: np.ndarray) -> Json
         "range": model.attrs["data_range"],
         "pod_range": model.attrs["pod_range"],
         "errors": {key: [f"{error:.2e}" for error in series] for key, series in errors.items()},
-        "phi": _packed(front.support, "float64"),
-        "front": _packed(front.values, "float64"),
+        "phi": _packed(model["phi"], "float64"),
+        "front": _packed(model["front"], "float64"),
+        "roles": model["role"].values.tolist() if "role" in model else None,
         "planes": [
             {
                 name: {
@@ -167,7 +166,7 @@ def _prediction(
     steps = abs(np.concatenate(modes)).max(0).clip(1e-30) / 32767
     rows = np.arange(len(times))
     out = _moments(each[0], _since(each[0], model["coefficients"]), rows) | {
-        "rank": model.attrs["rank"],
+        "rank": each[0].shape[1],
         "coefficients": _packed(np.array([a.values for a in each]) * steps, "float32"),
         "modes": [_packed(np.rint(plane / steps), "int16") for plane in modes],
     }

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ftr_dask import __version__, progress
+from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import InputError
 from ftr_dask.model import summary, tables
 from ftr_dask.model.model import Model, stored_of
@@ -138,6 +139,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
         "left_out": {v.attrs["variable"]: v.attrs.get("left_out") for v in stored.each()},
         "attrs": attrs,
         "refined": stored.method.refines,
+        "is_bounded": front_of(stored.lead().form) is not None,
         "images": images,
         "overshoot": [max(gap, 0) / (high - low) for gap in (low - least, most - high)],
         "dimensions": _dimensions(stored),

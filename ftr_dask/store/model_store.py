@@ -75,6 +75,10 @@ class Stored:
             "Upgrade ftr_dask."
         )
 
+    def mode_count(self, rank: int) -> int:
+        """How many of the modes it takes for each variable to have its first `rank`."""
+        return self.attrs["modes_by_rank"][rank - 1] if "modes_by_rank" in self.attrs else rank
+
     def variables(self) -> "dict[str, Stored]":
         """Each of several variables as if it were alone, in the user's order; or else nothing."""
         if "variable" not in self:

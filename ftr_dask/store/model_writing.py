@@ -19,7 +19,7 @@ from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.store.zarr_writing import add_groups, plain, write_zarr
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _OURS = ["modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set"]
 _OURS += ["mode", "rank", "phi", "diagnostics"]
 _OURS_IN_2 = ["variable", "weights", "mesh"]
@@ -66,6 +66,7 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
     mesh, q, lead = mesh_of(content.q), without_mesh(content.q), content.variables[0]
     attrs, (_, rank) = content.attrs | lead.attrs, content.coefficients.shape
     version = 2 if mesh or content.order or {"weights", "positions", "family"} & set(attrs) else 1
+    version = 3 if {"kind", "vectors"} & set(attrs) else version
     taken = {*map(str, content.q.dims), *map(str, q.coords)}
     small = _small_arrays(content)
     ours = [*_OURS, *_OURS_IN_2 * (version > 1), *map(str, lead.form.arrays().variables)]
@@ -113,9 +114,10 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
 
 def _small_arrays(content: Content) -> xr.Dataset:
     """Under our names."""
-    ranks = np.arange(1, content.coefficients.shape[1] + 1)
+    counts = {"mode": content.coefficients.shape[1], "rank": content.attrs["rank"]}
     out = xr.Dataset(
-        {"coefficients": (("time", "mode"), content.coefficients)}, {"mode": ranks, "rank": ranks}
+        {"coefficients": (("time", "mode"), content.coefficients)},
+        {dim: np.arange(1, count + 1) for dim, count in counts.items()},
     )
     variables = content.variables
     out["errors_pod"] = ("variable", "rank"), [v.pod_errors for v in variables]

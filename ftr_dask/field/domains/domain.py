@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.domains.neighbourhood import Neighbourhood
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.domains.weights import Weights
 from ftr_dask.field.field import Field
@@ -73,6 +74,10 @@ class Domain(ABC):
     @abstractmethod
     def metric(self, settings: GridSettings) -> Metric:
         """How to measure distances here."""
+
+    @abstractmethod
+    def neighbourhood(self) -> Neighbourhood:
+        """Which points are near each other."""
 
     @abstractmethod
     def volumes(self, settings: GridSettings) -> da.Array:

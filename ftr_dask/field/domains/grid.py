@@ -15,6 +15,7 @@ from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
 from ftr_dask.field.domains.domain import Domain, Lengths, Metric, View, Views
+from ftr_dask.field.domains.neighbourhood import Neighbourhood, OnGrid
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.domains.seam import period_of
 from ftr_dask.field.domains.unstructured import curvilinear, mesh_metric
@@ -34,6 +35,9 @@ class Grid(Domain):
         if settings.coordinates:
             return mesh_metric(curvilinear(self.field.array[0], settings), settings)
         return _metric(self.field, settings)
+
+    def neighbourhood(self) -> Neighbourhood:
+        return OnGrid(self.field.shape)
 
     def volumes(self, settings: GridSettings) -> da.Array:
         if settings.coordinates:

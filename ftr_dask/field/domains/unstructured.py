@@ -12,6 +12,7 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
 from ftr_dask.field.domains.domain import Domain, Lengths, Metric, Views
 from ftr_dask.field.domains.mesh_views import activity, views_of
+from ftr_dask.field.domains.neighbourhood import Neighbourhood, OnMesh
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.mesh import Mesh, mesh_of
 from ftr_dask.kernels.mesh.cells import structured_cells
@@ -33,6 +34,9 @@ class Unstructured(Domain):
         if settings.coordinates:
             raise InputError("A mesh has its own positions. Leave out --coordinates.")
         return mesh_metric(self.mesh, settings)
+
+    def neighbourhood(self) -> Neighbourhood:
+        return OnMesh(self.mesh)
 
     def volumes(self, settings: GridSettings) -> da.Array:
         return self.mesh.lazy(operator.attrgetter("volumes"))

@@ -7,7 +7,6 @@ import numpy as np
 from ftr_dask.engine.reduction import combined
 from ftr_dask.fitting.cross_validation.trial import Squares
 from ftr_dask.fitting.cross_validation.trials import Trials
-from ftr_dask.fitting.refinement.recipe import Recipe
 from ftr_dask.form.between import Way
 
 # A fold's gaps are twice the model's, which harms a spline through values most. So that is kept
@@ -20,24 +19,25 @@ _LABEL = "Cross-validating"
 
 @dataclass(frozen=True)
 class Statement:
-    """The `way` between snapshots, and each variable's `attrs`."""
+    """The `way` between snapshots, and each variable's `attrs` and its folds' `fitted` error."""
 
     way: Way
     attrs: list[dict[str, object]]
+    fitted: list[float]
 
 
-def state(trials: Trials, recipe: Recipe | None, rank: int, has_distances: bool) -> Statement:
+def state(trials: Trials, recipe: object, rank: int, has_distances: bool) -> Statement:
     """For a model made by the `recipe`, or with none for POD, from all folds together."""
     design = trials.design
     if not design.folds:
         none = dict.fromkeys(_KEYS) | {"cross_validation": {"obstacle": design.obstacle}}
-        return Statement(Way.COEFFICIENTS, [none for _ in trials.values])
+        return Statement(Way.COEFFICIENTS, [none for _ in trials.values], [np.nan])
     baselines = combined(trials.baselines(rank))
-    way, ours = Way.COEFFICIENTS, _best(baselines.pod)
+    way, ours, fitted = Way.COEFFICIENTS, _best(baselines.pod), baselines.pod_fitted
     if recipe is not None:
         paths = trials.paths(_LABEL, rank, [(recipe, k) for k in range(len(design.folds))])
         squares = combined(path.squares(-1) for path in paths)
-        ours = _best(squares.coefficients)
+        ours, fitted = _best(squares.coefficients), squares.fitted
         if design.in_time:
             share = baselines.left_out / (baselines.seen + 1e-300)
             way, ours = _safest(squares, share, has_distances)
@@ -46,7 +46,7 @@ def state(trials: Trials, recipe: Recipe | None, rank: int, has_distances: bool)
     for *errors, noise in np.sqrt(table / (baselines.left_out + 1e-300)).T.tolist():
         how = {"snapshots": count, "noise": noise if design.in_time else None}
         attrs.append(dict(zip(_KEYS, errors)) | {"cross_validation": how})
-    return Statement(way, attrs)
+    return Statement(way, attrs, np.sqrt(fitted / (baselines.seen + 1e-300)).tolist())
 
 
 def _mean(squares: np.ndarray) -> np.ndarray:

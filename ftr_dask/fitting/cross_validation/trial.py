@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from ftr_dask.form.misfit import misfit
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Form
 
-_SCORED_EVERY = 3  # sweeps; the errors change smoothly, and scoring costs half a sweep
+SCORED_EVERY = 3  # sweeps; the errors change smoothly, and scoring costs half a sweep
 _MEDIAN_OF_NORMAL = 0.6745  # of |x|, in standard deviations
 
 
@@ -75,10 +76,19 @@ def truncated(sample: Sample, matrix: np.ndarray, forms: Sequence[Form], rank: i
     return Model(forms, a, a.T @ matrix)
 
 
+@singledispatch
 def models(
-    sample: Sample, known: Known, recipe: Recipe, rank: int, options: Options
+    recipe: object, sample: Sample, known: Known, rank: int, most_sweeps: int
 ) -> Iterator[Model]:
     """What the `recipe` makes of the sample: every few sweeps, and at the end."""
+    raise TypeError(recipe)
+
+
+@models.register
+def _refined(
+    recipe: Recipe, sample: Sample, known: Known, rank: int, most_sweeps: int
+) -> Iterator[Model]:
+    options = Options(most_sweeps, recipe.sweeps)
     matrix = sample.values[0] if recipe.from_pod else sample.distance
     if recipe.prior is None:
         fronts = [clipped_identity(known.bounds[0])] if recipe.from_pod else known.fronts
@@ -103,9 +113,9 @@ def models(
 
     for state in descend(objective, np.sqrt(sample.sizes), first, options, run_sweep):
         modes = {state.kept: modes[state.kept]}
-        if not state.done % _SCORED_EVERY:
+        if not state.done % SCORED_EVERY:
             yield model(state)
-    if state.done % _SCORED_EVERY:
+    if state.done % SCORED_EVERY:
         yield model(state)
 
 

@@ -1,8 +1,9 @@
 """The trials of one fit: its sample in scratch, and each trial as a task and a checkpoint."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,9 +19,9 @@ from ftr_dask.fitting.cross_validation.trial import (
     squares_of,
 )
 from ftr_dask.fitting.lowrank.thinning import Thinned
-from ftr_dask.fitting.refinement.descent import Options
 from ftr_dask.fitting.refinement.objective import Known, Objective, Prior
-from ftr_dask.fitting.refinement.recipe import Recipe
+
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class Path:
 class Trials:
     """On the sampled `values` of each variable and their `distance`, at the rows of the `design`.
 
-    A descent takes `most_sweeps` at most. Results are kept in `folder`.
+    A descent takes `most_sweeps` at most. Results are kept in `folder`. A recipe may use further
+    variables as `aids`, which are not judged.
     """
 
     design: Design
@@ -50,41 +52,45 @@ class Trials:
     known: Known
     most_sweeps: int
     folder: Folder
+    aids: Sequence[Thinned] = ()
+
+    def ask(self, question: Callable[[Sample], R]) -> R:
+        """A small answer about the sample, from a worker."""
+        return run("", lambda _: question(self._sample()), 1)
 
     def objective(self, prior: Prior) -> Objective:
-        return run("", lambda _: self._sample().objective(prior, self.known), 1)
+        return self.ask(lambda sample: sample.objective(prior, self.known))
 
     def baselines(self, rank: int) -> list[Baselines]:
         """For each fold."""
         return run("", partial(self._baselines, rank), len(self.design.folds))
 
-    def paths(self, label: str, rank: int, trials: Sequence[tuple[Recipe, int]]) -> list[Path]:
+    def paths(self, label: str, rank: int, trials: Sequence[tuple[object, int]]) -> list[Path]:
         """For each recipe on the fold of that number."""
         return run(label, partial(self._path, rank, trials), len(trials))
 
-    def least_errors(self, rank: int, recipes: Sequence[Recipe]) -> np.ndarray:
+    def least_errors(self, rank: int, recipes: Sequence[object]) -> np.ndarray:
         """(recipes, variables): the relative errors at the end of fits that leave nothing out."""
         return np.array(run("", partial(self._errors, rank, recipes), len(recipes)))
 
     def _sample(self) -> Sample:
-        return Sample.read(self.values, self.distance)
-
-    def _options(self, recipe: Recipe) -> Options:
-        return Options(self.most_sweeps, recipe.sweeps)
+        return Sample.read([*self.values, *self.aids], self.distance)
 
     def _baselines(self, rank: int, fold: int) -> list[Baselines]:
         def compute() -> Baselines:
-            return baselines_of(self._sample(), self.design.folds[fold], rank)
+            return baselines_of(
+                Sample.read(self.values, self.distance), self.design.folds[fold], rank
+            )
 
         return [self.folder.remember(f"baselines-{rank}-{fold}", Baselines, compute)]
 
-    def _path(self, rank: int, trials: Sequence[tuple[Recipe, int]], k: int) -> list[Path]:
+    def _path(self, rank: int, trials: Sequence[tuple[object, int]], k: int) -> list[Path]:
         recipe, number = trials[k]
 
         def compute() -> Path:
             sample, fold = self._sample(), self.design.folds[number]
-            known = self.known if self.design.in_time else None
-            fits = models(sample.only(fold.seen), self.known, recipe, rank, self._options(recipe))
+            known = self.known if self.design.in_time and self.known.fronts else None
+            fits = models(recipe, sample.only(fold.seen), self.known, rank, self.most_sweeps)
             rows = [
                 (fit.sweeps, *vars(squares_of(fit, sample, fold, known)).values()) for fit in fits
             ]
@@ -92,9 +98,9 @@ class Trials:
 
         return [self.folder.remember(f"path-{digest(rank, recipe, number)}", Path, compute)]
 
-    def _errors(self, rank: int, recipes: Sequence[Recipe], k: int) -> list[np.ndarray]:
+    def _errors(self, rank: int, recipes: Sequence[object], k: int) -> list[np.ndarray]:
         sample = self._sample()
-        *_, last = models(sample, self.known, recipes[k], rank, self._options(recipes[k]))
+        *_, last = models(recipes[k], sample, self.known, rank, self.most_sweeps)
         fields = (form.values(last.a, last.modes) for form in last.forms)
         squares = [sample.squares(j, field) for j, field in enumerate(fields)]
-        return [np.sqrt(squares / (sample.sizes + 1e-300))]
+        return [np.sqrt(squares / (sample.sizes[: len(squares)] + 1e-300))]

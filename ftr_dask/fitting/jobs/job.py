@@ -1,5 +1,6 @@
 """What to fit and where to put it, with all that can be refused before the data is read."""
 
+import math
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from ftr_dask.cluster.workers import Resources
 from ftr_dask.field.alignment import on_grid
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.kinds import domain_of
+from ftr_dask.field.domains.neighbourhood import BYTES_A_POINT
 from ftr_dask.field.field import Field
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.fitting.jobs.own_front import OwnFront, own_front
@@ -70,6 +72,9 @@ class Job:
 
     def plan(self, resources: Resources) -> Plan:
         field, demands = self.field, demands_of(self.fields, self.metric)
+        if self.method is Method.GENERAL and self.metric and self.settings.threshold is None:
+            room = demands.resident_bytes + BYTES_A_POINT * math.prod(field.shape)
+            demands = replace(demands, whole_snapshots=True, resident_bytes=room)
         return make_plan(
             field.array.shape, field.dtype, self.method, self.settings, resources, demands
         )
@@ -134,6 +139,8 @@ def prepare(
         own_front(own.front, 1.0)
     is_own = own.level_set is not None or own.front is not None
     method = Method(method or settings.method or (Method.DISTANCE if is_own else Method.REFINED))
+    if method is Method.GENERAL and own.front is not None:
+        raise InputError("The general method fits each variable's f. Leave out `front`.")
     measures = method.has_level_set and own.level_set is None
     metric = domain_of(field).metric(settings) if measures else None
     names = [*map(str, q.data_vars)] if isinstance(q, xr.Dataset) else []

@@ -79,7 +79,12 @@ class Plan:
 
     @property
     def model_bytes(self) -> int:
-        return self.data_bytes // self.layout.times * self.likely_rank
+        return int(self.data_bytes // self.layout.times * self.likely_rank * self._fits)
+
+    @property
+    def _fits(self) -> float:
+        """The general method fits each variable on its own."""
+        return self.demands.widths if self.method is Method.GENERAL else 1
 
     @property
     def pilot_points(self) -> int:
@@ -107,6 +112,9 @@ class Plan:
         fields += (1 + refits) * (1 + widths) * (pilot + trials)
         # Two sweeps' modes, the result, and POD's. A search keeps those of the ranks that it tried.
         modes = (4 * (1 + pilot) if self.sweeps else 1) * (1 + 2 * bool(tol) + 2 * refits)
+        if self.method is Method.GENERAL:  # two distances and their samples, and float64 modes
+            fields += (1 + refits) * 2 * widths * (1 + 3 * (pilot + trials))
+            modes *= 3 * widths
         rest = modes * self.rank * points * self.dtype.itemsize
         rest += 8 * points * (1 + refits + (self.settings.weights is not None))
         rest += _NOTE_BYTES * (layout.blocks * (1 + widths) + modes * layout.slabs)
@@ -132,6 +140,8 @@ class Plan:
         passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
         if self.sweeps:  # each reads q and φ; and POD stands in if it is the better
             passes |= {"refinement": 2 * self.sweeps + error}
+        if self.method is Method.GENERAL:
+            passes |= {"steep fronts": 1, "states": 2 * self.sweeps + 2 * svd + error + 4}
         return passes | {"sample": 3, "report": 2}
 
     def facts(self) -> dict[str, object]:
@@ -268,6 +278,7 @@ def _fixed_bytes(shape: tuple[int, ...], rank: int, svd: str, method: Method, no
     times = shape[0]
     sums = [times * (times if svd == "exact" else sketch_width(rank, times))]
     sums += [times * rank * (rank + 3) // 2] * method.refines
+    sums += [times * rank * (rank + 1)] * (method is Method.GENERAL)
     sums += [max(min(rank * times**2, GRAM_BYTES // 8), 8 * rank * times)] * (norm == "spectral")
     live = sum(n > 1 for n in shape[1:])
     front = 3 * 8 * live**2 * min(MOST_ELEMENTS, math.prod(shape[1:])) * method.has_level_set
@@ -290,6 +301,7 @@ def _layout(
         batch = min(time_chunk, times, values // 1024)
         most = values // batch
     height = max(int(times * demands.widths), (4 if method.refines else 2) * rank)
+    height = max(height, int(2 * rank * demands.widths) * (method is Method.GENERAL))
     return Layout(
         times, Regions(space, contiguous_shape(space, most)), batch, max(values // height, 1)
     )

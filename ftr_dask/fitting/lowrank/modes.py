@@ -1,5 +1,6 @@
 """Orthonormal, ordered modes and their coefficients. The modes stay in scratch, by slab."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -45,6 +46,54 @@ class Factors:
 
     def truncated(self, rank: int) -> "Factors":
         return replace(self, coefficients=self.coefficients[:, :rank], mix=self.mix[:rank])
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """The mode `k` of some `factors`."""
+
+    factors: Factors
+    k: int
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Row) and other.factors is self.factors and other.k == self.k
+
+    def __hash__(self) -> int:
+        return self.k
+
+
+@dataclass(frozen=True)
+class Interleaved:
+    """The modes of several `Factors` as one matrix, in the order of the `rows`."""
+
+    rows: Sequence[Row]
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return np.column_stack([row.factors.coefficients[:, row.k] for row in self.rows])
+
+    @property
+    def layout(self) -> Layout:
+        return self.rows[0].factors.layout
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*[row.factors.dtype for row in self.rows])
+
+    def weights(self, slab: int) -> np.ndarray | None:
+        return self.rows[0].factors.weights(slab)
+
+    @property
+    def height(self) -> int:
+        return len(self.rows)
+
+    def read(self, slab: int) -> np.ndarray:
+        each = {id(row.factors): row.factors for row in self.rows}
+        modes = {key: factors.read(slab) for key, factors in each.items()}
+        return np.array([modes[id(row.factors)][row.k] for row in self.rows], self.dtype)
+
+
+Modes = Factors | Interleaved
 
 
 @dataclass(frozen=True)

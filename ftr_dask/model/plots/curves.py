@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ftr_dask.form.one_front import front_of
 from ftr_dask.model import tables
 from ftr_dask.model.plots.labels import axis_of, field_label
 from ftr_dask.store.model_store import Stored
@@ -85,10 +86,11 @@ def error_in_time(model: Stored, found: xr.Dataset) -> Figure:
 
 def value_range(model: Stored) -> Figure:
     figure, axes = _panel(field_label(model), "")
-    shape = model["front"].values
+    shape = front_of(model.form)
+    ours = np.array(shape.values if shape else model.attrs["ftr_range"])
     spans = {
         "POD": (model.attrs["pod_range"], POD),
-        "FTR (range of f)": ([shape.min(), shape.max()], FTR),
+        "FTR (range of f)" if shape else "FTR": ([ours.min(), ours.max()], FTR),
         "data": (model.attrs["data_range"], DATA),
     }
     for row, ((low, high), colour) in enumerate(spans.values()):
@@ -102,9 +104,15 @@ def value_range(model: Stored) -> Figure:
 
 
 def front(model: Stored, found: xr.Dataset) -> Figure:
-    figure, axes = _panel("level set φ", field_label(model))
     shape = tables.front(model)
     assert shape is not None
+    if not front_of(model.form):  # the samples would need the states at each
+        figure, axes = _panel("level set φ", "f: the share of the way from L to R")
+        changes = np.flatnonzero(np.diff(shape.values))
+        shown = shape[changes[0] : changes[-1] + 2] if len(changes) else shape
+        axes.plot(shown["phi"], shown, color=FTR)
+        return figure
+    figure, axes = _panel("level set φ", field_label(model))
     axes.plot(
         found["sample_phi"], found["sample_q"], ".", ms=3, alpha=0.35, color=DATA, label="samples"
     )

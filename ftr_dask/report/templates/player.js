@@ -5,6 +5,7 @@ const ARRAYS = {
   int16: Int16Array, float32: Float32Array, float64: Float64Array,
 };
 const MOST_EDGED = 6000, LOOP_MILLISECONDS = 4000;
+const LEVEL_SET = 1, LEFT = 2;  // roles of a mode
 
 async function unpacked(item) {
   if (item?.deflated !== undefined) {
@@ -43,15 +44,18 @@ function frontAt({ phi, front }, value) {
   return front[low] + share * (front[high] - front[low]);
 }
 
-// f(coefficients · modes) at the sliders' values, with the mask of `like`.
+// f(φ), or with states L + (R − L) f(φ), at the sliders' values, with the mask of `like`.
 function predicted(variable, plane, step, like) {
   const { rank, coefficients, modes, times } = film.prediction;
   const setting = sliders.reduce((sum, slider) => sum * (Number(slider.max) + 1) + slider.valueAsNumber, 0);
   const first = (setting * times.length + step) * rank;
   return like.map((known, pixel) => {
-    let phi = 0;
-    for (let k = 0; k < rank; k++) phi += coefficients[first + k] * modes[plane][pixel * rank + k];
-    return Number.isNaN(known) ? NaN : frontAt(variable, phi);
+    const parts = [0, 0, 0, variable.roles?.includes(LEFT) ? 0 : 1];
+    for (let k = 0; k < rank; k++) {
+      parts[variable.roles?.[k] ?? LEVEL_SET] += coefficients[first + k] * modes[plane][pixel * rank + k];
+    }
+    const [, phi, left, right] = parts;
+    return Number.isNaN(known) ? NaN : left + (right - left) * frontAt(variable, phi);
   });
 }
 
