@@ -9,6 +9,7 @@ from xarray.core import indexing
 
 from ftr_dask.archive.reading import Archive
 from ftr_dask.field.mesh import with_mesh
+from ftr_dask.field.vectors import vector_of, without_mark
 
 
 class _Values(BackendArray):
@@ -24,6 +25,23 @@ class _Values(BackendArray):
         return self.archive.outer(self.name, key)
 
 
+class _Vector(BackendArray):
+    """The `components` lie along the last axis."""
+
+    def __init__(self, components: list[_Values]) -> None:
+        self.components, self.dtype = components, components[0].dtype
+        self.shape = (*components[0].shape, len(components))
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER, self._read
+        )
+
+    def _read(self, key: tuple) -> np.ndarray:
+        parts = [part.archive.outer(part.name, key[:-1]) for part in self.components]
+        return np.stack(parts, -1)[..., key[-1]]
+
+
 def as_dataset(archive: Archive, **decoding: Any) -> xr.Dataset:
     """`decoding` goes to `xarray.decode_cf`, for the times."""
     header, labels = archive.header, {}
@@ -31,15 +49,22 @@ def as_dataset(archive: Archive, **decoding: Any) -> xr.Dataset:
         labels[name] = xr.Variable(kept.dims, archive.exact(kept), kept.attrs)
     data = _decoded(labels, decoding)
     data = data.set_coords([name for name, kept in header.exact.items() if kept.coordinate])
-    for name, entry in header.variables.items():
+    for name, members in header.members.items():
+        entry = header.variables[members[0]]
         sizes, dims = dict(zip(entry.dims, entry.shape)), entry.order or entry.dims
-        values = _Values(archive, name, tuple(sizes[dim] for dim in dims), entry.dtype)
-        chunks = dict(zip(entry.dims, entry.window))
-        data[name] = xr.Variable(
-            dims, indexing.LazilyIndexedArray(values), entry.attrs, {"preferred_chunks": chunks}
-        )
+        parts = [
+            _Values(archive, own, tuple(map(sizes.__getitem__, dims)), entry.dtype)
+            for own in members
+        ]
+        about = without_mark(entry.attrs), {"preferred_chunks": dict(zip(entry.dims, entry.window))}
+        if vector := vector_of(entry.attrs):
+            values = indexing.LazilyIndexedArray(_Vector(parts))
+            data[name] = xr.Variable([*dims, vector.dim], values, *about).transpose(*vector.dims)
+            data = data.assign_coords({vector.dim: vector.labels} if vector.labels else {})
+        else:
+            data[name] = xr.Variable(dims, indexing.LazilyIndexedArray(parts[0]), *about)
     if mesh := archive.mesh():
-        data = data.assign_coords(with_mesh(data[next(iter(header.variables))], mesh).coords)
+        data = data.assign_coords(with_mesh(data[next(iter(header.members))], mesh).coords)
     return data.assign_attrs(header.attrs)
 
 

@@ -12,6 +12,7 @@ from pydantic import Field
 
 from ftr_dask.archive.window import Scale
 from ftr_dask.engine.layout import Regions
+from ftr_dask.field.vectors import by_variable
 
 # A window must fit a small worker, also if a damaged header claims otherwise.
 MOST_WINDOW_VALUES, MOST_WINDOW_POINTS, MOST_WINDOW_TIMES = 2**23, 2**18, 2**12
@@ -110,6 +111,11 @@ class Header(_Record):
     max_error: float | None = None
     attrs: dict[str, Any] = Field(default_factory=dict)
     parts: list[int] = Field(default_factory=list)
+
+    @property
+    def members(self) -> dict[str, list[str]]:
+        """By name, a vector's components among the `variables`, or a scalar itself."""
+        return by_variable({name: entry.attrs for name, entry in self.variables.items()})
 
     @pydantic.model_validator(mode="after")
     def _within_the_file(self) -> Self:

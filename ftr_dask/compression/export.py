@@ -3,6 +3,8 @@
 from contextlib import ExitStack, nullcontext
 from functools import partial
 
+import numpy as np
+
 from ftr_dask.archive.dataset import as_dataset
 from ftr_dask.archive.reading import Archive
 from ftr_dask.cluster.connect import connected
@@ -38,7 +40,7 @@ def decompress(archive: Archive, output: Output, cluster: ClusterSettings | None
     space = contiguous_shape(tuple(first.shape[1:]), _CHUNK_VALUES // first.span)
     steps = dict(zip(first.dims, (first.span, *space)))
     chunks = Regions(frame.first.shape, tuple(steps[str(dim)] for dim in frame.first.dims))
-    names = dict(zip(entries, map(str, frame.data.data_vars)))
+    names = dict(zip(archive.header.members, map(str, frame.data.data_vars)))
     with output.claimed(), output.draft() as path, ExitStack() as stack:
         if is_zarr:
             stack.enter_context(connected(cluster) if cluster else nullcontext())
@@ -54,4 +56,5 @@ def _write(
     archive: Archive, names: dict[str, str], chunks: Regions, writer: Writer, chunk: int
 ) -> None:
     for name, written in names.items():
-        writer(written, chunks.box(chunk), archive.outer(name, chunks.box(chunk)))
+        parts = [archive.outer(own, chunks.box(chunk)) for own in archive.header.members[name]]
+        writer(written, chunks.box(chunk), np.stack(parts, -1) if len(parts) > 1 else parts[0])

@@ -17,6 +17,7 @@ from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field, as_field
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.origin import REST_OF_FILE
+from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.job import Destination, demands_of
 from ftr_dask.fitting.jobs.plan import Plan, check_room, make_plan
 from ftr_dask.form.method import Method
@@ -123,6 +124,7 @@ def prepare(
     kind = "compressed run"
     output = Output(local_path(destination.store, kind), kind, is_archive, destination.overwrite)
     output.check()
+    q = in_components(q)
     if isinstance(q, xr.Dataset) and q.data_vars:
         largest = max(q.data_vars.values(), key=lambda array: array.size)
         arrays = [a for a in q.data_vars.values() if _is_field_like(a, largest)]

@@ -48,7 +48,8 @@ def fit(
     q
         Snapshots (time, *space), backed by NumPy or dask, on a grid of 1 to 3 dimensions or on a
         mesh from `open_snapshots`. NaN marks a mask, which must be fixed in time. The variables of
-        a Dataset share one level set, and each has its own f.
+        a Dataset share one level set, and each has its own f. So do the components of a vector,
+        which has a further dimension ``component``.
     rank, tol
         The number of modes n, or the relative error for which to find the least n. With neither,
         n is 10, or the number of snapshots if that is less. Every variable must meet `tol`.
@@ -57,7 +58,9 @@ def fit(
     method
         ``"distance"`` truncates the SVD of the signed distance φ. ``"refined"`` goes on to minimise
         ‖q − f(φ_n)‖ over a, v and f, with a prior on φ that is chosen by left-out snapshots. It is
-        the default, unless `level_set` or `front` is given.
+        the default, unless `level_set` or `front` is given. ``"general"`` lets the two states vary,
+        q ≈ L + (R − L) f(φ), and gives each variable the form that suits it. Then `rank` counts all
+        the modes that one variable uses.
     svd
         ``"exact"`` gives the whole spectrum; ``"randomized"`` suits long series.
     norm
@@ -126,7 +129,7 @@ def pod(
 ) -> Model:
     """The linear baseline q(x, t) ≈ Σ_k a_k(t) v_k(x): the truncated SVD, with no mean removed.
 
-    The parameters are those of `fit`.
+    The parameters are those of `fit`. Each component of a vector has `rank` modes of its own.
 
     Returns
     -------

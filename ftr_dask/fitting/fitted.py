@@ -52,6 +52,7 @@ class Fitted:
 
     It was made by the `recipe`; POD itself has none. `history` gives the error after each sweep,
     and `stop` says why there were no more. The general method has `stated` its errors already.
+    Where variables have modes of their own, `modes_by_rank` counts those of all at each rank.
     """
 
     factors: Modes
@@ -61,6 +62,7 @@ class Fitted:
     history: tuple[float, ...] = ()
     stop: Stop | None = None
     stated: Statement | None = None
+    modes_by_rank: list[int] | None = None
 
     @property
     def lead(self) -> Outcome:

@@ -63,7 +63,7 @@ def _with_floors(findings: list[Findings], model: Fitted, problem: Problem) -> l
 def measure_linear(model: Fitted, snapshots: Snapshots) -> list[Findings]:
     _warn_if_unmet(model, snapshots)
     stated = state(linear_trials(snapshots), None, model.rank, has_distances=False)
-    return [Findings(stated.attrs[0], xr.Dataset(), [])]
+    return [Findings(attrs, xr.Dataset(), []) for attrs in stated.attrs]
 
 
 def _front_error(problem: Problem, variable: int) -> float:

@@ -15,7 +15,7 @@ from ftr_dask.fitting.measure import Measure, measure, measure_linear
 from ftr_dask.fitting.publish import publish
 from ftr_dask.fitting.rank import choose_rank
 from ftr_dask.fitting.refine import expected_error, refine
-from ftr_dask.fitting.truncate import Problem, truncate, truncate_linear
+from ftr_dask.fitting.truncate import Problem, side_by_side, truncate, truncate_linear
 from ftr_dask.form.method import Method
 
 
@@ -45,4 +45,5 @@ def linear(work: Workspace) -> None:
     """Fit and store POD, which truncates q itself."""
     snapshots = ingest(work)
     model = choose_rank(snapshots, partial(truncate_linear, snapshots))
+    model = side_by_side(model) if model.outcomes[1:] else model
     publish(model, snapshots, measure_linear(model, snapshots))

@@ -40,6 +40,8 @@ def publish(fitted: Fitted, snapshots: Snapshots, findings: list[Findings]) -> N
         "source": q.encoding.get("source"),
         "masked_points": q.size // len(q) - data.points,
     }
+    if fitted.modes_by_rank:
+        attrs["modes_by_rank"] = fitted.modes_by_rank
     parts = zip(snapshots.variables, fitted.outcomes, findings)
     variables = [_variable(survey, outcome, found, fitted) for (survey, _), outcome, found in parts]
     level_set = None if fitted.level_set is None else fitted.level_set.errors()

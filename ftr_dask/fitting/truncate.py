@@ -1,7 +1,7 @@
 """The truncated SVD: of the level set for FTR, and of the snapshots themselves for POD."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -16,13 +16,14 @@ from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
 from ftr_dask.fitting.lowrank.decomposition import Decomposition, TruncatedSvd
 from ftr_dask.fitting.lowrank.errors import Approximation, Errors, measure_errors
-from ftr_dask.fitting.lowrank.modes import Modes
+from ftr_dask.fitting.lowrank.modes import Interleaved, Modes, Row
 from ftr_dask.fitting.lowrank.thinning import Draw, Thinned, thinned
 from ftr_dask.fitting.refinement.objective import Known
 from ftr_dask.fitting.refinement.recipe import Recipe
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Form
+from ftr_dask.form.two_states import NO_FRONT, Role, TwoStates
 from ftr_dask.kernels.front import Front
 
 
@@ -85,10 +86,7 @@ class Problem:
 
     def pods(self, rank: int) -> list[TruncatedSvd]:
         """The SVD of each variable."""
-        return [
-            _svd(self.snapshots, q, f"variable {k + 1}" if k else "q", self.folder).truncation(rank)
-            for k, (_, q) in enumerate(self.snapshots.variables)
-        ]
+        return _pods(self.snapshots, self.folder, rank)
 
     def outcomes(self, name: str, factors: Modes, forms: Sequence[Form]) -> tuple[Outcome, ...]:
         """How a model does on each variable, beside POD. Among those of its rank, it is `name`."""
@@ -113,16 +111,35 @@ def truncate(problem: Problem, rank: int) -> Fitted:
 
 
 def truncate_linear(snapshots: Snapshots, rank: int) -> Fitted:
-    """POD."""
-    pod = _svd(snapshots, snapshots.q, "q", _folder(snapshots, "pod")).truncation(rank)
-    return Fitted(pod.factors(), (Outcome(Linear(), pod.measured, pod),), None, None)
+    """POD. Of a vector's components, it has the modes of the first; see `side_by_side`."""
+    pods = _pods(snapshots, _folder(snapshots, "pod"), rank)
+    outcomes = tuple(Outcome(Linear(), pod.measured, pod) for pod in pods)
+    return Fitted(pods[0].factors(), outcomes, None, None)
+
+
+def side_by_side(pod: Fitted) -> Fitted:
+    """With the modes of every component."""
+    each = [outcome.pod.factors() for outcome in pod.outcomes]
+    rows = [Row(factors, k) for k in range(pod.rank) for factors in each]
+    roles = np.tile(np.eye(len(each), dtype=int) * Role.LEFT, pod.rank)
+    outcomes = [replace(o, form=TwoStates(NO_FRONT, own)) for o, own in zip(pod.outcomes, roles)]
+    counts = [len(each) * (k + 1) for k in range(pod.rank)]
+    return replace(pod, factors=Interleaved(rows), outcomes=tuple(outcomes), modes_by_rank=counts)
 
 
 def linear_trials(snapshots: Snapshots) -> Trials:
     """For POD, whose level set is the field itself."""
-    design = by_times(snapshots)
-    (q,) = _sampled(snapshots, [snapshots.q], design, _folder(snapshots, "pod"))
-    return Trials(design, [q], q, Known([snapshots.survey.bounds], [], False), 0, q.folder)
+    design, known = by_times(snapshots), Known([], [], False)
+    values = [q for _, q in snapshots.variables]
+    sampled = _sampled(snapshots, values, design, _folder(snapshots, "pod"))
+    return Trials(design, sampled, sampled[0], known, 0, sampled[0].folder)
+
+
+def _pods(snapshots: Snapshots, folder: Folder, rank: int) -> list[TruncatedSvd]:
+    return [
+        _svd(snapshots, q, f"variable {k + 1}" if k else "q", folder).truncation(rank)
+        for k, (_, q) in enumerate(snapshots.variables)
+    ]
 
 
 def _sampled(

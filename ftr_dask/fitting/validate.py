@@ -54,7 +54,7 @@ class Validation:
 
 def essentials(model: Fitted, problem: Problem) -> list[Findings]:
     """For each variable: its cross-validated errors, and what it needs to reach other times."""
-    has_distances = not problem.snapshots.own_level_set
+    has_distances = not (problem.snapshots.own_level_set or model.stated)
     stated = model.stated or state(problem.trials, model.recipe, model.rank, has_distances)
     shared = {"threshold": problem.level_set.threshold, "through": stated.way.value}
     return [

@@ -18,7 +18,7 @@ from ftr_dask.engine.tasks import run_on_chunks
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field
-from ftr_dask.form.one_front import OneFront
+from ftr_dask.form.one_front import OneFront, front_of
 from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import bin_sums, fit_front
@@ -26,6 +26,14 @@ from ftr_dask.messages import FtrWarning, InputError
 from ftr_dask.model.encoding import metric_settings
 from ftr_dask.model.expansion import expand
 from ftr_dask.store.model_store import Stored
+
+
+@dataclass(frozen=True)
+class _LevelSet:
+    form: Form
+
+    def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        return self.form.level_set(a, modes)
 
 
 @dataclass(frozen=True)
@@ -49,8 +57,12 @@ class DistanceView:
 
     def _distances(self, rows: Any) -> da.Array:
         part, metric = replace(self, coefficients=self.coefficients[rows]), self.metric
-        values = in_task_chunks(part.snapshots(self.stored.lead()), metric)
-        return distances(values, metric, self.stored.attrs["threshold"])
+        lead = self.stored.lead()
+        values, threshold = part.snapshots(lead), lead.attrs["threshold"]
+        if not front_of(lead.form) and lead.attrs["split"][0]:  # no one value marks that front
+            modes, dtype = lead["modes"].data, lead.attrs["variable_dtype"]
+            values, threshold = expand(part.coefficients, modes, _LevelSet(lead.form), dtype), 0.0
+        return distances(in_task_chunks(values, metric), metric, threshold)
 
     @cached_property
     def distances(self) -> da.Array:

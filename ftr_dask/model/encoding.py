@@ -11,6 +11,7 @@ from ftr_dask.field.alignment import on_grid
 from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field
 from ftr_dask.field.plain import declared_missing
+from ftr_dask.field.vectors import in_components, vector_of
 from ftr_dask.form.linear import Linear
 from ftr_dask.messages import InputError
 from ftr_dask.model.transform import Observation, WeightedModes, nonlinear_fit, projection
@@ -33,6 +34,10 @@ def metric_settings(stored: Stored) -> GridSettings:
 
 def coefficients_of(stored: Stored, q: xr.DataArray | xr.Dataset) -> xr.DataArray:
     modes, attrs, basis = stored["modes"], stored.attrs, modes_of(stored)
+    given = stored.attrs["variable_attrs"]
+    if isinstance(q, xr.DataArray) and (vector := vector_of(given)) and vector.is_alone:
+        q = q.rename(vector.name)
+    q = in_components(q)
     if set(getattr(q, "dims", ())) == set(modes.dims[1:]):
         return coefficients_of(stored, q.expand_dims(attrs["time_dim"]))[0]
     views = stored.variables() or {attrs["variable"]: stored}
@@ -77,4 +82,5 @@ def _field(q: Any, view: Stored) -> Field:
 
 def _importance(view: Stored) -> float:
     """As in the fit, a variable counts by how closely the model follows it."""
-    return 1 / (float(view.diagnostics()["squares_ftr"].sum()) or np.inf)
+    found = view.diagnostics()
+    return 1 / (float(found.get("squares_ftr", found["squares_pod"]).sum()) or np.inf)

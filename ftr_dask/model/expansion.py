@@ -11,6 +11,7 @@ import xarray as xr
 
 from ftr_dask.engine.layout import CHUNK_VALUES, strips
 from ftr_dask.field.mesh import mesh_of, with_mesh, without_mesh
+from ftr_dask.field.vectors import as_vectors
 from ftr_dask.form.protocol import Evaluator
 from ftr_dask.store.model_store import Stored
 from ftr_dask.store.model_writing import clean_coordinates
@@ -78,7 +79,7 @@ class Expansion:
             field.attrs.update(attrs)
         if not stored.variables():
             return fields[0]
-        return xr.Dataset({field.name: field for field in fields}, attrs=self.attrs)
+        return as_vectors(xr.Dataset({field.name: field for field in fields}, attrs=self.attrs))
 
     def _labelled(self, stored: Stored, data: da.Array) -> xr.DataArray:
         labelled, attrs = stored["modes"].drop_encoding(), stored.attrs

@@ -20,6 +20,7 @@ from ftr_dask.engine.layout import Regions
 from ftr_dask.engine.tasks import computed, run
 from ftr_dask.field.domains.unstructured import curvilinear
 from ftr_dask.field.mesh import mesh_of
+from ftr_dask.field.vectors import by_variable
 from ftr_dask.form.protocol import Evaluator
 from ftr_dask.messages import log
 from ftr_dask.model.encoding import metric_settings
@@ -42,13 +43,14 @@ _FILE_THREADS = 2  # writing takes about half of the time, so more would queue f
 class _Chunks:
     """Each variable's field, in chunks of `batch` snapshots of a region.
 
-    `forms` and `dtypes` are by name, and the axes are written in `order`.
+    `forms` and `dtypes` are by name, with a form for each component of a vector. The axes
+    are written in `order`.
     """
 
     coefficients: np.ndarray
     modes: "StoredArray | zarr.Array"
     rank: int
-    forms: dict[str, Evaluator]
+    forms: dict[str, list[Evaluator]]
     dtypes: dict[str, str]
     regions: Regions
     batch: int
@@ -69,9 +71,11 @@ class _Chunks:
         starts = range(0, times, self.batch)[span * _CHUNKS_AN_ITEM :][:_CHUNKS_AN_ITEM]
         for start in starts:
             key = (slice(start, min(start + self.batch, times)), *box)
-            for name, form in self.forms.items():
-                values = expanded(form, self.dtypes[name], self.coefficients[key[0]], modes)
-                writer(name, tuple(key[axis] for axis in self.order), values.transpose(self.order))
+            for name, forms in self.forms.items():
+                a, dtype = self.coefficients[key[0]], self.dtypes[name]
+                parts = [expanded(form, dtype, a, modes).transpose(self.order) for form in forms]
+                values = np.stack(parts, -1) if len(parts) > 1 else parts[0]
+                writer(name, tuple(key[axis] for axis in self.order), values)
 
 
 def export(
@@ -115,7 +119,7 @@ def write_field(
             coefficients.values,
             modes,
             expansion.mode_count,
-            {name: expansion.form(stored, k) for k, name in enumerate(names)},
+            dict(zip(names, _forms_by_variable(stored, expansion))),
             {name: frame.data[name].dtype.name for name in names},
             regions,
             min(len(coefficients), batch),
@@ -132,6 +136,12 @@ def write_field(
             chunks.items,
             local=not is_zarr,
         )
+
+
+def _forms_by_variable(stored: Stored, expansion: Expansion) -> list[list[Evaluator]]:
+    attrs = {view.attrs["variable"]: view.attrs["variable_attrs"] for view in stored.each()}
+    forms = {name: expansion.form(stored, k) for k, name in enumerate(attrs)}
+    return [[forms[name] for name in names] for names in by_variable(attrs).values()]
 
 
 def _kept(modes: da.Array, draft: Path, stack: ExitStack) -> zarr.Array:

@@ -9,7 +9,6 @@ import numpy as np
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.tasks import run_on_chunks
 from ftr_dask.form.misfit import misfit
-from ftr_dask.form.one_front import front_of
 from ftr_dask.form.protocol import Form
 from ftr_dask.messages import InputError, warn
 from ftr_dask.model.distance_view import DistanceView
@@ -100,10 +99,7 @@ def forecast(stored: Stored, times: Any) -> Expansion:
 
 
 def _rules(stored: Stored, times: np.ndarray, history: np.ndarray) -> list[Rule]:
-    # Between states that vary, φ is held to the distance itself.
-    forms = [view.form for view in stored.each() if view.attrs.get("split", [1])[0]]
-    keeps_distances = stored.method.keeps_distances or not any(map(front_of, forms))
-    return rules(times, history, are_distances=keeps_distances)
+    return rules(times, history, are_distances=stored.method.keeps_distances)
 
 
 def _backtest(stored: Stored, axis: FittedTimes, start: int, last: int) -> _Backtest:

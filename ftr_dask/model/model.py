@@ -29,7 +29,11 @@ class Model:
 
     Get one from `fit`, `pod` or `load`. Where the source has a dimension or a coordinate called
     ``mode``, the model's own is ``mode_``. A model of several variables has an f for each: it takes
-    and gives Datasets, and its `front` and `errors` have a dimension ``variable``.
+    and gives Datasets, and its `front` and `errors` have a dimension ``variable``. There a vector's
+    components count as variables, named as in ``U[x]``.
+
+    With the general method, each variable uses up to `rank` of the modes: those of φ, and of the
+    states in L + (R − L) f(φ). docs/format.md says how to tell them apart.
     """
 
     def __init__(self, stored: Stored) -> None:

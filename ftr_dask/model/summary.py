@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ftr_dask.field.vectors import by_variable
 from ftr_dask.form.method import Method
 from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import listing, size_text
@@ -77,7 +78,8 @@ def facts(stored: Stored) -> dict[str, Any]:
 def title(stored: Stored) -> str:
     attrs = stored.attrs
     kind = "FTR" if stored.method.has_level_set else "POD"
-    names = listing(stored.variables() or [attrs["variable"] or "q"])
+    each = {view.attrs["variable"] or "q": view.attrs["variable_attrs"] for view in stored.each()}
+    names = listing(by_variable(each))
     return f"{kind} model of {names}, rank {attrs['rank']}"
 
 
@@ -117,11 +119,13 @@ def lines(stored: Stored) -> dict[str, str]:
         attrs.get("weights", ""), ""
     )
     if views := stored.variables():
-        out["method"] = f"{_method(stored.lead())}, led by {attrs['variable']}"
+        if stored.method.has_level_set:
+            out["method"] = f"{_method(stored.lead())}, led by {attrs['variable']}"
         out["errors"] = norm
         for name, view in views.items():
             alone = lines(view)
-            out[f"  {name}"] = f"{alone['verdict']}; fitted, {alone['fitted'].partition(' (')[0]}"
+            fitted = f"fitted, {alone['fitted'].partition(' (')[0]}"
+            out[f"  {name}"] = "; ".join(filter(None, [alone.get("verdict"), fitted]))
             out |= {
                 f"  {name}, {k}": alone[k]
                 for k in _OF_EACH + ["range"] * ("kind" in attrs)

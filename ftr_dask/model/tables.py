@@ -7,7 +7,7 @@ from ftr_dask.store.model_store import Stored
 
 
 def front(stored: Stored) -> xr.DataArray | None:
-    if "front" not in stored:
+    if not stored.method.has_level_set:
         return None
     return _labelled(stored, "front", "phi").assign_coords(phi=stored["phi"].values)
 

@@ -106,7 +106,7 @@ def _left_out(
 ) -> _Trial:
     """Predict run `k`. With a `level_set`, the model `fitted` has not seen it.
 
-    The family's its_rows `scheme` was chosen with this run, so it serves only for the last figure.
+    The family's own `scheme` was chosen with this run, so it serves only for the last figure.
     """
     its_rows, seen = np.flatnonzero(series.run == k), np.flatnonzero(series.run != k)
     values = np.array([column[k] for column in series.parameters.values()])

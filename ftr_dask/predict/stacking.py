@@ -10,6 +10,7 @@ import xarray as xr
 
 from ftr_dask.field import clock
 from ftr_dask.field.alignment import on_grid
+from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.variables import fields_of
 from ftr_dask.messages import InputError, listing
 from ftr_dask.settings import RUN
@@ -54,6 +55,7 @@ def stacked(
     runs: Sequence[Any], labels: Sequence[str], lead: str | None, time_dim: str | None
 ) -> xr.DataArray | xr.Dataset:
     """The `runs` one after another in time, lazily. `RUN` says whose each snapshot is."""
+    runs = [*map(in_components, runs)]
     each = [fields_of(run, lead, time_dim) for run in runs]
     first = {field.name: field for field in each[0]}
     like, dim = each[0][0].array, each[0][0].time_dim
@@ -78,7 +80,7 @@ def stacked(
         numbers = clock.as_numbers(times, times[0])
         order = np.argsort(numbers)
         if not (np.diff(numbers[order]) > 0).all():
-            raise InputError(f"The times of {label} repeat. Give each snapshot its by_name.")
+            raise InputError(f"The times of {label} repeat. Give each snapshot its own.")
         clocks.append(times[order])
         for name, field in by_name.items():
             units = {
@@ -100,7 +102,7 @@ def stacked(
     spans = [clock.as_numbers(times[[0, -1]], clocks[0][0]) for times in clocks]
     if max(span[0] for span in spans) >= min(span[1] for span in spans):
         raise InputError(
-            "The runs share no span of time. Count each one's time from its by_name start."
+            "The runs share no span of time. Count each one's time from its own start."
         )
     coords = {k: v.variable for k, v in like.coords.items() if dim not in v.dims}
     coords[dim] = xr.Variable(dim, np.concatenate(clocks), like[dim].attrs)

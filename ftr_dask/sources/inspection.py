@@ -7,7 +7,8 @@ import xarray as xr
 
 from ftr_dask.field import clock
 from ftr_dask.field.domains.kinds import domain_of
-from ftr_dask.field.field import Field, as_field
+from ftr_dask.field.field import Field, Values, as_field
+from ftr_dask.field.vectors import in_components
 from ftr_dask.kernels.threshold import midway
 from ftr_dask.messages import size_text
 from ftr_dask.settings import SourceSettings
@@ -20,6 +21,7 @@ _MOST_VALUES, _SNAPSHOTS = 2**23, 8  # so that inspecting takes seconds, whateve
 def inspect_source(entry: SourceSettings) -> tuple[dict[str, Any], dict[str, str]]:
     """The findings as plain values, and as labelled lines. Large data is only sampled."""
     data, decisions = read(entry.path, entry)
+    data = in_components(data)
     if isinstance(data, xr.DataArray):
         return _inspect(data, entry, decisions)
     each = {str(name): _inspect(q, entry, decisions) for name, q in data.data_vars.items()}
@@ -72,11 +74,12 @@ def _extent(field: Field, dim: str) -> str:
 
 
 def _sample(field: Field) -> np.ndarray:
-    assert field.origin is not None
+    origin = field.origin or Values(field.array.variable, field.missing)
     if field.array.size <= _MOST_VALUES:
-        return field.origin[(slice(None),)]
+        return origin[(slice(None),)]
     rows = np.unique(np.linspace(0, field.times - 1, _SNAPSHOTS).astype(int))
     # Whole lines of the first axis are read quickly from any file.
     lines = max(1, _MOST_VALUES * field.shape[0] // (len(rows) * int(np.prod(field.shape))))
     step = -(-field.shape[0] // lines)
-    return field.origin.only(rows)[slice(None), slice(step // 2, None, step)]
+    part = field.only(rows)
+    return (part.origin or Values(part.array.variable, part.missing))[:, step // 2 :: step]

@@ -13,6 +13,7 @@ import zarr
 
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field.mesh import Mesh, with_mesh
+from ftr_dask.field.vectors import by_variable
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.method import Method
 from ftr_dask.form.one_front import OneFront
@@ -106,6 +107,8 @@ class Stored:
     def variable(self, name: str | None) -> "Stored":
         """The one of that `name`, or else the lead."""
         views = {view.attrs["variable"]: view for view in self.each()}
+        members = by_variable({key: view.attrs["variable_attrs"] for key, view in views.items()})
+        name = members[name][0] if name in members else name
         if name is not None and name not in views:
             raise InputError(
                 f"The model has no variable '{name}'. {suggestion(name, map(str, views))}"

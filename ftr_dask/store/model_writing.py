@@ -13,6 +13,7 @@ import xarray as xr
 from ftr_dask import __version__
 from ftr_dask.engine.layout import CHUNK_VALUES, Regions, contiguous_shape
 from ftr_dask.field.mesh import mesh_of, without_mesh
+from ftr_dask.field.vectors import vector_of
 from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.mesh.cells import Cells
 from ftr_dask.kernels.mesh.sites import Sites
@@ -66,7 +67,10 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
     mesh, q, lead = mesh_of(content.q), without_mesh(content.q), content.variables[0]
     attrs, (_, rank) = content.attrs | lead.attrs, content.coefficients.shape
     version = 2 if mesh or content.order or {"weights", "positions", "family"} & set(attrs) else 1
-    version = 3 if {"kind", "vectors"} & set(attrs) else version
+    if "modes_by_rank" in attrs or any(
+        vector_of(v.attrs["variable_attrs"]) for v in content.variables
+    ):
+        version = 3
     taken = {*map(str, content.q.dims), *map(str, q.coords)}
     small = _small_arrays(content)
     ours = [*_OURS, *_OURS_IN_2 * (version > 1), *map(str, lead.form.arrays().variables)]

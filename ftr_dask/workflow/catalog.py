@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 
 from ftr_dask import cases
 from ftr_dask.messages import InputError, suggestion
-from ftr_dask.settings import Positive, ReadSettings, Settings, SourceSettings
+from ftr_dask.settings import Number, Positive, ReadSettings, Settings, SourceSettings
 from ftr_dask.sources.access.urls import anchored, is_url
 from ftr_dask.workflow.yaml_file import read_settings
 
@@ -23,7 +23,7 @@ def _known_version(version: int) -> int:
 
 Version = Annotated[int, AfterValidator(_known_version)]
 _Case = Literal[
-    "advection_1d", "moving_disc", "merging_spheres", "flame", "vortex_flame", "wildfire"
+    "advection_1d", "moving_disc", "merging_spheres", "flame", "vortex_flame", "wildfire", "burgers"
 ]
 _Size = Annotated[int, Field(ge=2, le=10**6)]
 
@@ -39,6 +39,8 @@ class CaseParameters(Settings):
     width: Positive | None = None
     beta: Positive | list[Positive] | None = None
     speed: Positive | list[Positive] | None = None
+    inflow: Positive | list[Positive] | None = None
+    growth: Number | list[Number] | None = None
     dimensions: Annotated[int, Field(ge=1, le=2)] | None = None
 
 

@@ -1,5 +1,6 @@
 """The snapshots that a workflow names: files, a family of runs, or a built-in case."""
 
+import itertools
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,8 @@ from ftr_dask.workflow.catalog import Entry
 from ftr_dask.workflow.definition import Workflow
 from ftr_dask.workflow.runs import NamedRuns, by_pattern, by_table, is_pattern
 
-_SWEPT = {"wildfire": "beta", "vortex_flame": "speed"}  # a list of these gives a family
+# Lists of these give a family, with a run for each combination.
+_SWEPT = {"wildfire": ["beta"], "vortex_flame": ["speed"], "burgers": ["inflow", "growth"]}
 
 
 class Data(NamedTuple):
@@ -42,10 +44,12 @@ def _snapshots(workflow: Workflow) -> Data:
     entry = workflow.entry
     entry = entry.model_copy(update={"coordinates": workflow.fit.coordinates or entry.coordinates})
     if entry.case:
-        swept = _SWEPT[entry.case]
-        if not isinstance(values := entry.arguments.get(swept), list):
+        given = {name: entry.arguments.get(name) for name in _SWEPT[entry.case]}
+        if not (swept := {k: values for k, values in given.items() if isinstance(values, list)}):
             return Data(_solved(entry, {}))
-        named = NamedRuns([[f"{swept}={value:g}"] for value in values], {swept: values})
+        settings = [dict(zip(swept, values)) for values in itertools.product(*swept.values())]
+        labels = [[listing(f"{k}={value:g}" for k, value in own.items())] for own in settings]
+        named = NamedRuns(labels, {name: [own[name] for own in settings] for name in swept})
     elif entry.runs:
         named = by_table(Path(entry.runs))
     elif any(map(is_pattern, entry.path)):
@@ -59,7 +63,7 @@ def _snapshots(workflow: Workflow) -> Data:
     parameters = checked_parameters(named.parameters, len(named.sources), named.labels)
     log.info("Runs: %d, with %s.", len(named.sources), listing(parameters))
     if entry.case:
-        runs = [_solved(entry, {swept: value}) for value in parameters[swept]]
+        runs = [_solved(entry, dict(zip(parameters, own))) for own in zip(*parameters.values())]
     else:
         runs = [_read(paths, entry, aloud=not k) for k, paths in enumerate(named.sources)]
     return Data(stacked(runs, named.labels, workflow.fit.lead, None), parameters)

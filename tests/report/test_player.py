@@ -162,6 +162,22 @@ def test_a_familys_sliders_show_its_runs_and_its_predictions(tab, without_stills
     np.testing.assert_allclose(tab.on_nodes("ftr", (9, 24)), expected, atol=0.02)
 
 
+def test_a_prediction_between_states_that_vary(tab, without_stills):
+    def run(height):
+        t, y, x = np.ix_(np.linspace(0, 1, 8), np.linspace(0, 1, 9), np.linspace(0, 1, 40))
+        values = height * (1 + t + x) * (1 + np.tanh((x - 0.2 - 0.5 * t - 0.1 * y) / 0.03))
+        return xr.DataArray(values, {"time": t.ravel(), "y": y.ravel(), "x": x.ravel()})
+
+    heights = {"height": [1, 2, 3]}
+    family = ftr.fit_parametric([*map(run, [1, 2, 3])], heights, rank=5, method="general")
+    assert "varying" in family.attrs["kind"]
+    tab.show(family)
+    tab["#time"].send_keys(Keys.END)
+    tab.driver.find_element("class name", "parameter").send_keys(*[Keys.RIGHT] * 8)
+    expected = family.predict({"height": 1.5})[-1] / float(run(3).max())
+    np.testing.assert_allclose(tab.on_nodes("ftr", (9, 40)), expected, atol=0.02)
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_model_with_no_film_moves_through_its_stills(version, tab, without_stills):
     tab.show(ftr.load(Path(__file__).parents[1] / "data" / f"format_{version}.zarr"))

@@ -43,8 +43,7 @@ def test_openfoam(form, tmp_path):
     both = opened(tmp_path, variable=["U", "alpha.water"], select="component=y")
     assert_series(both["U"], SLAB, "cell", 2 * IN_SLAB)
     assert both["U"].units == "m s-1"
-    with pytest.raises(ftr.InputError, match="--select component"):
-        ftr.fit(opened(tmp_path, variable="U"))
+    assert list(opened(tmp_path, variable="U")["component"].values) == ["x", "y", "z"]
     with pytest.raises(ftr.InputError, match=r"several fields: U, alpha\.water"):
         ftr.open_snapshots(tmp_path)
 

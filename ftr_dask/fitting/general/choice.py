@@ -14,20 +14,24 @@ from ftr_dask.fitting.cross_validation.trial import Sample
 from ftr_dask.fitting.cross_validation.trials import Path, Trials
 from ftr_dask.fitting.front_shape import fit_fronts
 from ftr_dask.fitting.general.steep_front import Start, steep_front
-from ftr_dask.fitting.general.trial import SharedFront, VaryingStates, splits_for
+from ftr_dask.fitting.general.trial import STATE_TRUSTS, SharedFront, VaryingStates, splits_for
 from ftr_dask.fitting.level_set import find_level_set
 from ftr_dask.fitting.refine import goal_of
 from ftr_dask.fitting.refinement.recipe import Recipe
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.front_fit import tanh_like
+from ftr_dask.kernels.front_fit import summed_misfit, tanh_like
 from ftr_dask.messages import log
 
 _LEAST_RANK = 3  # a mode for φ and for each state
-_FIRST_SWEEPS = 9  # by then the splits are in their final order
+# By the first, the splits are in their final order, and states on a given φ have settled. By the
+# second the prior has fallen, and more only pays towards a tolerance.
+_FIRST_SWEEPS, _USUAL_SWEEPS = 6, 15
+_LEAD_SWEEPS = 9  # in the trial of a shared front, whose own misfit is far above what more gain
 _FITTED_POWER = 0.15  # a hundred times the fitted error counts as twice the one left out
 _SMOOTH = 1e-3  # of a variable's spread: where POD leaves less, no front is looked for
 _PLATEAU, _CONSTANT = 6.0, 2e-3  # half-widths away, states within this of the jump are constant
+_RESEMBLES = 1.5  # in squares; the levels of one front differ by less
 _FEWER_MODES = 1.05  # the shared front is taken up to this multiple of the best score
 _LABEL = "Choosing by what is left out"
 
@@ -56,12 +60,14 @@ class Choice(NamedTuple):
 class Variable:
     """One variable: its `problem` as the default method has it, and the `lead`, if that is another.
 
-    With `follows`, the user has said whose front to start from.
+    With `follows`, the user has said whose front to start from. `resembles_lead` says that it is
+    about as good a function of the distance to the lead's front as of that to its own.
     """
 
     problem: Problem
     lead: "Variable | None"
     follows: bool
+    resembles_lead: bool
 
     @property
     def is_constant(self) -> bool:
@@ -115,8 +121,15 @@ def variables_of(problem: Problem) -> list[Variable]:
         if k and observed.survey.bounds[0] < observed.survey.bounds[1]:
             level_set = find_level_set(alone)
         its = Problem(alone, level_set, fit_fronts(alone, level_set), partial(_same, design))
-        found.append(Variable(its, found[0] if found else None, follows))
+        resembles = _unexplained(problem, k) <= _RESEMBLES * _unexplained(its, 0)
+        found.append(Variable(its, found[0] if found else None, follows, resembles))
     return found
+
+
+def _unexplained(problem: Problem, variable: int) -> float:
+    """‖q − f(φ)‖², or 0 where that is lost in round-off."""
+    (sums, centre), unit = problem.level_set.samples[variable], problem.level_set.unit
+    return summed_misfit(sums, unit, centre, problem.fronts[variable]) or 0.0
 
 
 def _same(design: Design, snapshots: object) -> Design:
@@ -160,7 +173,8 @@ def least_error(variable: Variable, rank: int) -> float:
     if problem.level_set.has_front:
         errors.append(problem.trials.least_errors(rank, usual_recipes(problem.may_use_pod)).min())
     if rank >= _LEAST_RANK and variable.varying:
-        recipes = _recipes(variable, rank, problem.sweeps)[:2]
+        usual = _recipes(variable, rank, problem.sweeps)[:2]
+        recipes = [recipe._replace(state_trust=STATE_TRUSTS[-1]) for recipe in usual]
         errors.append(variable.varying.trials.least_errors(rank, recipes).min())
     return float(min(errors))
 
@@ -185,9 +199,11 @@ def _recipes(variable: Variable, rank: int, sweeps: int) -> list[VaryingStates]:
 
 
 def _best(variable: Variable, rank: int) -> VaryingStates:
-    """The first fold picks the split, and the second where to stop."""
+    """The first fold picks the split, and the second ε and where to stop."""
     assert variable.varying
     trials, most, goal = variable.varying.trials, variable.problem.sweeps, goal_of(variable.problem)
+    if not (goal or variable.problem.snapshots.settings.sweeps):
+        most = min(most, _USUAL_SWEEPS)
     recipes = _recipes(variable, rank, most if goal else min(_FIRST_SWEEPS, most))
     if not trials.design.folds:
         return recipes[0]._replace(sweeps=most)
@@ -203,17 +219,24 @@ def _best(variable: Variable, rank: int) -> VaryingStates:
     paths = trials.paths(_LABEL, rank, [(recipe, 0) for recipe in recipes])
     best = min(zip(paths, recipes), key=lambda tried: min(merits(tried[0], 0)))[1]
     fold = len(baselines) - 1
-    (path,) = trials.paths(_LABEL, rank, [(best._replace(sweeps=most), fold)])
-    return best._replace(sweeps=int(min(zip(merits(path, fold), path.sweeps))[1]))
+    recipes = [best._replace(sweeps=most, state_trust=trust) for trust in STATE_TRUSTS]
+    paths = trials.paths(_LABEL, rank, [(recipe, fold) for recipe in recipes])
+    stops = [
+        (merit, recipe._replace(sweeps=int(sweeps)))
+        for recipe, path in zip(recipes, paths)
+        for merit, sweeps in zip(merits(path, fold), path.sweeps)
+    ]
+    return min(stops)[1]
 
 
 def _shared(variable: Variable, lead: Choice, rank: int) -> list[Choice]:
     """With the kind of states that the lead has: constant ones leave no modes for others."""
     recipe, states = lead.recipe, None
     if isinstance(recipe, VaryingStates):
-        states = recipe._replace(split=recipe.split._replace(level_set=0))
-    elif not isinstance(recipe, Recipe) or recipe.from_pod:
+        states = recipe._replace(split=recipe.split._replace(level_set=0), sweeps=_FIRST_SWEEPS)
+    elif not isinstance(recipe, Recipe) or recipe.from_pod or not variable.resembles_lead:
         return []
+    recipe = recipe._replace(sweeps=min(recipe.sweeps or _LEAD_SWEEPS, _LEAD_SWEEPS))
     own = variable.problem.snapshots
     both = replace(own, variables=[*own.variables, *lead.problem.snapshots.variables])
     problem = replace(lead.problem, snapshots=both, name=f"shared-{lead.problem.name}")

@@ -14,7 +14,7 @@ _LINEAR_SWEEPS = 2  # which fit the states to φ* itself, so that the later ones
 # μ falls over so many sweeps. Below the last, the modes fit their snapshots and nothing between.
 _FIRST_STRENGTH, _LAST_STRENGTH, _FALLING_SWEEPS = 1.0, 3e-3, 12
 _MOMENTUM, _BACKTRACK = 0.6, 0.3  # as in the default refinement
-_DAMPING = 1e-4  # of A's step, relative to a typical snapshot: some have only one of the states
+_DAMPING = 1e-2  # of A's step, relative to a typical snapshot: some have only one of the states
 _SHAPE_DAMPING = 0.1  # of f's, relative to a typical interval
 _SHAPE_LIMITS = (-2.0, 3.0)  # a peak may stand twice the jump above its state
 _LEAST_JUMP = 0.03  # of a snapshot's spread, so that φ is held where the states meet
@@ -50,14 +50,6 @@ class Levels:
         return np.sqrt(np.maximum(squares, _LEAST_JUMP**2 * np.median(squares)) + 1e-100)
 
 
-def split_for(level_set: int, rank: int, left: Spectrum, right: Spectrum) -> Split:
-    """Each state has a mode, and the rest go to the largest singular values of their targets."""
-    sizes = np.concatenate([left.values[1:rank], right.values[1:rank]])
-    largest = np.argsort(-sizes, kind="stable")[: rank - level_set - 2]
-    more = int((largest < len(left.values[1:rank])).sum())
-    return Split(level_set, 1 + more, rank - level_set - 1 - more)
-
-
 @dataclass(frozen=True)
 class State:
     """After `done` sweeps, of which the last that was kept has the number `kept`; 0 is none.
@@ -86,10 +78,11 @@ class State:
 
 @dataclass(frozen=True)
 class Descent:
-    """Of a model with this `split`, for snapshots with these `jumps`."""
+    """Of a model with this `split`, for snapshots with these `jumps`, with ε as `state_trust`."""
 
     split: Split
     jumps: np.ndarray
+    state_trust: float
 
     def states(
         self, state: State, sweeps: int, run_sweep: Callable[[Sweep, State], Sums]
@@ -109,13 +102,22 @@ class Descent:
         """The one sweep that finds their modes."""
         last = min(_strength(state.kept, state.done), _FIRST_STRENGTH)
         strengths = (np.inf, *np.geomspace(_FIRST_STRENGTH, last, _STEPS_FROM_SCRATCH)[1:], last)
-        return Sweep(self.split, state.a, state.f, self.jumps, strengths, goes_on=False)
+        return Sweep(
+            self.split, state.a, state.f, self.jumps, self.state_trust, strengths, goes_on=False
+        )
 
     def _proposed(self, state: State, strength: float) -> Sweep:
         length = _BACKTRACK ** max(state.failures - 1, 0)
         momentum = _MOMENTUM * (not state.failures and state.kept > _LINEAR_SWEEPS + 1)
         a = state.a + length * state.a_step + momentum * (state.a - state.a_before)
-        return Sweep(self.split, a, state.f + length * state.f_step, self.jumps, (strength,))
+        return Sweep(
+            self.split,
+            a,
+            state.f + length * state.f_step,
+            self.jumps,
+            self.state_trust,
+            (strength,),
+        )
 
 
 def _strength(sweep: int, sweeps: int) -> float:

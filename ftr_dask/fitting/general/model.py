@@ -56,7 +56,7 @@ def general(problem: Problem, rank: int) -> Fitted:
             if part.outcome.errors[-1] <= part.outcome.pod.measured().errors[-1]:
                 break
         parts.append(part)
-    rows, counts = list[Row](), []
+    rows, counts = list[Row](), list[int]()
     for place in range(rank):
         rows += [
             row for part in parts for _, row in part.rows[place : place + 1] if row not in rows
@@ -68,10 +68,12 @@ def general(problem: Problem, rank: int) -> Fitted:
         for role, row in part.rows:
             roles[rows.index(row)] = role
         outcomes.append(replace(part.outcome, form=TwoStates(part.front, roles)))
-        attrs.append(_attrs(part) | {"modes_by_rank": counts})
+        attrs.append(_attrs(part))
     stated = Statement(parts[0].choice.stated.way, attrs, [])
     level_set = variables[0].problem.truncated(rank)
-    return Fitted(Interleaved(rows), tuple(outcomes), None, level_set, stated=stated)
+    return Fitted(
+        Interleaved(rows), tuple(outcomes), None, level_set, stated=stated, modes_by_rank=counts
+    )
 
 
 def expected_error(problem: Problem, rank: int) -> float:

@@ -70,7 +70,8 @@ def fit_states(
     A `pilot` finds the coefficients and f. Then one sweep finds the modes of the `whole`.
     """
     data, seed, split = pilot or whole, snapshots.settings.seed, recipe.split
-    descent = Descent(split, run("", partial(_levels, data), data.q.layout.slabs).jumps)
+    jumps = run("", partial(_levels, data), data.q.layout.slabs).jumps
+    descent = Descent(split, jumps, recipe.state_trust)
 
     def first() -> State:
         targets = zip(PARTS, (data.distance, _Target(data, -1), _Target(data, 1)), split)

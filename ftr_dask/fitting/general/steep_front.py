@@ -1,6 +1,6 @@
 """The signed distance to each snapshot's steepest front, which needs no threshold."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -11,11 +11,12 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.neighbourhood import Neighbourhood
+from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet, distance_tiles
 from ftr_dask.kernels.steepest import sides_of
 
-_WIDTHS = 1.4  # times the median distance within the band, gives a half-width; see `Sides`
+_WIDTHS = 1.4  # times the median distance within the band, gives a half-width
 
 
 class Start(NamedTuple):
@@ -32,6 +33,22 @@ class _Widths:
     widths: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Continued(Points):
+    """Just before a front appears, its distance runs on backwards, so that φ has no jump in time.
+
+    `has_front` is by snapshot.
+    """
+
+    has_front: tuple[bool, ...] = ()
+
+    def read(self, slab: int) -> np.ndarray:
+        phi, known = super().read(slab), np.array(self.has_front)
+        rows = np.flatnonzero(~known[:-2] & known[1:-1] & known[2:])
+        phi[rows] = 2 * phi[rows + 1] - phi[rows + 2]
+        return phi
+
+
 def steep_front(snapshots: Snapshots) -> Start | None:
     """Of the lead, or None if no snapshot has one."""
     data, metric = snapshots.survey, snapshots.work.job.metric
@@ -43,7 +60,9 @@ def steep_front(snapshots: Snapshots) -> Start | None:
     widths = widths if snapshots.q.rows is None else widths[snapshots.q.rows]
     if np.isnan(widths).all():
         return None
-    level_set = LevelSet(replace(snapshots.q, tiles=tiles), np.nan, unit, 8 * frontless, key)
+    q = snapshots.q
+    phi = _Continued(tiles, q.masked, q.weighted, q.rows, tuple(~np.isnan(widths)))
+    level_set = LevelSet(phi, np.nan, unit, 8 * frontless, key)
     return Start(level_set, max(float(np.nanmedian(widths)), unit / 2))
 
 

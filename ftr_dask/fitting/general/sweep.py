@@ -20,11 +20,9 @@ from ftr_dask.fitting.refinement.sweep import batches
 
 BAND, KNOTS = 8.0, 65  # f's table, in half-widths; a peak behind a blast fits within it
 SUPPORT = np.linspace(-BAND, BAND, KNOTS)
-STATE_TRUST = 3e-4  # ε. At 1e-2 the states follow their targets and no longer the data.
 _FAR_TRUST, _FAR = 1e-3, 6.0  # as in the default refinement
 _OWN_SIDE, _NEXT_TO = 0.5, 3.0  # half-widths, from which q is a state, and to which it is near
 _SHORTER = (0.3, 0.1, 0.0)  # lengths to try where a step does not help
-_SETTLED = 0.02  # a point that gains less of its cost takes no further step
 
 
 class Split(NamedTuple):
@@ -44,13 +42,15 @@ class Sweep(NamedTuple):
     """The coefficients `a` (times, n) by the `split`, and `f` at the `SUPPORT`.
 
     A point takes up to a step at each of the `strengths` μ. At an infinite one, the states are
-    fitted to φ*. `jumps` (times,) is J. Unless it `goes_on`, only the costs are summed.
+    fitted to φ*. `jumps` (times,) is J, and `state_trust` is ε. Unless it `goes_on`, only
+    the costs are summed.
     """
 
     split: Split
     a: np.ndarray
     f: np.ndarray
     jumps: np.ndarray
+    state_trust: float
     strengths: tuple[float, ...]
     goes_on: bool = True
 
@@ -114,6 +114,14 @@ class _Iterate(NamedTuple):
     places: np.ndarray
     costs: np.ndarray
 
+    def put(self, rows: np.ndarray, other: "_Iterate") -> None:
+        for ours, theirs in zip(self.arrays(), other.arrays()):
+            ours[rows] = theirs
+
+    def arrays(self) -> list[np.ndarray]:
+        single = [self.modes, self.residual, self.jump, self.places, self.costs]
+        return [*single, *self.gaps, *self.slopes]
+
 
 @dataclass(frozen=True)
 class _Points:
@@ -139,30 +147,26 @@ class _Points:
 
     def descended(self, modes: np.ndarray | None) -> _Iterate:
         modes = np.zeros((len(self.q), self.sweep.a.shape[1])) if modes is None else modes
-        active, points = np.arange(len(modes)), self
-        for strength in self.sweep.strengths:
-            modes[active], gains = points.stepped(modes[active], strength)
-            active, points = (
-                (active, points) if gains.all() else (active[gains], points.only(gains))
-            )
-        return self.at(modes, self.sweep.strengths[-1])
+        *earlier, last = self.sweep.strengths
+        if earlier:
+            modes = self.stepped(modes, earlier[0]).modes
+            # Where no front comes, the problem is linear, and one step has solved it.
+            active = np.flatnonzero(abs(self.targets[0]).min(1, initial=np.inf) < BAND)
+            points = self.only(active)
+            for strength in earlier[1:]:
+                modes[active] = points.stepped(modes[active], strength).modes
+        return self.stepped(modes, last)
 
-    def stepped(self, modes: np.ndarray, strength: float) -> tuple[np.ndarray, np.ndarray]:
-        """After a step, shortened where it would raise the cost; and who should take another."""
+    def stepped(self, modes: np.ndarray, strength: float) -> _Iterate:
+        """After a Gauss–Newton step, shortened where it would raise the cost."""
         start = self.at(modes, strength)
         step = _solved(*self._equations(start, strength, self.sweep.a, None))
-        if np.isinf(strength):  # the problem is linear, and stays so where no front comes
-            return modes + step, abs(self.targets[0]).min(1, initial=np.inf) < BAND
-        factors = np.array([1, strength, 1])
-        before, after = start.costs @ factors, self.at(modes + step, strength).costs @ factors
-        lengths = np.ones(len(modes))
+        best, factors = self.at(modes + step, strength), np.array([1, min(strength, 1), 1])
         for length in _SHORTER:
-            lengths[worse := np.flatnonzero(after > before)] = length
-            if length and len(worse):
-                trial = self.only(worse).at(modes[worse] + length * step[worse], strength)
-                after[worse] = trial.costs @ factors
-        is_last = strength == self.sweep.strengths[-1]
-        return modes + lengths[:, None] * step, (after < (1 - _SETTLED) * before) | (not is_last)
+            if not len(worse := np.flatnonzero(best.costs @ factors > start.costs @ factors)):
+                break
+            best.put(worse, self.only(worse).at(modes[worse] + length * step[worse], strength))
+        return best
 
     def at(self, modes: np.ndarray, strength: float) -> _Iterate:
         a, f, split = self.sweep.a, self.sweep.f, self.sweep.split
@@ -181,7 +185,7 @@ class _Points:
         costs = [
             np.einsum("pt,pt->p", residual, residual),
             np.einsum("pt,pt->p", self.trust * gaps[0], gaps[0]) * bool(split.level_set),
-            STATE_TRUST * sum(np.einsum("pt,pt->p", gap, gap) for gap in gaps[1:]),
+            self.sweep.state_trust * sum(np.einsum("pt,pt->p", gap, gap) for gap in gaps[1:]),
         ]
         return _Iterate(modes, residual, gaps, slopes, jump, places - 1, np.transpose(costs))
 
@@ -192,7 +196,7 @@ class _Points:
 
         With `weights` they are for each snapshot instead, and the `other` is V.
         """
-        trusts = [min(strength, 1) * self.trust, STATE_TRUST, STATE_TRUST]
+        trusts = [min(strength, 1) * self.trust, *[self.sweep.state_trust] * 2]
         weighted = other if weights is None else other * weights[:, None]
         count, rank = self.q.shape[weights is not None], other.shape[1]
         normal, gradient = np.zeros((count, rank, rank)), np.zeros((count, rank))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.fitting.cross_validation.trial import SCORED_EVERY, Model, Sample, models
-from ftr_dask.fitting.general.descent import Descent, Levels, State, split_for
+from ftr_dask.fitting.general.descent import Descent, Levels, State
 from ftr_dask.fitting.general.sweep import SUPPORT, Split, Sums, Sweep, state_target, swept
 from ftr_dask.fitting.lowrank.svd import Spectrum
 from ftr_dask.fitting.refinement.objective import Known
@@ -16,7 +16,11 @@ from ftr_dask.form.two_states import PARTS, Role, TwoStates
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import bin_sums, fit_front
 
-_SHARES = (1 / 3, 1 / 2, 1 / 4)  # of the modes that φ is tried with
+_SHARES = (1 / 3, 1 / 2, 1 / 4, 2 / 3)  # of the modes that φ is tried with
+# ε. The first steadies states that few snapshots show, and the second lets clean ones fit closely.
+STATE_TRUSTS = (1e-3, 3e-5)
+_CLEAR = 2.5  # half-widths, beyond which under 1% of the jump is left in a state
+_ALTERNATIONS = 6  # after which a mode's gain is right to a few percent
 
 
 class VaryingStates(NamedTuple):
@@ -25,6 +29,7 @@ class VaryingStates(NamedTuple):
     split: Split
     half_width: float
     sweeps: int
+    state_trust: float = STATE_TRUSTS[0]
 
     def front(self, state: State) -> Front:
         """For φ in the distance's units."""
@@ -48,10 +53,28 @@ class SharedFront(NamedTuple):
 
 
 def splits_for(sample: Sample, half_width: float, rank: int) -> list[Split]:
-    """Those that are worth a trial."""
-    _, left, right = _spectra(sample, sample.distance / half_width)
-    counts = np.rint(rank * np.array(_SHARES)).astype(int).clip(min(2, rank - 2), rank - 2)
-    return [split_for(count, rank, left, right) for count in dict.fromkeys(counts.tolist())]
+    """Those that are worth a trial. Each state has a mode, and the rest go where they gain most."""
+    phi, q = sample.distance / half_width, sample.values[0]
+    left, right = (_gains(q, (sign * phi > _CLEAR) * sample.weights, rank) for sign in (-1, 1))
+    is_left = np.argsort(-np.append(left[1:], right[1:]), kind="stable") < rank - 1
+    counts = np.ceil(rank * np.array(_SHARES)).astype(int).clip(min(2, rank - 2), rank - 2)
+    more = {count: int(is_left[: rank - count - 2].sum()) for count in counts.tolist()}
+    return [Split(count, 1 + k, rank - count - 1 - k) for count, k in more.items()]
+
+
+def _gains(q: np.ndarray, weights: np.ndarray, rank: int) -> np.ndarray:
+    """By how much each further mode lowers the weighted squares, in a greedy fit."""
+    rest, squares = q.copy(), [(weights * q**2).sum()]
+    for _ in range(rank):
+        weighted = weights * rest
+        mode = weighted[(weighted * rest).sum(1).argmax()]
+        for _ in range(_ALTERNATIONS):
+            a = weighted @ mode / (weights @ mode**2 + 1e-300)
+            a /= np.linalg.norm(a) or 1
+            mode = a @ weighted / (a**2 @ weights + 1e-300)
+        rest -= np.outer(a, mode)
+        squares.append((weights * rest**2).sum())
+    return np.minimum.accumulate(-np.diff(squares))
 
 
 def _spectra(sample: Sample, phi: np.ndarray) -> list[Spectrum]:
@@ -70,7 +93,7 @@ def _varying(
     recipe = recipe._replace(
         split=Split(*np.minimum(recipe.split, len(spectra[0].values)).tolist())
     )
-    descent = Descent(recipe.split, Levels.of(q, phi, sample.weights).jumps)
+    descent = Descent(recipe.split, Levels.of(q, phi, sample.weights).jumps, recipe.state_trust)
     modes: dict[int, np.ndarray] = {}
 
     def run_sweep(sweep: Sweep, state: State) -> Sums:

@@ -16,6 +16,7 @@ from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.domains.neighbourhood import BYTES_A_POINT
 from ftr_dask.field.field import Field
 from ftr_dask.field.mesh import mesh_of
+from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.own_front import OwnFront, own_front
 from ftr_dask.fitting.jobs.plan import Demands, Plan, make_plan
 from ftr_dask.fitting.jobs.variables import fields_of, weights_of
@@ -122,6 +123,7 @@ def prepare(
     time_dim: str | None = None,
 ) -> Job:
     """Refuse all that can be refused without reading the data."""
+    q = in_components(q)
     fields = fields_of(q, settings.lead, time_dim)
     field = fields[0]
     check_counts(field, settings, field.array.size // field.times)

@@ -6,6 +6,7 @@ import xarray as xr
 from ftr_dask.field.alignment import on_grid
 from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field, as_field
+from ftr_dask.field.vectors import by_variable
 from ftr_dask.messages import InputError, listing, suggestion
 from ftr_dask.settings import FitSettings
 
@@ -20,9 +21,13 @@ def fields_of(q: xr.DataArray | xr.Dataset, lead: str | None, time_dim: str | No
                 f"The lead '{lead}' is not the variable '{field.name}'. Give several, or no lead."
             )
         return [field]
-    if lead is not None and lead not in names:
+    # A vector leads by its first component, and by default only if there is no scalar.
+    members = by_variable({name: q[name].attrs for name in names})
+    scalars = [name for name in names if name in members]
+    lead = members.get(lead, [lead])[0] if lead else (scalars or names)[0]
+    if lead not in names:
         raise InputError(f"The lead '{lead}' is not among the variables. {suggestion(lead, names)}")
-    first = as_field(q[lead or names[0]], time_dim)
+    first = as_field(q[lead], time_dim)
     fields = [first]
     for name in (name for name in names if name != first.name):
         if set(q[name].dims) != set(first.array.dims):

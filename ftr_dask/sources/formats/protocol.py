@@ -9,6 +9,7 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ftr_dask.field.decoding import Decoding, Missing, decoding_of, describes_storage
 from ftr_dask.field.mesh import Mesh
@@ -177,3 +178,22 @@ class Format(Protocol):
 
     def open(self, source: Source) -> AbstractContextManager[Node]:
         """Its root group."""
+
+
+class Labels(Variable):
+    """A coordinate that is in memory."""
+
+    def __init__(self, name: str, values: ArrayLike) -> None:
+        self.name, self._values = name, np.asarray(values)
+        self.shape, self.dtype = self._values.shape, self._values.dtype
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {}
+
+    def raw(self, key: Key) -> np.ndarray:
+        return self._values[key]

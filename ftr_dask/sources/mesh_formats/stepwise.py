@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ftr_dask.field.decoding import float_type
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.formats.protocol import Key, Lost, UnreadableError, Variable
+from ftr_dask.sources.formats.protocol import Key, Labels, Lost, UnreadableError, Variable
 
 _COMPONENTS = {2: "x y", 3: "x y z", 6: "xx yy zz xy yz xz", 9: "xx xy xz yx yy yz zx zy zz"}
 Components = int | list[str]  # their number, or their labels if those are not as in VTK
@@ -18,25 +17,6 @@ CHANGING = (
     "its mesh changes in time ({}), as with adaptive refinement or moving walls, so there are no "
     "fixed points to fit. Resample the run onto one mesh first"
 )
-
-
-class Labels(Variable):
-    """A coordinate that is in memory."""
-
-    def __init__(self, name: str, values: ArrayLike) -> None:
-        self.name, self._values = name, np.asarray(values)
-        self.shape, self.dtype = self._values.shape, self._values.dtype
-
-    @property
-    def dims(self) -> tuple[str, ...]:
-        return (self.name,)
-
-    @property
-    def attrs(self) -> dict[str, Any]:
-        return {}
-
-    def raw(self, key: Key) -> np.ndarray:
-        return self._values[key]
 
 
 class Stepwise(Variable):

@@ -1,6 +1,6 @@
 """What all formats share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,11 +15,12 @@ from ftr_dask.field import roles
 from ftr_dask.field.clock import as_numbers, is_measurable
 from ftr_dask.field.domains.grid import positions_along
 from ftr_dask.field.mesh import MESH, Mesh, mesh_of
+from ftr_dask.field.vectors import component_dim
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.store.names import with_legal_names
 from ftr_dask.store.zarr_writing import plain
 
-# Writes the values of a variable in a box.
+# Writes the values of a variable in a box of time and space, with all components of a vector.
 Writer = Callable[[str, tuple[slice, ...], np.ndarray], None]
 ATTRS = {OUR_MARK: __version__, "title": "Reconstruction from a reduced model"}
 XML_MARK = f"<!-- {OUR_MARK} {__version__} -->"
@@ -35,7 +36,13 @@ class Frame:
 
     @property
     def first(self) -> xr.DataArray:
-        return next(iter(self.data.data_vars.values()))
+        """The first variable, or its first component."""
+        field = next(iter(self.data.data_vars.values()))
+        return field.isel({dim: 0}, drop=True) if (dim := component_dim(field)) else field
+
+    def components(self, name: Hashable) -> tuple[int, ...]:
+        """The further axis of a vector, which comes last; or nothing."""
+        return self.data[name].shape[self.first.ndim :]
 
     @property
     def attrs(self) -> dict[str, Any]:
@@ -70,7 +77,9 @@ class Frame:
         space = [dim for dim in dims if dim != self.time_dim] if self.mesh else list(self.axes)
         order = [dims.index(dim) for dim in (self.time_dim, *space)]
         rest = [axis for axis in range(len(dims)) if axis not in order]
-        arranged = values.transpose(*order, *rest).reshape([values.shape[axis] for axis in order])
+        last = range(len(dims), values.ndim)
+        arranged = values.transpose(*order, *rest, *last)
+        arranged = arranged.reshape([values.shape[axis] for axis in (*order, *last)])
         for row, snapshot in enumerate(arranged, box[order[0]].start):
             yield row, tuple(box[axis] for axis in order[1:]), snapshot
 
@@ -91,6 +100,9 @@ def frame_of(
             name=f"{name}_" if name in field.coords or name in field.dims else name
         )
     data = with_legal_names(field.drop_vars([MESH] * bool(mesh_of(field))), suffix)
+    for key, array in data.data_vars.items():
+        if dim := component_dim(array):
+            data[key] = array.transpose(..., dim)
     return Frame(data, time_dim, mesh)
 
 

@@ -97,7 +97,7 @@ def netcdf_writer(frame: Frame, path: Path) -> Iterator[Writer]:
     with NETCDF4_PYTHON_LOCK:
         file = netCDF4.Dataset(path, "a")
         file.set_fill_off()
-        for dim, length in frame.first.sizes.items():
+        for dim, length in data.sizes.items():
             if dim not in file.dimensions:
                 file.createDimension(str(dim), length)
         for name, field in data.data_vars.items():

@@ -143,8 +143,11 @@ def vtk_writer(frame: Frame, path: Path, folder: Path, folder_name: str) -> Iter
     """Store all but the values. The `folder` will be called `folder_name`."""
     layout, data = _mesh(frame.mesh) if frame.mesh else _grid(frame)
     shape, types = frame.space_shape, {str(k): v.dtype for k, v in frame.data.data_vars.items()}
+    widths = {name: frame.components(name) for name in types}
     offsets = {
-        name: layout.add(data, name, np.broadcast_to(np.zeros((), dtype), math.prod(shape)), False)
+        name: layout.add(
+            data, name, np.broadcast_to(dtype.type(0), (math.prod(shape), *widths[name])), False
+        )
         for name, dtype in types.items()
     }
     folder.mkdir()
@@ -165,7 +168,7 @@ def vtk_writer(frame: Frame, path: Path, folder: Path, folder_name: str) -> Iter
 
     def write(name: str, box: tuple[slice, ...], values: np.ndarray) -> None:
         for row, part, snapshot in frame.snapshots(box, values):
-            dtype = types[name].newbyteorder("<")
-            np.memmap(files[row], dtype, "r+", start + offsets[name], shape)[part] = snapshot
+            dtype, whole = types[name].newbyteorder("<"), (*shape, *widths[name])
+            np.memmap(files[row], dtype, "r+", start + offsets[name], whole)[part] = snapshot
 
     yield write

@@ -68,6 +68,7 @@ def xdmf_writer(frame: Frame, path: Path, heavy: Path, heavy_name: str) -> Itera
     centre = "Cell" if frame.mesh and frame.mesh.location == "cell" else "Node"
     stored = (math.prod(shape),) if frame.mesh else (1, 1, *shape)[-3:]
     places = {str(name): f"values/{k}" for k, name in enumerate(frame.data.data_vars)}
+    widths = {name: frame.components(name) for name in places}
     with NETCDF4_PYTHON_LOCK:
         file = h5py.File(heavy, "w", locking=False)
     try:
@@ -77,9 +78,10 @@ def xdmf_writer(frame: Frame, path: Path, heavy: Path, heavy_name: str) -> Itera
             grid = SubElement(series, "Grid", Name="mesh", GridType="Uniform")
             grid.extend([Element("Time", Value=repr(time)), *geometry])
             for name, place in places.items():
-                data = file.create_dataset(f"{place}/{row}", stored, frame.data[name].dtype)
+                whole, kind = (*stored, *widths[name]), "Vector" if widths[name] else "Scalar"
+                data = file.create_dataset(f"{place}/{row}", whole, frame.data[name].dtype)
                 _item(
-                    SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center=centre),
+                    SubElement(grid, "Attribute", Name=name, AttributeType=kind, Center=centre),
                     heavy_name,
                     data,
                 )
@@ -89,7 +91,9 @@ def xdmf_writer(frame: Frame, path: Path, heavy: Path, heavy_name: str) -> Itera
             for row, part, snapshot in frame.snapshots(box, values):
                 if frame.mesh:  # a curvilinear grid's boxes are contiguous
                     start = int(np.ravel_multi_index([side.start for side in part], shape))
-                    part, snapshot = (slice(start, start + snapshot.size),), snapshot.ravel()
+                    snapshot = snapshot.reshape(-1, *widths[name])
+                    part = (slice(start, start + len(snapshot)),)
+                part += (slice(None),) * len(widths[name])
                 with NETCDF4_PYTHON_LOCK:
                     file[f"{places[name]}/{row}"][(..., *part)] = snapshot
 

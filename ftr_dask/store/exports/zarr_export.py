@@ -19,7 +19,10 @@ def zarr_writer(frame: Frame, path: Path, chunks: tuple[int, ...]) -> Writer:
     for name, field in frame.data.data_vars.items():
         empty = da.empty(field.shape, chunks=-1, dtype=field.dtype)
         data[name] = xr.Variable(
-            field.dims, empty, field.attrs, {"fill_value": np.nan, "chunks": chunks}
+            field.dims,
+            empty,
+            field.attrs,
+            {"fill_value": np.nan, "chunks": (*chunks, *frame.components(name))},
         )
     write_zarr(data.assign_attrs(frame.attrs), path, compute=False)
     return partial(_write, str(path))
