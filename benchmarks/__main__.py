@@ -1,6 +1,7 @@
 """``python -m benchmarks [NAME ...]``, by default with the first three of these names:
 
-accuracy, distance, speed, unseen, general, prediction, compression, scale, memory, mesh.
+accuracy, distance, speed, unseen, general, prediction, compression,
+scale, memory, mesh, resampling.
 """
 
 import sys

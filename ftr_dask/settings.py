@@ -88,6 +88,8 @@ class ReadSettings(Settings):
     fill: Number | None = None
     exclude: Texts = []
     missing: Annotated[list[Number], BeforeValidator(_split)] = []
+    resample: Annotated[list[Positive], BeforeValidator(_split)] = []
+    engine: str | None = None
 
 
 class GridSettings(Settings):

@@ -46,6 +46,8 @@ reading = Flags(
     ("fill", "VALUE", "Put this value where data is missing."),
     ("missing", "VALUE", "This value stands for missing data. May be repeated."),
     ("exclude", "NAME", "Leave out files of this name or glob. May be repeated."),
+    ("resample", "STEP", "Put a mesh onto a grid of this spacing, or of DX,DY[,DZ]."),
+    ("engine", "NAME", "Have this backend of xarray open the files, such as cfgrib."),
     ("periodic", "DIM[=PERIOD]", "Axes that wrap, as in x,y."),
     ("spacing", "[DIM=]STEP", "The size of a cell, in place of the coordinates."),
     ("coordinates", "X,Y[,Z]", "The positions of a curvilinear grid's points."),

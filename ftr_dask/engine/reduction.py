@@ -14,23 +14,24 @@ import numpy as np
 R = TypeVar("R")
 
 
-def _by(rule: Callable[[Any, Any], Any]) -> Any:
+def combined_by(rule: Callable[[Any, Any], Any]) -> Any:
+    """A field whose values are combined by that `rule`."""
     return dataclasses.field(metadata={"rule": rule})
 
 
 def least() -> Any:
     """A field that keeps the minimum."""
-    return _by(np.minimum)
+    return combined_by(np.minimum)
 
 
 def greatest() -> Any:
     """A field that keeps the maximum."""
-    return _by(np.maximum)
+    return combined_by(np.maximum)
 
 
 def joined() -> Any:
     """A field whose arrays follow each other, in the order of the tasks."""
-    return _by(lambda first, second: np.concatenate([first, second]))
+    return combined_by(lambda first, second: np.concatenate([first, second]))
 
 
 def combine(first: Any, second: Any) -> Any:

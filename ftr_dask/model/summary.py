@@ -10,6 +10,7 @@ from ftr_dask.form.method import Method
 from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import listing, size_text
 from ftr_dask.model.advice import advice
+from ftr_dask.resampling.arrays import RESAMPLED
 from ftr_dask.sources.access.urls import without_query
 from ftr_dask.store.model_store import Stored, size_on_disk
 
@@ -114,6 +115,8 @@ def lines(stored: Stored) -> dict[str, str]:
     out = {"data": " × ".join(f"{dim} {n}" for dim, n in zip(dims, attrs["shape"]))}
     if attrs["masked_points"]:
         out["data"] += f", {attrs['masked_points']} points masked"
+    if text := attrs["variable_attrs"].get(RESAMPLED):
+        out["resampled"] = f"{text}. The errors below do not include that"
     norm = f"relative, {'Frobenius' if attrs['norm'] == 'frobenius' else 'spectral'} norm"
     norm += {"volume": ", weighted by volume", "own": ", with your weights"}.get(
         attrs.get("weights", ""), ""

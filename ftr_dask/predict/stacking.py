@@ -1,7 +1,9 @@
 """Several runs as one series of snapshots, after checking that they can be."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import dask.array as da
@@ -10,9 +12,12 @@ import xarray as xr
 
 from ftr_dask.field import clock
 from ftr_dask.field.alignment import on_grid
+from ftr_dask.field.field import Field
+from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.variables import fields_of
-from ftr_dask.messages import InputError, listing
+from ftr_dask.messages import InputError, listing, warn
+from ftr_dask.resampling.arrays import RESAMPLED, resampled
 from ftr_dask.settings import RUN
 
 _MOST_PARAMETERS = 12  # more cannot be sampled by runs, and point to a table that was misread
@@ -51,12 +56,39 @@ def checked_parameters(given: Any, count: int, labels: Sequence[str]) -> Paramet
     return parameters
 
 
+def _on_one_domain(runs: list[list[Field]], labels: Sequence[str]) -> list[list[Field]]:
+    """Runs on different meshes go onto the one with the most points, where all of them lie."""
+    leads = [fields[0].array for fields in runs]
+    finest = max(range(len(runs)), key=lambda k: leads[k][0].size)
+
+    def is_alike(lead: xr.DataArray) -> bool:
+        try:
+            on_grid(lead, leads[finest], "", leads[finest].dims[0])
+        except InputError:
+            return False
+        return True
+
+    are_alike = [*map(is_alike, leads)]
+    if all(are_alike) or not all(mesh_of(q) or RESAMPLED in q.attrs for q in leads):
+        return runs
+    moved = [
+        [field.array if alike else resampled(field.array, leads[finest]) for field in fields]
+        for fields, alike in zip(runs, are_alike)
+    ]
+    text = moved[are_alike.index(False)][0].attrs[RESAMPLED]
+    warn(f"The runs' meshes differ, so all take that of {labels[finest]}. One went {text}.")
+    inside = reduce(operator.and_, [arrays[0].variable[0].notnull() for arrays in moved])
+    moved = [[q.transpose(..., *inside.dims).where(inside) for q in arrays] for arrays in moved]
+    return [[Field(q, None) for q in arrays] for arrays in moved]
+
+
 def stacked(
     runs: Sequence[Any], labels: Sequence[str], lead: str | None, time_dim: str | None
 ) -> xr.DataArray | xr.Dataset:
     """The `runs` one after another in time, lazily. `RUN` says whose each snapshot is."""
     runs = [*map(in_components, runs)]
     each = [fields_of(run, lead, time_dim) for run in runs]
+    each = _on_one_domain(each, labels)
     first = {field.name: field for field in each[0]}
     like, dim = each[0][0].array, each[0][0].time_dim
     parts: dict[str, list[da.Array]] = {name: [] for name in first}

@@ -3,7 +3,7 @@
 import fnmatch
 import glob
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
 import fsspec
@@ -13,9 +13,10 @@ from ftr_dask.messages import InputError, suggestion
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import anchored, base_name, is_web, sibling, without_query
 from ftr_dask.sources.formats.diagnosis import cause_of
+from ftr_dask.sources.formats.images import IMAGE_SUFFIXES
 from ftr_dask.sources.mesh_formats.openfoam import is_case
 from ftr_dask.sources.mesh_formats.vtk_files import PARALLEL_SUFFIXES, VTK_SUFFIXES
-from ftr_dask.sources.mesh_formats.vtk_runs import is_named_as_run
+from ftr_dask.sources.mesh_formats.vtk_runs import is_named_as_run, is_plotfile
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES
 from ftr_dask.sources.mesh_formats.xdmf import XDMF_SUFFIXES
 
@@ -33,6 +34,7 @@ _SUFFIXES: tuple[str, ...] = (
     ".zarr",
 )
 _SUFFIXES += (".mat", ".zarr.zip", ".sww")
+_LOOSE_KINDS = [(".npy", ".npz"), IMAGE_SUFFIXES[:2], IMAGE_SUFFIXES[2:]]
 
 
 def find_files(source: Sources, exclude: Sequence[str] = ()) -> list[str]:
@@ -110,7 +112,7 @@ def _inside(path: str) -> list[str]:
     system, name = source.location
     if (
         source.is_zarr
-        or (source.is_local and is_case(path))
+        or (source.is_local and (is_case(path) or is_plotfile(path)))
         or not (system.isdir(name) if not is_web(system) else _is_index(source))
     ):
         return [path]
@@ -125,12 +127,19 @@ def _inside(path: str) -> list[str]:
         [entry for entry in entries if base_name(entry).lower().endswith(kind)] for kind in kinds
     )
     data = next(filter(None, map(partial(_without_ours, source), found)), [])
-    if not (data := data or [*filter(is_named_as_run, entries)] or [*filter(_is_data, entries)]):
+    # Last, as pictures and arrays are often only plots and notes beside a run.
+    for is_wanted in (is_named_as_run, is_plotfile, _is_data, *map(_ending_in, _LOOSE_KINDS)):
+        data = data or [*filter(is_wanted, entries)]
+    if not data:
         raise InputError(
             f"The folder {without_query(path)} holds no data in a format that is known. "
             "Name the files, or a glob."
         )
     return data
+
+
+def _ending_in(suffixes: tuple[str, ...]) -> Callable[[str], bool]:
+    return lambda path: base_name(path).lower().endswith(suffixes)
 
 
 def _without_ours(folder: Source, paths: list[str]) -> list[str]:

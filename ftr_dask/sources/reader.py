@@ -40,6 +40,7 @@ class Reader:
     time_chunk: int
     held: list[Variable | None]  # the fields that need no open file
     files: list[str]  # that they read
+    resampled: str = ""  # what tells its target from any other
     staging: Path | None = None
 
     @property
@@ -70,7 +71,7 @@ class Reader:
             return inner if os.path.isdir(inner) and not part.steps else part.path
 
         taken = (self.records, self.window, self.time_dim, [part.location for part in self.parts])
-        values = (self.dtype, self.also, self.missing, self.fill)
+        values = (self.dtype, self.also, self.missing, self.fill, self.resampled)
         # A case's folder holds much else, and often the model and its scratch too.
         places = [
             place(part) for part in self.parts if not (self.held[0] and os.path.isdir(part.path))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ from ftr_dask import progress
 from ftr_dask.field.decoding import FLOAT_FILL, Decoding, Missing
 from ftr_dask.field.mesh import Mesh, same_sites
 from ftr_dask.messages import InputError, listing, warn
+from ftr_dask.resampling.planning import Wanted
 from ftr_dask.settings import OUR_MARK, ReadSettings
 from ftr_dask.sources.access.urls import is_url, without_query
 from ftr_dask.sources.companions import Run, is_ours, say_left_out
@@ -28,8 +30,9 @@ from ftr_dask.sources.contents.ugrid import OnMesh, mesh_under
 from ftr_dask.sources.doubts import Sampler
 from ftr_dask.sources.formats.protocol import UnreadableError
 from ftr_dask.sources.mesh_formats.mesh_series import MeshSeries
-from ftr_dask.sources.mesh_formats.stepwise import CHANGING
+from ftr_dask.sources.mesh_formats.resampled import plan_for
 from ftr_dask.sources.mesh_formats.vtk_files import VTK_SUFFIXES
+from ftr_dask.sources.mesh_formats.vtk_runs import is_plotfile
 from ftr_dask.sources.mesh_formats.vtk_steps import VtkFiles
 
 T = TypeVar("T")
@@ -52,13 +55,15 @@ class Series:
     ghosts: list[str]
     on_mesh: OnMesh | None
     attrs: dict[str, Any]
+    usual_selection: Mapping[str, str]
 
 
-def scan_series(run: Run, settings: ReadSettings, keep_empty: bool) -> Series:
+def scan_series(run: Run, settings: ReadSettings, keep_empty: bool, wanted: Wanted) -> Series:
     """The first file that is not one of our outputs decides what the others must hold."""
     found = run.files
     names = numbering(found)
-    if len(found) > 1 and all(path.lower().endswith(VTK_SUFFIXES) for path in found):
+    is_vtk = all(path.lower().endswith(VTK_SUFFIXES) or is_plotfile(path) for path in found)
+    if len(found) > 1 and is_vtk and not settings.engine:
         joined = VtkFiles(names.names[0])
         joined.members, found = names.names, [joined]
         names = replace(names, names=found)
@@ -72,7 +77,10 @@ def scan_series(run: Run, settings: ReadSettings, keep_empty: bool) -> Series:
         steps = choice.steps(root) if choice.step_at is not None and not several else None
         placed = next(filter(None, (choice.placed(root, part) for part in choice.parts(root))))
         if isinstance(placed.field, MeshSeries):
-            placed.field.check_fixed()
+            others = [path for path in _spread(paths[1:]) if not (skip_ours and is_ours(path))]
+            choice = _resampled_if_needed(choice, placed.field, others, wanted, settings)
+            placed = next(filter(None, (choice.placed(root, part) for part in choice.parts(root))))
+        usual = placed.field.usual_selection
         ghosts, decoding = ghost_cells(placed), placed.field.decoding
         on_mesh, is_series = mesh_under(placed, run.mesh_file), placed.field.is_series
         attrs = {k: v for k, v in placed.group.attrs.items() if k != OUR_MARK}
@@ -105,8 +113,30 @@ def scan_series(run: Run, settings: ReadSettings, keep_empty: bool) -> Series:
             "has length 0. Check that the run wrote its output."
         )
     return Series(
-        choice, files, steps or names, also, _in_words(decoding, also), ghosts, on_mesh, attrs
+        choice,
+        files,
+        steps or names,
+        also,
+        _in_words(decoding, also),
+        ghosts,
+        on_mesh,
+        attrs,
+        usual,
     )
+
+
+def _resampled_if_needed(
+    choice: Choice, first: MeshSeries, others: list[str], wanted: Wanted, settings: ReadSettings
+) -> Choice:
+    """By the `first` file's field, and by those in some `others`."""
+    fields = [first]
+    for path in others:
+        with open_file(path) as root:
+            field = root.find(f"/{choice.location}")
+            fields += [field] if isinstance(field, MeshSeries) else []
+    if wanted is None and all(field.stays_on(first.first) for field in fields):
+        return choice
+    return replace(choice, resampling=plan_for(fields, wanted, settings.fill is not None))
 
 
 def _check_same_mesh(root: Group, choice: Choice, first: Mesh) -> None:
@@ -118,7 +148,9 @@ def _check_same_mesh(root: Group, choice: Choice, first: Mesh) -> None:
         and (its_mesh := mesh_under(placed))
         and not same_sites(first, its_mesh.mesh)
     ):
-        raise UnreadableError(CHANGING.format("it differs from the first file's"))
+        raise UnreadableError(
+            "its mesh differs from the first file's. Give --resample a spacing, for one grid"
+        )
 
 
 def _scan_file(

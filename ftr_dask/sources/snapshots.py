@@ -16,11 +16,14 @@ from ftr_dask.field.mesh import with_mesh
 from ftr_dask.field.origin import REST_OF_FILE, lazy
 from ftr_dask.field.plain import with_sound_references
 from ftr_dask.messages import InputError, listing, suggestion, warn
+from ftr_dask.resampling.arrays import RESAMPLED, resampled
+from ftr_dask.resampling.planning import Wanted
 from ftr_dask.settings import ReadSettings, checked
 from ftr_dask.sources import paths, selection
 from ftr_dask.sources.access.urls import without_query
 from ftr_dask.sources.companions import Run, run_among
 from ftr_dask.sources.contents.scan import Contents
+from ftr_dask.sources.formats.backends import for_engine
 from ftr_dask.sources.formats.diagnosis import among
 from ftr_dask.sources.reader import Reader
 from ftr_dask.sources.series import scan_series
@@ -39,15 +42,17 @@ def open_snapshots(
     exclude: Sequence[str] | str | None = None,
     missing: Sequence[float] | float | None = None,
     coordinates: Sequence[str] | str | None = None,
+    resample: float | Sequence[float] | xr.DataArray | xr.Dataset | None = None,
+    engine: str | None = None,
 ) -> Any:
     """Open a run's output as one lazy series of snapshots.
 
     Parameters
     ----------
     source
-        netCDF, HDF5, zarr, VTK or XDMF, or an OpenFOAM case: a path, folder, glob or fsspec URL, or
-        a list of them. Files are ordered by their times, and where a restart repeats times the
-        later run wins.
+        Grids, meshes or pictures, in the formats of docs/input.md: a path, folder, glob or fsspec
+        URL, or a list of them. Files are ordered by their times, and where a restart repeats
+        times the later run wins.
     variable, group, time_dim
         Needed only where the files leave more than one sensible choice. A list of variables gives a
         Dataset, at the times that they share.
@@ -62,6 +67,12 @@ def open_snapshots(
         Values that stand for missing data, though the files do not say so.
     coordinates
         Variables that hold a curvilinear grid's positions, if the field does not name them.
+    resample
+        A spacing, one for each of x, y and z, or an array whose grid or mesh to take. A mesh that
+        changes in time is resampled in any case, by default at the size of its finest cells. The
+        attribute ``resampled`` says what was done.
+    engine
+        The backend of xarray that is to open the files, such as ``"cfgrib"``.
 
     Returns
     -------
@@ -77,29 +88,40 @@ def open_snapshots(
         "time_dim": time_dim,
         "select": select,
     }
-    options["coordinates"] = coordinates
+    like = next(iter(resample.values())) if isinstance(resample, xr.Dataset) else resample
+    like, spacing = (like, None) if isinstance(like, xr.DataArray) else (None, like)
+    options |= {"coordinates": coordinates, "resample": spacing, "engine": engine}
     settings = checked(
         ReadSettings, options | {"fill": fill, "exclude": exclude, "missing": missing}
     )
-    return read(source, settings)[0]
+    return read(source, settings, like=like)[0]
 
 
 def read(
-    source: paths.Sources, settings: ReadSettings, keep_empty: bool = False
+    source: paths.Sources,
+    settings: ReadSettings,
+    keep_empty: bool = False,
+    like: xr.DataArray | None = None,
 ) -> tuple[xr.DataArray | xr.Dataset, Decisions]:
     """The snapshots, and the decisions taken on the way to them.
 
-    Those in which every value is missing are left out, unless `keep_empty`.
+    Those in which every value is missing are left out, unless `keep_empty`. They are resampled
+    onto any array `like`.
     """
     found = paths.find_files(source, settings.exclude)
     with among(len(found)):
-        read_one = partial(_read_one, run_among(found), keep_empty)
+        run = Run(for_engine(found, settings.engine)) if settings.engine else run_among(found)
+    read_one = partial(_read_one, run, keep_empty)
+    wanted: Wanted = settings.resample or None if like is None else like
     if not isinstance(names := settings.variable, list):
-        return read_one(settings, None)
+        return read_one(settings, None, wanted)
     if not names or len(set(names)) < len(names):
         raise InputError(f"Name each variable once; given are: {listing(names)}.")
-    unused = set(settings.select)
-    each = [read_one(settings.model_copy(update={"variable": name}), unused) for name in names]
+    unused, each = set(settings.select), []
+    for name in names:
+        each.append(read_one(settings.model_copy(update={"variable": name}), unused, wanted))
+        if "resampled" in each[0][1] and not settings.select.keys() & {"x", "y", "z"}:
+            wanted = each[0][0]  # since the variables need not have the same times
     for dim in unused:
         raise InputError(f"--select names '{dim}', which is no variable's dimension.")
     return on_shared_times([q for q, _ in each]), each[0][1] | {
@@ -108,11 +130,11 @@ def read(
 
 
 def _read_one(
-    run: Run, keep_empty: bool, settings: ReadSettings, unused: set[str] | None
+    run: Run, keep_empty: bool, settings: ReadSettings, unused: set[str] | None, wanted: Wanted
 ) -> tuple[xr.DataArray, Decisions]:
     """Of several variables, each takes the selections that apply to it out of `unused`."""
     with among(len(run.files)):
-        series = scan_series(run, settings, keep_empty)
+        series = scan_series(run, settings, keep_empty, wanted)
     choice, files, first = series.choice, series.files, series.files[0]
     decisions = {"variable": f"{choice.name}, {choice.reason}"}
     if "/" in choice.location:
@@ -134,10 +156,11 @@ def _read_one(
         first.time_chunk,
         [file.held for file in files],
         [path for file in files for path in file.files],
+        choice.resampling.target.key if choice.resampling else "",
     )
     timeline = assemble(files, series.names, partial(_difference, reader), decisions)
     time_dim = choice.time.dim or next(d for d in ("time", "time_") if d not in first.sizes)
-    select, on_mesh = dict(settings.select), series.on_mesh
+    select, on_mesh = {**series.usual_selection, **settings.select}, series.on_mesh
     if unused is not None:
         select = {
             dim: part for dim, part in select.items() if dim in (*first.sizes, time_dim, "time")
@@ -172,6 +195,13 @@ def _read_one(
         named = q.drop_vars(on_mesh.dim, errors="ignore").rename({on_mesh.dim: mesh.location})
         q = with_mesh(named, mesh)
         decisions["mesh"] = f"{mesh.count} {mesh.location}s hold the values"
+    if wanted is not None and not choice.resampling:
+        q = resampled(q, wanted, settings.fill)
+    if wanted is not None or choice.resampling:
+        decisions["resampled"] = q.attrs[RESAMPLED]
+    if wanted is None and choice.resampling:
+        cause = "changes in time, or has levels of refinement"
+        warn(f"The mesh {cause}, so '{choice.name}' is resampled {q.attrs[RESAMPLED]}.")
     return with_sound_references(q), decisions
 
 

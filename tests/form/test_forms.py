@@ -7,6 +7,7 @@ from ftr_dask.form.linear import Linear
 from ftr_dask.form.misfit import normal_equations, squared_residuals, truncation_misfit
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.registry import FORMS
+from ftr_dask.form.two_states import TwoStates
 from ftr_dask.kernels.front import Front
 
 SUPPORT = np.array([-2, -0.7, -0.1, 0.3, 1.5])
@@ -14,6 +15,11 @@ STEP = np.array([0, 0.1, 0.5, 0.8, 1])
 EXAMPLES = {
     Linear: (Linear(), lambda phi: phi),
     OneFront: (OneFront(Front(SUPPORT, STEP)), lambda phi: np.interp(phi, SUPPORT, STEP)),
+    # With states that vary, it is tested in fitting/test_general.py.
+    TwoStates: (
+        TwoStates(Front(SUPPORT, STEP), np.ones(3, int)),
+        lambda phi: np.interp(phi, SUPPORT, STEP),
+    ),
 }
 each_form = pytest.mark.parametrize("kind", FORMS)
 

@@ -213,14 +213,14 @@ def test_ugrid_with_its_mesh_in_another_file_or_in_none(tmp_path):
         ftr.fit(opened(tmp_path / "values.nc", "absent"), rank=2)
 
 
-def test_a_mesh_that_changes_is_refused_by_cause(tmp_path):
+def test_a_mesh_that_changes_is_resampled_with_a_notice(tmp_path):
     case = write_foam(tmp_path / "case", SLAB, {"q": IN_SLAB})
     foam_file(case / "2.5/polyMesh/points", "vectorField", foam_list(1.1 * SLAB.points))
     path, moved = write_pvd(tmp_path, TRIANGLES), pv.read(tmp_path / "s15.vtu")
     moved.translate([0.1, 0, 0]).save(tmp_path / "s15.vtu")
     for source in (case, path, write_xdmf(tmp_path, TRIANGLES, moving=0.01)):
-        with pytest.raises(ftr.InputError, match="mesh changes in time"):
-            ftr.fit(ftr.open_snapshots(source), rank=2)
+        q = opened(source, "mesh changes in time")
+        assert q.dims == ("time", "y", "x") and ftr.pod(q, rank=2).errors["pod"][-1] < 0.3
 
 
 def test_missing_and_damaged_files(tmp_path):

@@ -58,9 +58,8 @@ def general(problem: Problem, rank: int) -> Fitted:
         parts.append(part)
     rows, counts = list[Row](), list[int]()
     for place in range(rank):
-        rows += [
-            row for part in parts for _, row in part.rows[place : place + 1] if row not in rows
-        ]
+        wanted = [row for part in parts for _, row in part.rows[place : place + 1]]
+        rows = list(dict.fromkeys(rows + wanted))  # a shared front's modes only once
         counts.append(len(rows))
     outcomes, attrs = [], []
     for part in parts:

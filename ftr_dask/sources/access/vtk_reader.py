@@ -1,5 +1,6 @@
 """Run as a program by `vtk_process`: reads files with pyvista, and answers with NumPy arrays."""
 
+import glob
 import os
 import pickle
 import re
@@ -12,6 +13,7 @@ import numpy as np
 import xxhash
 
 _IDLE_SECONDS = 30  # then it ends, and gives its memory back
+_MOST_LEVELS = 64  # of refinement; by default VTK reads only the coarsest
 _LOCATIONS = ("cell", "point")
 _DUPLICATE, _REFINED, _HIDDEN = 1, 8, {"cell": 32, "point": 2}  # bits of vtkGhostType
 
@@ -33,7 +35,11 @@ def _lists(cell_array: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _cells(data: Any) -> tuple[np.ndarray, ...]:
     """The points, types, offsets and connectivity, in which polyhedra are streams of faces."""
-    grid = data.cast_to_unstructured_grid() if not hasattr(data, "GetPolyhedronFaces") else data
+    grid = data
+    if not hasattr(data, "GetPolyhedronFaces"):
+        grid = data.copy(deep=False)
+        grid.clear_data()  # or else the cells that are marked as ghosts would come out empty
+        grid = grid.cast_to_unstructured_grid()
     if not grid.n_cells:
         return np.asarray(grid.points), np.zeros(0, np.uint8), np.zeros(1, int), np.zeros(0, int)
     types, (offsets, corners) = np.asarray(grid.celltypes), _lists(grid.GetCells())
@@ -66,13 +72,23 @@ def _run_reader(path: str, kind: str, stamp: object) -> Any:
     """VTK's reader for a `kind` of file that holds several times, with all arrays turned on."""
     import pyvista
 
+    reader: Any
     if kind == "Exodus":
         from vtkmodules.vtkIOIOSS import vtkIOSSReader
 
         reader = vtkIOSSReader()
         reader.SetScanForRelatedFiles(False)
         reader.SetDatabaseTypeOverride("exodus")
+        # Only the first piece knows the times, and alone any other gives its start for all.
+        cut = re.fullmatch(r"(.*\.\d+\.)\d+", path)
+        for piece in glob.glob(f"{glob.escape(cut[1])}[0-9]*") if cut else [path]:
+            reader.AddFileName(piece)
+    elif kind == "AMReX":
+        from vtkmodules.vtkIOAMR import vtkAMReXGridReader
+
+        reader = vtkAMReXGridReader()
         reader.SetFileName(path)
+        reader.SetMaxLevel(_MOST_LEVELS)
     else:
         suffix = {"VTKHDF": ".vtkhdf", "EnSight": ".case", "Nek5000": ".nek5000"}[kind]
         reader = pyvista.get_reader(path, force_ext=suffix).reader
@@ -98,7 +114,11 @@ def _blocks(data: Any) -> list[Any]:
     blocks, leaves = [], data.NewIterator()
     leaves.InitTraversal()
     while not leaves.IsDoneWithTraversal():
-        blocks.append(pyvista.wrap(leaves.GetCurrentDataObject()))
+        block = leaves.GetCurrentDataObject()
+        if block.IsA("vtkImageData"):  # pyvista does not wrap the kinds of it that AMR has
+            block, patch = pyvista.ImageData(), block
+            block.ShallowCopy(patch)
+        blocks.append(pyvista.wrap(block))
         leaves.GoToNextItem()
     return blocks
 
@@ -109,6 +129,8 @@ def _read(path: str, kind: str, time: float | None, stamp: object) -> list[Any]:
 
     if kind:
         reader = _run_reader(path, kind, stamp)
+        if kind == "AMReX":
+            reader.GetCellDataArraySelection().EnableAllArrays()
         reader.Update() if time is None else reader.UpdateTimeStep(time)
         blocks = _blocks(reader.GetOutputDataObject(0))
     else:

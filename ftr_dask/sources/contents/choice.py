@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ftr_dask.field import roles
+from ftr_dask.resampling.planning import Resampling
 from ftr_dask.sources.access.urls import without_query
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.numbering import Numbering, numbering, template
 from ftr_dask.sources.contents.registry import Group
 from ftr_dask.sources.contents.time_axis import TimeAxis
+from ftr_dask.sources.mesh_formats.mesh_series import MeshSeries
+from ftr_dask.sources.mesh_formats.resampled import Resampled
 
 
 class Part(NamedTuple):
@@ -34,6 +37,7 @@ class Choice:
     time: TimeAxis
     reason: str
     coordinates: tuple[str, ...]
+    resampling: Resampling | None = None
 
     def steps(self, root: Group) -> Numbering:
         """The names of the steps in a file."""
@@ -61,6 +65,8 @@ class Choice:
         group = root.at(folder)
         if group is None or (field := group.variables.get(name)) is None:
             return None
+        if self.resampling and isinstance(field, MeshSeries):
+            field = Resampled(field, self.resampling)
         dims = field.dims
         if len(dims) == len(self.dims):
             dims = tuple(

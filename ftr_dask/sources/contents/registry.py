@@ -9,10 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from ftr_dask.sources.access.source import Source
+from ftr_dask.sources.formats.backends import Backend
 from ftr_dask.sources.formats.compressed import Compressed
 from ftr_dask.sources.formats.diagnosis import reading, unknown_format
 from ftr_dask.sources.formats.hdf5 import Hdf5
+from ftr_dask.sources.formats.images import Images
 from ftr_dask.sources.formats.netcdf3 import Netcdf3
+from ftr_dask.sources.formats.numpy_files import NumpyFiles
 from ftr_dask.sources.formats.protocol import Format, Members, Node, UnreadableError, Variable
 from ftr_dask.sources.formats.zarr_store import Zarr, ZippedZarr
 from ftr_dask.sources.mesh_formats.openfoam import OpenFoam
@@ -20,8 +23,8 @@ from ftr_dask.sources.mesh_formats.vtk_runs import VtkRun
 from ftr_dask.sources.mesh_formats.vtk_series import VtkSeries
 from ftr_dask.sources.mesh_formats.xdmf import Xdmf
 
-FORMATS: list[Format] = [Zarr(), OpenFoam(), VtkSeries(), Xdmf(), VtkRun(), Netcdf3()]
-FORMATS += [ZippedZarr(), Compressed(), Hdf5()]
+FORMATS: list[Format] = [Backend(), Zarr(), OpenFoam(), VtkSeries(), Xdmf(), VtkRun(), Netcdf3()]
+FORMATS += [NumpyFiles(), ZippedZarr(), Compressed(), Images(), Hdf5()]
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,11 @@ from ftr_dask.sources.formats.protocol import CUT_SHORT, UnreadableError
 
 _FOREIGN = {
     b"\x0e\x03\x13\x01": "it is HDF4. Convert it with h4toh5",
-    b"GRIB": "it is GRIB. Convert it to netCDF, or open it with xarray and cfgrib, and fit that",
+    b"GRIB": "it is GRIB. Install cfgrib, and give --engine cfgrib",
     b"MATLAB 5": "it is a MATLAB file older than 7.3. Save it again with -v7.3",
     b"\x1f\x8b": "it is compressed with gzip. Unpack it first",
     b"BZh": "it is compressed with bzip2. Unpack it first",
     b"\xfd7zXZ": "it is compressed with xz. Unpack it first",
-    b"\x93NUMPY": "it is a NumPy file. Load it, wrap it in an xarray.DataArray, and fit that",
     b"version https://git-lfs": "it is a Git LFS pointer. Fetch the data with `git lfs pull`",
     b"<!doctype html": "it is a web page, such as a login or an error. Use the direct link",
     b"<html": "it is a web page, such as a login or an error. Use the direct link",
@@ -35,7 +34,7 @@ def unknown_format(source: Source) -> str:
     return (
         CUT_SHORT
         if len(head) < 8
-        else "it is not netCDF, HDF5 or zarr, nor named as a mesh's format"
+        else "it is not netCDF, HDF5 or zarr, nor in another format that is known. See --engine"
     )
 
 

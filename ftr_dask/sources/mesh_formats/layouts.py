@@ -39,6 +39,8 @@ class Layout(ABC):
     and their cells take about `nbytes`.
     """
 
+    has_levels = False  # of refinement, as patches that are no mesh of their own
+
     def __init__(self, path: str, location: str, key: str, values: int, nbytes: int) -> None:
         self.path, self.location, self.key = path, location, key
         self.values, self.nbytes = values, nbytes

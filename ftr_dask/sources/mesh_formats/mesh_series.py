@@ -10,7 +10,7 @@ import numpy as np
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.sources.formats.protocol import UnreadableError
 from ftr_dask.sources.mesh_formats.layouts import Layout, OtherMeshError, placement
-from ftr_dask.sources.mesh_formats.stepwise import CHANGING, Components, Stepwise, grid_space
+from ftr_dask.sources.mesh_formats.stepwise import Components, Stepwise, grid_space
 
 _PROBES = 8  # of a long series' steps are looked at when it is opened; reading checks the rest
 
@@ -52,16 +52,30 @@ class MeshSeries(Stepwise):
     def probed(self) -> dict[int, Layout]:
         """The layouts of some steps, by which a mesh that changes shows at once."""
 
-    def snapshot(self, step: int) -> np.ndarray:
+    def sound_probes(self) -> list[int]:
+        """The steps that are `probed`, less any that are lost."""
+        return sorted(self.probed().keys() - {lost.box[0].start for lost in self.lost()})
+
+    def checked(self, step: int) -> Listed:
         layout, values = self.listed(step)
-        if values is None:
-            return np.full(self.shape[1:], np.nan, self.dtype)
-        if values.size != layout.values * self.width:
+        if values is not None and values.size != layout.values * self.width:
             raise UnreadableError(
                 f"snapshot {step} of '{self.name}' has {values.size} numbers, which is not "
                 f"{self.width} for each of its {layout.values} {layout.location}s"
             )
-        taken = self._placement(step, layout)
+        return Listed(layout, values if values is None else values.reshape(-1, self.width))
+
+    def snapshot(self, step: int) -> np.ndarray:
+        layout, values = self.checked(step)
+        if values is None:
+            return np.full(self.shape[1:], np.nan, self.dtype)
+        try:
+            taken = placement(self.first, layout)
+        except OtherMeshError:
+            raise UnreadableError(
+                f"its mesh changes in time: snapshot {step} has another, in {layout.path}. Give "
+                "--resample a spacing, to put all onto one grid"
+            ) from None
         return values if taken is None else values[taken]
 
     @property
@@ -69,17 +83,14 @@ class MeshSeries(Stepwise):
         """The number of components."""
         return math.prod(n for dim, n in zip(self.dims, self.shape) if dim == "component")
 
-    def check_fixed(self) -> None:
-        for step, layout in self.probed().items():
-            self._placement(step, layout)
-
-    def _placement(self, step: int, layout: Layout) -> np.ndarray | None:
+    def stays_on(self, first: Layout) -> bool:
+        """Whether all that is `probed` lies on that mesh, and it is no hierarchy of grids."""
         try:
-            return placement(self.first, layout)
+            for layout in self.probed().values():
+                placement(first, layout)
         except OtherMeshError:
-            raise UnreadableError(
-                CHANGING.format(f"snapshot {step} has another, in {layout.path}")
-            ) from None
+            return False
+        return not self.first.has_levels
 
     def mesh(self) -> Mesh | None:
         first = self.first

@@ -13,10 +13,6 @@ from ftr_dask.sources.formats.protocol import Key, Labels, Lost, UnreadableError
 _COMPONENTS = {2: "x y", 3: "x y z", 6: "xx yy zz xy yz xz", 9: "xx xy xz yx yy yz zx zy zz"}
 Components = int | list[str]  # their number, or their labels if those are not as in VTK
 SYMMETRIC = ["xx", "xy", "xz", "yy", "yz", "zz"]  # in OpenFOAM and XDMF
-CHANGING = (
-    "its mesh changes in time ({}), as with adaptive refinement or moving walls, so there are no "
-    "fixed points to fit. Resample the run onto one mesh first"
-)
 
 
 class Stepwise(Variable):
@@ -35,6 +31,7 @@ class Stepwise(Variable):
         components: Components,
         dtype: np.dtype,
     ) -> None:
+        self.times, self.components = times, components
         axes: dict[str, Any] = {"time": times, **space}
         if components != 1:
             axes["component"] = (

@@ -18,6 +18,7 @@ from ftr_dask.sources.mesh_formats.layouts import Assembled, Layout, Piece, asse
 
 PARALLEL_SUFFIXES = (".pvtu", ".pvti", ".pvtr", ".pvts", ".pvtp")
 VTK_SUFFIXES = (".vtu", ".vti", ".vtr", ".vts", ".vtp", ".vtm", ".vtk", *PARALLEL_SUFFIXES)
+AMREX = "AMReX"
 _PEEK_BYTES = 2**16  # holds the XML that comes before the arrays
 
 
@@ -65,7 +66,7 @@ class Step(NamedTuple):
 
     def leaves(self) -> list[str]:
         if self.kind:
-            return list(self.files)
+            return [self.files[0]]  # its reader joins the pieces
         return [*dict.fromkeys(leaf for file in self.files for leaf in leaves_of(file))]
 
     def pieces(self, array: Array | None = None) -> list[VtkPiece]:
@@ -84,6 +85,7 @@ class Step(NamedTuple):
 class VtkLayout(Layout):
     def __init__(self, pieces: Sequence[VtkPiece], location: str) -> None:
         self.pieces = [piece._replace(values=None) for piece in pieces]
+        self.has_levels = pieces[0].kind == AMREX
         points, cells = (sum(p.counts[site] for p in pieces) for site in ("point", "cell"))
         key = digest(*[piece.identity for piece in pieces])
         values = points if location == "point" else cells

@@ -1,4 +1,4 @@
-"""Formats that VTK reads, and whose files hold several times: Exodus, EnSight and others."""
+"""Formats that VTK reads, and whose files say their times: Exodus, AMReX, EnSight and others."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from ftr_dask.sources.access.urls import base_name
 from ftr_dask.sources.access.vtk_process import ask_vtk, require_vtk
 from ftr_dask.sources.formats.protocol import Node, UnreadableError
 from ftr_dask.sources.mesh_formats.stepwise import local_only
-from ftr_dask.sources.mesh_formats.vtk_files import Step
+from ftr_dask.sources.mesh_formats.vtk_files import AMREX, Step
 from ftr_dask.sources.mesh_formats.vtk_series import node_of
 
 _KINDS = {".vtkhdf": "VTKHDF", ".case": "EnSight", ".encas": "EnSight", ".nek5000": "Nek5000"}
@@ -27,6 +27,11 @@ _EXODUS = re.compile(
 def is_named_as_run(path: str) -> bool:
     name = base_name(path)
     return name.lower().endswith(tuple(_KINDS)) or bool(_EXODUS.fullmatch(name))
+
+
+def is_plotfile(path: str) -> bool:
+    """AMReX's are folders."""
+    return os.path.isfile(f"{path}/Header") and os.path.isdir(f"{path}/Level_0")
 
 
 def one_of_each_run(paths: list[str]) -> list[str]:
@@ -51,6 +56,8 @@ def _kind(source: Source) -> str | None:
     name = base_name(source.path).lower()
     if kind := _KINDS.get(os.path.splitext(name)[1]):
         return kind
+    if source.is_local and os.path.isdir(source.path):
+        return AMREX if is_plotfile(source.path) else None
     head = source.head
     if head.startswith(b"CDF") and b"num_dim" in head and b"time_step" in head:
         return "Exodus"
@@ -77,6 +84,7 @@ class VtkRun:
         path = local_only(source, kind)
         require_vtk(kind)
         meshes = _exodus_files(path) if kind == "Exodus" else [(path,)]
+        meshes = [(member,) for member in getattr(path, "members", ())] or meshes
         steps = [
             Step(time, files, kind)
             for files in meshes

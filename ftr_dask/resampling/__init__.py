@@ -1,0 +1,1 @@
+"""Snapshots on meshes that change, put onto one fixed grid or mesh."""
