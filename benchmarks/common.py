@@ -97,7 +97,8 @@ def measure(*command, workers=0, scratch=None, cwd=None):
             for member in (process, *process.children(recursive=True)):
                 with open(f"/proc/{member.pid}/status") as status:
                     peaks[member.pid] = 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read())[1])
-                parents.setdefault(member.pid, member.ppid())
+                is_reader = "vtk_reader" in " ".join(member.cmdline())  # and no worker
+                parents[member.pid] = None if is_reader else parents.get(member.pid, member.ppid())
         with suppress(OSError):
             files = scratch.rglob("*") if scratch else ()
             on_disk = max(on_disk, sum(file.stat().st_size for file in files))

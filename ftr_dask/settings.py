@@ -128,6 +128,12 @@ class FitSettings(GridSettings):
         return self
 
 
+class Scales(Settings):
+    """On which scale each parameter of a family is interpolated. See `fit_parametric`."""
+
+    scales: Annotated[dict[str, Literal["linear", "log"]], BeforeValidator(assignments)] = {}
+
+
 class CompressSettings(Settings):
     """What compression may lose. See `compress`."""
 

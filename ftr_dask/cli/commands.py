@@ -35,6 +35,7 @@ def main() -> None:
 @main.command()
 @click.argument("source", nargs=-1)
 @click.option("--runs", metavar="TABLE", help="A CSV file of sources and parameter values.")
+@click.option("--columns", metavar="NAME,...", help="Those of the table that are parameters.")
 @_output("The model's zarr store.")
 @options.fitting
 @options.reading
@@ -44,13 +45,14 @@ def main() -> None:
 @options.cluster
 @options.verbose
 def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
-    """Fit SOURCE: netCDF, HDF5, zarr, VTK or XDMF files, an OpenFOAM case, a glob or a URL.
+    """Fit SOURCE: files of grids, meshes or pictures, a case's folder, a glob or a URL.
 
     Braces, as in 'sweep/phi_{ratio}', name the parameters of a family of runs; so does --runs.
     """
     if bool(source) == bool(flags["runs"]):
         raise click.UsageError("Give either SOURCE or --runs.")
     entry = options.reading.of(flags) | {"path": list(source), "runs": flags["runs"]}
+    entry["columns"] = flags["columns"]
     outputs = {"model": output, "scratch": flags["scratch"], "overwrite": flags["overwrite"]}
     carry_out({"source": entry, "fit": options.fitting.of(flags), "outputs": outputs}, flags)
 

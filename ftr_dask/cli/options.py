@@ -69,6 +69,7 @@ fitting = Flags(
         "N",
         "The most sweeps of refinement; left-out snapshots may choose fewer. [default: 12 to 21]",
     ),
+    ("scales", "NAME=log", "A family's parameters' scales: linear or log. [default: chosen]"),
     ("validate", bool, "Also predict held-out times, or runs, by a fit without them."),
     ("svd", ["auto", "randomized", "exact"], "[default: auto]"),
     ("norm", ["frobenius", "spectral"], "The norm of the errors. [default: frobenius]"),

@@ -16,6 +16,7 @@ from ftr_dask.field.blanks import (
 from ftr_dask.field.decoding import decoding_of
 from ftr_dask.field.field import Field
 from ftr_dask.messages import listing, warn
+from ftr_dask.settings import RUN
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,11 @@ def unsound_snapshots(field: Field, counts: Counts) -> dict[int, str]:
     if field.origin and field.origin.blank is not None:
         causes |= dict.fromkeys(gone.tolist(), unwritten_cause(field.origin.blank))
         held = np.setdiff1d(held, gone)
-    elif len(gone) and not causes and not (field.origin and field.origin.fill == 0):
+    elif (
+        len(gone := np.setdiff1d(gone, _starts_of_runs(field, counts)))
+        and not causes
+        and not (field.origin and field.origin.fill == 0)
+    ):
         warn(
             f"'{field.name}' is suddenly 0 everywhere at {listing(map(field.place, gone), 6)}. If "
             "that was never written, leave it out with --select."
@@ -57,6 +62,14 @@ def unsound_snapshots(field: Field, counts: Counts) -> dict[int, str]:
     if is_half_written(counts.missing[held]) and len(set(counts.pattern[held[:-1]])) == 1:
         causes[int(held[-1])] = HALF_WRITTEN
     return causes
+
+
+def _starts_of_runs(field: Field, counts: Counts) -> list[int]:
+    """In a family, the snapshots before each run has any other value than 0."""
+    if RUN not in field.array.coords:
+        return []
+    runs = np.split(np.arange(field.times), np.flatnonzero(np.diff(field.array[RUN].values)) + 1)
+    return [row for rows in runs for row in rows[np.cumsum(counts.varied[rows]) == 0]]
 
 
 def warn_of_marks(field: Field, counts: Counts) -> None:

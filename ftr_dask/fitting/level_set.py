@@ -82,7 +82,7 @@ def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> Lev
         unit = (high - low or 1) / (2 * max(data.field.shape))
         return LevelSet(phi, threshold, unit, 2 * max(-low, high), key).sampled(snapshots)
     assert metric is not None
-    folder = snapshots.work.scratch.child("second" if earlier else "distance", key)
+    folder = snapshots.work.scratch.child("distance", key)
     unit, frontless = metric.lengths()
     tiles = distance_tiles(snapshots, folder, unit)
     phi, (low, high) = replace(snapshots.q, tiles=tiles), data.bounds

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ftr_dask import progress
 from ftr_dask.engine.files import remove
+from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run, run_on_chunks
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.field.domains.points import Points
@@ -72,10 +73,10 @@ def fit_without(
     snapshots = problem.snapshots.only(seen)
     if snapshots.survey.bounds[0] == snapshots.survey.bounds[1]:
         raise constant_error(snapshots.survey)
+    scratch = problem.folder.child(f"without-{digest(unseen)}")
+    snapshots = replace(snapshots, work=replace(snapshots.work, scratch=scratch))
     level_set = find_level_set(snapshots, problem.level_set)
-    training = Problem(
-        snapshots, level_set, fit_fronts(snapshots, level_set), problem.design, "validation"
-    )
+    training = Problem(snapshots, level_set, fit_fronts(snapshots, level_set), problem.design)
     second = refit(training, min(rank, len(seen)))
     progress.note("")  # its error is not the model's
     return second, training

@@ -9,6 +9,7 @@ import xarray as xr
 from ftr_dask.distance.chunked import distances, in_task_chunks
 from ftr_dask.field.alignment import on_grid
 from ftr_dask.field.domains.kinds import domain_of
+from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.field import Field
 from ftr_dask.field.plain import declared_missing
 from ftr_dask.field.vectors import in_components, vector_of
@@ -30,6 +31,11 @@ def metric_settings(stored: Stored) -> GridSettings:
     return GridSettings(
         periodic=attrs["periodic"], spacing=attrs["spacing"], coordinates=attrs.get("positions", [])
     )
+
+
+def locator_for(stored: Stored) -> Locator:
+    settings = metric_settings(stored)
+    return domain_of(Field(stored["modes"], None)).locator(settings)
 
 
 def coefficients_of(stored: Stored, q: xr.DataArray | xr.Dataset) -> xr.DataArray:

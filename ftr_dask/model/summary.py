@@ -61,7 +61,7 @@ def facts(stored: Stored) -> dict[str, Any]:
         "ftr_range",
     ]
     pod_error = float(stored["errors_pod"][-1])
-    family = {k: v for k, v in attrs.get("family", {}).items() if k != "progress"}
+    family = {k: v for k, v in attrs.get("family", {}).items() if k not in ("progress", "centres")}
     found = (
         {key: attrs[key] for key in keys if key in attrs}
         | family
@@ -222,8 +222,12 @@ def _left_out(attrs: dict[Any, Any]) -> dict[str, str]:
     ranges = listing(f"{k} {min(v):g} to {max(v):g}" for k, v in family["parameters"].items())
     out = {
         "runs": f"{len(found['error'])}, with {ranges}",
-        "between runs": ", ".join(family["scheme"]),
+        "between runs": ", ".join(
+            [*family["scheme"], *["at a common centre"] * ("centres" in family)]
+        ),
     }
+    if "scales" in family:
+        out["scales"] = listing(f"{name} {scale}" for name, scale in family["scales"].items())
     if typical := found["typical"]:
         saw = (
             "the modes saw it (see --validate)" if family["modes_saw_the_run"] else "nothing saw it"

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -17,13 +17,16 @@ from ftr_dask.model.model import stored_of
 from ftr_dask.predict.assessment import measure_family
 from ftr_dask.predict.design import by_runs
 from ftr_dask.predict.family import Family
-from ftr_dask.predict.stacking import Parameters, checked_parameters, stacked
-from ftr_dask.settings import RUN, FitSettings, checked
+from ftr_dask.predict.space import Space
+from ftr_dask.predict.stacking import checked_parameters, stacked
+from ftr_dask.settings import RUN, FitSettings, Scales, checked
 
 
 def fit_parametric(
     runs: Sequence[xr.DataArray | xr.Dataset],
     parameters: Mapping[str, Sequence[float]],
+    *,
+    scales: Mapping[str, Literal["linear", "log"]] | None = None,
     **options: Any,
 ) -> Family:
     """Fit q(x, t; μ) ≈ f(Σ_k a_k(t; μ) v_k(x)) to several runs, to predict others.
@@ -34,9 +37,13 @@ def fit_parametric(
     Parameters
     ----------
     runs
-        What `fit` takes, for each run. They share a grid or mesh, and some span of time.
+        What `fit` takes, for each run. They share some span of time, or are steady, with one
+        snapshot each. Runs on different meshes are resampled onto the finest.
     parameters
         By name, each parameter's value in each run.
+    scales
+        By name, whether a parameter is interpolated as it is or by its logarithm. By default,
+        whichever predicts left-out runs better.
     **options
         Those of `fit`, but for `level_set`. With `validate`, the errors on runs that are left out
         come from modes fitted without them, for up to six runs.
@@ -65,15 +72,16 @@ def fit_parametric(
         checked_parameters(parameters, len(runs), labels),
         checked(FitSettings, options),
     )
+    space = Space.of(values, checked(Scales, {"scales": scales}).scales)
     q = stacked(runs, labels, settings.lead, time_dim)
-    return fit_family(prepare(q, settings, destination, own, time_dim=str(q[RUN].dims[0])), values)
+    return fit_family(prepare(q, settings, destination, own, time_dim=str(q[RUN].dims[0])), space)
 
 
-def fit_family(job: Job, parameters: Parameters) -> Family:
+def fit_family(job: Job, space: Space) -> Family:
     """For a `job` on `stacked` runs."""
     steps = partial(
         front_transport,
-        measure=partial(measure_family, parameters),
-        design=partial(by_runs, parameters),
+        measure=partial(measure_family, space),
+        design=partial(by_runs, space),
     )
     return Family(stored_of(execute(replace(job, is_family=True), steps)))

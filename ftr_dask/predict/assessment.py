@@ -1,7 +1,6 @@
 """How well a family predicts: each run from the others, beside POD with the same treatment."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,33 +8,40 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask import progress
+from ftr_dask.engine.files import remove
+from ftr_dask.engine.layout import strips
+from ftr_dask.engine.reduction import combined
+from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
+from ftr_dask.fitting.film import spread
 from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
-from ftr_dask.fitting.lowrank.modes import Modes
 from ftr_dask.fitting.measure import measure
 from ftr_dask.fitting.pictures import Predicted, pictures
 from ftr_dask.fitting.publish import Findings
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.fitting.validate import LeftOut, Refit, fit_without
-from ftr_dask.form.misfit import misfit
-from ftr_dask.form.one_front import front_of
+from ftr_dask.form.misfit import Misfit, misfit
 from ftr_dask.messages import InputError
-from ftr_dask.predict.design import Series
-from ftr_dask.predict.schemes import (
-    Run,
-    Scheme,
-    best_scheme,
-    by_centrality,
-    predicted,
-    rows_covered,
-    unit_places,
+from ftr_dask.predict import centring
+from ftr_dask.predict.choice import (
+    Judge,
+    Plan,
+    at_places,
+    best_plan,
+    judge_of,
+    locator_of,
+    whole_modes,
 )
-from ftr_dask.predict.stacking import Parameters
+from ftr_dask.predict.design import Series
+from ftr_dask.predict.schemes import Run, blend, rows_covered
+from ftr_dask.predict.space import Space, by_centrality
+from ftr_dask.predict.uncertainty import Uncertainty
 
-_SAMPLED_POINTS = 4096  # enough to rank the schemes, and few enough for the client
 _MOST_REFITS = 6  # under `validate`, where each run that is left out costs a whole fit
+_MOST_LEFT_OUT = 24  # more would tell little more of the error
+_FEW_RUNS, _GROUPS = 8, 4  # of more runs, so many groups each share a scheme that none has seen
 _KEYS = ("error", "modes_share", "interpolation_share", "pod_error", "scheme_share")
 
 
@@ -46,140 +52,185 @@ class _Trial(NamedTuple):
     predicted: Predicted
 
 
-def measure_family(
-    parameters: Parameters, model: Fitted, problem: Problem, refit: Refit
-) -> list[Findings]:
+@dataclass(frozen=True)
+class _Figures:
+    figures: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Knowledge:
+    """What the model `fitted` knows of the runs: its own, and each variable's POD's.
+
+    It has any `centres` of their first fronts.
+    """
+
+    fitted: Fitted
+    runs: dict[int, Run]
+    linear: list[dict[int, Run]]
+    centres: dict[int, np.ndarray] | None
+    judge: Judge
+
+    @classmethod
+    def of(cls, fitted: Fitted, problem: Problem, space: Space) -> "_Knowledge":
+        snapshots, series = problem.snapshots, Series.of(space, problem.snapshots)
+        rows, centres = np.arange(snapshots.q.height), None
+        each = [fitted.factors, *[outcome.pod.factors() for outcome in fitted.outcomes]]
+        runs, *linear = [series.runs(rows, factors.coefficients) for factors in each]
+        size = fitted.factors.height * fitted.factors.layout.edges[-1]
+        if 3 <= len(runs) <= centring.MOST_RUNS and size <= centring.MOST_MODE_VALUES:
+            centres = _centres(problem, series)
+        return cls(fitted, runs, linear, centres, judge_of(fitted, snapshots, space, centres))
+
+    def plans(self, space: Space, without: list[int]) -> list[Plan]:
+        """The model's, and then each POD's, chosen `without` some runs."""
+        judges = [self.judge, *[Judge.plain(self.fitted.rank)] * len(self.linear)]
+        return [
+            best_plan(space, {k: own for k, own in runs.items() if k not in without}, judge)
+            for runs, judge in zip([self.runs, *self.linear], judges)
+        ]
+
+
+def _centres(problem: Problem, series: Series) -> dict[int, np.ndarray] | None:
+    """None unless they differ by more than a cell."""
+    snapshots, level_set = problem.snapshots, problem.level_set
+    jump = float(np.ptp(snapshots.survey.bounds))
+    locator = locator_of(snapshots)
+    centres = centring.first_centres(snapshots.q, series.run, locator, level_set.threshold, jump)
+    return (
+        centres
+        if centres and np.ptp(list(centres.values()), axis=0).max() > level_set.unit
+        else None
+    )
+
+
+def measure_family(space: Space, model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
     """The findings of any fit, with the family's scheme and its errors on runs left out."""
     snapshots, findings = problem.snapshots, measure(model, problem, refit)
-    series, rows = Series.of(parameters, snapshots), np.arange(snapshots.q.height)
-    runs = series.runs(rows, model.factors.coefficients)
-    places = np.array([known.place for known in runs.values()])
-    order, inside = by_centrality(places)
-    central, count = order.tolist(), len(runs)
+    series, known = Series.of(space, snapshots), _Knowledge.of(model, problem, space)
+    plan, strict = best_plan(space, known.runs, known.judge), snapshots.settings.hold_out
+    order, inside = by_centrality(plan.space.places)
+    order = order[:_MOST_REFITS] if strict else spread(order, _MOST_LEFT_OUT)
+    count = len(order) if strict or len(inside) <= _FEW_RUNS else _GROUPS
+    groups = [order[k::count].tolist() for k in range(count)]
+    figures, shown = np.full((len(inside), len(findings), len(_KEYS)), np.nan), None
 
-    strict, figures = (
-        snapshots.settings.hold_out,
-        np.full((count, len(findings), len(_KEYS)), np.nan),
-    )
-    gap = _field_gap(model)
-    scheme = best_scheme(list(runs.values()), gap)
-    trial = partial(_left_out, series, scheme, snapshots)
-    shown = trial(central[0], model, gap, None)
-    with progress.track(
-        "Leaving runs out", min(count, _MOST_REFITS) if strict else count
-    ) as advance:
-        for k in central[:_MOST_REFITS] if strict else central:
-            if strict:
-                second, training = fit_without(problem, rows[series.run == k], model.rank, refit)
-                figures[k] = trial(k, second, _field_gap(second), training.level_set).figures
-            else:
-                figures[k] = (shown if k == central[0] else trial(k, model, gap, None)).figures
-            advance()
-
-    family = {
-        "parameters": parameters,
-        "scheme": scheme,
-        "progress": series.progress(rows),
-        "modes_saw_the_run": not strict,
-        "shown": central[0],
-        "next": _next_values(parameters, places, np.where(inside, figures[:, :, 0].max(1), np.nan)),
-    }
-    drawn = pictures(model, snapshots, problem.level_set.phi, shown.predicted)
-    return [
-        replace(
-            found,
-            attrs=found.attrs | {"family": family, "left_out": _as_attrs(figures[:, k], inside)},
-            diagnostics=_with_prediction(found.diagnostics, more.stills),
+    def refitted(k: int) -> _Figures:
+        second, training = fit_without(problem, np.flatnonzero(series.run == k), model.rank, refit)
+        blind = _Knowledge.of(second, training, space)
+        trial = _left_out(
+            series, snapshots, k, blind, blind.plans(space, []), plan, training.level_set
         )
-        for k, (found, more) in enumerate(zip(findings, drawn))
+        remove(training.snapshots.work.scratch.path)
+        return _Figures(trial.figures)
+
+    with progress.track("Leaving runs out", len(order)) as advance:
+        for group in groups:
+            plans = known.plans(space, group) if not (strict and shown) else []
+            for k in group:
+                if plans:
+                    trial = _left_out(series, snapshots, k, known, plans, plan, None)
+                    figures[k], shown = trial.figures, shown or trial
+                if strict:
+                    name = digest(k, model.rank, plan.scheme, plan.space.scales, space.values)
+                    figures[k] = problem.folder.remember(
+                        name, _Figures, partial(refitted, k)
+                    ).figures
+                advance()
+
+    assert shown is not None
+    left_out = [_as_attrs(figures[:, k], inside) for k in range(len(findings))]
+    family: dict[str, Any] = {
+        "parameters": space.parameters,
+        "scales": plan.space.scales,
+        "scheme": plan.scheme[:2],
+        "progress": series.progress(np.arange(snapshots.q.height)),
+        "modes_saw_the_run": not strict,
+        "shown": int(order[0]),
+        "next": Uncertainty.of(plan, left_out[0]).next_values(),
+    }
+    if plan.scheme.is_centred and known.centres:  # the pictures cannot move the modes
+        family["centres"] = np.array(list(known.centres.values()))
+    else:
+        drawn = pictures(model, snapshots, problem.level_set.phi, shown.predicted)
+        findings = [
+            replace(found, diagnostics=_with_prediction(found.diagnostics, more.stills))
+            for found, more in zip(findings, drawn)
+        ]
+    return [
+        replace(found, attrs=found.attrs | {"family": family, "left_out": own})
+        for found, own in zip(findings, left_out)
     ]
 
 
 def _left_out(
     series: Series,
-    scheme: Scheme,
     snapshots: Snapshots,
     k: int,
-    fitted: Fitted,
-    gap: Callable,
+    known: _Knowledge,
+    plans: list[Plan],
+    final: Plan,
     level_set: LevelSet | None,
 ) -> _Trial:
-    """Predict run `k`. With a `level_set`, the model `fitted` has not seen it.
+    """Predict run `k` by the `plans`. With a `level_set`, what is `known` has not seen it.
 
-    The family's own `scheme` was chosen with this run, so it serves only for the last figure.
+    The family's `final` plan was chosen with this run, so it serves only for the last figure.
     """
-    its_rows, seen = np.flatnonzero(series.run == k), np.flatnonzero(series.run != k)
-    values = np.array([column[k] for column in series.parameters.values()])
-    place, times = unit_places(series.parameters, values), series.times[its_rows]
-    kept = slice(None) if level_set else seen
-    rows = rows_covered(Run(place, times, times, times), list(series.runs(seen, seen).values()))
-    if not len(rows):
+    fitted, own = known.fitted, np.flatnonzero(series.run == k)
+    others = [run for number, run in known.runs.items() if number != k]
+    own = own[rows_covered(Run(np.zeros(0), series.times[own], own, own), others)]
+    if not len(own):
         raise InputError(
             f"Run {k + 1} has no snapshot within the time that the others share. Leave it out."
         )
+    left_out = LeftOut(snapshots, fitted, own)
 
-    def others_of(factors: Modes) -> list[Run]:
-        return list(series.runs(seen, factors.coefficients[kept]).values())
+    def terms(runs: dict[int, Run], plan: Plan) -> np.ndarray:
+        others = [run for number, run in at_places(runs, plan.space).items() if number != k]
+        return blend(others, plan.scheme, plan.space.places[k], series.times[own]).terms(others)
 
-    def prediction(others: list[Run], scheme: Scheme) -> np.ndarray:
-        return predicted(others, scheme, place, times[rows])
-
-    left_out, others = LeftOut(snapshots, fitted, its_rows[rows]), others_of(fitted.factors)
-    chosen = best_scheme(others, gap)
-    ours = prediction(others, chosen)
-    errors = np.array(left_out.errors(ours))
-    floors = np.array(
-        left_out.errors(
-            left_out.projected(level_set)
-            if level_set
-            else fitted.factors.coefficients[its_rows[rows]]
+    def errors_by(plan: Plan) -> np.ndarray:
+        if not (plan.scheme.is_centred and known.centres):
+            return np.array(left_out.errors(terms(known.runs, plan).sum(1)))
+        numbers, places = [number for number in known.runs if number != k], plan.space.places
+        centres = np.array([known.centres[number] for number in numbers])
+        mover = centring.Mover(
+            locator_of(snapshots), centring.shifts_for(places[numbers], centres, places[k])
         )
-    )
-    theirs, vectors = [], []
+        work = partial(_moved_misfits, left_out, mover, terms(known.runs, plan))
+        return np.array(
+            [combined(each).error for each in zip(*run("", work, snapshots.q.layout.slabs))]
+        )
+
+    errors = errors_by(plans[0])
+    best = left_out.projected(level_set) if level_set else fitted.factors.coefficients[own]
+    floors, theirs, vectors = np.array(left_out.errors(best)), [], []
     for variable, outcome in enumerate(fitted.outcomes):
-        linear = outcome.pod.factors()
-        linear_runs = others_of(linear)
-        coefficients = prediction(linear_runs, best_scheme(linear_runs, _plain_gap))
-        theirs.append(left_out.pod_error(variable, linear, coefficients))
-        vectors.append(coefficients @ np.linalg.lstsq(linear.coefficients, outcome.pod.vectors)[0])
-    by_scheme = errors if chosen == scheme else left_out.errors(prediction(others, scheme))
+        linear, a = outcome.pod.factors(), terms(known.linear[variable], plans[1 + variable]).sum(1)
+        theirs.append(left_out.pod_error(variable, linear, a))
+        vectors.append(a @ np.linalg.lstsq(linear.coefficients, outcome.pod.vectors)[0])
+    by_scheme = errors if plans[0] == final else errors_by(final)
     rest, scheme_rest = np.sqrt((np.array([errors, by_scheme]) ** 2 - floors**2).clip(0))
     return _Trial(
         np.column_stack([errors, floors, rest, theirs, scheme_rest]),
-        Predicted(its_rows[rows], ours, vectors),
+        Predicted(own, terms(known.runs, plans[0]).sum(1), vectors),
     )
 
 
-def _plain_gap(first: np.ndarray, second: np.ndarray) -> float:
-    return float(((first - second) ** 2).sum())
-
-
-def _field_gap(fitted: Fitted) -> Callable[[np.ndarray, np.ndarray], float]:
-    """How far apart the fields of two sets of coefficients are, on a sample of the points."""
-    factors = fitted.factors
-    share = _SAMPLED_POINTS / factors.layout.edges[-1]
-    sample = np.concatenate(run("", partial(_sample, factors, share), factors.layout.slabs), 1)
-    weights, modes = sample[0], sample[1:]
-    forms = [outcome.form for outcome in fitted.outcomes]
-    fronts = zip(map(front_of, forms), fitted.outcomes)
-    jumps = [np.ptp(front.values if front else outcome.range) for front, outcome in fronts]
-
-    def gap(first: np.ndarray, second: np.ndarray) -> float:
-        each = (
-            misfit(form.values(first, modes), form.values(second, modes), weights) for form in forms
+def _moved_misfits(
+    left_out: LeftOut, mover: centring.Mover, terms: np.ndarray, slab: int
+) -> list[list[Misfit]]:
+    """Of each variable, for the `terms` (times, runs, n) of runs that are moved."""
+    snapshots, fitted = left_out.snapshots, left_out.fitted
+    modes, points = whole_modes(snapshots, fitted.factors), snapshots.q.indices(slab)
+    forms = centring.for_each_run([outcome.form for outcome in fitted.outcomes], terms.shape[1])
+    values = [q.only(left_out.rows).read(slab) for _, q in snapshots.variables]
+    a, weights, found = terms.reshape(len(terms), -1), snapshots.q.weights(slab), []
+    for strip in strips(values[0]):
+        moved, own = mover.at(modes, points[strip]), None if weights is None else weights[strip]
+        found.append(
+            [misfit(q[:, strip], form.values(a, moved), own) for q, form in zip(values, forms)]
         )
-        return sum(found.squares.sum() / (jump or 1) ** 2 for found, jump in zip(each, jumps))
-
-    return gap
-
-
-def _sample(factors: Modes, share: float, slab: int) -> list[np.ndarray]:
-    """Some points' weights, followed by their modes."""
-    modes, weights = factors.read(slab), factors.weights(slab)
-    chosen = np.less(np.random.default_rng(slab).random(modes.shape[1]), share)
-    return [
-        np.vstack([np.ones(chosen.sum()) if weights is None else weights[chosen], modes[:, chosen]])
-    ]
+    return found
 
 
 def _as_attrs(figures: np.ndarray, inside: np.ndarray) -> dict[str, Any]:
@@ -203,23 +254,3 @@ def _with_prediction(fitted: xr.Dataset, predicted: xr.Dataset) -> xr.Dataset:
     return fitted.assign(
         {f"left_out_{name}": predicted[name].rename(snapshot="left_out") for name in names}
     )
-
-
-def _next_values(
-    parameters: Parameters, places: np.ndarray, errors: np.ndarray
-) -> dict[str, float]:
-    """Where in the sampled box a run would help most: far from all, and near large `errors`."""
-    from scipy.spatial.distance import cdist
-    from scipy.stats import qmc
-
-    trials = qmc.Sobol(places.shape[1], scramble=False).random(1024) * np.ptp(places, axis=0)
-    apart, known = cdist(trials, places), ~np.isnan(errors)
-    score = apart.min(1)
-    if known.any():
-        nearness = 1 / (apart[:, known] ** 2 + 1e-12)
-        score = score * np.sqrt(nearness @ (errors[known] + 1e-300) / nearness.sum(1))
-    best = trials[score.argmax()]
-    return {
-        name: min(v) + share * (max(v) - min(v))
-        for (name, v), share in zip(parameters.items(), best)
-    }

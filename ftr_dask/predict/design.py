@@ -16,16 +16,16 @@ from ftr_dask.predict.schemes import (
     SCHEMES,
     Run,
     Scheme,
-    by_centrality,
     predicted,
     rows_covered,
     runs_of,
 )
-from ftr_dask.predict.stacking import Parameters
+from ftr_dask.predict.space import Space, by_centrality
 from ftr_dask.settings import RUN
 
 _LEAST_RUNS = 3  # so that two remain to interpolate between
 _RUNS_A_FOLD = 8  # one in so many is left out, which leaves the design much as it is
+_MOST_A_FOLD = 4  # runs; each costs a prediction by every scheme
 _MOST_ROWS = 2 * MOST_ROWS  # the runs share them, and each needs enough to be aligned by
 _LEAST_ROWS = 4  # of a run, for a cubic
 
@@ -34,21 +34,22 @@ _LEAST_ROWS = 4  # of a run, for a cubic
 class Series:
     """What is known of each snapshot besides its values: its `run`, its time and the lead's sum."""
 
-    parameters: Parameters
+    space: Space
     run: np.ndarray
     times: np.ndarray
     means: np.ndarray
 
     @classmethod
-    def of(cls, parameters: Parameters, snapshots: Snapshots) -> "Series":
+    def of(cls, space: Space, snapshots: Snapshots) -> "Series":
         q, array = snapshots.q, snapshots.survey.field.array
         numbers, times = array[RUN].values, array[array.dims[0]].values
         # A second fit lacks a run on purpose.
-        runs = range(len(next(iter(parameters.values())))) if q.rows is None else set(numbers)
-        for short in (k for k in runs if (numbers == k).sum() < 2):
-            raise InputError(f"Run {short + 1} has fewer than 2 sound snapshots. Leave it out.")
+        runs = range(len(space.values)) if q.rows is None else set(numbers)
+        least = min(2, np.bincount(numbers).max())
+        for short in (k for k in runs if (numbers == k).sum() < least):
+            raise InputError(f"Run {short + 1} has too few sound snapshots. Leave it out.")
         means = run("", partial(_sums, q), q.layout.slabs)
-        return cls(parameters, numbers, clock.as_numbers(times, times[0]), means)
+        return cls(space, numbers, clock.as_numbers(times, times[0]), means)
 
     def progress(self, rows: np.ndarray) -> np.ndarray:
         """The volume swept: the lead's mean, with the sign in which it moves in these `rows`."""
@@ -59,7 +60,7 @@ class Series:
     def runs(self, rows: np.ndarray, coefficients: np.ndarray) -> dict[int, Run]:
         """For the `coefficients` of the `rows`."""
         return runs_of(
-            self.parameters, self.run[rows], self.times[rows], self.progress(rows), coefficients
+            self.space.places, self.run[rows], self.times[rows], self.progress(rows), coefficients
         )
 
 
@@ -68,9 +69,9 @@ def _sums(q: Points, slab: int) -> np.ndarray:
     return values.sum(1, dtype=float) if weights is None else values @ weights
 
 
-def by_runs(parameters: Parameters, snapshots: Snapshots) -> Design:
+def by_runs(space: Space, snapshots: Snapshots) -> Design:
     """Up to two folds, each without some of the runs that lie between others, if any do."""
-    series = Series.of(parameters, snapshots)
+    series = Series.of(space, snapshots)
     numbers = np.unique(series.run)
     most = max(_MOST_ROWS // len(numbers), _LEAST_ROWS)
     rows = np.concatenate([spread(np.flatnonzero(series.run == k), most) for k in numbers])
@@ -79,7 +80,7 @@ def by_runs(parameters: Parameters, snapshots: Snapshots) -> Design:
     places = np.array([each.place for each in series.runs(rows, rows).values()])
     order, inside = by_centrality(places)
     eligible = numbers[order[: inside.sum() or len(order)]]
-    count = max(len(numbers) // _RUNS_A_FOLD, 1)
+    count = int(np.clip(len(numbers) // _RUNS_A_FOLD, 1, _MOST_A_FOLD))
     groups = [spread(eligible[k::2], count) for k in (0, 1)]
     folds = [fold for group in groups if (fold := _fold(series, rows, group))]
     obstacle = None if folds else "no run has a snapshot in the time that the others share"

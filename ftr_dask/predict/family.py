@@ -66,7 +66,8 @@ class Family(Model):
         parameters
             A value for each parameter. Outside the sampled range there is a warning.
         times
-            Within the span that all runs cover. By default, the times that they share.
+            Within the span that at least two runs cover. By default, the times that the runs
+            share, as far as half of them go.
 
         Returns
         -------

@@ -2,76 +2,135 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
+from ftr_dask.engine.layout import CHUNK_VALUES, contiguous_shape
 from ftr_dask.field import clock
 from ftr_dask.messages import InputError, suggestion, warn
+from ftr_dask.model.encoding import locator_for
 from ftr_dask.model.expansion import Expansion
-from ftr_dask.model.fitted_times import FittedTimes
+from ftr_dask.model.fitted_times import FittedTimes, Wanted
+from ftr_dask.predict.centring import Mover, for_each_run, shifts_for
+from ftr_dask.predict.choice import Plan
 from ftr_dask.predict.schemes import (
     Run,
     Scheme,
-    predicted,
-    remoteness,
+    blend,
+    coverage,
     rows_covered,
     runs_of,
-    shared_span,
-    unit_places,
+    span_of,
+    usual_span,
 )
+from ftr_dask.predict.space import LINEAR, Space, spanned_directions
+from ftr_dask.predict.uncertainty import Uncertainty
 from ftr_dask.settings import RUN
 from ftr_dask.store.model_store import Stored
+
+_OFF_THE_RUNS = 0.01  # of the ranges; values that are typed with a few digits come this near
+_NEARLY = 0.9  # of the longest span, which a run must have to lend its times
 
 
 class Predictor:
     """It keeps the runs' splines, so that each further prediction is quick."""
 
     def __init__(self, stored: Stored) -> None:
-        self.stored = stored
-        self.parameters: dict[str, list[float]] = stored.attrs["family"]["parameters"]
+        self.stored, family = stored, stored.attrs["family"]
+        self.parameters: dict[str, list[float]] = family["parameters"]
+        self.centres = np.array(family["centres"]) if "centres" in family else None
+        space = Space.of(
+            self.parameters, family.get("scales") or dict.fromkeys(self.parameters, LINEAR)
+        )
+        self.plan = Plan(space, Scheme(*family["scheme"])._replace(is_centred="centres" in family))
 
     @cached_property
     def _times(self) -> FittedTimes:
         return FittedTimes.of(self.stored["coefficients"], repeats=True)
 
     @cached_property
-    def _runs(self) -> list[Run]:
+    def runs(self) -> list[Run]:
         known, times = self.stored["coefficients"], self._times.axis.values
         numbers, progress = (
             clock.as_numbers(times, times[0]),
-            np.array(self.stored.attrs["family"]["progress"]),
+            self.stored.attrs["family"]["progress"],
         )
-        return list(
-            runs_of(self.parameters, known[RUN].values, numbers, progress, known.values).values()
-        )
+        places = self.plan.space.places
+        return [
+            *runs_of(places, known[RUN].values, numbers, np.array(progress), known.values).values()
+        ]
+
+    @cached_property
+    def uncertainties(self) -> list[Uncertainty]:
+        """Of each variable."""
+        return [Uncertainty.of(self.plan, view.attrs["left_out"]) for view in self.stored.each()]
+
+    def times(self, given: Any) -> Wanted:
+        """By default, the `shared_times`."""
+        axis, runs = self._times, self.runs
+        first, last = axis.numbers.searchsorted(span_of(runs))
+        wanted = axis.within(self.shared_times() if given is None else given, first, last)
+        counts = coverage(runs, wanted.numbers).sum(0)
+        if (few := np.flatnonzero(counts < len(runs))).size:
+            ends = dict.fromkeys(map(clock.text, np.sort(wanted.coordinate.values[few])[[0, -1]]))
+            warn(
+                f"Not all of the {len(runs)} runs have the times {' to '.join(ends)}. There the "
+                f"prediction rests on as few as {counts.min()}, and may be worse than stated."
+            )
+        return wanted
 
     def prediction(self, parameters: Mapping[str, float], times: Any) -> Expansion:
-        values, runs, axis = self._values(parameters), self._runs, self._times
-        place = unit_places(self.parameters, np.array(list(values.values())))
-        first, last = axis.numbers.searchsorted(shared_span(runs))
-        wanted = axis.within(self.shared_times() if times is None else times, first, last)
-        coefficients = predicted(
-            runs, Scheme(*self.stored.attrs["family"]["scheme"]), place, wanted.numbers
-        )
+        values, wanted, space = self._values(parameters), self.times(times), self.plan.space
+        place = space.place_of(np.array(list(values.values())))
+        self.warn_if_remote(place[None])
+        found = blend(self.runs, self.plan.scheme, place, wanted.numbers)
+        a, modes, forms = found.coefficients(self.runs), None, None
+        if self.centres is not None:
+            a = found.terms(self.runs).reshape(len(a), -1)
+            modes = self._moved_modes(shifts_for(space.places, self.centres, place))
+            forms = for_each_run([view.form for view in self.stored.each()], len(self.runs))
         return Expansion(
-            wanted.labelled(coefficients, self.stored["coefficients"]),
-            attrs={f"at_{k}": v for k, v in values.items()},
-            variable_attrs=[
-                {"expected_error": self._expected_error(view.attrs["left_out"], place)}
-                for view in self.stored.each()
-            ],
+            wanted.labelled(a, self.stored["coefficients"]),
+            modes,
+            forms,
+            {f"at_{k}": v for k, v in values.items()},
+            [{"expected_error": float(own.at(place))} for own in self.uncertainties],
         )
 
-    def _expected_error(self, left_out: Mapping[str, Any], place: np.ndarray) -> float:
-        """The errors of runs left out, with our scheme's share scaled to the gap here."""
-        places = np.array([run.place for run in self._runs])
-        gaps = np.array([remoteness(p, np.delete(places, k, 0)) for k, p in enumerate(places)])
-        shares = np.array(left_out["scheme_share"], float)
-        usual = ~np.isnan(shares) & ~(np.array(left_out["extrapolated"]) & left_out["inside"])
-        rate = np.sqrt(np.mean((shares / gaps)[usual] ** 2))
-        return math.hypot(left_out["typical"]["modes_share"], rate * remoteness(place, places))
+    def _moved_modes(self, shifts: np.ndarray) -> da.Array:
+        """(runs × n, *space)."""
+        modes, mover = self.stored["modes"].data, Mover(locator_for(self.stored), shifts)
+        shape = (len(shifts) * len(modes), *modes.shape[1:])
+        box = contiguous_shape(shape[1:], max(CHUNK_VALUES // shape[0], 1))
+        points = da.arange(math.prod(shape[1:]), chunks=-1).reshape(shape[1:]).rechunk(box)
+        space = "xyz"[: points.ndim]
+        inputs = (points, space, modes.rechunk(-1), "uvws"[: modes.ndim])
+        meta = np.empty((0,) * len(shape), modes.dtype)
+        return da.blockwise(
+            partial(_moved, mover),
+            "n" + space,
+            *inputs,
+            new_axes={"n": shape[0]},
+            concatenate=True,
+            meta=meta,
+        )
+
+    def warn_if_remote(self, places: np.ndarray) -> None:
+        """Of `places` (count, d) within the ranges, but not among the runs."""
+        within = places[(abs(places - 0.5) <= 0.5 + 1e-9).all(1)]
+        known = self.plan.space.places
+        offsets, directions = within - known.mean(0), spanned_directions(known)
+        if (
+            np.linalg.norm(offsets - offsets @ directions.T @ directions, axis=1) > _OFF_THE_RUNS
+        ).any():
+            warn(
+                "The runs change their parameters only together, and these values lie off that "
+                "line or plane. Nothing is known of that direction, so the stated errors do not "
+                f"hold. Add a run, as at {self.stored.attrs['family']['next']}."
+            )
 
     def _values(self, given: Mapping[str, float]) -> dict[str, float]:
         sampled, values = self.parameters, {}
@@ -88,6 +147,8 @@ class Predictor:
                 values[name] = math.nan
             if not math.isfinite(values[name]):
                 raise InputError(f"Give one number for '{name}', as in {name}={known[0]:g}.")
+            if values[name] <= 0 and name in self.plan.space.logarithmic:
+                raise InputError(f"'{name}' is on a logarithmic scale. Give a positive value.")
             if not min(known) <= values[name] <= max(known):
                 warn(
                     f"{name} = {values[name]:g} is outside the sampled range, {min(known):g} to "
@@ -96,26 +157,20 @@ class Predictor:
         return values
 
     def shared_times(self) -> np.ndarray:
-        """Those that all runs have. If there are few such, those of the densest run."""
-        runs, axis = self._runs, self._times
-        densest = max((run.times[rows_covered(run, runs)] for run in runs), key=len)
-        fewest = min(len(rows_covered(run, runs)) for run in runs)
+        """Those that all runs have which last so long; if there are few such, the densest run's."""
+        runs, axis = self.runs, self._times
+        own = [run.times[rows_covered(run, runs)] for run in runs]
+        longest = max(np.ptp(times) for times in own if len(times))
+        densest = max((t for t in own if len(t) and np.ptp(t) >= _NEARLY * longest), key=len)
         slack = 1e-6 * np.ptp(axis.numbers)
-        common = densest[
-            np.all(
-                [
-                    abs(
-                        run.times[
-                            run.times.searchsorted(densest - slack).clip(max=len(run.times) - 1)
-                        ]
-                        - densest
-                    )
-                    <= slack
-                    for run in runs
-                ],
-                0,
-            )
+        has = [abs(run.times[:, None] - densest).min(0) <= slack for run in runs]
+        common = densest[(has | ~coverage(runs, densest)).all(0)]
+        chosen = common if 2 * len(common) > min(map(len, own)) else densest
+        return axis.axis.values[
+            axis.order[axis.numbers.searchsorted(chosen.clip(*usual_span(runs)))]
         ]
-        chosen = common if 2 * len(common) > fewest else densest
-        low, high = shared_span(runs)
-        return axis.axis.values[axis.order[axis.numbers.searchsorted(chosen.clip(low, high))]]
+
+
+def _moved(mover: Mover, points: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    found = mover.at(modes.reshape(len(modes), -1), points.ravel())
+    return found.reshape(-1, *points.shape).astype(modes.dtype)

@@ -10,18 +10,29 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ftr_dask.field import clock
+from ftr_dask.field import clock, roles
 from ftr_dask.field.alignment import on_grid
 from ftr_dask.field.field import Field
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.variables import fields_of
-from ftr_dask.messages import InputError, listing, warn
+from ftr_dask.messages import InputError, listing, log, warn
+from ftr_dask.predict.space import Parameters
 from ftr_dask.resampling.arrays import RESAMPLED, resampled
 from ftr_dask.settings import RUN
 
 _MOST_PARAMETERS = 12  # more cannot be sampled by runs, and point to a table that was misread
-Parameters = dict[str, list[float]]
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1, "sec": 1, "min": 60}
+_SECONDS |= {
+    "h": 3600,
+    "hr": 3600,
+    "d": 86400,
+    "second": 1,
+    "minute": 60,
+    "hour": 3600,
+    "day": 86400,
+}
+_SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
 
 
 def checked_parameters(given: Any, count: int, labels: Sequence[str]) -> Parameters:
@@ -56,6 +67,36 @@ def checked_parameters(given: Any, count: int, labels: Sequence[str]) -> Paramet
     return parameters
 
 
+def _with_time(run: Any) -> Any:
+    """A steady run may have only the dimensions of space."""
+    if not isinstance(run, xr.DataArray | xr.Dataset):
+        return run
+    mesh = mesh_of(run)
+    named = [d for d in run.dims if d not in ("component", mesh and mesh.location)]
+    if not all(roles.compass(dim) and roles.is_space(dim, {}) for dim in named):
+        return run
+    return run.drop_vars("time", errors="ignore").expand_dims("time")
+
+
+def _times_in(like: xr.DataArray, field: Field, label: str) -> np.ndarray:
+    """The times of a run's `field`, in the units of the first run's."""
+    times = field.array[field.time_dim]
+    ours, theirs = (str(axis.attrs.get("units", "")).strip() for axis in (like, times))
+    if ours == theirs or not (ours and theirs) or times.dtype.kind not in "iuf":
+        return times.values
+    seconds = [
+        _SECONDS.get(unit) or _SECONDS.get(unit.lower().removesuffix("s"))
+        for unit in (ours, theirs)
+    ]
+    if not (seconds[0] and seconds[1]):
+        raise InputError(
+            f"The times of {label} are in the units '{theirs}', and the first run's in '{ours}'. "
+            "Convert them."
+        )
+    log.info("The times of %s are converted from %s to %s.", label, theirs, ours)
+    return times.values * (seconds[1] / seconds[0])
+
+
 def _on_one_domain(runs: list[list[Field]], labels: Sequence[str]) -> list[list[Field]]:
     """Runs on different meshes go onto the one with the most points, where all of them lie."""
     leads = [fields[0].array for fields in runs]
@@ -86,13 +127,13 @@ def stacked(
     runs: Sequence[Any], labels: Sequence[str], lead: str | None, time_dim: str | None
 ) -> xr.DataArray | xr.Dataset:
     """The `runs` one after another in time, lazily. `RUN` says whose each snapshot is."""
-    runs = [*map(in_components, runs)]
+    runs = [in_components(run if time_dim else _with_time(run)) for run in runs]
     each = [fields_of(run, lead, time_dim) for run in runs]
     each = _on_one_domain(each, labels)
     first = {field.name: field for field in each[0]}
     like, dim = each[0][0].array, each[0][0].time_dim
     parts: dict[str, list[da.Array]] = {name: [] for name in first}
-    clocks = []
+    clocks, is_steady = [], all(fields[0].times == 1 for fields in each)
     for fields, label in zip(each, labels):
         by_name = (
             {field.name: field for field in fields}
@@ -104,10 +145,12 @@ def stacked(
                 f"{label} has the variables {listing(by_name)}, and {labels[0]} "
                 f"{listing(first)}. Give each the same."
             )
-        times = fields[0].array[fields[0].time_dim].values
-        if len(times) < 2 or not clock.is_measurable(times):
+        # A steady solver's last time only counts its iterations.
+        times = np.zeros(1) if is_steady else _times_in(like[dim], fields[0], label)
+        if (len(times) < 2 and not is_steady) or not clock.is_measurable(times):
             raise InputError(
-                f"{label} needs at least 2 snapshots, at times that are numbers or dates."
+                f"{label} needs at least 2 snapshots, at times that are numbers or dates. For "
+                "steady runs, give one snapshot of each, as with --select time=-1."
             )
         numbers = clock.as_numbers(times, times[0])
         order = np.argsort(numbers)
@@ -132,7 +175,7 @@ def stacked(
             "Some runs have dates and others numbers for their times. Give all the same."
         )
     spans = [clock.as_numbers(times[[0, -1]], clocks[0][0]) for times in clocks]
-    if max(span[0] for span in spans) >= min(span[1] for span in spans):
+    if not is_steady and max(span[0] for span in spans) >= min(span[1] for span in spans):
         raise InputError(
             "The runs share no span of time. Count each one's time from its own start."
         )

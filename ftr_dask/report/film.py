@@ -3,6 +3,7 @@
 import base64
 import itertools
 import json
+import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -12,6 +13,7 @@ import xarray as xr
 
 from ftr_dask.field.clock import as_numbers
 from ftr_dask.fitting.film import spread
+from ftr_dask.messages import FtrWarning
 from ftr_dask.model.plots import fields
 from ftr_dask.model.plots.labels import axis_of, field_label, position, unescaped
 from ftr_dask.predict.predictor import Predictor
@@ -160,8 +162,11 @@ def _prediction(
     if not (model.is_family and "pixels" in film[0]) or len(settings) > _MOST_PREDICTIONS:
         return None
     predictor = Predictor(model)
+    if predictor.centres is not None:  # the page cannot move the modes
+        return None
     times, names = spread(predictor.shared_times(), _PREDICTED_FRAMES), list(predictor.parameters)
-    each = [predictor.prediction(dict(zip(names, at)), times).coefficients for at in settings]
+    with warnings.catch_warnings(action="ignore", category=FtrWarning):  # of each setting
+        each = [predictor.prediction(dict(zip(names, at)), times).coefficients for at in settings]
     modes = [_modes_at(model, plane["pixels"].values.ravel().clip(0)) for plane in film]
     steps = abs(np.concatenate(modes)).max(0).clip(1e-30) / 32767
     rows = np.arange(len(times))

@@ -71,6 +71,9 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
         vector_of(v.attrs["variable_attrs"]) for v in content.variables
     ):
         version = 3
+    family = attrs.get("family", {})
+    if "centres" in family or "log" in family.get("scales", {}).values():
+        version = 3
     taken = {*map(str, content.q.dims), *map(str, q.coords)}
     small = _small_arrays(content)
     ours = [*_OURS, *_OURS_IN_2 * (version > 1), *map(str, lead.form.arrays().variables)]

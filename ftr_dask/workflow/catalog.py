@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field
 
 from ftr_dask import cases
 from ftr_dask.messages import InputError, suggestion
-from ftr_dask.settings import Number, Positive, ReadSettings, Settings, SourceSettings
+from ftr_dask.settings import Names, Number, Positive, ReadSettings, Settings, SourceSettings
 from ftr_dask.sources.access.urls import anchored, is_url
 from ftr_dask.workflow.yaml_file import read_settings
 
@@ -45,10 +45,11 @@ class CaseParameters(Settings):
 
 
 class Entry(SourceSettings):
-    """Files at `path`, a table of `runs`, or a built-in `case`."""
+    """Files at `path`, a table of `runs` with parameters in its `columns`, or a built-in `case`."""
 
     description: str = ""
     runs: str | None = None
+    columns: Names = Field(default_factory=list)
     case: _Case | None = None
     parameters: CaseParameters = CaseParameters()
 

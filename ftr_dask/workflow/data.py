@@ -9,7 +9,9 @@ import xarray as xr
 from ftr_dask import cases
 from ftr_dask.cases.stand_in_flame import flame_frame
 from ftr_dask.messages import InputError, listing, log
-from ftr_dask.predict.stacking import Parameters, checked_parameters, stacked
+from ftr_dask.predict.space import Parameters
+from ftr_dask.predict.stacking import checked_parameters, stacked
+from ftr_dask.sources.contents.time_axis import NoTimeError
 from ftr_dask.sources.snapshots import open_snapshots, read
 from ftr_dask.store.outputs import local_path
 from ftr_dask.workflow.catalog import Entry
@@ -51,7 +53,7 @@ def _snapshots(workflow: Workflow) -> Data:
         labels = [[listing(f"{k}={value:g}" for k, value in own.items())] for own in settings]
         named = NamedRuns(labels, {name: [own[name] for own in settings] for name in swept})
     elif entry.runs:
-        named = by_table(Path(entry.runs))
+        named = by_table(Path(entry.runs), entry.columns)
     elif any(map(is_pattern, entry.path)):
         if len(entry.path) > 1:
             raise InputError(
@@ -65,13 +67,20 @@ def _snapshots(workflow: Workflow) -> Data:
     if entry.case:
         runs = [_solved(entry, dict(zip(parameters, own))) for own in zip(*parameters.values())]
     else:
-        runs = [_read(paths, entry, aloud=not k) for k, paths in enumerate(named.sources)]
+        runs = [_one_run(paths, entry, aloud=not k) for k, paths in enumerate(named.sources)]
     return Data(stacked(runs, named.labels, workflow.fit.lead, None), parameters)
 
 
 def _solved(entry: Entry, changes: dict[str, float]) -> xr.DataArray | xr.Dataset:
     case = getattr(cases, str(entry.case))(**entry.arguments | changes)
     return case if len(case) > 1 else next(iter(case.values()))
+
+
+def _one_run(paths: list[str], entry: Entry, aloud: bool) -> xr.DataArray | xr.Dataset:
+    try:
+        return _read(paths, entry, aloud)
+    except NoTimeError:  # it is steady
+        return _read(paths, entry.model_copy(update={"time_dim": "file"}), aloud)
 
 
 def _read(

@@ -16,6 +16,7 @@ from ftr_dask.settings import (
     FitSettings,
     Names,
     Number,
+    Scales,
     Settings,
     assignments,
     checked,
@@ -25,7 +26,7 @@ from ftr_dask.workflow.catalog import Entry, Version, anchor, find_entry
 from ftr_dask.workflow.yaml_file import read_settings
 
 
-class WorkflowFit(FitSettings):
+class WorkflowFit(FitSettings, Scales):
     """`level_set` and `front` take a built-in case's own, in place of the computed ones."""
 
     level_set: Literal["distance", "paraboloid"] | None = None

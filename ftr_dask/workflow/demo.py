@@ -77,8 +77,8 @@ def demo(folder: str, cluster: ClusterSettings) -> Demo:
         with progress.stage("The paper's method"):
             errors = fit(q, scratch=folder, **_FIT, **_PAPERS).errors.isel(rank=-1)
         with progress.stage("Fitting the other four"):
-            options = _FIT | {"sweeps": _FAMILY_SWEEPS, "store": places.family, "overwrite": True}
-            family = fit_parametric(others, {"speed": OTHER_SPEEDS}, **options)
+            options: dict = _FIT | {"sweeps": _FAMILY_SWEEPS, "store": places.family}
+            family = fit_parametric(others, {"speed": OTHER_SPEEDS}, overwrite=True, **options)
         weights = run_weights(np.array(OTHER_SPEEDS)[:, None], np.array([SPEED]), "cubic")
         spline = xr.concat(others, "run").dot(xr.DataArray(weights, dims="run"))
         unseen = UnseenRun(_error(family.predict({"speed": SPEED}), q), _error(spline, q))

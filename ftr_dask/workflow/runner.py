@@ -23,6 +23,7 @@ from ftr_dask.model.interpolation import reconstruction
 from ftr_dask.model.model import Model, stored_of
 from ftr_dask.predict.api import fit_family
 from ftr_dask.predict.predictor import Predictor
+from ftr_dask.predict.space import Space
 from ftr_dask.report.page import report_output, write_report
 from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
@@ -84,8 +85,8 @@ def run(workflow: Workflow) -> Results:
         cluster.enter_context(connected(workflow.cluster))
         archive = compression.execute(jobs.compression) if jobs.compression else None
         if jobs.fit:
-            runs = data.parameters
-            model = fit_family(jobs.fit, runs) if runs else execute(jobs.fit, front_transport)
+            space = Space.of(data.parameters, workflow.fit.scales) if data.parameters else None
+            model = fit_family(jobs.fit, space) if space else execute(jobs.fit, front_transport)
             _write_fields(workflow, stored_of(model), cluster)
     if model and outputs.report:
         write_report(model, outputs.report, overwrite=outputs.overwrite)
@@ -123,6 +124,7 @@ def _checked_data(workflow: Workflow) -> Data:
     for extra in extras:
         extra.check()
     data = data_of(workflow)
+    Space.of(data.parameters or {}, workflow.fit.scales)  # which refuses a scale that cannot be
     for output in fields:
         check_exportable(data.q, output.path)
     for key in ("forecast", "compress"):
@@ -155,7 +157,7 @@ def _fit(workflow: Workflow, data: Data) -> Job:
     grid = {
         key: getattr(fit, key) or getattr(workflow.entry, key) for key in GridSettings.model_fields
     }
-    settings = fit.model_dump(by_alias=True, exclude={"level_set", "front"}) | grid
+    settings = fit.model_dump(by_alias=True, exclude={"level_set", "front", "scales"}) | grid
     return prepare(
         data.q,
         checked(FitSettings, settings),

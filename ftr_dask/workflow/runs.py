@@ -5,12 +5,13 @@ import glob
 import io
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, cast
 
 from natsort import natsorted
 
-from ftr_dask.messages import InputError, listing, log, warn
+from ftr_dask.messages import InputError, listing, log, suggestion, warn
 from ftr_dask.sources.access.urls import is_url, locate, sibling, without_query
 from ftr_dask.workflow.catalog import anchor
 from ftr_dask.workflow.text_file import text_of
@@ -18,7 +19,11 @@ from ftr_dask.workflow.text_file import text_of
 _BRACES = re.compile(r"\{([A-Za-z_]\w*)\}")
 _NUMBER = r"[-+]?(?:\d+(?:[.p]\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
 _SOURCE = re.compile(r"(?i)(sources?|paths?|files?(name)?|folder|dir(ectory)?|case|run)")
-_COUNTER = re.compile(r"(?i)|#|id|index|no\.?|nr\.?|run|run[_ ]?(id|no|number)|unnamed: ?\d+")
+_COUNTER = re.compile(
+    r"(?i)|#|unnamed: ?\d+|"
+    r"((run|case|job|row|sample|sim\w*|exp\w*)[-_ ]?)?(#|id|index|idx|n[or]\.?|num(ber)?)?"
+)
+_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|mean|average|avg|median|min|max|std|count):?")
 
 
 class NamedRuns(NamedTuple):
@@ -76,13 +81,28 @@ def by_pattern(pattern: str) -> NamedRuns:
     )
 
 
-def by_table(path: Path) -> NamedRuns:
-    """A CSV file with a header, a column of sources, and a column of numbers for each parameter."""
+def by_table(path: Path, wanted: Sequence[str] = ()) -> NamedRuns:
+    """A CSV file with a header, a column of sources, and a column of numbers for each parameter.
+
+    By default, those are all that do more than number the runs.
+    """
     header, rows, separator = _rows(path, text_of(path))
+    for name in set(wanted) - set(header):
+        raise InputError(f"{path} has no column '{name}'. {suggestion(name, header)}")
+    for line, cells in list(rows.items()):
+        first = next(filter(None, cells))
+        if _SUMMARY.fullmatch(first) and not (path.parent / first).exists():
+            log.info("Line %d of %s, '%s', is no run.", line, path, rows.pop(line) and first)
+    # Beside decimal points, a comma can only set thousands apart.
+    if (
+        any(re.fullmatch(r"-?\d*\.\d+", cell) for cells in rows.values() for cell in cells)
+        and separator != ";"
+    ):
+        rows = {line: [*map(_without_commas, cells)] for line, cells in rows.items()}
     columns = {k: [cells[k] for cells in rows.values()] for k in range(len(header))}
     numbers = {k: [_number(text, separator) for text in column] for k, column in columns.items()}
     worded = [
-        k for k in columns if any(columns[k]) and all(number is None for number in numbers[k])
+        k for k in columns if any(columns[k]) and not any(map(_looks_like_a_number, columns[k]))
     ]
     named = [k for k in columns if _SOURCE.fullmatch(header[k])]
     source = next(
@@ -94,10 +114,13 @@ def by_table(path: Path) -> NamedRuns:
         )
     parameters = {}
     for k, name in enumerate(header):
-        if k == source or _COUNTER.fullmatch(name):
+        if k == source or (wanted and name not in wanted):
             continue
-        if k in worded or not any(columns[k]):
+        if not wanted and (k in worded or not any(columns[k])):
             log.info("The column '%s' holds no numbers, and is no parameter.", name)
+            continue
+        if not wanted and _COUNTER.fullmatch(name) and _could_number_runs(numbers[k]):
+            log.info("The column '%s' only numbers the runs, and is no parameter.", name)
             continue
         if name in parameters:
             raise InputError(f"{path} has two columns '{name}'. Rename one.")
@@ -108,12 +131,35 @@ def by_table(path: Path) -> NamedRuns:
                     f"{path}, line {line}, column '{name}': {fault}. Write one, such as 0.85."
                 )
         parameters[name] = cast(list[float], numbers[k])
+    for name in [] if wanted else list(parameters):
+        rest = set(zip(*[values for other, values in parameters.items() if other != name]))
+        counts = [[*range(first, first + len(rows))] for first in (0, 1)]
+        if parameters[name] in counts and len(rest) == len(rows) > 2:
+            log.info("The column '%s' only counts the rows, and is no parameter.", name)
+            del parameters[name]
+    why = "as given" if wanted else "as they hold numbers; --columns names others"
+    log.info("The parameters are the columns %s, %s.", listing(parameters), why)
     for line in (line for line, text in zip(rows, columns[source]) if not text):
         raise InputError(f"{path}, line {line}: the source is missing. Add it.")
     folder = path.absolute().parent
     return NamedRuns(
         [[anchor(text.replace("\\", "/"), folder)] for text in columns[source]], parameters
     )
+
+
+def _without_commas(text: str) -> str:
+    return (
+        text.replace(",", "") if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", text) else text
+    )
+
+
+def _looks_like_a_number(text: str) -> bool:
+    return _number(text, ";") is not None or _without_commas(text) != text
+
+
+def _could_number_runs(numbers: list[float | None]) -> bool:
+    known = [number for number in numbers if number is not None]
+    return all(map(float.is_integer, known)) and len(set(known)) == len(known)
 
 
 def _rows(path: Path, text: str) -> tuple[list[str], dict[int, list[str]], str]:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.domains.neighbourhood import Neighbourhood
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.domains.weights import Weights
@@ -78,6 +79,10 @@ class Domain(ABC):
     @abstractmethod
     def neighbourhood(self) -> Neighbourhood:
         """Which points are near each other."""
+
+    @abstractmethod
+    def locator(self, settings: GridSettings) -> Locator:
+        """Where the points lie, in the coordinates' own units."""
 
     @abstractmethod
     def volumes(self, settings: GridSettings) -> da.Array:

@@ -15,6 +15,7 @@ from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
 from ftr_dask.field.domains.domain import Domain, Lengths, Metric, View, Views
+from ftr_dask.field.domains.locating import InGrid, InMesh, Locator
 from ftr_dask.field.domains.neighbourhood import Neighbourhood, OnGrid
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.domains.seam import period_of
@@ -38,6 +39,18 @@ class Grid(Domain):
 
     def neighbourhood(self) -> Neighbourhood:
         return OnGrid(self.field.shape)
+
+    def locator(self, settings: GridSettings) -> Locator:
+        q = self.field.array
+        if settings.coordinates:
+            return InMesh(curvilinear(q[0], settings))
+        found = {dim: positions_along(q, dim) for dim in self.field.dims}
+        axes = {
+            d: np.arange(q.sizes[d], dtype=float) if x is None else x.values
+            for d, x in found.items()
+        }
+        # A period is in the units of any spacing, and not in the coordinate's.
+        return InGrid(axes, {} if settings.spacing else dict(settings.periodic))
 
     def volumes(self, settings: GridSettings) -> da.Array:
         if settings.coordinates:

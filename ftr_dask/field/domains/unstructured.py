@@ -11,6 +11,7 @@ import xarray as xr
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
 from ftr_dask.field.domains.domain import Domain, Lengths, Metric, Views
+from ftr_dask.field.domains.locating import InMesh, Locator
 from ftr_dask.field.domains.mesh_views import activity, views_of
 from ftr_dask.field.domains.neighbourhood import Neighbourhood, OnMesh
 from ftr_dask.field.domains.points import Points
@@ -37,6 +38,9 @@ class Unstructured(Domain):
 
     def neighbourhood(self) -> Neighbourhood:
         return OnMesh(self.mesh)
+
+    def locator(self, settings: GridSettings) -> Locator:
+        return InMesh(self.mesh)
 
     def volumes(self, settings: GridSettings) -> da.Array:
         return self.mesh.lazy(operator.attrgetter("volumes"))

@@ -10,6 +10,10 @@ from ftr_dask.sources.contents.neighbours import Placed
 _BLOCK_TABLES = [{"bounding box", "refine level"}, {"LogicalLocations", "Levels"}]
 
 
+class NoTimeError(InputError):
+    """A lone file has a field in space alone."""
+
+
 @dataclass(frozen=True)
 class TimeAxis:
     """`dim` is None where the field is one snapshot. `clock` is a variable that the user named."""
@@ -68,7 +72,7 @@ def time_axis(placed: Placed, several: bool, stepped: bool, given: str | None) -
             _say_if_guessed(placed, dims, reason, clocked, positioned)
             return TimeAxis(dims[0], reason)
     if not several and not stamped:
-        raise InputError(
+        raise NoTimeError(
             f"'{name}' has the dimensions {listing(sizes)}, and none looks like time. Name it with "
             "--time-dim, or give all files of the run if each is one snapshot."
         )

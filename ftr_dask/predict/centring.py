@@ -1,0 +1,71 @@
+"""Compare runs at a common centre, where a parameter moves the place at which the front starts.
+
+With c the centroid of a run's first front, the new run's level set is Σ_r a_r(t) v(x − c + c_r).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ftr_dask.engine.tasks import run
+from ftr_dask.field.domains.locating import Locator
+from ftr_dask.field.domains.points import Points
+from ftr_dask.form.protocol import Form
+from ftr_dask.form.two_states import TwoStates
+from ftr_dask.predict.schemes import run_weights
+
+# One task holds all of the modes, and a prediction has a copy of them for each run.
+MOST_MODE_VALUES, MOST_RUNS = 2**24, 64
+_SOFT = 0.25  # of the range, to each side of the threshold; it places a centroid within a cell
+_LEAST_SIZE = 0.5  # points, from which a front counts as there
+
+
+def first_centres(
+    q: Points, run_numbers: np.ndarray, locator: Locator, threshold: float, jump: float
+) -> dict[int, np.ndarray] | None:
+    """By run, the centroid of the smaller side of its first front. None if one has no front."""
+    sums = run("", partial(_moments, q, locator, threshold, jump), q.layout.slabs)
+    smaller = np.take_along_axis(sums, sums[..., :1].argmin(0)[None], 0)[0]
+    centres = {}
+    for number in np.unique(run_numbers).tolist():
+        own = smaller[(run_numbers == number) & (smaller[:, 0] >= _LEAST_SIZE)]
+        if not len(own):
+            return None
+        centres[number] = own[0, 1:] / own[0, 0]
+    return centres
+
+
+def _moments(q: Points, locator: Locator, threshold: float, jump: float, slab: int) -> np.ndarray:
+    """(2, times, 1 + d): the sums of 1 and of the position, on each side of the threshold."""
+    above = ((q.read(slab) - threshold) / (2 * _SOFT * jump) + 0.5).clip(0, 1)
+    terms = np.insert(locator.positions(q.indices(slab)), 0, 1, axis=1)
+    return np.array([above @ terms, (1 - above) @ terms])
+
+
+def shifts_for(places: np.ndarray, centres: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """(…, runs, d): c_r − c, for a new run at `place` (…, parameters)."""
+    return centres - (run_weights(places, place, "linear") @ centres)[..., None, :]
+
+
+@dataclass(frozen=True)
+class Mover:
+    """Gives the modes at some points, moved by each of the `shifts` (runs, d) in turn."""
+
+    locator: Locator
+    shifts: np.ndarray
+
+    def at(self, modes: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(runs × n, points), from all `modes` (n, all points). The mask stays in its place."""
+        own, positions = modes[:, points], self.locator.positions(points)
+        moved = [self.locator.stencil(positions + shift).of(modes) for shift in self.shifts]
+        return np.vstack([np.where(np.isnan(part + own), own, part) for part in moved])
+
+
+def for_each_run(forms: Sequence[Form], runs: int) -> list[Form]:
+    """The `forms`, for modes that are repeated for so many `runs`."""
+    return [
+        replace(form, roles=np.tile(form.roles, runs)) if isinstance(form, TwoStates) else form
+        for form in forms
+    ]
