@@ -1,6 +1,6 @@
 """``python -m benchmarks [NAME ...]``, by default with the first three of these names:
 
-accuracy, distance, speed, unseen, general, prediction, compression,
+accuracy, distance, speed, unseen, general, prediction, families, compression,
 scale, memory, mesh, resampling.
 """
 

@@ -139,6 +139,7 @@ def measure_family(space: Space, model: Fitted, problem: Problem, refit: Refit) 
 
     assert shown is not None
     left_out = [_as_attrs(figures[:, k], inside) for k in range(len(findings))]
+    worst = max(left_out, key=lambda found: found["typical"]["error"])
     family: dict[str, Any] = {
         "parameters": space.parameters,
         "scales": plan.space.scales,
@@ -146,7 +147,7 @@ def measure_family(space: Space, model: Fitted, problem: Problem, refit: Refit) 
         "progress": series.progress(np.arange(snapshots.q.height)),
         "modes_saw_the_run": not strict,
         "shown": int(order[0]),
-        "next": Uncertainty.of(plan, left_out[0]).next_values(),
+        "next": Uncertainty.of(plan, [*known.runs.values()], worst).next_values(),
     }
     if plan.scheme.is_centred and known.centres:  # the pictures cannot move the modes
         family["centres"] = np.array(list(known.centres.values()))

@@ -67,12 +67,12 @@ class Family(Model):
             A value for each parameter. Outside the sampled range there is a warning.
         times
             Within the span that at least two runs cover. By default, the times that the runs
-            share, as far as half of them go.
+            share, as far as three in four go.
 
         Returns
         -------
         Each variable has the attribute ``expected_error``. It is an estimate: the error of runs
-        that were left out, scaled by how far `parameters` lie from the runs.
+        that were left out, scaled by the gaps between `parameters` and the runs.
         """
         return self._predictor.prediction(parameters, times).field(stored_of(self))
 

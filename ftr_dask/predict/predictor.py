@@ -66,7 +66,10 @@ class Predictor:
     @cached_property
     def uncertainties(self) -> list[Uncertainty]:
         """Of each variable."""
-        return [Uncertainty.of(self.plan, view.attrs["left_out"]) for view in self.stored.each()]
+        return [
+            Uncertainty.of(self.plan, self.runs, view.attrs["left_out"])
+            for view in self.stored.each()
+        ]
 
     def times(self, given: Any) -> Wanted:
         """By default, the `shared_times`."""

@@ -207,14 +207,15 @@ def span_of(runs: Sequence[Run], count: int = _LEAST_RUNS) -> tuple[float, float
 
 
 def rows_covered(run: Run, others: Sequence[Run]) -> np.ndarray:
-    """The rows of `run` at times that at least half of the `others` cover."""
+    """The rows of `run` within the `usual_span` of the `others`."""
     low, high = usual_span(others)
     slack = 1e-6 * np.ptp(run.times)
     return np.flatnonzero((run.times >= low - slack) & (run.times <= high + slack))
 
 
 def usual_span(runs: Sequence[Run]) -> tuple[float, float]:
-    return span_of(runs, max(-(-len(runs) // 2), _LEAST_RUNS))
+    """What the runs cover, but for the shortest quarter of them, or the shortest one."""
+    return span_of(runs, max(len(runs) - max(len(runs) // 4, 1), _LEAST_RUNS))
 
 
 def runs_of(

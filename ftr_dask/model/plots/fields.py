@@ -43,7 +43,8 @@ class Plane:
             values.reshape(len(x), len(y)).T if self.swapped else values.reshape(len(y), len(x))
         )
         mesh = axes.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
-        if level is not None and (values < level).any() and (values > level).any():
+        is_crossed = level is not None and (values < level).any() and (values > level).any()
+        if is_crossed and min(values.shape) > 1:
             axes.contour(x, y, values, [level], colors="white", linewidths=0.7, linestyles="solid")
         axes.set(xlabel=self.across[1], ylabel=self.up[1], box_aspect=self.aspect)
         axes.tick_params(labelsize=8)
