@@ -125,6 +125,12 @@ class Predictor:
         """Of `places` (count, d) within the ranges, but not among the runs."""
         within = places[(abs(places - 0.5) <= 0.5 + 1e-9).all(1)]
         known = self.plan.space.places
+        for name, sampled, column in zip(self.parameters, known.T, within.T):
+            if len(np.unique(sampled)) == 2 and (abs(column - 0.5) < 0.5 - _OFF_THE_RUNS).any():
+                warn(
+                    f"'{name}' was run at only two values, so nothing shows how the field bends "
+                    "between them, and the stated errors may be too low. Add a run between them."
+                )
         offsets, directions = within - known.mean(0), spanned_directions(known)
         if (
             np.linalg.norm(offsets - offsets @ directions.T @ directions, axis=1) > _OFF_THE_RUNS
