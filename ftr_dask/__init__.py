@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ftr_dask.compression.api import compress
     from ftr_dask.distance.api import signed_distance
     from ftr_dask.fitting.api import fit, pod
+    from ftr_dask.measuring.api import front_quantities
     from ftr_dask.model.model import Model
     from ftr_dask.predict.api import fit_parametric
     from ftr_dask.predict.family import Family, load
@@ -27,6 +28,7 @@ __all__ = [
     "compress",
     "fit",
     "fit_parametric",
+    "front_quantities",
     "load",
     "open_snapshots",
     "pod",
@@ -40,6 +42,7 @@ _HOMES = {
     "fit_parametric": "predict.api",
     "Model": "model.model",
     "fit": "fitting.api",
+    "front_quantities": "measuring.api",
     "load": "predict.family",
     "open_snapshots": "sources.snapshots",
     "pod": "fitting.api",

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ftr_dask import __version__
-from ftr_dask.cli import options
+from ftr_dask.cli import options, questions
 from ftr_dask.cli.console import reporting
 from ftr_dask.cli.demo import show_demo
 from ftr_dask.cli.displays import say
@@ -22,7 +22,12 @@ def _output(text: str, **more: Any) -> Any:
     return click.option("-o", "--output", metavar="PATH", help=text, **(more or {"required": True}))
 
 
-_field_output = _output("The file or store: .nc, .zarr, or for ParaView .pvd or .xdmf.")
+def _field_output(command: Any) -> Any:
+    level_set = click.option(
+        "--level-set", is_flag=True, help="Write φ too, whose zero contour is the front."
+    )
+    output = _output("The file or store: .nc, .zarr, or for ParaView .pvd or .xdmf.")
+    return output(level_set(command))
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -181,19 +186,20 @@ def reconstruct(
 
         return reconstruction(loaded, rank, _times(times), through)
 
-    if Path(model).is_dir() or not _decompressed(model, flags, rank is not None or bool(times)):
+    needs_model = rank is not None or bool(times) or flags["level_set"]
+    if Path(model).is_dir() or not _decompressed(model, flags, needs_model):
         _write(model, flags, expansion)
 
 
-def _decompressed(path: str, flags: dict[str, Any], in_part: bool) -> bool:
+def _decompressed(path: str, flags: dict[str, Any], needs_model: bool) -> bool:
     """Write the field of a compressed run, if `path` is one."""
     with reporting():
         if (archive := _archive(path)) is None:
             return False
-        if in_part:
+        if needs_model:
             raise InputError(
-                f"{path} is a compressed run, and --rank and --times are for models. For some of "
-                "its snapshots, use xarray.open_dataset(...).sel(...)."
+                f"{path} is a compressed run, and --rank and --times are for models, as is "
+                "--level-set. For some of its snapshots, use xarray.open_dataset(...).sel(...)."
             )
         from ftr_dask.cluster.settings import ClusterSettings
         from ftr_dask.compression.export import decompress
@@ -209,9 +215,11 @@ def _decompressed(path: str, flags: dict[str, Any], in_part: bool) -> bool:
 @main.command(cls=_TimesCommand)
 @click.argument("family")
 @_field_output
+@click.option("--at", metavar="NAME=VALUE", multiple=True, help="Each parameter's value.")
 @click.option(
-    "--at", metavar="NAME=VALUE", multiple=True, required=True, help="Each parameter's value."
+    "--probes", metavar="TABLE", help="A CSV file of points. Only they are written, to .csv or .nc."
 )
+@click.option("--samples", metavar="TABLE", help="With --probes, a CSV file of parameter sets.")
 @click.option("--times", metavar="T...", multiple=True, help="[default: those that the runs share]")
 @options.overwrite
 @options.as_json
@@ -219,16 +227,19 @@ def _decompressed(path: str, flags: dict[str, Any], in_part: bool) -> bool:
 @options.verbose
 def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: Any) -> None:
     """Write the field of a run that was not made, from the FAMILY of those that were."""
+    if flags["probes"]:
+        questions.write_probes(family, _times(times), flags | {"at": at})
+        return
+    if flags["samples"]:
+        raise click.UsageError("--samples needs --probes. For the front's size, use ftr measure.")
+    if not at:
+        raise click.UsageError("Missing option '--at'.")
 
     def expansion(loaded: Any) -> Any:
         from ftr_dask.predict.predictor import Predictor
-        from ftr_dask.settings import assignments
 
-        if not loaded.is_family:
-            raise InputError(
-                f"{family} is the model of one run. Fit a family, as with ftr fit 'phi_{{ratio}}'."
-            )
-        return Predictor(loaded).prediction(assignments(at), _times(times))
+        values = questions.parameter_sets(loaded, flags | {"at": at})
+        return Predictor(loaded).prediction(values, _times(times))
 
     loaded, found = _write(family, flags, expansion)
     from ftr_dask.model import summary
@@ -304,7 +315,7 @@ def _write(model: str, flags: dict[str, Any], make: Callable[[Any], Any]) -> tup
             open_store(model),
         )
         expansion = make(loaded)
-        write_field(loaded, expansion, target, cluster)
+        write_field(loaded, expansion, target, cluster, flags["level_set"])
         say(f"Wrote {flags['output']}")
         return loaded, expansion
 
@@ -322,3 +333,7 @@ def report(model: str, output: str, overwrite: bool) -> None:
 
         write_report(load(model), output, overwrite=overwrite)
         say(f"Wrote {output}")
+
+
+main.add_command(questions.measure)
+main.add_command(questions.calibrate)

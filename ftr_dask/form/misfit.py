@@ -84,12 +84,13 @@ class NormalEquations:
 def normal_equations(
     form: Form, q: np.ndarray, a: np.ndarray, modes: np.ndarray, weights: np.ndarray
 ) -> NormalEquations:
-    """Those of Gauss–Newton for each snapshot's coefficients, with the modes fixed."""
+    """Those of Gauss–Newton for each snapshot's coefficients, at fixed modes. NaN is unseen."""
     times, rank = a.shape
     cost, gradient, normal = np.zeros(times), np.zeros((times, rank)), np.zeros((times, rank, rank))
     for t in range(times):
         residual, jacobian = q[t] - form.values(a[t, None], modes)[0], form.jacobian(a[t], modes)
-        weighted = jacobian.T * weights
-        cost[t] = residual**2 @ weights
+        seen = weights * ~np.isnan(residual)
+        residual, weighted = np.nan_to_num(residual), jacobian.T * seen
+        cost[t] = residual**2 @ seen
         gradient[t], normal[t] = weighted @ residual, weighted @ jacobian
     return NormalEquations(cost, gradient, normal)

@@ -23,8 +23,8 @@ from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import bin_sums, fit_front
 from ftr_dask.messages import FtrWarning, InputError
-from ftr_dask.model.encoding import metric_settings
 from ftr_dask.model.expansion import expand
+from ftr_dask.model.stored_domain import metric_settings
 from ftr_dask.store.model_store import Stored
 
 

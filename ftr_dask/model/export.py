@@ -10,6 +10,7 @@ from typing import Any, cast
 import dask.array as da
 import dask.config
 import numpy as np
+import xarray as xr
 import zarr
 
 from ftr_dask.cluster.connect import connected
@@ -20,13 +21,14 @@ from ftr_dask.engine.layout import Regions
 from ftr_dask.engine.tasks import computed, run
 from ftr_dask.field.domains.unstructured import curvilinear
 from ftr_dask.field.mesh import mesh_of
-from ftr_dask.field.vectors import by_variable
+from ftr_dask.field.vectors import by_variable, in_components
 from ftr_dask.form.protocol import Evaluator
 from ftr_dask.messages import log
-from ftr_dask.model.encoding import metric_settings
 from ftr_dask.model.expansion import Expansion, expanded
 from ftr_dask.model.interpolation import reconstruction
 from ftr_dask.model.model import Model, stored_of
+from ftr_dask.model.quantities import level_set_of
+from ftr_dask.model.stored_domain import metric_settings
 from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.export import is_zarr_name, local_writer
 from ftr_dask.store.exports.frame import Writer, frame_of
@@ -92,11 +94,19 @@ def export(
 
 
 def write_field(
-    stored: Stored, expansion: Expansion, output: Output, cluster: ClusterSettings | None = None
+    stored: Stored,
+    expansion: Expansion,
+    output: Output,
+    cluster: ClusterSettings | None = None,
+    with_level_set: bool = False,
 ) -> None:
-    """Write the field that an `expansion` makes of the model `stored`."""
+    """Write the field that an `expansion` makes of the model `stored`, and perhaps its φ."""
     is_zarr, coefficients = is_zarr_name(output.path), expansion.coefficients
     field = expansion.field(stored)
+    forms = _forms_by_variable(stored, expansion)
+    if with_level_set:
+        field = _with_room_for_phi(field)
+        forms.append([level_set_of(stored, expansion)])
     mesh, settings = mesh_of(field), metric_settings(stored)
     if settings.coordinates and output.companion:
         mesh = curvilinear(stored["modes"][0], settings)
@@ -119,7 +129,7 @@ def write_field(
             coefficients.values,
             modes,
             expansion.mode_count,
-            dict(zip(names, _forms_by_variable(stored, expansion))),
+            dict(zip(names, forms)),
             {name: frame.data[name].dtype.name for name in names},
             regions,
             min(len(coefficients), batch),
@@ -142,6 +152,15 @@ def _forms_by_variable(stored: Stored, expansion: Expansion) -> list[list[Evalua
     attrs = {view.attrs["variable"]: view.attrs["variable_attrs"] for view in stored.each()}
     forms = {name: expansion.form(stored, k) for k, name in enumerate(attrs)}
     return [[forms[name] for name in names] for names in by_variable(attrs).values()]
+
+
+def _with_room_for_phi(field: xr.DataArray | xr.Dataset) -> xr.Dataset:
+    data = field.to_dataset(name=field.name or "q") if isinstance(field, xr.DataArray) else field
+    like, name = next(iter(in_components(data).values())), "phi"
+    while name in data.variables:
+        name += "_"
+    about = {"long_name": "level set, which is zero on the front"}
+    return data.assign({name: (like.dims, like.data, about)})
 
 
 def _kept(modes: da.Array, draft: Path, stack: ExitStack) -> zarr.Array:

@@ -12,10 +12,10 @@ from ftr_dask.form.misfit import misfit
 from ftr_dask.form.protocol import Form
 from ftr_dask.messages import InputError, warn
 from ftr_dask.model.distance_view import DistanceView
-from ftr_dask.model.encoding import modes_of
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.model.forecast_rules import HOLDING, Rule, rules
+from ftr_dask.model.stored_domain import modes_of
 from ftr_dask.store.model_store import Stored
 
 _HORIZONS = (0.25, 0.125)  # of the backtests, as shares of the fitted span

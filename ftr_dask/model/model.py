@@ -15,6 +15,7 @@ from ftr_dask.model.encoding import coefficients_of
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.forecast import forecast
 from ftr_dask.model.interpolation import Through, reconstruction
+from ftr_dask.model.probing import probed
 from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.model_store import Stored, download, model_output, open_store
 
@@ -114,12 +115,33 @@ class Model:
         """
         return forecast(self._stored, times).field(self._stored)
 
+    def probe(self, points: Any, times: Any = None) -> Labelled:
+        """The values at some points, from only the modes around them.
+
+        Parameters
+        ----------
+        points
+            By name, each coordinate of each point, as in ``{"x": [0.1, 0.2], "y": [0.5, 0.5]}``.
+            The modes are interpolated linearly to those, so a front stays sharp between the grid's.
+        times
+            As for `reconstruct`.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            (time, probe), with the points as coordinates.
+        """
+        return probed(self._stored, reconstruction(self._stored, None, times), points)
+
     def transform(self, q: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """The coefficients (time, mode) of other snapshots `q` (time, *space) on the same points.
 
         A refined model minimises ‖q_t − f(a_t · modes)‖ for each. A distance model projects the
         signed distance, as its fit did, and a POD model projects q. Of several variables, a refined
         model uses those that `q` has, and a distance model the lead.
+
+        A snapshot may be seen only in part: with NaN elsewhere, or as (time, probe) like `probe`
+        gives it. Then the fitted coefficients are a prior, which fills in the rest.
         """
         return coefficients_of(self._stored, q)
 

@@ -1,6 +1,7 @@
 """From snapshots to their coefficients, with the modes and the form fixed."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -21,6 +22,7 @@ _MOST_STEPS = 40  # each is a pass, and a snapshot near its start needs a few
 _MOST_STARTS = 256  # each costs a field, and they need only lie within a front's width
 _LEAST_GAIN = 1e-4  # of the cost, which is then right to more digits than any summary shows
 _BACKTRACK, _SHORTEST = 0.3, 1e-2  # so a step that does not help is given up after four tries
+_OFF_THE_PATH = 1e-2  # of each coefficient's variance, which it has apart from the others
 _DAMPING = 1e-6  # Marquardt's, of the diagonal; it only holds the modes that the front does not see
 
 
@@ -54,13 +56,16 @@ def projection(snapshots: da.Array, basis: WeightedModes) -> np.ndarray:
 
 
 def nonlinear_fit(
-    variables: Sequence[Observation], basis: WeightedModes, known: np.ndarray
+    variables: Sequence[Observation], basis: WeightedModes, known: np.ndarray, points: int = 0
 ) -> np.ndarray:
     """The coefficients a (times, n) that minimise Σ importance·‖q_t − q̂(a_t)‖², each alone.
 
     The problem has local minima, so each snapshot sets out from the best of the `known`
     coefficients and the points between them. Gauss–Newton steps with backtracking follow
     (Nocedal and Wright, Numerical Optimization, chapter 10).
+
+    A snapshot that is seen at fewer than all `points` has a Gaussian prior about its start, as wide
+    as the steps between the `known` coefficients. What that start leaves counts as its noise.
     """
 
     def total(work: Callable[..., R], at: np.ndarray) -> R:
@@ -73,12 +78,25 @@ def nonlinear_fit(
 
     places = np.linspace(0, len(known) - 1, min(2 * len(known) - 1, _MOST_STARTS))
     starts = np.stack([np.interp(places, range(len(known)), a) for a in known.T], 1)
-    best = starts[total(_start_misfits, starts).argmin(1)]
+    fits = total(_start_misfits, starts)
+    if not fits.seen.all():
+        raise InputError("A snapshot holds only NaN. Give it at least one value, or leave it out.")
+    best = starts[fits.squares.argmin(1)]
+    centre, prior = best.copy(), np.zeros((len(best), 1, 1))
+    if (is_partial := fits.seen < points * len(variables)).any():
+        noise = total(_equations, best).cost / fits.seen
+        prior = (is_partial * noise)[:, None, None] * _precision(known)
     cost, length = np.full(len(best), np.inf), np.ones(len(best))
     step, active = np.zeros(best.shape), np.ones(len(best), bool)
     for _ in range(_MOST_STEPS):
         trial = best + length[:, None] * step
         found = total(_equations, trial)
+        if is_partial.any():
+            pull = np.einsum("tij,tj->ti", prior, centre - trial)
+            penalty = np.einsum("ti,ti->t", pull, centre - trial)
+            found = NormalEquations(
+                found.cost + penalty, found.gradient + pull, found.normal + prior
+            )
         better = active & (found.cost < cost)
         active &= np.where(better, found.cost < (1 - _LEAST_GAIN) * cost, length > _SHORTEST)
         best[better], cost[better] = trial[better], found.cost[better]
@@ -88,6 +106,14 @@ def nonlinear_fit(
         if not active.any():
             break
     return best
+
+
+def _precision(known: np.ndarray) -> np.ndarray:
+    """The inverse covariance of the steps between the `known` coefficients."""
+    steps = np.diff(known, axis=0)
+    covariance = steps.T @ steps / len(steps)
+    variances = covariance.diagonal() + 1e-12 * covariance.diagonal().max() + 1e-300
+    return np.linalg.inv(covariance + _OFF_THE_PATH * np.diag(variances))
 
 
 def _over_chunks(work: Callable[[_Chunk], R], snapshots: da.Array, basis: WeightedModes) -> R:
@@ -111,11 +137,8 @@ def _chunk(
     unmasked = ~np.isnan(modes[0])
     if not unmasked.all():
         q, modes = q[:, unmasked], modes[:, unmasked]
-    if not np.isfinite(q).all():
-        raise InputError(
-            "The snapshots are missing (NaN) or infinite at points where the model has values. "
-            "Fill them, as with q.fillna(VALUE), or leave those snapshots out."
-        )
+    if np.isinf(q).any():
+        raise InputError("The snapshots are infinite in places. Leave those out, or make them NaN.")
     each = weights[0][0, unmasked] if weights else np.ones(q.shape[1])
     rows = slice(index // regions * batch, index // regions * batch + len(q))
     return on_time_axis(work(_Chunk(q, modes.astype(float), each, rows)), rows, times)
@@ -125,15 +148,24 @@ def _inner(chunk: _Chunk) -> np.ndarray:
     return chunk.q @ (chunk.modes * chunk.weights).T
 
 
-def _start_misfits(starts: np.ndarray, form: Form, importance: float, chunk: _Chunk) -> np.ndarray:
-    """‖q_t − q̂_s‖² for each snapshot t and each start s, less what is the same for all starts."""
+@dataclass(frozen=True)
+class _Starts:
+    """‖q_t − q̂_s‖² as `squares` (times, starts), less a constant; the values `seen` (times,)."""
+
+    squares: np.ndarray
+    seen: np.ndarray
+
+
+def _start_misfits(starts: np.ndarray, form: Form, importance: float, chunk: _Chunk) -> _Starts:
     q, total = chunk.q, np.zeros((len(chunk.q), len(starts)))
-    centre = q.mean(dtype=float) if q.size else 0.0  # an offset would cancel the digits
+    is_seen = ~np.isnan(q)
+    centre = q[is_seen].mean(dtype=float) if is_seen.any() else 0.0  # an offset cancels digits
     for strip in strips(np.broadcast_to(0, (len(starts), q.shape[1]))):
         fields = form.values(starts, chunk.modes[:, strip]) - centre
         weighted = fields * (importance * chunk.weights[strip])
-        total += (fields * weighted).sum(1) - 2 * (q[:, strip] - centre) @ weighted.T
-    return total
+        total += is_seen[:, strip] @ (fields * weighted).T
+        total -= 2 * np.nan_to_num(q[:, strip] - centre) @ weighted.T
+    return _Starts(total, is_seen.sum(1))
 
 
 def _equations(a: np.ndarray, form: Form, importance: float, chunk: _Chunk) -> NormalEquations:

@@ -13,16 +13,19 @@ from ftr_dask.engine.layout import strips
 from ftr_dask.engine.reduction import combined
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
+from ftr_dask.field.domains.points import Points
+from ftr_dask.fitting.cross_validation.displacement import Displacement, displacement
 from ftr_dask.fitting.film import spread
 from ftr_dask.fitting.fitted import Fitted
-from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
 from ftr_dask.fitting.measure import measure
 from ftr_dask.fitting.pictures import Predicted, pictures
 from ftr_dask.fitting.publish import Findings
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.fitting.validate import LeftOut, Refit, fit_without
-from ftr_dask.form.misfit import Misfit, misfit
+from ftr_dask.form.misfit import misfit
+from ftr_dask.form.one_front import front_of
+from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError
 from ftr_dask.predict import centring
 from ftr_dask.predict.choice import (
@@ -50,11 +53,33 @@ class _Trial(NamedTuple):
 
     figures: np.ndarray
     predicted: Predicted
+    displacement: Displacement
 
 
 @dataclass(frozen=True)
 class _Figures:
     figures: np.ndarray
+    displacement: np.ndarray
+
+
+class _Gauge(NamedTuple):
+    """The lead's signed `distance`, and its `front` as a function of that."""
+
+    distance: Points
+    front: Front
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """By variable, the `squares` of a prediction's error and the `sizes` of the truth."""
+
+    squares: np.ndarray
+    sizes: np.ndarray
+    displacement: Displacement
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(self.squares / np.where(self.sizes, self.sizes, 1))
 
 
 @dataclass(frozen=True)
@@ -114,27 +139,29 @@ def measure_family(space: Space, model: Fitted, problem: Problem, refit: Refit) 
     groups = [order[k::count].tolist() for k in range(count)]
     figures, shown = np.full((len(inside), len(findings), len(_KEYS)), np.nan), None
 
+    moved: dict[int, Displacement] = {}
+
     def refitted(k: int) -> _Figures:
         second, training = fit_without(problem, np.flatnonzero(series.run == k), model.rank, refit)
         blind = _Knowledge.of(second, training, space)
         trial = _left_out(
-            series, snapshots, k, blind, blind.plans(space, []), plan, training.level_set
+            series, problem, k, blind, blind.plans(space, []), plan, training.level_set
         )
         remove(training.snapshots.work.scratch.path)
-        return _Figures(trial.figures)
+        return _Figures(trial.figures, np.array(list(vars(trial.displacement).values())))
 
     with progress.track("Leaving runs out", len(order)) as advance:
         for group in groups:
             plans = known.plans(space, group) if not (strict and shown) else []
             for k in group:
                 if plans:
-                    trial = _left_out(series, snapshots, k, known, plans, plan, None)
+                    trial = _left_out(series, problem, k, known, plans, plan, None)
                     figures[k], shown = trial.figures, shown or trial
+                    moved[k] = trial.displacement
                 if strict:
                     name = digest(k, model.rank, plan.scheme, plan.space.scales, space.values)
-                    figures[k] = problem.folder.remember(
-                        name, _Figures, partial(refitted, k)
-                    ).figures
+                    found = problem.folder.remember(name, _Figures, partial(refitted, k))
+                    figures[k], moved[k] = found.figures, Displacement(*found.displacement)
                 advance()
 
     assert shown is not None
@@ -157,6 +184,10 @@ def measure_family(space: Space, model: Fitted, problem: Problem, refit: Refit) 
             replace(found, diagnostics=_with_prediction(found.diagnostics, more.stills))
             for found, more in zip(findings, drawn)
         ]
+    usual = [k for k in moved if inside[k]] or list(moved)
+    # Between states that vary, no one value marks the front.
+    if front_of(model.lead.form) and (shift := combined(moved[k] for k in usual).attrs()):
+        findings[0] = replace(findings[0], attrs=findings[0].attrs | {"front_displacement": shift})
     return [
         replace(found, attrs=found.attrs | {"family": family, "left_out": own})
         for found, own in zip(findings, left_out)
@@ -165,7 +196,7 @@ def measure_family(space: Space, model: Fitted, problem: Problem, refit: Refit) 
 
 def _left_out(
     series: Series,
-    snapshots: Snapshots,
+    problem: Problem,
     k: int,
     known: _Knowledge,
     plans: list[Plan],
@@ -176,6 +207,7 @@ def _left_out(
 
     The family's `final` plan was chosen with this run, so it serves only for the last figure.
     """
+    snapshots, gauge = problem.snapshots, _Gauge(problem.level_set.phi, problem.fronts[0])
     fitted, own = known.fitted, np.flatnonzero(series.run == k)
     others = [run for number, run in known.runs.items() if number != k]
     own = own[rows_covered(Run(np.zeros(0), series.times[own], own, own), others)]
@@ -189,49 +221,59 @@ def _left_out(
         others = [run for number, run in at_places(runs, plan.space).items() if number != k]
         return blend(others, plan.scheme, plan.space.places[k], series.times[own]).terms(others)
 
-    def errors_by(plan: Plan) -> np.ndarray:
-        if not (plan.scheme.is_centred and known.centres):
-            return np.array(left_out.errors(terms(known.runs, plan).sum(1)))
-        numbers, places = [number for number in known.runs if number != k], plan.space.places
-        centres = np.array([known.centres[number] for number in numbers])
-        mover = centring.Mover(
-            locator_of(snapshots), centring.shifts_for(places[numbers], centres, places[k])
-        )
-        work = partial(_moved_misfits, left_out, mover, terms(known.runs, plan))
-        return np.array(
-            [combined(each).error for each in zip(*run("", work, snapshots.q.layout.slabs))]
-        )
+    def compared(plan: Plan) -> _Comparison:
+        mover = None
+        if plan.scheme.is_centred and known.centres:
+            numbers, places = [number for number in known.runs if number != k], plan.space.places
+            centres = np.array([known.centres[number] for number in numbers])
+            shifts = centring.shifts_for(places[numbers], centres, places[k])
+            mover = centring.Mover(locator_of(snapshots), shifts)
+        work = partial(_compared, left_out, gauge, mover, terms(known.runs, plan))
+        return run("", work, snapshots.q.layout.slabs)
 
-    errors = errors_by(plans[0])
+    found = compared(plans[0])
+    errors = found.errors
     best = left_out.projected(level_set) if level_set else fitted.factors.coefficients[own]
     floors, theirs, vectors = np.array(left_out.errors(best)), [], []
     for variable, outcome in enumerate(fitted.outcomes):
         linear, a = outcome.pod.factors(), terms(known.linear[variable], plans[1 + variable]).sum(1)
         theirs.append(left_out.pod_error(variable, linear, a))
         vectors.append(a @ np.linalg.lstsq(linear.coefficients, outcome.pod.vectors)[0])
-    by_scheme = errors if plans[0] == final else errors_by(final)
+    by_scheme = errors if plans[0] == final else compared(final).errors
     rest, scheme_rest = np.sqrt((np.array([errors, by_scheme]) ** 2 - floors**2).clip(0))
     return _Trial(
         np.column_stack([errors, floors, rest, theirs, scheme_rest]),
         Predicted(own, terms(known.runs, plans[0]).sum(1), vectors),
+        found.displacement,
     )
 
 
-def _moved_misfits(
-    left_out: LeftOut, mover: centring.Mover, terms: np.ndarray, slab: int
-) -> list[list[Misfit]]:
-    """Of each variable, for the `terms` (times, runs, n) of runs that are moved."""
-    snapshots, fitted = left_out.snapshots, left_out.fitted
-    modes, points = whole_modes(snapshots, fitted.factors), snapshots.q.indices(slab)
-    forms = centring.for_each_run([outcome.form for outcome in fitted.outcomes], terms.shape[1])
+def _compared(
+    left_out: LeftOut, gauge: _Gauge, mover: centring.Mover | None, terms: np.ndarray, slab: int
+) -> _Comparison:
+    """For the `terms` (times, runs, n) of runs that may be moved."""
+    snapshots, fitted, weights = (
+        left_out.snapshots,
+        left_out.fitted,
+        left_out.snapshots.q.weights(slab),
+    )
+    forms = [outcome.form for outcome in fitted.outcomes]
+    if mover:
+        a, forms = terms.reshape(len(terms), -1), centring.for_each_run(forms, terms.shape[1])
+        modes, points = whole_modes(snapshots, fitted.factors), snapshots.q.indices(slab)
+    else:
+        a, modes = terms.sum(1), fitted.factors.read(slab)
     values = [q.only(left_out.rows).read(slab) for _, q in snapshots.variables]
-    a, weights, found = terms.reshape(len(terms), -1), snapshots.q.weights(slab), []
+    distance, parts = gauge.distance.only(left_out.rows).read(slab), []
     for strip in strips(values[0]):
-        moved, own = mover.at(modes, points[strip]), None if weights is None else weights[strip]
-        found.append(
-            [misfit(q[:, strip], form.values(a, moved), own) for q, form in zip(values, forms)]
-        )
-    return found
+        basis = mover.at(modes, points[strip]) if mover else modes[:, strip]
+        own = None if weights is None else weights[strip]
+        fields = [form.values(a, basis) for form in forms]
+        misfits = [misfit(q[:, strip], field, own) for q, field in zip(values, fields)]
+        sums = np.transpose([(found.squares.sum(), found.sizes.sum()) for found in misfits])
+        moved = displacement(gauge.front, values[0][:, strip], distance[:, strip], fields[0], own)
+        parts.append(_Comparison(sums[0], sums[1], moved))
+    return combined(parts)
 
 
 def _as_attrs(figures: np.ndarray, inside: np.ndarray) -> dict[str, Any]:

@@ -46,7 +46,12 @@ def _moments(q: Points, locator: Locator, threshold: float, jump: float, slab: i
 
 def shifts_for(places: np.ndarray, centres: np.ndarray, place: np.ndarray) -> np.ndarray:
     """(…, runs, d): c_r − c, for a new run at `place` (…, parameters)."""
-    return centres - (run_weights(places, place, "linear") @ centres)[..., None, :]
+    return centres - centre_at(places, centres, place)[..., None, :]
+
+
+def centre_at(places: np.ndarray, centres: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """c, from the `centres` of the runs at `places`."""
+    return run_weights(places, place, "linear") @ centres
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,10 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.model.model import Labelled, Model, stored_of
+from ftr_dask.model.quantities import quantities_of
+from ftr_dask.predict.calibration import Calibration, calibrate
 from ftr_dask.predict.predictor import Predictor
+from ftr_dask.predict.sampling import SAMPLE, sampled
 from ftr_dask.store.model_store import open_store
 
 
@@ -75,6 +78,74 @@ class Family(Model):
         that were left out, scaled by the gaps between `parameters` and the runs.
         """
         return self._predictor.prediction(parameters, times).field(stored_of(self))
+
+    def probe(self, parameters: Any, points: Any, times: Any = None) -> Labelled:  # type: ignore[override]
+        """The values at some points, for many sets of parameters at once.
+
+        Parameters
+        ----------
+        parameters
+            By name, each parameter's value in each set. The `samples` of a calibration serve.
+        points, times
+            As for `Model.probe` and `predict`.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            (sample, time, probe), with the parameters and the points as coordinates.
+        """
+        return sampled(self._predictor, parameters, points, times)
+
+    def front_quantities(
+        self,
+        parameters: Any,
+        times: Any = None,
+        threshold: float | None = None,
+        variable: str | None = None,
+    ) -> xr.Dataset:
+        """`front_quantities` of the prediction for each set of `parameters`, along ``sample``.
+
+        By default they are those of the lead `variable`, at the fit's `threshold`. A parameter that
+        has a quantity's name, such as ``speed``, is labelled ``parameter_speed``.
+        """
+        predictor, stored = self._predictor, stored_of(self)
+        columns = predictor.columns(parameters)
+        sets = [dict(zip(columns, values)) for values in zip(*columns.values())]
+        found = [
+            quantities_of(stored, predictor.prediction(at, times), variable, threshold)
+            for at in sets
+        ]
+        joined = xr.concat(found, SAMPLE, coords="minimal", compat="override", join="override")
+        labels = {f"parameter_{name}" if name in joined else name: v for name, v in columns.items()}
+        return joined.assign_coords({name: (SAMPLE, column) for name, column in labels.items()})
+
+    def calibrate(
+        self,
+        observed: xr.DataArray | xr.Dataset,
+        noise: float | Mapping[str, float],
+        *,
+        seed: int = 0,
+    ) -> Calibration:
+        """The parameters that explain what was `observed`, within the sampled ranges.
+
+        The likelihood is Gaussian, with the `noise` and the model's own expected error. A warning
+        names any parameter that the observations do not fix.
+
+        Parameters
+        ----------
+        observed
+            (time, probe) as `Model.probe` gives it, or snapshots. NaN marks what was not seen.
+        noise
+            The observations' standard deviation, for all variables or by name.
+        seed
+            Seeds the search and the draws.
+
+        Returns
+        -------
+        Calibration
+            Its `best` values, `samples` of the posterior, their `intervals()`, and the `unfixed`.
+        """
+        return calibrate(self._predictor, observed, noise, seed)
 
     @cached_property
     def _predictor(self) -> Predictor:

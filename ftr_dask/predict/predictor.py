@@ -11,9 +11,10 @@ import numpy as np
 from ftr_dask.engine.layout import CHUNK_VALUES, contiguous_shape
 from ftr_dask.field import clock
 from ftr_dask.messages import InputError, suggestion, warn
-from ftr_dask.model.encoding import locator_for
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes, Wanted
+from ftr_dask.model.probing import columns_of
+from ftr_dask.model.stored_domain import locator_for
 from ftr_dask.predict.centring import Mover, for_each_run, shifts_for
 from ftr_dask.predict.choice import Plan
 from ftr_dask.predict.schemes import (
@@ -86,9 +87,10 @@ class Predictor:
         return wanted
 
     def prediction(self, parameters: Mapping[str, float], times: Any) -> Expansion:
-        values, wanted, space = self._values(parameters), self.times(times), self.plan.space
-        place = space.place_of(np.array(list(values.values())))
-        self.warn_if_remote(place[None])
+        columns, wanted, space = self.columns(parameters), self.times(times), self.plan.space
+        if len(places := self.places(columns)) > 1:
+            raise InputError("Give one number for each parameter. For many sets, use probe.")
+        place, values = places[0], {name: float(column[0]) for name, column in columns.items()}
         found = blend(self.runs, self.plan.scheme, place, wanted.numbers)
         a, modes, forms = found.coefficients(self.runs), None, None
         if self.centres is not None:
@@ -121,7 +123,13 @@ class Predictor:
             meta=meta,
         )
 
-    def warn_if_remote(self, places: np.ndarray) -> None:
+    def places(self, columns: dict[str, np.ndarray]) -> np.ndarray:
+        """(samples, d), in the unit box."""
+        places = self.plan.space.place_of(np.column_stack(list(columns.values())))
+        self._warn_if_remote(places)
+        return places
+
+    def _warn_if_remote(self, places: np.ndarray) -> None:
         """Of `places` (count, d) within the ranges, but not among the runs."""
         within = places[(abs(places - 0.5) <= 0.5 + 1e-9).all(1)]
         known = self.plan.space.places
@@ -141,9 +149,10 @@ class Predictor:
                 f"hold. Add a run, as at {self.stored.attrs['family']['next']}."
             )
 
-    def _values(self, given: Mapping[str, float]) -> dict[str, float]:
-        sampled, values = self.parameters, {}
-        if not isinstance(given, Mapping):
+    def columns(self, given: Any) -> dict[str, np.ndarray]:
+        """Each parameter's values, which are all as many."""
+        sampled, columns = self.parameters, {}
+        if not hasattr(given, "items"):
             raise InputError(
                 f"Give the parameters by name, as in {self.stored.attrs['family']['next']}."
             )
@@ -151,19 +160,19 @@ class Predictor:
             raise InputError(f"There is no parameter '{name}'. {suggestion(name, sampled)}")
         for name, known in sampled.items():
             try:
-                values[name] = float(given[name])
+                columns[name] = values = np.atleast_1d(np.asarray(given[name], float))
             except (KeyError, TypeError, ValueError):
-                values[name] = math.nan
-            if not math.isfinite(values[name]):
+                values = np.array([math.nan])
+            if not np.isfinite(values).all():
                 raise InputError(f"Give one number for '{name}', as in {name}={known[0]:g}.")
-            if values[name] <= 0 and name in self.plan.space.logarithmic:
+            if (values <= 0).any() and name in self.plan.space.logarithmic:
                 raise InputError(f"'{name}' is on a logarithmic scale. Give a positive value.")
-            if not min(known) <= values[name] <= max(known):
+            for value in values[(values < min(known)) | (values > max(known))][:1]:
                 warn(
-                    f"{name} = {values[name]:g} is outside the sampled range, {min(known):g} to "
+                    f"{name} = {value:g} is outside the sampled range, {min(known):g} to "
                     f"{max(known):g}. The stated errors do not hold there."
                 )
-        return values
+        return columns_of(columns, "parameters", str(self.stored.attrs["family"]["next"]))
 
     def shared_times(self) -> np.ndarray:
         """Those that all runs have which last so long; if there are few such, the densest run's."""

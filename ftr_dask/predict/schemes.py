@@ -116,6 +116,9 @@ class Blend(NamedTuple):
 
     def coefficients(self, runs: Sequence[Run]) -> np.ndarray:
         """(…, times, n)."""
+        if self.moments.ndim == 2:  # the same for all places
+            values = np.array([run.at(own) for run, own in zip(runs, self.moments)])
+            return np.einsum("...rt,rtn->...tn", self.shares, values, optimize=True)
         return sum(self._each(runs), np.zeros(()))
 
     def _each(self, runs: Sequence[Run]) -> "itertools.starmap[np.ndarray]":
@@ -138,7 +141,7 @@ def blend(runs: Sequence[Run], scheme: Scheme, place: np.ndarray, times: np.ndar
     shape = (*place.shape[:-1], len(runs), len(times))
     shares = _shares(places, wanted, scheme.curve, coverage(runs, times)[None])
     if scheme.alignment == "time" or len(runs[0].times) == 1:
-        return Blend(shares.reshape(shape), np.broadcast_to(times, shape))
+        return Blend(shares.reshape(shape), np.broadcast_to(times, shape[-2:]))
     if scheme.alignment == "progress":
         swept = np.array([np.interp(times, run.times, run.swept) for run in runs])
         progress = np.einsum("srt,rt->st", shares, swept)

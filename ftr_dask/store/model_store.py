@@ -84,7 +84,8 @@ class Stored:
         """Each of several variables as if it were alone, in the user's order; or else nothing."""
         if "variable" not in self:
             return {}
-        shared = {key: value for key, value in self.root.attrs.items() if key != "variables"}
+        leads_own = ("variables", "front_displacement")
+        shared = {key: value for key, value in self.root.attrs.items() if key not in leads_own}
         views = {}
         for k, name in enumerate(self["variable"].values.tolist()):
             root, attrs = (

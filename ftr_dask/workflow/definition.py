@@ -16,6 +16,7 @@ from ftr_dask.settings import (
     FitSettings,
     Names,
     Number,
+    Positive,
     Scales,
     Settings,
     assignments,
@@ -57,12 +58,29 @@ class Forecast(Settings):
         return forecast(stored, axis.next_steps(self.steps) if self.steps else self.times)
 
 
+def _sizes(given: Any) -> Any:
+    """One size, or ``name=size`` for each variable, as the flags give them."""
+    if not isinstance(given, list):
+        return given
+    return given[0] if len(given) == 1 and "=" not in str(given[0]) else assignments(given)
+
+
+class Calibrate(Settings):
+    """The file of what was `observed`, and the standard deviation of its `noise`."""
+
+    observed: str
+    noise: Annotated[Positive | dict[str, Positive], BeforeValidator(_sizes)]
+
+
 class Outputs(Settings):
     model: str | None = None
     compressed: str | None = None
     reconstruction: str | None = None
     prediction: str | None = None
     forecast: str | None = None
+    quantities: str | None = None
+    probes: str | None = None
+    calibration: str | None = None
     report: str | None = None
     scratch: str | None = None
     overwrite: bool = False
@@ -79,6 +97,8 @@ class _WorkflowFile(Settings):
     predict: Predict | None = None
     forecast: Forecast | None = None
     compress: CompressSettings | None = None
+    probe: dict[str, list[Number]] | None = None
+    calibrate: Calibrate | None = None
     outputs: Outputs
 
     @pydantic.model_validator(mode="after")
@@ -90,6 +110,7 @@ class _WorkflowFile(Settings):
             if rest != {"compressed"} or "fit" in self.model_fields_set:
                 raise ValueError("'outputs.model' is missing; only 'compress' does without it")
         pairs = {"predict": "prediction", "forecast": "forecast", "compress": "compressed"}
+        pairs |= {"probe": "probes", "calibrate": "calibration"}
         for key, output in pairs.items():
             if (getattr(self, key) is None) != (getattr(self.outputs, output) is None):
                 raise ValueError(
@@ -107,6 +128,8 @@ class Workflow:
     predict: Predict | None
     forecast: Forecast | None
     compress: CompressSettings | None
+    probe: dict[str, list[float]] | None
+    calibrate: Calibrate | None
 
 
 def read_workflow(
@@ -133,6 +156,9 @@ def read_workflow(
             update={"scheduler_file": anchor(cluster.scheduler_file, folder)}
         )
     outputs = {k: anchor(v, folder) if isinstance(v, str) else v for k, v in file.outputs}
+    calibrate = file.calibrate
+    if calibrate:
+        calibrate = calibrate.model_copy(update={"observed": anchor(calibrate.observed, folder)})
     return Workflow(
         entry,
         file.fit,
@@ -141,4 +167,6 @@ def read_workflow(
         file.predict,
         file.forecast,
         file.compress,
+        file.probe,
+        calibrate,
     )

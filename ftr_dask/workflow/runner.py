@@ -5,6 +5,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
+import xarray as xr
+
 from ftr_dask import cases
 from ftr_dask.archive.reading import Archive
 from ftr_dask.cluster.connect import connected, planned_resources
@@ -21,7 +23,10 @@ from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.export import write_field
 from ftr_dask.model.interpolation import reconstruction
 from ftr_dask.model.model import Model, stored_of
+from ftr_dask.model.probing import probed
+from ftr_dask.model.quantities import quantities_of
 from ftr_dask.predict.api import fit_family
+from ftr_dask.predict.family import Family
 from ftr_dask.predict.predictor import Predictor
 from ftr_dask.predict.space import Space
 from ftr_dask.report.page import report_output, write_report
@@ -29,8 +34,9 @@ from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
 from ftr_dask.store.model_store import Stored
 from ftr_dask.store.outputs import local_path
+from ftr_dask.workflow.answers import read_observations, table_output, write_table
 from ftr_dask.workflow.data import Data, data_of, simulated_flame
-from ftr_dask.workflow.definition import Workflow
+from ftr_dask.workflow.definition import Predict, Workflow
 
 
 class Planned(NamedTuple):
@@ -87,10 +93,33 @@ def run(workflow: Workflow) -> Results:
         if jobs.fit:
             space = Space.of(data.parameters, workflow.fit.scales) if data.parameters else None
             model = fit_family(jobs.fit, space) if space else execute(jobs.fit, front_transport)
+            _write_answers(workflow, stored_of(model))
             _write_fields(workflow, stored_of(model), cluster)
     if model and outputs.report:
         write_report(model, outputs.report, overwrite=outputs.overwrite)
     return Results(model, archive)
+
+
+def _write_answers(workflow: Workflow, stored: Stored) -> None:
+    """About the prediction, or else the fitted run."""
+    outputs, given = workflow.outputs, workflow.calibrate
+    tables: dict[str, xr.DataArray | xr.Dataset] = {}
+    if outputs.quantities or outputs.probes:
+        wanted = workflow.predict
+        expansion = _prediction(stored, wanted) if wanted else reconstruction(stored)
+        if outputs.quantities:
+            tables[outputs.quantities] = quantities_of(stored, expansion)
+        if outputs.probes:
+            tables[outputs.probes] = probed(stored, expansion, workflow.probe)
+    if given and outputs.calibration:
+        observed = read_observations(given.observed, stored)
+        tables[outputs.calibration] = Family(stored).calibrate(observed, given.noise).samples
+    for path, table in tables.items():
+        write_table(table, table_output(path, outputs.overwrite))
+
+
+def _prediction(stored: Stored, wanted: Predict) -> Expansion:
+    return Predictor(stored).prediction(wanted.at, wanted.times or None)
 
 
 def _write_fields(workflow: Workflow, stored: Stored, cluster: ExitStack) -> None:
@@ -101,9 +130,7 @@ def _write_fields(workflow: Workflow, stored: Stored, cluster: ExitStack) -> Non
     if workflow.forecast:
         expansions[outputs.forecast] = workflow.forecast.expansion(stored)
     if workflow.predict and stored.is_family:
-        expansions[outputs.prediction] = Predictor(stored).prediction(
-            workflow.predict.at, workflow.predict.times or None
-        )
+        expansions[outputs.prediction] = _prediction(stored, workflow.predict)
     for path in sorted(filter(None, expansions), key=lambda path: not is_zarr_name(Path(path))):
         if not is_zarr_name(Path(path)) and expansions[path].modes is None:
             cluster.close()  # this process writes the file alone
@@ -116,6 +143,8 @@ def _checked_data(workflow: Workflow) -> Data:
     named = filter(None, (outputs.reconstruction, outputs.prediction, outputs.forecast))
     fields = [reconstruction_output(path, outputs.overwrite) for path in named]
     extras = fields + [report_output(path, outputs.overwrite) for path in [outputs.report] if path]
+    tables = filter(None, (outputs.quantities, outputs.probes, outputs.calibration))
+    extras += [table_output(path, outputs.overwrite) for path in tables]
     main = {"model": outputs.model, "compressed run": outputs.compressed}
     places = [local_path(path, kind) for kind, path in main.items() if path]
     for first, second in itertools.permutations([*places, *[extra.path for extra in extras]], 2):
@@ -135,6 +164,12 @@ def _checked_data(workflow: Workflow) -> Data:
             "'predict.at' must give a value for each parameter of a family: "
             f"{listing(data.parameters or ())}."
         )
+    if data.parameters and (outputs.quantities or outputs.probes) and not workflow.predict:
+        raise InputError("A family's quantities and probes are a prediction's. Add 'predict'.")
+    if workflow.calibrate and not data.parameters:
+        raise InputError("'calibrate' is for a family, and this is one run. Name several runs.")
+    if workflow.calibrate and not Path(workflow.calibrate.observed).is_file():
+        raise InputError(f"There is no file {workflow.calibrate.observed}. Check 'calibrate'.")
     return data
 
 

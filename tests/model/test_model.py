@@ -155,7 +155,7 @@ def test_transform_takes_any_order_and_refuses_another_grid(blob_model):
     expected = blob_model.transform(q)
     xr.testing.assert_allclose(blob_model.transform(q[:, ::-1].transpose()), expected)
     assert error(blob_model.inverse_transform(expected), q) <= blob_model.errors["ftr"][-1] * 1.0001
-    for other in (q[:, 1:], q.assign_coords(x=q["x"] + 1), q.where(q < 0.9)):
+    for other in (q[:, 1:], q.assign_coords(x=q["x"] + 1), q.where(q < -1)):
         with pytest.raises(ftr.InputError):
             blob_model.transform(other)
     with pytest.raises(ftr.InputError, match="4 modes"):

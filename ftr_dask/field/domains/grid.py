@@ -43,7 +43,7 @@ class Grid(Domain):
     def locator(self, settings: GridSettings) -> Locator:
         q = self.field.array
         if settings.coordinates:
-            return InMesh(curvilinear(q[0], settings))
+            return InMesh(curvilinear(q[0], settings), tuple(settings.coordinates))
         found = {dim: positions_along(q, dim) for dim in self.field.dims}
         axes = {
             d: np.arange(q.sizes[d], dtype=float) if x is None else x.values

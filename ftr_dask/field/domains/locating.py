@@ -8,8 +8,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ftr_dask.field.mesh import Mesh
+from ftr_dask.kernels.mesh.rastering import Places, cell_extents, rastered
+from ftr_dask.kernels.mesh.reshaping import linearised
 
 _NEIGHBOURS = {1: 3, 2: 9, 3: 20}  # by dimension: enough to surround a place in stretched cells
+_FLAT = 1e-7  # of a mesh's size
 _RIDGE = 1e-6  # holds a slope that the neighbours leave free
 
 
@@ -40,6 +43,12 @@ class Locator(Protocol):
     def positions(self, points: np.ndarray) -> np.ndarray:
         """Of these flat indices."""
 
+    def flat_coordinates(self) -> dict[str, float]:
+        """Those that are the same at all points."""
+
+    def contains(self, places: np.ndarray) -> np.ndarray:
+        """Whether each lies in the domain. A grid reaches half a cell beyond its ends."""
+
     def stencil(self, places: np.ndarray) -> Stencil:
         """Exact for a linear field. A place beyond the outermost points counts as on them."""
 
@@ -58,6 +67,16 @@ class InGrid:
     def positions(self, points: np.ndarray) -> np.ndarray:
         indices = np.unravel_index(points, [*map(len, self.axes.values())])
         return np.transpose([x[index] for x, index in zip(self.axes.values(), indices)])
+
+    def flat_coordinates(self) -> dict[str, float]:
+        return {name: x[0] for name, x in self.axes.items() if len(x) == 1}
+
+    def contains(self, places: np.ndarray) -> np.ndarray:
+        inside = np.ones(len(places), bool)
+        for (name, given), column in zip(self.axes.items(), places.T):
+            if len(x := np.sort(given)) > 1 and not self.periods.get(name):
+                inside &= (column >= 1.5 * x[0] - x[1] / 2) & (column <= 1.5 * x[-1] - x[-2] / 2)
+        return inside
 
     def stencil(self, places: np.ndarray) -> Stencil:
         sides = [self._along(name, column) for name, column in zip(self.axes, places.T)]
@@ -86,10 +105,34 @@ class InMesh:
     """By moving least squares, with the weights of Franke and Nielson (1980)."""
 
     mesh: Mesh
+    given: tuple[str, ...] = ()  # the names of a curvilinear grid's coordinates
 
     @property
     def names(self) -> list[str]:
-        return list("xyz")
+        return [
+            *self.given,
+            *[name for name in "xyz" if name not in self.given][len(self.given) - 3 :],
+        ][:3]
+
+    def flat_coordinates(self) -> dict[str, float]:
+        tree = _tree(self.mesh)
+        sizes = tree.maxes - tree.mins
+        return {
+            n: x for n, x, size in zip(self.names, tree.mins, sizes) if size <= _FLAT * sizes.max()
+        }
+
+    def contains(self, places: np.ndarray) -> np.ndarray:
+        cells = linearised(self.mesh.sites().cells)
+        sizes = np.ptp(cells.points, axis=0)
+        order = np.argsort(-sizes, kind="stable")
+        if (sizes > _FLAT * sizes.max()).sum() > cells.dimension:  # a surface that is bent
+            return _tree(self.mesh).query(places)[0] <= 2 * cell_extents(cells)[:, 1].max()
+        turned, own = (np.ascontiguousarray(x[:, order]) for x in (cells.points, places))
+        ones = np.ones((len(cells.types), 1))
+        found = rastered(
+            cells._replace(points=turned), ones, False, Places.scattered(own, cells.dimension)
+        )
+        return ~np.isnan(found[:, 0])
 
     def positions(self, points: np.ndarray) -> np.ndarray:
         return self.mesh.sites().positions[points]
@@ -97,7 +140,7 @@ class InMesh:
     def stencil(self, places: np.ndarray) -> Stencil:
         tree = _tree(self.mesh)
         places, sizes = places.clip(tree.mins, tree.maxes), tree.maxes - tree.mins
-        spanned = sizes > 1e-9 * sizes.max()
+        spanned = sizes > _FLAT * sizes.max()
         count = min(_NEIGHBOURS[max(spanned.sum(), 1)] + 1, tree.n)
         distances, points = tree.query(places, np.arange(count) + 1)
         reach = 1.001 * distances[:, -1:] + 1e-300

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ftr_dask.engine.reduction import combined
+from ftr_dask.fitting.cross_validation.displacement import Displacement
 from ftr_dask.fitting.cross_validation.trial import Squares
 from ftr_dask.fitting.cross_validation.trials import Trials
 from ftr_dask.form.between import Way
@@ -34,6 +35,7 @@ def state(trials: Trials, recipe: object, rank: int, has_distances: bool) -> Sta
         return Statement(Way.COEFFICIENTS, [none for _ in trials.values], [np.nan])
     baselines = combined(trials.baselines(rank))
     way, ours, fitted = Way.COEFFICIENTS, _best(baselines.pod), baselines.pod_fitted
+    moved = None
     if recipe is not None:
         paths = trials.paths(_LABEL, rank, [(recipe, k) for k in range(len(design.folds))])
         squares = combined(path.squares(-1) for path in paths)
@@ -41,11 +43,14 @@ def state(trials: Trials, recipe: object, rank: int, has_distances: bool) -> Sta
         if design.in_time:
             share = baselines.left_out / (baselines.seen + 1e-300)
             way, ours = _safest(squares, share, has_distances)
+            ways = combined(Displacement(*path.displacements) for path in paths)
+            moved = ways.only([Way.COEFFICIENTS, Way.VALUES, Way.DISTANCES].index(way)).attrs()
     count, attrs = sum(len(fold.left_out) for fold in design.folds), []
     table = np.array([ours, _best(baselines.pod), baselines.spline, baselines.noise])
     for *errors, noise in np.sqrt(table / (baselines.left_out + 1e-300)).T.tolist():
         how = {"snapshots": count, "noise": noise if design.in_time else None}
         attrs.append(dict(zip(_KEYS, errors)) | {"cross_validation": how})
+    attrs[0] |= {"front_displacement": moved} if moved else {}
     return Statement(way, attrs, np.sqrt(fitted / (baselines.seen + 1e-300)).tolist())
 
 

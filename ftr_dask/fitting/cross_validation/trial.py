@@ -133,6 +133,13 @@ class Squares:
     distances: np.ndarray
 
 
+def predictions(model: Model, fold: Fold, moving: Distances | None) -> list[np.ndarray]:
+    """Of the first variable: by each stencil, through its values, and through any distances."""
+    form, values = model.forms[0], model.forms[0].values(model.a, model.modes)
+    fields = [form.values(stencil @ model.a, model.modes) for stencil in fold.stencils]
+    return fields + [through_values(form, fold.baseline, values, way) for way in (None, moving)]
+
+
 def squares_of(model: Model, sample: Sample, fold: Fold, known: Known | None = None) -> Squares:
     """The `distances` are measured only with what is `known`. The data's stand for the model's."""
     seen, left_out = sample.only(fold.seen), sample.only(fold.left_out)

@@ -9,17 +9,21 @@ import numpy as np
 
 from ftr_dask.engine.scratch import Folder, digest
 from ftr_dask.engine.tasks import run
-from ftr_dask.fitting.cross_validation.folds import Design
+from ftr_dask.fitting.cross_validation.displacement import displacement
+from ftr_dask.fitting.cross_validation.folds import Design, Fold
 from ftr_dask.fitting.cross_validation.trial import (
     Baselines,
+    Model,
     Sample,
     Squares,
     baselines_of,
     models,
+    predictions,
     squares_of,
 )
 from ftr_dask.fitting.lowrank.thinning import Thinned
 from ftr_dask.fitting.refinement.objective import Known, Objective, Prior
+from ftr_dask.form.between import Distances
 
 R = TypeVar("R")
 
@@ -33,9 +37,10 @@ class Path:
     coefficients: np.ndarray
     values: np.ndarray
     distances: np.ndarray
+    displacements: np.ndarray  # of its last model: the parts of a `Displacement`, by prediction
 
     def squares(self, stop: int) -> Squares:
-        return Squares(*[part[stop] for part in list(vars(self).values())[1:]])
+        return Squares(*[part[stop] for part in list(vars(self).values())[1:-1]])
 
 
 @dataclass(frozen=True)
@@ -91,12 +96,23 @@ class Trials:
             sample, fold = self._sample(), self.design.folds[number]
             known = self.known if self.design.in_time and self.known.fronts else None
             fits = models(recipe, sample.only(fold.seen), self.known, rank, self.most_sweeps)
-            rows = [
-                (fit.sweeps, *vars(squares_of(fit, sample, fold, known)).values()) for fit in fits
-            ]
-            return Path(*map(np.array, zip(*rows)))
+            rows = []
+            for fit in fits:
+                rows.append((fit.sweeps, *vars(squares_of(fit, sample, fold, known)).values()))
+            columns = [*map(np.array, zip(*rows)), self._displacements(fit, sample, fold)]
+            return Path(*columns)
 
         return [self.folder.remember(f"path-{digest(rank, recipe, number)}", Path, compute)]
+
+    def _displacements(self, model: Model, sample: Sample, fold: Fold) -> np.ndarray:
+        if not (self.design.in_time and self.known.fronts) or self.aids:
+            return np.zeros((3, len(fold.stencils) + 2))
+        front, truth = self.known.fronts[0], sample.only(fold.left_out)
+        fields = predictions(model, fold, Distances(sample.distance[fold.seen], front))
+        found = displacement(
+            front, truth.values[0], truth.distance, np.array(fields), sample.weights
+        )
+        return np.array(list(vars(found).values()))
 
     def _errors(self, rank: int, recipes: Sequence[object], k: int) -> list[np.ndarray]:
         sample = self._sample()

@@ -1,0 +1,151 @@
+"""The commands that answer questions about a front."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ftr_dask.cli import options
+from ftr_dask.cli.console import reporting
+from ftr_dask.cli.displays import say
+from ftr_dask.cli.jobs import show
+from ftr_dask.messages import InputError
+
+_TABLE = "The table: .csv, or .nc."
+
+
+@click.command()
+@click.argument("source", nargs=-1, required=True)
+@click.option(
+    "-o",
+    "--output",
+    metavar="PATH",
+    required=True,
+    help=f"{_TABLE} That has the arrival times too.",
+)
+@click.option(
+    "--at", metavar="NAME=VALUE", multiple=True, help="For a family, each parameter's value."
+)
+@click.option("--samples", metavar="TABLE", help="For a family, a CSV file of parameter sets.")
+@click.option("--threshold", type=float, help="The value on the front. [default: midway]")
+@options.reading
+@options.overwrite
+@options.verbose
+def measure(source: tuple[str, ...], output: str, threshold: float | None, **flags: Any) -> None:
+    """Write the size, place and speed of the front in SOURCE, which may be a model or a family."""
+    with reporting():
+        from ftr_dask.measuring.api import front_quantities
+        from ftr_dask.settings import GridSettings, SourceSettings, checked
+        from ftr_dask.sources.snapshots import read
+        from ftr_dask.store.zarr_writing import marked_attrs
+        from ftr_dask.workflow.answers import table_output, write_table
+
+        target = table_output(output, flags["overwrite"])
+        if len(source) == 1 and "format_version" in marked_attrs(Path(source[0])):
+            found = _of_a_model(source[0], threshold, flags)
+        elif flags["at"] or flags["samples"]:
+            raise InputError(
+                "--at and --samples are for a family. Give its store, or leave them out."
+            )
+        else:
+            entry = checked(SourceSettings, options.reading.of(flags) | {"path": list(source)})
+            grid = entry.model_dump(include=set(GridSettings.model_fields))
+            q: Any = read(entry.path, entry)[0]
+            found = front_quantities(q, threshold, **grid)
+        write_table(found, target)
+        say(f"Wrote {output}")
+
+
+def _of_a_model(path: str, threshold: float | None, flags: dict[str, Any]) -> Any:
+    from ftr_dask.model.interpolation import reconstruction
+    from ftr_dask.model.quantities import quantities_of
+    from ftr_dask.predict.family import Family
+    from ftr_dask.store.model_store import open_store
+
+    stored, variable = open_store(path), next(iter(flags["variable"]), None)
+    if not (stored.is_family or flags["at"] or flags["samples"]):
+        return quantities_of(stored, reconstruction(stored), variable, threshold)
+    found = Family(stored).front_quantities(
+        parameter_sets(stored, flags), None, threshold, variable
+    )
+    return found if flags["samples"] else found.squeeze("sample", drop=True)
+
+
+def parameter_sets(stored: Any, flags: dict[str, Any]) -> dict[str, Any]:
+    """From --samples, with any that are the same in all from --at."""
+    from ftr_dask.settings import assignments
+    from ftr_dask.workflow.answers import columns_in
+
+    if not stored.is_family:
+        raise InputError(
+            f"{stored.path} is the model of one run. Fit a family, as with ftr fit 'phi_{{ratio}}'."
+        )
+    names = list(stored.attrs["family"]["parameters"])
+    if not (flags["at"] or flags["samples"]):
+        raise InputError(f"Give the family's parameters, as in --at {names[0]}=VALUE.")
+    return (columns_in(flags["samples"], names) if flags["samples"] else {}) | assignments(
+        flags["at"]
+    )
+
+
+def write_probes(family: str, times: list[str] | None, flags: dict[str, Any]) -> None:
+    with reporting():
+        from ftr_dask.model.stored_domain import locator_for
+        from ftr_dask.predict.family import Family
+        from ftr_dask.store.model_store import open_store
+        from ftr_dask.workflow.answers import columns_in, table_output, write_table
+
+        target, stored = table_output(flags["output"], flags["overwrite"]), open_store(family)
+        sets, points = (
+            parameter_sets(stored, flags),
+            columns_in(flags["probes"], locator_for(stored).names),
+        )
+        write_table(Family(stored).probe(sets, points, times), target)
+        say(f"Wrote {flags['output']}")
+
+
+@click.command()
+@click.argument("family")
+@click.argument("observed")
+@click.option(
+    "--noise",
+    metavar="[NAME=]SIZE",
+    multiple=True,
+    required=True,
+    help="The observations' standard deviation.",
+)
+@click.option("-o", "--output", metavar="PATH", help=f"{_TABLE} It takes the posterior's draws.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="Seeds the draws.")
+@options.overwrite
+@options.as_json
+@options.verbose
+def calibrate(
+    family: str, observed: str, noise: tuple[str, ...], output: str | None, **flags: Any
+) -> None:
+    """Find the parameters of a FAMILY that explain what was OBSERVED: probes, or snapshots."""
+    with reporting():
+        from ftr_dask.predict.family import Family
+        from ftr_dask.settings import checked
+        from ftr_dask.store.model_store import open_store
+        from ftr_dask.workflow.answers import read_observations, table_output, write_table
+        from ftr_dask.workflow.definition import Calibrate
+
+        given = checked(Calibrate, {"observed": observed, "noise": list(noise)})
+        target, stored = output and table_output(output, flags["overwrite"]), open_store(family)
+        if not stored.is_family:
+            raise InputError(
+                f"{family} is the model of one run, and has no parameters. Fit a family."
+            )
+        found = Family(stored).calibrate(
+            read_observations(observed, stored), given.noise, seed=flags["seed"]
+        )
+        if target:
+            write_table(found.samples, target)
+    intervals = found.intervals()
+    lines = {
+        name: f"{found.best[name]:.6g}; 90% lie from {low:.6g} to {high:.6g}"
+        + ", so it is not fixed" * (name in found.unfixed)
+        for name, (low, high) in intervals.items()
+    }
+    facts = {"best": found.best, "intervals": intervals, "unfixed": found.unfixed}
+    show(f"Calibration to {observed}", facts, lines, flags["as_json"])

@@ -1,0 +1,1 @@
+"""Where a field's front is, how large it is, and how fast it moves."""

@@ -1,0 +1,108 @@
+"""A model's values at some places, from only the modes there."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ftr_dask.engine.tasks import computed, run
+from ftr_dask.field.domains.locating import Locator, Stencil
+from ftr_dask.field.vectors import as_vectors
+from ftr_dask.messages import InputError, listing, suggestion
+from ftr_dask.model.expansion import Expansion
+from ftr_dask.model.stored_domain import locator_for
+from ftr_dask.store.model_store import Stored
+
+PROBE = "probe"
+
+
+@dataclass(frozen=True)
+class Probes:
+    """The coordinates that were `given`, and the `places` (probes, d) that they stand for."""
+
+    given: dict[str, np.ndarray]
+    places: np.ndarray
+    locator: Locator
+
+    @classmethod
+    def of(cls, stored: Stored, points: Any) -> "Probes":
+        """Refuses places that lie outside the domain."""
+        locator, given = locator_for(stored), columns_of(points, "points", "{'x': [0.1, 0.2]}")
+        for name in given.keys() - locator.names:
+            raise InputError(
+                f"The model has no coordinate '{name}'. {suggestion(name, locator.names)}"
+            )
+        usual = run("", lambda _: locator.flat_coordinates(), 1)
+        if absent := [name for name in locator.names if name not in given | usual]:
+            raise InputError(f"The points lack {listing(absent)}. Give each of their coordinates.")
+        places = np.column_stack(np.broadcast_arrays(*[(usual | given)[k] for k in locator.names]))
+        probes = cls(given, places, locator)
+        probes.refuse(~run("", lambda _: locator.contains(places), 1), "outside the model's domain")
+        return probes
+
+    def refuse(self, marked: np.ndarray, where: str) -> None:
+        for k in np.flatnonzero(marked)[:1]:
+            at = listing(f"{name}={column[k]:g}" for name, column in self.given.items())
+            more = f", as do {marked.sum() - 1} more" * bool(marked.sum() > 1)
+            raise InputError(f"The point {k} ({at}) lies {where}{more}. Move it, or leave it out.")
+
+    def modes(self, modes: da.Array) -> np.ndarray:
+        """(n, probes)."""
+        found = modes_at(modes, self.locator, self.places)
+        self.refuse(np.isnan(found[0]), "in the model's mask")
+        return found
+
+    def labelled(
+        self, stored: Stored, fields: Sequence[np.ndarray], coords: Mapping[Any, xr.Variable]
+    ) -> xr.DataArray | xr.Dataset:
+        """Each variable's `fields`, which lie along the `coords` and then the probes."""
+        dims = [*dict.fromkeys(v.dims[0] for v in coords.values()), PROBE]
+        labels = {**coords, **{name: (PROBE, column) for name, column in self.given.items()}}
+        arrays = [
+            xr.DataArray(values, labels, dims, view.attrs["variable"], view.attrs["variable_attrs"])
+            for view, values in zip(stored.each(), fields)
+        ]
+        return (
+            as_vectors(xr.Dataset({a.name: a for a in arrays}))
+            if arrays[1:] or stored.variables()
+            else arrays[0]
+        )
+
+
+def columns_of(given: Any, what: str, example: str) -> dict[str, np.ndarray]:
+    """A mapping, a table or a Dataset as columns of finite numbers, all of one length."""
+    try:
+        named = {str(name): np.atleast_1d(np.asarray(v, float)) for name, v in given.items()}
+        columns = dict(zip(named, np.broadcast_arrays(*named.values())))
+    except (AttributeError, TypeError, ValueError):
+        columns = {}
+    if not columns or not all(
+        v.ndim == 1 and v.size and np.isfinite(v).all() for v in columns.values()
+    ):
+        raise InputError(f"Give the {what} by name, as lists of numbers of one length: {example}.")
+    return columns
+
+
+def modes_at(modes: da.Array, locator: Locator, places: np.ndarray) -> np.ndarray:
+    """(n, places). Only the chunks around those are read."""
+    stencil = run("", lambda _: locator.stencil(places), 1)
+    points, local = np.unique(stencil.points, return_inverse=True)
+    values = computed(modes.vindex[(slice(None), *np.unravel_index(points, modes.shape[1:]))])
+    return Stencil(local.reshape(stencil.points.shape), stencil.shares).of(values.T.astype(float))
+
+
+def probed(stored: Stored, expansion: Expansion, points: Any) -> xr.DataArray | xr.Dataset:
+    """(time, probe), of the field that the `expansion` gives."""
+    probes, a = Probes.of(stored, points), expansion.coefficients
+    whole = (
+        stored["modes"].data[: expansion.mode_count] if expansion.modes is None else expansion.modes
+    )
+    modes, time = probes.modes(whole), a.dims[0]
+    fields = [expansion.form(stored, k).values(a.values, modes) for k in range(len(stored.each()))]
+    coords = {time: a[time].variable} | {
+        k: v.variable for k, v in a.coords.items() if v.dims == (time,)
+    }
+    return probes.labelled(stored, fields, coords)

@@ -1,0 +1,174 @@
+"""The parameters that explain some observations, with draws from their posterior.
+
+The prior is even over the sampled ranges, on the parameters' scales. A search of the whole box
+finds the posterior's peaks, and adaptive importance sampling (Cappé and others, 2004) does the
+rest. A model's error is coherent, unlike noise: it does not average out over the observations, and
+can look like other parameters. So a share of its whole square is added to each one's variance.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.messages import InputError, listing, warn
+from ftr_dask.model.observations import Observations, observations_in
+from ftr_dask.predict.predictor import Predictor
+from ftr_dask.predict.sampling import SAMPLE, Sampler
+
+_SEARCHED, _STARTS = 1024, 6  # places over the box, and of the best those that are followed down
+_ROUNDS, _DRAWS, _CENTRES = 3, 2000, 100  # of the sampling; and in each, its kernels
+_EVEN = 0.1  # of the draws, anywhere in the box, so that no peak is lost
+_MIMICKED = 0.25  # of a model's squared error lies along one parameter's effect; from the benchmark
+_STEP = 1e-3  # of a range, for differences; f has corners on smaller scales
+_UNFIXED = 0.5  # of a range, which a 90% interval exceeds if the observations say little
+_MISFIT = 4  # times the expected squares, from which the family does not explain the observations
+_FEW_DRAWS = 50  # that count, in effect
+Residuals = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What `Family.calibrate` found.
+
+    Attributes
+    ----------
+    best
+        The values that fit best.
+    samples
+        Draws from the posterior: a variable for each parameter, along ``sample``.
+    unfixed
+        The parameters that the observations leave nearly free.
+    """
+
+    best: dict[str, float]
+    samples: xr.Dataset
+    unfixed: list[str]
+
+    def intervals(self, share: float = 0.9) -> dict[str, tuple[float, float]]:
+        """For each parameter, the central interval with that `share` of the posterior."""
+        ends = self.samples.quantile([(1 - share) / 2, (1 + share) / 2])
+        return {str(name): (float(own[0]), float(own[1])) for name, own in ends.items()}
+
+
+def calibrate(predictor: Predictor, observed: Any, noise: Any, seed: int) -> Calibration:
+    """See `Family.calibrate`."""
+    seen, space = observations_in(predictor.stored, observed), predictor.plan.space
+    names = [view.attrs["variable"] for view in predictor.stored.each()]
+    is_steady = len(predictor.runs[0].times) == 1
+    times = np.zeros(len(seen.times)) if is_steady else predictor.times(seen.times).numbers
+    sampler, rng = Sampler(predictor, seen.probes, times), np.random.default_rng(seed)
+    noises = {k: _noise_of(noise, names[k]) for k in seen.values}
+    sizes = np.ptp(space.places, axis=0)  # 0 for a parameter that is the same in all runs
+
+    def scaled_by(deviations: dict[int, float]) -> Residuals:
+        return lambda places: _residuals(sampler.at(places * sizes), seen, deviations)
+
+    peaks = _peaks(scaled_by(noises), len(sizes), rng)
+    errors = _model_squares(predictor, seen, peaks[0] * sizes)
+    count = sum(np.isfinite(values).sum() for values in seen.values.values())
+    expected = count + sum(errors[k] / noises[k] ** 2 for k in noises)
+    excess = max(float((scaled_by(noises)(peaks[:1]) ** 2).sum() / expected), 1)
+    if excess > _MISFIT:
+        warn(
+            f"Even the best parameters miss the observations by {excess**0.5:.1f} times what noise "
+            "and the model's error explain. Check the noise, the units and the parameters' ranges."
+        )
+    deviations = {k: np.sqrt(excess * (noises[k] ** 2 + _MIMICKED * errors[k])) for k in noises}
+    draws = _posterior(scaled_by(deviations), peaks, rng)
+    widths = np.ptp(np.quantile(draws, [0.05, 0.95], axis=0), axis=0) * sizes
+    unfixed = [name for name, width in zip(space.parameters, widths) if width > _UNFIXED]
+    if unfixed:
+        warn(
+            f"The observations do not fix {listing(unfixed)}: over half of the range is likely. "
+            "Add probes that the front passes, or other variables."
+        )
+    best = dict(zip(space.parameters, space.values_at(peaks[0] * sizes).tolist()))
+    columns = zip(space.parameters, space.values_at(draws * sizes).T)
+    return Calibration(best, xr.Dataset({name: (SAMPLE, own) for name, own in columns}), unfixed)
+
+
+def _noise_of(noise: Any, name: str) -> float:
+    if isinstance(noise, Mapping):
+        noise = noise.get(name, noise.get(name.partition("[")[0]))
+    if (
+        isinstance(noise, bool)
+        or not isinstance(noise, int | float | np.number)
+        or not 0 < noise < np.inf
+    ):
+        raise InputError(
+            f"Give the noise of '{name}': a positive standard deviation, in its units."
+        )
+    return float(noise)
+
+
+def _residuals(fields: np.ndarray, seen: Observations, deviations: dict[int, float]) -> np.ndarray:
+    """(samples, observations), in standard deviations."""
+    parts = [(fields[k] - q)[:, np.isfinite(q)] / deviations[k] for k, q in seen.values.items()]
+    return np.hstack(parts)
+
+
+def _model_squares(predictor: Predictor, seen: Observations, place: np.ndarray) -> dict[int, float]:
+    """By variable, the sum over its observations of the model's expected squared error."""
+    views, squares = predictor.stored.each(), {}
+    for k, values in seen.values.items():
+        attrs, size = views[k].attrs, float(views[k].diagnostics()["squares_q"].mean())
+        mean_square = size / (np.prod(attrs["shape"][1:]) - attrs["masked_points"])
+        relative = float(predictor.uncertainties[k].at(place))
+        squares[k] = np.isfinite(values).sum() * relative**2 * mean_square
+    return squares
+
+
+def _slopes(residuals: Residuals, place: np.ndarray) -> np.ndarray:
+    steps = _STEP * np.eye(len(place))
+    ahead, behind = np.split(residuals(place + np.vstack([steps, -steps])), 2)
+    return (ahead - behind).T / (2 * _STEP)
+
+
+def _peaks(residuals: Residuals, dimension: int, rng: np.random.Generator) -> np.ndarray:
+    """(peaks, d), the highest first."""
+    from scipy.optimize import least_squares  # slow to import
+    from scipy.stats import qmc
+
+    places = qmc.Sobol(dimension, seed=rng).random(_SEARCHED)
+    found = [
+        least_squares(
+            lambda place: residuals(place[None])[0],
+            start,
+            lambda place: _slopes(residuals, place),
+            bounds=(0, 1),
+            ftol=1e-5,
+            max_nfev=25,
+        )
+        for start in places[(residuals(places) ** 2).sum(1).argsort()[:_STARTS]]
+    ]
+    return np.array([result.x for result in sorted(found, key=lambda result: result.cost)])
+
+
+def _posterior(residuals: Residuals, peaks: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(draws, d). Each round draws from kernels about the last round's draws."""
+    from scipy.stats import multivariate_t
+
+    dimension, slopes = peaks.shape[1], [_slopes(residuals, peak) for peak in peaks]
+    # An even prior has the variance 1/12.
+    shapes = [np.linalg.inv(own.T @ own + 12 * np.eye(dimension)) for own in slopes]
+    centres = peaks
+    for _ in range(_ROUNDS):
+        kernels = [multivariate_t(centre, shape, df=4) for centre, shape in zip(centres, shapes)]
+        each = int((1 - _EVEN) * _DRAWS) // len(kernels)
+        drawn = [kernel.rvs(each, rng).reshape(each, dimension) for kernel in kernels]
+        places = np.vstack([*drawn, rng.random((int(_EVEN * _DRAWS), dimension))])
+        places = places[(abs(places - 0.5) <= 0.5).all(1)]
+        density = _EVEN + (1 - _EVEN) * np.mean([kernel.pdf(places) for kernel in kernels], 0)
+        costs = (residuals(places) ** 2).sum(1) / 2
+        weights = np.exp(costs.min() - costs) / density
+        draws = rng.choice(places, _DRAWS, p=weights / weights.sum())
+        spread = np.atleast_2d(np.cov(draws.T))
+        centres, shapes = draws[:_CENTRES], [(spread + np.mean(shapes, 0)) / 4] * _CENTRES
+    if weights.sum() ** 2 < _FEW_DRAWS * (weights**2).sum():
+        warn(
+            "Few of the draws differ, as the posterior is narrow and bent. Its intervals are rough."
+        )
+    return draws

@@ -1,0 +1,107 @@
+"""A family's values at some probes, for many sets of parameters at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.field.domains.locating import InGrid
+from ftr_dask.form.protocol import Form
+from ftr_dask.model.probing import Probes, modes_at
+from ftr_dask.predict.centring import centre_at
+from ftr_dask.predict.predictor import Predictor
+from ftr_dask.predict.schemes import blend
+
+SAMPLE = "sample"
+_BATCH_VALUES = 2**21  # of the runs' coefficients, which then stay in the cache
+_TABLE_STEPS, _MOST_ENTRIES = 128, 1024  # of centres, across their widest range and in all
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Of the family that the `predictor` has, at the `probes` and at `times` as numbers."""
+
+    predictor: Predictor
+    probes: Probes
+    times: np.ndarray
+
+    @cached_property
+    def _forms(self) -> list[Form]:
+        return [view.form for view in self.predictor.stored.each()]
+
+    @cached_property
+    def _modes(self) -> np.ndarray:
+        return self.probes.modes(self.predictor.stored["modes"].data)
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        """(variables, samples, times, probes), for `places` (samples, d) in the unit box."""
+        return np.concatenate([*self._batches(places)], 1)
+
+    def _batches(self, places: np.ndarray) -> Iterator[np.ndarray]:
+        runs, scheme, modes = self.predictor.runs, self.predictor.plan.scheme, self._modes
+        step = max(
+            _BATCH_VALUES // (len(self.times) * len(modes) * max(len(runs), modes.shape[1])), 1
+        )
+        for start in range(0, len(places), step):
+            own = places[start : start + step]
+            found = blend(runs, scheme, own, self.times)
+            if scheme.is_centred:  # each mode's whole term stands for a mode, with a factor of 1
+                terms = found.terms(runs).transpose(3, 0, 1, 2) @ self._moved(own, len(places))
+                a, basis = np.ones((1, len(modes))), terms.reshape(len(modes), -1)
+            else:
+                a, basis = found.coefficients(runs).reshape(-1, len(modes)), modes
+            shape = (len(own), len(self.times), -1)
+            yield np.array([form.values(a, basis).reshape(shape) for form in self._forms])
+
+    def _moved(self, places: np.ndarray, count: int) -> np.ndarray:
+        """(n, samples, runs, probes). For a `count` of many samples, it comes from a table."""
+        assert self.predictor.centres is not None
+        centres = centre_at(self.predictor.plan.space.places, self.predictor.centres, places)
+        if count <= _TABLE_STEPS and "_table" not in vars(self):
+            return np.moveaxis(self._about(centres), 0, 1)
+        lattice, table = self._table
+        points, shares = lattice.stencil(centres)
+        return np.einsum("sc,scnrp->nsrp", shares, table[points])
+
+    def _about(self, centres: np.ndarray) -> np.ndarray:
+        """(centres, n, runs, probes)."""
+        places = self.probes.places + (self.predictor.centres - centres[:, None])[:, :, None]
+        whole = self.predictor.stored["modes"].data
+        moved = modes_at(whole, self.probes.locator, places.reshape(-1, places.shape[-1]))
+        moved = np.moveaxis(moved.reshape(len(moved), *places.shape[:-1]), 0, 1)
+        return np.where(np.isnan(moved), self._modes[:, None], moved)
+
+    @cached_property
+    def _table(self) -> tuple[InGrid, np.ndarray]:
+        """Over all the centres that the parameters' box gives."""
+        space, known = self.predictor.plan.space, self.predictor.centres
+        assert known is not None
+        box = np.random.default_rng(0).integers(0, 3, (4096, space.places.shape[1])) / 2
+        reached = np.vstack([known, centre_at(space.places, known, box)])
+        sizes = np.ptp(reached, axis=0)
+        counts = _TABLE_STEPS * sizes / sizes.max()
+        while np.prod(np.rint(counts) + 1) > _MOST_ENTRIES:
+            counts *= 0.9
+        axes = map(np.linspace, reached.min(0), reached.max(0), np.rint(counts).astype(int) + 1)
+        lattice = InGrid({str(k): x for k, x in enumerate(axes)}, {})
+        entries = np.arange(int(np.prod(np.rint(counts) + 1)))
+        return lattice, self._about(lattice.positions(entries))
+
+
+def sampled(
+    predictor: Predictor, parameters: Any, points: Any, times: Any
+) -> xr.DataArray | xr.Dataset:
+    """See `Family.probe`."""
+    stored, columns, wanted = (
+        predictor.stored,
+        predictor.columns(parameters),
+        predictor.times(times),
+    )
+    probes, places = Probes.of(stored, points), predictor.places(columns)
+    fields = Sampler(predictor, probes, wanted.numbers).at(places)
+    coords = {name: xr.Variable(SAMPLE, column) for name, column in columns.items()}
+    coords[str(wanted.coordinate.dims[0])] = wanted.coordinate
+    return probes.labelled(stored, list(fields), coords)

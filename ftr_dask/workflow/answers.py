@@ -1,0 +1,111 @@
+"""Tables of points, parameters and observations in, and a front's quantities or probes out."""
+
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ftr_dask import __version__
+from ftr_dask.field.mesh import MESH
+from ftr_dask.field.vectors import in_components
+from ftr_dask.messages import InputError, listing
+from ftr_dask.model.probing import PROBE
+from ftr_dask.model.stored_domain import locator_for
+from ftr_dask.settings import OUR_MARK
+from ftr_dask.sources.formats.diagnosis import reading
+from ftr_dask.store.model_store import Stored
+from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.store.zarr_writing import plain
+from ftr_dask.workflow.text_file import text_of
+
+# A column that marks a table as ours. Readers would trip over a comment.
+_MARK = "ftr_row"
+
+
+def read_table(path: str | os.PathLike) -> pd.DataFrame:
+    """A CSV file with a header, as spreadsheets save it."""
+    lines = [line for line in text_of(Path(path)).splitlines() if line.strip(",;\t ")]
+    lines = [line for line in lines if not line.startswith("# ")]
+    separator = next((mark for mark in "\t;" if lines and mark in lines[0]), ",")
+    is_comma = separator != "," and any("," in line for line in lines[1:])
+    with reading(str(path)):
+        text = io.StringIO("\n".join(lines))
+        table = pd.read_csv(
+            text, sep=separator, decimal="," if is_comma else ".", skipinitialspace=True
+        )
+    table = table.rename(columns=str.strip)
+    return table[[name for name in table if name != _MARK and not name.startswith("Unnamed")]]
+
+
+def columns_in(path: str | os.PathLike, names: list[str]) -> dict[str, np.ndarray]:
+    """Those of the `names` that the table has. Its other columns are notes."""
+    table = read_table(path)
+    if not (found := {name: table[name].to_numpy() for name in names if name in table}):
+        raise InputError(f"{path} needs the columns {listing(names)}; it has {listing(table)}.")
+    return found
+
+
+def read_observations(path: str | os.PathLike, stored: Stored) -> xr.Dataset:
+    """From netCDF, or from a table with a row for each time and point."""
+    if not str(path).lower().endswith((".csv", ".txt", ".tsv")):
+        with reading(str(path)):
+            found = xr.load_dataset(path)
+        return found.squeeze("sample", drop=True) if found.sizes.get("sample") == 1 else found
+    table, time = read_table(path), stored.attrs["time_dim"]
+    axes = [name for name in locator_for(stored).names if name in table]
+    names = [str(view.attrs["variable"] or "q") for view in stored.each()]
+    given = [name for name in names if name in table]
+    if not (axes and given and time in table):
+        raise InputError(
+            f"{path} needs the columns {time}, the coordinates and {' or '.join(names)}; it has "
+            f"{listing(table)}."
+        )
+    probe = table.groupby(axes, sort=False).ngroup().rename(PROBE)
+    if table.assign(**{PROBE: probe}).duplicated([time, PROBE]).any():
+        raise InputError(f"{path} has several rows for one time and point. Keep one of each.")
+    with reading(str(path)):
+        values = table[given].astype(float).set_index([table[time], probe]).to_xarray()
+    return values.assign_coords({k: (PROBE, table[k].groupby(probe).first()) for k in axes})
+
+
+def table_output(path: str | os.PathLike, overwrite: bool) -> Output:
+    def is_ours(place: Path) -> bool:
+        if not place.is_file():
+            return False
+        with open(place, "rb") as file:
+            head = file.read(2**16)
+        return f",{_MARK}\n".encode() in head or OUR_MARK.encode() in head
+
+    if not str(path).lower().endswith((".csv", ".nc")):
+        raise InputError(f"The format of {path} is not clear. End its name in .csv or .nc.")
+    output = Output(local_path(path, "table"), "table", is_ours, overwrite)
+    output.check()
+    return output
+
+
+def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
+    """CSV has a row for each entry and a column for each axis, and leaves the ``arrival`` out."""
+    data = data.to_dataset(name=data.name or "q") if isinstance(data, xr.DataArray) else data
+    data = data.drop_vars(MESH, errors="ignore")
+    with output.claimed(), output.draft() as draft:
+        if output.path.suffix.lower() == ".nc":
+            data.assign_attrs(plain(data.attrs) | {OUR_MARK: __version__}).to_netcdf(
+                draft, engine="netcdf4"
+            )
+            return
+        if "arrival" in data:
+            space = [dim for dim in data["arrival"].dims if dim not in data["volume"].dims]
+            data = data.drop_dims(space)
+            for name in [str(name) for name, array in data.items() if "axis" in array.dims]:
+                columns = {
+                    f"{name}_{axis}": data[name].sel(axis=axis, drop=True)
+                    for axis in data["axis"].values
+                }
+                data = data.drop_vars(name).assign(columns)
+            data = data.drop_vars("axis")
+        order = list(next(iter(in_components(data).values())).dims)
+        table = in_components(data).to_dataframe(order).reset_index()
+        table.assign(**{_MARK: table.index}).to_csv(draft, index=False, lineterminator="\n")
