@@ -12,7 +12,7 @@ from benchmarks.common import table
 from ftr_dask import cases
 
 NOISE, SETS = 0.01, 10_000
-SEEDS = range(2000, 2016)  # the share of the model's error was set on those from 0
+SEEDS = range(2000, 2016)
 
 
 def _at(q, points):

@@ -145,7 +145,8 @@ class _OnMesh:
 
     def volume_above(self, phi: np.ndarray) -> float:
         volumes, dimension = self._volumes(), self.mesh.sites().simple.dimension
-        return float(volumes @ _share_above(phi.ravel(), volumes.clip(1e-300) ** (1 / dimension)))
+        widths = volumes.clip(1e-300) ** (1 / dimension)
+        return float(volumes @ _share_above(phi.ravel(), widths))
 
     def contour(self, level: np.ndarray, phi: np.ndarray) -> Contour:
         sites = self.mesh.sites()
@@ -165,5 +166,10 @@ class _OnMesh:
         is_near = abs(phi) < _NEAR * self._volumes() ** (1 / cells.dimension)
         near = np.unique(points[is_near[owners]])
         if len(near):
-            out[near] = InMesh(self.mesh).stencil(cells.points[near]).of(phi[None])[0]
+            stencil = InMesh(self.mesh).stencil(cells.points[near])
+            out[near] = stencil.of(phi[None])[0]
+            # Averaging shrinks a curved front. Add what the corners miss of each cell's value.
+            corners = np.bincount(owners, minlength=len(phi)).clip(1)
+            missed = phi - np.bincount(owners, out[points], len(phi)) / corners
+            out[near] += np.nan_to_num(stencil.of(missed[None])[0])
         return out

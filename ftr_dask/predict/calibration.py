@@ -21,7 +21,7 @@ from ftr_dask.predict.sampling import SAMPLE, Sampler
 _SEARCHED, _STARTS = 1024, 6  # places over the box, and of the best those that are followed down
 _ROUNDS, _DRAWS, _CENTRES = 3, 2000, 100  # of the sampling; and in each, its kernels
 _EVEN = 0.1  # of the draws, anywhere in the box, so that no peak is lost
-_MIMICKED = 0.25  # of a model's squared error lies along one parameter's effect; from the benchmark
+_MIMICKED = 0.25  # of a model's squared error is taken to lie along one parameter's effect
 _STEP = 1e-3  # of a range, for differences; f has corners on smaller scales
 _UNFIXED = 0.5  # of a range, which a 90% interval exceeds if the observations say little
 _MISFIT = 4  # times the expected squares, from which the family does not explain the observations

@@ -27,6 +27,15 @@ def on_mesh(phi, mesh, location, folder):
     return ftr.open_snapshots(write_pvd(folder, mesh, location, q=np.tanh(phi(at) / 0.06)))
 
 
+def slab(count):
+    """Uneven cells, drawn out to one layer as a 2D case is."""
+    mesh = blocks(count, count, 1, jitter=0.15)
+    below, above = np.split(np.array(mesh.points), 2)
+    above[:, :2] = below[:, :2]
+    mesh.points = np.vstack([below, above])
+    return mesh
+
+
 def ball(at):
     return np.add.outer(RADII, -np.linalg.norm(at - 0.5, axis=-1))
 
@@ -44,7 +53,7 @@ DOMAINS = {
         2,
         lambda phi, at: on_mesh(phi, blocks(60, 60, jitter=0.2).triangulate(), "point", at),
     ),
-    "slab": (2, lambda phi, at: on_mesh(phi, blocks(50, 50, 1, jitter=0.15), "cell", at)),
+    "slab": (2, lambda phi, at: on_mesh(phi, slab(50), "cell", at)),
     "hexahedra": (3, lambda phi, at: on_mesh(phi, blocks(48, 48, 48), "cell", at)),
 }
 
