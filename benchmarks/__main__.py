@@ -1,6 +1,6 @@
 """``python -m benchmarks [NAME ...]``, by default with the first three of these names:
 
-accuracy, distance, speed, unseen, general, prediction, families, questions,
+accuracy, distance, speed, unseen, general, prediction, families, questions, simulation,
 compression, scale, memory, mesh, resampling.
 """
 

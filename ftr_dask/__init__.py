@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ftr_dask.fitting.api import fit, pod
     from ftr_dask.measuring.api import front_quantities
     from ftr_dask.model.model import Model
+    from ftr_dask.model.simulation.equation import ReactionAdvectionDiffusion
     from ftr_dask.predict.api import fit_parametric
     from ftr_dask.predict.family import Family, load
     from ftr_dask.sources.snapshots import open_snapshots
@@ -25,6 +26,7 @@ __all__ = [
     "FtrWarning",
     "InputError",
     "Model",
+    "ReactionAdvectionDiffusion",
     "compress",
     "fit",
     "fit_parametric",
@@ -41,6 +43,7 @@ _HOMES = {
     "compress": "compression.api",
     "fit_parametric": "predict.api",
     "Model": "model.model",
+    "ReactionAdvectionDiffusion": "model.simulation.equation",
     "fit": "fitting.api",
     "front_quantities": "measuring.api",
     "load": "predict.family",

@@ -14,17 +14,29 @@ import ftr_dask.report
 ROOT = Path(__file__).parents[1]
 
 
-def test_the_tutorial_runs_and_its_results_hold(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    names, text = {}, (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+def run_page(name):
+    names, text = {}, (ROOT / "docs" / name).read_text(encoding="utf-8")
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(code, names)
         else:
             subprocess.run(["sh", "-ec", code], check=True, timeout=240)
+    return names
+
+
+def test_the_tutorial_runs_and_its_results_hold(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    names = run_page("tutorial.md")
+    assert names["found"].best["speed"] == pytest.approx(0.2, rel=0.03)
     assert names["errors"][0] < names["errors"][1]
     assert abs(names["kept"] - names["truth"]).max() <= 0.01
+
+
+def test_the_page_on_simulation_runs_and_its_results_hold():
+    names = run_page("simulation.md")
+    for key in ("q", "fast"):
+        assert abs(names[key] - names["wave"](0.45)).max() < 0.01
 
 
 @pytest.mark.parametrize(

@@ -171,5 +171,8 @@ class _OnMesh:
             # Averaging shrinks a curved front. Add what the corners miss of each cell's value.
             corners = np.bincount(owners, minlength=len(phi)).clip(1)
             missed = phi - np.bincount(owners, out[points], len(phi)) / corners
-            out[near] += np.nan_to_num(stencil.of(missed[None])[0])
+            plain = out[near]
+            mended = plain + np.nan_to_num(stencil.of(missed[None])[0])
+            # No sign changes, as that could add a piece.
+            out[near] = np.where(mended * plain > 0, mended, 1e-3 * plain)
         return out

@@ -16,6 +16,7 @@ from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.forecast import forecast
 from ftr_dask.model.interpolation import Through, reconstruction
 from ftr_dask.model.probing import probed
+from ftr_dask.model.simulation.api import simulation
 from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.model_store import Stored, download, model_output, open_store
 
@@ -132,6 +133,37 @@ class Model:
             (time, probe), with the points as coordinates.
         """
         return probed(self._stored, reconstruction(self._stored, None, times), points)
+
+    def simulate(
+        self, rhs: Any, times: Any, initial: Any = None, *, solver: str = "RK45", tol: float = 1e-5
+    ) -> Labelled:
+        """Solve ∂q/∂t = rhs(t, q) on the model, whose modes this process then holds.
+
+        The coefficients follow ȧ = argmin ‖J ȧ − rhs‖ under the fit's weights, with J = ∂q/∂a.
+
+        Parameters
+        ----------
+        rhs
+            A function of the time and a NumPy array (*space), ordered as `modes` and with NaN on
+            the mask, that returns ∂q/∂t in that shape. For several variables it takes and returns
+            a dict. Dates count as seconds from the first fitted one. Or a
+            `ReactionAdvectionDiffusion`, which is far faster.
+        times
+            Rising, and within the fitted span or not. The first is the start's.
+        initial
+            A snapshot. By default, the model's own at the first time.
+        solver
+            A method of `scipy.integrate.solve_ivp`; ``"BDF"`` or ``"Radau"`` if it is stiff.
+        tol
+            A step's error in the field, relative to its range.
+
+        Returns
+        -------
+        xarray.DataArray or xarray.Dataset
+            Lazy, and labelled like `reconstruct`'s. Its coordinate ``unfollowed`` is
+            ‖rhs − J ȧ‖/‖rhs‖ by time. There is a warning where that is large.
+        """
+        return simulation(self._stored, rhs, times, initial, solver, tol).field(self._stored)
 
     def transform(self, q: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """The coefficients (time, mode) of other snapshots `q` (time, *space) on the same points.

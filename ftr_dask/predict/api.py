@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import xarray as xr
 
@@ -25,8 +25,6 @@ from ftr_dask.settings import RUN, FitSettings, Scales, checked
 def fit_parametric(
     runs: Sequence[xr.DataArray | xr.Dataset],
     parameters: Mapping[str, Sequence[float]],
-    *,
-    scales: Mapping[str, Literal["linear", "log"]] | None = None,
     **options: Any,
 ) -> Family:
     """Fit q(x, t; μ) ≈ f(Σ_k a_k(t; μ) v_k(x)) to several runs, to predict others.
@@ -41,17 +39,17 @@ def fit_parametric(
         snapshot each. Runs on different meshes are resampled onto the finest.
     parameters
         By name, each parameter's value in each run.
-    scales
-        By name, whether a parameter is interpolated as it is or by its logarithm. By default,
-        whichever predicts left-out runs better.
     **options
         Those of `fit`, but for `level_set`. With `validate`, the errors on runs that are left out
-        come from modes fitted without them, for up to six runs.
+        come from modes fitted without them, for up to six runs. Also `scales`: by name, whether a
+        parameter is interpolated ``"linear"`` or by its ``"log"``. By default, whichever predicts
+        left-out runs better.
 
     Returns
     -------
     Family
     """
+    scales = options.pop("scales", None)
     known = set(inspect.signature(fit).parameters) - {"q", "level_set"}
     for name in set(options) - known:
         raise TypeError(

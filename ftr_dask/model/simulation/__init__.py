@@ -1,0 +1,1 @@
+"""The equations on a model: Galerkin projection, time stepping and hyper-reduction."""

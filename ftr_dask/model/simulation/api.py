@@ -1,0 +1,164 @@
+"""`Model.simulate`: check the job, find its start, and say how far it can be trusted."""
+
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from ftr_dask.engine.tasks import computed
+from ftr_dask.field.domains.locating import InGrid
+from ftr_dask.field.mesh import mesh_of
+from ftr_dask.messages import InputError, warn
+from ftr_dask.model.encoding import coefficients_of
+from ftr_dask.model.expansion import Expansion
+from ftr_dask.model.fitted_times import FittedTimes
+from ftr_dask.model.interpolation import reconstruction
+from ftr_dask.model.observations import by_variables
+from ftr_dask.model.simulation.equation import NearTheFront, ReactionAdvectionDiffusion
+from ftr_dask.model.simulation.galerkin import Dynamics, OnAllPoints, Variable
+from ftr_dask.model.simulation.resolution import strides, surveyed, without_corners
+from ftr_dask.model.simulation.stepping import integrated, unfollowed
+from ftr_dask.model.stored_domain import locator_for
+from ftr_dask.store.model_store import Stored
+
+_COPIES = 4  # of the modes in float64, for each variable: they, J, and its temporaries
+_LOST = 0.5  # of the right-hand side; beyond it, less than 87% of a front's speed is left
+_UNLIKE, _HARMLESS = 3, 0.02  # a start's error over the fitted one, and of its own spread
+
+
+def simulation(
+    stored: Stored, rhs: Any, times: Any, initial: Any, solver: str, tol: float
+) -> Expansion:
+    """See `Model.simulate`."""
+    known = stored["coefficients"]
+    axis = FittedTimes.of(known, repeats=True)
+    wanted = axis.parse(times)
+    clock = wanted.numbers
+    if len(clock) < 2 or not (np.diff(clock) > 0).all():
+        raise InputError("Give at least two times, in rising order. The first is the start's.")
+    if not 0 < tol < 1:
+        raise InputError(f"tol is {tol}. Give a relative error between 0 and 1.")
+    modes = _modes_in_memory(stored)
+    is_valid = ~np.isnan(modes[0])
+    variables = _variables(stored, is_valid)
+    dynamics = _dynamics(stored, rhs, variables, modes)
+    if initial is None:
+        start = _fitted_start(stored, axis, wanted.coordinate.values[0], clock[0])
+    else:
+        start = _given_start(stored, initial)
+    path = integrated(dynamics, start, clock, solver, tol * _reach(variables, modes, known.values))
+    missed = unfollowed(dynamics, path, clock)
+    for k in np.flatnonzero(missed > _LOST)[:1]:
+        warn(
+            f"At t = {clock[k]:.6g} the model cannot follow {missed[k]:.0%} of the right-hand "
+            "side. The front may have left what was fitted. Fit more runs or modes."
+        )
+    coefficients = wanted.labelled(path, known)
+    return Expansion(coefficients.assign_coords(unfollowed=(known.dims[0], missed)))
+
+
+def _modes_in_memory(stored: Stored) -> np.ndarray:
+    """(n, points)."""
+    modes, free = stored["modes"].data, psutil.virtual_memory().available
+    if (needed := 8 * modes.size * _COPIES * len(stored.each())) > free:
+        raise InputError(
+            f"simulate holds the modes in memory. It needs {needed / 1e9:.2g} GB, and "
+            f"{free / 1e9:.2g} GB are free. Fit fewer modes or points, or use a larger machine."
+        )
+    return computed(modes).reshape(len(modes), -1)
+
+
+def _variables(stored: Stored, is_valid: np.ndarray) -> list[Variable]:
+    """Each counts relative to its own range, so that units do not matter."""
+    weights = computed(stored["weights"].data).ravel() if "weights" in stored else is_valid
+    roots = np.sqrt(weights[is_valid], dtype=float)
+    out = []
+    for view in stored.each():
+        size = np.ptp(view.attrs["data_range"]) or 1
+        out.append(Variable(view.attrs["variable"], without_corners(view.form), roots / size))
+    return out
+
+
+def _dynamics(stored: Stored, rhs: Any, variables: list[Variable], modes: np.ndarray) -> Dynamics:
+    if isinstance(rhs, ReactionAdvectionDiffusion):
+        grid, spacing = locator_for(stored), stored.attrs["spacing"] or {}
+        if not isinstance(grid, InGrid) or len(variables) > 1:
+            raise InputError(
+                "ReactionAdvectionDiffusion is for one variable on a rectilinear grid. For this "
+                "model, give a function rhs(t, q)."
+            )
+        even = {name: step * np.arange(len(grid.axes[name])) for name, step in spacing.items()}
+        grid = InGrid(grid.axes | even, grid.periods)
+        return NearTheFront.of(rhs, variables[0], grid, modes, stored["coefficients"].values)
+    if not callable(rhs):
+        raise InputError("rhs must be a function of t and q, or a ReactionAdvectionDiffusion.")
+    is_valid = ~np.isnan(modes[0])
+    valid, space = np.ascontiguousarray(modes[:, is_valid], float), stored["modes"].shape[1:]
+    blur = [0] * len(space)
+    if not mesh_of(stored["modes"]):
+        each = [
+            strides(v.form, modes, list(space), stored["coefficients"].values) for v in variables
+        ]
+        blur = [cells * (cells > 1) for cells in np.min(each, 0).tolist()]
+    by_name = bool(stored.variables())
+    return OnAllPoints(rhs, variables, valid, is_valid.reshape(space), by_name, blur)
+
+
+def _reach(variables: list[Variable], modes: np.ndarray, known: np.ndarray) -> float:
+    """The change of a coefficient that would change the fields by their range, as a linear rule."""
+    some = modes[:, :: modes.shape[1] // 2**14 | 1]
+    some = some[:, ~np.isnan(some[0])].astype(float)
+    squares = [
+        np.mean((form.jacobian(a, some) * factors.mean()) ** 2)
+        for _, form, factors in variables
+        for a in surveyed(known)
+    ]
+    return float(np.mean(squares) or 1) ** -0.5
+
+
+def _fitted_start(stored: Stored, axis: FittedTimes, time: Any, number: float) -> np.ndarray:
+    rows = axis.order[abs(axis.numbers - number) <= axis.slack]
+    found = stored["coefficients"].values[rows].astype(float)
+    if not stored.is_family:
+        if len(found):
+            return found[-1]
+        return _given_start(stored, reconstruction(stored, None, [time]).field(stored))
+    if not len(found) or np.ptp(found, axis=0).max() > _HARMLESS * abs(found).max():
+        raise InputError(
+            "The family's runs have no common snapshot at the first time. Give `initial`, which "
+            "may be the first snapshot of a prediction."
+        )
+    return found.mean(0)
+
+
+def _given_start(stored: Stored, initial: Any) -> np.ndarray:
+    space, time = stored["modes"][0].drop_encoding(), stored.attrs["time_dim"]
+    if isinstance(initial, np.ndarray):
+        if initial.shape != space.shape:
+            raise InputError(f"`initial` has the shape {initial.shape}. Give it as {space.shape}.")
+        initial = space.drop_vars([stored["modes"].dims[0]]).copy(data=initial).drop_attrs()
+    a = coefficients_of(stored, initial)
+    if a.size > a.shape[-1]:
+        raise InputError(f"`initial` has {len(a)} snapshots. Give one, at the first time.")
+    start = a.values.reshape(1, -1)
+    held = Expansion(xr.DataArray(start, dims=(time, a.dims[-1])))
+    for k, view in enumerate(stored.each()):
+        if (given := by_variables(stored, initial).get(view.attrs["variable"])) is None:
+            continue
+        if set(space.dims) <= set(given.dims):
+            values = given.transpose(..., *space.dims).values.reshape(space.shape)
+            _check_start(view, values, computed(held.lazy(stored, k))[0])
+    return start[0]
+
+
+def _check_start(view: Stored, given: np.ndarray, held: np.ndarray) -> None:
+    found = view.diagnostics()
+    points = np.isfinite(held).sum()
+    usual = np.sqrt(float(found.get("squares_ftr", found["squares_pod"]).max()) / points)
+    missed, spread = np.sqrt(np.nanmean((given - held) ** 2)), np.nanstd(given)
+    if missed > max(_UNLIKE * usual, _HARMLESS * spread):
+        warn(
+            f"The modes cannot hold `initial`: their rms error is {missed:.2g}, and on a fitted "
+            f"snapshot at most {usual:.2g}. Fit a run that starts like it."
+        )

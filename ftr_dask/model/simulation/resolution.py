@@ -1,0 +1,59 @@
+"""The finest scale on which a model's field means something, and even samples of its grid.
+
+On a grid far finer than the front, second differences mostly see the corners of f and the
+roughness of the modes.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ftr_dask.form.one_front import OneFront
+from ftr_dask.form.protocol import Form
+from ftr_dask.form.two_states import TwoStates
+from ftr_dask.kernels.front import Front
+
+SURVEYED_POINTS, _SURVEYED_TIMES = 2**12, 16  # enough to meet the front, and cheap on any grid
+_ACROSS = 12  # steps over a front; differences of order 4 are then right to about 1e-3
+_KNOTS = 4096  # of a smooth f, so that they lie closer than the points of any usual grid
+
+
+def without_corners(form: Form) -> Form:
+    """With a monotone cubic through f's knots."""
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    if not isinstance(form, OneFront | TwoStates) or len(form.front.support) > _KNOTS / 2:
+        return form
+    knots = np.arange(len(support := form.front.support))
+    places = np.linspace(0, knots[-1], _KNOTS // knots[-1] * knots[-1] + 1)
+    finer = np.interp(places, knots, support)
+    return replace(form, front=Front(finer, PchipInterpolator(support, form.front.values)(finer)))
+
+
+def spread(shape: list[int], is_valid: np.ndarray, count: int) -> np.ndarray:
+    """The flat indices of about `count` valid points, more evenly than at random."""
+    from scipy.stats import qmc  # slow to import
+
+    if 2 * count > is_valid.sum():
+        return np.flatnonzero(is_valid)
+    places = qmc.Halton(len(shape), scramble=False).random(int(count / is_valid.mean()))
+    points = np.unique(np.ravel_multi_index(tuple((places * shape).astype(int).T), shape))
+    return points[is_valid[points]]
+
+
+def surveyed(fitted: np.ndarray) -> np.ndarray:
+    """Some of the `fitted` coefficients (times, n)."""
+    return fitted[np.linspace(0, len(fitted) - 1, _SURVEYED_TIMES).astype(int)].astype(float)
+
+
+def strides(form: Form, modes: np.ndarray, shape: list[int], fitted: np.ndarray) -> list[int]:
+    """By axis, the cells in a step that resolves the steepest fitted front."""
+    points, a = spread(shape, ~np.isnan(modes[0]), SURVEYED_POINTS), surveyed(fitted)
+    values, out = form.values(a, modes[:, points].astype(float)), []
+    for axis, index in enumerate(np.unravel_index(points, shape)):
+        beside = points - (index > 0) * math.prod(shape[axis + 1 :])
+        jumps = np.nan_to_num(abs(form.values(a, modes[:, beside].astype(float)) - values))
+        across = np.ptp(values) / jumps.max() if jumps.any() else 0
+        out.append(max(int(min(across, shape[axis] / 4) / _ACROSS), 1))
+    return out
