@@ -4,25 +4,39 @@ Part of the file format. SZ3 does not promise that a release reads the streams o
 pyproject.toml names the one that this format holds, and a stored fixture would show a change.
 """
 
+from typing import Any
+
 import numpy as np
-from pysz import sz, szAlgorithm, szConfig, szErrorBoundMode
 
 from ftr_dask.messages import InputError
 
-AUTOMATIC, LORENZO = szAlgorithm.INTERP_LORENZO, szAlgorithm.LORENZO_REG
-INTERPOLATING, UNPREDICTED = szAlgorithm.INTERP, szAlgorithm.NOPRED
+AUTOMATIC, LORENZO, INTERPOLATING, UNPREDICTED = "INTERP_LORENZO", "LORENZO_REG", "INTERP", "NOPRED"
 
 
-def encode(values: np.ndarray, bound: float, algorithm: int) -> bytes:
+def codec() -> Any:
+    """pysz, which is installed only where it has a wheel."""
+    try:
+        import pysz
+    except ImportError:
+        raise InputError(
+            "Compressed runs need the codec pysz, which is not installed. Install ftr_dask[sz3]; "
+            "where pysz has no wheel, that takes CMake and a C++ compiler."
+        ) from None
+    return pysz
+
+
+def encode(values: np.ndarray, bound: float, algorithm: str) -> bytes:
     """Finite `values`, each within `bound`. A first byte gives the size of their type."""
-    config = szConfig()
-    config.errorBoundMode, config.absErrorBound = szErrorBoundMode.ABS, bound
-    config.cmprAlgo = algorithm
-    return bytes([values.itemsize]) + sz.compress(values.squeeze(), config)[0].tobytes()
+    pysz = codec()
+    config = pysz.szConfig()
+    config.errorBoundMode, config.absErrorBound = pysz.szErrorBoundMode.ABS, bound
+    config.cmprAlgo = getattr(pysz.szAlgorithm, algorithm)
+    return bytes([values.itemsize]) + pysz.sz.compress(values.squeeze(), config)[0].tobytes()
 
 
 def decode(data: bytes, shape: tuple[int, ...]) -> np.ndarray:
     stream, kind = np.frombuffer(data, np.uint8, offset=1), {4: np.float32, 8: np.float64}[data[0]]
+    sz = codec().sz
     try:
         return sz.decompress(stream, kind, tuple(map(int, shape)))[0]
     except (ValueError, RuntimeError) as error:

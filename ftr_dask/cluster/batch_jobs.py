@@ -11,11 +11,10 @@ import shutil
 import sys
 import time
 from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from ftr_dask.cluster.batch_queue import Refusal, Standing, call, standing
+from ftr_dask.cluster.batch_queue import Refusal, Standing, Ticket, call, cancel, standing
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.supply import Supply
 from ftr_dask.messages import ClusterError, InputError, listing, log
@@ -33,12 +32,16 @@ class _Job:
     """`heard` is when it last had a worker or was known to wait, `asked` when the queue was."""
 
     name: str
-    id: str
+    ticket: Ticket
     heard: float
     asked: float = 0.0
     has_joined: bool = False
     workers: set[str] = field(default_factory=set)
     standing: Standing = field(default_factory=lambda: Standing("waiting"))
+
+    @property
+    def id(self) -> str:
+        return self.ticket.number
 
 
 class BatchJobs(Supply):
@@ -56,6 +59,7 @@ class BatchJobs(Supply):
         self.least = math.ceil((settings.workers or 1) / settings.workers_per_job)
         self._most = math.ceil((settings.max_workers or 0) / settings.workers_per_job)
         self._jobs: list[_Job] = []
+        self._may_return: list[_Job] = []
         self._numbers = itertools.count()
         self._has_had_workers = False
         self._failures, self._trouble, self._is_passing = 0, "", False
@@ -91,7 +95,7 @@ class BatchJobs(Supply):
 
     def close(self) -> None:
         """Cancel all jobs."""
-        self._cancel(self._jobs)
+        self._cancel(self._jobs + self._may_return)
 
     def _take_roll(self, names: set[str]) -> None:
         by_job: dict[str, set[str]] = {}
@@ -110,12 +114,12 @@ class BatchJobs(Supply):
         absent = sorted((job for job in self._jobs if not job.workers), key=lambda job: job.asked)
         lost = []
         for job in absent[:_ASKED_AT_ONCE]:
-            was, job.standing = job.standing, standing(self._settings.kind, job.id)
+            was, job.standing = job.standing, standing(self._settings.kind, job.ticket)
             now = job.asked = time.monotonic()
             is_silent = job.standing.state == "running" or job.has_joined
             if job.standing.state == "waiting" or was.state == "waiting" or not is_silent:
                 job.heard = now
-            if job.standing.is_hopeless:
+            if job.standing.is_hopeless and not any(other.workers for other in self._jobs):
                 raise ClusterError(
                     f"The batch job {job.id} can never start: {job.standing.reason}. Check the "
                     "queue, account, walltime and memory."
@@ -123,6 +127,7 @@ class BatchJobs(Supply):
             if job.standing.state == "ended" or now > job.heard + _SILENT_SECONDS:
                 lost.append(job)
         self._cancel([job for job in lost if job.standing.state != "ended"])
+        self._may_return += [job for job in lost if job.standing.may_return]
         self._jobs = [job for job in self._jobs if job not in lost]
         if used := [job.id for job in lost if job.has_joined]:
             log.info("The batch job(s) %s ended.", listing(used))
@@ -147,8 +152,7 @@ class BatchJobs(Supply):
         try:
             with script.job_file() as file:
                 answer = call(self._submit_command, file)
-            if not (found := re.search(script.job_id_regexp, answer)):
-                raise Refusal(f"it gave no job's number, but {answer.strip()!r}")
+            ticket = Ticket.in_answer(answer, script.job_id_regexp)
         except Refusal as refusal:
             self._failed(
                 f"`{self._submit_command}` refused the job: {refusal}. Check the queue, account, "
@@ -156,9 +160,9 @@ class BatchJobs(Supply):
                 refusal.is_passing,
             )
             return
-        self._jobs.append(_Job(name, found["job_id"], heard=time.monotonic()))
+        self._jobs.append(_Job(name, ticket, heard=time.monotonic()))
         if self._has_had_workers:
-            log.info("Submitted the batch job %s.", found["job_id"])
+            log.info("Submitted the batch job %s.", ticket.number)
 
     def _failed(self, trouble: str, is_passing: bool) -> None:
         delay = min(_FIRST_RETRY_SECONDS * 2 ** min(self._failures, 20), _MOST_RETRY_SECONDS)
@@ -185,6 +189,4 @@ class BatchJobs(Supply):
         self._jobs.remove(job)
 
     def _cancel(self, jobs: list[_Job]) -> None:
-        if jobs:
-            with suppress(Refusal):  # a job that is left finds no scheduler, and ends
-                call(self._cluster.job_cls.cancel_command, *[job.id for job in jobs])
+        cancel(self._cluster.job_cls.cancel_command, [job.ticket for job in jobs])

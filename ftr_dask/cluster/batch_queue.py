@@ -3,8 +3,9 @@
 import re
 import shlex
 import subprocess
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 _ANSWER_SECONDS = 60  # a busy queue is slow, and a hung one must not hang the job
 _GONE = re.compile("invalid job id|unknown job id|has finished", re.I)
@@ -18,6 +19,10 @@ _HOPELESS = re.compile(
 _SLURM_ENDED = re.compile(
     "COMPLET|CANCELLED|FAIL|TIMEOUT|PREEMPTED|OUT_OF_MEMORY|DEADLINE|REVOKED|^(CG|CD|CA|TO)$"
 )
+_SLURM_REQUEUES = re.compile("COMPLETING|PREEMPTED|NODE_FAIL|^CG$")
+# A site's banner may come first, with numbers of its own.
+_SLURM_NUMBER = re.compile(r"Submitted batch job (\d+)(?: on cluster (\S+))?")
+_BARE_NUMBER = re.compile(r"^(\d+)(?:;(\S+)|\.\S+)?\s*$", re.M)  # of PBS, or sbatch --parsable
 
 
 class Refusal(Exception):
@@ -40,6 +45,37 @@ class Standing:
     def is_hopeless(self) -> bool:
         """Whether the job asks for what the queue will never give."""
         return self.state == "waiting" and bool(_HOPELESS.search(self.reason))
+
+    @property
+    def may_return(self) -> bool:
+        """Whether a job that has ended may be put back in the queue."""
+        return self.state == "ended" and bool(_SLURM_REQUEUES.search(self.reason))
+
+
+class Ticket(NamedTuple):
+    """A job's `number`, and the `cluster` that it went to, if that is not the default one."""
+
+    number: str
+    cluster: str | None = None
+
+    @classmethod
+    def in_answer(cls, answer: str, usual: str) -> "Ticket":
+        """From what the submission printed. The `usual` pattern of a number is the last resort."""
+        if found := _SLURM_NUMBER.search(answer) or _BARE_NUMBER.search(answer):
+            return cls(*found.groups())
+        if found := re.search(usual, answer):
+            return cls(found["job_id"])
+        raise Refusal(f"it gave no job's number, but {answer.strip()!r}")
+
+
+def _on(cluster: str | None) -> list[str]:
+    return ["-M", cluster] if cluster else []
+
+
+def cancel(command: str, tickets: list[Ticket]) -> None:
+    for cluster in {ticket.cluster for ticket in tickets}:
+        with suppress(Refusal):  # a job that is left finds no scheduler, and ends
+            call(command, *_on(cluster), *[t.number for t in tickets if t.cluster == cluster])
 
 
 def call(command: str, *arguments: str) -> str:
@@ -65,12 +101,13 @@ def call(command: str, *arguments: str) -> str:
     return done.stdout
 
 
-def standing(kind: str, job: str) -> Standing:
+def standing(kind: str, job: Ticket) -> Standing:
     """Ask the queue about a job."""
     try:
         if kind == "slurm":
-            return _in_slurm(call("squeue", "--noheader", "--format=%T %r", "--jobs", job))
-        return _in_pbs(call("qstat", "-f", job))
+            which = [*_on(job.cluster), "--jobs", job.number]
+            return _in_slurm(call("squeue", "--noheader", "--format=%T %r", *which))
+        return _in_pbs(call("qstat", "-f", job.number))
     except Refusal as refusal:
         return (
             Standing("ended") if _GONE.search(str(refusal)) else Standing("unknown", str(refusal))
@@ -78,6 +115,7 @@ def standing(kind: str, job: str) -> Standing:
 
 
 def _in_slurm(answer: str) -> Standing:
+    answer = re.sub(r"(?m)^CLUSTER: .*", "", answer)  # which -M adds
     state, _, reason = answer.strip().partition(" ")
     if not state or _SLURM_ENDED.search(state):
         return Standing("ended", state)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ftr_dask.archive import sz3
 from ftr_dask.archive.container import is_archive
 from ftr_dask.archive.header import MOST_WINDOW_POINTS, MOST_WINDOW_TIMES, MOST_WINDOW_VALUES
 from ftr_dask.cluster.workers import IDLE_BYTES, Resources
@@ -121,6 +122,7 @@ def prepare(
 ) -> CompressionJob:
     """Refuse all that can be refused without reading the data."""
     assert destination.store is not None
+    sz3.codec()
     kind = "compressed run"
     output = Output(local_path(destination.store, kind), kind, is_archive, destination.overwrite)
     output.check()

@@ -69,7 +69,7 @@ class Target:
         return Target(self.values[piece], self.scale, limit)
 
 
-def coded(target: Target, head: Head, algorithm: int, bound: float | None = None) -> Coding | None:
+def coded(target: Target, head: Head, algorithm: str, bound: float | None = None) -> Coding | None:
     """The smallest coding found that meets the limit, if any. `bound` is a first guess."""
     limit, best = target.limit, None
     even = math.sqrt(3 * limit.squares / target.values.size)  # if all errors were uniform
@@ -98,7 +98,7 @@ def coded(target: Target, head: Head, algorithm: int, bound: float | None = None
     return best
 
 
-def _within(target: Target, head: Head, algorithm: int, bound: float, stream: type) -> Coding:
+def _within(target: Target, head: Head, algorithm: str, bound: float, stream: type) -> Coding:
     pieces, found = [], []
     for piece in head.pieces:
         residual = target.scale.scaled(target.values[piece])

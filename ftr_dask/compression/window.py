@@ -78,13 +78,13 @@ def _busiest(target: Target, head: Head) -> tuple[slice, float]:
     return head.pieces[activity.argmax()], float(activity.max() / activity.sum())
 
 
-def _best_algorithm(target: Target, head: Head, algorithms: Sequence[int]) -> int:
+def _best_algorithm(target: Target, head: Head, algorithms: Sequence[str]) -> str:
     found = {algorithm: coded(target, head, algorithm) for algorithm in algorithms}
     sizes = {algorithm: coding.size for algorithm, coding in found.items() if coding}
     return min(sizes, key=sizes.__getitem__, default=algorithms[0])
 
 
-def _by_sz3(target: Target, head: Head, algorithm: int) -> list[Coding | None]:
+def _by_sz3(target: Target, head: Head, algorithm: str) -> list[Coding | None]:
     short = coded(target, head, algorithm)
     if len(head.pieces) == 1 or short is None:
         return [short]
