@@ -82,16 +82,28 @@ def _rows(make, fitted, tested, rank, periodic):
         yield value, *[_error(field, q) for field in fields], f"{full.unfollowed.max().item():.2f}"
 
 
+def _timed(work, *arguments):
+    start = time.perf_counter()
+    return work(*arguments), time.perf_counter() - start
+
+
 def _speed(rank):
     speeds = [0.14, 0.18, 0.22, 0.26]
     runs = [flame(speed, 512)[0] for speed in speeds]
     family = ftr.fit_parametric(runs, {"speed": speeds}, rank=rank, periodic=["x", "y"])
-    start = time.perf_counter()
-    q, equation = flame(0.2, 512)
-    middle = time.perf_counter()
-    found = family.simulate(equation, q.time)
-    grid, ours = middle - start, time.perf_counter() - middle
-    yield f"{grid:.1f}", f"{ours:.2f}", f"{grid / ours:.0f}", _error(found, q)
+    (q, equation), tuned = _timed(flame, 0.2, 512)
+    rhs, shape = on_grid(equation, q), q.shape[1:]
+
+    def flat(t, values):
+        return rhs(t, values.reshape(shape)).ravel()
+
+    plain = _timed(solve_ivp, flat, (0, 1), q[0].values.ravel(), "RK45", q.time.values)[1]
+    family.simulate(equation, q.time[:2])  # which imports and compiles
+    (sampled, ours), (full, whole) = (_timed(family.simulate, f, q.time) for f in (equation, rhs))
+    yield "hyper-reduced", f"{ours:.2f}", "", _error(sampled, q)
+    yield "projected", f"{whole:.1f}", f"{whole / ours:.0f}", _error(full, q)
+    yield "on the grid, by solve_ivp", f"{plain:.1f}", f"{plain / ours:.0f}", ""
+    yield "on the grid, by the case's own solver", f"{tuned:.1f}", f"{tuned / ours:.0f}", ""
 
 
 def run(folder):
@@ -100,4 +112,4 @@ def run(folder):
     table("The 1D waves, fitted at δ = 0.2 and 1", header, waves)
     flames = _rows(flame, [0.14, 0.18, 0.22, 0.26], [0.16, 0.2, 0.1, 0.32], 20, ["x", "y"])
     table("The vortex flame, fitted at 0.14 to 0.26", header, flames)
-    table("512² at the speed 0.2", ["grid, s", "ours, s", "times faster", "error"], _speed(20))
+    table("512² at the speed 0.2", ["run", "seconds", "times ours", "error"], _speed(20))

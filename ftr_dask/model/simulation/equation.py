@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ftr_dask.field.domains.locating import InGrid
+from ftr_dask.form.one_front import front_of
 from ftr_dask.form.protocol import Form
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.model.simulation.galerkin import Balance, System, Variable
 from ftr_dask.model.simulation.resolution import SURVEYED_POINTS, spread, strides, surveyed
 
 _OFFSETS = np.arange(-2, 3)  # of the differences, which are of order 4 on an even axis
-_NEAR = 1e-4  # of the largest squared row of J; smaller rows hardly move the least squares
+_NEAR = 0.03  # of f's steepest slope; a point counts in the least squares by the square of that
+_FAR_STRIDE = 16  # a balance takes so few of the other candidates, which are mostly at rest
+_PER_MODE = 40  # points near the front; the vortex flame then has about its full projection's error
 _MOST = 2**17  # candidates, which bounds a step's cost on any grid
 Velocity = Mapping[str, Any]
 
@@ -37,7 +40,7 @@ class ReactionAdvectionDiffusion:
     reaction
         r, which takes and returns an array of any shape.
     samples
-        About how many points near the front to use. By default, 100 for each mode.
+        About how many points near the front to use. By default, 40 for each mode.
     """
 
     diffusivity: float = 0.0
@@ -80,6 +83,26 @@ class _Differences(NamedTuple):
         return cls(neighbours, taylor[:, 1] / step, 2 * taylor[:, 2] / step**2)
 
 
+class _Band(NamedTuple):
+    """The values of φ, from `low` to `high`, at which the `form`'s field can change."""
+
+    form: Form
+    low: float = -math.inf
+    high: float = math.inf
+
+    @classmethod
+    def of(cls, form: Form) -> "_Band":
+        if (front := front_of(form)) is None:
+            return cls(form)
+        slopes = abs(front.table.slopes)
+        steep = np.flatnonzero(slopes >= _NEAR * slopes.max())
+        return cls(form, front.support[steep[0]], front.support[steep[-1] + 1])
+
+    def holds(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        phi = self.form.level_set(a[None], modes)[0]
+        return (phi > self.low) & (phi < self.high)
+
+
 @dataclass(frozen=True)
 class NearTheFront:
     """The `equation` at fixed candidates, of which each step takes those near the front.
@@ -90,6 +113,7 @@ class NearTheFront:
 
     equation: ReactionAdvectionDiffusion
     form: Form
+    band: _Band
     factors: np.ndarray
     shape: dict[str, int]
     points: np.ndarray
@@ -111,10 +135,9 @@ class NearTheFront:
         """For `modes` (n, all points) with NaN on the mask, and the `fitted` coefficients."""
         shape, is_valid = [*map(len, grid.axes.values())], ~np.isnan(modes[0])
         survey = modes[:, spread(shape, is_valid, SURVEYED_POINTS)].astype(float)
-        share = np.mean(
-            [_is_near(variable.form.jacobian(a, survey)).mean() for a in surveyed(fitted)]
-        )
-        count = (equation.samples or 100 * len(modes)) / max(share, 1 / _MOST)
+        band = _Band.of(variable.form)
+        share = np.mean([band.holds(a, survey).mean() for a in surveyed(fitted)])
+        count = (equation.samples or _PER_MODE * len(modes)) / max(share, 1 / _MOST)
         points = spread(shape, is_valid, int(np.clip(count, SURVEYED_POINTS, _MOST)))
         indices = np.unravel_index(points, shape)
         # A longer step could pass over a thin mask.
@@ -134,6 +157,7 @@ class NearTheFront:
         return cls(
             equation,
             variable.form,
+            band,
             variable.factors[np.cumsum(is_valid)[points] - 1],
             dict(zip(grid.axes, shape)),
             points,
@@ -145,20 +169,26 @@ class NearTheFront:
         )
 
     def balance(self, t: float, a: np.ndarray) -> Balance:
-        system = self._system(t, a, np.arange(len(self.points)), self.form.jacobian(a, self.modes))
-        return Balance(float(np.linalg.norm(system.change)), float(np.linalg.norm(system.missed())))
+        is_near = self.band.holds(a, self.modes)
+        near, far = np.flatnonzero(is_near), np.flatnonzero(~is_near)[::_FAR_STRIDE]
+        whole = missed = 0.0
+        if len(near):
+            system = self._system(t, a, near)
+            whole, missed = (system.change**2).sum(), (system.missed() ** 2).sum()
+        beyond = _FAR_STRIDE * (self._system(t, a, far).change ** 2).sum() if len(far) else 0
+        return Balance(math.sqrt(whole + beyond), math.sqrt(missed + beyond))
 
     def rate(self, t: float, a: np.ndarray) -> np.ndarray:
-        jacobian = self.form.jacobian(a, self.modes)
-        near = np.flatnonzero(_is_near(jacobian))
-        return self._system(t, a, near, jacobian[near]).rate() if len(near) else 0 * a
+        near = np.flatnonzero(self.band.holds(a, self.modes))
+        return self._system(t, a, near).rate() if len(near) else 0 * a
 
-    def _system(self, t: float, a: np.ndarray, rows: np.ndarray, jacobian: np.ndarray) -> System:
-        equation, around = self.equation, self.around[rows].reshape(-1, len(a))
+    def _system(self, t: float, a: np.ndarray, rows: np.ndarray) -> System:
+        equation, stencils = self.equation, self.around.take(rows, 0)
+        around, jacobian = stencils.reshape(-1, len(a)), self.form.jacobian(a, stencils[:, 0].T)
         q = self.form.values(a[None], around.T).reshape(len(rows), -1)
-        operator = equation.diffusivity * self.laplacian[rows]
+        operator = equation.diffusivity * self.laplacian.take(rows, 0)
         for name, speed in self._velocity(t, rows).items():
-            operator -= np.reshape(speed, (-1, 1)) * self.slopes[name][rows]
+            operator -= np.reshape(speed, (-1, 1)) * self.slopes[name].take(rows, 0)
         change = np.einsum("ms,ms->m", operator, q)
         if equation.reaction:
             change += equation.reaction(q[:, 0])
@@ -182,11 +212,6 @@ class NearTheFront:
         if np.shape(part) != (shape := tuple(self.shape.values())):
             raise InputError(f"A velocity has the shape {np.shape(part)}. Give it as {shape}.")
         return np.asarray(part)[np.unravel_index(self.points[rows], shape)]
-
-
-def _is_near(jacobian: np.ndarray) -> np.ndarray:
-    squares = np.einsum("mn,mn->m", jacobian, jacobian)
-    return squares > _NEAR * squares.max()
 
 
 def _short_of_the_mask(stencil: np.ndarray, is_valid: np.ndarray) -> np.ndarray:

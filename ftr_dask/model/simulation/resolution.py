@@ -16,6 +16,8 @@ from ftr_dask.kernels.front import Front
 
 SURVEYED_POINTS, _SURVEYED_TIMES = 2**12, 16  # enough to meet the front, and cheap on any grid
 _ACROSS = 12  # steps over a front; differences of order 4 are then right to about 1e-3
+# By dimension d, the root of x^(d+1) = x + 1, for an even Kronecker sequence (Roberts, 2018).
+_GOLDEN = {1: 1.618033988749895, 2: 1.324717957244746, 3: 1.220744084605759}
 _KNOTS = 4096  # of a smooth f, so that they lie closer than the points of any usual grid
 
 
@@ -33,11 +35,10 @@ def without_corners(form: Form) -> Form:
 
 def spread(shape: list[int], is_valid: np.ndarray, count: int) -> np.ndarray:
     """The flat indices of about `count` valid points, more evenly than at random."""
-    from scipy.stats import qmc  # slow to import
-
     if 2 * count > is_valid.sum():
         return np.flatnonzero(is_valid)
-    places = qmc.Halton(len(shape), scramble=False).random(int(count / is_valid.mean()))
+    steps = _GOLDEN[min(len(shape), 3)] ** -np.arange(1.0, len(shape) + 1)
+    places = (0.5 + np.outer(np.arange(int(count / is_valid.mean())), steps)) % 1
     points = np.unique(np.ravel_multi_index(tuple((places * shape).astype(int).T), shape))
     return points[is_valid[points]]
 
