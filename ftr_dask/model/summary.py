@@ -16,8 +16,7 @@ from ftr_dask.store.model_store import Stored, size_on_disk
 
 _STARTS = {"distance": "the signed distance", "level_set": "your level set", "pod": "POD"}
 _CROSS_VALIDATED = [f"cross_validated_{key}error" for key in ("", "pod_", "spline_")]
-_OF_EACH = ["form", "cross-validated", "held out", "projected", "left out"]
-_OF_EACH += ["front's place", "advice"]
+_OF_EACH = ["form", "cross-validated", "held out", "projected", "left out", "advice"]
 _OUR_ERROR = "FTR's error is "
 _EQUAL = 1.02  # errors within this factor are told as alike
 
@@ -150,10 +149,11 @@ def lines(stored: Stored) -> dict[str, str]:
             out["fitted"] += f"; the worst value is off by {attrs['worst']['error']:.3g}"
         out["verdict"] = verdict(found)
         out |= _held_out(attrs) | _left_out(attrs)
-        if moved := attrs.get("front_displacement"):
-            out["front's place"] = (
-                f"off by {moved['typical']:.2g} typically and {moved['worst']:.2g} at worst, in "
-                f"what was left out ({attrs.get('distances', 'in the units of your level set')})"
+        unseen = "left out" if "left out" in out else "cross-validated"
+        if unseen in out and (moved := attrs.get("front_displacement")):
+            out[unseen] += (
+                f"; the front is off by {moved['typical']:.2g} typically and {moved['worst']:.2g} "
+                f"at worst ({attrs.get('distances', 'in the units of your level set')})"
             )
         if found["advice"]:
             out["advice"] = " ".join(found["advice"])
