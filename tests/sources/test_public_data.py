@@ -97,9 +97,10 @@ def test_meshes_give_the_values_that_other_readers_do(public_data, name, variabl
     assert error(truncated(q, 5), q) == pytest.approx(pod, abs=6e-5)
 
 
-def test_an_adaptive_mesh_is_refused(public_data):
-    with pytest.raises(ftr.InputError, match="mesh changes in time"):
-        ftr.open_snapshots(public_data / "meshes" / "dambreak3d_adaptive")
+def test_an_adaptive_mesh_is_resampled(public_data):
+    with pytest.warns(ftr.FtrWarning, match="mesh changes in time"):
+        q = ftr.open_snapshots(public_data / "meshes" / "dambreak3d_adaptive")
+    assert set(q.dims[1:]) == {"x", "y", "z"}
 
 
 @pytest.mark.parametrize(
