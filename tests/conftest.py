@@ -1,6 +1,8 @@
+import json
 import os
 from pathlib import Path
 
+import fsspec
 import hypothesis
 import pytest
 from distributed import Client, LocalCluster
@@ -8,6 +10,7 @@ from distributed import Client, LocalCluster
 import ftr_dask as ftr
 from ftr_dask.fitting.jobs import plan
 from tests.helpers import blob
+from tests.s3 import Endpoint, configuration
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40
@@ -51,6 +54,19 @@ def client(cluster):
 @pytest.fixture(scope="session")
 def blob_model():
     return ftr.fit(blob(), rank=4)
+
+
+@pytest.fixture(scope="module")
+def s3():
+    """A local `Endpoint` with the bucket "runs", which `system` reaches."""
+    with Endpoint("127.0.0.1") as endpoint, pytest.MonkeyPatch.context() as patch:
+        for name, value in (settings := configuration(endpoint.url)).items():
+            patch.setenv(name, value)
+        patch.setitem(fsspec.config.conf, "s3", json.loads(settings["FSSPEC_S3"]))
+        endpoint.system = fsspec.filesystem("s3")
+        endpoint.system.mkdir("runs")
+        yield endpoint
+        endpoint.system.rm("runs", recursive=True)  # moto's state is the process's
 
 
 @pytest.fixture

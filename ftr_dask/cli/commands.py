@@ -114,10 +114,9 @@ def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
         from ftr_dask.model import summary
         from ftr_dask.settings import SourceSettings, checked
         from ftr_dask.sources.inspection import inspect_source
-        from ftr_dask.store.model_store import open_store
-        from ftr_dask.store.zarr_writing import marked_attrs
+        from ftr_dask.store.model_store import names_a_model, open_store
 
-        if len(source) == 1 and "format_version" in marked_attrs(Path(source[0])):
+        if len(source) == 1 and names_a_model(source[0]):
             stored = open_store(source[0])
             show(summary.title(stored), summary.facts(stored), summary.lines(stored), as_json)
         elif len(source) == 1 and not options.reading.of(flags) and (run := _archive(source[0])):

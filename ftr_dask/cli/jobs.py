@@ -73,7 +73,7 @@ def _next_command(written: dict[str, str], facts: dict[str, Any]) -> str:
         words, ending = ["predict", main, *at], "-predicted.zarr"
     else:
         words, ending = ["reconstruct", main], "-reconstructed.zarr"
-    output = str(Path(main).with_suffix("")) + ending
+    output = str(Path(Path(main).name if "://" in main else main).with_suffix("")) + ending
     return shlex.join(["ftr", *words, "-o", output, *["--overwrite"] * Path(output).exists()])
 
 

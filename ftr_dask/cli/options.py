@@ -98,7 +98,7 @@ cluster = Flags(
 )
 overwrite = Flags(("overwrite", bool, "Replace an earlier output of the same kind."))
 running = Flags(
-    ("scratch", "FOLDER", "Where the working files go. [default: beside the output]"),
+    ("scratch", "FOLDER|URL", "Where the working files go. [default: beside the output]"),
     ("dry_run", bool, "Print the plan, and do nothing."),
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")

@@ -1,6 +1,5 @@
 """The commands that answer questions about a front."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -37,11 +36,11 @@ def measure(source: tuple[str, ...], output: str, threshold: float | None, **fla
         from ftr_dask.measuring.api import front_quantities
         from ftr_dask.settings import GridSettings, SourceSettings, checked
         from ftr_dask.sources.snapshots import read
-        from ftr_dask.store.zarr_writing import marked_attrs
+        from ftr_dask.store.model_store import names_a_model
         from ftr_dask.workflow.answers import table_output, write_table
 
         target = table_output(output, flags["overwrite"])
-        if len(source) == 1 and "format_version" in marked_attrs(Path(source[0])):
+        if len(source) == 1 and names_a_model(source[0]):
             found = _of_a_model(source[0], threshold, flags)
         elif flags["at"] or flags["samples"]:
             raise InputError(

@@ -9,6 +9,7 @@ from dask.utils import format_time
 
 from ftr_dask.cluster.supply import Supply, supply_of
 from ftr_dask.cluster.vetting import Vetting
+from ftr_dask.engine.places import Place
 from ftr_dask.engine.tasks import current_client
 from ftr_dask.engine.watching import LOOK_SECONDS, current_watcher, result_of, watched_by
 from ftr_dask.messages import ClusterError, InputError, log
@@ -95,14 +96,14 @@ def wait_for_a_worker(client: Any) -> None:
 
 
 @contextmanager
-def checked_workers(readable: list[str], writable: list[str]) -> Iterator[None]:
+def checked_workers(readable: list[str], writable: list[Place]) -> Iterator[None]:
     """Refuse workers, now or later, that lack this very ftr_dask or cannot reach these paths."""
     client = current_client()
     if client is None:
         yield
         return
     with _watch(client) as watch:
-        before, watch.vetting = watch.vetting, Vetting(readable, writable)
+        before, watch.vetting = watch.vetting, Vetting(readable, [*map(str, writable)])
         try:
             if fault := watch.fault():
                 raise InputError(fault)

@@ -14,6 +14,8 @@ from ftr_dask.fitting.jobs.job import Destination, PathLike
 from ftr_dask.fitting.jobs.workspace import in_scratch
 from ftr_dask.messages import InputError
 from ftr_dask.settings import CompressSettings, checked
+from ftr_dask.sources.access.source import Source
+from ftr_dask.sources.formats.compressed import open_archive
 
 
 def compress(
@@ -37,7 +39,7 @@ def compress(
         Snapshots (time, *space), as for `fit`. Each variable of a Dataset meets the limit on its
         own. NaN comes back as NaN, wherever it is, and all other values stay within q's range.
     path
-        The file, which by custom ends in ``.ftr``. `xarray.open_dataset` opens it.
+        The file or its URL, which by custom ends in ``.ftr``. `xarray.open_dataset` opens it.
     tol
         The most that ‖q̂ − q‖/‖q‖ may be, in the Frobenius norm.
     max_error
@@ -47,7 +49,8 @@ def compress(
     overwrite
         Whether the file may replace another compressed run.
     scratch
-        A folder for the working files, which all workers must see. By default, beside the file.
+        A folder or URL for the working files, which all workers must see. By default, beside the
+        file.
 
     Returns
     -------
@@ -74,4 +77,4 @@ def execute(job: CompressionJob) -> Archive:
     with output.claimed():
         plan.check_disk(place, output.path)
         in_scratch(job.fields, output, place, partial(compress_all, job, plan))
-    return Archive.at(output.path)
+    return open_archive(Source(str(output.path)))

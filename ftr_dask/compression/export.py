@@ -17,12 +17,12 @@ from ftr_dask.messages import InputError, listing
 from ftr_dask.store.export import is_zarr_name, local_writer
 from ftr_dask.store.exports.frame import Writer, frame_of
 from ftr_dask.store.exports.zarr_export import zarr_writer
-from ftr_dask.store.outputs import Output
+from ftr_dask.store.remote_outputs import AnyOutput
 
 _CHUNK_VALUES = 2**23  # a whole window, so that none is decoded twice
 
 
-def decompress(archive: Archive, output: Output, cluster: ClusterSettings | None = None) -> None:
+def decompress(archive: Archive, output: AnyOutput, cluster: ClusterSettings | None = None) -> None:
     """Zarr is written on `cluster`, and the other formats by this process."""
     entries, is_zarr = archive.header.variables, is_zarr_name(output.path)
     first, data = next(iter(entries.values())), as_dataset(archive)
@@ -44,7 +44,7 @@ def decompress(archive: Archive, output: Output, cluster: ClusterSettings | None
     with output.claimed(), output.draft() as path, ExitStack() as stack:
         if is_zarr:
             stack.enter_context(connected(cluster) if cluster else nullcontext())
-            stack.enter_context(checked_workers([], [str(path.parent)]))
+            stack.enter_context(checked_workers([], [path.parent]))
             writer = zarr_writer(frame, path, chunks.step)
         else:
             writer = stack.enter_context(local_writer(frame, output, path))

@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ftr_dask.archive import sz3
-from ftr_dask.archive.container import is_archive
+from ftr_dask.archive.container import SIGNATURE
 from ftr_dask.archive.header import MOST_WINDOW_POINTS, MOST_WINDOW_TIMES, MOST_WINDOW_VALUES
 from ftr_dask.cluster.workers import IDLE_BYTES, Resources
 from ftr_dask.engine.layout import Regions, even_step
+from ftr_dask.engine.object_store import Span
+from ftr_dask.engine.places import Place, place_for
+from ftr_dask.engine.storage import storage_of
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field, as_field
@@ -20,16 +22,18 @@ from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.origin import REST_OF_FILE
 from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.job import Destination, demands_of
-from ftr_dask.fitting.jobs.plan import Plan, check_room, make_plan
+from ftr_dask.fitting.jobs.plan import Plan, make_plan, requests_line
+from ftr_dask.fitting.jobs.room import check_room
 from ftr_dask.form.method import Method
 from ftr_dask.messages import InputError, size_text
 from ftr_dask.settings import CompressSettings, FitSettings, GridSettings
-from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.store.remote_outputs import AnyOutput, output_at
 
 _BYTES_A_VALUE, _LEAST_WINDOW = 60, 2**18  # that the task of a window takes; in values
 _MESH_POINTS = 2**16  # in a window, whose modes have a value at each
 # Long windows share their modes; short pieces let a snapshot decode quickly.
 _TIMES, _LEAST_SPAN, _PIECE_VALUES = 256, 16, 2**21
+_REQUESTS_A_WINDOWS_SLAB = 4  # its values are read twice and its distances once, and a code is kept
 _SMALL_VALUES = 2**16  # up to here, a variable on other dimensions is kept as it is
 
 
@@ -71,10 +75,24 @@ class CompressionPlan:
     @property
     def scratch_bytes(self) -> int:
         """The values, their distances, and the windows' codes, were those no smaller."""
-        return 3 * self.data_bytes
+        copies = 2 if self.requests else 1  # by block and by slab
+        return (2 * copies + 1) * self.data_bytes
+
+    @property
+    def requests(self) -> int:
+        """About how many the scratch takes, if it lies in an object store."""
+        reads = 0
+        for tiles, windows, _ in self.cuts:
+            if not tiles.demands.in_object_store:
+                return 0
+            last = np.ravel_multi_index([n - 1 for n in windows.step[1:]], windows.shape[1:])
+            slabs = len(tiles.layout.slabs_in(0, int(last) + 1))
+            reads += tiles.requests + len(windows) * _REQUESTS_A_WINDOWS_SLAB * (slabs + 1)
+        return reads
 
     def facts(self) -> dict[str, object]:
         return {
+            "requests": self.requests,
             "window": list(self.cuts[0].windows.step),
             "windows": sum(len(cut.windows) for cut in self.cuts),
             "peak_task_bytes": self.peak_bytes,
@@ -89,9 +107,9 @@ class CompressionPlan:
             "passes": "read 1, distance 1, shares of the error 1, windows 1",
             "peak memory": f"{size_text(self.peak_bytes)} for a task",
             "scratch space": f"{size_text(self.scratch_bytes)} at most",
-        }
+        } | requests_line(self.requests)
 
-    def check_disk(self, scratch: Path, store: Path) -> None:
+    def check_disk(self, scratch: Place, store: Place) -> None:
         """How small the file gets is not known yet, so only its scratch must have room."""
         check_room(scratch, 2 * self.data_bytes, store, 0)
 
@@ -103,15 +121,15 @@ class CompressionJob:
     variables: list[Variable]
     labels: xr.Dataset
     settings: CompressSettings
-    output: Output
-    scratch: Path | None
+    output: AnyOutput
+    scratch: Place | None
 
     @property
     def fields(self) -> list[Field]:
         return [variable.field for variable in self.variables]
 
     def plan(self, resources: Resources) -> CompressionPlan:
-        return CompressionPlan([_cuts(variable, resources) for variable in self.variables])
+        return CompressionPlan([_cuts(self, variable, resources) for variable in self.variables])
 
 
 def prepare(
@@ -123,8 +141,7 @@ def prepare(
     """Refuse all that can be refused without reading the data."""
     assert destination.store is not None
     sz3.codec()
-    kind = "compressed run"
-    output = Output(local_path(destination.store, kind), kind, is_archive, destination.overwrite)
+    output = output_at(destination.store, "compressed run", _is_archive, destination.overwrite)
     output.check()
     q = in_components(q)
     if isinstance(q, xr.Dataset) and q.data_vars:
@@ -139,8 +156,13 @@ def prepare(
     for variable in variables:
         labels = labels.assign_coords(variable.field.array.coords)
     labels = _with_rest_of_file(labels, arrays[0])
-    place = None if destination.scratch is None else local_path(destination.scratch, "scratch")
+    place = None if destination.scratch is None else place_for(destination.scratch, "scratch")
     return CompressionJob(variables, labels, settings, output, place)
+
+
+def _is_archive(place: Place) -> bool:
+    storage, name = storage_of(place), str(place)
+    return storage.exists(name) and storage.read([Span(name, 0, len(SIGNATURE))]) == [SIGNATURE]
 
 
 def _with_rest_of_file(labels: xr.Dataset, q: xr.DataArray) -> xr.Dataset:
@@ -171,8 +193,9 @@ def _variable(array: xr.DataArray, time_dim: str | None) -> Variable:
     return Variable(name, field, [*map(str, array.dims)], domain_of(field).metric(settings))
 
 
-def _cuts(variable: Variable, resources: Resources) -> Cuts:
-    field, demands = variable.field, demands_of([variable.field], variable.metric)
+def _cuts(job: CompressionJob, variable: Variable, resources: Resources) -> Cuts:
+    field = variable.field
+    demands = demands_of([field], variable.metric, job.output, job.scratch)
     tiles = make_plan(
         field.array.shape, field.dtype, Method.DISTANCE, FitSettings(rank=1), resources, demands
     )

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from ftr_dask.compression.shares import Shares, share_out
 from ftr_dask.compression.window import smallest_coding
 from ftr_dask.compression.writing import CodedVariable, save_parts, write_file
 from ftr_dask.distance.stored import store_distances
-from ftr_dask.engine.files import remove
+from ftr_dask.engine.places import Place
 from ftr_dask.engine.reduction import greatest, joined
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run
@@ -30,7 +29,7 @@ from ftr_dask.settings import CompressSettings
 from ftr_dask.store.zarr_writing import plain
 
 
-def compress_all(job: CompressionJob, plan: CompressionPlan, scratch: Folder, draft: Path) -> None:
+def compress_all(job: CompressionJob, plan: CompressionPlan, scratch: Folder, draft: Place) -> None:
     coded = [
         _compressed(variable, cuts, job.settings, scratch, number)
         for number, (variable, cuts) in enumerate(zip(job.variables, plan.cuts))
@@ -62,11 +61,7 @@ def _compressed(
 
 
 def _read(variable: Variable, cuts: Cuts, scratch: Folder, number: int) -> Survey:
-    staging = scratch.path / "fetched"
-    remove(staging)
-    staging.mkdir()
-    data, counts = copied(variable.field, cuts.tiles.layout, scratch, f"data-{number}", staging)
-    remove(staging)
+    data, counts = copied(variable.field, cuts.tiles.layout, scratch, f"data-{number}")
     warn_of_marks(variable.field, counts)
     return data
 

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,9 @@ import xarray as xr
 from ftr_dask import __version__
 from ftr_dask.archive import container, exact
 from ftr_dask.archive.header import MOST_EXACT_VALUES, Coded, Exact, Header, StoredMesh
+from ftr_dask.engine.places import Place
 from ftr_dask.engine.scratch import Folder
+from ftr_dask.engine.storage import storage_of
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.mesh import mesh_of, without_mesh
 from ftr_dask.kernels.mesh.sites import Sites
@@ -53,7 +54,7 @@ def _parts(files: list[_Saved]) -> Iterator[bytes]:
 
 
 def write_file(
-    path: Path,
+    path: Place,
     variables: list[CodedVariable],
     labels: xr.Dataset,
     settings: CompressSettings,
@@ -89,8 +90,8 @@ def write_file(
     run("", partial(_write, path, header, files), 1)
 
 
-def _write(path: Path, header: Header, files: list[_Saved], _: int) -> None:
-    with open(path, "wb") as file:
+def _write(path: Place, header: Header, files: list[_Saved], _: int) -> None:
+    with storage_of(path).streaming(str(path)) as file:
         container.write(file, header.model_dump(exclude_defaults=True), header.parts, _parts(files))
 
 

@@ -22,7 +22,7 @@ def store_distances(q: Tiles, phi: Tiles, metric: Metric, threshold: float, keep
     layout = phi.layout
     regions = len(layout.regions)
     step = max(1, MOST_TASKS // (_TASKS_A_BLOCK * regions))
-    missing = np.array([block for block in range(layout.blocks) if not phi.is_made(block)], int)
+    missing = np.array(phi.missing_blocks(), int)
     with progress.track("Distances", len(missing)) as advance:
         for first in (np.unique(missing // (regions * step)) * step).tolist():
             batches = range(layout.batches)[first : first + step]
@@ -31,6 +31,7 @@ def store_distances(q: Tiles, phi: Tiles, metric: Metric, threshold: float, keep
             stored = chunks.map_blocks(partial(_kept, keep, phi, first), meta=chunks._meta)
             wanted = missing[missing // (regions * step) == first // step] - first * regions
             compute_chunks(stored, wanted.tolist(), advance)
+    phi.finish()
 
 
 def _kept(keep: Keep, phi: Tiles, first: int, chunk: np.ndarray, block_id: tuple[int, ...]) -> None:

@@ -8,8 +8,8 @@ import inspect
 import uuid
 import zipfile
 from collections.abc import Callable, Iterable
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,7 +18,10 @@ import xxhash
 from numpy.typing import ArrayLike
 
 from ftr_dask.engine.build import build
-from ftr_dask.engine.files import atomic, folder_for, remove
+from ftr_dask.engine.files import folder_for
+from ftr_dask.engine.object_store import ObjectStore, StoreError
+from ftr_dask.engine.places import Place, parsed
+from ftr_dask.engine.storage import Storage, delete, storage_of
 from ftr_dask.messages import ClusterError, InputError, log
 
 R = TypeVar("R")
@@ -39,26 +42,41 @@ def digest(*parts: object) -> str:
 
 @dataclass(frozen=True)
 class Folder:
-    """A folder of scratch files."""
+    """A folder of scratch files. One that `is_new` holds no work of an earlier run."""
 
-    path: Path
+    path: Place
+    is_new: bool = field(default=False, compare=False)
+
+    @property
+    def storage(self) -> Storage:
+        return storage_of(self.path)
+
+    @property
+    def is_remote(self) -> bool:
+        return not isinstance(self.path, Path)
 
     def child(self, name: str, *inputs: object) -> "Folder":
         """The folder for work called `name` on `inputs`. Its work on other inputs is deleted."""
         path = self.path / f"{name}.{digest(build(), *inputs)}"
-        for other in self.path.glob(f"{name}.*"):
-            if other != path:
-                log.info("The input, the settings or ftr_dask changed: '%s' is made afresh.", name)
-                remove(other)
-        path.mkdir(exist_ok=True)
-        return Folder(path)
+        if not (self.is_new and self.is_remote):  # where a listing takes long
+            for other in self.names() - {path.name}:
+                if other.startswith(f"{name}."):
+                    log.info(
+                        "The input, the settings or ftr_dask changed: '%s' is made afresh.", name
+                    )
+                    delete(self.path / other)
+        self.storage.make_folder(str(path))
+        return Folder(path, self.is_new)
+
+    def names(self) -> set[str]:
+        return self.storage.names(str(self.path))
 
     def has(self, name: object) -> bool:
-        return self._file(name).exists()
+        return self.storage.exists(self._file(name))
 
     def save_arrays(self, name: object, arrays: Iterable[tuple[str, ArrayLike]]) -> None:
-        """Store named arrays, holding only one of them at a time."""
-        with atomic(self._file(name)) as file, zipfile.ZipFile(file, "w") as archive:
+        """Store named arrays. On a disk, only one of them is held at a time."""
+        with self.storage.writing(self._file(name)) as file, zipfile.ZipFile(file, "w") as archive:
             for key, array in arrays:
                 with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
@@ -67,14 +85,16 @@ class Folder:
         """Read the arrays called `keys`."""
         # Twice, as one failure proves no damage: NumPy parses each header with `ast`, which can
         # fail under threads in Python 3.11, and a shared file system can stumble.
-        with suppress(Exception):
-            return self._read(name, keys)
-        try:
-            return self._read(name, keys)
-        except MemoryError:
-            raise
-        except Exception as error:  # damage to an archive shows in many ways
-            raise DamagedError(str(self.path)) from error
+        for _ in range(2):
+            try:
+                return self._read(name, keys)
+            except (MemoryError, StoreError):
+                raise
+            except FileNotFoundError:
+                break
+            except Exception:  # damage to an archive shows in many ways
+                continue
+        raise DamagedError(str(self.path))
 
     def save(self, name: object, record: object) -> None:
         """Store a dataclass of numbers and arrays."""
@@ -87,7 +107,7 @@ class Folder:
 
     def remember(self, name: object, kind: type[R], compute: Callable[[], R]) -> R:
         """Give what `compute` returned under this name before, or call it and keep the result."""
-        if self.has(name):
+        if self.is_remote or self.has(name):  # there, to ask costs as much as to read
             with suppress(DamagedError):
                 return self.load(name, kind)
         result = compute()
@@ -95,14 +115,14 @@ class Folder:
         return result
 
     def forget(self, name: object) -> None:
-        self._file(name).unlink(missing_ok=True)
+        self.storage.remove(self._file(name))
 
     def _read(self, name: object, keys: tuple[str, ...]) -> list[np.ndarray]:
-        with zipfile.ZipFile(self._file(name)) as archive:
+        with self.storage.reading(self._file(name)) as file, zipfile.ZipFile(file) as archive:
             return [_read_member(archive, key) for key in keys]
 
-    def _file(self, name: object) -> Path:
-        return self.path / f"{name}.npz"
+    def _file(self, name: object) -> str:
+        return f"{self.path}/{name}.npz"
 
 
 def _read_member(archive: zipfile.ZipFile, key: str) -> np.ndarray:
@@ -112,7 +132,7 @@ def _read_member(archive: zipfile.ZipFile, key: str) -> np.ndarray:
         return array
 
 
-def scratch_path(output: Path, place: Path | None) -> Path:
+def scratch_path(output: Place, place: Place | None) -> Place:
     """Where the scratch for `output` goes: beside it, or in `place`."""
     if place is None:
         return output.with_name(f"{output.name}.scratch")
@@ -120,7 +140,7 @@ def scratch_path(output: Path, place: Path | None) -> Path:
 
 
 def with_scratch(
-    path: Path,
+    path: Place,
     work: Callable[[Folder], R],
     *,
     resumable: bool,
@@ -131,27 +151,18 @@ def with_scratch(
     The folder outlives a failure if the work is `resumable`, except that bad input on a first
     run leaves nothing. After a success, `thin_out` may speed up the folder's removal.
     """
-    marker = path / _MARKER
-    if resumed := marker.exists():
+    names = storage_of(path).names(str(path))
+    if resumed := _MARKER in names:
         log.info("Resuming from the finished work in %s.", path)
-    elif path.exists() and (path.is_file() or any(path.iterdir())):
+    elif names or storage_of(path).exists(str(path)):
         raise InputError(f"{path} is in the way of the scratch. Move it, or use --scratch.")
-    with folder_for(path):
-        try:
-            path.mkdir(exist_ok=True)
-            marker.touch()
-        except OSError as error:
-            raise InputError(
-                f"The scratch folder {path} cannot be made ({error.strerror}). "
-                "Choose another place with --scratch."
-            ) from None
-        for partial in path.rglob("*.part"):
-            partial.unlink(missing_ok=True)
+    with folder_for(path) if isinstance(path, Path) else nullcontext():
+        _prepare(path)
         keep = resumable
         try:
-            result = _repairing(Folder(path), work)
+            result = _repairing(Folder(path, is_new=not resumed), work)
             keep = False
-            if thin_out:
+            if thin_out and isinstance(path, Path):
                 with suppress(Exception):  # the work is done, and what is left goes below
                     thin_out(path)
             return result
@@ -163,6 +174,25 @@ def with_scratch(
                 _discard(path)
 
 
+def marker_of(scratch: Place) -> Place:
+    """The file by which a scratch folder is known."""
+    return scratch / _MARKER
+
+
+def _prepare(path: Place) -> None:
+    storage = storage_of(path)
+    try:
+        storage.make_folder(str(path))
+        storage.write_all(str(path), {_MARKER: b"Working files of ftr_dask.\n"})
+    except OSError as error:
+        raise InputError(
+            f"The scratch folder {path} cannot be made ({error.strerror}). "
+            "Choose another place with --scratch."
+        ) from None
+    for partial in path.rglob("*.part") if isinstance(path, Path) else ():
+        partial.unlink(missing_ok=True)
+
+
 def _repairing(folder: Folder, work: Callable[[Folder], R]) -> R:
     for attempt in range(4):
         try:
@@ -170,17 +200,22 @@ def _repairing(folder: Folder, work: Callable[[Folder], R]) -> R:
         except DamagedError as damage:
             log.warning("Scratch is damaged or missing at %s; making it again.", damage.args[0])
             # Damage that keeps turning up is widespread, so each time more is given up.
-            suspect = Path(damage.args[0])
+            suspect = parsed(damage.args[0])
             if attempt and suspect.parent != folder.path:
                 suspect = suspect.parent
-            for path in [suspect] if attempt < 3 else list(folder.path.glob("*.*")):
-                remove(path)
+            everything = [folder.path / name for name in folder.names() - {_MARKER}]
+            for path in [suspect] if attempt < 3 else everything:
+                delete(path)
     return work(folder)
 
 
-def _discard(path: Path) -> None:
-    # Renamed first, so that tasks that are still running can add nothing more.
-    doomed = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-    with suppress(OSError):  # gone already, or on Windows a file in it is open
-        path = path.rename(doomed)
-    remove(path)
+def _discard(path: Place) -> None:
+    if isinstance(path, Path):
+        # Renamed first, so that tasks that are still running can add nothing more.
+        doomed = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
+        with suppress(OSError):  # gone already, or on Windows a file in it is open
+            path = path.rename(doomed)
+    else:  # the marker goes last, so that a run which is killed here leaves nothing in the way
+        store = ObjectStore(path.protocol)
+        store.remove_all([f"{path}/{name}" for name in store.sizes(str(path)).keys() - {_MARKER}])
+    delete(path)

@@ -1,32 +1,30 @@
 """A (time, *space) array in scratch, written by blocks and read by blocks or by slabs.
 
-Each block is one file: the offsets of its pieces and of its end, and then the pieces. A piece is
-the packed values of one slab, and their hash.
+Each block is one file of pieces, and a piece is the packed values of one slab. In an object store
+a request for each piece in each pass would be too many, so there the pieces are copied once more,
+into a file for each slab.
 """
 
-import io
 import itertools
-import os
-import struct
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Protocol, TypeVar
 
 import dask.array as da
 import numpy as np
 import xxhash
 
-from ftr_dask.engine.files import atomic
 from ftr_dask.engine.layout import Layout, box_shape
+from ftr_dask.engine.pieces import WORD, Wanted, read_pieces, read_whole, write_pieces
 from ftr_dask.engine.scratch import DamagedError, Folder
+from ftr_dask.engine.tasks import run
 from ftr_dask.kernels import runs
 from ftr_dask.kernels.geometry import Box
 
 R = TypeVar("R")
-_WORD = 8  # bytes of an offset, and of a hash
+SLABS_A_GROUP = 4  # that are copied together; even unpacked, they fit in the memory of a task
 
 
 class SlabMatrix(Protocol):
@@ -52,21 +50,17 @@ class Tiles:
     dtype: np.dtype
     rounding: runs.Rounding = runs.EXACT
 
-    def is_made(self, block: int) -> bool:
-        """Whether a block and its summary are there."""
-        try:
-            with open(self._path(block), "rb") as file:
-                file.seek(_WORD * (len(self._cuts(block)) - 1))
-                end = int.from_bytes(file.read(_WORD), "little")
-                return 0 < end == file.seek(0, os.SEEK_END) and self.folder.has(block)
-        except FileNotFoundError:
-            return False
+    def missing_blocks(self) -> list[int]:
+        """Those that lack their file or their summary. NFS would remember a look for each."""
+        names, blocks = self.folder.names(), range(self.layout.blocks)
+        return [block for block in blocks if not {f"{block}.tile", f"{block}.npz"} <= names]
 
     def make(self, block: int, kind: type[R], write: Callable[[], R]) -> R:
         """Call `write`, which writes a block and summarises it, unless that has been done."""
-        if not self.is_made(block):
-            self.folder.forget(block)
-        return self.folder.remember(block, kind, write)
+        if self.folder.storage.exists(self._path(block)):
+            return self.folder.remember(block, kind, write)
+        self.folder.save(block, summary := write())
+        return summary
 
     def summary(self, block: int, kind: type[R]) -> R:
         """What `make` gave for a block."""
@@ -78,18 +72,32 @@ class Tiles:
     def write(self, block: int, values: np.ndarray) -> int:
         """Write a block, and give a hash of it that is small enough to be summed with others."""
         values = np.ascontiguousarray(values, self.dtype).reshape(len(values), -1)
-        content, cuts = xxhash.xxh3_64(seed=block), self._cuts(block).tolist()
-        with atomic(Path(self._path(block))) as file:
-            offsets = [file.seek(_WORD * len(cuts))]
-            for start, stop in itertools.pairwise(cuts):
-                piece = runs.pack(values, slice(start, stop), self.rounding).data
-                check = xxhash.xxh3_64_digest(piece)
-                file.writelines([piece, check])
-                content.update(check)
-                offsets.append(offsets[-1] + len(piece) + _WORD)
-            file.seek(0)
-            file.write(np.array(offsets, "<i8").data)
-        return content.intdigest() >> 24
+        columns = [slice(*pair) for pair in itertools.pairwise(self._cuts(block).tolist())]
+        pieces = (runs.pack(values, part, self.rounding).data for part in columns)
+        checks = write_pieces(self.folder.storage, self._path(block), len(columns), pieces)
+        return xxhash.xxh3_64_intdigest(checks, seed=block) >> 24
+
+    def finish(self) -> None:
+        """Call this once all blocks are written, and before a slab is read."""
+        if not self._has_slab_files:
+            return
+        names, groups = self.folder.names(), []
+        for first, stop in itertools.pairwise(self.layout.first_slabs.tolist()):
+            for start in range(first, stop, SLABS_A_GROUP):
+                slabs = range(start, min(start + SLABS_A_GROUP, stop))
+                groups += [slabs] * any(f"slab-{slab}.tile" not in names for slab in slabs)
+        if groups:
+            run("", lambda k: self._regroup(groups[k]), len(groups))
+
+    @property
+    def _has_slab_files(self) -> bool:
+        return self.folder.is_remote and self.layout.batches > 1
+
+    def _regroup(self, slabs: range) -> None:
+        storage, batches = self.folder.storage, range(self.layout.batches)
+        by_batch = read_pieces(storage, self._in_blocks(slabs, batches))
+        for slab, pieces in zip(slabs, zip(*by_batch)):
+            write_pieces(storage, self._path(f"slab-{slab}"), len(batches), pieces)
 
     def lazy(self, batches: range) -> da.Array:
         """The snapshots of some `batches`, with a chunk for each block."""
@@ -110,15 +118,34 @@ class Tiles:
     def read(self, slab: int, rows: np.ndarray | None = None) -> np.ndarray:
         """The values (times, points) of a slab, or only some `rows` of them."""
         layout = self.layout
-        region = int(layout.first_slabs.searchsorted(slab, "right")) - 1
-        piece, width = slab - int(layout.first_slabs[region]), int(np.ptp(layout.edges[slab:][:2]))
-        out = np.empty((layout.times, width), self.dtype)
-        step, regions = layout.batch, len(layout.regions)
-        wanted = range(layout.batches) if rows is None else np.unique(rows // step).tolist()
-        for batch in wanted:
-            path = self._path(batch * regions + region)
-            _read_pieces(path, piece, [0, width], out[batch * step : (batch + 1) * step])
+        out = np.empty((layout.times, int(np.ptp(layout.edges[slab:][:2]))), self.dtype)
+        wanted = range(layout.batches) if rows is None else np.unique(rows // layout.batch).tolist()
+        for batch, piece in zip(wanted, self._pieces(slab, wanted)):
+            _unpack(piece, out[layout.rows(batch)], slice(0, out.shape[1]))
         return out if rows is None else out[rows]
+
+    def _pieces(self, slab: int, batches: Sequence[int]) -> list[memoryview]:
+        storage, slabs = self.folder.storage, range(slab, slab + 1)
+        if not self._has_slab_files:
+            return [piece for (piece,) in read_pieces(storage, self._in_blocks(slabs, batches))]
+        span = range(batches[0], batches[-1] + 1)
+        wanted = Wanted(self._path(f"slab-{slab}"), span, len(span) * self._most_bytes(slabs))
+        is_whole = len(span) == self.layout.batches
+        pieces = read_whole(storage, wanted) if is_whole else read_pieces(storage, [wanted])[0]
+        return [pieces[batch - span.start] for batch in batches]
+
+    def _in_blocks(self, slabs: range, batches: Sequence[int]) -> list[Wanted]:
+        """Where some adjacent `slabs` of one region lie, for each of the `batches`."""
+        layout, most = self.layout, self._most_bytes(slabs)
+        region = int(layout.first_slabs.searchsorted(slabs.start, "right")) - 1
+        first, regions = slabs.start - int(layout.first_slabs[region]), len(layout.regions)
+        pieces = range(first, first + len(slabs))
+        return [Wanted(self._path(batch * regions + region), pieces, most) for batch in batches]
+
+    def _most_bytes(self, slabs: range) -> int:
+        """Of one batch."""
+        widths = np.diff(self.layout.edges[slabs.start : slabs.stop + 1]).tolist()
+        return sum(runs.most_bytes(self.layout.batch, n, self.dtype.itemsize) for n in widths)
 
     def read_box(self, key: Box) -> np.ndarray:
         """The values in any box of (time, *space), from the slabs that it touches."""
@@ -136,7 +163,11 @@ class Tiles:
         """The values (snapshots, *box) of a block."""
         shape = box_shape(self.layout.key(block))
         out = np.empty(shape, self.dtype)
-        _read_pieces(self._path(block), 0, self._cuts(block).tolist(), out.reshape(shape[0], -1))
+        batch, region = self.layout.place(block)
+        (wanted,) = self._in_blocks(range(*self.layout.first_slabs[region:][:2]), [batch])
+        cuts = itertools.pairwise(self._cuts(block).tolist())
+        for piece, columns in zip(read_whole(self.folder.storage, wanted), cuts):
+            _unpack(piece, out.reshape(shape[0], -1), slice(*columns))
         return out
 
     def _cuts(self, block: int) -> np.ndarray:
@@ -144,34 +175,19 @@ class Tiles:
         first, last = self.layout.first_slabs[self.layout.place(block)[1] :][:2]
         return self.layout.edges[first : last + 1] - self.layout.edges[first]
 
-    def _path(self, block: int) -> str:
-        return f"{self.folder.path}{os.sep}{block}.tile"  # a Path takes as long as a small read
+    def _path(self, name: int | str) -> str:
+        return f"{self.folder.path}/{name}.tile"  # a Path takes as long as a small read
 
 
 def most_tile_bytes(layout: Layout, dtype: np.dtype) -> int:
     """What the files take if no value can be packed."""
     widths, counts = np.unique(np.diff(layout.edges), return_counts=True)
     pieces = sum(
-        count * (runs.most_bytes(layout.times, width, dtype.itemsize) + 3 * _WORD * layout.batches)
+        count * (runs.most_bytes(layout.times, width, dtype.itemsize) + 3 * WORD * layout.batches)
         for width, count in zip(widths.tolist(), counts.tolist())
     )
-    return pieces + _WORD * layout.blocks
+    return pieces + WORD * layout.blocks
 
 
-def _read_pieces(path: str, first: int, cuts: list[int], out: np.ndarray) -> None:
-    """Test the pieces from the `first` on, and put them between the columns `cuts` of `out`."""
-    try:
-        with io.BufferedReader(io.FileIO(path), _WORD) as file:  # a larger buffer reads too much
-            file.seek(_WORD * first)
-            offsets = struct.unpack(f"<{len(cuts)}q", file.read(_WORD * len(cuts)))
-            for (start, stop), columns in zip(*map(itertools.pairwise, (offsets, cuts))):
-                most = runs.most_bytes(len(out), columns[1] - columns[0], out.itemsize)
-                if not (0 < start < 2**40 and 0 < stop - start - _WORD <= most):
-                    raise DamagedError(path)
-                file.seek(start)
-                file.readinto((piece := np.empty(stop - start - _WORD, np.uint8)).data)
-                if file.read(_WORD) != xxhash.xxh3_64_digest(piece.data):
-                    raise DamagedError(path)
-                runs.unpack(piece, out, slice(*columns))
-    except (FileNotFoundError, struct.error):
-        raise DamagedError(path) from None
+def _unpack(piece: memoryview, out: np.ndarray, columns: slice) -> None:
+    runs.unpack(np.frombuffer(piece, np.uint8), out, columns)

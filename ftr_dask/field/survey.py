@@ -2,14 +2,17 @@
 
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import xxhash
 
+from ftr_dask.engine.files import remove
 from ftr_dask.engine.layout import Layout
 from ftr_dask.engine.reduction import greatest, joined, least, on_time_axis
 from ftr_dask.engine.scratch import Folder
@@ -52,11 +55,10 @@ def survey(
     layout: Layout,
     scratch: Folder,
     name: str,
-    staging: Path,
     rounding: Rounding = EXACT,
 ) -> Survey:
     """`copied`; and unless snapshots are `unsound`, refuse the field if it cannot be fitted."""
-    found, counts = copied(field, layout, scratch, name, staging, rounding)
+    found, counts = copied(field, layout, scratch, name, rounding)
     found = replace(found, unsound=unsound_snapshots(field, counts))
     _refuse_bad_masks(found, counts)
     if not found.unsound:
@@ -69,13 +71,9 @@ def copied(
     layout: Layout,
     scratch: Folder,
     name: str,
-    staging: Path,
     rounding: Rounding = EXACT,
 ) -> tuple[Survey, Counts]:
-    """Copy `field` to tiles, and refuse infinite values.
-
-    Workers share what they fetch from a URL in the folder `staging`.
-    """
+    """Copy `field` to tiles, and refuse infinite values."""
     # Only files can vouch that they are unchanged. Other arrays are read again.
     origin = field.origin
     identity = origin.fingerprint() if origin else uuid.uuid4()
@@ -84,15 +82,15 @@ def copied(
     label = f"Reading {field.name}"
     if origin or field.array.chunks is None:
         # Filled here, where a snapshot that was never written can be told from a dry block.
-        source = (
-            origin.for_blocks(staging) if origin else Values(field.array.variable, field.missing)
-        )
-        work = partial(_copy, tiles, source, origin.fill if origin else None, blank_of(field))
-        counts = run_then(label, work, layout.blocks, _conclude, local=not origin)
+        source = origin or Values(field.array.variable, field.missing)
+        with _shared_staging(scratch) as staging:
+            work = partial(_copy, tiles, source, staging, blank_of(field))
+            counts = run_then(label, work, layout.blocks, _conclude, local=not origin)
     else:
         blocks = field.lazy().rechunk((layout.batch, *layout.regions.step), method="tasks")
         work = partial(_copy_chunk, tiles)
         counts = run_on_chunks(label, work, blocks, finish=_conclude)
+    tiles.finish()
 
     size = math.prod(field.shape)
     found = Survey(
@@ -110,12 +108,30 @@ def copied(
     return found, counts
 
 
+@contextmanager
+def _shared_staging(scratch: Folder) -> Iterator[Path | None]:
+    """A folder in which workers share what they fetch from a URL, if they share a disk."""
+    if not isinstance(scratch.path, Path):
+        yield None
+        return
+    remove(staging := scratch.path / "fetched")  # it has no checksums, so none is taken over
+    staging.mkdir()
+    yield staging
+    remove(staging)
+
+
 def _copy(
-    tiles: Tiles, source: Origin | Values, fill: float | None, blank: float, block: int
+    tiles: Tiles, source: Origin | Values, staging: Path | None, blank: float, block: int
 ) -> Counts:
-    key = tiles.layout.key(block)
-    counts = tiles.make(block, Counts, lambda: _write(tiles, block, source[key], fill, blank))
-    return _in_time(tiles, block, counts)
+    def write() -> Counts:
+        key = tiles.layout.key(block)
+        if isinstance(source, Values):
+            return _write(tiles, block, source[key], None, blank)
+        with nullcontext(staging) if staging else TemporaryDirectory(prefix="ftr-") as folder:
+            values = source.for_blocks(Path(folder))[key]
+        return _write(tiles, block, values, source.fill, blank)
+
+    return _in_time(tiles, block, tiles.make(block, Counts, write))
 
 
 def _copy_chunk(tiles: Tiles, block: int, values: np.ndarray) -> Counts:

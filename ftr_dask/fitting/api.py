@@ -84,10 +84,11 @@ def fit(
         Also fit without every fifth snapshot, and record the errors on those. That is stricter than
         the ``cross_validated_error`` among every model's `attrs`.
     store, overwrite
-        Where to write the model, and whether it may replace another. With no `store`, the model
+        The model's path or URL, and whether it may replace another. With no `store`, the model
         lives in a temporary folder until Python exits.
     scratch
-        A folder for the working files, which all workers must see. By default, beside the store.
+        A folder or URL for the working files, which all workers must see. By default, beside the
+        store.
     seed
         Seeds the randomized SVD and the samples of points.
 

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask import progress
-from ftr_dask.engine.files import remove
 from ftr_dask.engine.scratch import Folder, digest
 from ftr_dask.field.domains.domain import Domain
 from ftr_dask.field.domains.kinds import domain_of
@@ -112,23 +111,14 @@ def ingest(work: Workspace) -> Snapshots:
 def _sound_surveys(work: Workspace) -> tuple[list[Survey], np.ndarray, Plan]:
     """Each field without the snapshots that any finds unsound; the rows kept, and their plan."""
     job, plan, kept = work.job, work.plan, np.arange(work.job.field.times)
-    staging = work.scratch.path / "fetched"
-    remove(staging)  # it has no checksums, so none of it is taken over from an earlier run
-    staging.mkdir()
     while True:
         surveys = [
             survey(
-                field,
-                plan.layout,
-                work.scratch,
-                f"data-{k}-of-{len(kept)}",
-                staging,
-                _rounding(field, plan),
+                field, plan.layout, work.scratch, f"data-{k}-of-{len(kept)}", _rounding(field, plan)
             )
             for k, field in enumerate(job.fields)
         ]
         if not (unsound := [row for data in surveys for row in data.unsound]):
-            remove(staging)
             return surveys, kept, plan
         for data, cause in {
             (k, why): None for k, s in enumerate(surveys) for why in s.unsound.values()
@@ -157,7 +147,7 @@ def _own_level_set(level_set: xr.DataArray, data: Survey, scratch: Folder) -> Su
         values = Field(level_set, None).lazy()
         level_set = level_set.copy(data=da.where(da.isnan(data.field.lazy()[0]), np.nan, values))
     field = Field(level_set.rename("level_set"), None)
-    found = survey(field, data.tiles.layout, scratch, "own-level-set", scratch.path)
+    found = survey(field, data.tiles.layout, scratch, "own-level-set")
     if found.mask != data.mask or found.unsound:
         raise InputError(
             "level_set is NaN at points where the data has values. Give it values there."

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask import progress
-from ftr_dask.engine.files import remove
 from ftr_dask.engine.scratch import digest
+from ftr_dask.engine.storage import delete
 from ftr_dask.engine.tasks import run, run_on_chunks
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.field.domains.points import Points
@@ -161,11 +161,11 @@ def _reconstructed(
 ) -> list[float]:
     """Each variable's error in ``reconstruct(times=…)``, of the second model as it is stored."""
     seen, field = training.snapshots, snapshots.survey.field
-    remove(place := training.folder.path / "model.zarr")
+    delete(place := training.folder.path / "model.zarr")
     publish(
         fitted, replace(seen, work=replace(seen.work, draft=place)), essentials(fitted, training)
     )
-    stored = open_store(place)
+    stored = open_store(str(place))
     expansion = reconstruction(stored, None, field.array[field.time_dim].values[unseen])
     order, errors = [view.attrs["variable"] for view in stored.each()], []
     for survey, q in snapshots.variables:
@@ -176,7 +176,7 @@ def _reconstructed(
         aligned = [a.rechunk(shape, method="tasks") for a, shape in zip(arrays, chunks)]
         squares, size = run_on_chunks("", _chunk_squares, *aligned)
         errors.append(float(np.sqrt(squares / (size or 1))))
-    remove(place)
+    delete(place)
     return errors
 
 

@@ -4,7 +4,6 @@ import math
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, cast
 
 import dask.array as da
@@ -16,8 +15,9 @@ import zarr
 from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.watch import checked_workers
-from ftr_dask.engine.files import remove
 from ftr_dask.engine.layout import Regions
+from ftr_dask.engine.places import Place
+from ftr_dask.engine.storage import delete
 from ftr_dask.engine.tasks import computed, run
 from ftr_dask.field.domains.unstructured import curvilinear
 from ftr_dask.field.mesh import mesh_of
@@ -34,7 +34,7 @@ from ftr_dask.store.export import is_zarr_name, local_writer
 from ftr_dask.store.exports.frame import Writer, frame_of
 from ftr_dask.store.exports.zarr_export import zarr_writer
 from ftr_dask.store.model_store import Stored, StoredArray
-from ftr_dask.store.outputs import Output
+from ftr_dask.store.remote_outputs import AnyOutput
 
 _ZARR_VALUES, _FILE_VALUES = 2**22, 2**20  # in a chunk; each of zarr's has a file to pay for
 _CHUNKS_AN_ITEM = 32  # that share one read of the modes
@@ -82,7 +82,7 @@ class _Chunks:
 
 def export(
     model: Model,
-    output: Output,
+    output: AnyOutput,
     rank: int | None = None,
     times: Any = None,
     cluster: ClusterSettings | None = None,
@@ -96,7 +96,7 @@ def export(
 def write_field(
     stored: Stored,
     expansion: Expansion,
-    output: Output,
+    output: AnyOutput,
     cluster: ClusterSettings | None = None,
     with_level_set: bool = False,
 ) -> None:
@@ -121,7 +121,7 @@ def write_field(
         if is_zarr:
             stack.enter_context(connected(cluster) if cluster else nullcontext())
             readable = [stored.path] * (not is_url(stored.path))
-            stack.enter_context(checked_workers(readable, [str(path.parent)]))
+            stack.enter_context(checked_workers(readable, [path.parent]))
         modes = stored.modes if expansion.modes is None else _kept(expansion.modes, path, stack)
         regions = Regions(modes.shape[1:], modes.chunks[1:])
         batch = max(1, (_ZARR_VALUES if is_zarr else _FILE_VALUES) // math.prod(regions.step))
@@ -163,12 +163,12 @@ def _with_room_for_phi(field: xr.DataArray | xr.Dataset) -> xr.Dataset:
     return data.assign({name: (like.dims, like.data, about)})
 
 
-def _kept(modes: da.Array, draft: Path, stack: ExitStack) -> zarr.Array:
+def _kept(modes: da.Array, draft: Place, stack: ExitStack) -> zarr.Array:
     """Costly `modes` in a store beside the `draft`, for as long as the `stack` lasts."""
     place = draft.with_name(f"{draft.name}-modes")
-    stack.callback(remove, place)
+    stack.callback(delete, place)
     kept = zarr.create_array(
-        place, shape=modes.shape, chunks=tuple(map(int, modes.chunksize)), dtype=modes.dtype
+        str(place), shape=modes.shape, chunks=tuple(map(int, modes.chunksize)), dtype=modes.dtype
     )
     computed(da.store(modes, cast(Any, kept), lock=False, compute=False))
     return kept

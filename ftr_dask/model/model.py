@@ -2,12 +2,12 @@
 
 import html
 import os
-import shutil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from ftr_dask.engine.places import lies_in, parsed
 from ftr_dask.field.plain import plain_array
 from ftr_dask.messages import InputError
 from ftr_dask.model import summary, tables
@@ -17,8 +17,7 @@ from ftr_dask.model.forecast import forecast
 from ftr_dask.model.interpolation import Through, reconstruction
 from ftr_dask.model.probing import probed
 from ftr_dask.model.simulation.api import simulation
-from ftr_dask.sources.access.urls import is_url
-from ftr_dask.store.model_store import Stored, download, model_output, open_store
+from ftr_dask.store.model_store import Stored, copy_model, model_output, open_store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -236,16 +235,13 @@ class Model:
         return curves.errors(self._stored.variable(variable), pyplot.figure)
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-        """Copy the model to a zarr store at `path`, which may replace only another model."""
+        """Copy the model to a zarr store at a `path` or URL, where only a model is replaced."""
         output, source = model_output(path, overwrite), self._stored.path
-        if output.path.is_relative_to(source) and str(output.path) != source:
+        if lies_in(output.path, parsed(source)) and str(output.path) != source:
             raise InputError(f"{path} lies inside the model itself. Save it elsewhere.")
         with output.claimed(), output.draft() as draft:
-            if is_url(source):
-                download(source, draft)
-            else:
-                shutil.copytree(source, draft)
-            open_store(draft)
+            copy_model(source, draft)
+            open_store(str(draft))
 
     def __repr__(self) -> str:
         return summary.as_text(summary.title(self._stored), summary.lines(self._stored))

@@ -12,7 +12,7 @@ from ftr_dask.messages import listing, size_text
 from ftr_dask.model.advice import advice
 from ftr_dask.resampling.arrays import RESAMPLED
 from ftr_dask.sources.access.urls import without_query
-from ftr_dask.store.model_store import Stored, size_on_disk
+from ftr_dask.store.model_store import Stored, stored_bytes
 
 _STARTS = {"distance": "the signed distance", "level_set": "your level set", "pod": "POD"}
 _CROSS_VALIDATED = [f"cross_validated_{key}error" for key in ("", "pod_", "spline_")]
@@ -70,7 +70,7 @@ def facts(stored: Stored) -> dict[str, Any]:
             "error": float(stored["errors_ftr"][-1]) if "errors_ftr" in stored else pod_error,
             "pod_error": pod_error,
             "model": without_query(stored.path),
-            "model_bytes": size_on_disk(stored.path),
+            "model_bytes": stored_bytes(stored.path),
             "data_bytes": math.prod(attrs["shape"]) * np.dtype(attrs["variable_dtype"]).itemsize,
         }
     )

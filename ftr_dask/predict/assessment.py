@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask import progress
-from ftr_dask.engine.files import remove
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.reduction import combined
 from ftr_dask.engine.scratch import digest
+from ftr_dask.engine.storage import delete
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.cross_validation.displacement import Displacement, displacement
@@ -147,7 +147,7 @@ def measure_family(space: Space, model: Fitted, problem: Problem, refit: Refit) 
         trial = _left_out(
             series, problem, k, blind, blind.plans(space, []), plan, training.level_set
         )
-        remove(training.snapshots.work.scratch.path)
+        delete(training.snapshots.work.scratch.path)
         return _Figures(trial.figures, np.array(list(vars(trial.displacement).values())))
 
     with progress.track("Leaving runs out", len(order)) as advance:

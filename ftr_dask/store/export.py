@@ -7,6 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from ftr_dask.engine.places import Place, place_for
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.messages import InputError
 from ftr_dask.settings import OUR_MARK
@@ -16,24 +17,28 @@ from ftr_dask.store.exports.netcdf_export import footprint, netcdf_writer
 from ftr_dask.store.exports.vtk_export import is_our_folder, vtk_writer
 from ftr_dask.store.exports.xdmf_export import xdmf_writer
 from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.store.remote_outputs import AnyOutput, output_at
 from ftr_dask.store.zarr_writing import marked_attrs
 
 _NETCDF, _XDMF = (".nc", ".nc4", ".cdf", ".netcdf"), (".xdmf", ".xmf")
 
 
-def is_zarr_name(path: Path) -> bool:
+def is_zarr_name(path: Place) -> bool:
     return path.suffix.lower() == ".zarr"
 
 
-def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> Output:
+def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput:
     """The suffix gives the format. ParaView's formats keep their values beside the file."""
-    place, kind = local_path(path, "reconstruction"), "reconstruction"
+    kind = "reconstruction"
+    if is_zarr_name(place_for(path, kind)):
+        return output_at(path, kind, _is_ours, overwrite)
+    place = local_path(path, kind)
     suffix = place.suffix.lower()
     if suffix == ".pvd":
         values = Output(place.with_name(f"{place.stem}_vtk"), kind, is_our_folder, overwrite)
     elif suffix in _XDMF:
         values = Output(place.with_suffix(".h5"), kind, _is_ours, overwrite)
-    elif suffix in (*_NETCDF, ".zarr"):
+    elif suffix in _NETCDF:
         return Output(place, kind, _is_ours, overwrite)
     else:
         raise InputError(
@@ -43,8 +48,8 @@ def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> Output:
     return Output(place, kind, has_xml_mark, overwrite, values)
 
 
-def _is_ours(path: Path) -> bool:
-    if path.is_dir():
+def _is_ours(path: Place) -> bool:
+    if not isinstance(path, Path) or path.is_dir():
         attrs = marked_attrs(path)
         return bool(attrs) and not {"format_version", "names"} <= set(attrs)  # as a model has
     try:
@@ -54,15 +59,16 @@ def _is_ours(path: Path) -> bool:
         return False
 
 
-def check_exportable(q: xr.DataArray | xr.Dataset, path: Path) -> None:
+def check_exportable(q: xr.DataArray | xr.Dataset, path: Place) -> None:
     """Refuse a format that cannot hold the mesh of `q`, if that is quick to see."""
     if (mesh := mesh_of(q)) and mesh.is_small and path.suffix.lower() in _NETCDF:
         footprint(mesh)
 
 
 @contextmanager
-def local_writer(frame: Frame, output: Output, path: Path) -> Iterator[Writer]:
+def local_writer(frame: Frame, output: AnyOutput, path: Place) -> Iterator[Writer]:
     """For the formats that one process writes. `path` is the draft of `output`."""
+    assert isinstance(path, Path)
     if output.companion is None:
         with netcdf_writer(frame, path) as writer:
             yield writer

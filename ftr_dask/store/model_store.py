@@ -11,7 +11,10 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from ftr_dask.engine.object_store import Span
+from ftr_dask.engine.places import Place, is_writable_url, parsed
 from ftr_dask.engine.scratch import digest
+from ftr_dask.engine.storage import storage_of
 from ftr_dask.field.mesh import Mesh, with_mesh
 from ftr_dask.field.vectors import by_variable
 from ftr_dask.form.linear import Linear
@@ -22,12 +25,12 @@ from ftr_dask.form.registry import FORMS
 from ftr_dask.kernels.mesh.cells import Cells, checked_cells
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import anchored, is_url, without_query
-from ftr_dask.sources.access.zarr_keys import store_of, stored_chunks
+from ftr_dask.sources.access.urls import anchored, is_url, is_web, without_query
+from ftr_dask.sources.access.zarr_keys import store_of
 from ftr_dask.sources.formats.diagnosis import cause_of
 from ftr_dask.store.model_writing import FORMAT_VERSION
-from ftr_dask.store.outputs import Output, local_path
-from ftr_dask.store.zarr_writing import marked_attrs, quiet
+from ftr_dask.store.remote_outputs import AnyOutput, output_at
+from ftr_dask.store.zarr_writing import METADATA, marked_attrs, quiet
 
 
 @dataclass(frozen=True)
@@ -133,11 +136,17 @@ class Stored:
             return xr.open_zarr(store_of(Source(self.path)), group=name, chunks=None).load()
 
 
-def model_output(path: str | os.PathLike, overwrite: bool) -> Output:
-    def is_model(path: Path) -> bool:
-        return "format_version" in marked_attrs(path)
+def model_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput:
+    return output_at(path, "model", _is_model, overwrite)
 
-    return Output(local_path(path, "model"), "model", is_model, overwrite)
+
+def names_a_model(path: str) -> bool:
+    """Whether a model lies at a path, or in an object store."""
+    return (is_writable_url(path) or not is_url(path)) and _is_model(parsed(path))
+
+
+def _is_model(place: Place) -> bool:
+    return "format_version" in marked_attrs(place)
 
 
 class StoredArray:
@@ -148,13 +157,18 @@ class StoredArray:
         self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
         self.chunks, self.written = array.chunks, self._written()
 
-    def _written(self) -> float:
-        return 0 if "://" in self.path else os.path.getmtime(f"{self.path}/zarr.json")
+    def _written(self) -> object:
+        root = f"{self.path}/{METADATA}"
+        if is_writable_url(self.path):
+            return digest(storage_of(parsed(root)).read([Span(root)]))
+        return 0 if is_url(self.path) else os.path.getmtime(root)
 
     def __getitem__(self, key: Any) -> np.ndarray:
         try:
             if self._written() == self.written:
                 return np.asarray(self.array[key])
+        except InputError:
+            raise
         except (OSError, ValueError, RuntimeError) as error:
             raise damaged(self.path, error) from error
         raise InputError(f"The model {self.path} was replaced since it was loaded. Load it again.")
@@ -165,6 +179,7 @@ def open_store(path: str | os.PathLike) -> Stored:
     where = _absolute(str(path))
     source, path = Source(where), without_query(str(path))
     try:
+        source.location.system.invalidate_cache()
         if not source.is_zarr:
             system, name = source.location
             system.info(name)
@@ -240,13 +255,13 @@ def _check(path: object, source: Source, group: zarr.Group) -> None:
             f"{FORMAT_VERSION}. Upgrade ftr_dask."
         )
     system, root = source.location
+    # A web server lists nothing, so there each is asked for.
+    listed = None if is_web(system) else {n[len(root) :].lstrip("/") for n in system.find(root)}
     for name, member in group.members(max_depth=None):
-        if isinstance(member, zarr.Array) and member.size:
-            found = stored_chunks(source, member)
-            if found is None:  # a web server lists nothing, so each is asked for
-                found = np.array([system.exists(f"{root}/{key}") for key in _chunk_keys(member)])
-            if not found.all():
-                raise damaged(path, f"{(~found).sum()} chunk(s) of '{name}' are missing")
+        keys = _chunk_keys(member) if isinstance(member, zarr.Array) else []
+        found = [system.exists(f"{root}/{k}") if listed is None else k in listed for k in keys]
+        if not all(found):
+            raise damaged(path, f"{found.count(False)} chunk(s) of '{name}' are missing")
 
 
 def _chunk_keys(array: zarr.Array) -> list[str]:
@@ -254,9 +269,9 @@ def _chunk_keys(array: zarr.Array) -> list[str]:
     return [f"{array.path}/{array.metadata.encode_chunk_key(place)}" for place in places]
 
 
-def download(url: str, target: Path) -> None:
+def copy_model(path: str, target: Place) -> None:
     """Copy a model by the names that its metadata gives, as not every server lists them."""
-    source, keys = Source(url), ["zarr.json"]
+    source, keys = Source(path), ["zarr.json"]
     with quiet():
         for name, member in zarr.open_group(store_of(source), mode="r").members(max_depth=None):
             keys += [
@@ -265,11 +280,12 @@ def download(url: str, target: Path) -> None:
             ]
     system, root = source.location
     for key in keys:
-        if not (target / key).resolve().is_relative_to(target.resolve()):
-            raise damaged(url, f"it names '{key}', which lies outside it")
-        (target / key).parent.mkdir(parents=True, exist_ok=True)
-        (target / key).write_bytes(system.cat_file(f"{root}/{key}"))
+        if ".." in Path(key).parts or Path(key).anchor:
+            raise damaged(path, f"it names '{key}', which lies outside it")
+        storage_of(target).write_all(str(target), {key: system.cat_file(f"{root}/{key}")})
 
 
-def size_on_disk(path: str) -> int:
-    return sum(file.stat().st_size for file in Path(path).rglob("*") if file.is_file())
+def stored_bytes(path: str) -> int:
+    """0 where the store cannot be listed."""
+    can_list = is_writable_url(path) or not is_url(path)
+    return sum(storage_of(parsed(path)).sizes(path).values()) if can_list else 0

@@ -3,7 +3,6 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial, reduce
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -12,13 +11,23 @@ import xarray as xr
 
 from ftr_dask import __version__
 from ftr_dask.engine.layout import CHUNK_VALUES, Regions, contiguous_shape
+from ftr_dask.engine.places import Place
+from ftr_dask.engine.storage import storage_of
 from ftr_dask.field.mesh import mesh_of, without_mesh
 from ftr_dask.field.vectors import vector_of
 from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.mesh.cells import Cells
 from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.settings import OUR_MARK
-from ftr_dask.store.zarr_writing import add_groups, plain, write_zarr
+from ftr_dask.store.zarr_writing import (
+    METADATA,
+    Files,
+    encoded,
+    encoded_groups,
+    plain,
+    without_root,
+    write_store,
+)
 
 FORMAT_VERSION = 3
 _OURS = ["modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set"]
@@ -57,12 +66,12 @@ class Content:
 class EmptyArrays(NamedTuple):
     """The paths of the zarr arrays that workers fill, and their chunks in space."""
 
-    modes: str
-    weights: str | None
+    modes: Place
+    weights: Place | None
     regions: Regions
 
 
-def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
+def create(path: Place, content: Content, dtype: np.dtype) -> EmptyArrays:
     """Write the `content`, with room for modes of that `dtype`."""
     mesh, q, lead = mesh_of(content.q), without_mesh(content.q), content.variables[0]
     attrs, (_, rank) = content.attrs | lead.attrs, content.coefficients.shape
@@ -107,16 +116,17 @@ def create(path: Path, content: Content, dtype: np.dtype) -> EmptyArrays:
         attrs |= {"mesh_location": mesh.location, "mesh_in_degrees": mesh.in_degrees}
     marks = {"format_version": version, OUR_MARK: __version__, "names": names}
     marks["form"] = lead.form.name
-    write_zarr(xr.Dataset(arrays, coords, plain(marks | attrs)), path, compute=False)
+    files = encoded(xr.Dataset(arrays, coords, plain(marks | attrs)))
     diagnostics = {}
     for variable, group in zip(content.variables, groups):
         diagnostics[group] = variable.diagnostics.assign_attrs(planes=len(variable.film))
         diagnostics |= {f"{group}/film_{k}": plane for k, plane in enumerate(variable.film)}
-    add_groups(diagnostics, path)
+    files |= encoded_groups(diagnostics)
     if mesh:
-        mesh.ask(partial(_write_mesh, path, names["mesh"]))
-    weights = str(path / names["weights"]) if "weights" in attrs else None
-    return EmptyArrays(str(path / names["modes"]), weights, regions)
+        files |= mesh.ask(partial(_write_mesh, path, names["mesh"]))
+    write_store(path, files)
+    weights = path / names["weights"] if "weights" in attrs else None
+    return EmptyArrays(path / names["modes"], weights, regions)
 
 
 def _small_arrays(content: Content) -> xr.Dataset:
@@ -154,7 +164,8 @@ def _on_support(dim: Hashable, support: np.ndarray, array: xr.DataArray) -> xr.D
     return xr.DataArray(np.interp(support, array[dim], array), {dim: support}, (dim,))
 
 
-def _write_mesh(path: Path, group: str, sites: Sites) -> None:
+def _write_mesh(path: Place, group: str, sites: Sites) -> Files:
+    """Write its chunks, and give its metadata."""
     dims = [("point", "axis"), ("cell",), ("offset",), ("entry",)]
     arrays = {
         name: xr.Variable(dim, values)
@@ -162,7 +173,9 @@ def _write_mesh(path: Path, group: str, sites: Sites) -> None:
     }
     for array in arrays.values():
         array.encoding["chunks"] = (min(len(array), CHUNK_VALUES // 4), *array.shape[1:])
-    write_zarr(xr.Dataset(arrays), path, group=group, mode="a")
+    files = without_root(encoded(xr.Dataset(arrays), group=group))
+    storage_of(path).write_all(str(path), files)
+    return {name: content for name, content in files.items() if name.endswith(METADATA)}
 
 
 def clean_coordinates(q: xr.DataArray) -> dict[Any, xr.Variable]:

@@ -10,18 +10,33 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ftr_dask.engine.files import folder_for, remove
+from ftr_dask.engine.places import Place, place_for
 from ftr_dask.locks import LockHeld, locked
 from ftr_dask.messages import InputError, warn
 
 
 def local_path(path: str | os.PathLike, what: str) -> Path:
-    """The absolute form of a path that will be written to."""
-    if "://" in str(path):
+    """The absolute form of a path that will be written to, for what needs a file system."""
+    if not isinstance(place := place_for(path, what), Path):
         raise InputError(
-            f"The {what} cannot be written to the URL {path}. "
-            "Give a path on a file system, and upload it afterwards."
+            f"The {what} cannot be written to the URL {place}; models, compressed runs and .zarr "
+            "stores can. Give a path on a file system, and upload it afterwards."
         )
-    return Path(path).expanduser().resolve()
+    return place
+
+
+def refuse_to_replace(place: Place, kind: str, is_ours: bool, overwrite: bool) -> None:
+    """For a `place` that is taken, unless it may be replaced."""
+    if not is_ours:
+        raise InputError(
+            f"{place} exists and is not just a {kind} written by ftr, so even --overwrite leaves "
+            "it alone. Choose another name, or move it away."
+        )
+    if not overwrite:
+        raise InputError(
+            f"{place} already exists. Choose another name, or replace it with --overwrite "
+            "(in Python, overwrite=True)."
+        )
 
 
 @dataclass(frozen=True)
@@ -41,16 +56,7 @@ class Output:
             raise InputError(f"{above} is not a folder that you can write to. Choose another.")
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             return
-        if not self.is_ours(self.path):
-            raise InputError(
-                f"{self.path} exists and is not just a {self.kind} written by ftr, so even "
-                "--overwrite leaves it alone. Choose another name, or move it away."
-            )
-        if not self.overwrite:
-            raise InputError(
-                f"{self.path} already exists. Choose another name, or replace it with "
-                "--overwrite (in Python, overwrite=True)."
-            )
+        refuse_to_replace(self.path, self.kind, self.is_ours(self.path), self.overwrite)
 
     @contextmanager
     def claimed(self) -> Iterator[None]:

@@ -1,20 +1,25 @@
 """Zarr stores of ours: written with checksums, and known again by their mark."""
 
 import json
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
+from zarr.core.buffer import cpu
+from zarr.storage import MemoryStore
 
+from ftr_dask.engine.object_store import ObjectStore, Span, StoreError
+from ftr_dask.engine.places import Place, Url
+from ftr_dask.engine.storage import storage_of
 from ftr_dask.settings import OUR_MARK
 
+Files = dict[str, bytes]  # of a store, by their names within it
+METADATA = "zarr.json"
 _CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
 _FOR_BYTES = (ZstdCodec(level=9), Crc32cCodec())  # such as pictures
 
@@ -42,29 +47,41 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
-def marked_attrs(path: Path) -> dict[str, Any]:
+def marked_attrs(path: Place) -> dict[str, Any]:
     """The attributes of a zarr store that we wrote and that holds nothing else; otherwise {}."""
+    storage = storage_of(path)
+    if METADATA not in (names := storage.names(str(path))):
+        return {}
     try:
-        root = json.loads((path / "zarr.json").read_text(encoding="utf-8"))
-        members = {"zarr.json", ".DS_Store", *root["consolidated_metadata"]["metadata"]}
-        ours = OUR_MARK in root["attributes"] and set(os.listdir(path)) <= members
+        root = json.loads(storage.read([Span(str(path / METADATA))])[0])
+        members = {METADATA, ".DS_Store", *root["consolidated_metadata"]["metadata"]}
+        ours = OUR_MARK in root["attributes"] and names <= members
+    except StoreError:
+        raise
     except (OSError, ValueError, KeyError, TypeError):
         return {}
     return root["attributes"] if ours else {}
 
 
-def write_zarr(dataset: xr.Dataset, path: Path, **options: Any) -> None:
-    """Write a dataset so that a lost or damaged chunk cannot pass for data."""
+def encoded(dataset: xr.Dataset, **options: Any) -> Files:
+    """A store in which a lost or damaged chunk cannot pass for data. Lazy arrays stay empty.
+
+    It is made in memory, as zarr asks its store many questions, one after the other.
+    """
     for variable in dataset.variables.values():
         variable.encoding["compressors"] = _CODECS
+    held: dict[str, Any] = {}
+    options |= {"consolidated": False, "write_empty_chunks": True, "compute": False}
     with quiet():
-        dataset.to_zarr(path, zarr_format=3, consolidated=True, write_empty_chunks=True, **options)
+        dataset.to_zarr(MemoryStore(held), zarr_format=3, **options)
+    return _files(held)
 
 
-def add_groups(groups: dict[str, xr.Dataset], path: Path) -> None:
-    """Add datasets of plain numbers to a store, in a fraction of the time that xarray takes."""
+def encoded_groups(groups: dict[str, xr.Dataset]) -> Files:
+    """Datasets of plain numbers, in a fraction of the time that xarray takes. It has no root."""
+    held: dict[str, Any] = {}
     with quiet():
-        root = zarr.open_group(path, mode="r+", use_consolidated=False)
+        root = zarr.create_group(MemoryStore(held))
         for name, dataset in groups.items():
             group = root.create_group(name, attributes=plain(dataset.attrs))
             for key, variable in dataset.variables.items():
@@ -77,9 +94,33 @@ def add_groups(groups: dict[str, xr.Dataset], path: Path) -> None:
                     dimension_names=[*map(str, variable.dims)],
                     config={"write_empty_chunks": True},
                 )
-        zarr.consolidate_metadata(path)
+    return without_root(_files(held))
 
 
-def write_chunk(array: str, box: tuple[slice, ...], values: np.ndarray) -> None:
-    """Write one whole chunk of the zarr array at the path `array`."""
-    zarr.open_array(array, mode="r+").with_config({"write_empty_chunks": True})[box] = values
+def without_root(files: Files) -> Files:
+    return {name: content for name, content in files.items() if name != METADATA}
+
+
+def write_store(path: Place, files: Files) -> None:
+    """Write the `files`, with the metadata of all their arrays and groups in the root's too."""
+    held = {name: cpu.Buffer.from_bytes(content) for name, content in files.items()}
+    with quiet():
+        zarr.consolidate_metadata(MemoryStore(cast(Any, held)), zarr_format=3)
+    storage_of(path).write_all(str(path), _files(held))
+
+
+def _files(held: dict[str, Any]) -> Files:
+    return {name: buffer.to_bytes() for name, buffer in held.items()}
+
+
+def write_chunk(array: Place, box: tuple[slice, ...], values: np.ndarray) -> None:
+    """Write one whole chunk of a zarr `array`."""
+
+    def write() -> None:
+        opened = zarr.open_array(str(array), mode="r+", zarr_format=3)
+        opened.with_config({"write_empty_chunks": True})[box] = values
+
+    if isinstance(array, Url):
+        ObjectStore(array.protocol).retried(str(array), write, writes=True)
+    else:
+        write()

@@ -95,7 +95,9 @@ def _read(
 def simulated_flame(workflow: Workflow) -> Data:
     """Simulate it beside the main output, unless an earlier run did."""
     snapshots, points, _ = flame_frame(**workflow.entry.arguments).shape
-    main = local_path(workflow.outputs.model or workflow.outputs.compressed or "", "output")
+    main = local_path(
+        workflow.outputs.model or workflow.outputs.compressed or "", "simulated flame"
+    )
     folder = main.with_name(f"stand-in-flame-{points}x{snapshots}")
     if len(list(folder.glob("flame_*.nc"))) != snapshots:
         cases.flame(folder, points, snapshots)

@@ -13,6 +13,7 @@ from ftr_dask.cluster.connect import connected, planned_resources
 from ftr_dask.cluster.workers import Resources, current_resources
 from ftr_dask.compression import api as compression
 from ftr_dask.compression.job import CompressionJob, CompressionPlan
+from ftr_dask.engine.places import lies_in, place_for
 from ftr_dask.engine.scratch import scratch_path
 from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
 from ftr_dask.fitting.jobs.plan import Plan
@@ -33,7 +34,6 @@ from ftr_dask.report.page import report_output, write_report
 from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
 from ftr_dask.store.model_store import Stored
-from ftr_dask.store.outputs import local_path
 from ftr_dask.workflow.answers import read_observations, table_output, write_table
 from ftr_dask.workflow.data import Data, data_of, simulated_flame
 from ftr_dask.workflow.definition import Predict, Workflow
@@ -146,9 +146,9 @@ def _checked_data(workflow: Workflow) -> Data:
     tables = filter(None, (outputs.quantities, outputs.probes, outputs.calibration))
     extras += [table_output(path, outputs.overwrite) for path in tables]
     main = {"model": outputs.model, "compressed run": outputs.compressed}
-    places = [local_path(path, kind) for kind, path in main.items() if path]
+    places = [place_for(path, kind) for kind, path in main.items() if path]
     for first, second in itertools.permutations([*places, *[extra.path for extra in extras]], 2):
-        if first.is_relative_to(second):
+        if lies_in(first, second):
             raise InputError(f"The outputs {first} and {second} overlap. Give each its own place.")
     for extra in extras:
         extra.check()

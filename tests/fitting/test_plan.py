@@ -1,4 +1,5 @@
 import collections
+import shutil
 import tracemalloc
 from contextlib import contextmanager
 
@@ -45,7 +46,7 @@ def test_refusals_say_what_to_change(tmp_path, monkeypatch):
     with pytest.raises(ftr.InputError, match="--svd randomized"):
         planned((20_000, 128, 128), svd="exact")
     monkeypatch.setattr(
-        plan.shutil, "disk_usage", lambda _: collections.namedtuple("Usage", "free")(1000)
+        shutil, "disk_usage", lambda _: collections.namedtuple("Usage", "free")(1000)
     )
     with pytest.raises(ftr.InputError, match="--scratch"):
         ftr.fit(blob(), store=tmp_path / "m.zarr")

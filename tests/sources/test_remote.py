@@ -1,5 +1,3 @@
-import json
-import logging
 import os
 import shutil
 import socket
@@ -11,7 +9,6 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 from urllib.parse import unquote
 
-import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -63,35 +60,6 @@ def web(tmp_path, monkeypatch):
         threading.Thread(target=server.serve_forever, args=(0.02,)).start()
         yield site
         server.shutdown()
-
-
-@pytest.fixture(scope="module")
-def s3():
-    """A local S3 endpoint, which counts the bytes that it sends."""
-    from moto.server import DomainDispatcherApplication, create_backend_app
-    from werkzeug.serving import make_server
-
-    app, bucket = DomainDispatcherApplication(create_backend_app), SimpleNamespace(sent=0)
-
-    def counting(environ, start):
-        for part in app(environ, start):
-            bucket.sent += len(part)
-            yield part
-
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = make_server("127.0.0.1", 0, counting, threaded=True)
-    threading.Thread(target=server.serve_forever).start()
-    local = {"endpoint_url": f"http://127.0.0.1:{server.port}", "key": "dummy", "secret": "dummy"}
-    local["client_kwargs"] = {"region_name": "eu-west-1"}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(fsspec.config.conf, "s3", local)
-        patch.setenv("FSSPEC_S3", json.dumps(local))
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("no_proxy", "127.0.0.1")
-        bucket.system = fsspec.filesystem("s3")
-        bucket.system.mkdir("runs")
-        yield bucket
-    server.shutdown()
 
 
 def test_s3(s3, tmp_path):

@@ -3,13 +3,13 @@
 import math
 import os
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from ftr_dask.cluster.workers import Resources
+from ftr_dask.engine.places import Place, Url, lies_in, place_for
 from ftr_dask.field.alignment import on_grid
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.kinds import domain_of
@@ -25,7 +25,7 @@ from ftr_dask.messages import InputError
 from ftr_dask.settings import FitSettings
 from ftr_dask.store.model_store import model_output
 from ftr_dask.store.names import check_names
-from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.store.remote_outputs import AnyOutput
 
 PathLike = str | os.PathLike
 
@@ -63,8 +63,8 @@ class Job:
     metric: Metric | None
     weights: da.Array | None
     own: Own
-    output: Output | None
-    scratch: Path | None
+    output: AnyOutput | None
+    scratch: Place | None
     is_family: bool = False  # of several runs, which validation leaves out whole
 
     @property
@@ -72,7 +72,7 @@ class Job:
         return self.fields[0]
 
     def plan(self, resources: Resources) -> Plan:
-        field, demands = self.field, demands_of(self.fields, self.metric)
+        field, demands = self.field, demands_of(self.fields, self.metric, self.output, self.scratch)
         if self.method is Method.GENERAL and self.metric and self.settings.threshold is None:
             room = demands.resident_bytes + BYTES_A_POINT * math.prod(field.shape)
             demands = replace(demands, whole_snapshots=True, resident_bytes=room)
@@ -102,11 +102,14 @@ class Job:
         return attrs
 
 
-def demands_of(fields: list[Field], metric: Metric | None) -> Demands:
+def demands_of(
+    fields: list[Field], metric: Metric | None, output: AnyOutput | None, scratch: Place | None
+) -> Demands:
     field, mesh = fields[0], mesh_of(fields[0].array)
     return Demands(
         time_chunk=field.origin.time_chunk if field.origin else 1,
         is_remote=bool(field.origin and field.origin.is_remote),
+        in_object_store=isinstance(scratch or (output and output.path), Url),
         widths=sum(other.dtype.itemsize for other in fields) / field.dtype.itemsize,
         whole_snapshots=bool(mesh or (metric and not metric.boxes)),
         resident_bytes=metric.resident_bytes if metric else mesh.nbytes if mesh else 0,
@@ -130,10 +133,10 @@ def prepare(
     check_names([*field.array.dims, *field.array.coords], ".zarr")
     store, scratch = destination.store, destination.scratch
     output = None if store is None else model_output(store, destination.overwrite)
-    place = None if scratch is None else local_path(scratch, "scratch")
+    place = None if scratch is None else place_for(scratch, "scratch")
     if output:
         output.check()
-        if place and place.is_relative_to(output.path):
+        if place and lies_in(place, output.path):
             raise InputError(f"The scratch {place} lies inside the model. Put it elsewhere.")
     if own.level_set is not None:
         own = replace(own, level_set=on_grid(own.level_set, field.array, "level_set"))

@@ -1,22 +1,22 @@
 """The plan of a fit, from the data's shape and the workers' memory: chunks, passes and space."""
 
 import math
-import shutil
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from ftr_dask.cluster.workers import IDLE_BYTES, Resources
 from ftr_dask.distance.chunked import goes_by_boxes
 from ftr_dask.engine.layout import Layout, Regions, contiguous_shape, even_step
-from ftr_dask.engine.tasks import FAN_IN, items_a_task
-from ftr_dask.engine.tiles import most_tile_bytes
+from ftr_dask.engine.places import Place
+from ftr_dask.engine.tasks import FAN_IN, MOST_TASKS, items_a_task
+from ftr_dask.engine.tiles import SLABS_A_GROUP, most_tile_bytes
+from ftr_dask.fitting.jobs.room import check_room
 from ftr_dask.fitting.lowrank.errors import GRAM_BYTES, spectral_passes
 from ftr_dask.fitting.lowrank.svd import POWER_PASSES, sketch_width
 from ftr_dask.form.method import Method
 from ftr_dask.kernels.distance import MOST_ELEMENTS
-from ftr_dask.messages import InputError, size_text, warn
+from ftr_dask.messages import InputError, size_text
 from ftr_dask.settings import FitSettings
 
 DEFAULT_RANK = 10  # the paper's
@@ -31,6 +31,8 @@ _PILOT_SHARE, _PILOT_POINTS = 1 / 64, 2**14  # fewer let the coefficients overfi
 _TRIAL_VALUES, _TRIAL_POINTS, _LEAST_TRIAL_POINTS = 2**18, 4096, 1024
 _NOTE_BYTES = 2**18  # of the sums and samples that go with a block or a slab
 _BEST_PACKING = 0.05  # of the data and φ, for a thin front in an even field
+# As counted at an S3 endpoint: for a block of a field, a slab over all passes, and the rest.
+_REQUESTS_A_BLOCK, _REQUESTS_A_SLAB, _REQUESTS_A_SWEEP, _REQUESTS_A_JOB = 5, 20, 15, 500
 _COPIES = 7  # of a block or slab that a task may hold, counting float64 ones twice
 
 
@@ -44,6 +46,7 @@ class Demands:
 
     time_chunk: int = 1
     is_remote: bool = False
+    in_object_store: bool = False  # of the scratch
     widths: float = 1
     whole_snapshots: bool = False
     resident_bytes: int = 0
@@ -115,6 +118,7 @@ class Plan:
         if self.method is Method.GENERAL:  # two distances and their samples, and float64 modes
             fields += (1 + refits) * 2 * widths * (1 + 3 * (pilot + trials))
             modes *= 3 * widths
+        fields *= 1 + self.demands.in_object_store  # by block and by slab
         rest = modes * self.rank * points * self.dtype.itemsize
         rest += 8 * points * (1 + refits + (self.settings.weights is not None))
         rest += _NOTE_BYTES * (layout.blocks * (1 + widths) + modes * layout.slabs)
@@ -144,6 +148,23 @@ class Plan:
             passes |= {"steep fronts": 1, "states": 2 * self.sweeps + 2 * svd + error + 4}
         return passes | {"sample": 3, "report": 2}
 
+    @property
+    def busy_threads(self) -> int:
+        """How many a pass over the data has work for."""
+        return min(self.layout.blocks, self.layout.slabs, MOST_TASKS)
+
+    @property
+    def requests(self) -> int:
+        """About how many the scratch takes for one rank, if it lies in an object store."""
+        if not self.demands.in_object_store:
+            return 0
+        layout, variables = self.layout, math.ceil(self.demands.widths)
+        groups = int((-(-np.diff(layout.first_slabs) // SLABS_A_GROUP)).sum())
+        tiling = _REQUESTS_A_BLOCK * layout.blocks + 2 * layout.batches * groups + layout.slabs
+        reads = _REQUESTS_A_SLAB * layout.slabs * variables
+        fits = (reads + _REQUESTS_A_SWEEP * self.sweeps) * (1 + self.settings.hold_out)
+        return (variables + self.method.has_level_set) * tiling + fits + _REQUESTS_A_JOB
+
     def facts(self) -> dict[str, object]:
         """The plan as plain values."""
         layout = self.layout
@@ -157,6 +178,8 @@ class Plan:
             "svd": self.svd,
             "passes": self.passes,
             "tasks_per_pass": max(maps) * FAN_IN // (FAN_IN - 1) + 2,
+            "busy_threads": self.busy_threads,
+            "requests": self.requests,
             "peak_task_bytes": self.peak_bytes,
             "scratch_bytes": self.scratch_bytes,
             "model_bytes": self.model_bytes,
@@ -172,7 +195,8 @@ class Plan:
         passes += ["a second fit for --validate"] * self.settings.hold_out
         return {
             "workers": f"{workers.workers}, each with {workers.threads} thread(s) and "
-            + size_text(workers.memory),
+            + size_text(workers.memory)
+            + f"; the job can keep up to {max(self.busy_threads // workers.threads, 1)} such busy",
             "chunks": f"{layout.blocks} blocks of {block}, then {layout.slabs} slabs of "
             f"{layout.times} × {np.diff(layout.edges).max()}",
             "method": f"{self.method}, rank {self.rank} at most, {self.svd} SVD",
@@ -181,36 +205,16 @@ class Plan:
             "peak memory": f"{size_text(self.peak_bytes)} for a task",
             "scratch space": f"{size_text(self.scratch_bytes)} at most",
             "model": size_text(self.model_bytes),
-        }
+        } | requests_line(self.requests)
 
-    def check_disk(self, scratch: Path, store: Path) -> None:
+    def check_disk(self, scratch: Place, store: Place) -> None:
         check_room(scratch, self.scratch_bytes, store, self.model_bytes, self._least_scratch_bytes)
 
 
-def check_room(
-    scratch: Path, scratch_bytes: int, store: Path, store_bytes: int, least: int | None = None
-) -> None:
-    """Refuse a job whose output, or the `least` scratch, has no room; warn if the most has none.
-
-    Resumed work counts as written.
-    """
-    written = sum(file.stat().st_size for file in scratch.rglob("*.tile"))
-    places = [next(p for p in path.parents if p.exists()) for path in (scratch, store)]
-    beside = (places[0].stat().st_dev == places[1].stat().st_dev) * store_bytes - written
-    needs = [(scratch_bytes if least is None else least) + beside, store_bytes]
-    for place, need, flag in zip(places, needs, ("--scratch", "-o")):
-        if need > (free := shutil.disk_usage(place).free):
-            raise InputError(
-                f"The job needs at least {size_text(need)} of disk in {place}, which has "
-                f"{size_text(free)} free. Point {flag} at a larger disk, or take less of the "
-                "data with --select."
-            )
-    if scratch_bytes + beside > (free := shutil.disk_usage(places[0]).free):
-        warn(
-            f"If the data does not pack well, the job needs up to "
-            f"{size_text(scratch_bytes + beside)} in {places[0]}, which has {size_text(free)} "
-            "free. Should the disk fill up, make room, and run the same command again."
-        )
+def requests_line(count: int) -> dict[str, str]:
+    return (
+        {"requests": f"about {count:,} to the object store, besides the input's"} if count else {}
+    )
 
 
 def make_plan(

@@ -4,6 +4,7 @@ import atexit
 import os
 import shutil
 import tempfile
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,14 +13,16 @@ from pathlib import Path
 from ftr_dask.cluster.watch import checked_workers
 from ftr_dask.cluster.workers import Resources, current_resources
 from ftr_dask.engine.files import folder_for, remove
-from ftr_dask.engine.scratch import Folder, scratch_path, with_scratch
+from ftr_dask.engine.places import Place, Url
+from ftr_dask.engine.scratch import Folder, marker_of, scratch_path, with_scratch
+from ftr_dask.engine.storage import delete
 from ftr_dask.engine.tasks import one_blas_thread, run
 from ftr_dask.field.field import Field
 from ftr_dask.fitting.jobs.job import Job
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.model.model import Model
 from ftr_dask.store.model_store import model_output, open_store
-from ftr_dask.store.outputs import Output
+from ftr_dask.store.remote_outputs import AnyOutput
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Workspace:
     job: Job
     plan: Plan
     scratch: Folder
-    draft: Path
+    draft: Place
 
 
 def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
@@ -46,21 +49,22 @@ def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
             lambda scratch, draft: steps(Workspace(job, plan, scratch, draft)),
             resumable=job.output is not None,
         )
-    return Model(open_store(output.path))
+    return Model(open_store(str(output.path)))
 
 
 def in_scratch(
     fields: list[Field],
-    output: Output,
-    place: Path,
-    steps: Callable[[Folder, Path], None],
+    output: AnyOutput,
+    place: Place,
+    steps: Callable[[Folder, Place], None],
     resumable: bool = True,
 ) -> None:
     """Check the workers, and call `steps` with the scratch at `place` and the output's draft."""
 
     def work(scratch: Folder) -> None:
         sources = [p for field in fields if field.origin for p in field.origin.local_paths()]
-        shared = [str(place), str(output.path.parent)]
+        shared = [place, output.path.parent]
+        sources += [str(marker_of(place))]
         with output.draft() as draft, checked_workers(sources, shared), one_blas_thread():
             steps(scratch, draft)
 
@@ -80,8 +84,11 @@ def _delete(names: list[str], shares: int, share: int) -> None:
         remove(Path(name))
 
 
-def _temporary_output(place: Path | None) -> Output:
+def _temporary_output(place: Place | None) -> AnyOutput:
     """A store that lasts until Python exits, since lazy arrays may outlive their model."""
+    if isinstance(place, Url):
+        atexit.register(delete, within := place / f"ftr-model-{uuid.uuid4().hex[:8]}")
+        return model_output(str(within / "model.zarr"), False)
     with folder_for((place or Path(tempfile.gettempdir())) / "model"):
         folder = tempfile.mkdtemp(prefix="ftr-model-", dir=place)
     atexit.register(shutil.rmtree, folder, ignore_errors=True)

@@ -22,7 +22,7 @@ _EVEN = 0.2  # of the chances, whatever a point does: a model may put a front wh
 
 @dataclass(frozen=True)
 class Thinned:
-    """The array `key` of the files in `folder`, one for each of the `slabs`."""
+    """The matrix `key` in `folder`, with a file for each of the `slabs`."""
 
     folder: Folder
     key: str
@@ -36,10 +36,10 @@ class Thinned:
         return Layout(self.height, Regions((self.slabs,), (self.slabs,)), self.height, 1)
 
     def read(self, slab: int) -> np.ndarray:
-        return self.folder.load_arrays(slab, self.key)[0]
+        return self.folder.load_arrays(f"{self.key}-{slab}", "values")[0]
 
     def weights(self, slab: int) -> np.ndarray:
-        return self.folder.load_arrays(slab, "weights")[0]
+        return self.folder.load_arrays(f"weights-{slab}", "values")[0]
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,8 @@ def _thin(
     sources = range(slab, matrices[0].layout.slabs, slabs)
     parts = zip(*[_drawn(matrices, draw, total, folder, source) for source in sources])
     keys = ["weights", *map(str, range(len(matrices)))]
-    folder.save_arrays(slab, [(key, np.concatenate(each, -1)) for key, each in zip(keys, parts)])
+    for key, each in zip(keys, parts):
+        folder.save_arrays(f"{key}-{slab}", [("values", np.concatenate(each, -1))])
     return _Total()
 
 

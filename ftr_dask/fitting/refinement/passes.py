@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from ftr_dask import progress
-from ftr_dask.engine.files import remove
 from ftr_dask.engine.scratch import Folder
+from ftr_dask.engine.storage import delete
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors, load_rows, save_rows
@@ -41,7 +41,7 @@ class Descent:
             for after in rounds:
                 self.folder.save("state", after)
                 for stale in {state.kept, after.done} - {after.kept}:
-                    remove(self._rows(stale).path)
+                    delete(self._rows(stale).path)
                 state = after
                 log.debug("Sweep %d: error %.3e", state.done, state.history[-1])
                 progress.note(f"error {state.history[-1]:.2e}")

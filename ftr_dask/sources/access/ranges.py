@@ -52,7 +52,10 @@ class RangeFile(io.RawIOBase):
         if not self._staging and stop - start > step:
             out[: stop - start] = self._fetch(start, stop)
         elif stop > start:
-            for page in range(start // step, -(-stop // step)):
+            pages = range(start // step, -(-stop // step))
+            if self._staging and len(pages) > 2:
+                self._stage_together(pages)
+            for page in pages:
                 first, last = max(start, page * step), min(stop, (page + 1) * step)
                 part = memoryview(self._page(page))[first - page * step : last - page * step]
                 out[first - start : last - start] = part
@@ -68,6 +71,17 @@ class RangeFile(io.RawIOBase):
         if len(data := self._remote.read(stop - start)) != stop - start:
             raise OSError("the server sent less than was asked for")
         return data
+
+    def _stage_together(self, pages: range) -> None:
+        """Fetch in one request those that no worker has. Neighbours may want the outer two."""
+        step, files = self._page_bytes, {page: Path(f"{self._staging}-{page}") for page in pages}
+        with first_to_fetch(files[pages[1]]):
+            if missing := [page for page in pages if not files[page].exists()]:
+                start, stop = missing[0] * step, min((missing[-1] + 1) * step, self._size)
+                data = memoryview(self._fetch(start, stop))
+                for page in missing:
+                    with atomic(files[page]) as copy:
+                        copy.write(data[page * step - start :][:step])
 
     def _read_page(self, page: int) -> bytes:
         start = page * self._page_bytes

@@ -106,6 +106,8 @@ def _serves_ranges(remote: Any) -> bool:
     """Members of archives do not, and nor do the simplest web servers."""
     if not isinstance(remote, fsspec.spec.AbstractBufferedFile) or not remote.size:
         return False
+    if not is_web(remote.fs):
+        return True
     try:
         remote.seek(1)
         return len(remote.read(1)) == 1

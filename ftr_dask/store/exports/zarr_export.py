@@ -1,17 +1,17 @@
 """A zarr store, which any process may write to."""
 
 from functools import partial
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ftr_dask.engine.places import Place
 from ftr_dask.store.exports.frame import Frame, Writer
-from ftr_dask.store.zarr_writing import write_chunk, write_zarr
+from ftr_dask.store.zarr_writing import encoded, write_chunk, write_store
 
 
-def zarr_writer(frame: Frame, path: Path, chunks: tuple[int, ...]) -> Writer:
+def zarr_writer(frame: Frame, path: Place, chunks: tuple[int, ...]) -> Writer:
     """Store all but the values, which are then written in whole `chunks`."""
     data = frame.data.assign_coords(
         {k: v.variable.compute() for k, v in frame.data.coords.items() if v.chunks}
@@ -24,9 +24,9 @@ def zarr_writer(frame: Frame, path: Path, chunks: tuple[int, ...]) -> Writer:
             field.attrs,
             {"fill_value": np.nan, "chunks": (*chunks, *frame.components(name))},
         )
-    write_zarr(data.assign_attrs(frame.attrs), path, compute=False)
-    return partial(_write, str(path))
+    write_store(path, encoded(data.assign_attrs(frame.attrs)))
+    return partial(_write, path)
 
 
-def _write(path: str, name: str, box: tuple[slice, ...], values: np.ndarray) -> None:
-    write_chunk(f"{path}/{name}", box, values)
+def _write(path: Place, name: str, box: tuple[slice, ...], values: np.ndarray) -> None:
+    write_chunk(path / name, box, values)

@@ -1,0 +1,85 @@
+"""What an object store costs, and how much of a fit no number of workers can share."""
+
+import itertools
+import json
+import os
+import subprocess
+import sys
+import urllib.request
+from unittest import mock
+
+import fsspec
+import numpy as np
+from distributed import Client, LocalCluster, get_task_stream
+
+import ftr_dask as ftr
+from benchmarks.common import fit, measure, table, warm_up, write_source
+from tests.s3 import configuration
+
+DELAY, WORKERS = 0.02, 64
+
+
+def _stores(source):
+    disk = fit(source)
+    yield "disk", f"{disk.seconds:.1f}", "1.0", "", "", ""
+    # Else moto reads a whole object from its disk for each range of it.
+    in_memory = os.environ | {"MOTO_S3_DEFAULT_KEY_BUFFER_SIZE": str(2**32)}
+    command = [sys.executable, "-m", "tests.s3", "127.0.0.1", "0", str(DELAY)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=in_memory) as server:
+        try:
+            url = server.stdout.readline().strip()
+            with mock.patch.dict(os.environ, settings := configuration(url)):
+                fsspec.config.conf["s3"] = json.loads(settings["FSSPEC_S3"])
+                yield _on_s3(source, url, disk)
+        finally:
+            server.kill()
+
+
+def _on_s3(source, url, disk):
+    def requests():
+        with urllib.request.urlopen(f"{url}/_requests") as answer:
+            return int(answer.read())
+
+    fsspec.filesystem("s3").mkdir("runs")
+    fsspec.filesystem("s3").put(str(source), "runs/q.nc")
+    command = ["-m", "ftr_dask", "fit", "s3://runs/q.nc", "-o", "s3://runs/m.zarr", "--json"]
+    planned, before = measure(*command, "--dry-run").result["requests"], requests()
+    run = measure(*command, "--workers", 2)
+    counted = requests() - before
+    same = ftr.load("s3://runs/m.zarr").modes.equals(ftr.load(source.with_suffix(".zarr")).modes)
+    return "S3", f"{run.seconds:.1f}", f"{run.seconds / disk.seconds:.1f}", counted, planned, same
+
+
+def _serial_shares(source):
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster, Client(cluster):
+        command = ["-m", "ftr_dask", "fit", "--scheduler", cluster.scheduler_address, "--json"]
+        command += ["-o", source.with_suffix(".zarr"), "--overwrite"]
+        measure(*command, write_source(source.with_name("warm.nc"), 12, (64, 64)))
+        with get_task_stream() as stream:
+            seconds = measure(*command, source).seconds
+    spans = sorted(
+        (span["start"], span["stop"], str(task["key"][0] if task["key"][0][1:] else task["key"]))
+        for task in stream.data
+        for span in task["startstops"]
+        if span["action"] == "compute"
+    )
+    busy, fitting = sum(stop - start for start, stop, _ in spans), spans[-1][1] - spans[0][0]
+    # A pass takes at least as long as its longest task, however many workers there are.
+    passes = itertools.groupby(sorted(spans, key=lambda span: span[2]), lambda span: span[2])
+    lengths = [np.array([stop - start for start, stop, _ in group]) for _, group in passes]
+    shared = sum(max(tasks.max(), tasks.sum() / WORKERS) for tasks in lengths)
+    for name, total in (("the whole command", seconds), ("first task to last", fitting)):
+        idle = total - busy
+        bounds = (f"{total / (idle + rest):.1f}" for rest in (busy / WORKERS, shared))
+        yield name, f"{total:.1f}", f"{idle:.2f}", f"{idle / total:.1%}", *bounds
+
+
+def run(folder):
+    warm_up(folder)
+    header = ["", "seconds", "ratio", "requests", "planned", "same modes"]
+    source = write_source(folder / "stores.nc", 128, (1024, 1024))
+    table(f"1024² × 128, with {DELAY * 1000:.0f} ms a request", header, _stores(source))
+    header = ["", "seconds", "with no task", "serial share", f"Amdahl's bound on {WORKERS}"]
+    source = write_source(folder / "stores.nc", 256, (1536, 1536))
+    table("1536² × 256 on one worker", [*header, "with today's tasks"], _serial_shares(source))

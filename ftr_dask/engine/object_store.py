@@ -1,0 +1,153 @@
+"""`Storage` in an object store, where each request takes long, costs money and may fail.
+
+Credentials come from fsspec's configuration or the environment of each process, and never travel.
+"""
+
+import glob
+import io
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
+from typing import IO, Any, NamedTuple, TypeVar
+
+import fsspec
+
+from ftr_dask.messages import ClusterError, InputError
+
+R = TypeVar("R")
+_PAUSE_SECONDS = (0.2, 1.0, 4.0)  # on top of the quick retries of the store's own library
+_AT_ONCE = 32  # requests, which hides their latency and is far below a store's limit
+
+
+class Span(NamedTuple):
+    """Bytes of the file `name`. With no `stop`, they run to its end."""
+
+    name: str
+    start: int = 0
+    stop: int | None = None
+
+
+class StoreError(ClusterError):
+    """The store refuses a request, or keeps failing. What it holds may well be sound."""
+
+
+@dataclass(frozen=True)
+class ObjectStore:
+    """fsspec's file system for the `protocol`. Names are whole URLs."""
+
+    protocol: str
+
+    @property
+    def system(self) -> Any:
+        try:
+            return fsspec.filesystem(self.protocol)
+        except (ImportError, ValueError, TypeError) as error:
+            is_s3 = self.protocol in ("s3", "s3a")
+            remedy = "Install 'ftr_dask[s3]'." if is_s3 else "Check the protocol."
+            raise InputError(f"{self.protocol}:// cannot be used: {error}. {remedy}") from None
+
+    @contextmanager
+    def writing(self, name: str) -> Iterator[IO[bytes]]:
+        yield (file := io.BytesIO())
+        self.put(name, file.getvalue())
+
+    def streaming(self, name: str) -> AbstractContextManager[IO[bytes]]:
+        return self.system.open(name, "wb")
+
+    def put(self, name: str, content: bytes, mode: str = "overwrite") -> None:
+        """With the `mode` ``"create"``, a name that is taken raises `FileExistsError`."""
+        self.retried(name, lambda: self.system.pipe_file(name, content, mode=mode), writes=True)
+
+    def write_all(self, folder: str, files: Mapping[str, bytes]) -> None:
+        named = {f"{folder}/{name}": content for name, content in files.items()}
+        self.retried(folder, lambda: self.system.pipe(named, **self._batches), writes=True)
+
+    @contextmanager
+    def reading(self, name: str) -> Iterator[IO[bytes]]:
+        yield io.BytesIO(self.read([Span(name)])[0])
+
+    def read(self, spans: Sequence[Span]) -> list[bytes]:
+        def fetch() -> list[bytes]:
+            parts = self.system.cat_ranges(*map(list, zip(*spans)), **self._batches)
+            for error in (part for part in parts if isinstance(part, Exception)):
+                raise error
+            return parts
+
+        return self.retried(spans[0].name, fetch) if spans else []
+
+    def exists(self, name: str) -> bool:
+        try:  # fsspec's own `exists` takes a second request, and hides a refusal
+            return bool(self.read([Span(name, 0, 1)]))
+        except (FileNotFoundError, IsADirectoryError):
+            return False
+
+    def names(self, folder: str) -> set[str]:
+        return {name.partition("/")[0] for name in self._listed(self.system.ls, folder)}
+
+    def sizes(self, folder: str) -> dict[str, int]:
+        return self._listed(self.system.find, folder)
+
+    def make_folder(self, folder: str) -> None:
+        """There are none, only names with slashes."""
+
+    def remove(self, name: str) -> None:
+        self.remove_all([f"{name}/{inner}" for inner in self.sizes(name)] or [name])
+
+    def remove_all(self, names: list[str]) -> None:
+        """These files, in few requests."""
+
+        def remove() -> None:
+            patterns = [*filter(glob.has_magic, names)]  # which `rm` would match with other files
+            for name in patterns:
+                with suppress(FileNotFoundError):
+                    self.system.rm_file(name)
+            with suppress(FileNotFoundError):
+                self.system.rm(sorted(set(names) - set(patterns)))
+
+        if names:
+            self.retried(names[0], remove, writes=True)
+
+    def copy_all(self, sources: list[str], targets: list[str]) -> None:
+        """Within the store, so no byte passes through this process."""
+        if sources:
+            copy = self.system.copy
+            self.retried(targets[0], lambda: copy(sources, targets, **self._batches), writes=True)
+
+    def retried(self, name: str, request: Callable[[], R], writes: bool = False) -> R:
+        """What the `request` about `name` gives, after any failures that may pass."""
+        for pause in (*_PAUSE_SECONDS, None):
+            try:
+                return request()
+            except (FileExistsError, IsADirectoryError, MemoryError, InputError):
+                raise
+            except Exception as error:  # each store's library has errors of its own
+                if isinstance(error, FileNotFoundError) and not writes:
+                    raise
+                is_final = isinstance(error, PermissionError | FileNotFoundError)
+                if pause is None or is_final or "Credential" in type(error).__name__:
+                    raise StoreError(
+                        f"{name} cannot be {'written' if writes else 'read'}: {error}. Check the "
+                        "bucket, the network and the credentials, here and on the workers, and "
+                        "run the same command again."
+                    ) from None
+                time.sleep(pause)
+        raise AssertionError
+
+    @property
+    def _batches(self) -> dict[str, int]:
+        return {"batch_size": _AT_ONCE} if self.system.async_impl else {}
+
+    def _listed(self, how: Callable[..., Any], folder: str) -> dict[str, int]:
+        system = self.system
+        prefix = system.unstrip_protocol(system._strip_protocol(folder)).rstrip("/") + "/"  # noqa: SLF001
+        found: Any = []
+        # Other processes write too, so no listing is taken from the cache or left in it.
+        system.invalidate_cache()
+        with suppress(FileNotFoundError):
+            found = self.retried(folder, lambda: how(folder, detail=True))
+        system.invalidate_cache()
+        entries = found.values() if isinstance(found, dict) else found
+        sizes = {system.unstrip_protocol(entry["name"]): entry["size"] for entry in entries}
+        inside = (name for name in sizes if name.startswith(prefix) and name != prefix)
+        return {name.removeprefix(prefix): sizes[name] for name in inside}
