@@ -22,10 +22,8 @@ DELAY, WORKERS = 0.02, 64
 def _stores(source):
     disk = fit(source)
     yield "disk", f"{disk.seconds:.1f}", "1.0", "", "", ""
-    # Else moto reads a whole object from its disk for each range of it.
-    in_memory = os.environ | {"MOTO_S3_DEFAULT_KEY_BUFFER_SIZE": str(2**32)}
     command = [sys.executable, "-m", "tests.s3", "127.0.0.1", "0", str(DELAY)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=in_memory) as server:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
         try:
             url = server.stdout.readline().strip()
             with mock.patch.dict(os.environ, settings := configuration(url)):

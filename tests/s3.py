@@ -60,7 +60,20 @@ class Endpoint:
         self.server.shutdown()
 
 
+def _hold_objects_in_memory():
+    """moto copies a whole object for each range of it, which no real store does."""
+    from moto.s3.models import FakeKey
+
+    def content(key, read=FakeKey.value.fget):
+        if "held" not in vars(key):
+            key.held = read(key)
+        return key.held
+
+    FakeKey.value = FakeKey.value.getter(content)
+
+
 if __name__ == "__main__":
+    _hold_objects_in_memory()
     endpoint = Endpoint(sys.argv[1], int(sys.argv[2]), *map(float, sys.argv[3:]))
     print(endpoint.url, flush=True)
     endpoint.server.serve_forever()

@@ -38,12 +38,18 @@ class Source:
         return locate(self.path)
 
     @cached_property
+    def _info(self) -> dict[str, Any]:
+        system, name = self.location
+        return system.info(name)
+
+    @cached_property
     def head(self) -> bytes:
         """The first bytes of a file."""
         if self.is_local:
             with open(self.path, "rb") as file:
                 return file.read(_HEAD_BYTES)
-        with self._remote() as file:
+        is_staged = self.staging and self._is_on_s3  # then its first page is needed anyway
+        with self.open() if is_staged else self._remote() as file:
             return file.read(_HEAD_BYTES)[:_HEAD_BYTES]
 
     @property
@@ -56,6 +62,10 @@ class Source:
         """Whether it is a zarr store that lies in a folder, or under a prefix."""
         system, name = self.location
         marks = [f"{name.rstrip('/')}/{mark}" for mark in _ZARR_MARKS]
+        if not self.is_local and not is_web(system):
+            with suppress(OSError):  # one request for a file, where its marks would take eight
+                if self._info["type"] == "file":
+                    return False
         if not is_web(system):
             return any(map(system.exists, marks))
         for mark in marks:  # some servers answer any name, with a page or with the file
@@ -90,9 +100,14 @@ class Source:
                 self._download(spool)
                 yield spool
 
+    @property
+    def _is_on_s3(self) -> bool:
+        return "s3" in self.location.system.protocol
+
     def _remote(self) -> Any:
         system, name = self.location
-        return system.open(name, "rb", cache_type="none")
+        known = {"size": self._info["size"]} if self._is_on_s3 else {}  # which saves a request
+        return system.open(name, "rb", cache_type="none", **known)
 
     def _download(self, target: IO[bytes]) -> None:
         system, name = self.location
