@@ -15,6 +15,10 @@ from ftr_dask.kernels.cache import compiled, source_key
 _STRICT = {"contract", "reassoc", "nsz", "arcp"}
 _FINITE = _STRICT | {"nnan", "ninf"}
 
+# The wrappers through which Python and C would call a function take a third of its compiling.
+_INNER: dict[str, Any] = {"fastmath": _FINITE, "error_model": "numpy", "_nrt": False}
+_INNER |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
 _COMPILING = threading.Lock()
 # With NUMBA_DISABLE_JIT=1 the kernels run as Python, for a debugger or a coverage tool.
 IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
@@ -48,8 +52,12 @@ def helper(function: Callable[..., Any]) -> Any:
 
     That spares it from counting references to arrays, which can cost more than its arithmetic.
     """
-    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-    return numba.njit(fastmath=_FINITE, **options)(function)
+    return numba.njit(forceinline=True, **_INNER)(function)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A `helper` that is too long to be copied into each place that calls it."""
+    return numba.njit(**_INNER)(function)
 
 
 @helper
@@ -72,6 +80,7 @@ def kernel(*, finite: bool = True, exact: bool = False) -> Callable[[Callable[..
     """
     fastmath = False if exact else _FINITE if finite else _STRICT
     options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+    options["no_cfunc_wrapper"] = True
 
     def decorate(function: Callable[..., Any]) -> Any:
         if not IS_COMPILED:

@@ -8,13 +8,13 @@ With the compiler off, they are NumPy arrays.
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ftr_dask.kernels.jit import IS_COMPILED, intrinsic
 
@@ -84,7 +84,8 @@ def _folded(merge: Callable[..., Any]) -> Callable[..., Any]:
 spread = _lanewise(_lanes, lambda b, x: x)
 where = _lanewise(_lanes, lambda b, mask, x, y: b.select(mask, x, y))
 least, most = _lanewise(_lanes, _chosen("<")), _lanewise(_lanes, _chosen(">"))
-size, floor = (_lanewise(_lanes, _builtin(name)) for name in ("fabs", "floor"))
+size, floor, root = (_lanewise(_lanes, _builtin(name)) for name in ("fabs", "floor", "sqrt"))
+summed = _lanewise(types.float64, _folded(lambda b, x, y: b.fadd(x, y)))
 smallest = _lanewise(types.float64, _folded(_chosen("<")))
 any_of = _lanewise(
     types.boolean,
@@ -92,23 +93,34 @@ any_of = _lanewise(
 )
 
 
-def _define(operations: tuple[Any, ...], function: Any) -> None:
-    def choose(x: Any, y: Any) -> Any:
-        if isinstance(x, _LanesType) or isinstance(y, _LanesType):
-            return lambda x, y: function(x, y)
-        return None
-
-    choose.__annotations__ = {}  # numba wants the signature of what is returned
-    for operation in operations:
-        overload(operation, jit_options={"forceinline": True})(choose)
+class _Operation(NamedTuple):
+    result: Any
+    emit: Callable[..., Any]
 
 
-def _arithmetic(instruction: str) -> Any:
-    return _lanewise(_lanes, lambda b, x, y: getattr(b, instruction)(x, y, flags=_FAST))
+def _define(operators: tuple[Any, ...], operation: _Operation) -> None:
+    """Directly, as numba's `overload` would compile a function for each pair of types."""
+
+    def typer(x: Any, y: Any) -> Any:
+        has_lanes = isinstance(x, _LanesType) or isinstance(y, _LanesType)
+        return operation.result if has_lanes else None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = [_widened(context, builder, *pair) for pair in zip(args, signature.args)]
+        return operation.emit(builder, *operands)
+
+    for function in operators:
+        type_callable(function)(lambda context: typer)
+        for pair in ((_LanesType,) * 2, (_LanesType, types.Number), (types.Number, _LanesType)):
+            lower_builtin(function, *pair)(generate)
 
 
-def _comparison(sign: str) -> Any:
-    return _lanewise(_mask, lambda b, x, y: b.fcmp_ordered(sign, x, y, flags=_FAST))
+def _arithmetic(instruction: str) -> _Operation:
+    return _Operation(_lanes, lambda b, x, y: getattr(b, instruction)(x, y, flags=_FAST))
+
+
+def _comparison(sign: str) -> _Operation:
+    return _Operation(_mask, lambda b, x, y: b.fcmp_ordered(sign, x, y, flags=_FAST))
 
 
 _define((operator.add, operator.iadd), _arithmetic("fadd"))
@@ -119,8 +131,8 @@ _define((operator.lt,), _comparison("<"))
 _define((operator.le,), _comparison("<="))
 _define((operator.gt,), _comparison(">"))
 _define((operator.ge,), _comparison(">="))
-_define((operator.and_,), _lanewise(_mask, lambda b, x, y: b.and_(x, y)))
-_define((operator.or_,), _lanewise(_mask, lambda b, x, y: b.or_(x, y)))
+_define((operator.and_,), _Operation(_mask, lambda b, x, y: b.and_(x, y)))
+_define((operator.or_,), _Operation(_mask, lambda b, x, y: b.or_(x, y)))
 
 
 def address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -169,6 +181,55 @@ def look_up(context: Any, table: Any, offset: Any, places: Any) -> Any:
     return _lanes(table, offset, _lanes), generate
 
 
+@intrinsic
+def splat(context: Any, array: Any, offset: Any) -> Any:
+    """``array.flat[offset]`` in every lane, with no test for a negative `offset`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number = builder.load(address(context, builder, signature, args))
+        return _widened(context, builder, number, array.dtype)
+
+    return _lanes(array, offset), generate
+
+
+@intrinsic
+def lane_of(context: Any, lanes: Any, lane: Any) -> Any:
+    return types.float64(_lanes, types.intp), lambda _, b, __, args: b.extract_element(*args)
+
+
+@intrinsic
+def binary_parts(context: Any, x: Any) -> Any:
+    """The whole e and the m from 1 to 2 with `x` = m·2ᵉ, for positive `x`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def words(number: int) -> Any:
+            return ir.VectorType(ir.IntType(64), WIDTH)([number] * WIDTH)
+
+        bits = builder.bitcast(args[0], words(0).type)
+        exponent = builder.sub(builder.lshr(bits, words(52)), words(1023))
+        mantissa = builder.or_(builder.and_(bits, words(2**52 - 1)), words(1023 << 52))
+        short = builder.trunc(exponent, ir.VectorType(_INDEX, WIDTH))
+        parts = builder.sitofp(short, _DOUBLES), builder.bitcast(mantissa, _DOUBLES)
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_lanes, 2)(_lanes), generate
+
+
+def whole_lanes(array: np.ndarray, copy: bool = False) -> np.ndarray:
+    """As contiguous float64, with the last column repeated up to a multiple of `WIDTH`."""
+    width = array.shape[-1]
+    if not width % WIDTH:
+        return np.array(array, float, order="C", copy=copy or None)
+    out = np.empty((*array.shape[:-1], width + -width % WIDTH))
+    out[..., :width], out[..., width:] = array, array[..., -1:]
+    return out
+
+
+def _binary_parts_plainly(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mantissa, exponent = np.frexp(x)
+    return exponent - 1.0, 2 * mantissa
+
+
 def _read_plainly(array: np.ndarray, offset: int) -> np.ndarray:
     return array.reshape(-1)[int(offset) :][:WIDTH].astype(float)
 
@@ -184,4 +245,6 @@ def _look_up_plainly(table: np.ndarray, offset: int, places: np.ndarray) -> np.n
 if not IS_COMPILED:
     spread, where, least, most = partial(np.full, WIDTH), np.where, np.minimum, np.maximum
     size, floor, smallest, any_of = np.abs, np.floor, np.min, np.any
+    root, summed, binary_parts = np.sqrt, np.sum, _binary_parts_plainly
+    splat, lane_of = np.take, operator.getitem
     read, write, look_up = _read_plainly, _write_plainly, _look_up_plainly

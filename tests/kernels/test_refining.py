@@ -8,13 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ftr_dask as ftr
-from ftr_dask.fitting.refinement.sweep import Sweep, swept
-from ftr_dask.kernels.refining import compiled, plain
-from ftr_dask.kernels.refining.plain import Equations, Factor, Shapes, Terms
+from ftr_dask.fitting.refinement.objective import Objective, Prior
+from ftr_dask.fitting.refinement.sweep import swept
+from ftr_dask.kernels.refining import compiled, plain, stepping
+from ftr_dask.kernels.refining.plain import Factor, Shapes, Terms
+from ftr_dask.kernels.refining.prior import LOGITS
+from ftr_dask.kernels.refining.stepping import Sweep
 from tests.helpers import blob
 
 SUPPORT = np.linspace(-8, 8, 65)
-PROBLEMS = st.tuples(st.integers(0, 999), st.integers(1, 5), st.integers(1, 2))
+PROBLEMS = st.tuples(st.integers(0, 999), st.integers(1, 9), st.integers(1, 2))
 
 
 def problem(seed, rank, variables, noise=0.7):
@@ -29,30 +32,6 @@ def problem(seed, rank, variables, noise=0.7):
     inverse = np.interp(np.linspace(0, 1, 256).clip(0.01, 0.99), f[0], SUPPORT)
     shapes = Shapes(f, -8.0, 0.25, np.array([1, 0.3])[:variables], inverse)
     return terms, shapes, a, modes + random.normal(0, noise, modes.shape)
-
-
-def assert_same(found, expected):
-    for one, other in zip([found[0], *found[1]], [expected[0], *expected[1]], strict=True):
-        np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-11)
-
-
-@given(PROBLEMS)
-def test_the_compiled_equations_are_the_plain_ones(which):
-    terms, shapes, a, modes = problem(*which)
-    phi, points, weights = modes @ a.T, np.array([7, 0, 3]), np.linspace(0, 2, len(modes))
-    by_point = terms, shapes, points, phi[points], Factor.of(a)
-    assert_same(compiled.point_equations(*by_point), plain.point_equations(*by_point))
-    by_time = terms, shapes, 0.1, phi, Factor.of(modes), weights
-    assert_same(compiled.snapshot_equations(*by_time), plain.snapshot_equations(*by_time))
-
-
-@given(st.integers(0, 999), st.integers(1, 12))
-def test_the_compiled_solver_solves(seed, rank):
-    random = np.random.default_rng(seed)
-    rows, load = random.standard_normal((5, rank + 3, rank)), random.standard_normal((5, rank))
-    normal = rows.transpose(0, 2, 1) @ rows
-    x = compiled.solve(Equations(normal[:, *np.tril_indices(rank)], load))
-    np.testing.assert_allclose(np.einsum("pij,pj->pi", normal, x), load, atol=1e-8)
 
 
 @given(PROBLEMS)
@@ -72,14 +51,31 @@ def test_the_equations_have_the_gradient_of_the_error(which):
     np.testing.assert_allclose(gradient, np.transpose(differences), atol=1e-8, rtol=1e-4)
 
 
-@given(PROBLEMS)
-def test_a_sweep_is_the_same_with_either_engine(which):
-    terms, shapes, a, modes = problem(*which)
-    given = Sweep(a, shapes, (0.1, 0.01, 0.01)), terms, modes @ a.T, np.ones(len(modes))
-    (fast, fast_sums), (slow, slow_sums) = swept(*given, compiled), swept(*given, plain)
-    np.testing.assert_allclose(fast, slow, atol=1e-7)
+@given(PROBLEMS, st.sampled_from([0.01, 0.7, 5]), st.sampled_from([(0.1,), (0.1, 0.01, 0.01)]))
+def test_a_sweep_is_the_same_with_either_engine(which, noise, strengths):
+    terms, shapes, a, modes = problem(*which, noise)
+    given = Sweep(a, shapes, strengths), terms, modes @ a.T, np.linspace(0, 2, len(modes))
+    (fast, fast_sums), (slow, slow_sums) = swept(*given, compiled), swept(*given, stepping)
+    np.testing.assert_allclose(fast, slow, rtol=1e-9, atol=1e-9)
     for name, part in vars(slow_sums).items():
-        np.testing.assert_allclose(getattr(fast_sums, name), part, rtol=1e-6, atol=1e-7)
+        np.testing.assert_allclose(getattr(fast_sums, name), part, rtol=1e-9, atol=1e-9)
+
+
+@given(st.integers(0, 999), st.sampled_from([0.0, 2.0, 7.0]), st.sampled_from([None, 3.0]))
+def test_the_prior_is_its_formula(seed, reach, scale):
+    distance = np.random.default_rng(seed).standard_cauchy((6, 13)) * 4
+    u = (1 + np.tanh(0.8 * distance)) / 2
+    prior, ends = Prior("tanh", reach, "range", 1e-2, 0.6, scale), np.array([[0.0, 1.0]])
+    objective = Objective(prior, None, ends, 0.0, 1.0, ends[0], LOGITS, SUPPORT)
+    _, target, trust = objective.terms([u], distance)
+    far = np.sign(distance) * np.maximum(abs(distance), reach)
+    if scale:
+        held = far.clip(-max(reach, scale), max(reach, scale))
+        far = held + scale * np.arcsinh((far - held) / scale)
+    expected = np.where(abs(0.8 * distance) < reach, 0.8 * distance, far)
+    np.testing.assert_allclose(target.T, expected, atol=1e-8)
+    tails = np.cosh(expected.clip(-20, 20)) ** -0.6 * (abs(expected) < 20)
+    np.testing.assert_allclose(trust.T, tails + 1e-2 / (1 + (expected / 6) ** 2), rtol=1e-5)
 
 
 def test_a_fit_without_the_compiler_gives_the_same_model(tmp_path):

@@ -13,12 +13,13 @@ from ftr_dask.fitting.lowrank.svd import Spectrum
 from ftr_dask.fitting.refinement.descent import Options, State, descend
 from ftr_dask.fitting.refinement.objective import Known, Objective, Prior, objective_of
 from ftr_dask.fitting.refinement.recipe import Recipe, clipped_identity
-from ftr_dask.fitting.refinement.sweep import Sums, Sweep, batches, swept_in_batches
+from ftr_dask.fitting.refinement.sweep import Sums, batches, swept_in_batches
 from ftr_dask.form.between import Distances, through_values
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.misfit import misfit
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Form
+from ftr_dask.kernels.refining.stepping import Sweep
 
 SCORED_EVERY = 3  # sweeps; the errors change smoothly, and scoring costs half a sweep
 _MEDIAN_OF_NORMAL = 0.6745  # of |x|, in standard deviations

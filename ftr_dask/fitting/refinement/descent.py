@@ -12,10 +12,11 @@ from enum import StrEnum
 import numpy as np
 
 from ftr_dask.fitting.refinement.objective import Objective
-from ftr_dask.fitting.refinement.sweep import Sums, Sweep
+from ftr_dask.fitting.refinement.sweep import Sums
 from ftr_dask.kernels.front_fit import fit_piecewise_linear, monotone
 from ftr_dask.kernels.misfit import damped_steps
 from ftr_dask.kernels.refining.plain import unpacked
+from ftr_dask.kernels.refining.stepping import Sweep
 
 
 @dataclass(frozen=True)

@@ -16,26 +16,28 @@ The strength μ falls from sweep to sweep. The lead has c = 1. Each other c_j is
 over that variable's squared error, so what falls is a product, and units do not matter.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import tanh_like
+from ftr_dask.kernels.lanes import whole_lanes
 from ftr_dask.kernels.refining.plain import Shapes, Terms
+from ftr_dask.kernels.refining.prior import LOGITS, PriorRule, fill_prior, tail_trusts
 
 _BAND, _STEP = 8.0, 1 / 16  # half-widths of f's table: at its ends a tanh is within 1e-7 of a state
 _OWN_KNOTS = 2049  # of the user's f, whose support may be far wider than its front
 # Further variables may go on changing where the lead has stopped, as heat does behind a fire.
 _WIDER, _WIDEST, _LONG_TAIL = 2, 64, 1 / 3
 _PLATEAU = 6.0  # half-widths, beyond which q is taken to be in one of its states
-_FAR = 6.0  # half-widths, beyond which a relative error of φ counts and no absolute one
-_NEAR = 20.0  # half-widths, beyond which the sech is lost beside the far trust
+_UNBOUNDED = 1e150  # the kernels take no infinity
 _SAME_STATE = 2e-3  # a plateau this near to an end of the range is that end, with its tail
 _LINEAR_TRUST = 1e-3  # a quarter of f′²: POD's start is held lightly, as its f has far to go
-_LOGITS = np.linspace(-20, 20, 801)  # as far as float64 tells a tanh from its states
 _LEVELS, _LEAST_SAMPLES, _LEAST_MEASURED = 13, 5, 2.5  # of the measured shape; the last is a reach
 _SLOPES = (0.2, 4.0)  # of φ against the logit; beyond these, a cubic has followed noise
 _UNREACHABLE = 0.01  # no secant aims at a value this near to a state
@@ -82,7 +84,7 @@ class Objective:
     """The fixed parts. φ is in `half_width`s, and starts as the distance less `centre`.
 
     Each variable's u runs from 0 to 1 between its `ends`, which for the lead are so ordered that f
-    rises. The lead's u is a tanh of `_LOGITS` between its `states`, at the `places` in φ. The
+    rises. The lead's u is a tanh of `LOGITS` between its `states`, at the `places` in φ. The
     tables of f have the knots `support`.
     """
 
@@ -103,45 +105,43 @@ class Objective:
 
     def terms(self, values: Sequence[np.ndarray], distance: np.ndarray) -> Terms:
         """For each variable's `values` (times, points) and their signed `distance`."""
-        u = np.empty((len(values), *distance.T.shape))
+        count, target = distance.shape[1], whole_lanes(distance, copy=True)
+        u, trust = np.empty((len(values), *target.shape)), np.empty(target.shape)
+        u[..., count:] = 0
         for out, q, end, jump in zip(u, values, self.ends[:, 0], self.jumps):
-            np.subtract(q.T, end, out=out, dtype=float)
-            out /= jump
+            out[:, :count] = q
+            out -= end
+            out *= 1 / jump
         u.clip(0, 1, out=u)  # scratch may have rounded a value past the range
         if self.prior.shape == "linear":
-            target = np.divide(values[0].T, self.half_width, dtype=float, order="C")
-            return Terms(u, target, np.full(target.shape, _LINEAR_TRUST))
-        target = self._target(u[0], distance.T)
-        trust = target * target
-        near = np.flatnonzero(trust < _NEAR**2)
-        trust += _FAR**2
-        np.divide(self.prior.far_trust * _FAR**2, trust, out=trust)
-        trust.ravel()[near] += np.cosh(target.ravel()[near]) ** -self.prior.tail_power
-        return Terms(u, target, trust)
+            target[:, :count], trust[...] = values[0], _LINEAR_TRUST
+            target /= self.half_width
+        else:
+            fill_prior(u[0], self._rule, target, trust)
+        # Views, which the kernels turn back.
+        return Terms(*[part[..., :count].swapaxes(-1, -2) for part in (u, target, trust)])
 
-    def _target(self, u: np.ndarray, distance: np.ndarray) -> np.ndarray:
-        middle, half_jump, reach = self.states.mean(), np.ptp(self.states) / 2, self.prior.reach
-        first, last = self._places_at(np.array([-reach, reach]))
-        target = np.divide(distance, self.half_width, dtype=float, order="C")
-        target -= self.centre / self.half_width
-        if reach:  # beyond it, the distance counts unless it says that the front is nearer
-            is_above = u > middle
-            np.maximum(target, last, out=target, where=is_above)
-            np.minimum(target, first, out=target, where=~is_above)
-        if scale := self.prior.far_scale:
-            held = target.clip(min(first, -scale), max(last, scale))
-            target = held + scale * np.arcsinh((target - held) / scale)
-        trusted = half_jump * np.tanh(reach)
-        band = np.flatnonzero((u > middle - trusted) & (u < middle + trusted))
-        logits = np.arctanh((u.ravel()[band] - middle) / half_jump)
-        target.ravel()[band] = self._places_at(logits)
-        return target
-
-    def _places_at(self, logits: np.ndarray) -> np.ndarray:
-        """`numpy.interp`, without its search."""
-        steps = (logits - _LOGITS[0]) / (_LOGITS[1] - _LOGITS[0])
-        k = steps.astype(int)
-        return self.places[k] + np.diff(self.places)[k] * (steps - k)
+    @cached_property
+    def _rule(self) -> PriorRule:
+        prior, half_jump = self.prior, float(np.ptp(self.states) / 2)
+        first, last = np.interp([-prior.reach, prior.reach], LOGITS, self.places).tolist()
+        scale = prior.far_scale or _UNBOUNDED
+        return PriorRule(
+            middle=float(self.states.mean()),
+            half_jump=half_jump,
+            trusted=half_jump * math.tanh(prior.reach),
+            places=self.places,
+            centre=float(self.centre),
+            half_width=float(self.half_width),
+            # Beyond the reach, the distance counts unless it says that the front is nearer.
+            below=first if prior.reach else _UNBOUNDED,
+            above=last if prior.reach else -_UNBOUNDED,
+            low=min(first, -scale),
+            high=max(last, scale),
+            scale=scale,
+            far_trust=prior.far_trust,
+            tails=tail_trusts(prior.tail_power),
+        )
 
     def first_shapes(self) -> np.ndarray:
         """(variables, M). The others' f are found by the first sweep."""
@@ -152,7 +152,7 @@ class Objective:
         elif self.prior.shape == "linear":
             f[0] = np.linspace(0, 1, len(self.support))
         else:
-            logits = np.interp(self.support, self.places, _LOGITS)
+            logits = np.interp(self.support, self.places, LOGITS)
             f[0] = self.states.mean() + np.ptp(self.states) / 2 * np.tanh(logits)
             f[0, [0, -1]] = self.states
         return f
@@ -180,7 +180,7 @@ def objective_of(prior: Prior, known: Known, q: np.ndarray, distance: np.ndarray
     if prior.shape == "linear":
         half = np.ptp(ends[0]) / (2 * _BAND)
         return Objective(
-            prior, known, ends, 0, half, whole, _LOGITS, _knots(1) + ends[0].mean() / half
+            prior, known, ends, 0, half, whole, LOGITS, _knots(1) + ends[0].mean() / half
         )
     step = tanh_like(known.fronts[0])
     if step.above < step.below:
@@ -192,7 +192,7 @@ def objective_of(prior: Prior, known: Known, q: np.ndarray, distance: np.ndarray
         states = _plateaus(
             u, phi, (np.array([step.below, step.above]) - ends[0, 0]) / np.diff(ends[0])
         )
-    places = _LOGITS
+    places = LOGITS
     if prior.shape == "measured":
         places = _measured_places((u - states.mean()) / (np.ptp(states) / 2), phi, prior.reach)
     if known.keeps_front:  # which is a function of the distance itself, with no centre removed
@@ -231,16 +231,16 @@ def _plateaus(u: np.ndarray, phi: np.ndarray, otherwise: np.ndarray) -> np.ndarr
 
 
 def _measured_places(tanh: np.ndarray, phi: np.ndarray, reach: float) -> np.ndarray:
-    """φ at the `_LOGITS`: a cubic through its medians by logit, which goes on straight."""
+    """φ at the `LOGITS`: a cubic through its medians by logit, which goes on straight."""
     reach = max(reach, _LEAST_MEASURED)
     near = (abs(tanh) < np.tanh(reach)) & (abs(phi) < 2 * _PLATEAU)
     logits, phi = np.arctanh(tanh[near]), phi[near]
     levels = np.rint((logits + reach) / (2 * reach) * (_LEVELS - 1))
     groups = [group for k in range(_LEVELS) if (group := levels == k).sum() >= _LEAST_SAMPLES]
     if len(groups) < _LEVELS / 2:
-        return _LOGITS
+        return LOGITS
     x, y = np.array([(np.median(logits[group]), np.median(phi[group])) for group in groups]).T
     cubic = np.polynomial.Polynomial.fit(x, y, 3)
-    slopes = cubic.deriv()(_LOGITS.clip(x[0], x[-1])).clip(*_SLOPES)
-    places = np.cumsum(slopes) * (_LOGITS[1] - _LOGITS[0])
+    slopes = cubic.deriv()(LOGITS.clip(x[0], x[-1])).clip(*_SLOPES)
+    places = np.cumsum(slopes) * (LOGITS[1] - LOGITS[0])
     return places - places[len(places) // 2] + cubic(0.0)

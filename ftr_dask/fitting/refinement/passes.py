@@ -14,7 +14,8 @@ from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors, load_rows, save_rows
 from ftr_dask.fitting.refinement.descent import Options, State, descend
 from ftr_dask.fitting.refinement.objective import Objective
-from ftr_dask.fitting.refinement.sweep import Sums, Sweep, batches, swept_in_batches
+from ftr_dask.fitting.refinement.sweep import Sums, batches, swept_in_batches
+from ftr_dask.kernels.refining.stepping import Sweep
 from ftr_dask.messages import log
 
 

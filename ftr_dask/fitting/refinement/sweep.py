@@ -1,37 +1,20 @@
-"""One sweep over some points: with A and f fixed, each point's mode values are its own problem.
-
-They take Gauss–Newton steps. Then the same pass sums the normal equations of A and of f.
-"""
+"""One sweep over some points: their mode values, and the normal equations of A and of f."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from types import ModuleType
-from typing import NamedTuple
 
 import numpy as np
 
 from ftr_dask.engine.reduction import combine
 from ftr_dask.kernels.jit import IS_COMPILED
-from ftr_dask.kernels.refining import compiled, plain
-from ftr_dask.kernels.refining.plain import MISPLACED, Equations, Factor, Shapes, Terms
+from ftr_dask.kernels.lanes import WIDTH
+from ftr_dask.kernels.refining import compiled, stepping
+from ftr_dask.kernels.refining.plain import Terms
+from ftr_dask.kernels.refining.stepping import Sweep
 
-_ENGINE = compiled if IS_COMPILED else plain
-_BATCH_VALUES = 2**16  # hides Python's overhead, while the few arrays of a batch stay in the cache
-_SHORTER = (0.3, 0.1, 0.0)  # lengths to try where a step does not help
-# A change of A may raise a point's cost so many times, and by so much, with no overshoot to blame.
-_SETBACK, _HARMLESS = 1.5, MISPLACED**2
-_SETTLED = 0.02  # a point that gains less of its cost takes no further step
-
-
-class Sweep(NamedTuple):
-    """The orthonormal `a` (times, n) and the `shapes` to fit modes to.
-
-    A point takes up to a step at each of the prior's `strengths`. The last is the sweep's own.
-    """
-
-    a: np.ndarray
-    shapes: Shapes
-    strengths: tuple[float, ...]
+_ENGINE = compiled if IS_COMPILED else stepping
+_BATCH_VALUES = 2**17  # hides Python's overhead, while the few arrays of a batch stay in the cache
 
 
 @dataclass(frozen=True)
@@ -52,6 +35,7 @@ def batches(distance: np.ndarray, rank: int) -> Iterator[slice]:
     """Ranges of the columns to sweep together. There is one even if there are no columns."""
     times, points = distance.shape
     step = max(_BATCH_VALUES // max(times, rank * rank // 2), 32)
+    step = (step // WIDTH | 1) * WIDTH  # with a power of two, rows would evict each other
     return (slice(start, start + step) for start in range(0, max(points, 1), step))
 
 
@@ -65,7 +49,7 @@ def swept_in_batches(
     modes, sums, start = list[np.ndarray](), None, 0
     for batch in terms:
         points = slice(start, start := start + len(batch.target))
-        phi = batch.target if before is None else before[1][:, points].T @ before[0].T
+        phi = batch.target if before is None else (before[0] @ before[1][:, points]).T
         each = np.ones(len(phi)) if weights is None else np.asarray(weights[points], float)
         found, more = swept(sweep, batch, phi, each)
         modes.append(found.T)
@@ -78,93 +62,5 @@ def swept(
     sweep: Sweep, terms: Terms, phi: np.ndarray, weights: np.ndarray, engine: ModuleType = _ENGINE
 ) -> tuple[np.ndarray, Sums]:
     """The mode values (points, n) and their sums, setting out from `phi` (points, times)."""
-    a = Factor.of(sweep.a)
-    prior = Equations(terms.trust @ a.outer, (terms.trust * terms.target) @ a.rows)
-    modes, costs = _Points(sweep, a, terms, prior, engine).descended(phi)
-    shape_sums, equations = engine.snapshot_equations(
-        terms, sweep.shapes, sweep.strengths[-1], modes @ sweep.a.T, Factor.of(modes), weights
-    )
-    return modes, Sums(weights @ costs, equations.normal, equations.load, shape_sums)
-
-
-class _Iterate(NamedTuple):
-    """For each of some points: its `modes`, their `costs`, and the error's equations there."""
-
-    modes: np.ndarray
-    costs: np.ndarray
-    normal: np.ndarray
-    load: np.ndarray
-
-    def only(self, rows: np.ndarray) -> "_Iterate":
-        return _Iterate(*[part[rows] for part in self])
-
-
-@dataclass(frozen=True)
-class _Points:
-    """The problems of a batch of points. `prior` has the prior's equations at a strength of 1."""
-
-    sweep: Sweep
-    a: Factor
-    terms: Terms
-    prior: Equations
-    engine: ModuleType
-
-    def descended(self, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mode values and their costs.
-
-        The first step is linearised at a `phi` of the last A, and so carries them over to this.
-        """
-        active, (first, *later) = np.arange(len(phi)), self.sweep.strengths
-        no_equations = Factor.of(self.a.rows[:, :0])
-        before = self._at(active, phi @ self.sweep.a, self.a, phi)
-        strengths = np.full(len(phi), first)
-        allowed = _SETBACK * self._total(before, strengths) + _HARMLESS
-        now = self._stepped(active, before, strengths, allowed, self.a if later else no_equations)
-        modes, costs = now.modes, now.costs
-        # Where no front comes, the prior alone decides, at any strength.
-        goes_on = before.normal[:, 0] + now.normal[:, :1].sum(1) > 0
-        for strength in later:
-            active, before, strengths = active[goes_on], now.only(goes_on), strengths[goes_on]
-            if not len(active):
-                break
-            # Only a point whose front is misplaced somewhere needs the strengths on the way.
-            is_placed = before.costs[:, 0] < MISPLACED**2
-            strengths = np.where(is_placed, later[-1], strengths.clip(max=strength))
-            total = self._total(before, strengths)
-            now = self._stepped(active, before, strengths, (1 + _SETTLED) * total, self.a)
-            modes[active], costs[active] = now.modes, now.costs
-            gains = self._total(now, strengths) < (1 - _SETTLED) * total
-            goes_on = gains | (strengths > later[-1])
-        return modes, costs
-
-    def _stepped(
-        self,
-        points: np.ndarray,
-        start: _Iterate,
-        strengths: np.ndarray,
-        allowed: np.ndarray,
-        a: Factor,
-    ) -> _Iterate:
-        """A Gauss–Newton step, shortened where it would leave more than the `allowed` cost."""
-        normal, load = (strengths[:, None] * part[points] for part in self.prior)
-        modes = self.engine.solve(Equations(normal + start.normal, load + start.load))
-        best, change = self._at(points, modes, a), modes - start.modes
-        for length in _SHORTER:
-            totals = self._total(best, strengths)
-            if not len(worse := np.flatnonzero(totals > allowed)):
-                break
-            trial = self._at(points[worse], start.modes[worse] + length * change[worse], a)
-            is_better = self._total(trial, strengths[worse]) < totals[worse]
-            for part, new in zip(best, trial):
-                part[worse[is_better]] = new[is_better]
-        return best
-
-    def _total(self, found: _Iterate, strengths: np.ndarray) -> np.ndarray:
-        return found.costs[:, :-1] @ self.sweep.shapes.importance + strengths * found.costs[:, -1]
-
-    def _at(
-        self, points: np.ndarray, modes: np.ndarray, a: Factor, phi: np.ndarray | None = None
-    ) -> _Iterate:
-        shapes, phi = self.sweep.shapes, modes @ self.a.rows.T if phi is None else phi
-        costs, equations = self.engine.point_equations(self.terms, shapes, points, phi, a)
-        return _Iterate(modes, costs, *equations)
+    modes, costs, shape_sums, equations = engine.sweep_points(sweep, terms, phi, weights)
+    return modes, Sums(costs, equations.normal, equations.load, shape_sums)

@@ -1,10 +1,32 @@
-"""The functions of `plain`, compiled. Most values lie where f is flat, and add to no equation."""
+"""`stepping.sweep_points`, compiled: eight points go through all of their steps together.
+
+Arrays lie snapshot by snapshot here, so that eight points are one read. Most values lie where f is
+flat, and add to no point's equations. The times at which some of the eight do add are their *band*.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
+from ftr_dask.kernels.jit import helper, kernel, routine
+from ftr_dask.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    any_of,
+    floor,
+    lane_of,
+    least,
+    look_up,
+    most,
+    read,
+    size,
+    spread,
+    summed,
+    where,
+    whole_lanes,
+    write,
+)
+from ftr_dask.kernels.refining.algebra import Rows, multiply, rows_of, solve
 from ftr_dask.kernels.refining.plain import (
     FLAT,
     LEAST_WAY,
@@ -14,197 +36,239 @@ from ftr_dask.kernels.refining.plain import (
     Shapes,
     Terms,
 )
+from ftr_dask.kernels.refining.stepping import HARMLESS, SETBACK, SETTLED, SHORTER, Sweep, Swept
+
+_LENGTHS = np.array([1.0, *SHORTER])
 
 
-def point_equations(
-    terms: Terms, shapes: Shapes, points: np.ndarray, phi: np.ndarray, a: Factor
-) -> tuple[np.ndarray, Equations]:
-    costs = np.empty((len(points), len(terms.u) + 1))
-    out = Equations(np.zeros((len(points), a.outer.shape[1])), np.zeros((len(points), a.rank)))
-    _by_point(terms, shapes, points, phi, a, _room(phi.shape[1]), costs, out)
-    return costs, out
+class _Eight(NamedTuple):
+    """Of the points at work, with a row for each snapshot; `u` has one for each variable too.
+
+    `curvature` and `load` are those of `plain._linearised`, and hold only within the `band`.
+    `costs` has each variable's, and last the prior's.
+    """
+
+    u: np.ndarray
+    target: np.ndarray
+    trust: np.ndarray
+    phi: np.ndarray
+    curvature: np.ndarray
+    load: np.ndarray
+    costs: np.ndarray
+    band: np.ndarray
 
 
-def snapshot_equations(
-    terms: Terms, shapes: Shapes, strength: float, phi: np.ndarray, v: Factor, weights: np.ndarray
-) -> tuple[np.ndarray, Equations]:
-    sums = np.zeros((len(terms.u), shapes.values.shape[1] - 1, 5))
-    curvature, load = np.empty((2, *phi.shape))
-    _by_value(terms, shapes, strength, phi, weights, _room(phi.shape[1]), sums, curvature, load)
-    return sums, Equations(curvature.T @ v.outer, load.T @ v.rows)
+def sweep_points(sweep: Sweep, terms: Terms, phi: np.ndarray, weights: np.ndarray) -> Swept:
+    count, (times, rank), a = len(phi), sweep.a.shape, Factor.of(sweep.a)
+    given = tuple(whole_lanes(part.swapaxes(-1, -2)) for part in (*terms, phi))
+    variables, points, packed = len(terms.u), given[1].shape[1], a.outer.shape[1]
+    u, target, trust, level, curvature, load = _room(variables * times, *[times] * 5)
+    costs, band = np.empty((variables + 1, WIDTH)), np.empty(times, np.int64)
+    eight = _Eight(u, target, trust, level, curvature, load, costs, band)
+    room = _room(packed, rank, packed, rank, rank, rank, rank)
+    modes, by_point = np.empty((rank, points)), np.empty((variables + 1, points))
+    by_value = np.zeros((2, len(trust), points))
+    sums = np.zeros((variables, sweep.shapes.values.shape[1] - 1, 5))
+    factors = rows_of(a.outer), rows_of(a.rows), rows_of(a.rows.T)
+    each = np.zeros(points)
+    each[:count] = weights
+    out = modes, by_point, by_value, sums
+    _descend(given, each, sweep.shapes, np.array(sweep.strengths), factors, eight, room, out)
+    v = Factor.of(modes.T)
+    normal, loads = (_over_points(x, each[:, None] * y)[:times] for x, y in zip(by_value, v[::-1]))
+    return Swept(v.rows[:count], by_point @ each, sums, Equations(normal, loads))
 
 
-def solve(equations: Equations) -> np.ndarray:
-    lower, x = (np.array(part.T, order="C") for part in equations)
-    _cholesky_solve(lower, x)
-    return np.ascontiguousarray(x.T)
+def _room(*heights: int) -> tuple[np.ndarray, ...]:
+    """Arrays of lanes, with whole blocks of rows. Each row is one line of the cache."""
+    ends = np.cumsum([-(-height // WIDTH) * WIDTH for height in heights]).tolist()
+    memory = np.zeros((ends[-1] + 1) * WIDTH)
+    rows = memory[-memory.ctypes.data // 8 % WIDTH :][: ends[-1] * WIDTH].reshape(-1, WIDTH)
+    return tuple(rows[start:stop] for start, stop in zip([0, *ends], ends))
 
 
-class _Band(NamedTuple):
-    """Of one point and variable: the `times` that add to the equations, and the rest by time."""
+def _over_points(by_value: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """`by_value` (times, points) · `factor` (points, k)."""
+    points, width = factor.shape
+    blocks = whole_lanes(factor).reshape(points, -1, WIDTH).swapaxes(0, 1).copy()
+    out = np.zeros((len(blocks), len(by_value), WIDTH))
+    _multiply_blocks(out, blocks, Rows(by_value.ravel(), 1, points, np.arange(points)))
+    return out.swapaxes(0, 1).reshape(len(by_value), -1)[:, :width]
 
-    times: np.ndarray
-    places: np.ndarray
-    residuals: np.ndarray
-    slopes: np.ndarray
 
-
-def _room(times: int) -> _Band:
-    return _Band(np.empty(times, np.uint32), *np.empty((3, times)))
+@kernel()
+def _multiply_blocks(out: np.ndarray, blocks: np.ndarray, rows: Rows) -> None:
+    for k in range(len(out)):
+        multiply(out[k], out[k], spread(0.0), blocks[k], rows, rows.every, len(rows.every))
 
 
 @helper
-def _find_band(shapes: Shapes, variable: int, u: np.ndarray, phi: np.ndarray, band: _Band) -> int:
-    """Set the places in f's table and the residuals at all times, and list the band's."""
-    (f, origin, step, _, inverse), (times, places, residuals, slopes) = shapes, band
-    last, density = f.shape[1] - 1, 1 / step
-    low, high = f[variable, 0], f[variable, last]
-    for t in range(uint64(len(phi))):  # apart from the look-ups, so that it vectorises
-        places[t] = lesser(greater((phi[t] - origin) * density, 0.0), float(last))
-        residuals[t] = u[t] - (low if places[t] <= 0 else high)
-        slopes[t] = (places[t] > 0) & (places[t] < last) | (abs(residuals[t]) > MISPLACED)
-    count = 0
-    for t in range(uint64(len(phi))):
-        times[uint64(count)] = t
-        count += slopes[t] != 0
-    for entry in range(uint64(count)):
-        t, slope = times[entry], 0.0
-        if 0 < places[t] < last:
-            k = uint64(np.int64(places[t]))
-            rise = f[variable, k + uint64(1)] - f[variable, k]
-            residuals[t] = u[t] - f[variable, k] - rise * (places[t] - np.int64(places[t]))
-            slope = rise * density
-        if abs(residuals[t]) > MISPLACED and variable == 0:
-            gap = abs(lesser(greater(u[t], low), high) - u[t] + residuals[t])
-            way = abs(inverse[np.int64(u[t] * (len(inverse) - 1) + 0.5)] - phi[t]) + LEAST_WAY
-            slope = gap / way if gap > MISPLACED and gap / way > abs(slope) else slope
-        slopes[t] = slope if abs(slope) > FLAT or variable else 0.0
+def _place(phi: Lanes, shapes: Shapes) -> Lanes:
+    """In f's table."""
+    return least(most((phi - shapes.origin) * (1 / shapes.step), 0.0), shapes.values.shape[1] - 1)
+
+
+@helper
+def _shape_at(f: np.ndarray, variable: int, place: Lanes) -> tuple[Lanes, Lanes]:
+    """f, and its rise over the interval."""
+    k = least(floor(place), f.shape[1] - 2)
+    left = look_up(f, variable * f.shape[1], k)
+    rise = look_up(f, variable * f.shape[1] + 1, k) - left
+    return left + rise * (place - k), rise
+
+
+@routine
+def _linearise(eight: _Eight, shapes: Shapes) -> tuple[Lanes, Lanes, int]:
+    """Set the costs and the band. Give the error's cost, Σ curvature, and the band's length."""
+    f, times, last = shapes.values, len(eight.band), shapes.values.shape[1] - 1
+    error, met, prior, count = spread(0.0), spread(0.0), spread(0.0), 0
+    for at in range(0, times * WIDTH, WIDTH):
+        off = read(eight.phi, at) - read(eight.target, at)
+        prior += read(eight.trust, at) * off * off
+    write(eight.costs, len(f) * WIDTH, prior)
+    for variable in range(len(f)):
+        low, high, cost = f[variable, 0], f[variable, last], spread(0.0)
+        for t in range(times):
+            phi, u = read(eight.phi, t * WIDTH), read(eight.u, (variable * times + t) * WIDTH)
+            place = _place(phi, shapes)
+            inside, residual = (place > 0.0) & (place < last), u - where(place > 0.0, high, low)
+            if any_of(inside | (size(residual) > (1e300 if variable else MISPLACED))):
+                fitted, rise = _shape_at(f, variable, place)
+                residual, slope = u - fitted, where(inside, rise * (1 / shapes.step), 0.0)
+                curvature = load = spread(0.0)
+                if variable:
+                    curvature, load = read(eight.curvature, t * WIDTH), read(eight.load, t * WIDTH)
+                else:
+                    gap = size(least(most(u, low), high) - fitted)
+                    if any_of(gap > MISPLACED):
+                        aim = look_up(shapes.inverse, 0, u * (len(shapes.inverse) - 1) + 0.5)
+                        secant = gap / (size(aim - phi) + LEAST_WAY)
+                        slope = where((gap > MISPLACED) & (secant > size(slope)), secant, slope)
+                    slope = where(size(slope) > FLAT, slope, 0.0)
+                    eight.band[count] = t
+                    count += any_of(size(slope) > 0.0) | (len(f) > 1)
+                weighted = shapes.importance[variable] * slope
+                met += weighted * slope
+                write(eight.curvature, t * WIDTH, curvature + weighted * slope)
+                write(eight.load, t * WIDTH, load + weighted * (residual + slope * phi))
+            cost += residual * residual
+        write(eight.costs, variable * WIDTH, cost)
+        error += shapes.importance[variable] * cost
+    return error, met, count
+
+
+@helper
+def _add_shape_sums(eight: _Eight, shapes: Shapes, weights: Lanes, sums: np.ndarray) -> None:
+    f, times, last = shapes.values, len(eight.band), sums.shape[1]
+    for variable in range(len(f)):
+        below = above = below_sum = above_sum = spread(0.0)
+        for t in range(times):
+            place = _place(read(eight.phi, t * WIDTH), shapes)
+            u = read(eight.u, (variable * times + t) * WIDTH)
+            is_below, is_above = where(place > 0.0, 0.0, weights), where(place < last, 0.0, weights)
+            below, below_sum = below + is_below, below_sum + is_below * (u - f[variable, 0])
+            above, above_sum = above + is_above, above_sum + is_above * (u - f[variable, last])
+            within = weights - is_below - is_above
+            if any_of(within > 0.0):
+                residual = u - _shape_at(f, variable, place)[0]
+                for lane in range(WIDTH):
+                    w = lane_of(within, lane)
+                    if w > 0:
+                        k = np.int64(lane_of(place, lane))
+                        s, r = lane_of(place, lane) - k, lane_of(residual, lane)
+                        sums[variable, k, 0] += w
+                        sums[variable, k, 1] += w * s
+                        sums[variable, k, 2] += w * s * s
+                        sums[variable, k, 3] += w * r
+                        sums[variable, k, 4] += w * r * s
+        sums[variable, 0, 0] += summed(below)
+        sums[variable, 0, 3] += summed(below_sum)
+        for moment in range(5):
+            sums[variable, last - 1, moment] += summed(above if moment < 3 else above_sum)
+
+
+@helper
+def _step_on(
+    eight: _Eight, shapes: Shapes, strengths: np.ndarray, factors: tuple, room: tuple
+) -> int:
+    """Take the steps from `eight.phi` on. Gives the length of the band at the last."""
+    prior_normal, prior_load, normal, load, start, change, modes = room
+    (outer, a, by_mode), final, zero = factors, strengths[len(strengths) - 1], spread(0.0)
+    times, rank, priors = len(a.every), len(by_mode.every), len(shapes.values) * WIDTH
+    multiply(prior_normal, prior_normal, zero, eight.trust, outer, a.every, times)
+    multiply(prior_load, prior_load, zero, eight.load, a, a.every, times)
+    multiply(modes, modes, zero, eight.phi, a, a.every, times)
+    error, was_met, count = _linearise(eight, shapes)
+    active, strength, met = spread(1.0), spread(strengths[0]), was_met
+    for turn in range(len(strengths)):
+        if turn:  # only a point whose front is misplaced somewhere needs the strengths on the way
+            is_placed = read(eight.costs, 0) < MISPLACED * MISPLACED
+            strength = where(is_placed, final, least(strength, strengths[turn]))
+        before = error + strength * read(eight.costs, priors)
+        allowed = (1 + SETTLED) * before if turn else SETBACK * before + HARMLESS
+        multiply(normal, prior_normal, strength, eight.curvature, outer, eight.band, count)
+        multiply(load, prior_load, strength, eight.load, a, eight.band, count)
+        solve(normal, load, rank)
+        for at in range(0, rank * WIDTH, WIDTH):
+            write(start, at, read(modes, at))
+            write(change, at, where(active > 0.0, read(load, at) - read(modes, at), 0.0))
+
+        # A step that costs too much is shortened. The last round goes back to the best length.
+        best, length, worse = spread(1e300), spread(1.0), active > -1.0
+        for attempt in range(len(_LENGTHS) + 1):
+            is_last = attempt == len(_LENGTHS) or not any_of(worse)
+            if is_last and attempt == 1:
+                break
+            tried = length if is_last else where(worse, _LENGTHS[attempt], length)
+            for at in range(0, rank * WIDTH, WIDTH):
+                write(modes, at, read(start, at) + tried * read(change, at))
+            multiply(eight.phi, eight.phi, zero, modes, by_mode, by_mode.every, rank)
+            error, met, count = _linearise(eight, shapes)
+            if is_last:
+                break
+            total = error + strength * read(eight.costs, priors)
+            length, best = where(total < best, tried, length), least(total, best)
+            worse = (best > allowed) & (active > 0.0)
+
+        gains = (best < (1 - SETTLED) * before) | (strength > final)
+        # Where no front comes, the prior alone decides, at any strength.
+        active = where(gains if turn else was_met + met > 0.0, active, 0.0)
+        if not any_of(active > 0.0):
+            break
     return count
 
 
-@helper
-def _add_rows(
-    out: np.ndarray, factors: np.ndarray, rows: np.ndarray, times: np.ndarray, count: int
-) -> None:
-    """Add the first `count` of the `times` of `factors` · `rows`; four at once, to store less."""
-    for first in range(0, count - 3, 4):
-        s, t, u, v = times[first], times[first + 1], times[first + 2], times[first + 3]
-        a, b, c, d = factors[s], factors[t], factors[u], factors[v]
-        for k in range(uint64(len(out))):
-            out[k] += a * rows[s, k] + b * rows[t, k] + c * rows[u, k] + d * rows[v, k]
-    for entry in range(count // 4 * 4, count):
-        t = times[entry]
-        a = factors[t]
-        for k in range(uint64(len(out))):
-            out[k] += a * rows[t, k]
-
-
 @kernel()
-def _by_point(
-    terms: Terms,
-    shapes: Shapes,
-    points: np.ndarray,
-    phi: np.ndarray,
-    a: Factor,
-    band: _Band,
-    costs: np.ndarray,
-    out: Equations,
-) -> None:
-    (u, target, trust), (normal, load), (times, _, residuals, slopes) = terms, out, band
-    for row in range(uint64(len(points))):
-        point, cost = uint64(points[row]), 0.0
-        for t in range(uint64(len(times))):
-            cost += trust[point, t] * (phi[row, t] - target[point, t]) ** 2
-        costs[row, len(u)] = cost
-        for variable in range(uint64(len(u))):
-            count, cost = _find_band(shapes, variable, u[variable, point], phi[row], band), 0.0
-            for t in range(uint64(len(times))):
-                cost += residuals[t] * residuals[t]
-            costs[row, variable] = cost
-            steep = 0
-            for entry in range(uint64(count)):  # the band's arrays now take the factors
-                times[uint64(steep)] = t = times[entry]
-                steep += slopes[t] != 0
-                weighted = shapes.importance[variable] * slopes[t]
-                residuals[t] = weighted * (residuals[t] + slopes[t] * phi[row, t])
-                slopes[t] *= weighted
-            _add_rows(normal[row], slopes, a.outer, times, steep)
-            _add_rows(load[row], residuals, a.rows, times, steep)
-
-
-@kernel()
-def _by_value(
-    terms: Terms,
-    shapes: Shapes,
-    strength: float,
-    phi: np.ndarray,
+def _descend(
+    given: tuple,
     weights: np.ndarray,
-    band: _Band,
-    sums: np.ndarray,
-    curvature: np.ndarray,
-    load: np.ndarray,
+    shapes: Shapes,
+    strengths: np.ndarray,
+    factors: tuple,
+    eight: _Eight,
+    room: tuple,
+    out: tuple,
 ) -> None:
-    (u, target, trust), (times, places, residuals, slopes), last = terms, band, sums.shape[1]
-    for point in range(uint64(len(phi))):
-        w = weights[point]
-        for t in range(uint64(len(times))):
-            curvature[point, t] = w * strength * trust[point, t]
-            load[point, t] = w * strength * trust[point, t] * target[point, t]
-        for variable in range(uint64(len(u))):
-            count = _find_band(shapes, variable, u[variable, point], phi[point], band)
-            for entry in range(uint64(count)):
-                t = times[entry]
-                r, weighted = residuals[t], w * shapes.importance[variable] * slopes[t]
-                curvature[point, t] += weighted * slopes[t]
-                load[point, t] += weighted * (r + slopes[t] * phi[point, t])
-                if 0 < places[t] < last:
-                    k, s = uint64(np.int64(places[t])), places[t] - np.int64(places[t])
-                    sums[variable, k, 0] += w
-                    sums[variable, k, 1] += w * s
-                    sums[variable, k, 2] += w * s * s
-                    sums[variable, k, 3] += w * r
-                    sums[variable, k, 4] += w * r * s
-            below = above = below_sum = above_sum = 0.0
-            for t in range(uint64(len(times))):
-                is_below, is_above = 1.0 * (places[t] <= 0), 1.0 * (places[t] >= last)
-                below, below_sum = below + is_below, below_sum + is_below * residuals[t]
-                above, above_sum = above + is_above, above_sum + is_above * residuals[t]
-            sums[variable, 0, 0] += w * below
-            sums[variable, 0, 3] += w * below_sum
-            for moment in range(5):
-                sums[variable, last - 1, moment] += w * (above if moment < 3 else above_sum)
-
-
-@kernel()
-def _cholesky_solve(lower: np.ndarray, x: np.ndarray) -> None:
-    """The points are the inner loop, which vectorises. The factor's diagonal is kept inverted."""
-    rank, points = len(x), uint64(x.shape[1])
-    total = np.empty(x.shape[1])
-    for i in range(rank):
-        row = i * (i + 1) // 2
-        for j in range(i + 1):
-            other = j * (j + 1) // 2
-            for p in range(points):
-                total[p] = lower[row + j, p]
-            for k in range(j):
-                for p in range(points):
-                    total[p] -= lower[row + k, p] * lower[other + k, p]
-            if j < i:
-                for p in range(points):
-                    total[p] *= lower[other + j, p]
-            else:
-                for p in range(points):  # round-off may leave a pivot at or below zero
-                    total[p] = 1 / np.sqrt(greater(total[p], 1e-14 * lower[row + j, p] + 1e-300))
-            for p in range(points):
-                lower[row + j, p] = total[p]
-    for turn in range(2 * rank):  # forward with L, and then back with its transpose
-        is_forward = turn < rank
-        i = turn if is_forward else 2 * rank - 1 - turn
-        for p in range(points):
-            total[p] = x[i, p]
-        for k in range(0 if is_forward else i + 1, i if is_forward else rank):
-            entry = i * (i + 1) // 2 + k if is_forward else k * (k + 1) // 2 + i
-            for p in range(points):
-                total[p] -= lower[entry, p] * x[k, p]
-        for p in range(points):
-            x[i, p] = total[p] * lower[i * (i + 3) // 2, p]
+    (u, target, trust, phi), (modes, costs, by_value, sums) = given, out
+    (times, points), final = phi.shape, strengths[len(strengths) - 1]
+    loads = by_value.shape[1] * points
+    for first in range(0, points, WIDTH):
+        for row in range(len(u) * times):
+            write(eight.u, row * WIDTH, read(u, row * points + first))
+        for t in range(times):
+            at = t * points + first
+            write(eight.target, t * WIDTH, read(target, at))
+            write(eight.trust, t * WIDTH, read(trust, at))
+            write(eight.phi, t * WIDTH, read(phi, at))
+            write(eight.load, t * WIDTH, read(trust, at) * read(target, at))
+            write(by_value, at, final * read(trust, at))
+            write(by_value, loads + at, final * read(trust, at) * read(target, at))
+        for entry in range(_step_on(eight, shapes, strengths, factors, room)):
+            row, at = eight.band[entry] * WIDTH, eight.band[entry] * points + first
+            write(by_value, at, read(by_value, at) + read(eight.curvature, row))
+            write(by_value, loads + at, read(by_value, loads + at) + read(eight.load, row))
+        _add_shape_sums(eight, shapes, read(weights, first), sums)
+        for k in range(len(modes)):
+            write(modes, k * points + first, read(room[-1], k * WIDTH))
+        for k in range(len(costs)):
+            write(costs, k * points + first, read(eight.costs, k * WIDTH))
