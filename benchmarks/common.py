@@ -52,19 +52,21 @@ def write_source(path, snapshots, shape, varying=False):
     return path
 
 
-def write_wrinkles(path, snapshots, n):
+def write_wrinkles(path, snapshots, n, dimensions=2):
     """A float32 netCDF file of fronts that fill the domain: a level of drifting random waves."""
-    rng, x = np.random.default_rng(0), np.linspace(0, 1, n)
-    numbers, (phases, speeds) = rng.normal(0, 25, (2, 40)), rng.uniform(-np.pi, np.pi, (2, 40))
-    along_y, along_x = (np.exp(1j * np.outer(x, k)) for k in numbers)
+    rng, x, dims = np.random.default_rng(0), np.linspace(0, 1, n), "zyx"[-dimensions:]
+    numbers = rng.normal(0, 25 if dimensions == 2 else 15, (dimensions, 40))
+    phases, speeds = rng.uniform(-np.pi, np.pi, (2, 40))
+    *outer, along_x = (np.exp(1j * np.outer(x, k)) for k in numbers)
+    along_rest = outer[0] if dimensions == 2 else outer[0][:, None] * outer[1]
     with netCDF4.Dataset(path, "w") as file:
-        for dim, size in (("time", snapshots), ("y", n), ("x", n)):
+        for dim, size in (("time", snapshots), *[(dim, n) for dim in dims]):
             file.createDimension(dim, size)
             file.createVariable(dim, "f8", (dim,))[:] = np.linspace(0, 1, size)
-        q = file.createVariable("q", "f4", ("time", "y", "x"))
+        q = file.createVariable("q", "f4", ("time", *dims))
         for k, t in enumerate(np.linspace(0, 1, snapshots)):
-            level = (along_y * np.exp(1j * (phases + 3 * speeds * t)) @ along_x.T).real
-            q[k] = (1 + np.tanh(level / np.hypot(*np.gradient(level)) / 2)) / 2
+            level = (along_rest * np.exp(1j * (phases + 3 * speeds * t)) @ along_x.T).real
+            q[k] = (1 + np.tanh(level / np.linalg.norm(np.gradient(level), axis=0) / 2)) / 2
     return path
 
 

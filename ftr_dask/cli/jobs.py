@@ -1,6 +1,7 @@
 """Run or plan a job for a command, and print what came of it."""
 
 import json
+import os
 import shlex
 import shutil
 import sys
@@ -12,7 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ftr_dask.cli import options
 from ftr_dask.cli.console import reporting
 from ftr_dask.cli.displays import printable
-from ftr_dask.cli.startup import lasting_objects, warm_up_workers
+from ftr_dask.cli.startup import lasting_objects, one_thread_a_task, warm_up_workers
+from ftr_dask.cluster import SMALL_DATA_BYTES
 
 if TYPE_CHECKING:
     from ftr_dask.workflow.runner import Planned
@@ -35,7 +37,10 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
     """The job is given as a workflow file, or as the content of one."""
     start, cluster = time.monotonic(), cluster_flags(flags)
     with reporting():
-        if not (flags["dry_run"] or flags["scheduler"] or flags["scheduler_file"]):
+        one_thread_a_task()
+        if not (flags["dry_run"] or flags["scheduler"] or flags["scheduler_file"]) and (
+            cluster or not _names_small_files(description)
+        ):
             warm_up_workers()
         with lasting_objects():
             from ftr_dask import workflow
@@ -61,6 +66,15 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
         parts[-1] = parts[-1]._replace(title=f"{parts[-1].title}, in {seconds:.1f} s")
         parts[-1].lines.update(written | {"next": _next_command(written, parts[0].facts)})
         _show_all(parts, flags["as_json"])
+
+
+def _names_small_files(description: Path | dict[str, Any]) -> bool:
+    """A guess, before anything is read, that the job will need no workers."""
+    paths = [*map(Path, description["source"]["path"])] if isinstance(description, dict) else []
+    if not paths or not all(map(os.path.isfile, paths)):
+        return False
+    is_index = any(path.suffix.lower() in (".xdmf", ".xmf", ".pvd", ".foam") for path in paths)
+    return not is_index and sum(map(os.path.getsize, paths)) <= SMALL_DATA_BYTES
 
 
 def _next_command(written: dict[str, str], facts: dict[str, Any]) -> str:

@@ -21,13 +21,19 @@ def lasting_objects() -> Iterator[None]:
         gc.enable()
 
 
+def one_thread_a_task() -> None:
+    """dask does the parallelism, so BLAS need not start threads as it loads."""
+    if "numpy" not in sys.modules:
+        os.environ.update(_ONE_THREAD)
+
+
 def warm_up_workers() -> None:
     """Start a fork server that imports the stages once, for all workers, while we import too."""
     if sys.platform != "linux" or "distributed" in sys.modules:
         return
     from multiprocessing import forkserver
 
-    os.environ.update(_ONE_THREAD)
+    one_thread_a_task()
     multiprocessing.set_forkserver_preload(["ftr_dask.cli.worker_preload"])
     with suppress(OSError):  # its socket's name is too long under a long TMPDIR, so dask spawns
         forkserver.ensure_running()

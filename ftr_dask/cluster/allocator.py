@@ -10,12 +10,13 @@ _DASKS_TRIM_THRESHOLD = "65536"
 
 def tune_allocator() -> None:
     """Let this worker keep up to 128 MiB of freed memory, unless its owner has chosen otherwise."""
-    untouched = os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASKS_TRIM_THRESHOLD
-    if (
-        untouched
-        and "MALLOC_MMAP_THRESHOLD_" not in os.environ
-        and platform.libc_ver()[0] == "glibc"
-    ):
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == _DASKS_TRIM_THRESHOLD:
+        keep_freed_memory()
+
+
+def keep_freed_memory() -> None:
+    """The same, for a process that is ours."""
+    if "MALLOC_MMAP_THRESHOLD_" not in os.environ and platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 2**25)
         mallopt(_M_TRIM_THRESHOLD, 2**27)

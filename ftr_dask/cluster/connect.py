@@ -6,7 +6,7 @@ import logging
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,8 @@ import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
+from ftr_dask.cluster import SMALL_DATA_BYTES
+from ftr_dask.cluster.allocator import keep_freed_memory
 from ftr_dask.cluster.batch_jobs import BatchJobs
 from ftr_dask.cluster.batch_setup import batch_cluster
 from ftr_dask.cluster.network import LOOPBACK, security
@@ -71,6 +73,14 @@ def connected(settings: ClusterSettings) -> Iterator[Client]:
         if not client.nthreads():
             wait_for_a_worker(client)
         yield client
+
+
+def cluster_for(settings: ClusterSettings, data_bytes: int) -> AbstractContextManager[Any]:
+    """`connected`, unless none was asked for and this process's threads are done sooner."""
+    if settings.model_fields_set or data_bytes > SMALL_DATA_BYTES:
+        return connected(settings)
+    keep_freed_memory()
+    return nullcontext()
 
 
 def _has_dashboard() -> bool:

@@ -115,4 +115,5 @@ class ClusterSettings(Settings):
         kept = self.model_fields_set & _KEYS[kind] - (
             _EXISTING if flags.keys() & _EXISTING else set()
         )
-        return {key: getattr(self, key) for key in kept} | flags | {"type": kind}
+        named = {"type": kind} if flags or self.model_fields_set else {}
+        return {key: getattr(self, key) for key in kept} | flags | named

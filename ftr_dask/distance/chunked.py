@@ -23,7 +23,10 @@ def distances(
     gathered from its boxes first: in files on the `shelf` if there is one, and else in memory.
     """
     count = math.prod(values.numblocks[1:])
-    if metric.boxes and (count > 1 or (shelf and goes_by_boxes(count, values.shape[1:]))):
+    if metric.boxes and (
+        count > 1
+        or (shelf and goes_by_boxes(count, values.shape[1:]) and not metric.boxes.is_rough)
+    ):
         regions = Regions(values.shape[1:], tuple(map(int, values.chunksize[1:])))
         return Boxes(metric.boxes, regions, threshold, shelf).distances(values)
     return values.map_blocks(partial(_snapshots, metric.distance, threshold), meta=values._meta)

@@ -2,7 +2,7 @@
 
 import itertools
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +44,22 @@ def read_pieces(storage: Storage, wanted: Sequence[Wanted]) -> list[list[memoryv
     return [_tested(w.name, t, body, t[0]) for w, t, body in zip(wanted, tables, bodies)]
 
 
+def read_in_groups(
+    storage: Storage, wanted: Sequence[Wanted], most_bytes: int
+) -> Iterator[tuple[memoryview, ...]]:
+    """For each piece, its like from all files. Each round of reads takes up to `most_bytes`."""
+    heads = [Span(name, WORD * k.start, WORD * (k.stop + 1)) for name, k, _ in wanted]
+    tables = np.array([*map(_offsets, wanted, _read(storage, heads))])
+    ends, first = tables.sum(0), 0
+    while first < len(ends) - 1:
+        last = max(int(ends.searchsorted(ends[first] + most_bytes, "right")) - 1, first + 1)
+        parts = tables[:, first : last + 1].tolist()
+        bodies = _read(storage, [Span(w.name, t[0], t[-1]) for w, t in zip(wanted, parts)])
+        yield from zip(*[_tested(w.name, t, b, t[0]) for w, t, b in zip(wanted, parts, bodies)])
+        first = last
+        del bodies
+
+
 def read_whole(storage: Storage, wanted: Wanted) -> list[memoryview]:
     """All pieces of a file, in one read."""
     (content,) = _read(storage, [Span(wanted.name)])
@@ -63,7 +79,8 @@ def _offsets(wanted: Wanted, head: bytes) -> tuple[int, ...]:
     count = len(wanted.pieces)
     if len(head) == WORD * (count + 1):
         table = struct.unpack(f"<{count + 1}q", head)
-        if 0 < table[0] < 2**40 and 0 < table[-1] - table[0] <= wanted.most_bytes + WORD * count:
+        is_sound = 0 < table[0] < 2**40 and table == tuple(sorted(set(table)))
+        if is_sound and table[-1] - table[0] <= wanted.most_bytes + WORD * count:
             return table
     raise DamagedError(wanted.name)
 

@@ -17,14 +17,23 @@ import numpy as np
 import xxhash
 
 from ftr_dask.engine.layout import Layout, box_shape
-from ftr_dask.engine.pieces import WORD, Wanted, read_pieces, read_whole, write_pieces
+from ftr_dask.engine.pieces import (
+    WORD,
+    Wanted,
+    read_in_groups,
+    read_pieces,
+    read_whole,
+    write_pieces,
+)
 from ftr_dask.engine.scratch import DamagedError, Folder
 from ftr_dask.engine.tasks import run
 from ftr_dask.kernels import runs
 from ftr_dask.kernels.geometry import Box
 
 R = TypeVar("R")
-SLABS_A_GROUP = 4  # that are copied together; even unpacked, they fit in the memory of a task
+_UNPACKED_BYTES = 2**23  # up to here, packing saves less than its kernels take to compile
+# So many slabs are copied by one task. Packed, they usually take one request to each block.
+SLABS_A_GROUP, _SLABS_IN_MEMORY = 16, 3
 
 
 class SlabMatrix(Protocol):
@@ -73,7 +82,7 @@ class Tiles:
         """Write a block, and give a hash of it that is small enough to be summed with others."""
         values = np.ascontiguousarray(values, self.dtype).reshape(len(values), -1)
         columns = [slice(*pair) for pair in itertools.pairwise(self._cuts(block).tolist())]
-        pieces = (runs.pack(values, part, self.rounding).data for part in columns)
+        pieces = (self._packed(values, part) for part in columns)
         checks = write_pieces(self.folder.storage, self._path(block), len(columns), pieces)
         return xxhash.xxh3_64_intdigest(checks, seed=block) >> 24
 
@@ -95,8 +104,9 @@ class Tiles:
 
     def _regroup(self, slabs: range) -> None:
         storage, batches = self.folder.storage, range(self.layout.batches)
-        by_batch = read_pieces(storage, self._in_blocks(slabs, batches))
-        for slab, pieces in zip(slabs, zip(*by_batch)):
+        room = _SLABS_IN_MEMORY * len(batches) * self._most_bytes(slabs[:1])
+        by_slab = read_in_groups(storage, self._in_blocks(slabs, batches), room)
+        for slab, pieces in zip(slabs, by_slab):
             write_pieces(storage, self._path(f"slab-{slab}"), len(batches), pieces)
 
     def lazy(self, batches: range) -> da.Array:
@@ -121,7 +131,7 @@ class Tiles:
         out = np.empty((layout.times, int(np.ptp(layout.edges[slab:][:2]))), self.dtype)
         wanted = range(layout.batches) if rows is None else np.unique(rows // layout.batch).tolist()
         for batch, piece in zip(wanted, self._pieces(slab, wanted)):
-            _unpack(piece, out[layout.rows(batch)], slice(0, out.shape[1]))
+            self._unpack(piece, out[layout.rows(batch)], slice(0, out.shape[1]))
         return out if rows is None else out[rows]
 
     def _pieces(self, slab: int, batches: Sequence[int]) -> list[memoryview]:
@@ -167,8 +177,24 @@ class Tiles:
         (wanted,) = self._in_blocks(range(*self.layout.first_slabs[region:][:2]), [batch])
         cuts = itertools.pairwise(self._cuts(block).tolist())
         for piece, columns in zip(read_whole(self.folder.storage, wanted), cuts):
-            _unpack(piece, out.reshape(shape[0], -1), slice(*columns))
+            self._unpack(piece, out.reshape(shape[0], -1), slice(*columns))
         return out
+
+    @property
+    def _packs(self) -> bool:
+        size = self.layout.times * int(self.layout.edges[-1]) * self.dtype.itemsize
+        return size > _UNPACKED_BYTES or self.rounding != runs.EXACT
+
+    def _packed(self, values: np.ndarray, columns: slice) -> memoryview:
+        if self._packs:
+            return runs.pack(values, columns, self.rounding).data
+        return memoryview(values[:, columns].tobytes())
+
+    def _unpack(self, piece: memoryview, out: np.ndarray, columns: slice) -> None:
+        if self._packs:
+            runs.unpack(np.frombuffer(piece, np.uint8), out, columns)
+        else:
+            out[:, columns] = np.frombuffer(piece, self.dtype).reshape(len(out), -1)
 
     def _cuts(self, block: int) -> np.ndarray:
         """Where a block's slabs start among its points, and then the number of those."""
@@ -187,7 +213,3 @@ def most_tile_bytes(layout: Layout, dtype: np.dtype) -> int:
         for width, count in zip(widths.tolist(), counts.tolist())
     )
     return pieces + WORD * layout.blocks
-
-
-def _unpack(piece: memoryview, out: np.ndarray, columns: slice) -> None:
-    runs.unpack(np.frombuffer(piece, np.uint8), out, columns)

@@ -15,8 +15,8 @@ from ftr_dask.field.survey import Survey
 from ftr_dask.fitting.fitted import Fitted, Outcome
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.lowrank.modes import Modes
-from ftr_dask.store.model_writing import Content, EmptyArrays, VariableContent, create
-from ftr_dask.store.zarr_writing import write_chunk
+from ftr_dask.store.model_writing import Content, Skeleton, VariableContent, create
+from ftr_dask.store.zarr_writing import Files, write_chunk
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,17 @@ def publish(fitted: Fitted, snapshots: Snapshots, findings: list[Findings]) -> N
     variables = [_variable(survey, outcome, found, fitted) for (survey, _), outcome, found in parts]
     level_set = None if fitted.level_set is None else fitted.level_set.errors()
     content = Content(q, fitted.factors.coefficients, level_set, variables, job.names, attrs)
-    empty = create(work.draft, content, fitted.factors.dtype)
-    run(
-        "Writing the model", partial(_chunk, fitted.factors, snapshots.q, empty), len(empty.regions)
-    )
+    skeleton = create(work.draft, content, fitted.factors.dtype)
+    part = partial(_write_part, fitted.factors, snapshots.q, skeleton)
+    groups = run("Writing the model", part, len(skeleton.groups) + len(skeleton.regions))
+    skeleton.finish({name: text for files in groups for name, text in files.items()})
+
+
+def _write_part(factors: Modes, mask: Points, skeleton: Skeleton, part: int) -> list[Files]:
+    if part < len(skeleton.groups):
+        return [skeleton.groups[part]()]
+    _chunk(factors, mask, skeleton, part - len(skeleton.groups))
+    return []
 
 
 def _how_it_was_made(fitted: Fitted, snapshots: Snapshots) -> dict[str, object]:
@@ -89,10 +96,10 @@ def _variable(
     )
 
 
-def _chunk(factors: Modes, mask: Points, empty: EmptyArrays, region: int) -> None:
+def _chunk(factors: Modes, mask: Points, skeleton: Skeleton, region: int) -> None:
     (start, stop), box, edges = (
-        empty.regions.span(region),
-        empty.regions.box(region),
+        skeleton.regions.span(region),
+        skeleton.regions.box(region),
         mask.layout.edges,
     )
 
@@ -105,6 +112,6 @@ def _chunk(factors: Modes, mask: Points, empty: EmptyArrays, region: int) -> Non
         ]
         return np.concatenate(parts, 1).reshape(-1, *box_shape(box))
 
-    write_chunk(empty.modes, (slice(None), *box), gathered(factors.read))
-    if empty.weights:
-        write_chunk(empty.weights, box, gathered(mask.weights)[0])
+    write_chunk(skeleton.modes, (slice(None), *box), gathered(factors.read))
+    if skeleton.weights:
+        write_chunk(skeleton.weights, box, gathered(mask.weights)[0])

@@ -4,11 +4,15 @@ On many points, a *pilot* first finds the coefficients and f on a sample of them
 sweeps over all points suffice.
 """
 
+from collections import deque
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ftr_dask.engine.tasks import run
 from ftr_dask.fitting.cross_validation.choice import choose, usual_recipes
+from ftr_dask.fitting.cross_validation.trial import Sample
 from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.lowrank.modes import orthonormalised
 from ftr_dask.fitting.refinement.descent import Options, State, stop_reason
@@ -22,6 +26,8 @@ from ftr_dask.messages import log
 # multiple of it, and below the second another sweep over them gains a few percent.
 _BEYOND_PILOT, _NEAR_PILOT = 1.25, 1.6
 _WORTH_A_SWEEP = 0.1  # of the error, for a further sweep over all points
+_FALL_A_STEP = 6.0  # of μ; with the pilot's A and f, smaller steps find no better modes
+_HELD_BYTES = 40  # for each value of a variable, in a pilot that one task holds
 _EXACT = 10  # times round-off
 
 
@@ -78,11 +84,8 @@ def _descended(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
     )
     options = Options(problem.sweeps, recipe.sweeps, goal_of(problem) or np.inf)
     if problem.pilot:
-        *sampled, distance = problem.pilot
-        pilot = Descent(objective, sampled, distance, sizes, folder.child("pilot"))
-        found = pilot.run(
-            state, replace(options, goal=options.goal / _BEYOND_PILOT), "Refining a sample"
-        )
+        aim = replace(options, goal=options.goal / _BEYOND_PILOT)
+        found = _piloted(problem, replace(whole, folder=folder.child("pilot")), state, aim)
         state, options = State.first(found.a, found.f, found.costs), _after_pilot(options, found)
     state = whole.run(state, options, "Refining")
     factors = orthonormalised(whole.factors(state), snapshots.settings.seed, folder.child("modes"))
@@ -92,6 +95,21 @@ def _descended(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
     return Fitted(factors, outcomes, recipe, level_set, history, reason)
 
 
+def _piloted(problem: Problem, descent: Descent, first: State, options: Options) -> State:
+    """The `descent` on the pilot's points: in one task if that has room, as a sweep is so short."""
+    *values, distance = problem.pilot
+    plan, label = problem.snapshots.work.plan, "Refining a sample"
+    if _HELD_BYTES * len(values) * plan.pilot_points * distance.height > plan.peak_bytes:
+        return replace(descent, values=values, distance=distance).run(first, options, label)
+    objective, sizes = descent.objective, descent.sizes
+
+    def last_state(_: int) -> State:
+        rounds = Sample.read(values, distance).descent(objective, sizes, first, options)
+        return deque(rounds, maxlen=1)[0][0]
+
+    return descent.folder.remember("last", State, partial(run, label, last_state, 1))
+
+
 def _after_pilot(options: Options, pilot: State) -> Options:
     return replace(
         options,
@@ -99,6 +117,7 @@ def _after_pilot(options: Options, pilot: State) -> Options:
         enough=_NEAR_PILOT * pilot.history[-1],
         last_strength=options.strength(pilot.kept),
         falling_sweeps=1,
+        fall_a_step=_FALL_A_STEP,
         least_gain=_WORTH_A_SWEEP,
         patience=1,
     )

@@ -4,7 +4,7 @@ Krah, Sroka and Reiss, "Model Order Reduction of Combustion Processes with Compl
 (ENUMATH 2019).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -15,6 +15,8 @@ from ftr_dask.form.protocol import Form
 from ftr_dask.form.two_states import TwoStates
 from ftr_dask.kernels import misfit as kernels
 from ftr_dask.kernels.front import Front
+
+_FEW_VALUES = 2**18  # in a slab of small data, for which the fast paths are not worth compiling
 
 
 @dataclass(frozen=True)
@@ -52,15 +54,18 @@ def front_of(form: Form) -> Front | None:
 def _compiled_misfit(
     form: OneFront, q: np.ndarray, a: np.ndarray, modes: np.ndarray, weights: np.ndarray | None
 ) -> Misfit:
-    squares, values = (
-        kernels.truncation_misfits(q, a, modes, form.front, weights),
-        form.front.values,
-    )
-    return Misfit(squares, misfit(q, q, weights).sizes, values.min(), values.max())
+    low, high = form.front.values.min(), form.front.values.max()
+    if q.size <= _FEW_VALUES:
+        found = truncation_misfit.dispatch(object)(form, q, a, modes, weights)
+        return replace(found, low=low, high=high)
+    squares = kernels.truncation_misfits(q, a, modes, form.front, weights)
+    return Misfit(squares, misfit(q, q, weights).sizes, low, high)
 
 
 @squared_residuals.register
 def _compiled_residuals(
     form: OneFront, q: np.ndarray, a: np.ndarray, modes: np.ndarray
 ) -> kernels.Residuals:
+    if q.size <= _FEW_VALUES:
+        return squared_residuals.dispatch(object)(form, q, a, modes)
     return kernels.squared_residuals(q, a, modes, form.front)

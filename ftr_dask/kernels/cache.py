@@ -9,14 +9,17 @@ import functools
 import hashlib
 import re
 import types
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core.registry import cpu_target
 
+from ftr_dask.locks import LockHeld, locked
+
+_LOCK_SECONDS = 60  # after this, a process compiles the kernel itself
 _FOLDER = Path(__file__).parent
 
 
@@ -32,11 +35,30 @@ def compiled(function: Any, key: str, signature: tuple, options: dict[str, Any])
     twin.__qualname__ = f"{function.__name__}.k{key}.s{_hashed(f'{signature}{machine}'.encode())}"
     with suppress(Exception):  # read-only, full or damaged; a kernel's own fault recurs below
         cached = numba.njit(cache=True, **options)(twin)
-        cached.compile(signature)
+        with _first_to_compile(Path(cached.stats.cache_path), twin.__qualname__):
+            cached.compile(signature)
         if cached.stats.cache_misses:
             _prune(Path(cached.stats.cache_path), function, key)
         return cached
     return numba.njit(**options)(twin)
+
+
+@contextmanager
+def _first_to_compile(folder: Path, name: str) -> Iterator[None]:
+    """Let other processes wait for a kernel that is not cached yet, rather than compile it too."""
+    with ExitStack() as stack:
+        if not any(folder.glob(f"*.{name}-*.nbc")):
+            with suppress(LockHeld):
+                stack.enter_context(locked(folder / f"{name}.lock", _LOCK_SECONDS))
+        yield
+
+
+def is_cached(function: Any) -> bool:
+    """For any signature. Where nothing can be cached, nothing is to be gained either."""
+    with suppress(Exception):
+        folder = Path(str(numba.njit(cache=True)(function).stats.cache_path))
+        return any(folder.glob(f"*.{function.__name__}.k{source_key(function)}.*.nbc"))
+    return True
 
 
 def _prune(folder: Path, function: Any, key: str) -> None:

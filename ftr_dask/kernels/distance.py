@@ -9,6 +9,7 @@ import numpy as np
 
 from ftr_dask.kernels.geometry import Box, Geometry
 from ftr_dask.kernels.grid.contour import extract
+from ftr_dask.kernels.grid.discs import lower_to_discs
 from ftr_dask.kernels.grid.segments import lower_to_segments
 from ftr_dask.kernels.grid.triangles import lower_to_triangles
 from ftr_dask.kernels.jit import greater, kernel, uint64
@@ -50,7 +51,7 @@ def front_elements(
     step = max(1, _CELLS_AT_ONCE[values.ndim] * len(values) // values.size)
     for start in range(0, len(values) - 1, step):
         rows = slice(start, start + step + 1)
-        elements = extract(values[rows], [axes[0][rows], *axes[1:]], threshold)
+        elements = extract(values[rows], [axes[0][rows], *axes[1:]], threshold, geometry.is_rough)
         for axis, cell in geometry.gaps:
             middle, x = elements[:, :, geometry.live.index(axis)].mean(1), geometry.axes[axis]
             elements = elements[(middle <= x[cell]) | (middle >= x[cell + 1])]
@@ -73,6 +74,8 @@ def distance_in_box(
             _lower_to_points(elements.ravel(), axes[0], squared)
         elif len(axes) == 2:
             lower_to_segments(elements, axes[0], axes[1], squared)
+        elif geometry.is_rough:
+            lower_to_discs(elements, axes, squared)
         else:
             lower_to_triangles(elements, axes, squared, geometry.exact_band)
     if not pieces:

@@ -36,7 +36,8 @@ def bin_sums(
     """
     sums = np.zeros((2 * _SIDE + 1, 6))  # the last row takes the NaN
     each = None if weights is None else np.broadcast_to(weights, q.shape).flatten()
-    _accumulate(phi.ravel(), q.ravel(), 1 / unit, float(centre), each, sums.ravel())
+    room = np.empty(_RUN, np.uint32), np.empty(_RUN), np.empty(_RUN)
+    _accumulate(phi.ravel(), q.ravel(), 1 / unit, float(centre), each, room, sums.ravel())
     # The kernel counts outwards on both sides.
     n, s, ss, r, rs, rr = sums[_SIDE:-1][::-1].T
     return np.concatenate([np.stack([n, n - s, n - 2 * s + ss, r, r - rs, rr], 1), sums[:_SIDE]])
@@ -49,11 +50,12 @@ def _accumulate(
     density: float,
     centre: float,
     weights: np.ndarray | None,
+    room: tuple,
     sums: np.ndarray,
 ) -> None:
     # A float's exponent and leading bits are the bin; its other bits are the place within.
     rest = 52 - _BITS
-    bins, places, offsets = np.empty(_RUN, np.uint32), np.empty(_RUN), np.empty(_RUN)
+    bins, places, offsets = room
     for start in range(0, len(phi), _RUN):
         first, count = uint64(start), uint64(min(_RUN, len(phi) - start))
         for p in range(count):  # apart from the sums, so that it vectorises

@@ -23,12 +23,15 @@ class Geometry:
         The length of a typical cell in the user's units.
     gaps
         Pairs of an axis and a cell along it that is no part of the grid, and holds no front.
+    is_rough
+        Whether 3D distances may be those of `grid.discs`.
     """
 
     axes: tuple[np.ndarray, ...]
     periods: tuple[float, ...]
     unit: float
     gaps: tuple[tuple[int, int], ...] = ()
+    is_rough: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -19,6 +19,7 @@ _FINITE = _STRICT | {"nnan", "ninf"}
 _INNER: dict[str, Any] = {"fastmath": _FINITE, "error_model": "numpy", "_nrt": False}
 _INNER |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
+_LAYOUT_FLAGS = 0x1 | 0x2 | 0x400  # NumPy's for C order, Fortran order, and being writable
 _COMPILING = threading.Lock()
 # With NUMBA_DISABLE_JIT=1 the kernels run as Python, for a debugger or a coverage tool.
 IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
@@ -104,6 +105,5 @@ def kernel(*, finite: bool = True, exact: bool = False) -> Callable[[Callable[..
 def _kind(value: Any) -> Any:
     """What tells numba's types apart, in a thirtieth of the time that `numba.typeof` takes."""
     if isinstance(value, np.ndarray):
-        flags = value.flags
-        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
+        return value.dtype, value.ndim, value.flags.num & _LAYOUT_FLAGS
     return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.kernels.front import Front, Table
-from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64, weight_at
+from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
 from ftr_dask.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -171,18 +171,17 @@ def _residuals(
 def summed_squares(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     """Σ_x w (q − fitted)², Σ_x w q², and the least and greatest of `fitted`, as (4, times)."""
     out = np.zeros((4, len(q)))
-    _squares(np.ascontiguousarray(q), np.ascontiguousarray(fitted), weights, out)
+    each = np.ones(q.shape[1]) if weights is None else np.ascontiguousarray(weights, float)
+    _squares(np.ascontiguousarray(q), np.ascontiguousarray(fitted), each, out)
     return out
 
 
 @kernel()
-def _squares(
-    q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None, out: np.ndarray
-) -> None:
+def _squares(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for t in range(len(q)):
         residual, size, low, high = 0.0, 0.0, 1e300, -1e300
         for p in range(uint64(q.shape[1])):
-            w = weight_at(weights, p)
+            w = weights[p]
             residual += w * (q[t, p] - fitted[t, p]) * (q[t, p] - fitted[t, p])
             size += w * q[t, p] * q[t, p]
             low, high = lesser(low, fitted[t, p]), greater(high, fitted[t, p])

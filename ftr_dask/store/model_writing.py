@@ -1,6 +1,6 @@
 """Write a model store, in the oldest format that can hold the model."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -13,20 +13,19 @@ from ftr_dask import __version__
 from ftr_dask.engine.layout import CHUNK_VALUES, Regions, contiguous_shape
 from ftr_dask.engine.places import Place
 from ftr_dask.engine.storage import storage_of
-from ftr_dask.field.mesh import mesh_of, without_mesh
+from ftr_dask.field.mesh import Mesh, mesh_of, without_mesh
 from ftr_dask.field.vectors import vector_of
 from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.mesh.cells import Cells
-from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.store.zarr_writing import (
     METADATA,
     Files,
+    consolidated,
     encoded,
     encoded_groups,
     plain,
     without_root,
-    write_store,
 )
 
 FORMAT_VERSION = 3
@@ -63,16 +62,26 @@ class Content:
     attrs: dict[str, Any]
 
 
-class EmptyArrays(NamedTuple):
-    """The paths of the zarr arrays that workers fill, and their chunks in space."""
+class Skeleton(NamedTuple):
+    """A store at `path` with its small `files`, whose `modes` and `weights` workers fill.
 
+    Their chunks in space are the `regions`. Each of `groups` writes one, and gives its metadata.
+    """
+
+    path: Place
+    files: Files
     modes: Place
     weights: Place | None
     regions: Regions
+    groups: list[Callable[[], Files]]
+
+    def finish(self, metadata: Files) -> None:
+        """With what all of the `groups` gave."""
+        storage_of(self.path).write_all(str(self.path), consolidated(self.files | metadata))
 
 
-def create(path: Place, content: Content, dtype: np.dtype) -> EmptyArrays:
-    """Write the `content`, with room for modes of that `dtype`."""
+def create(path: Place, content: Content, dtype: np.dtype) -> Skeleton:
+    """Write the small arrays of the `content`, with room for modes of that `dtype`."""
     mesh, q, lead = mesh_of(content.q), without_mesh(content.q), content.variables[0]
     attrs, (_, rank) = content.attrs | lead.attrs, content.coefficients.shape
     version = 2 if mesh or content.order or {"weights", "positions", "family"} & set(attrs) else 1
@@ -117,16 +126,28 @@ def create(path: Place, content: Content, dtype: np.dtype) -> EmptyArrays:
     marks = {"format_version": version, OUR_MARK: __version__, "names": names}
     marks["form"] = lead.form.name
     files = encoded(xr.Dataset(arrays, coords, plain(marks | attrs)))
-    diagnostics = {}
-    for variable, group in zip(content.variables, groups):
-        diagnostics[group] = variable.diagnostics.assign_attrs(planes=len(variable.film))
-        diagnostics |= {f"{group}/film_{k}": plane for k, plane in enumerate(variable.film)}
-    files |= encoded_groups(diagnostics)
+    storage_of(path).write_all(str(path), files)
+    writers: list[Callable[[], Files]] = [
+        partial(_write_diagnostics, path, group, variable.diagnostics, variable.film)
+        for variable, group in zip(content.variables, groups)
+    ]
     if mesh:
-        files |= mesh.ask(partial(_write_mesh, path, names["mesh"]))
-    write_store(path, files)
+        writers.append(partial(_write_mesh, path, names["mesh"], mesh))
     weights = path / names["weights"] if "weights" in attrs else None
-    return EmptyArrays(path / names["modes"], weights, regions)
+    return Skeleton(path, files, path / names["modes"], weights, regions, writers)
+
+
+def _write_diagnostics(
+    path: Place, group: str, stills: xr.Dataset, film: list[xr.Dataset]
+) -> Files:
+    planes = {f"{group}/film_{k}": plane for k, plane in enumerate(film)}
+    return _written(path, encoded_groups({group: stills.assign_attrs(planes=len(film))} | planes))
+
+
+def _written(path: Place, files: Files) -> Files:
+    """Write the `files`, and give those that are metadata."""
+    storage_of(path).write_all(str(path), files)
+    return {name: content for name, content in files.items() if name.endswith(METADATA)}
 
 
 def _small_arrays(content: Content) -> xr.Dataset:
@@ -164,18 +185,15 @@ def _on_support(dim: Hashable, support: np.ndarray, array: xr.DataArray) -> xr.D
     return xr.DataArray(np.interp(support, array[dim], array), {dim: support}, (dim,))
 
 
-def _write_mesh(path: Place, group: str, sites: Sites) -> Files:
-    """Write its chunks, and give its metadata."""
+def _write_mesh(path: Place, group: str, mesh: Mesh) -> Files:
     dims = [("point", "axis"), ("cell",), ("offset",), ("entry",)]
     arrays = {
         name: xr.Variable(dim, values)
-        for name, dim, values in zip(Cells._fields, dims, sites.cells)
+        for name, dim, values in zip(Cells._fields, dims, mesh.sites().cells)
     }
     for array in arrays.values():
         array.encoding["chunks"] = (min(len(array), CHUNK_VALUES // 4), *array.shape[1:])
-    files = without_root(encoded(xr.Dataset(arrays), group=group))
-    storage_of(path).write_all(str(path), files)
-    return {name: content for name, content in files.items() if name.endswith(METADATA)}
+    return _written(path, without_root(encoded(xr.Dataset(arrays), group=group)))
 
 
 def clean_coordinates(q: xr.DataArray) -> dict[Any, xr.Variable]:

@@ -101,12 +101,12 @@ def without_root(files: Files) -> Files:
     return {name: content for name, content in files.items() if name != METADATA}
 
 
-def write_store(path: Place, files: Files) -> None:
-    """Write the `files`, with the metadata of all their arrays and groups in the root's too."""
+def consolidated(files: Files) -> Files:
+    """The root's metadata, with that of all arrays and groups among the `files` in it."""
     held = {name: cpu.Buffer.from_bytes(content) for name, content in files.items()}
     with quiet():
         zarr.consolidate_metadata(MemoryStore(cast(Any, held)), zarr_format=3)
-    storage_of(path).write_all(str(path), _files(held))
+    return {METADATA: held[METADATA].to_bytes()}
 
 
 def _files(held: dict[str, Any]) -> Files:

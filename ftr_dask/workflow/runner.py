@@ -9,7 +9,7 @@ import xarray as xr
 
 from ftr_dask import cases
 from ftr_dask.archive.reading import Archive
-from ftr_dask.cluster.connect import connected, planned_resources
+from ftr_dask.cluster.connect import cluster_for, connected, planned_resources
 from ftr_dask.cluster.workers import Resources, current_resources
 from ftr_dask.compression import api as compression
 from ftr_dask.compression.job import CompressionJob, CompressionPlan
@@ -19,6 +19,8 @@ from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import front_transport
+from ftr_dask.form.method import Method
+from ftr_dask.kernels.refining.ahead import compiling_ahead
 from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.export import write_field
@@ -58,6 +60,10 @@ class _Jobs(NamedTuple):
     fit: Job | None
     compression: CompressionJob | None
 
+    @property
+    def data_bytes(self) -> int:
+        return sum(field.array.nbytes for job in self if job for field in job.fields)
+
     def planned(self, resources: Resources) -> list[Planned]:
         return [Planned(job, job.plan(resources)) for job in (self.fit, self.compression) if job]
 
@@ -88,7 +94,9 @@ def run(workflow: Workflow) -> Results:
     if workflow.entry.case == "flame":
         jobs = _jobs(workflow, simulated_flame(workflow))
     with ExitStack() as cluster:
-        cluster.enter_context(connected(workflow.cluster))
+        if jobs.fit and jobs.fit.method is Method.REFINED:
+            cluster.enter_context(compiling_ahead())
+        cluster.enter_context(cluster_for(workflow.cluster, jobs.data_bytes))
         archive = compression.execute(jobs.compression) if jobs.compression else None
         if jobs.fit:
             space = Space.of(data.parameters, workflow.fit.scales) if data.parameters else None

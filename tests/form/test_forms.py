@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -27,6 +29,12 @@ each_form = pytest.mark.parametrize("kind", FORMS)
 def drawn(seed, points):
     rng = np.random.default_rng(seed)
     return rng.random((6, points)), rng.normal(size=(6, 3)), rng.normal(size=(3, points))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def fast_paths_at_any_size():
+    with mock.patch("ftr_dask.form.one_front._FEW_VALUES", 0):
+        yield
 
 
 @each_form

@@ -18,6 +18,8 @@ from ftr_dask.field.field import Field
 from ftr_dask.kernels.geometry import Geometry
 from ftr_dask.settings import GridSettings
 
+ROUGH_POINTS = 2**18  # on fewer, the exact distance takes little time
+
 
 class Lengths(NamedTuple):
     """The length of a typical cell, and |φ| where there is no front."""
@@ -73,8 +75,8 @@ class Domain(ABC):
         return Points(tiles, self.masked, self.weights)
 
     @abstractmethod
-    def metric(self, settings: GridSettings) -> Metric:
-        """How to measure distances here."""
+    def metric(self, settings: GridSettings, may_be_rough: bool = False) -> Metric:
+        """How to measure distances here. A rough metric is used where that saves much time."""
 
     @abstractmethod
     def neighbourhood(self) -> Neighbourhood:

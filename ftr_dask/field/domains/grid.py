@@ -14,7 +14,7 @@ from ftr_dask.engine.layout import snapshot_chunks
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
-from ftr_dask.field.domains.domain import Domain, Lengths, Metric, View, Views
+from ftr_dask.field.domains.domain import ROUGH_POINTS, Domain, Lengths, Metric, View, Views
 from ftr_dask.field.domains.locating import InGrid, InMesh, Locator
 from ftr_dask.field.domains.neighbourhood import Neighbourhood, OnGrid
 from ftr_dask.field.domains.points import Points
@@ -32,10 +32,10 @@ _FILM_SIDE = 1024  # of a line, and half that of a plane
 class Grid(Domain):
     """One to three axes, in any order, direction and spacing."""
 
-    def metric(self, settings: GridSettings) -> Metric:
+    def metric(self, settings: GridSettings, may_be_rough: bool = False) -> Metric:
         if settings.coordinates:
-            return mesh_metric(curvilinear(self.field.array[0], settings), settings)
-        return _metric(self.field, settings)
+            return mesh_metric(curvilinear(self.field.array[0], settings), settings, may_be_rough)
+        return _metric(self.field, settings, may_be_rough)
 
     def neighbourhood(self) -> Neighbourhood:
         return OnGrid(self.field.shape)
@@ -142,7 +142,7 @@ def _activity(q: Points, slab: int) -> np.ndarray:
     return np.concatenate([np.bincount(at, change, n) for at, n in zip(places, shape)], dtype=float)
 
 
-def _metric(field: Field, settings: GridSettings) -> Metric:
+def _metric(field: Field, settings: GridSettings, may_be_rough: bool) -> Metric:
     """Use the coordinates where they are lengths in one unit, and else count in cells."""
     sizes = dict(zip(field.dims, field.shape))
     spacing = settings.spacing
@@ -198,11 +198,12 @@ def _metric(field: Field, settings: GridSettings) -> Metric:
         tuple(periods.get(dim, 360.0 * (dim in gaps)) / unit for dim in sizes),
         unit,
         tuple((field.dims.index(dim), gap) for dim, gap in gaps.items()),
+        may_be_rough and len(live) == 3 and math.prod(field.shape) >= ROUGH_POINTS,
     )
     description += "".join(f"; {dim} has period {period:g}" for dim, period in periods.items())
     description += "".join(f"; the ends of {dim} are joined across the dateline" for dim in gaps)
     distance = partial(snapshot_distance, geometry=geometry)
-    key = digest(*geometry.axes, geometry.periods, unit, geometry.gaps)
+    key = digest(*geometry.axes, geometry.periods, unit, geometry.gaps, geometry.is_rough)
     lengths = partial(Lengths, unit, geometry.frontless)
     return Metric(distance, lengths, key, settled, description, geometry)
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
-from ftr_dask.field.domains.domain import Domain, Lengths, Metric, Views
+from ftr_dask.field.domains.domain import ROUGH_POINTS, Domain, Lengths, Metric, Views
 from ftr_dask.field.domains.locating import InMesh, Locator
 from ftr_dask.field.domains.mesh_views import activity, views_of
 from ftr_dask.field.domains.neighbourhood import Neighbourhood, OnMesh
@@ -31,10 +31,10 @@ class Unstructured(Domain):
     def mesh(self) -> Mesh:
         return cast(Mesh, mesh_of(self.field.array))
 
-    def metric(self, settings: GridSettings) -> Metric:
+    def metric(self, settings: GridSettings, may_be_rough: bool = False) -> Metric:
         if settings.coordinates:
             raise InputError("A mesh has its own positions. Leave out --coordinates.")
-        return mesh_metric(self.mesh, settings)
+        return mesh_metric(self.mesh, settings, may_be_rough)
 
     def neighbourhood(self) -> Neighbourhood:
         return OnMesh(self.mesh)
@@ -57,7 +57,7 @@ class Unstructured(Domain):
         return {self.mesh.location: point} | dict(zip("xyz", position))
 
 
-def mesh_metric(mesh: Mesh, settings: GridSettings) -> Metric:
+def mesh_metric(mesh: Mesh, settings: GridSettings, may_be_rough: bool = False) -> Metric:
     for flag in ("periodic", "spacing"):
         if getattr(settings, flag):
             raise InputError(
@@ -67,18 +67,19 @@ def mesh_metric(mesh: Mesh, settings: GridSettings) -> Metric:
     between = (
         listing(settings.coordinates) if settings.coordinates else f"the mesh's {mesh.location}s"
     )
+    is_rough = may_be_rough and mesh.count >= ROUGH_POINTS
     return Metric(
-        partial(_distance, mesh),
+        partial(_distance, mesh, is_rough),
         partial(mesh.ask, _lengths),
-        mesh.key,
+        mesh.key + "-rough" * is_rough,
         GridSettings(coordinates=settings.coordinates),
         f"between the positions of {between}",
         resident_bytes=mesh.nbytes + _BYTES_A_SITE * mesh.count,
     )
 
 
-def _distance(mesh: Mesh, snapshot: np.ndarray, threshold: float) -> np.ndarray:
-    return mesh.sites().distance(snapshot, threshold)
+def _distance(mesh: Mesh, is_rough: bool, snapshot: np.ndarray, threshold: float) -> np.ndarray:
+    return mesh.sites().distance(snapshot, threshold, is_rough)
 
 
 def _lengths(sites: Sites) -> Lengths:

@@ -62,6 +62,25 @@ class Sample:
     def objective(self, prior: Prior, known: Known) -> Objective:
         return objective_of(prior, known, self.values[0], self.distance)
 
+    def descent(
+        self, objective: Objective, sizes: np.ndarray, first: State, options: Options
+    ) -> Iterator[tuple[State, np.ndarray]]:
+        """`descend` in memory: each state, and its modes."""
+        terms = [
+            objective.terms([q[:, batch] for q in self.values], self.distance[:, batch])
+            for batch in batches(self.distance, first.a.shape[1])
+        ]
+        modes: dict[int, np.ndarray] = {}
+
+        def run_sweep(sweep: Sweep, state: State) -> Sums:
+            before = (state.a, modes[state.kept]) if state.kept else None
+            modes[state.done + 1], sums = swept_in_batches(sweep, terms, before, self.weights)
+            return sums
+
+        for state in descend(objective, sizes, first, options, run_sweep):
+            modes = {state.kept: modes[state.kept]}
+            yield state, modes[state.kept]
+
 
 class Model(NamedTuple):
     """Each variable's form of `a` and `modes`, after so many `sweeps`."""
@@ -96,28 +115,17 @@ def _refined(
         yield truncated(sample, matrix, [*map(OneFront, fronts)], rank)
         return
     objective, spectrum = sample.objective(recipe.prior, known), sample.spectrum(matrix)
-    state = first = recipe.first_state(objective, spectrum, rank)
-    terms = [
-        objective.terms([q[:, batch] for q in sample.values], sample.distance[:, batch])
-        for batch in batches(matrix, rank)
-    ]
-    modes: dict[int, np.ndarray] = {}
 
-    def run_sweep(sweep: Sweep, state: State) -> Sums:
-        before = (state.a, modes[state.kept]) if state.kept else None
-        modes[state.done + 1], sums = swept_in_batches(sweep, terms, before, sample.weights)
-        return sums
-
-    def model(state: State) -> Model:
+    def model(state: State, modes: np.ndarray) -> Model:
         forms = [*map(OneFront, objective.fronts(state.final_shapes()))]
-        return Model(forms, objective.half_width * state.a, modes[state.kept], state.done)
+        return Model(forms, objective.half_width * state.a, modes, state.done)
 
-    for state in descend(objective, np.sqrt(sample.sizes), first, options, run_sweep):
-        modes = {state.kept: modes[state.kept]}
+    first, sizes = recipe.first_state(objective, spectrum, rank), np.sqrt(sample.sizes)
+    for state, modes in sample.descent(objective, sizes, first, options):
         if not state.done % SCORED_EVERY:
-            yield model(state)
+            yield model(state, modes)
     if state.done % SCORED_EVERY:
-        yield model(state)
+        yield model(state, modes)
 
 
 @dataclass(frozen=True)

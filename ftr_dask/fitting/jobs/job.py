@@ -147,7 +147,8 @@ def prepare(
     if method is Method.GENERAL and own.front is not None:
         raise InputError("The general method fits each variable's f. Leave out `front`.")
     measures = method.has_level_set and own.level_set is None
-    metric = domain_of(field).metric(settings) if measures else None
+    # The refinement takes φ near the front from q itself, so a rough distance will do.
+    metric = domain_of(field).metric(settings, method is Method.REFINED) if measures else None
     names = [*map(str, q.data_vars)] if isinstance(q, xr.Dataset) else []
     dims = [*map(str, q[field.name].dims if names else q.dims)]
     weights = weights_of(field, own.weights, settings)

@@ -7,9 +7,11 @@ Cline, 1987).
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
+from ftr_dask.kernels.grid.discs import discs_in_cells
 from ftr_dask.kernels.jit import helper, kernel
 
 # Corner c of a cube sits at the offsets (c >> 2, c >> 1 & 1, c & 1).
@@ -27,7 +29,9 @@ _FACE_EDGES = np.array(
 _TIE = 1e-6  # above float32's round-off, so that the order of axes decides no tie
 
 
-def extract(values: np.ndarray, axes: Sequence[np.ndarray], threshold: float) -> np.ndarray:
+def extract(
+    values: np.ndarray, axes: Sequence[np.ndarray], threshold: float, as_discs: bool = False
+) -> np.ndarray:
     """Find the front in a block of a snapshot.
 
     Parameters
@@ -38,6 +42,8 @@ def extract(values: np.ndarray, axes: Sequence[np.ndarray], threshold: float) ->
         The nodes' coordinates.
     threshold
         The level of the front.
+    as_discs
+        Whether to give a 3D front as (count, 2, 3) `discs` instead.
 
     Returns
     -------
@@ -57,7 +63,10 @@ def extract(values: np.ndarray, axes: Sequence[np.ndarray], threshold: float) ->
     corners = values.ravel()[nodes] - level
     low = np.stack([x[i] for x, i in zip(axes, cells)], axis=1)
     high = np.stack([x[i + 1] for x, i in zip(axes, cells)], axis=1)
-    march = _march_squares if values.ndim == 2 else _march_cubes
+    if as_discs:
+        discs = np.empty((len(low), 2, 3))
+        return discs[: discs_in_cells(corners, low, high, discs)]
+    march = partial(_march_squares, np.empty((4, 2))) if values.ndim == 2 else _march_cubes
     elements = np.empty(((4 if values.ndim == 2 else 12) * len(low), values.ndim, values.ndim))
     count = march(corners, low, high, elements)
     elements.resize((count, values.ndim, values.ndim), refcheck=False)
@@ -87,9 +96,10 @@ def _cuts_off_first(a: float, b: float, c: float, d: float) -> bool:
 
 
 @kernel(exact=True)
-def _march_squares(corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray) -> int:
+def _march_squares(
+    point: np.ndarray, corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray
+) -> int:
     count = 0
-    point = np.empty((4, 2))
     for cell in range(len(corners)):
         value = corners[cell]
         found = 0

@@ -39,7 +39,12 @@ def lower_to_segments(
     along = np.where(length, end - start, [[1], [0]])  # any direction will do for a point
     pool[_DX:_HALF, :count] = along / np.hypot(*along)
     pool[:, count : count + WIDTH] = pool[:, :1]
-    _walk(pool, count, float(length.max()), x, y, squared, depth)
+    room = np.empty(count + WIDTH), np.empty(count + WIDTH + 1, np.uint32)
+    leaf, stack = (
+        (np.empty((2, _LEAF)), np.empty((_LEAF, _LEAF))),
+        np.zeros((4 * depth, 6), np.int64),
+    )
+    _walk(pool, count, float(length.max()), x, y, squared, room + leaf, stack)
 
 
 @helper
@@ -106,11 +111,10 @@ def _walk(
     x: np.ndarray,
     y: np.ndarray,
     squared: np.ndarray,
-    depth: int,
+    room: tuple,
+    stack: np.ndarray,
 ) -> None:
-    score, kept = np.empty(total + WIDTH), np.empty(total + WIDTH + 1, np.uint32)
-    at, best = np.empty((2, _LEAF)), np.empty((_LEAF, _LEAF))
-    stack = np.zeros((4 * depth, 6), np.int64)
+    score, kept, at, best = room
     stack[0, 1], stack[0, 3], stack[0, 5] = len(x), len(y), total
     top = 1
     while top:

@@ -24,6 +24,7 @@ from ftr_dask.kernels.vectors import (
 
 _LEAF = 12  # points, at most
 _AT_ONCE = 2**18  # triangles
+_LEAST_GAIN = 0.02  # of the squared distance, for which a rough walk keeps a triangle
 
 
 class Tree(NamedTuple):
@@ -41,15 +42,18 @@ def tree_of(points: np.ndarray) -> Tree:
     return tree
 
 
-def distances_to(tree: Tree, triangles: np.ndarray) -> np.ndarray:
-    """From each of the tree's points to the nearest of the `triangles` (count, 3, 3)."""
+def distances_to(tree: Tree, triangles: np.ndarray, is_rough: bool = False) -> np.ndarray:
+    """From each of the tree's points to the nearest of the `triangles` (count, 3, 3).
+
+    A rough distance may be a percent or so too long, and takes far fewer triangles to try.
+    """
     squared, depth = np.full(len(tree.points), 1e300), len(tree.boxes).bit_length()
     for start in range(0, len(triangles), _AT_ONCE):
         part = triangles[start : start + _AT_ONCE]
         # Room for the worst case; only the pages that are used become memory.
         pool = np.empty((10, len(part) * depth + 9))
         pool[:9, : len(part)] = part.reshape(-1, 9).T
-        _walk(tree, pool.ravel(), len(part), depth, squared)
+        _walk(tree, pool.ravel(), len(part), depth, _LEAST_GAIN * is_rough, squared)
     return np.sqrt(squared, out=squared)
 
 
@@ -103,7 +107,9 @@ def _score(y: Vector, p: Vector, width: Vector) -> float:
 
 
 @kernel()
-def _walk(tree: Tree, pool: np.ndarray, total: int, depth: int, squared: np.ndarray) -> None:
+def _walk(
+    tree: Tree, pool: np.ndarray, total: int, depth: int, least_gain: float, squared: np.ndarray
+) -> None:
     points, order, boxes = tree
     stride = uint64(len(pool) // 10)
     slack, largest = uint64(9) * stride, 0.0
@@ -146,6 +152,9 @@ def _walk(tree: Tree, pool: np.ndarray, total: int, depth: int, squared: np.ndar
             at_c = _score(minus(_vertex(pool, stride, 2, first + s), centre), p, width)
             score[s] = lesser(lesser(at_a, at_b), at_c) - pool[slack + first + s]
         bound, n = dot(p, p) + 1e-12 * (dot(p, p) + dot(width, width)), uint64(0)
+        gap = greater(np.sqrt(dot(p, p)) - np.sqrt(dot(width, width)) / 2, 0.0)
+        bound -= least_gain * gap * gap
+        score[uint64(least & (2**20 - 1))] = -1e300
         for s in range(count):
             kept[n] = first + s
             n += uint64(score[s] <= bound)

@@ -98,11 +98,13 @@ class Sites:
         """The front of a snapshot, as triangles (count, 3, 3) that may be segments or points."""
         return self._contour(values.ravel() - np.float64(threshold))
 
-    def distance(self, values: np.ndarray, threshold: float) -> np.ndarray:
+    def distance(self, values: np.ndarray, threshold: float, is_rough: bool = False) -> np.ndarray:
         """Signed distance to the `contour`, negative where `values` < `threshold`."""
         front = self.contour(values, threshold)
         lengths = (
-            distances_to(self._tree, front) if len(front) else np.full(values.size, self.frontless)
+            distances_to(self._tree, front, is_rough)
+            if len(front)
+            else np.full(values.size, self.frontless)
         )
         lengths = lengths.astype(values.dtype).reshape(values.shape)
         # Never quite zero below the threshold: φ < 0 must tell the side.

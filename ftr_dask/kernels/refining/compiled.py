@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import helper, kernel, routine
+from ftr_dask.kernels.cache import is_cached
+from ftr_dask.kernels.jit import helper, kernel, routine, uint64
 from ftr_dask.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -35,6 +36,7 @@ from ftr_dask.kernels.refining.plain import (
     Factor,
     Shapes,
     Terms,
+    triangle,
 )
 from ftr_dask.kernels.refining.stepping import HARMLESS, SETBACK, SETTLED, SHORTER, Sweep, Swept
 
@@ -66,7 +68,7 @@ def sweep_points(sweep: Sweep, terms: Terms, phi: np.ndarray, weights: np.ndarra
     costs, band = np.empty((variables + 1, WIDTH)), np.empty(times, np.int64)
     eight = _Eight(u, target, trust, level, curvature, load, costs, band)
     room = _room(packed, rank, packed, rank, rank, rank, rank)
-    modes, by_point = np.empty((rank, points)), np.empty((variables + 1, points))
+    modes, by_point = np.ones((rank + 1, points)), np.empty((variables + 1, points))
     by_value = np.zeros((2, len(trust), points))
     sums = np.zeros((variables, sweep.shapes.values.shape[1] - 1, 5))
     factors = rows_of(a.outer), rows_of(a.rows), rows_of(a.rows.T)
@@ -74,9 +76,13 @@ def sweep_points(sweep: Sweep, terms: Terms, phi: np.ndarray, weights: np.ndarra
     each[:count] = weights
     out = modes, by_point, by_value, sums
     _descend(given, each, sweep.shapes, np.array(sweep.strengths), factors, eight, room, out)
-    v = Factor.of(modes.T)
-    normal, loads = (_over_points(x, each[:, None] * y)[:times] for x, y in zip(by_value, v[::-1]))
-    return Swept(v.rows[:count], by_point @ each, sums, Equations(normal, loads))
+    pairs = triangle(rank), (np.arange(rank), np.full(rank, rank))
+    normal, loads = (_over_points(x, modes, *k, each)[:times] for x, k in zip(by_value, pairs))
+    return Swept(modes[:rank, :count].T, by_point @ each, sums, Equations(normal, loads))
+
+
+def is_ready() -> bool:
+    return is_cached(_descend.__wrapped__)
 
 
 def _room(*heights: int) -> tuple[np.ndarray, ...]:
@@ -87,19 +93,33 @@ def _room(*heights: int) -> tuple[np.ndarray, ...]:
     return tuple(rows[start:stop] for start, stop in zip([0, *ends], ends))
 
 
-def _over_points(by_value: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """`by_value` (times, points) · `factor` (points, k)."""
-    points, width = factor.shape
-    blocks = whole_lanes(factor).reshape(points, -1, WIDTH).swapaxes(0, 1).copy()
-    out = np.zeros((len(blocks), len(by_value), WIDTH))
-    _multiply_blocks(out, blocks, Rows(by_value.ravel(), 1, points, np.arange(points)))
-    return out.swapaxes(0, 1).reshape(len(by_value), -1)[:, :width]
+def _over_points(
+    by_value: np.ndarray, modes: np.ndarray, first: np.ndarray, second: np.ndarray, w: np.ndarray
+) -> np.ndarray:
+    """Σ_x w·`by_value`[t]·`modes`[i]·`modes`[j] for each t, and each i and j that are paired."""
+    out = np.zeros((-(-len(first) // WIDTH), len(by_value), WIDTH))
+    matrix, (room,) = Rows(by_value.ravel(), 1, len(w), np.arange(len(w))), _room(len(w))
+    _multiply_pairs(out, matrix, modes, first, second, w, room)
+    return out.swapaxes(0, 1).reshape(len(by_value), -1)[:, : len(first)]
 
 
 @kernel()
-def _multiply_blocks(out: np.ndarray, blocks: np.ndarray, rows: Rows) -> None:
-    for k in range(len(out)):
-        multiply(out[k], out[k], spread(0.0), blocks[k], rows, rows.every, len(rows.every))
+def _multiply_pairs(
+    out: np.ndarray,
+    matrix: Rows,
+    modes: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    weights: np.ndarray,
+    room: np.ndarray,
+) -> None:
+    for pair in range(len(first)):
+        i, j, lane = uint64(first[pair]), uint64(second[pair]), uint64(pair % WIDTH)
+        for p in range(uint64(len(weights))):
+            room[p, lane] = weights[p] * modes[i, p] * modes[j, p]
+        if lane == WIDTH - 1 or pair == len(first) - 1:
+            block = out[pair // WIDTH]
+            multiply(block, block, spread(0.0), room, matrix, matrix.every, len(weights))
 
 
 @helper
@@ -268,7 +288,7 @@ def _descend(
             write(by_value, at, read(by_value, at) + read(eight.curvature, row))
             write(by_value, loads + at, read(by_value, loads + at) + read(eight.load, row))
         _add_shape_sums(eight, shapes, read(weights, first), sums)
-        for k in range(len(modes)):
+        for k in range(len(modes) - 1):
             write(modes, k * points + first, read(room[-1], k * WIDTH))
         for k in range(len(costs)):
             write(costs, k * points + first, read(eight.costs, k * WIDTH))

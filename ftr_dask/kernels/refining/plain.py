@@ -14,7 +14,7 @@ import numpy as np
 MISPLACED = 0.03
 FLAT = 1e-4  # a slope of the lead's f that is lost beside the weakest prior, and counts as none
 LEAST_WAY = 0.1  # half-widths; keeps a short secant's slope finite
-_triangle = cache(np.tril_indices)
+triangle = cache(np.tril_indices)
 
 
 class Terms(NamedTuple):
@@ -53,7 +53,7 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(cls, rows: np.ndarray) -> "Factor":
-        first, second = _triangle(rows.shape[1])
+        first, second = triangle(rows.shape[1])
         rows = np.ascontiguousarray(rows)
         return cls(rows, rows.take(first, 1) * rows.take(second, 1))
 
@@ -63,7 +63,7 @@ class Factor(NamedTuple):
 
 
 def unpacked(packed: np.ndarray, rank: int) -> np.ndarray:
-    rows, columns = _triangle(rank)
+    rows, columns = triangle(rank)
     full = np.empty((len(packed), rank, rank))
     full[:, rows, columns] = full[:, columns, rows] = packed
     return full

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.engine.places import Place
+from ftr_dask.engine.storage import storage_of
 from ftr_dask.store.exports.frame import Frame, Writer
-from ftr_dask.store.zarr_writing import encoded, write_chunk, write_store
+from ftr_dask.store.zarr_writing import consolidated, encoded, write_chunk
 
 
 def zarr_writer(frame: Frame, path: Place, chunks: tuple[int, ...]) -> Writer:
@@ -24,7 +25,8 @@ def zarr_writer(frame: Frame, path: Place, chunks: tuple[int, ...]) -> Writer:
             field.attrs,
             {"fill_value": np.nan, "chunks": (*chunks, *frame.components(name))},
         )
-    write_store(path, encoded(data.assign_attrs(frame.attrs)))
+    files = encoded(data.assign_attrs(frame.attrs))
+    storage_of(path).write_all(str(path), files | consolidated(files))
     return partial(_write, path)
 
 
