@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/ftr demo
 
 # Many tests start processes, which bytecode speeds up.
-PYTEST := $(BIN)/python -m compileall -q ftr_dask && $(BIN)/pytest -q -n 2 --dist loadfile
+PYTEST := $(BIN)/python -m compileall -q ftr_dask && OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 test: .venv/installed-dev
 	$(PYTEST) -m 'not clusters'

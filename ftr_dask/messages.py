@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import math
 import warnings
 from collections.abc import Iterable
 
@@ -39,6 +40,19 @@ def suggestion(name: object, valid: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
     guess = f"Did you mean '{folded[nearest[0]]}'? " if nearest else ""
     return f"{guess}Choose from: {listing(texts)}."
+
+
+def number_text(value: float, span: float, digits: int = 4) -> str:
+    """With so many `digits`, and more where the values within a `span` share their first ones."""
+    if not (math.isfinite(value) and math.isfinite(span)):
+        return f"{value:g}"
+    shared = int(math.log10(max(abs(value) / span, 1))) if span else 0
+    text = f"{value:.{min(digits + shared, 15)}g}"
+    return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e9 else text
+
+
+def range_text(low: float, high: float, digits: int = 4) -> str:
+    return " to ".join(number_text(end, abs(high - low), digits) for end in (low, high))
 
 
 def size_text(count: float) -> str:

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -8,6 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import ftr_dask as ftr
+from ftr_dask.cluster.allocator import keep_freed_memory
 from ftr_dask.fitting.jobs import plan
 from tests.helpers import blob
 from tests.s3 import Endpoint, configuration
@@ -16,6 +18,12 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """As `ftr` does for itself. It saves the many small fits much of their time."""
+    gc.freeze()
+    keep_freed_memory()
 
 
 @pytest.fixture(scope="session")

@@ -83,7 +83,9 @@ def _next_command(written: dict[str, str], facts: dict[str, Any]) -> str:
     if "model" in written and "report" not in written:
         words, ending = ["report", main], ".html"
     elif "next" in facts:
-        at = [word for k, v in facts["next"].items() for word in ("--at", f"{k}={v:.4g}")]
+        from ftr_dask.model.advice import next_values
+
+        at = [word for value in next_values(facts) for word in ("--at", value)]
         words, ending = ["predict", main, *at], "-predicted.zarr"
     else:
         words, ending = ["reconstruct", main], "-reconstructed.zarr"

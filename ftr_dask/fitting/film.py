@@ -13,18 +13,24 @@ _VALUES_A_MODE_VALUE, _LEAST_VALUES, _MOST_VALUES = 3, 150_000, 2_400_000
 # Enough to show motion; beyond the usual number, pixels come first.
 _LEAST_FRAMES, _USUAL_FRAMES, _MOST_FRAMES = 16, 32, 100
 # A family shares the same room among its runs.
+_WORST_RUNS = 4
 _MOST_RUNS, _LEAST_FRAMES_A_RUN, _USUAL_FRAMES_A_RUN = 12, 6, 16
 
 
 class FilmPlan:
-    """The frames and pixels of each variable's film, for a model of that `rank`."""
+    """The frames and pixels of each variable's film, for a model of that `rank`.
 
-    def __init__(self, snapshots: Snapshots, rank: int) -> None:
+    It shows the `worst` snapshots, and the runs of the first few of those.
+    """
+
+    def __init__(self, snapshots: Snapshots, rank: int, worst: list[int]) -> None:
         field = snapshots.survey.field
         values = min(_VALUES_A_MODE_VALUE * rank * math.prod(field.shape), _MOST_VALUES)
         self._values = max(values // len(snapshots.variables), _LEAST_VALUES)
         run = field.array[RUN].values if snapshots.work.job.is_family else np.zeros(field.times)
-        self._runs = [np.flatnonzero(run == k) for k in spread(np.unique(run), _MOST_RUNS)]
+        wanted = [*dict.fromkeys([*run[worst][:_WORST_RUNS], *spread(np.unique(run), _MOST_RUNS)])]
+        self._runs = [np.flatnonzero(run == k) for k in sorted(wanted[:_MOST_RUNS])]
+        self._worst = worst
 
     @property
     def points(self) -> int:
@@ -32,12 +38,16 @@ class FilmPlan:
         usual = max(_USUAL_FRAMES, _USUAL_FRAMES_A_RUN * len(self._runs))
         return self._values // min(usual, sum(map(len, self._runs)))
 
-    def rows(self, planes: list[View], worst: int) -> np.ndarray:
-        """The snapshots that these `planes` leave room for, and the `worst` if its run is shown."""
+    def rows(self, planes: list[View]) -> np.ndarray:
+        """The snapshots that these `planes` leave room for."""
         frames = max(self._values // sum(plane.pixels.size for plane in planes), _LEAST_FRAMES)
         each = int(np.clip(frames // len(self._runs), _LEAST_FRAMES_A_RUN, _MOST_FRAMES))
         return np.unique(
-            [row for run in self._runs for row in (*spread(run, each), *run[run == worst])]
+            [
+                row
+                for run in self._runs
+                for row in (*spread(run, each), *np.intersect1d(run, self._worst))
+            ]
         )
 
 

@@ -53,10 +53,10 @@ def _with_floors(findings: list[Findings], model: Fitted, problem: Problem) -> l
     remedy = "Raise tol, or give a rank" if problem.sweeps else "The refined method can go below it"
     advice = f" The distance method's floor is Δf = {max(floors):.2e}. {remedy}."
     _warn_if_unmet(model, problem.snapshots, advice)
-    _warn_of_unexplained(model, problem.snapshots)
+    causes = _unexplained(model, problem.snapshots)
     return [
-        replace(found, attrs=found.attrs | {"front_error": floor})
-        for found, floor in zip(findings, floors)
+        replace(found, attrs=found.attrs | {"front_error": floor} | causes.get(k, {}))
+        for k, (found, floor) in enumerate(zip(findings, floors))
     ]
 
 
@@ -80,9 +80,11 @@ def _front_error(problem: Problem, variable: int) -> float:
     return np.sqrt(measure_errors(q, whole, norm, "Front error").in_time.sum())
 
 
-def _warn_of_unexplained(model: Fitted, snapshots: Snapshots) -> None:
-    lead = snapshots.survey.field.name
-    for (survey, q), outcome in zip(snapshots.variables[1:], model.outcomes[1:]):
+def _unexplained(model: Fitted, snapshots: Snapshots) -> dict[int, dict[str, str]]:
+    """Warn of each variable that the lead's front does not explain, and give its attribute."""
+    lead, found = snapshots.survey.field.name, {}
+    for k in range(1, len(model.outcomes)):
+        (survey, q), outcome = snapshots.variables[k], model.outcomes[k]
         ours, theirs = outcome.errors[-1], outcome.pod.measured().errors[-1]
         left = np.sqrt(outcome.in_time[:, -1].sum() / (q.height * survey.points))
         if survey.bounds[0] == survey.bounds[1]:
@@ -97,6 +99,8 @@ def _warn_of_unexplained(model: Fitted, snapshots: Snapshots) -> None:
             f"The front of '{lead}' does not explain '{survey.field.name}': {cause}. Leave it out, "
             "fit it alone, or try --method general."
         )
+        found[k] = {"unexplained": cause}
+    return found
 
 
 def _warn_if_unmet(model: Fitted, snapshots: Snapshots, advice: str = "") -> None:

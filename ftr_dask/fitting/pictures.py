@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from ftr_dask.engine.tasks import run_then
+from ftr_dask.engine.tasks import run, run_then
 from ftr_dask.field import clock
 from ftr_dask.field.domains.domain import View
 from ftr_dask.field.domains.points import Points
@@ -85,14 +85,12 @@ class _Slab(NamedTuple):
 
     sequences: list[dict[str, np.ndarray]]
     phi: np.ndarray
-    worst: Worst
 
 
 class _Shrunk(NamedTuple):
     sequences: list[dict[str, Picture]]
     sample_phi: np.ndarray
     sample_q: np.ndarray
-    worst: Worst
 
 
 def pictures(
@@ -103,20 +101,22 @@ def pictures(
     A snapshot is thinned to the line or the planes of the domain's `Views`. The samples are those
     that f was fitted to: of `phi`, or of a refined model's φ_n. A prediction has only stills.
     """
-    plan = FilmPlan(snapshots, fitted.rank)
+    worsts = [] if predicted else [*_worst_points(fitted, snapshots)]
+    worst = int(fitted.lead.in_time[:, -1].argmax())
+    plan = FilmPlan(snapshots, fitted.rank, [*[found.row for found in worsts], worst])
     still, film = snapshots.domain.views(snapshots.q, _SIDE, plan.points)
     if predicted:
         count = _SIDE if still.is_line else 3
         chosen = np.linspace(len(predicted.rows) - 1, 0, count, endpoint=False).astype(int)
         views, shown = [still], [predicted.only(np.unique(chosen))]
     else:
-        times, worst = snapshots.q.height, int(fitted.lead.in_time[:, -1].argmax())
+        times = snapshots.q.height
         rows = np.sort([*dict.fromkeys([worst, times // 2, times // 5, times - 1])][:3])
         rows = np.arange(0, times, -(-times // _SIDE)) if still.is_line else rows
         linear = [outcome.pod.vectors for outcome in fitted.outcomes]
         every = Predicted(np.arange(times), fitted.factors.coefficients, linear)
         views = [still, *film]
-        shown = [every.only(rows), *[every.only(plan.rows(film, worst))] * len(film)]
+        shown = [every.only(rows), *[every.only(plan.rows(film))] * len(film)]
     sequences = [
         _Frames(some, np.unique(view.pixels[view.pixels >= 0])) for some, view in zip(shown, views)
     ]
@@ -138,7 +138,9 @@ def pictures(
             "sample_phi": ("sample", found.sample_phi),
             "sample_q": ("sample", found.sample_q),
         }
-        yield Pictures(stills.assign(samples), planes, _located(found.worst, snapshots))
+        yield Pictures(
+            stills.assign(samples), planes, _located(worsts[k], snapshots) if worsts else {}
+        )
 
 
 def _laid_out(view: View, frames: _Frames, drawn: dict[str, Picture]) -> xr.Dataset:
@@ -157,16 +159,12 @@ def _located(worst: Worst, snapshots: Snapshots) -> dict[str, object]:
     at = {name: field.array[name].values[worst.row] for name in names}
     at |= snapshots.domain.place(worst.point)
     plain = {k: v if np.asarray(v).dtype.kind in "iuf" else clock.text(v) for k, v in at.items()}
-    return {"error": worst.error, "at": plain}
+    return {"error": worst.error, "at": plain, "snapshot": worst.row}
 
 
 def _take(wanted: _Wanted, slab: int) -> list[_Slab]:
     q, edges = wanted.q, wanted.q.layout.edges[slab : slab + 2]
-    values, modes, worst = q.read(slab), wanted.factors.read(slab), Worst(0.0, 0, 0)
-    if len(wanted.sequences) > 1 and values.size:
-        worst = _worst_of(wanted.form, values, wanted.factors.coefficients, modes)
-        worst = worst._replace(point=int(q.indices(slab)[worst.point]))
-    values, modes = q.spread(values, slab), q.spread(modes, slab)
+    values, modes = q.spread(q.read(slab), slab), q.spread(wanted.factors.read(slab), slab)
     taken: list[dict[str, np.ndarray]] = []
     for shown, points in wanted.sequences:
         columns = points[slice(*points.searchsorted(edges))] - edges[0]
@@ -179,13 +177,22 @@ def _take(wanted: _Wanted, slab: int) -> list[_Slab]:
             phi = wanted.form.level_set(shown.coefficients, basis)
             sampled = q.spread(wanted.phi.read(slab), slab)[:, columns] if wanted.phi else phi
         taken.append({name: array.astype(q.dtype) for name, array in arrays.items()})
-    return [_Slab(taken, sampled, worst)]
+    return [_Slab(taken, sampled)]
 
 
-def _worst_of(form: Form, q: np.ndarray, a: np.ndarray, modes: np.ndarray) -> Worst:
+def _worst_points(fitted: Fitted, snapshots: Snapshots) -> Iterator[Worst]:
+    """Of each variable. They come first, so that the film can show them."""
+    for (_, q), outcome in zip(snapshots.variables, fitted.outcomes):
+        yield max(run("", partial(_worst_in, q, outcome.form, fitted.factors), q.layout.slabs))
+
+
+def _worst_in(points: Points, form: Form, factors: Modes, slab: int) -> list[Worst]:
+    q, a, modes = points.read(slab), factors.coefficients, factors.read(slab)
+    if not q.size:
+        return [Worst(0.0, 0, 0)]
     row = int(squared_residuals(form, q, a, modes).largest.argmax())
     gaps = abs(form.values(a[row, None], modes)[0] - q[row])
-    return Worst(float(gaps.max()), row, int(gaps.argmax()))
+    return [Worst(float(gaps.max()), row, int(points.indices(slab)[gaps.argmax()]))]
 
 
 def _shrink(form: Form, slabs: list[_Slab]) -> _Shrunk:
@@ -205,4 +212,4 @@ def _shrink(form: Form, slabs: list[_Slab]) -> _Shrunk:
         {name: Picture.of(parts, signed=name != "data") for name, parts in frames.items()}
         for frames in sequences
     ]
-    return _Shrunk(drawn, phi.flat[chosen], q.flat[chosen], max(slab.worst for slab in slabs))
+    return _Shrunk(drawn, phi.flat[chosen], q.flat[chosen])

@@ -27,7 +27,7 @@ from ftr_dask.messages import log
 _BEYOND_PILOT, _NEAR_PILOT = 1.25, 1.6
 _WORTH_A_SWEEP = 0.1  # of the error, for a further sweep over all points
 _FALL_A_STEP = 6.0  # of μ; with the pilot's A and f, smaller steps find no better modes
-_HELD_BYTES = 40  # for each value of a variable, in a pilot that one task holds
+_HELD_BYTES = 56  # for each value of a variable, in a pilot that one task holds
 _EXACT = 10  # times round-off
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ftr_dask.form.method import Method
-from ftr_dask.messages import listing
+from ftr_dask.messages import listing, number_text
 
 _LITTLE_GAIN, _FAR_WORSE = 2, 5  # times
 _CLEARLY = 1.25  # times; the cross-validated errors are from a sample, and no surer than this
@@ -22,6 +22,12 @@ def advice(facts: dict[str, Any]) -> list[str]:
     texts = [_on_pod(facts) or _on_states(facts), _on_the_spline(facts)]
     texts += [_on_times(facts), _on_runs(facts)]
     return [text for text in texts if text]
+
+
+def next_values(family: dict[str, Any]) -> list[str]:
+    """Each parameter of the run to make next, as ``name=value``."""
+    spans = {name: max(values) - min(values) for name, values in family["parameters"].items()}
+    return [f"{name}={number_text(value, spans[name])}" for name, value in family["next"].items()]
 
 
 def _on_noise(facts: dict[str, Any]) -> str | None:
@@ -100,7 +106,7 @@ def _on_runs(facts: dict[str, Any]) -> str | None:
     typical = facts.get("left_out", {}).get("typical")
     if not (ratio := _worsening(typical and typical["error"], facts["error"])):
         return None
-    values = listing(f"{name}={value:.4g}" for name, value in facts["next"].items())
+    values = listing(next_values(facts))
     return (
         f"A run that is left out is predicted {ratio} times worse than the runs are fitted, so "
         f"trust the larger error. Try adding runs, first at {values}."

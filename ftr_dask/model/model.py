@@ -211,14 +211,12 @@ class Model:
         variable
             Which of several. By default, the lead.
         """
-        from matplotlib import pyplot  # slow to import
-
-        from ftr_dask.model.plots import curves, fields
+        from ftr_dask.model.plots import curves, fields, notebook  # slow to import
 
         view = self._stored.variable(variable)
         if not view.method.has_level_set:
-            return curves.coefficients(view, pyplot.figure)
-        return fields.snapshots(view, view.diagnostics(), pyplot.figure)
+            return curves.coefficients(view, notebook.new_figure)
+        return fields.snapshots(view, view.diagnostics(), notebook.new_figure)
 
     def plot_errors(self, variable: str | None = None) -> "Figure":
         """The `errors` against the rank, with those of any validation, as a pyplot figure.
@@ -228,11 +226,9 @@ class Model:
         variable
             Which of several. By default, the lead.
         """
-        from matplotlib import pyplot
+        from ftr_dask.model.plots import curves, notebook
 
-        from ftr_dask.model.plots import curves
-
-        return curves.errors(self._stored.variable(variable), pyplot.figure)
+        return curves.errors(self._stored.variable(variable), notebook.new_figure)
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
         """Copy the model to a zarr store at a `path` or URL, where only a model is replaced."""

@@ -8,8 +8,8 @@ import numpy as np
 from ftr_dask.field.vectors import by_variable
 from ftr_dask.form.method import Method
 from ftr_dask.form.one_front import front_of
-from ftr_dask.messages import listing, size_text
-from ftr_dask.model.advice import advice
+from ftr_dask.messages import listing, number_text, range_text, size_text
+from ftr_dask.model.advice import advice, next_values
 from ftr_dask.resampling.arrays import RESAMPLED
 from ftr_dask.sources.access.urls import without_query
 from ftr_dask.store.model_store import Stored, stored_bytes
@@ -56,6 +56,7 @@ def facts(stored: Stored) -> dict[str, Any]:
         "through",
         "left_out",
         "worst",
+        "unexplained",
         "front_displacement",
         "kind",
         "split",
@@ -162,9 +163,7 @@ def lines(stored: Stored) -> dict[str, str]:
             spans["FTR within"] = [front.values.min(), front.values.max()]
         else:
             spans["FTR, which can leave the data's range,"] = attrs["ftr_range"]
-        out["range"] = "; ".join(
-            f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in spans.items()
-        )
+        out["range"] = "; ".join(f"{name} {range_text(*span)}" for name, span in spans.items())
     if found["model_bytes"]:
         out["size"] = (
             f"{size_text(found['model_bytes'])}, {found['model_bytes'] / found['data_bytes']:.1%} "
@@ -177,7 +176,8 @@ def _method(stored: Stored) -> str:
     attrs = stored.attrs
     if stored.method is Method.GENERAL:
         return str(stored.method)
-    text = f"{stored.method}, threshold {attrs['threshold']:.6g}"
+    threshold = number_text(attrs["threshold"], np.ptp(attrs["data_range"]), 6)
+    text = f"{stored.method}, threshold {threshold}"
     if stored.method.refines:
         return f"{text}, {len(attrs['sweep_errors'])} sweeps from {_STARTS[attrs['start']]}"
     return f"{text}; with all modes its floor is Δf = {attrs['front_error']:.2e}"
@@ -226,7 +226,9 @@ def _left_out(attrs: dict[Any, Any]) -> dict[str, str]:
     if "family" not in attrs:
         return {}
     family, found = attrs["family"], attrs["left_out"]
-    ranges = listing(f"{k} {min(v):g} to {max(v):g}" for k, v in family["parameters"].items())
+    ranges = listing(
+        f"{k} {range_text(min(v), max(v), 6)}" for k, v in family["parameters"].items()
+    )
     out = {
         "runs": f"{len(found['error'])}, with {ranges}",
         "between runs": ", ".join(
@@ -244,7 +246,7 @@ def _left_out(attrs: dict[Any, Any]) -> dict[str, str]:
             f"{typical['interpolation_share']:.2e}), POD {typical['pod_error']:.2e}, for a run "
             f"{'between' if found['inside'] else 'beyond'} the others; {saw}"
         )
-    return out | {"simulate next": listing(f"{k}={v:.4g}" for k, v in family["next"].items())}
+    return out | {"simulate next": listing(next_values(family))}
 
 
 def as_text(heading: str, rows: dict[str, str]) -> str:

@@ -13,7 +13,7 @@ import xarray as xr
 
 from ftr_dask.field.clock import as_numbers
 from ftr_dask.fitting.film import spread
-from ftr_dask.messages import FtrWarning
+from ftr_dask.messages import FtrWarning, range_text
 from ftr_dask.model.plots import fields
 from ftr_dask.model.plots.labels import axis_of, field_label, position, unescaped
 from ftr_dask.predict.predictor import Predictor
@@ -38,12 +38,15 @@ def film_within(model: Stored, room: int) -> Json | None:
     runs = [np.flatnonzero(run == k) for k in np.unique(run)]
     fixed: Json = {
         "colours": {"field": _colours(fields.FIELD), "signed": _colours(fields.SIGNED)},
-        "parameters": _parameters(lead),
+        "parameters": _parameters(lead, np.unique(run)),
+        "all_runs": [*zip(*lead.attrs.get("family", {}).get("parameters", {}).values())],
         "planes": [_plane(lead, plane) for plane in films[0]],
     }
     fixed["prediction"] = _prediction(model, fixed["parameters"], films[0], room // 3)
+    worst = [view.attrs.get("worst", {}).get("snapshot", -1) for view in variables]
     for frames, count in _cuts(max(map(len, runs)), len(variables)):
-        kept = [spread(rows, frames) for rows in runs]
+        is_worst = np.isin(shown, worst[:count])
+        kept = [np.union1d(spread(rows, frames), rows[is_worst[rows]]) for rows in runs]
         chosen = np.concatenate(kept)
         film = fixed | {
             "runs": [_run(lead, shown[rows]) for rows in kept],
@@ -76,19 +79,22 @@ def _colours(colours: Any) -> Json:
 
 def _plane(model: Stored, film: xr.Dataset) -> Json:
     spanned, where = fields.space_of(model, film)
+    shape: Json
     if len(spanned) == 1:
         axes, shape = [*spanned.values()], {"aspect": 0.7}
     else:
         plane = fields.plane_of(model, film)
         axes, shape = [plane.across, plane.up], {"aspect": plane.aspect, "swapped": plane.swapped}
+        shape["distortion"] = plane.distortion
     extent = [
-        f"{label} from {x.min():.4g} to {x.max():.4g} runs {way}"
+        f"{label} from {range_text(x.min(), x.max())} runs {way}"
         for (x, label), way in zip(axes, ("across", "up"))
     ]
     polygons = [name for name in ("corners", "corner_pixels", "corner_counts") if name in film]
     return shape | {
         "name": unescaped(where.removeprefix(", ")),
         "extent": unescaped(", and ".join(extent)),
+        "across": unescaped(axes[0][1]),
         "size": film["data"][0].size,
         "axes": [_packed(x, "float64") for x, _ in axes],
         **{name: _packed(film[name], film[name].dtype.name) for name in polygons},
@@ -122,6 +128,8 @@ def _variable(model: Stored, film: list[xr.Dataset], chosen: np.ndarray) -> Json
     errors = {key: np.sqrt(found[f"squares_{key}"].values[rows] / size) for key in ("ftr", "pod")}
     return {
         "name": unescaped(field_label(model)),
+        "key": f"of {model.attrs['variable']}",
+        "worst": np.flatnonzero(rows == model.attrs.get("worst", {}).get("snapshot")).tolist(),
         "range": model.attrs["data_range"],
         "pod_range": model.attrs["pod_range"],
         "errors": {key: [f"{error:.2e}" for error in series] for key, series in errors.items()},
@@ -141,16 +149,20 @@ def _variable(model: Stored, film: list[xr.Dataset], chosen: np.ndarray) -> Json
     }
 
 
-def _parameters(model: Stored) -> list[Json]:
-    """Each slider's stops: the values that were run, and evenly between them."""
+def _parameters(model: Stored, shown: np.ndarray) -> list[Json]:
+    """For each slider, the `grid` of predictions: the values that were run, and evenly between.
+
+    Its `stops` also have the values of the runs that are `shown`.
+    """
     sampled, out = model.attrs.get("family", {}).get("parameters", {}), []
     for name, values in sampled.items():
         known = np.unique(values)
         most = int(np.clip(_MOST_PREDICTIONS ** (1 / len(sampled)) + 1e-9, 2, _MOST_STOPS))
         parts = (most - 1) // max(len(known) - 1, 1)
         places = np.arange((len(known) - 1) * parts + 1) / max(parts, 1)
-        stops = np.interp(places, range(len(known)), known) if parts else spread(known, most)
-        out.append({"name": name, "stops": stops.tolist()})
+        grid = np.interp(places, range(len(known)), known) if parts else spread(known, most)
+        stops = np.union1d(grid, np.take(values, shown))
+        out.append({"name": name, "grid": grid.tolist(), "stops": stops.tolist()})
     return out
 
 
@@ -158,7 +170,7 @@ def _prediction(
     model: Stored, parameters: list[Json], film: list[xr.Dataset], room: int
 ) -> Json | None:
     """The coefficients at every setting of the sliders, and the modes at the pixels."""
-    settings = list(itertools.product(*[slider["stops"] for slider in parameters]))
+    settings = list(itertools.product(*[slider["grid"] for slider in parameters]))
     if not (model.is_family and "pixels" in film[0]) or len(settings) > _MOST_PREDICTIONS:
         return None
     predictor = Predictor(model)
@@ -166,12 +178,17 @@ def _prediction(
         return None
     times, names = spread(predictor.shared_times(), _PREDICTED_FRAMES), list(predictor.parameters)
     with warnings.catch_warnings(action="ignore", category=FtrWarning):  # of each setting
-        each = [predictor.prediction(dict(zip(names, at)), times).coefficients for at in settings]
+        found = [predictor.prediction(dict(zip(names, at)), times) for at in settings]
+    each, order = [own.coefficients for own in found], [v.attrs["variable"] for v in model.each()]
+    expected = [[attrs["expected_error"] for attrs in own.variable_attrs or []] for own in found]
     modes = [_modes_at(model, plane["pixels"].values.ravel().clip(0)) for plane in film]
     steps = abs(np.concatenate(modes)).max(0).clip(1e-30) / 32767
     rows = np.arange(len(times))
     out = _moments(each[0], _since(each[0], model["coefficients"]), rows) | {
         "rank": each[0].shape[1],
+        "expected": {
+            f"of {name}": _packed(errors, "float32") for name, errors in zip(order, zip(*expected))
+        },
         "coefficients": _packed(np.array([a.values for a in each]) * steps, "float32"),
         "modes": [_packed(np.rint(plane / steps), "int16") for plane in modes],
     }

@@ -3,19 +3,22 @@
 import base64
 import io
 import os
+import re
 import warnings
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from markupsafe import Markup, escape
 
 from ftr_dask import __version__, progress
 from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import InputError
 from ftr_dask.model import summary, tables
 from ftr_dask.model.model import Model, stored_of
-from ftr_dask.report.verdict import headlines
+from ftr_dask.report.fronts import quantities_by_run
+from ftr_dask.report.verdict import verdicts
 from ftr_dask.store.model_store import Stored
 from ftr_dask.store.outputs import Output, local_path
 
@@ -118,7 +121,24 @@ def _template() -> Any:
 
     loader = jinja2.PackageLoader(__package__, "templates")
     pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    pages.filters["whole_numbers"] = _whole_numbers
     return pages.get_template("page.html")
+
+
+def _whole_numbers(text: str) -> Markup:
+    """As text, with no line broken at the minus sign of an exponent."""
+    return Markup(re.sub(r"[\d.]+e-\d+", r'<span class="whole">\g<0></span>', escape(text)))
+
+
+def _add_quantities(stored: Stored, images: dict[str, str]) -> str | None:
+    """Or else say why not."""
+    from ftr_dask.model.plots import curves
+
+    try:
+        images["quantities"] = _png(curves.quantities(quantities_by_run(stored)))
+    except InputError as obstacle:
+        return str(obstacle)
+    return None
 
 
 def _contents(stored: Stored) -> dict[str, Any]:
@@ -128,14 +148,13 @@ def _contents(stored: Stored) -> dict[str, Any]:
         if sum(map(len, images.values())) < _MOST_IMAGE_BYTES:
             images |= {key: _png(figure) for key, figure in _figures_of(stored, name).items()}
     (low, high), (least, most) = attrs["data_range"], attrs["pod_range"]
-    facts = summary.facts(stored)
+    unmeasured = _add_quantities(stored, images)
     return {
         "version": __version__,
         "title": summary.title(stored),
-        "headlines": headlines(facts, attrs["variable_attrs"].get("units")),
-        "advice": facts["advice"],
+        "verdicts": verdicts(stored),
+        "unmeasured": unmeasured,
         "lines": summary.lines(stored),
-        "lead": summary.lines(stored.lead()),
         "left_out": {v.attrs["variable"]: v.attrs.get("left_out") for v in stored.each()},
         "attrs": attrs,
         "refined": stored.method.refines,

@@ -2,8 +2,13 @@
 
 from typing import Any, NamedTuple
 
-from ftr_dask.messages import listing, size_text
+import numpy as np
+
+from ftr_dask.messages import listing, number_text, size_text
+from ftr_dask.model import summary
+from ftr_dask.model.plots.labels import unescaped, units_of
 from ftr_dask.settings import RUN
+from ftr_dask.store.model_store import Stored
 
 
 class Headline(NamedTuple):
@@ -12,33 +17,59 @@ class Headline(NamedTuple):
     context: str
 
 
-def headlines(facts: dict[str, Any], units: object) -> list[Headline]:
-    """From the `facts` of a summary."""
+class Verdict(NamedTuple):
+    """What the report opens with, for one variable. `failure` says how its fit has failed."""
+
+    name: str
+    comparison: str
+    headlines: list[Headline]
+    advice: list[str]
+    failure: str | None
+
+
+def verdicts(model: Stored) -> list[Verdict]:
+    """For each variable, the lead first."""
+    whole = summary.facts(model)
+    sizes = {key: whole[key] for key in ("model_bytes", "data_bytes")}
+    views = sorted(model.each(), key=lambda view: view.attrs["variable"] != whole["variable"])
+    return [_verdict(view, summary.facts(view) | sizes) for view in views]
+
+
+def _verdict(model: Stored, facts: dict[str, Any]) -> Verdict:
     norm = "Frobenius" if facts["norm"] == "frobenius" else "spectral"
     context = f"POD: {facts['pod_error']:.2e}. Both are relative, in the {norm} norm."
     error = Headline("Error of the fit", f"{facts['error']:.2e}", context)
-    return [_prediction(facts), error, _worst(facts, units), _size(facts)]
+    headlines = [_prediction(facts), error, _worst(model, facts), _size(facts)]
+    failure, is_led = (
+        facts.get("unexplained"),
+        model.attrs.get("lead") not in (None, facts["variable"]),
+    )
+    if not failure and is_led and "kind" not in facts and facts["error"] > facts["pod_error"]:
+        failure = "its error is above its own POD's"  # older models do not say
+    return Verdict(facts["variable"], summary.verdict(facts), headlines, facts["advice"], failure)
 
 
-def _worst(facts: dict[str, Any], units: object) -> Headline:
+def _worst(model: Stored, facts: dict[str, Any]) -> Headline:
     if "worst" not in facts:
         return Headline("Worst point", "not measured", "To measure it, fit the model again.")
     error, (low, high) = facts["worst"]["error"], facts["data_range"]
-    at = listing(_coordinate(name, value) for name, value in facts["worst"]["at"].items())
+    units = model.attrs["variable_attrs"].get("units")
+    at = listing(_coordinate(model, name, value) for name, value in facts["worst"]["at"].items())
     figure = f"{error:.3g}" + (f" {units}" if units not in (None, "", "1") else "")
     return Headline(
-        "Worst point", figure, f"{100 * error / (high - low):.3g}% of the data's range, at {at}."
+        "Worst point",
+        figure,
+        f"{100 * error / (high - low or 1):.3g}% of the data's range, at {at}.",
     )
 
 
-def _coordinate(name: str, value: Any) -> str:
+def _coordinate(model: Stored, name: str, value: Any) -> str:
     if name == RUN:
         return f"run {value + 1}"
-    return (
-        f"{name}={value:.{4 if abs(value) < 100 else 8}g}"
-        if isinstance(value, float)
-        else f"{name}={value}"
-    )
+    known = model.root.coords.get(name)
+    if known is None or known.dtype.kind not in "iuf":
+        return f"{name}={value:.8g}" if isinstance(value, float) else f"{name}={value}"
+    return f"{name}={number_text(value, np.ptp(known.values))}{unescaped(units_of(known))}"
 
 
 def _prediction(facts: dict[str, Any]) -> Headline:

@@ -10,7 +10,7 @@ from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field, Values, as_field
 from ftr_dask.field.vectors import in_components
 from ftr_dask.kernels.threshold import midway
-from ftr_dask.messages import size_text
+from ftr_dask.messages import range_text, size_text
 from ftr_dask.settings import SourceSettings
 from ftr_dask.sources.snapshots import read
 from ftr_dask.sources.timeline import Decisions
@@ -54,7 +54,7 @@ def _inspect(
     if known.size:
         low, high = facts["range"] = float(known.min()), float(known.max())
         facts["threshold"] = midway(known, low, high)
-        lines["range"] = f"{low:.6g} to {high:.6g} {q.attrs.get('units', '')}".strip() + basis
+        lines["range"] = f"{range_text(low, high, 6)} {q.attrs.get('units', '')}".strip() + basis
         lines["threshold"] = f"{facts['threshold']:.6g} by default{basis}"
     missing = np.isnan(sample)
     if missing.any():

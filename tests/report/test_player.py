@@ -1,89 +1,17 @@
-"""The report in headless Chromium."""
+"""The film, in each browser."""
 
-import base64
-import io
-import os
-import shutil
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
-from PIL import Image
-from selenium import webdriver
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 import ftr_dask as ftr
 from ftr_dask import cases
-from ftr_dask.report import page, write_report
 from tests.helpers import blob, truncated
 from tests.meshes import series, simplices, write_xdmf
-
-FLAGS = ["headless", "disable-gpu", "no-first-run", "disable-background-networking"]
-FLAGS += ["disable-component-update", "disable-sync", "window-size=1200,1000"]
-FIELD = matplotlib.colormaps["cividis"](np.linspace(0, 1, 256), bytes=True)[:, :3].astype(int)
-PIXELS = """const [id, places] = arguments, canvas = document.getElementById(id);
-const {width, height} = canvas, copy = new OffscreenCanvas(width, height).getContext("2d");
-copy.drawImage(canvas, 0, 0);
-const all = copy.getImageData(0, 0, width, height).data;
-return places.map(([x, y]) => 4 * (Math.floor((1 - y) * height) * width + Math.floor(x * width)))
-             .map(k => [...all.subarray(k, k + 3)]);"""
-
-
-class Page:
-    def __init__(self, driver, path):
-        self.driver, self.path = driver, path
-
-    def __getitem__(self, name):
-        return self.driver.find_element("css selector", name)
-
-    def show(self, model):
-        write_report(model, self.path)
-        self.driver.get(self.path.as_uri())
-        WebDriverWait(self.driver, 30, 0.05).until(lambda _: self["#player"].is_displayed())
-
-    def picture(self, panel):
-        return self.driver.execute_script("return arguments[0].toDataURL()", self[f"#{panel}"])
-
-    def shares(self, panel, places):
-        """Read back from the colours: 0 to 1 over the data's range."""
-        colours = np.array(self.driver.execute_script(PIXELS, panel, places.tolist()))
-        return abs(colours[:, None] - FIELD).sum(-1).argmin(1) / 255
-
-    def on_nodes(self, panel, shape):
-        y, x = np.meshgrid(*[(np.arange(n) + 0.5) / n for n in shape], indexing="ij")
-        return self.shares(panel, np.stack([x, y], -1).reshape(-1, 2)).reshape(shape)
-
-
-@pytest.fixture(scope="module")
-def driver():
-    browser, program = shutil.which("chromium"), shutil.which("chromedriver")
-    if not (browser and program):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            "install chromium and chromium-driver"
-        )
-    options = webdriver.ChromeOptions()
-    options.binary_location = browser
-    for flag in FLAGS + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(program)) as running:
-        yield running
-
-
-@pytest.fixture
-def tab(driver, tmp_path):
-    yield Page(driver, tmp_path / "report.html")
-    assert driver.get_log("browser") == []
-
-
-@pytest.fixture
-def without_stills(monkeypatch):
-    """They take most of a report's time."""
-    Image.new("L", (1, 1)).save(dot := io.BytesIO(), "png")
-    monkeypatch.setattr(page, "_png", lambda figure: base64.b64encode(dot.getvalue()).decode())
 
 
 def test_keys_and_play_move_through_the_true_values(tab, blob_model):
@@ -92,7 +20,7 @@ def test_keys_and_play_move_through_the_true_values(tab, blob_model):
     tab["#magnify"].send_keys(Keys.SPACE)
     before = [*map(tab.picture, panels)]
     tab["#time"].send_keys(Keys.HOME, Keys.RIGHT, Keys.RIGHT)
-    assert tab["#time + output"].text == "time = 0.1538"
+    assert tab["#time + output"].text == "time = 0.1538 s"
     assert all(old != tab.picture(panel) for old, panel in zip(before, panels))
     ours, linear = blob_model.reconstruct().values[2], truncated(q, 4)[2]
     for panel, values in (("data", q[2]), ("ftr", ours), ("pod", linear)):
@@ -103,6 +31,9 @@ def test_keys_and_play_move_through_the_true_values(tab, blob_model):
     tab["#play"].click()
     assert tab["#play"].text == "Play"
 
+
+def test_a_phone_and_a_browser_without_scripts(chromium_tab, blob_model):
+    (tab := chromium_tab).show(blob_model)
     command = tab.driver.execute_cdp_cmd
     phone = {"width": 340, "height": 700, "deviceScaleFactor": 1, "mobile": False}
     command("Emulation.setDeviceMetricsOverride", phone)

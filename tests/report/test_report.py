@@ -20,7 +20,9 @@ def test_figures_show_the_real_values_without_reading_the_modes(blob_model, tmp_
     drawn, q = figures(model), blob()
     np.testing.assert_array_equal(drawn["errors"].axes[0].lines[0].get_ydata(), model.errors["ftr"])
     panels = drawn["snapshots"].axes[:5]
-    row = abs(q["time"].values - float(panels[0].get_title().split("= ")[1])).argmin()
+    row = abs(
+        q["time"].values - float(panels[0].get_title().split("= ")[1].removesuffix(" s"))
+    ).argmin()
     data, ours, linear = q.values[row], blob_model.reconstruct().values[row], truncated(q, 4)[row]
     for axes, expected in zip(panels, (data, ours, linear, ours - data, linear - data)):
         np.testing.assert_allclose(axes.collections[0].get_array(), expected, atol=0.005)
@@ -35,7 +37,7 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path):
     page = (tmp_path / "page.html").read_text()
     assert "<b>$" not in page + model._repr_html_()
     assert "&lt;b&gt;$\\frac{$ {{ 7*7 }}" in page and "held out" in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 9
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 10
     with pytest.raises(ftr.InputError, match="--overwrite"):
         write_report(model, tmp_path / "page.html")
 

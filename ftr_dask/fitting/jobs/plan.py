@@ -146,7 +146,7 @@ class Plan:
             passes |= {"refinement": 2 * self.sweeps + error}
         if self.method is Method.GENERAL:
             passes |= {"steep fronts": 1, "states": 2 * self.sweeps + 2 * svd + error + 4}
-        return passes | {"sample": 3, "report": 2}
+        return passes | {"sample": 3, "report": 3}
 
     @property
     def busy_threads(self) -> int:

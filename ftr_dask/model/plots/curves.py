@@ -1,6 +1,7 @@
 """Line plots."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,11 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ftr_dask.form.one_front import front_of
+from ftr_dask.messages import range_text
 from ftr_dask.model import tables
-from ftr_dask.model.plots.labels import axis_of, field_label
+from ftr_dask.model.plots.labels import axis_of, field_label, labelled
+from ftr_dask.model.plots.ticks import set_ticks
 from ftr_dask.store.model_store import Stored
 
 FTR, POD, DATA = "#0b63b6", "#d9690f", "#56606a"
+_AXIS_INCHES = 3.6  # at least, across a panel
 
 
 def _panel(xlabel: str, ylabel: str, new: Callable[..., Figure] = Figure) -> tuple[Figure, Axes]:
@@ -22,6 +26,12 @@ def _panel(xlabel: str, ylabel: str, new: Callable[..., Figure] = Figure) -> tup
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     return figure, axes
+
+
+def _legend(figure: Figure, columns: int = 3) -> None:
+    """Above the panel, where it covers nothing."""
+    place: Any = "outside upper center"
+    figure.legend(loc=place, ncols=columns, frameon=False, columnspacing=1, fontsize=9)
 
 
 def _visible(values: object) -> np.ndarray:
@@ -58,7 +68,7 @@ def errors(model: Stored, new: Callable[..., Figure] = Figure) -> Figure:
             error = _visible(attrs[f"{kind}_{key}error"])
             axes.plot(attrs["rank"], error, "*", ms=10, color=colour, label=f"{method}, {how}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.legend()
+    _legend(figure)
     return figure
 
 
@@ -70,7 +80,7 @@ def singular_values(model: Stored) -> Figure:
         axes.semilogy(np.arange(1, len(values) + 1), shown, ".-", color=colour, label=label)
     axes.axvline(model.attrs["rank"], color=DATA, ls=":", label="this model's rank")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend()
+    _legend(figure)
     return figure
 
 
@@ -80,7 +90,8 @@ def error_in_time(model: Stored, found: xr.Dataset) -> Figure:
     for name, colour in (("FTR", FTR), ("POD", POD)):
         share = found[f"squares_{name.lower()}"] / found["squares_q"].mean()
         axes.semilogy(t, _visible(np.sqrt(share)), color=colour, label=name)
-    axes.legend()
+    set_ticks(axes.xaxis, t, _AXIS_INCHES, 10)
+    _legend(figure)
     return figure
 
 
@@ -95,10 +106,11 @@ def value_range(model: Stored) -> Figure:
     }
     for row, ((low, high), colour) in enumerate(spans.values()):
         axes.plot([low, high], [row, row], color=colour, lw=18, solid_capstyle="butt")
-        axes.text((low + high) / 2, row + 0.2, f"{low:.4g} to {high:.4g}", ha="center")
+        axes.text((low + high) / 2, row + 0.2, range_text(low, high), ha="center")
     for edge in model.attrs["data_range"]:
         axes.axvline(edge, color=DATA, ls="--", lw=1)
     axes.set(yticks=range(3), yticklabels=list(spans), ylim=(-0.5, 2.6))
+    set_ticks(axes.xaxis, axes.get_xlim(), _AXIS_INCHES, 10)
     axes.grid(False)
     return figure
 
@@ -119,7 +131,9 @@ def front(model: Stored, found: xr.Dataset) -> Figure:
     ends = np.concatenate([shape["phi"], found["sample_phi"]])
     phi = np.concatenate([[ends.min()], shape["phi"], [ends.max()]])
     axes.plot(phi, np.interp(phi, shape["phi"], shape), color=FTR, label="f")
-    axes.legend()
+    set_ticks(axes.yaxis, axes.get_ylim(), 2, 10)
+    set_ticks(axes.xaxis, axes.get_xlim(), _AXIS_INCHES, 10)
+    _legend(figure)
     return figure
 
 
@@ -128,5 +142,28 @@ def coefficients(model: Stored, new: Callable[..., Figure] = Figure) -> Figure:
     figure, axes = _panel(label, "coefficient / its largest", new)
     for k, values in enumerate(model["coefficients"].values.T[:4], 1):
         axes.plot(t, values / (abs(values).max() or 1), label=f"mode {k}")
-    figure.legend(loc="outside upper center", ncols=4, frameon=False, columnspacing=1)
+    set_ticks(axes.xaxis, t, _AXIS_INCHES, 10)
+    _legend(figure, 4)
+    return figure
+
+
+def quantities(runs: dict[str, xr.Dataset]) -> Figure:
+    """The `front_quantities` over time, of each of some runs by its name."""
+    figure = Figure((11.5, 3), layout="constrained")
+    dimensions = next(iter(runs.values())).sizes["axis"]
+    sizes = [("length", "points"), ("area", "length"), ("volume", "area")][dimensions - 1]
+    names = {"volume": f"{sizes[0]} above the threshold", "area": f"the front's {sizes[1]}"}
+    names |= {"speed": "its mean normal speed", "pieces": "its pieces"}
+    for axes, (key, name) in zip(figure.subplots(1, 4), names.items()):
+        for run, found in runs.items():
+            t, label = axis_of(found[key], found[key].dims[0])
+            axes.plot(t, found[key], ".-", label=run if key == "volume" else None)
+        axes.set(xlabel=label, ylabel=labelled(name, found[key].attrs))
+        axes.grid(alpha=0.25)
+        set_ticks(axes.xaxis, axes.get_xlim(), 1.9, 9)
+        set_ticks(axes.yaxis, axes.get_ylim(), 2, 9)
+    axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    axes.yaxis.set_major_formatter("{x:.0f}")
+    if len(runs) > 1:
+        _legend(figure, 4)
     return figure

@@ -1,5 +1,6 @@
 """Pictures: planes of 2D and 3D data, and space against time for 1D data."""
 
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +15,15 @@ from matplotlib.path import Path
 
 from ftr_dask.field.roles import compass
 from ftr_dask.model.plots.labels import axis_of, field_label, literal, moment, position
+from ftr_dask.model.plots.ticks import set_ticks
 from ftr_dask.store.model_store import Stored
 from ftr_dask.store.pictures import restored
 
 FIELD = matplotlib.colormaps["cividis"].with_extremes(over="#e0218a", under="#35d6ed", bad="0.75")
 SIGNED = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.75")
+_FLATTEST, _TALLEST = 1 / 20, 8.0  # heights over widths, beyond which nothing could be made out
+_FLAT, _TALL = 0.3, 1.6  # beyond these, panels are stacked or narrowed
+_PANEL_INCHES = 1.9  # at least, for each of five in a row
 _MOST_EDGED = 3000  # cells; the edges of more would hide the field
 
 
@@ -29,15 +34,34 @@ class Plane:
     across: tuple[np.ndarray, str]
     up: tuple[np.ndarray, str]
     swapped: bool
-    to_scale: bool
+    is_space: bool
     where: str
 
     @property
-    def aspect(self) -> float:
-        ratio = np.ptp(self.up[0]) / np.ptp(self.across[0]) if self.to_scale else 1
-        return float(np.clip(ratio, 0.4, 1.6))
+    def _true_aspect(self) -> float:
+        up, across = (np.ptp(x) * (1 + (len(x) > 2) / len(x)) for x, _ in (self.up, self.across))
+        return float(up / across) if self.is_space else 1.0
 
-    def draw(self, axes: Axes, values: np.ndarray, level: float | None = None, **style: Any) -> Any:
+    @property
+    def aspect(self) -> float:
+        return float(np.clip(self._true_aspect, _FLATTEST, _TALLEST))
+
+    @property
+    def distortion(self) -> str:
+        """What to say if it is not drawn to scale."""
+        ratio = self.aspect / self._true_aspect
+        way, factor = ("heights", ratio) if ratio > 1 else ("widths", 1 / ratio)
+        return f"Not to scale: {way} are stretched {factor:.3g} times" if ratio != 1 else ""
+
+    def draw(
+        self,
+        axes: Axes,
+        values: np.ndarray,
+        inches: float,
+        level: float | None = None,
+        **style: Any,
+    ) -> Any:
+        """In a panel that is so many `inches` wide."""
         x, y = self.across[0], self.up[0]
         values = (
             values.reshape(len(x), len(y)).T if self.swapped else values.reshape(len(y), len(x))
@@ -47,8 +71,9 @@ class Plane:
         if is_crossed and min(values.shape) > 1:
             axes.contour(x, y, values, [level], colors="white", linewidths=0.7, linestyles="solid")
         axes.set(xlabel=self.across[1], ylabel=self.up[1], box_aspect=self.aspect)
-        axes.tick_params(labelsize=8)
-        axes.locator_params(nbins=4)
+        inches *= min(_TALL / self.aspect, 1)
+        set_ticks(axes.xaxis, x, inches)
+        set_ticks(axes.yaxis, y, inches * self.aspect)
         return mesh
 
 
@@ -96,7 +121,7 @@ def snapshots(model: Stored, found: xr.Dataset, new: Callable[..., Figure] = Fig
     plane, attrs, cells = plane_of(model, found), model.attrs, _cells(model)
     data, ftr, pod = (restored(found[name]).values for name in ("data", "ftr_error", "pod_error"))
     times = [moment(model, row) for row in found["shown"].values]
-    if not plane.to_scale:
+    if not plane.is_space:
         data, ftr, pod, times = data[None], ftr[None], pod[None], [""]
     low, high = attrs["data_range"]
     slack = (high - low) / 100 or 1  # more than the pictures' rounding
@@ -116,42 +141,60 @@ def snapshots(model: Stored, found: xr.Dataset, new: Callable[..., Figure] = Fig
         "POD − data": pod,
     }
 
-    figure = new(
-        figsize=(11.5, 1.3 + len(data) * (2.05 * plane.aspect + 0.3)), layout="constrained"
-    )
-    grid = figure.subplots(len(data), 5, sharex=True, sharey=True, squeeze=False)
-    meshes = {}
-    for column, (name, pictures) in enumerate(columns.items()):
-        for row, axes in enumerate(grid[:, column]):
-            meshes[column] = plane.draw(axes, pictures[row], **(fields if column < 3 else errors))
+    count, is_flat = len(data), plane.aspect < _FLAT
+    rows, across = (5, count) if is_flat else (count, 5)
+    inches = _PANEL_INCHES * 5 / across
+    height = 1.4 + rows * (1.08 * inches * min(plane.aspect, _TALL) + 0.35)
+    figure = new(figsize=(11.5, height), layout="constrained")
+    grid = figure.subplots(rows, across, sharex=True, sharey=True, squeeze=False)
+    by_kind, meshes = grid if is_flat else grid.T, {}
+    for kind, (name, pictures) in enumerate(columns.items()):
+        for k, axes in enumerate(by_kind[kind]):
+            meshes[kind] = plane.draw(axes, pictures[k], inches, **(fields if kind < 3 else errors))
             if cells:
                 edges = PathPatch(cells, fill=False, color="0.5", lw=0.15)
-                meshes[column].set_clip_path(axes.add_artist(edges))
-            when = f", {times[row]}{plane.where}" if times[row] and not column else ""
-            axes.set_title(name + when, fontsize=9)
+                meshes[kind].set_clip_path(axes.add_artist(edges))
+            when = f", {times[k]}{plane.where}" if times[k] and not kind else ""
+            axes.set_title(textwrap.fill(name + when, int(16 * inches)), fontsize=9)
             axes.label_outer()
-            if row != len(data) // 2:
+            if axes is not grid[rows // 2, 0]:
                 axes.set_ylabel("")
-    bar: dict[str, Any] = {"location": "bottom", "shrink": 0.8, "fraction": 0.2 / len(data)}
-    figure.colorbar(
-        meshes[0], ax=grid[:, :3], label=field_label(model), extend="both", aspect=45, **bar
-    )
-    figure.colorbar(meshes[3], ax=grid[:, 3:], label="error", aspect=30, **bar)
+    side = "right" if is_flat else "bottom"
+    bar: dict[str, Any] = {
+        "location": side,
+        "shrink": 0.8,
+        "fraction": 0.02 if is_flat else 0.2 / rows,
+    }
+    for kinds, label, ends in (
+        (range(3), field_label(model), "both"),
+        (range(3, 5), "error", "neither"),
+    ):
+        mesh, length = meshes[kinds[0]], len(kinds) * (height / 8 if is_flat else 1.6)
+        scale = figure.colorbar(
+            mesh, ax=by_kind[kinds], label=label, extend=ends, aspect=15 * len(kinds), **bar
+        )
+        set_ticks(scale.ax.yaxis if is_flat else scale.ax.xaxis, mesh.get_clim(), length, 9)
+    if plane.distortion:
+        figure.suptitle(plane.distortion, fontsize=10)
     return figure
 
 
 def modes(model: Stored, found: xr.Dataset) -> Figure:
     plane, pictures = plane_of(model, found), restored(found["modes"]).values
-    figure = Figure((11.5, 0.9 + 2.4 * plane.aspect), layout="constrained")
-    grid = figure.subplots(1, 4, sharey=True)
-    for k, axes in enumerate(grid):
+    rows = 2 if plane.aspect < _FLAT else 1
+    inches, height = 2.4 * rows, 0.5 + rows * (0.4 + 2.5 * rows * min(plane.aspect, _TALL))
+    figure = Figure((11.5, height), layout="constrained")
+    if plane.distortion:
+        figure.suptitle(plane.distortion, fontsize=10)
+    for k, axes in enumerate(figure.subplots(rows, 4 // rows, sharey=True).flat):
         if k >= len(pictures):
             axes.set_visible(False)
-        elif plane.to_scale:
-            plane.draw(axes, pictures[k], cmap=SIGNED, vmin=-1, vmax=1)
+        elif plane.is_space:
+            plane.draw(axes, pictures[k], inches, cmap=SIGNED, vmin=-1, vmax=1)
         else:
             axes.plot(plane.across[0], pictures[k].ravel())
             axes.set_xlabel(plane.across[1])
+            set_ticks(axes.xaxis, plane.across[0], inches)
         axes.set_title(f"mode {k + 1}{plane.where}", fontsize=9)
         axes.label_outer()
     return figure

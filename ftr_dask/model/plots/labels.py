@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.field import clock
+from ftr_dask.messages import number_text
 from ftr_dask.settings import RUN
 from ftr_dask.store.model_store import Stored
 
@@ -49,10 +50,16 @@ def position(array: xr.DataArray, dim: object, index: int) -> str:
         return f"{literal(dim)} index {index}"
     values = array[dim].values
     text = clock.text(values[index])
-    if values.dtype.kind == "f":  # with more digits where all have the same first ones
-        offset = np.fmax(abs(values).max() / (np.ptp(values) or np.inf), 1)
-        text = f"{values[index]:.{4 + int(np.log10(offset))}g}"
-    return f"{literal(dim)} = {literal(text)}"
+    if values.dtype.kind == "f":
+        text = number_text(values[index], np.ptp(values))
+    return f"{literal(dim)} = {literal(text)}{units_of(array[dim])}"
+
+
+def units_of(coordinate: xr.DataArray) -> str:
+    """What follows one of its values."""
+    units = coordinate.attrs.get("units")
+    has_units = coordinate.dtype.kind in "iuf" and units not in (None, "", "1")
+    return f" {literal(units, 28)}" if has_units else ""
 
 
 def moment(model: Stored, row: int) -> str:

@@ -1,6 +1,6 @@
 // A painter draws one plane's values on a canvas, between `low` and `high`. NaN is the mask.
 
-const WIDTH = 560;
+const MOST_WIDTH = 560, MOST_HEIGHT = 900;
 const BELOW = 256, ABOVE = 257, MASKED = 258;  // in a list of colours
 
 function bounds(values) {
@@ -16,26 +16,26 @@ function nearestNodes(nodes, count) {
   });
 }
 
-function gridPixels(plane, height) {
-  const [x, y] = plane.axes, columns = nearestNodes(x, WIDTH), rows = nearestNodes(y, height).reverse();
-  return Int32Array.from({ length: WIDTH * height }, (_, k) => {
-    const i = columns[k % WIDTH], j = rows[Math.floor(k / WIDTH)];
+function gridPixels(plane, width, height) {
+  const [x, y] = plane.axes, columns = nearestNodes(x, width), rows = nearestNodes(y, height).reverse();
+  return Int32Array.from({ length: width * height }, (_, k) => {
+    const i = columns[k % width], j = rows[Math.floor(k / width)];
     return plane.swapped ? i * y.length + j : j * x.length + i;
   });
 }
 
-function polygonsOf(plane, height) {
+function polygonsOf(plane, width, height) {
   let next = 0;
   return Array.from(plane.corner_counts, count => Array.from({ length: count }, () => ({
-    x: plane.corners[2 * next] / 65535 * WIDTH,
+    x: plane.corners[2 * next] / 65535 * width,
     y: (1 - plane.corners[2 * next + 1] / 65535) * height,
     value: plane.corner_pixels[next++],
   })));
 }
 
 // Each pixel within a polygon shows the value of its nearest corner.
-function polygonPixels(polygons, height) {
-  const pixels = new Int32Array(WIDTH * height).fill(-1);
+function polygonPixels(polygons, width, height) {
+  const pixels = new Int32Array(width * height).fill(-1);
   for (const ring of polygons) {
     const [top, bottom] = bounds(ring.map(corner => corner.y));
     for (let row = Math.round(top); row < Math.round(bottom); row++) {
@@ -48,7 +48,7 @@ function polygonPixels(polygons, height) {
       for (let k = 0; k < cuts.length; k += 2) {
         for (let column = cuts[k]; column < cuts[k + 1]; column++) {
           const gap = corner => (corner.x - column - 0.5) ** 2 + (corner.y - y) ** 2;
-          pixels[row * WIDTH + column] = ring.reduce((a, b) => gap(b) < gap(a) ? b : a).value;
+          pixels[row * width + column] = ring.reduce((a, b) => gap(b) < gap(a) ? b : a).value;
         }
       }
     }
@@ -56,8 +56,8 @@ function polygonPixels(polygons, height) {
   return pixels;
 }
 
-function edgesOf(polygons, height) {
-  const canvas = Object.assign(document.createElement("canvas"), { width: WIDTH, height });
+function edgesOf(polygons, width, height) {
+  const canvas = Object.assign(document.createElement("canvas"), { width, height });
   const pen = Object.assign(canvas.getContext("2d"), { strokeStyle: "#7779", lineWidth: 0.5 });
   for (const ring of polygons) {
     pen.beginPath();
@@ -67,11 +67,11 @@ function edgesOf(polygons, height) {
   return canvas;
 }
 
-function planePainter(plane, height) {
-  const polygons = plane.corners && polygonsOf(plane, height);
-  const pixels = polygons ? polygonPixels(polygons, height) : gridPixels(plane, height);
-  const edges = polygons && edgesOf(polygons, height);
-  const image = new ImageData(WIDTH, height), out = new Uint32Array(image.data.buffer);
+function planePainter(plane, width, height) {
+  const polygons = plane.corners && polygonsOf(plane, width, height);
+  const pixels = polygons ? polygonPixels(polygons, width, height) : gridPixels(plane, width, height);
+  const edges = polygons && edgesOf(polygons, width, height);
+  const image = new ImageData(width, height), out = new Uint32Array(image.data.buffer);
   return (pen, values, { low, high, colours, edged }) => {
     const palette = new Uint32Array(colours.buffer), span = high - low || 1;
     const shades = Uint32Array.from(values, value => {
@@ -86,14 +86,14 @@ function planePainter(plane, height) {
   };
 }
 
-function linePainter(plane, height) {
+function linePainter(plane, width, height) {
   const [x] = plane.axes, [left, right] = bounds(x);
   return (pen, values, { low, high, ink, behind }) => {
-    for (const [line, strokeStyle] of [[behind ?? [], "#b4bbc2"], [values, ink]]) {
+    for (const [line, strokeStyle] of [[behind ?? [], "#8889"], [values, ink]]) {
       Object.assign(pen, { strokeStyle, lineWidth: 3, lineJoin: "round" }).beginPath();
       line.forEach((value, k) => {
         const share = (value - low) / (high - low || 1);
-        const point = [(x[k] - left) / (right - left) * WIDTH, (0.95 - 0.9 * share) * height];
+        const point = [(x[k] - left) / (right - left) * width, (0.95 - 0.9 * share) * height];
         if (Number.isNaN(line[k - 1])) pen.moveTo(...point); else pen.lineTo(...point);
       });
       pen.stroke();
@@ -101,13 +101,12 @@ function linePainter(plane, height) {
   };
 }
 
-function painterOf(plane) {
-  const height = Math.round(WIDTH * plane.aspect), isLine = plane.axes.length === 1;
-  const draw = (isLine ? linePainter : planePainter)(plane, height);
+function painterOf(plane, isFlat) {
+  const width = Math.round(isFlat ? 2 * MOST_WIDTH : Math.min(MOST_WIDTH, MOST_HEIGHT / plane.aspect));
+  const height = Math.round(width * plane.aspect);
+  const draw = (plane.axes.length === 1 ? linePainter : planePainter)(plane, width, height);
   return (canvas, values, style) => {
-    const pen = Object.assign(canvas, { width: WIDTH, height }).getContext("2d");  // which clears it
-    if (values) return draw(pen, values, style);
-    Object.assign(pen, { font: "28px sans-serif", textAlign: "center", fillStyle: "#56606a" });
-    pen.fillText("no run to compare with", WIDTH / 2, height / 2);
+    const pen = Object.assign(canvas, { width, height }).getContext("2d");  // which clears it
+    if (values) draw(pen, values, style);
   };
 }

@@ -5,6 +5,7 @@ const ARRAYS = {
   int16: Int16Array, float32: Float32Array, float64: Float64Array,
 };
 const MOST_EDGED = 6000, LOOP_MILLISECONDS = 4000;
+const FLAT = 0.3;  // height over width, below which the panels are stacked
 const LEVEL_SET = 1, LEFT = 2;  // roles of a mode
 
 async function unpacked(item) {
@@ -22,12 +23,49 @@ async function unpacked(item) {
 const element = id => document.getElementById(id);
 const film = await unpacked(JSON.parse(element("film").textContent));
 const sliders = [...document.querySelectorAll(".parameter")], painters = [];
-const brief = value => String(Number(value.toPrecision(4)));
 const nearest = (list, gap) => list.reduce((best, item, k) => gap(item) < gap(list[best]) ? k : best, 0);
-const stopNear = (k, value) => nearest(film.parameters[k].stops, stop => Math.abs(stop - value));
+const near = (values, wanted) => nearest(values, value => Math.abs(value - wanted));
+const wanted = () => sliders.map((slider, k) => film.parameters[k].stops[slider.value]);
+const gridPlaces = () => wanted().map((value, k) => near(film.parameters[k].grid, value));
+const isSame = (values, others) => values.every((value, k) => value === others[k]);
 
 let run = film.runs[0];  // null between the runs
 let now = run.times[run.times.length >> 1], timer = null;
+
+// Four digits, and more where the values within a `span` share their first ones.
+function brief(value, span = 0) {
+  const shared = span ? Math.floor(Math.log10(Math.max(Math.abs(value) / span, 1))) : 0;
+  return String(Number(value.toPrecision(Math.min(4 + shared, 15))));
+}
+
+function parameterText(value, k) {
+  const { stops } = film.parameters[k];
+  return brief(value, stops.at(-1) - stops[0]);
+}
+
+function settingText(values) {
+  return values.map((value, k) => `${film.parameters[k].name} = ${parameterText(value, k)}`).join(", ");
+}
+
+// The number of the prediction that is nearest to the sliders.
+function setting() {
+  return gridPlaces().reduce((sum, place, k) => sum * film.parameters[k].grid.length + place, 0);
+}
+
+// What the panels show, if it is not just a run at the sliders' values; and why one is empty.
+function explanation() {
+  const made = film.all_runs.findIndex(values => isSame(values, wanted()));
+  const lacking = made < 0 ? "no run to compare with" : `run ${made + 1} is not in the film`;
+  if (!sliders.length || (run && isSame(run.values, wanted()))) return { status: "", lacking };
+  const lead = made < 0 ? "" : `Run ${made + 1} was made at these values, but is not in the film. `;
+  if (run) {
+    const status = `${lead}This page holds no predictions, so it shows the nearest run, ${run.number}, at ${settingText(run.values)}.`;
+    return { status, lacking };
+  }
+  const held = gridPlaces().map((place, k) => film.parameters[k].grid[place]);
+  const where = isSame(held, wanted()) ? "" : ", the nearest values that this page holds";
+  return { status: `${lead}Predicted at ${settingText(held)}${where}.`, lacking };
+}
 
 function picture({ span: [low, high], levels }, frame, size) {
   const own = levels.subarray(frame * size, (frame + 1) * size);
@@ -47,8 +85,7 @@ function frontAt({ phi, front }, value) {
 // f(φ), or with states L + (R − L) f(φ), at the sliders' values, with the mask of `like`.
 function predicted(variable, plane, step, like) {
   const { rank, coefficients, modes, times } = film.prediction;
-  const setting = sliders.reduce((sum, slider) => sum * (Number(slider.max) + 1) + slider.valueAsNumber, 0);
-  const first = (setting * times.length + step) * rank;
+  const first = (setting() * times.length + step) * rank;
   return like.map((known, pixel) => {
     const parts = [0, 0, 0, variable.roles?.includes(LEFT) ? 0 : 1];
     for (let k = 0; k < rank; k++) {
@@ -64,24 +101,37 @@ function label(slider, text) {
   slider.setAttribute("aria-valuetext", text);
 }
 
-function showScale(id, low, high, isLine) {
-  const [canvas, ...ends] = element(id).querySelectorAll("canvas, span");
+function write(parent, texts) {
+  parent.querySelectorAll("span").forEach((span, k) => { span.textContent = texts[k]; });
+}
+
+const ends = (low, high) => [brief(low, high - low), brief(high, high - low)];
+
+function showScale(id, low, high) {
   const colours = new Uint8ClampedArray(film.colours[id].buffer, 0, 4 * 256);
-  canvas.getContext("2d").putImageData(new ImageData(colours, 256), 0, 0);
-  canvas.hidden = isLine;
-  ends[0].textContent = (isLine ? "from " : "") + brief(low);
-  ends[1].textContent = (isLine ? "to " : "") + brief(high);
+  element(id).querySelector("canvas").getContext("2d").putImageData(new ImageData(colours, 256), 0, 0);
+  write(element(id), ends(low, high));
+}
+
+// A line may break at any space, but not within a number.
+function remark(span, words) {
+  span.replaceChildren(...words.split(" ").flatMap(word => [
+    Object.assign(document.createElement("span"), { className: "whole", textContent: word }), " ",
+  ]));
 }
 
 function show() {
   const { times, labels } = run ?? film.prediction, step = nearest(times, time => Math.abs(time - now));
   Object.assign(element("time"), { max: times.length - 1, value: step });
   label(element("time"), labels[step]);
-  sliders.forEach((slider, k) => label(slider, brief(run?.values[k] ?? film.parameters[k].stops[slider.value])));
+  sliders.forEach((slider, k) => label(slider, parameterText(wanted()[k], k)));
+  const { status, lacking } = explanation(), chosen = element("variable").selectedIndex;
+  element("shown").textContent = status;
+  document.querySelectorAll(".opening").forEach((own, k) => { own.hidden = k !== chosen; });
   element("run").selectedIndex = run ? film.runs.indexOf(run) : film.runs.length;
 
   const index = element("plane").selectedIndex, plane = film.planes[index], isLine = plane.axes.length === 1;
-  const variable = film.variables[element("variable").selectedIndex], pictures = variable.planes[index];
+  const variable = film.variables[chosen], pictures = variable.planes[index];
   const earlier = film.runs.slice(0, film.runs.indexOf(run));
   const frame = run ? earlier.reduce((sum, own) => sum + own.times.length, step) : 0;
   const [data, ftr, pod] = ["data", "ftr_error", "pod_error"].map(key => picture(pictures[key], frame, plane.size));
@@ -92,25 +142,34 @@ function show() {
   const field = { low, high, colours: film.colours.field, behind: run && data };
   const signed = most => ({ low: -most, high: most, colours: film.colours.signed });
   const scaleNote = element("magnify").checked ? `, within ±${brief(ownReach)}` : "";
+  const expected = run ? "" : film.prediction.expected[variable.key][setting()].toExponential(1);
 
   const panels = {
     data: [run && data, field, ""],
-    ftr: [run ? plus(ftr) : predicted(variable, index, step, data), field, run ? "" : "predicted"],
+    ftr: [run ? plus(ftr) : predicted(variable, index, step, data), field, run ? "" : `predicted, with an expected error of ${expected}`],
     pod: [run && plus(pod), field, ""],
     ftr_error: [run && ftr, signed(ownReach), run ? `relative ${variable.errors.ftr[frame]}${scaleNote}` : ""],
     pod_error: [run && pod, signed(reach), run ? `relative ${variable.errors.pod[frame]}` : ""],
   };
-  painters[index] ??= painterOf(plane);
+  const theme = getComputedStyle(document.documentElement), isFlat = plane.aspect < FLAT;
+  painters[index] ??= painterOf(plane, isFlat);
   for (const [id, [values, style, note]] of Object.entries(panels)) {
-    const ink = { ftr: "#0b63b6", pod: "#d9690f" }[id.slice(0, 3)] ?? "#1c2126";
+    const ink = theme.getPropertyValue(id === "data" ? "--ink" : `--${id.slice(0, 3)}`);
     painters[index](element(id), values, { ...style, ink, edged: element("edges").checked });
-    element(id).previousElementSibling.lastElementChild.textContent = note;
+    const part = name => element(id).closest("figure").querySelector(name);
+    remark(part(".remark"), note);
+    part(".absent").textContent = values ? "" : lacking;
+    write(part(".up"), ends(style.low, style.high));
+    write(part(".across"), [...ends(...bounds(plane.axes[0])), plane.across]);
   }
-  showScale("field", low, high, isLine);
-  showScale("signed", -reach, reach, isLine);
+  showScale("field", low, high);
+  showScale("signed", -reach, reach);
   element("extent").textContent = plane.extent;
+  element("distortion").textContent = plane.distortion ? `${plane.distortion}.` : "";
   element("edges").parentElement.hidden = !plane.corners;
+  element("worst").hidden = !variable.worst.length;
   element("player").style.setProperty("--aspect", plane.aspect);
+  document.querySelector(".panels").className = `panels${isLine ? " line" : ""}${isFlat ? " flat" : ""}`;
 }
 
 function goTo(step) {
@@ -121,14 +180,17 @@ function goTo(step) {
 
 function takeRun(chosen) {
   run = chosen;
-  sliders.forEach((slider, k) => { slider.value = stopNear(k, run.values[k]); });
+  sliders.forEach((slider, k) => { slider.value = near(film.parameters[k].stops, run.values[k]); });
   show();
 }
 
 // The run at the sliders' values; or else the prediction, or failing that the nearest run.
 function followSliders() {
-  const there = own => own.values.every((value, k) => value === film.parameters[k].stops[sliders[k].value]);
-  const gap = own => Math.hypot(...own.values.map((value, k) => stopNear(k, value) - sliders[k].value));
+  const there = own => isSame(own.values, wanted());
+  const gap = own => Math.hypot(...own.values.map((value, k) => {
+    const { stops } = film.parameters[k];
+    return (value - wanted()[k]) / (stops.at(-1) - stops[0] || 1);
+  }));
   run = film.runs.find(there) ?? (film.prediction ? null : film.runs[nearest(film.runs, gap)]);
   show();
 }
@@ -137,6 +199,18 @@ function togglePlay() {
   const pause = Math.min(Math.max(LOOP_MILLISECONDS / (Number(element("time").max) + 1), 60), 500);
   timer = timer ? clearInterval(timer) : setInterval(() => goTo(element("time").valueAsNumber + 1), pause);
   element("play").textContent = timer ? "Pause" : "Play";
+}
+
+function stopPlaying() {
+  if (timer) togglePlay();
+}
+
+function goToWorst() {
+  let [frame] = film.variables[element("variable").selectedIndex].worst, k = 0;
+  while (frame >= film.runs[k].times.length) frame -= film.runs[k++].times.length;
+  stopPlaying();
+  now = film.runs[k].times[frame];
+  takeRun(film.runs[k]);
 }
 
 function offer(id, names) {
@@ -150,7 +224,10 @@ element("run").lastElementChild.disabled = true;
 element("edges").checked = film.planes[0].corner_counts?.length <= MOST_EDGED;
 
 element("play").addEventListener("click", togglePlay);
-element("time").addEventListener("input", event => goTo(event.target.valueAsNumber));
+element("worst").addEventListener("click", goToWorst);
+element("time").addEventListener("pointerdown", stopPlaying);
+element("time").addEventListener("input", event => { stopPlaying(); goTo(event.target.valueAsNumber); });
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", show);
 element("run").addEventListener("change", event => takeRun(film.runs[event.target.selectedIndex]));
 for (const slider of sliders) slider.addEventListener("input", followSliders);
 for (const id of ["plane", "variable", "magnify", "edges"]) element(id).addEventListener("change", show);

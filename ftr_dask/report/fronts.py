@@ -1,0 +1,35 @@
+"""The front's quantities over time, measured on some of a model's snapshots."""
+
+import math
+import warnings
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.fitting.film import spread
+from ftr_dask.messages import FtrWarning, InputError
+from ftr_dask.model.expansion import Expansion
+from ftr_dask.model.quantities import quantities_of
+from ftr_dask.settings import RUN
+from ftr_dask.store.model_store import Stored
+
+# Each snapshot takes a distance and a contour, whole and in this process: seconds in all.
+_MOST_POINTS, _MOST_VALUES = 2**22, 2**24
+_LEAST_TIMES, _MOST_TIMES, _MOST_RUNS = 4, 40, 4
+
+
+def quantities_by_run(model: Stored) -> dict[str, xr.Dataset]:
+    """Of the lead. An `InputError` says why there are none."""
+    known, points = model["coefficients"], math.prod(model.attrs["shape"][1:])
+    if points > _MOST_POINTS:
+        raise InputError("The snapshots are too large to measure here. Use `ftr measure`.")
+    run = known[RUN].values if model.is_family else np.zeros(len(known), int)
+    numbers = spread(np.unique(run), _MOST_RUNS)
+    count = int(np.clip(_MOST_VALUES // points // len(numbers), _LEAST_TIMES, _MOST_TIMES))
+    found = {}
+    for number in numbers:
+        if len(rows := spread(np.flatnonzero(run == number), count)) < 2:
+            raise InputError("These runs are steady. `ftr measure` gives their fronts' sizes.")
+        with warnings.catch_warnings(action="ignore", category=FtrWarning):  # the fit has said it
+            found[f"run {number + 1}"] = quantities_of(model, Expansion(known[rows]))
+    return found
