@@ -22,6 +22,7 @@ PUBLIC = [
     ("burgers1d_deepxde", "u", 5, None, None),
     ("dambreak_tsunami_lab", "h", 5, None, None),
 ]
+SOLVERS_FLAMES = {"flame_sweep/phi_0.9": "b", "flame_sweep/phi_1.1": "b", "flame_species": "CH4"}
 
 
 def _error(fitted, q):
@@ -69,11 +70,12 @@ def _others(disc, flame, vortex):
         for fit in (ftr.pod, ftr.fit)
     ]
     yield "disc, refined, interpolated to the odd times", *errors
-    for name, q, threshold in (
-        ("disc", disc, None),
-        ("broad flame at 0.14", flame, 0.14),
-        ("vortex flame at 0.14", vortex, 0.14),
-    ):
+    sets = [("disc", disc, None), ("broad flame at 0.14", flame, 0.14)]
+    sets.append(("vortex flame at 0.14", vortex, 0.14))
+    for name, variable in SOLVERS_FLAMES.items():
+        if (path := DATA.with_name("meshes") / name).exists():
+            sets.append((f"{name}, {variable}", ftr.open_snapshots(path, variable), None))
+    for name, q, threshold in sets:
         found = ftr.fit(q, rank=10, method="distance", norm="spectral", threshold=threshold).errors
         label = f"{name}, distance, spectral norm (Δf {found.attrs['front_error']:.1e})"
         yield label, float(found["pod"][-1]), float(found["ftr"][-1])

@@ -1,6 +1,7 @@
-"""`compress` against SZ3 and ZFP: our whole file, and their bare streams at the same limit."""
+"""`compress` against SPERR, SZ3 and ZFP: our whole file and their bare streams, at one limit."""
 
 import io
+import math
 import time
 
 import h5py
@@ -36,6 +37,19 @@ def _filtered(values, codec):
 
 SZ3 = (_pysz, lambda values, bound: _filtered(values, hdf5plugin.SZ3(absolute=bound)))
 ZFP = (lambda values, bound: _filtered(values, hdf5plugin.Zfp(accuracy=bound)),)
+
+
+def _sperr(values, **quality):
+    # Without the swap it takes the axes in the wrong order, and its files are far larger.
+    return _filtered(values, hdf5plugin.Sperr(swap=True, **quality))
+
+
+SPERR = (
+    lambda values, bound: _sperr(values, absolute=float(bound)),
+    lambda values, bound: _sperr(
+        values, peak_signal_to_noise_ratio=max(20 * math.log10(16 * np.ptp(values) / bound), 1)
+    ),
+)
 
 
 def _error(found, values, kind):
@@ -97,9 +111,12 @@ def _sizes(path):
             )
             assert error <= limit
             ours = path.stat().st_size
-            (sz3, decode), (zfp, _) = (_smallest(c, values, kind, limit) for c in (SZ3, ZFP))
+            (sperr, _), (sz3, decode), (zfp, _) = (
+                _smallest(codecs, values, kind, limit) for codecs in (SPERR, SZ3, ZFP)
+            )
+            gain = f"{min(sperr, sz3) / ours:.2f}"
             text = f"tol {limit:g}" if kind == "tol" else "max_error"
-            yield name, text, ours, sz3, f"{sz3 / ours:.2f}", zfp, _decoding(path, decode)
+            yield name, text, ours, sperr, sz3, zfp, gain, _decoding(path, decode)
 
 
 def _times(folder):
@@ -119,7 +136,8 @@ def _times(folder):
 
 
 def run(folder):
-    header = ["data", "limit", "ours", "SZ3", "times smaller", "ZFP", "decoding, ms: ours / SZ3"]
+    header = ["data", "limit", "ours", "SPERR", "SZ3", "ZFP", "times smaller than the best"]
+    header.append("decoding, ms: ours / SZ3")
     table("Bytes", header, _sizes(folder / "run.ftr"))
     header = ["field", "limit", "bytes", "seconds", "of the fit's", "worker, MB", "restarts"]
     header.append("decoding, ms")

@@ -21,7 +21,7 @@ def _ball(positions, t, width):
     return ((1 + np.tanh((np.linalg.norm(offset, axis=1) - radius) / width)) / 2).astype("f4")
 
 
-def _jittered(*counts):
+def jittered(*counts):
     """Quadrilaterals or hexahedra, whose points are moved by up to a quarter of a cell."""
     axes = [np.linspace(0, 1, n + 1) for n in counts] + [[0.0]] * (3 - len(counts))
     mesh = pv.StructuredGrid(*np.meshgrid(*axes, indexing="ij")).cast_to_unstructured_grid()
@@ -30,7 +30,7 @@ def _jittered(*counts):
     return mesh
 
 
-def _write(folder, mesh, location, snapshots, width):
+def write_ball(folder, mesh, location, snapshots, width):
     """XDMF, with one type of cell."""
     kind = {5: "Triangle", 10: "Tetrahedron", 12: "Hexahedron"}[mesh.celltypes[0]]
     positions = np.asarray(mesh.points if location == "Node" else mesh.cell_centers().points, "f4")
@@ -67,13 +67,18 @@ def _by_vtk(mesh, location, values):
 
 def _distances(folder):
     for name, mesh, location, cell in (
-        ("triangles, at the points", _jittered(708, 708).triangulate(), "Node", 1 / 708),
-        ("tetrahedra, at the points", _jittered(56, 56, 56).triangulate(), "Node", 1 / 56),
-        ("hexahedra, in the cells", _jittered(100, 100, 100), "Cell", 1 / 100),
+        ("triangles, at the points", jittered(708, 708).triangulate(), "Node", 1 / 708),
+        ("tetrahedra, at the points", jittered(56, 56, 56).triangulate(), "Node", 1 / 56),
+        ("hexahedra, in the cells", jittered(100, 100, 100), "Cell", 1 / 100),
     ):
-        warm = ftr.open_snapshots(_write(folder, mesh.extract_cells(range(9999)), location, 2, 1))
+        warm = ftr.open_snapshots(
+            write_ball(folder, mesh.extract_cells(range(9999)), location, 2, 1)
+        )
         ftr.signed_distance(warm, float(np.median(warm[0].values))).load()  # compiles
-        q, seconds = ftr.open_snapshots(_write(folder, mesh, location, 3, 2 * cell))[1:2].load(), []
+        q, seconds = (
+            ftr.open_snapshots(write_ball(folder, mesh, location, 3, 2 * cell))[1:2].load(),
+            [],
+        )
         for _ in range(2):
             start = time.perf_counter()
             ours = ftr.signed_distance(q, 0.5).compute(scheduler="sync").values[0]
@@ -84,7 +89,7 @@ def _distances(folder):
 
 
 def _large(folder):
-    source = _write(folder, _jittered(126, 126, 126), "Cell", 200, 2 / 126)
+    source = write_ball(folder, jittered(126, 126, 126), "Cell", 200, 2 / 126)
     run = fit(source, "--weights", "volume", *LIMIT)
     memory = [f"{size / 1e6:.0f}" for size in (run.client_bytes, run.worker_bytes)]
     errors = [f"{run.result[key]:.2e}" for key in ("error", "pod_error")]

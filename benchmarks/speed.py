@@ -1,23 +1,27 @@
-"""Whole fits against the baseline script and the first release, and `pod` against xeofs."""
+"""Whole fits against the baseline script and the last release, and `pod` against xeofs."""
 
 import compileall
+import itertools
+import os
 import shutil
 import subprocess
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import xarray as xr
 
 import ftr_dask as ftr
 from benchmarks.common import LIMIT, fit, measure, table, warm_up, write_source, write_wrinkles
+from benchmarks.mesh import jittered, write_ball
 from ftr_dask import cases
 
-RELEASE = "a84cf8c"
+RELEASE = "3e6e62c"
 
 
 def _released(folder):
-    """A folder in which ``python -m ftr_dask`` is the first release, with its kernels compiled."""
+    """A folder in which ``python -m ftr_dask`` is the last release, with its kernels compiled."""
     (place := folder / RELEASE).mkdir()
     command = ["git", "-C", Path(__file__).parents[1], "archive", RELEASE, "ftr_dask"]
     subprocess.run(["tar", "-xC", place], input=subprocess.check_output(command), check=True)
@@ -25,6 +29,37 @@ def _released(folder):
     warm_up(folder, place)
     shutil.rmtree(folder / "warm.zarr")
     return place
+
+
+def _side_by_side(name, old, new):
+    seconds = f"{old.seconds:.1f}", f"{new.seconds:.1f}", f"{old.seconds / new.seconds:.1f}"
+    return name, *seconds, *[f"{run.result['error']:.2e}" for run in (old, new)]
+
+
+def _first_fits(folder, release):
+    """With no flag but the output, as a newcomer would run it."""
+    source, runs = write_source(folder / "tiny.nc", 30, (100, 100)), []
+    for k, (cwd, _) in enumerate(itertools.product((release, None), range(2))):
+        command = ("-m", "ftr_dask", "fit", source, "-o", folder / f"tiny_{k}.zarr", "--json")
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / f"kernels_{k // 2}")):
+            runs.append(measure(*command, cwd=cwd))
+    yield _side_by_side("100² × 30, with no compiled kernels", runs[0], runs[2])
+    yield _side_by_side("100² × 30, again", runs[1], runs[3])
+
+
+def _large_fits(folder, release):
+    small = write_ball(folder, jittered(12, 12, 12), "Cell", 12, 0.1)
+    for cwd in (release, None):  # compiles
+        fit(small, rank=3, cwd=cwd)
+    sources = {
+        "wrinkles, 128³ × 32": write_wrinkles(folder / "wrinkles_3d.nc", 32, 128, 3),
+        "2,000,376 hexahedra × 60": write_ball(
+            folder, jittered(126, 126, 126), "Cell", 60, 2 / 126
+        ),
+    }
+    shutil.rmtree(small.with_suffix(".zarr"))
+    for name, source in sources.items():
+        yield _side_by_side(name, fit(source, cwd=release), fit(source))
 
 
 def _fits(sources, release):
@@ -85,12 +120,16 @@ def _svds(folder):
 
 def run(folder):
     warm_up(folder)
+    release = _released(folder)
+    header = ["job", f"{RELEASE}, s", "now, s", "times faster", f"{RELEASE}'s error", "error"]
+    rows = itertools.chain(_first_fits(folder, release), _large_fits(folder, release))
+    table("Against the last release, rank 10", header, rows)
     source = write_source(folder / "speed.nc", 128, (1024, 1024))
     cases.moving_disc(1024, 1024, 128)["q"].astype("f4").to_netcdf(folder / "disc.nc")
     sources = {"moving disc": folder / "disc.nc", "lobed blob": source}
     sources["wrinkles"] = write_wrinkles(folder / "wrinkles.nc", 128, 1024)
     header = ["field", "", "seconds", "times faster than the script", f"than {RELEASE}", "error"]
-    table("Whole process, 1024² × 128, rank 10", header, _fits(sources, _released(folder)))
+    table("Whole process, 1024² × 128, rank 10", header, _fits(sources, release))
     table("Scratch, over the data's size", ["field", "peak", "planned"], _scratches(sources))
     sources["small blob"] = write_source(folder / "small.nc", 100, (256, 256))
     header = ["field", "tol", "rank", "--tol, s", "--rank, s", "ratio"]

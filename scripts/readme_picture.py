@@ -4,16 +4,18 @@ import matplotlib.pyplot as plt
 
 import ftr_dask as ftr
 from ftr_dask.model.plots.fields import FIELD
+from ftr_dask.workflow.demo import OTHER_SPEEDS, SPEED, predictions
 
-q = ftr.open_snapshots("ftr-demo/runs/speed_0.2.nc")
+q, *others = (ftr.open_snapshots(f"ftr-demo/runs/speed_{s:g}.nc") for s in (SPEED, *OTHER_SPEEDS))
+ours, pod, _ = predictions(ftr.load("ftr-demo/family.zarr"), others)
 panels = {
-    "simulation": q,
-    "FTR, 10 modes": ftr.load("ftr-demo/flame.zarr").reconstruct(),
-    "POD, 10 modes": ftr.pod(q, rank=10).reconstruct(),
+    "a run that neither model saw": q,
+    "predicted by FTR, 10 modes": ours,
+    "predicted by POD, 10 modes": pod,
 }
 figure, row = plt.subplots(1, 3, figsize=(9, 2.9), layout="constrained")
 for axes, (name, field) in zip(row, panels.items()):
-    drawn = axes.imshow(field[21, 30:-30, 25:-25], FIELD, vmin=-0.01, vmax=1.01, origin="lower")
+    drawn = axes.imshow(field[21, 22:-22, 19:-19], FIELD, vmin=-0.01, vmax=1.01, origin="lower")
     axes.set(title=name, xticks=[], yticks=[])
 figure.colorbar(drawn, ax=row, extend="both", label="fuel", shrink=0.9)
 figure.savefig("docs/flame.png", dpi=100, metadata={"Software": None})

@@ -32,9 +32,13 @@ def show_demo(folder: str, flags: dict[str, Any]) -> None:
         usual, seconds = summary.lines(stored), time.monotonic() - start
         output = Path(folder) / "predicted.nc"
         command = ["ftr", "predict", places.family, "--at", "speed=0.25", "-o", str(output)]
-        lines = {key: text for key, text in usual.items() if key != "projected"} | {
+        lines = {
             "unseen run": f"FTR {unseen.error:.2e}, a spline through the runs "
-            f"{unseen.spline_error:.2e}, predicting the speed {SPEED:g} from four others",
+            f"{unseen.spline_error:.2e}, POD {unseen.pod_error:.2e}, "
+            f"predicting the speed {SPEED:g} from four others",
+            "unseen times": usual["held out"],
+            "fitted": usual["fitted"],
+            "size": usual["size"],
             "paper's test": f"FTR {paper.error:.2e}, POD {paper.pod_error:.2e}, "
             f"Δf {paper.front_error:.2e} (distance method, rank 10, spectral norm)",
             "open": f"{places.report}, and {places.family_report} for the other speeds",

@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import dask.config
 import numpy as np
 import xarray as xr
 
@@ -30,6 +31,10 @@ def quantities_by_run(model: Stored) -> dict[str, xr.Dataset]:
     for number in numbers:
         if len(rows := spread(np.flatnonzero(run == number), count)) < 2:
             raise InputError("These runs are steady. `ftr measure` gives their fronts' sizes.")
-        with warnings.catch_warnings(action="ignore", category=FtrWarning):  # the fit has said it
+        with (
+            # A cluster may not see the model, or may be waiting for this very report.
+            dask.config.set(scheduler="threads"),
+            warnings.catch_warnings(action="ignore", category=FtrWarning),  # the fit has said it
+        ):
             found[f"run {number + 1}"] = quantities_of(model, Expansion(known[rows]))
     return found

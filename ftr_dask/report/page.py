@@ -127,7 +127,7 @@ def _template() -> Any:
 
 def _whole_numbers(text: str) -> Markup:
     """As text, with no line broken at the minus sign of an exponent."""
-    return Markup(re.sub(r"[\d.]+e-\d+", r'<span class="whole">\g<0></span>', escape(text)))
+    return Markup(re.sub(r"[\d.]+e-\d+", r'<span class="whole">\g<0></span>', str(escape(text))))
 
 
 def _add_quantities(stored: Stored, images: dict[str, str]) -> str | None:

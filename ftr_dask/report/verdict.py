@@ -74,7 +74,8 @@ def _coordinate(model: Stored, name: str, value: Any) -> str:
 
 def _prediction(facts: dict[str, Any]) -> Headline:
     subject = "Error of prediction"
-    if typical := facts.get("left_out", {}).get("typical"):
+    typical = facts.get("left_out", {}).get("typical")
+    if typical and not (facts["modes_saw_the_run"] and facts.get("cross_validated_error")):
         seen = ", with modes that saw it" * facts["modes_saw_the_run"]
         context = f"POD: {typical['pod_error']:.2e}. For a run that is left out{seen}."
         return Headline(subject, f"{typical['error']:.2e}", context)
@@ -87,11 +88,12 @@ def _prediction(facts: dict[str, Any]) -> Headline:
             else "To measure it, fit with --validate."
         )
         return Headline(subject, "not measured", remedy)
+    left_out, known = ("runs", "runs") if typical else ("times", "snapshots")
     kind, how = "interpolation", "At unseen times"
     if facts.get("interpolation_error") is None:
-        kind, how = "cross_validated", "Cross-validated at times left out"
+        kind, how = "cross_validated", f"Cross-validated at {left_out} left out"
     ours, pod, spline = (facts[f"{kind}_{key}error"] for key in ("", "pod_", "spline_"))
-    context = f"{how}. POD: {pod:.2e}. A spline through the snapshots: {spline:.2e}."
+    context = f"{how}. POD: {pod:.2e}. A spline through the {known}: {spline:.2e}."
     return Headline(subject, f"{ours:.2e}", context)
 
 

@@ -1,4 +1,4 @@
-"""The demo: fit a flame, give the paper's comparison on it, and predict it from other runs."""
+"""The demo: predict a flame from other runs, fit it, and give the paper's comparison on it."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -12,10 +12,11 @@ from ftr_dask import cases, progress
 from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.engine.tasks import computed, run
-from ftr_dask.fitting.api import fit
+from ftr_dask.fitting.api import fit, pod
+from ftr_dask.kernels.refining.ahead import compiling_ahead
 from ftr_dask.model.model import Model, stored_of
 from ftr_dask.predict.api import fit_parametric
-from ftr_dask.predict.family import load
+from ftr_dask.predict.family import Family, load
 from ftr_dask.predict.schemes import run_weights
 from ftr_dask.report.page import report_output, write_report
 from ftr_dask.sources.snapshots import open_snapshots
@@ -23,10 +24,10 @@ from ftr_dask.store.model_store import model_output
 from ftr_dask.store.outputs import Output, local_path
 
 SPEED, OTHER_SPEEDS = 0.2, [0.14, 0.18, 0.22, 0.26]
-_SHAPE = {"points": 256, "snapshots": 48}
+_SHAPE = {"points": 192, "snapshots": 48}
 _FIT: dict[str, Any] = {"rank": 10, "periodic": {"x": 1, "y": 1}}
 _PAPERS: dict[str, Any] = {"method": "distance", "norm": "spectral", "threshold": 0.14}
-_FAMILY_SWEEPS = 12  # keeps the demo near a minute
+_FAMILY_SWEEPS = 12  # keeps the demo under a minute
 
 
 class Places(NamedTuple):
@@ -45,9 +46,10 @@ class PapersComparison(NamedTuple):
 
 
 class UnseenRun(NamedTuple):
-    """Relative Frobenius errors: of the family's prediction, and of a spline through its runs."""
+    """Relative Frobenius errors: the family's, POD's, and that of a spline through the runs."""
 
     error: float
+    pod_error: float
     spline_error: float
 
 
@@ -68,20 +70,19 @@ def demo(folder: str, cluster: ClusterSettings) -> Demo:
     paths = [
         local_path(folder, "demo") / "runs" / f"speed_{s:g}.nc" for s in (SPEED, *OTHER_SPEEDS)
     ]
-    with connected(cluster):
+    with compiling_ahead(), connected(cluster):
         run("Simulating five flames", partial(_simulate, _SHAPE, paths), len(paths))
         q, *others = map(open_snapshots, paths)
-        with progress.stage("Fitting one of them"):
-            model = fit(q, validate=True, store=places.model, overwrite=True, **_FIT)
-            progress.note(f"error {model.errors['ftr'].values[-1]:.2e} at rank {model.rank}")
-        with progress.stage("The paper's method"):
+        with progress.stage("The paper's method"):  # first, as it needs none of what is compiling
             errors = fit(q, scratch=folder, **_FIT, **_PAPERS).errors.isel(rank=-1)
-        with progress.stage("Fitting the other four"):
+        with progress.stage("Predicting one from the other four"):
             options: dict = _FIT | {"sweeps": _FAMILY_SWEEPS, "store": places.family}
             family = fit_parametric(others, {"speed": OTHER_SPEEDS}, overwrite=True, **options)
-        weights = run_weights(np.array(OTHER_SPEEDS)[:, None], np.array([SPEED]), "cubic")
-        spline = xr.concat(others, "run").dot(xr.DataArray(weights, dims="run"))
-        unseen = UnseenRun(_error(family.predict({"speed": SPEED}), q), _error(spline, q))
+            unseen = UnseenRun(*[_error(found, q) for found in predictions(family, others)])
+            progress.note(f"error {unseen.error:.2e}")
+        with progress.stage("Fitting that one"):
+            model = fit(q, validate=True, store=places.model, overwrite=True, **_FIT)
+            progress.note(f"error {model.errors['ftr'].values[-1]:.2e} at rank {model.rank}")
         pages = [local_path(path, "report") for path in (places.report, places.family_report)]
         stores = [stored_of(model).path, stored_of(family).path]
         run("Drawing the reports", partial(_report, stores, pages), len(pages))
@@ -89,6 +90,16 @@ def demo(folder: str, cluster: ClusterSettings) -> Demo:
         float(errors["ftr"]), float(errors["pod"]), errors.attrs["front_error"]
     )
     return Demo(model, paper, unseen, places)
+
+
+def predictions(family: Family, runs: list[xr.DataArray]) -> list[xr.DataArray]:
+    """Of the unseen run: by FTR, by POD with a spline of its coefficients, and by that spline."""
+    weights = run_weights(np.array(OTHER_SPEEDS)[:, None], np.array([SPEED]), "cubic")
+    spline = xr.concat(runs, "run").dot(xr.DataArray(weights, dims="run"))
+    stacked = xr.concat(runs, "time").drop_vars("time")
+    linear = pod(stacked, rank=family.rank, time_dim="time")
+    by_pod = linear.inverse_transform(linear.transform(spline))
+    return [family.predict({"speed": SPEED}), by_pod, spline]
 
 
 def _simulate(shape: dict[str, int], paths: list[Path], k: int) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from scipy.interpolate import CubicSpline
 
 import ftr_dask as ftr
 from ftr_dask import progress
@@ -51,6 +52,12 @@ def test_the_demo_reports_what_its_files_give(tmp_path, monkeypatch):
     family, values = ftr.load(facts["family"]), np.linalg.svd(q.values.reshape(14, -1))[1]
     assert 0.2 not in family.parameters["speed"]
     assert facts["unseen_run"]["error"] == pytest.approx(error(family.predict({"speed": 0.2}), q))
+    runs = [xr.load_dataarray(tmp_path / "runs" / f"speed_{s}.nc") for s in demo.OTHER_SPEEDS]
+    runs = np.reshape(runs, (4, 14, -1))
+    modes = np.linalg.svd(runs.reshape(56, -1), full_matrices=False)[2][:10]
+    spline = CubicSpline(demo.OTHER_SPEEDS, runs)(0.2)
+    for key, found in (("spline_error", spline), ("pod_error", spline @ modes.T @ modes)):
+        assert facts["unseen_run"][key] == pytest.approx(error(found, q), rel=1e-3)
     assert facts["paper"]["pod_error"] == pytest.approx(values[10] / values[0], rel=1e-3)
     assert facts["error"] == pytest.approx(
         error(ftr.load(facts["model"]).reconstruct(), q), rel=1e-3

@@ -20,10 +20,11 @@ from ftr_dask.report.fronts import quantities_by_run
 from tests.helpers import blob
 
 QUICK = {"rank": 3, "method": "distance"}
+# A longer word, such as the hash of a source, is wider than its cell on a phone.
 BROKEN_WORDS = r"""
 const walker = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT), out = [];
 while (walker.nextNode()) {
-  for (const word of walker.currentNode.data.matchAll(/[\d.]+e[-+]\d+|\w+/g)) {
+  for (const word of walker.currentNode.data.matchAll(/[\d.]+e[-+]\d+|\b\w{1,24}\b/g)) {
     const range = new Range();
     range.setStart(walker.currentNode, word.index);
     range.setEnd(walker.currentNode, word.index + word[0].length);
@@ -48,8 +49,8 @@ def pressure():
     return ftr.fit(q.rename("p").assign_attrs(units="Pa"), rank=3, sweeps=2)
 
 
-def sweep(speed, start=0.2, width=0.06):
-    t, y, x = np.ix_(np.linspace(0, 1, 5), np.linspace(0, 1, 6), np.linspace(0, 1, 24))
+def sweep(speed, start=0.2, width=0.06, times=5):
+    t, y, x = np.ix_(np.linspace(0, 1, times), np.linspace(0, 1, 6), np.linspace(0, 1, 24))
     values = (1 + np.tanh((x - start - speed * t - 0.1 * y) / width)) / 2
     return xr.DataArray(values, {"time": t.ravel(), "y": y.ravel(), "x": x.ravel()})
 
@@ -130,8 +131,10 @@ def test_on_a_phone_nothing_widens_the_page_or_breaks(width, tab, pressure):
 
 
 def test_the_worst_point_is_in_the_film_and_the_hand_stops_the_play(tab):
-    q = blob(301, 12, 14)
-    q[152, 1, 1] -= 0.6  # one value, so that its snapshot is not the worst as a whole
+    q = sweep(0.5, times=301)
+    q["time"].attrs["units"] = "s"
+    q[152, 1, -1] -= 0.3
+    q[40, :, -4:] -= 0.15  # this snapshot is the worst as a whole
     model = ftr.fit(q, rank=2, method="distance")
     tab.show(model)
     tab["#worst"].click()
