@@ -1,3 +1,4 @@
+import doctest
 import inspect
 import os
 import re
@@ -12,6 +13,8 @@ import ftr_dask.cases
 import ftr_dask.report
 
 ROOT = Path(__file__).parents[1]
+MODULES = (ftr_dask, ftr_dask.cases, ftr_dask.report)
+PUBLIC = [getattr(module, name) for module in MODULES for name in module.__all__]
 
 
 def run_page(name):
@@ -52,7 +55,19 @@ def test_links_lead_somewhere(page):
 
 
 def test_all_that_the_reference_lists_has_a_docstring():
-    modules = (ftr_dask, ftr_dask.cases, ftr_dask.report)
-    public = [getattr(module, name) for module in modules for name in module.__all__]
-    public += [item for name, item in inspect.getmembers(ftr_dask.Family) if name[0] != "_"]
-    assert [item for item in public if not item.__doc__] == []
+    members = [item for name, item in inspect.getmembers(ftr_dask.Family) if name[0] != "_"]
+    assert [item for item in PUBLIC + members if not item.__doc__] == []
+
+
+@pytest.mark.parametrize(
+    "item",
+    [item for item in PUBLIC if item not in (ftr_dask.InputError, ftr_dask.FtrWarning)],
+    ids=lambda item: item.__name__,
+)
+def test_each_public_function_has_an_example_that_holds(item, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    methods = [f for name, f in vars(item).items() if name[0] != "_" and inspect.isfunction(f)]
+    texts = [inspect.getdoc(part) for part in (item, *methods)]
+    assert all(">>> " in text for text in texts)
+    examples = doctest.DocTestParser().get_doctest("\n\n".join(texts), {}, item.__name__, None, 0)
+    assert doctest.DocTestRunner().run(examples).failed == 0

@@ -12,7 +12,14 @@ from ftr_dask.engine.layout import snapshot_chunks
 
 
 def tanh_front(width: float) -> Callable[[np.ndarray], np.ndarray]:
-    """The front shape of these cases, f(φ) = (tanh(φ/`width`) + 1)/2."""
+    """The front shape of these cases, f(φ) = (tanh(φ/`width`) + 1)/2.
+
+    Examples
+    --------
+    >>> from ftr_dask import cases
+    >>> float(cases.tanh_front(0.01)(0.0))
+    0.5
+    """
     return partial(_tanh, width)
 
 
@@ -38,6 +45,12 @@ def advection_1d(points: int = 300, snapshots: int = 50, width: float = 1 / 240)
     -------
     xarray.Dataset
         ``q`` = f(φ) and ``distance`` = φ, over (time, x), with f the `tanh_front` of `width`.
+
+    Examples
+    --------
+    >>> from ftr_dask import cases
+    >>> cases.advection_1d(60, 10)["q"].shape
+    (10, 60)
     """
     coords = {"time": np.linspace(0, 1, snapshots), "x": np.linspace(0, 1, points)}
     t, x = _lazy_axes(coords)
@@ -55,6 +68,12 @@ def moving_disc(
         Over (time, y, x), with r the distance from the centre and R the `radius`: ``distance`` =
         r − R; ``q`` = f(distance), with f the `tanh_front` of `width`; and ``paraboloid`` =
         (r² − R²)/2R, a level set of rank 3 with the same contour.
+
+    Examples
+    --------
+    >>> from ftr_dask import cases
+    >>> cases.moving_disc(40, 41, 20)["q"].shape
+    (20, 41, 40)
     """
     coords = {
         "time": np.arange(snapshots) / snapshots,
@@ -76,6 +95,12 @@ def merging_spheres(points: int = 64, snapshots: int = 24, width: float = 0.02) 
     xarray.Dataset
         Over (time, z, y, x): ``distance``, the lesser of the signed distances to the two spheres,
         and ``q`` = f(distance), with f the `tanh_front` of `width`.
+
+    Examples
+    --------
+    >>> from ftr_dask import cases
+    >>> cases.merging_spheres(16, 4)["q"].shape
+    (4, 16, 16, 16)
     """
     side = np.linspace(0, 1, points)
     coords = {"time": np.linspace(0, 1, snapshots), "z": side, "y": side, "x": side}

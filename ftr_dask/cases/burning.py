@@ -34,6 +34,12 @@ def wildfire(
     -------
     xarray.Dataset
         The fuel ``S`` and the temperature ``T`` above the ambient, over (time, x) or (time, y, x).
+
+    Examples
+    --------
+    >>> from ftr_dask import cases
+    >>> sorted(cases.wildfire(beta=550))
+    ['S', 'T']
     """
     if dimensions not in _LENGTH:
         raise InputError(f"The wildfire has 1 or 2 dimensions, not {dimensions}.")

@@ -28,6 +28,12 @@ def burgers(
     -------
     xarray.Dataset
         ``w`` over (time, x).
+
+    Examples
+    --------
+    >>> from ftr_dask import cases
+    >>> cases.burgers(points=128, snapshots=10)["w"].shape
+    (10, 128)
     """
     if not (0 < inflow <= 100 and growth <= 0.1):
         raise InputError("Burgers' inflow must lie between 0 and 100, and its growth below 0.1.")

@@ -36,6 +36,12 @@ def flame(folder: str | os.PathLike, points: int = 256, snapshots: int = 40) -> 
     -------
     list of pathlib.Path
         The files, in order of time.
+
+    Examples
+    --------
+    >>> from ftr_dask import cases
+    >>> all(path.exists() for path in cases.flame("flame", points=32, snapshots=4))
+    True
     """
     output = Output(local_path(folder, "flame"), "flame", lambda path: False, False)
     frame, names = flame_frame(points, snapshots), [f"flame_{k:03d}.nc" for k in range(snapshots)]

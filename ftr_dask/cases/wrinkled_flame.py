@@ -42,6 +42,12 @@ def vortex_flame(speed: float = 0.2, points: int = 256, snapshots: int = 48) -> 
     -------
     xarray.Dataset
         ``fuel`` = 1 − c, over (time, y, x).
+
+    Examples
+    --------
+    >>> from ftr_dask import cases
+    >>> cases.vortex_flame(0.2, points=32, snapshots=4)["fuel"].shape
+    (4, 32, 32)
     """
     if not 0 < speed <= _MOST_SPEED or points < _LEAST_POINTS or snapshots < 2:
         raise InputError(

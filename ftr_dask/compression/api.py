@@ -61,6 +61,15 @@ def compress(
     ------
     InputError
         If the data or the settings cannot be used.
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> from ftr_dask import cases
+    >>> q = cases.moving_disc(40, 41, 20, width=0.03)["q"]
+    >>> kept = ftr.compress(q, "run.ftr", max_error=0.01)
+    >>> bool(abs(kept["q"] - q).max() <= 0.01)
+    True
     """
     settings = checked(CompressSettings, {"tol": tol, "max_error": max_error})
     if path is None:

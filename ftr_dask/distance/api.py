@@ -48,6 +48,14 @@ def signed_distance(
     -------
     xarray.DataArray
         Lazy, with the dimensions and coordinates of `q`, in the units of the coordinates.
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> import xarray as xr
+    >>> q = xr.DataArray([[0.0, 0.0, 1.0, 1.0]], {"time": [0], "x": [0, 2, 4, 6]})
+    >>> ftr.signed_distance(q, 0.5).values
+    array([[-3., -1.,  1.,  3.]])
     """
     given: dict[str, object] = {"threshold": threshold, "periodic": periodic, "spacing": spacing}
     given["coordinates"] = coordinates

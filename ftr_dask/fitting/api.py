@@ -100,6 +100,15 @@ def fit(
     ------
     InputError
         If the data or the settings cannot be used.
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> from ftr_dask import cases
+    >>> q = cases.moving_disc(40, 41, 20, width=0.03)["q"]
+    >>> errors = ftr.fit(q, rank=3).errors.sel(rank=3)
+    >>> bool(errors["ftr"] < errors["pod"] / 10)
+    True
     """
     given: dict[str, Any] = {"rank": rank, "tol": tol, "threshold": threshold, "method": method}
     given |= {"svd": svd, "norm": norm, "seed": seed, "sweeps": sweeps, "validate": validate}
@@ -136,6 +145,14 @@ def pod(
     -------
     Model
         Its `front` is None, and its `errors` hold only ``pod``.
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> from ftr_dask import cases
+    >>> q = cases.moving_disc(40, 41, 20, width=0.03)["q"]
+    >>> ftr.pod(q, rank=3).modes.shape
+    (3, 41, 40)
     """
     if isinstance(q, xr.Dataset):
         raise InputError(

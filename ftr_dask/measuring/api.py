@@ -54,6 +54,15 @@ def front_quantities(
         number of its connected ``pieces``. By time and ``axis``: its ``centroid``, its bounds
         ``low`` and ``high``, and the ``extent`` between those. Over space, lazily: the time of its
         first ``arrival``, or NaN where it never comes. Dates count as seconds from the first.
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> from ftr_dask import cases
+    >>> q = cases.moving_disc(40, 41, 20, width=0.03)["q"]
+    >>> length = ftr.front_quantities(q)["area"]  # of a circle with the radius 0.15
+    >>> round(float(length.mean()), 2)
+    0.94
     """
     given: dict[str, object] = {"threshold": threshold, "periodic": periodic, "spacing": spacing}
     settings = checked(FitSettings, given | {"coordinates": coordinates})

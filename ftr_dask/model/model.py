@@ -35,6 +35,15 @@ class Model:
 
     With the general method, each variable uses up to `rank` of the modes: those of φ, and of the
     states in L + (R − L) f(φ). docs/format.md says how to tell them apart.
+
+    Examples
+    --------
+    The methods' examples use this model.
+
+    >>> import ftr_dask as ftr
+    >>> from ftr_dask import cases
+    >>> q = cases.moving_disc(40, 41, 20, width=0.03)["q"]
+    >>> model = ftr.fit(q, rank=3)
     """
 
     def __init__(self, stored: Stored) -> None:
@@ -98,6 +107,11 @@ class Model:
             ``"values"`` or signed ``"distances"`` of the model's snapshots. By default, whichever
             the fit found best on snapshots that it left out, which is its attribute ``through``.
             A model without that attribute goes through its coefficients.
+
+        Examples
+        --------
+        >>> model.reconstruct(times=[0.33, 0.66]).shape
+        (2, 41, 40)
         """
         return reconstruction(self._stored, rank, times, through).field(self._stored)
 
@@ -112,6 +126,11 @@ class Model:
         xarray.DataArray or xarray.Dataset
             Its attributes give the ``forecast_method``, and for each ``backtest_horizon`` the
             relative ``backtest_error`` and the ``backtest_holding_error``.
+
+        Examples
+        --------
+        >>> model.forecast([1.05]).shape
+        (1, 41, 40)
         """
         return forecast(self._stored, times).field(self._stored)
 
@@ -130,6 +149,11 @@ class Model:
         -------
         xarray.DataArray or xarray.Dataset
             (time, probe), with the points as coordinates.
+
+        Examples
+        --------
+        >>> model.probe({"x": [0.2, 0.5], "y": [0.5, 0.5]}).sizes["probe"]
+        2
         """
         return probed(self._stored, reconstruction(self._stored, None, times), points)
 
@@ -161,6 +185,12 @@ class Model:
         xarray.DataArray or xarray.Dataset
             Lazy, and labelled like `reconstruct`'s. Its coordinate ``unfollowed`` is
             ‖rhs − J ȧ‖/‖rhs‖ by time. There is a warning where that is large.
+
+        Examples
+        --------
+        >>> still = model.simulate(lambda t, q: 0 * q, [0, 0.5])
+        >>> bool(abs(still[1] - q[0]).max() < 0.05)
+        True
         """
         return simulation(self._stored, rhs, times, initial, solver, tol).field(self._stored)
 
@@ -173,11 +203,22 @@ class Model:
 
         A snapshot may be seen only in part: with NaN elsewhere, or as (time, probe) like `probe`
         gives it. Then the fitted coefficients are a prior, which fills in the rest.
+
+        Examples
+        --------
+        >>> model.transform(q[:2]).shape
+        (2, 3)
         """
         return coefficients_of(self._stored, q)
 
     def inverse_transform(self, coefficients: xr.DataArray | np.ndarray) -> Labelled:
-        """The lazy field f(coefficients · modes), for `coefficients` (time, k) with k ≤ n."""
+        """The lazy field f(coefficients · modes), for `coefficients` (time, k) with k ≤ n.
+
+        Examples
+        --------
+        >>> bool(abs(model.inverse_transform(model.coefficients) - q).max() < 0.05)
+        True
+        """
         modes, attrs = self.modes, self.attrs
         mode = modes.dims[0]
         if not isinstance(coefficients, xr.DataArray):
@@ -210,6 +251,10 @@ class Model:
         ----------
         variable
             Which of several. By default, the lead.
+
+        Examples
+        --------
+        >>> model.plot().savefig("snapshots.png")
         """
         from ftr_dask.model.plots import curves, fields, notebook  # slow to import
 
@@ -225,13 +270,22 @@ class Model:
         ----------
         variable
             Which of several. By default, the lead.
+
+        Examples
+        --------
+        >>> model.plot_errors().savefig("errors.png")
         """
         from ftr_dask.model.plots import curves, notebook
 
         return curves.errors(self._stored.variable(variable), notebook.new_figure)
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-        """Copy the model to a zarr store at a `path` or URL, where only a model is replaced."""
+        """Copy the model to a zarr store at a `path` or URL, where only a model is replaced.
+
+        Examples
+        --------
+        >>> model.save("copy.zarr")
+        """
         output, source = model_output(path, overwrite), self._stored.path
         if lies_in(output.path, parsed(source)) and str(output.path) != source:
             raise InputError(f"{path} lies inside the model itself. Save it elsewhere.")

@@ -64,6 +64,7 @@ def facts(stored: Stored) -> dict[str, Any]:
     ]
     pod_error = float(stored["errors_pod"][-1])
     family = {k: v for k, v in attrs.get("family", {}).items() if k not in ("progress", "centres")}
+    family |= {"is_centred": True} if "centres" in attrs.get("family", {}) else {}
     found = (
         {key: attrs[key] for key in keys if key in attrs}
         | family
@@ -86,11 +87,20 @@ def title(stored: Stored) -> str:
     return f"{kind} model of {names}, rank {attrs['rank']}"
 
 
+def is_cross_validated(facts: dict[str, Any]) -> bool:
+    """Whether the trials predicted as the model does. They never move runs to a common centre."""
+    return not facts.get("is_centred") and None not in map(facts.get, _CROSS_VALIDATED)
+
+
 def verdict(facts: dict[str, Any]) -> str:
     """Compare the errors in plain words: the cross-validated ones, if there are any."""
-    ours, pod, spline = (facts.get(key) for key in _CROSS_VALIDATED)
-    if ours is None or pod is None or spline is None:
+    if not is_cross_validated(facts):
+        if facts.get("is_centred") and (typical := facts.get("left_out", {}).get("typical")):
+            comparison = _compared(typical["error"], typical["pod_error"], "POD")
+            seen = ", with modes that saw them" * facts["modes_saw_the_run"]
+            return f"{comparison}, at runs left out{seen}"
         return f"{_compared(facts['error'], facts['pod_error'], 'POD')}, on the fitted snapshots"
+    ours, pod, spline = (facts[key] for key in _CROSS_VALIDATED)
     where = "runs" if "parameters" in facts else "times"
     first, second = _compared(ours, pod, "POD"), _compared(ours, spline, "a spline")
     if ours * _EQUAL < min(pod, spline):

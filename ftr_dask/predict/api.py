@@ -48,6 +48,16 @@ def fit_parametric(
     Returns
     -------
     Family
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> from ftr_dask import cases
+    >>> radii = [0.1, 0.14, 0.18]
+    >>> runs = [cases.moving_disc(30, 31, 8, radius, width=0.04)["q"] for radius in radii]
+    >>> family = ftr.fit_parametric(runs, {"radius": radii}, rank=4, sweeps=6)
+    >>> family.predict({"radius": 0.16}).shape
+    (8, 31, 30)
     """
     scales = options.pop("scales", None)
     known = set(inspect.signature(fit).parameters) - {"q", "level_set"}

@@ -21,6 +21,20 @@ class Family(Model):
 
     Get one from `fit_parametric` or `load`. The coordinate ``run_number`` of its coefficients and
     of its `reconstruct` says whose each snapshot is.
+
+    Examples
+    --------
+    The methods' examples use this family of steps, which move at the parameter's speed.
+
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import ftr_dask as ftr
+    >>> t, x = np.linspace(0, 1, 9), np.linspace(0, 1, 60)
+    >>> def run(speed):
+    ...     values = np.tanh((0.2 + speed * t[:, None] - x) / 0.05)
+    ...     return xr.DataArray(values, {"time": t, "x": x}, name="q")
+    >>> speeds = [0.2, 0.3, 0.5, 0.6]
+    >>> family = ftr.fit_parametric([run(s) for s in speeds], {"speed": speeds}, rank=2)
     """
 
     @property
@@ -76,6 +90,11 @@ class Family(Model):
         -------
         Each variable has the attribute ``expected_error``. It is an estimate: the error of runs
         that were left out, scaled by the gaps between `parameters` and the runs.
+
+        Examples
+        --------
+        >>> bool(abs(family.predict({"speed": 0.4}) - run(0.4)).max() < 0.01)
+        True
         """
         return self._predictor.prediction(parameters, times).field(stored_of(self))
 
@@ -93,6 +112,11 @@ class Family(Model):
         -------
         xarray.DataArray or xarray.Dataset
             (sample, time, probe), with the parameters and the points as coordinates.
+
+        Examples
+        --------
+        >>> family.probe({"speed": [0.35, 0.4, 0.45]}, {"x": [0.3, 0.5]}).shape
+        (3, 9, 2)
         """
         return sampled(self._predictor, parameters, points, times)
 
@@ -107,6 +131,11 @@ class Family(Model):
 
         By default they are those of the lead `variable`, at the fit's `threshold`. A parameter that
         has a quantity's name, such as ``speed``, is labelled ``parameter_speed``.
+
+        Examples
+        --------
+        >>> round(float(family.front_quantities({"speed": 0.4})["speed"].mean()), 2)
+        0.4
         """
         predictor, stored = self._predictor, stored_of(self)
         columns = predictor.columns(parameters)
@@ -144,6 +173,11 @@ class Family(Model):
         -------
         Calibration
             Its `best` values, `samples` of the posterior, their `intervals()`, and the `unfixed`.
+
+        Examples
+        --------
+        >>> round(family.calibrate(run(0.4), noise=0.01).best["speed"], 2)
+        0.4
         """
         return calibrate(self._predictor, observed, noise, seed)
 
@@ -159,6 +193,15 @@ def load(path: str | os.PathLike) -> Model:
     ------
     InputError
         If `path` is not a model, or if any part of it is missing.
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> from ftr_dask import cases
+    >>> q = cases.moving_disc(40, 41, 20, width=0.03)["q"]
+    >>> _ = ftr.pod(q, rank=3, store="pod.zarr")
+    >>> ftr.load("pod.zarr").rank
+    3
     """
     stored = open_store(path)
     return Family(stored) if stored.is_family else Model(stored)

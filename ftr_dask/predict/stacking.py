@@ -190,4 +190,6 @@ def stacked(
     }
     if isinstance(runs[0], xr.Dataset):
         return xr.Dataset({name: arrays[str(name)] for name in runs[0].data_vars})
-    return next(iter(arrays.values()))
+    (array,) = arrays.values()
+    array.name = runs[0].name if runs[0].name is None else array.name  # not dask's name for it
+    return array

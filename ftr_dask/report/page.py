@@ -43,6 +43,14 @@ def figures(model: Model) -> "dict[str, Figure]":
         ``modes`` and ``coefficients``. With several variables those show the lead, and each other
         has ``NAME/errors``, ``NAME/snapshots`` and ``NAME/front``. A family also has
         ``prediction``.
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> from ftr_dask import cases
+    >>> q = cases.moving_disc(40, 41, 20, width=0.03)["q"]
+    >>> from ftr_dask.report import figures
+    >>> figures(ftr.fit(q, rank=3, method="distance"))["front"].savefig("front.png")
     """
     stored = stored_of(model)
     return _lead_figures(stored) | {
@@ -101,7 +109,16 @@ def report_output(path: str | os.PathLike, overwrite: bool) -> Output:
 
 
 def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-    """Write the report on `model` to `path`: one HTML file under 5 MB, which needs no network."""
+    """Write the report on `model` to `path`: one HTML file under 5 MB, which needs no network.
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> from ftr_dask import cases
+    >>> q = cases.moving_disc(40, 41, 20, width=0.03)["q"]
+    >>> from ftr_dask.report import write_report
+    >>> write_report(ftr.fit(q, rank=3, method="distance"), "report.html")
+    """
     output, stored = report_output(path, overwrite), stored_of(model)
     with (
         output.claimed(),

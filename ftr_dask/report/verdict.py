@@ -75,7 +75,7 @@ def _coordinate(model: Stored, name: str, value: Any) -> str:
 def _prediction(facts: dict[str, Any]) -> Headline:
     subject = "Error of prediction"
     typical = facts.get("left_out", {}).get("typical")
-    if typical and not (facts["modes_saw_the_run"] and facts.get("cross_validated_error")):
+    if typical and not (facts["modes_saw_the_run"] and summary.is_cross_validated(facts)):
         seen = ", with modes that saw it" * facts["modes_saw_the_run"]
         context = f"POD: {typical['pod_error']:.2e}. For a run that is left out{seen}."
         return Headline(subject, f"{typical['error']:.2e}", context)

@@ -81,6 +81,16 @@ def open_snapshots(
         Missing values are NaN. Space dimensions of length 1 are dropped. On a mesh it is (time,
         cell) or (time, point), with the coordinates x, y and z, and the scalar ``mesh`` that
         carries the cells.
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> from ftr_dask import cases
+    >>> q = cases.moving_disc(40, 41, 20, width=0.03)["q"]
+    >>> q[:10].to_netcdf("part_1.nc")
+    >>> q[10:].to_netcdf("part_2.nc")
+    >>> ftr.open_snapshots("part_*.nc", select={"time": slice(None, None, 2)}).shape
+    (10, 41, 40)
     """
     options: dict[str, object] = {
         "variable": variable,

@@ -24,7 +24,9 @@ def set_ticks(axis: Axis, ends: Any, inches: float, points: float = 8) -> None:
         texts = [
             number_text(tick, span, 3) for tick in np.where(abs(found) < 1e-9 * span, 0, found)
         ]
-        size = _WIDTH_OF_A_DIGIT * max(map(len, texts), default=1) if is_across else _HEIGHT_OF_A_LINE
+        size = (
+            _WIDTH_OF_A_DIGIT * max(map(len, texts), default=1) if is_across else _HEIGHT_OF_A_LINE
+        )
         room = size * points / 72 / inches * span
         margin = room / 2 - 0.04 * span
         inside = np.flatnonzero((found >= low + max(margin, 0)) & (found <= high - max(margin, 0)))

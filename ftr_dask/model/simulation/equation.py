@@ -41,6 +41,11 @@ class ReactionAdvectionDiffusion:
         r, which takes and returns an array of any shape.
     samples
         About how many points near the front to use. By default, 40 for each mode.
+
+    Examples
+    --------
+    >>> import ftr_dask as ftr
+    >>> fisher = ftr.ReactionAdvectionDiffusion(diffusivity=0.01, reaction=lambda q: q * (1 - q))
     """
 
     diffusivity: float = 0.0
