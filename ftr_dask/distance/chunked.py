@@ -23,18 +23,24 @@ def distances(
     gathered from its boxes first: in files on the `shelf` if there is one, and else in memory.
     """
     count = math.prod(values.numblocks[1:])
-    if metric.boxes and (
-        count > 1
-        or (shelf and goes_by_boxes(count, values.shape[1:]) and not metric.boxes.is_rough)
-    ):
+    if metric.boxes and (count > 1 or (shelf and needs_shelf(metric, count, values.shape[1:]))):
         regions = Regions(values.shape[1:], tuple(map(int, values.chunksize[1:])))
         return Boxes(metric.boxes, regions, threshold, shelf).distances(values)
-    return values.map_blocks(partial(_snapshots, metric.distance, threshold), meta=values._meta)
+    return values.map_blocks(
+        partial(of_whole_snapshots, metric.distance, threshold), meta=values._meta
+    )
 
 
 def goes_by_boxes(regions: int, shape: tuple[int, ...]) -> bool:
     """Whether snapshots of this `shape`, cut into `regions`, put their contours on a shelf."""
     return regions > 1 or (sum(n > 1 for n in shape) == 3 and math.prod(shape) > _WHOLE_3D)
+
+
+def needs_shelf(metric: Metric, regions: int, shape: tuple[int, ...]) -> bool:
+    """Likewise, for a `metric`. A rough one holds no surface."""
+    if metric.boxes is None:
+        return False
+    return regions > 1 or (goes_by_boxes(regions, shape) and not metric.boxes.is_rough)
 
 
 def in_task_chunks(values: da.Array, metric: Metric) -> da.Array:
@@ -44,7 +50,7 @@ def in_task_chunks(values: da.Array, metric: Metric) -> da.Array:
     return values.rechunk((min(batch, values.chunksize[0]), *box))
 
 
-def _snapshots(
+def of_whole_snapshots(
     distance: Callable[..., np.ndarray], threshold: float, chunk: np.ndarray
 ) -> np.ndarray:
     refuse_infinity(chunk)

@@ -7,8 +7,8 @@ import numpy as np
 
 from ftr_dask import progress
 from ftr_dask.distance.boxes import Shelf
-from ftr_dask.distance.chunked import distances
-from ftr_dask.engine.tasks import MOST_TASKS, compute_chunks
+from ftr_dask.distance.chunked import distances, needs_shelf, of_whole_snapshots
+from ftr_dask.engine.tasks import MOST_TASKS, compute_chunks, run
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.domain import Metric
 
@@ -18,11 +18,28 @@ Keep = Callable[[int, np.ndarray], None]
 
 def store_distances(q: Tiles, phi: Tiles, metric: Metric, threshold: float, keep: Keep) -> None:
     """Call ``keep(block, distances)``, which must make it, for each block that `phi` lacks."""
-    # A few batches at a time, so that the graph does not grow with the data.
+    layout, missing = phi.layout, np.array(phi.missing_blocks(), int)
+    if needs_shelf(metric, len(layout.regions), layout.regions.shape):
+        _by_boxes(q, phi, metric, threshold, keep, missing)
+    elif len(missing):
+        run("Distances", partial(_whole, q, metric, threshold, keep, missing), len(missing))
+    phi.finish()
+
+
+def _whole(
+    q: Tiles, metric: Metric, threshold: float, keep: Keep, missing: np.ndarray, k: int
+) -> None:
+    block = int(missing[k])
+    keep(block, of_whole_snapshots(metric.distance, threshold, q.read_block(block)))
+
+
+def _by_boxes(
+    q: Tiles, phi: Tiles, metric: Metric, threshold: float, keep: Keep, missing: np.ndarray
+) -> None:
+    """A few batches at a time, so that the graph does not grow with the data."""
     layout = phi.layout
     regions = len(layout.regions)
     step = max(1, MOST_TASKS // (_TASKS_A_BLOCK * regions))
-    missing = np.array(phi.missing_blocks(), int)
     with progress.track("Distances", len(missing)) as advance:
         for first in (np.unique(missing // (regions * step)) * step).tolist():
             batches = range(layout.batches)[first : first + step]
@@ -31,7 +48,6 @@ def store_distances(q: Tiles, phi: Tiles, metric: Metric, threshold: float, keep
             stored = chunks.map_blocks(partial(_kept, keep, phi, first), meta=chunks._meta)
             wanted = missing[missing // (regions * step) == first // step] - first * regions
             compute_chunks(stored, wanted.tolist(), advance)
-    phi.finish()
 
 
 def _kept(keep: Keep, phi: Tiles, first: int, chunk: np.ndarray, block_id: tuple[int, ...]) -> None:

@@ -112,7 +112,7 @@ class Plan:
         # What is fetched from a URL goes before φ is written.
         fields = widths + max(self.method.has_level_set, widths * self.demands.is_remote)
         fields += refits and self.settings.threshold is None  # φ at its own threshold
-        fields += (1 + refits) * (1 + widths) * (pilot + trials)
+        fields += (1 + refits) * (1 + widths) * 2 * (pilot + trials)  # as drawn, and gathered
         # Two sweeps' modes, the result, and POD's. A search keeps those of the ranks that it tried.
         modes = (4 * (1 + pilot) if self.sweeps else 1) * (1 + 2 * bool(tol) + 2 * refits)
         if self.method is Method.GENERAL:  # two distances and their samples, and float64 modes

@@ -5,7 +5,7 @@ point is the likelier to be drawn the more it changes, and then counts so much t
 Thompson, 1952). A weighted sum over the sample stands for that over all points.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +17,9 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 
 _LEAST_SLABS = 2  # so that two workers can share a pass
+_MOST_SOURCES = 16  # slabs that one task draws from; more are shared out in a pass of their own
 _EVEN = 0.2  # of the chances, whatever a point does: a model may put a front where none is
+Drawn = Callable[[int], list[np.ndarray]]  # see `_drawn`
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,11 @@ def thinned(matrices: Sequence[SlabMatrix], draw: Draw, folder: Folder) -> list[
 
     def write() -> _Total:
         total = run("", partial(_change, lead, draw, folder), whole) if share < 1 else None
-        return run("Sampling points", partial(_thin, matrices, draw, total, slabs, folder), slabs)
+        drawn: Drawn = partial(_drawn, matrices, draw, total, folder)
+        if whole > _MOST_SOURCES * slabs:
+            run("Sampling points", partial(_keep_drawn, drawn, folder), whole)
+            drawn = partial(_kept_drawn, folder, 1 + len(matrices))
+        return run("Sampling points", partial(_thin, drawn, whole, slabs, folder), slabs)
 
     folder.remember("done", _Total, write)
     return [
@@ -86,17 +92,17 @@ def _change(lead: SlabMatrix, draw: Draw, folder: Folder, slab: int) -> _Total:
     return _Total(change.sum(), len(change))
 
 
-def _thin(
-    matrices: Sequence[SlabMatrix],
-    draw: Draw,
-    total: _Total | None,
-    slabs: int,
-    folder: Folder,
-    slab: int,
-) -> _Total:
-    sources = range(slab, matrices[0].layout.slabs, slabs)
-    parts = zip(*[_drawn(matrices, draw, total, folder, source) for source in sources])
-    keys = ["weights", *map(str, range(len(matrices)))]
+def _keep_drawn(drawn: Drawn, folder: Folder, slab: int) -> None:
+    folder.save_arrays(f"drawn-{slab}", [(str(k), part) for k, part in enumerate(drawn(slab))])
+
+
+def _kept_drawn(folder: Folder, count: int, slab: int) -> list[np.ndarray]:
+    return [*folder.load_arrays(f"drawn-{slab}", *map(str, range(count)))]
+
+
+def _thin(drawn: Drawn, whole: int, slabs: int, folder: Folder, slab: int) -> _Total:
+    parts = [*zip(*map(drawn, range(slab, whole, slabs)))]
+    keys = ["weights", *map(str, range(len(parts) - 1))]
     for key, each in zip(keys, parts):
         folder.save_arrays(f"{key}-{slab}", [("values", np.concatenate(each, -1))])
     return _Total()
