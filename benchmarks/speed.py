@@ -31,9 +31,15 @@ def _released(folder):
     return place
 
 
+def _errors(run):
+    """The fitted one, and any cross-validated one."""
+    found = [run.result.get(key) for key in ("error", "cross_validated_error")]
+    return " / ".join(f"{error:.2e}" for error in found if error is not None)
+
+
 def _side_by_side(name, old, new):
     seconds = f"{old.seconds:.1f}", f"{new.seconds:.1f}", f"{old.seconds / new.seconds:.1f}"
-    return name, *seconds, *[f"{run.result['error']:.2e}" for run in (old, new)]
+    return name, *seconds, _errors(old), _errors(new)
 
 
 def _first_fits(folder, release):
@@ -70,7 +76,7 @@ def _fits(sources, release):
         runs["ftr fit"] = fit(source, *LIMIT)
         for name, run in runs.items():
             ratios = (f"{peer.seconds / run.seconds:.1f}" for peer in (baseline, runs[RELEASE]))
-            yield field, name, f"{run.seconds:.1f}", *ratios, f"{run.result['error']:.3e}"
+            yield field, name, f"{run.seconds:.1f}", *ratios, _errors(run)
 
 
 def _searches(sources, tols):

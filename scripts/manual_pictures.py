@@ -39,7 +39,7 @@ def prediction():
         return cases.vortex_flame(speed, points=64, snapshots=30)["fuel"].load()
 
     speeds, others = [0.1, 0.14, 0.18, 0.22, 0.26], np.linspace(0.085, 0.275, 20)
-    family = ftr.fit_parametric([*map(run, speeds)], {"speed": speeds}, rank=6)
+    family = ftr.fit_parametric([*map(run, speeds)], {"speed": speeds}, rank=16)
     predicted = [family.predict({"speed": speed}) for speed in others]
     true = [np.linalg.norm(q - run(s)) / np.linalg.norm(run(s)) for q, s in zip(predicted, others)]
     figure, axes = plt.subplots(figsize=(9, 3), layout="constrained")
