@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -15,7 +16,7 @@ from selenium.webdriver.support.ui import Select
 
 import ftr_dask as ftr
 from ftr_dask import cases
-from ftr_dask.report import figures
+from ftr_dask.report import figures, write_report
 from ftr_dask.report.fronts import quantities_by_run
 from tests.helpers import blob
 
@@ -81,6 +82,7 @@ def test_a_run_outside_the_film_and_a_predictions_own_error(tab):
     speeds = np.linspace(0.1, 0.5, 14).tolist()
     family = ftr.fit_parametric([*map(sweep, speeds)], {"speed": speeds}, **QUICK)
     tab.show(family)
+    assert family.attrs["variable"] is None and "left out. POD" in tab[".headlines"].text
     shown = [option.text for option in Select(tab["#run"]).options]
     absent = next(k for k in range(14) if str(k + 1) not in shown)
     tab[".parameter"].send_keys(Keys.HOME, *[Keys.RIGHT] * 2 * absent)
@@ -222,3 +224,9 @@ def test_the_fronts_quantities_are_those_of_a_growing_disc(tab):
     (found,) = quantities_by_run(model._stored).values()
     np.testing.assert_allclose(found["area"], 2 * np.pi * (0.3 + 0.4 * t.ravel()), rtol=0.01)
     np.testing.assert_allclose(found["speed"], 0.4, rtol=0.02)
+
+
+def test_a_report_waits_for_no_other_scheduler(blob_model, without_stills, tmp_path):
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("a busy cluster was asked")):
+        write_report(blob_model, tmp_path / "report.html")
+    assert "Measured on the model's" in (tmp_path / "report.html").read_text()
