@@ -66,8 +66,9 @@ def lower_to_discs(discs: np.ndarray, axes: list[np.ndarray], squared: np.ndarra
     centres = np.ascontiguousarray(discs[:, 0])
     nodes = [np.searchsorted((x[1:] + x[:-1]) / 2, c) for x, c in zip(axes, centres.T)]
     apart = sum((x[k] - c) ** 2 for x, k, c in zip(axes, nodes, centres.T))
-    nearest = np.full(squared.shape, -1, np.int32)
-    _seed(np.ravel_multi_index(nodes, squared.shape), apart, nearest.ravel())
+    # With lengths that are powers of two, the nodes of a line would evict each other.
+    nearest = np.full([n | 1 for n in squared.shape], -1, np.int32)
+    _seed(np.ravel_multi_index(nodes, nearest.shape), apart, nearest.ravel())
     longest = max(squared.shape)
     sites, parabolas = np.empty(longest, np.int32), np.empty((longest, 3))
     for order in ((1, 2, 0), (0, 2, 1), (0, 1, 2)):

@@ -23,6 +23,7 @@ from ftr_dask.kernels.vectors import (
 )
 
 _LEAF = 12  # points, at most
+_FEW = 3  # triangles, which are quicker to try at each point than to sift further
 _AT_ONCE = 2**18  # triangles
 _LEAST_GAIN = 0.02  # of the squared distance, for which a rough walk keeps a triangle
 
@@ -162,7 +163,7 @@ def _walk(
         for row in range(uint64(10)):
             for s in range(n):
                 pool[row * stride + free + s] = pool[row * stride + kept[s]]
-        if 2 * node < len(boxes):
+        if 2 * node < len(boxes) and n > _FEW:
             for child in range(2):
                 stack[top, 0], stack[top, 1], stack[top, 2] = 2 * node + child, free, n
                 top += 1
@@ -178,7 +179,7 @@ def _walk(
                 score[s], closest = apart - pool[slack + free + s], lesser(closest, apart)
             for s in range(n):
                 kept[found] = s
-                found += uint64(score[s] < closest)
+                found += uint64(score[s] < closest * (1 - least_gain))
             for turn in range(found):
                 if score[kept[turn]] < closest:
                     s = free + kept[turn]
