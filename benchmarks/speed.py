@@ -65,7 +65,8 @@ def _large_fits(folder, release):
     }
     shutil.rmtree(small.with_suffix(".zarr"))
     for name, source in sources.items():
-        yield _side_by_side(name, fit(source, cwd=release), fit(source))
+        turns = [(fit(source, cwd=release), fit(source)) for _ in range(2)]
+        yield _side_by_side(name, *[min(runs, key=lambda run: run.seconds) for runs in zip(*turns)])
 
 
 def _fits(sources, release):

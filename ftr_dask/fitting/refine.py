@@ -26,7 +26,8 @@ from ftr_dask.messages import log
 # multiple of it, and below the second another sweep over them gains a few percent.
 _BEYOND_PILOT, _NEAR_PILOT = 1.25, 1.6
 _WORTH_A_SWEEP = 0.1  # of the error, for a further sweep over all points
-_FALL_A_STEP = 6.0  # of μ; with the pilot's A and f, smaller steps find no better modes
+# A point's steps may lower μ this fast, if the pilot's error rises by under that share for it.
+_QUICK_FALL, _QUICK_LOSS = 6.0, 0.03
 _HELD_BYTES = 56  # for each value of a variable, in a pilot that one task holds
 _EXACT = 10  # times round-off
 
@@ -87,6 +88,7 @@ def _descended(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
         aim = replace(options, goal=options.goal / _BEYOND_PILOT)
         found = _piloted(problem, replace(whole, folder=folder.child("pilot")), state, aim)
         state, options = State.first(found.a, found.f, found.costs), _after_pilot(options, found)
+        options = _with_fewest_steps(problem, replace(whole, folder=folder), state, options)
     state = whole.run(state, options, "Refining")
     factors = orthonormalised(whole.factors(state), snapshots.settings.seed, folder.child("modes"))
     forms = [*map(OneFront, objective.fronts(state.final_shapes()))]
@@ -110,6 +112,20 @@ def _piloted(problem: Problem, descent: Descent, first: State, options: Options)
     return descent.folder.remember("last", State, partial(run, label, last_state, 1))
 
 
+def _with_fewest_steps(
+    problem: Problem, descent: Descent, first: State, options: Options
+) -> Options:
+    """Few steps save much of a sweep, but where a front moves far they leave some misplaced."""
+    *values, distance = problem.pilot
+    quick, errors = replace(options, fall_a_step=_QUICK_FALL), []
+    for tried in (options, quick):
+        folder = descent.folder.child("steps", tried.fall_a_step)
+        sampled = replace(descent, values=values, distance=distance, folder=folder)
+        errors.append(sampled.run(first, replace(tried, most_sweeps=1), "").history[-1])
+    log.debug("On the sample, few steps leave an error of %.3e, and many %.3e.", *errors[::-1])
+    return quick if errors[1] <= (1 + _QUICK_LOSS) * errors[0] else options
+
+
 def _after_pilot(options: Options, pilot: State) -> Options:
     return replace(
         options,
@@ -117,7 +133,6 @@ def _after_pilot(options: Options, pilot: State) -> Options:
         enough=_NEAR_PILOT * pilot.history[-1],
         last_strength=options.strength(pilot.kept),
         falling_sweeps=1,
-        fall_a_step=_FALL_A_STEP,
         least_gain=_WORTH_A_SWEEP,
         patience=1,
     )

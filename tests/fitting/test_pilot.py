@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 import ftr_dask as ftr
+from benchmarks.common import write_wrinkles
+from ftr_dask.fitting import refine
 from ftr_dask.fitting.jobs import plan
 from ftr_dask.fitting.lowrank import thinning
 from tests.helpers import blob, during, error, truncated
@@ -130,3 +132,17 @@ def test_it_is_as_good_where_a_mask_empties_most_slabs(request):
     model = ftr.fit(q, rank=3, sweeps=10)
     assert len(model.attrs["sweep_errors"]) < 10
     assert error(model.reconstruct(), q) < 1.2 * plain
+
+
+def test_few_steps_are_taken_only_where_they_do_as_well(piloted, tmp_path, monkeypatch):
+    q = ftr.open_snapshots(write_wrinkles(tmp_path / "q.nc", 32, 96)).load()
+    monkeypatch.setattr(refine, "_QUICK_FALL", 1e9)  # one step
+    chosen = ftr.fit(q).errors["ftr"].values[-1]
+    monkeypatch.setattr(refine, "_QUICK_LOSS", np.inf)
+    assert chosen < 0.9 * ftr.fit(q).errors["ftr"].values[-1]
+
+
+def test_a_sample_that_many_tasks_draw_is_the_same(piloted, monkeypatch):
+    whole = ftr.fit(large(), rank=3, sweeps=2)
+    monkeypatch.setattr(thinning, "_MOST_SOURCES", 0)
+    np.testing.assert_array_equal(ftr.fit(large(), rank=3, sweeps=2).modes, whole.modes)
