@@ -81,7 +81,7 @@ limits = Flags(
 )
 cluster = Flags(
     ("workers", "N", "Worker processes. [default: one for each core]"),
-    ("threads", "N", "Threads of each worker. [default: 1]"),
+    ("threads", "N", "Threads of each worker. [default: 1, or 2 with an object store]"),
     ("memory_limit", "SIZE", "Memory of each worker, such as 4GB."),
     ("scheduler", "ADDRESS", "Join this running dask scheduler."),
     ("scheduler_file", "FILE", "Join the scheduler that wrote this file."),

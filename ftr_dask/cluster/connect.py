@@ -28,6 +28,7 @@ from ftr_dask.messages import InputError, log, size_text
 
 # A wrong address should fail at once, while a worker may still be starting.
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 30
+_BYTES_A_THREAD = 1e9  # enough for blocks of the usual size
 # These gather figures for the dashboard alone, and wake every process 150 times a second.
 _WITHOUT_DASHBOARD = {
     "distributed.worker.profile.enabled": False,
@@ -42,9 +43,20 @@ def planned_resources(settings: ClusterSettings) -> Resources:
     if settings.kind != "local":
         workers = settings.max_workers or settings.workers or settings.workers_per_job
         return Resources(workers, settings.threads, settings.memory_limit or 0)
-    affordable = int(machine_memory() // (settings.memory_limit or 1e9 * settings.threads))
+    each = settings.memory_limit or _BYTES_A_THREAD * settings.threads
+    affordable = int(machine_memory() // each)
     workers = settings.workers or max(1, min(CPU_COUNT // settings.threads, affordable))
     return Resources(workers, settings.threads, settings.memory_limit or machine_memory() / workers)
+
+
+def for_an_object_store(settings: ClusterSettings) -> ClusterSettings:
+    """With a second thread for each local worker, which computes while the first one waits."""
+    if settings.kind != "local" or "threads" in settings.model_fields_set:
+        return settings
+    resources = planned_resources(settings)
+    if resources.memory < 2 * _BYTES_A_THREAD:
+        return settings
+    return settings.model_copy(update={"workers": resources.workers, "threads": 2})
 
 
 @contextmanager

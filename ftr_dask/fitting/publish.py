@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import dask.config
 import numpy as np
 import xarray as xr
 
@@ -17,6 +18,9 @@ from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.lowrank.modes import Modes
 from ftr_dask.store.model_writing import Content, Skeleton, VariableContent, create
 from ftr_dask.store.zarr_writing import Files, write_chunk
+
+# The film travels with the tasks. It may just pass the 10 MB at which dask warns of a graph.
+_WITH_A_FILM = {"distributed.admin.large-graph-warning-threshold": "64MB"}
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,8 @@ def publish(fitted: Fitted, snapshots: Snapshots, findings: list[Findings]) -> N
     content = Content(q, fitted.factors.coefficients, level_set, variables, job.names, attrs)
     skeleton = create(work.draft, content, fitted.factors.dtype)
     part = partial(_write_part, fitted.factors, snapshots.q, skeleton)
-    groups = run("Writing the model", part, len(skeleton.groups) + len(skeleton.regions))
+    with dask.config.set(_WITH_A_FILM):
+        groups = run("Writing the model", part, len(skeleton.groups) + len(skeleton.regions))
     skeleton.finish({name: text for files in groups for name, text in files.items()})
 
 

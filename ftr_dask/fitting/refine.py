@@ -118,8 +118,8 @@ def _with_fewest_steps(
     """Few steps save much of a sweep, but where a front moves far they leave some misplaced."""
     *values, distance = problem.pilot
     quick, errors = replace(options, fall_a_step=_QUICK_FALL), []
-    for tried in (options, quick):
-        folder = descent.folder.child("steps", tried.fall_a_step)
+    for name, tried in (("many-steps", options), ("few-steps", quick)):
+        folder = descent.folder.child(name)
         sampled = replace(descent, values=values, distance=distance, folder=folder)
         errors.append(sampled.run(first, replace(tried, most_sweeps=1), "").history[-1])
     log.debug("On the sample, few steps leave an error of %.3e, and many %.3e.", *errors[::-1])

@@ -9,11 +9,13 @@ import xarray as xr
 
 from ftr_dask import cases
 from ftr_dask.archive.reading import Archive
-from ftr_dask.cluster.connect import cluster_for, connected, planned_resources
+from ftr_dask.cluster import SMALL_DATA_BYTES
+from ftr_dask.cluster.connect import cluster_for, connected, for_an_object_store, planned_resources
+from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.workers import Resources, current_resources
 from ftr_dask.compression import api as compression
 from ftr_dask.compression.job import CompressionJob, CompressionPlan
-from ftr_dask.engine.places import lies_in, place_for
+from ftr_dask.engine.places import Url, lies_in, place_for
 from ftr_dask.engine.scratch import scratch_path
 from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
 from ftr_dask.fitting.jobs.plan import Plan
@@ -64,6 +66,11 @@ class _Jobs(NamedTuple):
     def data_bytes(self) -> int:
         return sum(field.array.nbytes for job in self if job for field in job.fields)
 
+    def cluster(self, asked: ClusterSettings) -> ClusterSettings:
+        places = [job.scratch or job.output.path for job in self if job and job.output]
+        waits = self.data_bytes > SMALL_DATA_BYTES and any(isinstance(p, Url) for p in places)
+        return for_an_object_store(asked) if waits else asked
+
     def planned(self, resources: Resources) -> list[Planned]:
         return [Planned(job, job.plan(resources)) for job in (self.fit, self.compression) if job]
 
@@ -75,7 +82,7 @@ def dry_run(workflow: Workflow) -> list[Planned]:
         with connected(workflow.cluster):
             plans = jobs.planned(current_resources())
     else:
-        plans = jobs.planned(planned_resources(workflow.cluster))
+        plans = jobs.planned(planned_resources(jobs.cluster(workflow.cluster)))
     try:
         for planned in plans:
             planned.check_disk()
@@ -89,14 +96,14 @@ def run(workflow: Workflow) -> Results:
     data, outputs = _checked_data(workflow), workflow.outputs
     jobs, model = _jobs(workflow, data), None
     if workflow.cluster.kind != "scheduler":
-        for planned in jobs.planned(planned_resources(workflow.cluster)):
+        for planned in jobs.planned(planned_resources(jobs.cluster(workflow.cluster))):
             planned.check_disk()
     if workflow.entry.case == "flame":
         jobs = _jobs(workflow, simulated_flame(workflow))
     with ExitStack() as cluster:
         if jobs.fit and jobs.fit.method is Method.REFINED:
             cluster.enter_context(compiling_ahead())
-        cluster.enter_context(cluster_for(workflow.cluster, jobs.data_bytes))
+        cluster.enter_context(cluster_for(jobs.cluster(workflow.cluster), jobs.data_bytes))
         archive = compression.execute(jobs.compression) if jobs.compression else None
         if jobs.fit:
             space = Space.of(data.parameters, workflow.fit.scales) if data.parameters else None

@@ -1,17 +1,23 @@
 """The truncated SVD of a matrix of points, with its modes and errors as they are asked for."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tiles import SlabMatrix
-from ftr_dask.fitting.lowrank.errors import Approximation, Errors, measure_errors
+from ftr_dask.fitting.lowrank.errors import (
+    Approximation,
+    Errors,
+    measure_errors,
+    range_of_projection,
+)
 from ftr_dask.fitting.lowrank.modes import Factors, leading_modes
 from ftr_dask.fitting.lowrank.svd import Spectrum, spectrum
 from ftr_dask.form.linear import Linear
 from ftr_dask.settings import Norm
+
+_TINY = 1e-4  # an error from the Gram matrix still has eight digits here
 
 
 @dataclass(frozen=True)
@@ -43,20 +49,30 @@ class TruncatedSvd:
         return self.spectrum.vectors[:, : self.rank]
 
     def measured(self) -> Errors:
-        label = f"Truncation errors of {self.of.name}"
-        projection = Approximation(Linear(), self.vectors, None)
-        compute = partial(measure_errors, self.of.matrix, projection, self.of.norm, label)
-        return self._folder().remember("errors", Errors, compute)
+        return self._folder().remember("errors", Errors, self._measure)
 
     def errors(self) -> np.ndarray:
-        """The errors alone, which a whole spectrum gives with no pass where they are not tiny."""
-        values = self.spectrum.values
-        tails = (
-            np.sqrt(np.cumsum(values[::-1] ** 2)[::-1]) if self.of.norm == "frobenius" else values
-        )
-        if self.rank < len(values) == self.of.matrix.height and tails[self.rank] > 1e-4 * tails[0]:
-            return tails[1 : self.rank + 1] / tails[0]
-        return self.measured().errors
+        """The errors alone, which often need no pass."""
+        tails = self._tails()
+        return self.measured().errors if tails is None else tails[1:] / tails[0]
+
+    def _tails(self) -> np.ndarray | None:
+        """The norms that 0…`rank` terms leave, if the spectrum is whole and they are not tiny."""
+        values = tails = self.spectrum.values
+        if self.of.norm == "frobenius":
+            tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
+        is_whole = self.rank < len(values) == self.of.matrix.height
+        return tails[: self.rank + 1] if is_whole and tails[self.rank] > _TINY * tails[0] else None
+
+    def _measure(self) -> Errors:
+        matrix, label = self.of.matrix, f"Truncation errors of {self.of.name}"
+        if (tails := self._tails()) is None:
+            projection = Approximation(Linear(), self.vectors, None)
+            return measure_errors(matrix, projection, self.of.norm, label)
+        terms = (self.spectrum.vectors * self.spectrum.values) ** 2
+        left = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
+        span = range_of_projection(matrix, self.vectors, label)
+        return Errors(tails[1:] / tails[0], tails[0], left[:, 1 : self.rank + 1], left[:, 0], span)
 
     def size(self) -> float:
         """The matrix's Frobenius norm."""

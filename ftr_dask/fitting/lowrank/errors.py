@@ -7,10 +7,12 @@ from functools import partial
 import numpy as np
 
 from ftr_dask.engine.layout import strips
+from ftr_dask.engine.reduction import combined, greatest, least
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.svd import project, root_weights, weighed
 from ftr_dask.form.misfit import Misfit, misfit_by_strips, truncation_misfit
+from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Form
 from ftr_dask.settings import Norm
 
@@ -24,7 +26,7 @@ class Approximation:
     """The `form` of `coefficients` (times, n) and `modes`, and each of its n truncations.
 
     With no `modes`, those are the data's projection on the orthonormal `coefficients`. With no
-    `coefficients`, each row of the `modes` is one snapshot's only mode, and nothing is truncated.
+    `coefficients`, the `modes` are the level set of one front, and nothing is truncated.
     """
 
     form: Form
@@ -43,7 +45,8 @@ class Approximation:
 
     def values(self, modes: np.ndarray, rank: int) -> np.ndarray:
         if self.coefficients is None:
-            return self.form.values(np.ones((1, 1)), modes.reshape(1, -1)).reshape(modes.shape)
+            assert isinstance(self.form, OneFront)
+            return self.form.front(modes)
         return self.form.values(self.coefficients[:, :rank], modes[:rank])
 
 
@@ -83,6 +86,24 @@ def slab_misfit(q: SlabMatrix, approximation: Approximation, slab: int) -> Misfi
             values, lambda strip: approximation.values(modes[:, strip], 1), weights
         )
     return truncation_misfit(approximation.form, values, a, modes, weights)
+
+
+@dataclass(frozen=True)
+class _Range:
+    low: float = least()
+    high: float = greatest()
+
+
+def range_of_projection(q: SlabMatrix, vectors: np.ndarray, label: str) -> np.ndarray:
+    """The least and the greatest value of AAᵀq, for the orthonormal `vectors` A (times, n)."""
+    found = run(label, partial(_slab_range, q, vectors.astype(q.dtype)), q.layout.slabs)
+    return np.array([found.low, found.high], float)
+
+
+def _slab_range(q: SlabMatrix, vectors: np.ndarray, slab: int) -> _Range:
+    values = q.read(slab)
+    parts = (vectors @ (vectors.T @ values[:, strip]) for strip in strips(values))
+    return combined(_Range(part.min(initial=np.inf), part.max(initial=-np.inf)) for part in parts)
 
 
 def _residuals(

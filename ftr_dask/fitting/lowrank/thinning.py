@@ -17,7 +17,8 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 
 _LEAST_SLABS = 2  # so that two workers can share a pass
-_MOST_SOURCES = 16  # slabs that one task draws from; more are shared out in a pass of their own
+_FINER = 4  # than the data's slabs, as many passes over a sample follow one another
+_MOST_SOURCES = 32  # slabs to draw from within the gathering; more get a pass of their own
 _EVEN = 0.2  # of the chances, whatever a point does: a model may put a front where none is
 Drawn = Callable[[int], list[np.ndarray]]  # see `_drawn`
 
@@ -64,12 +65,12 @@ def thinned(matrices: Sequence[SlabMatrix], draw: Draw, folder: Folder) -> list[
     """The same points of each of the `matrices`. The first says which are likely."""
     lead, share = matrices[0], min(draw.count / draw.points, 1)
     whole = lead.layout.slabs
-    slabs = min(whole, max(_LEAST_SLABS, round(whole * share)))
+    slabs = min(whole, max(_LEAST_SLABS, round(_FINER * whole * share)))
 
     def write() -> _Total:
         total = run("", partial(_change, lead, draw, folder), whole) if share < 1 else None
         drawn: Drawn = partial(_drawn, matrices, draw, total, folder)
-        if whole > _MOST_SOURCES * slabs:
+        if whole > max(_MOST_SOURCES, slabs):
             run("Sampling points", partial(_keep_drawn, drawn, folder), whole)
             drawn = partial(_kept_drawn, folder, 1 + len(matrices))
         return run("Sampling points", partial(_thin, drawn, whole, slabs, folder), slabs)
