@@ -1,15 +1,15 @@
 """What an object store costs, and how much of a fit no number of workers can share."""
 
-import itertools
 import json
 import os
 import subprocess
 import sys
 import urllib.request
+from collections import defaultdict
+from typing import NamedTuple
 from unittest import mock
 
 import fsspec
-import numpy as np
 from distributed import Client, LocalCluster, get_task_stream
 
 import ftr_dask as ftr
@@ -48,6 +48,20 @@ def _on_s3(source, url, disk):
     return "S3", f"{run.seconds:.1f}", f"{run.seconds / disk.seconds:.1f}", counted, planned, same
 
 
+class _Span(NamedTuple):
+    start: float
+    stop: float
+    name: str
+    items: int
+
+
+def _pass_and_items(key):
+    """One worker takes several blocks or slabs in a task, which many workers would share out."""
+    if isinstance(key, str):
+        return key, 1
+    return key[0], 1 if key[0].startswith("ftr_merge") else key[2] - key[1]
+
+
 def _serial_shares(source):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster, Client(cluster):
@@ -57,16 +71,17 @@ def _serial_shares(source):
         with get_task_stream() as stream:
             seconds = measure(*command, source).seconds
     spans = sorted(
-        (span["start"], span["stop"], str(task["key"][0] if task["key"][0][1:] else task["key"]))
+        _Span(span["start"], span["stop"], *_pass_and_items(task["key"]))
         for task in stream.data
         for span in task["startstops"]
         if span["action"] == "compute"
     )
-    busy, fitting = sum(stop - start for start, stop, _ in spans), spans[-1][1] - spans[0][0]
-    # A pass takes at least as long as its longest task, however many workers there are.
-    passes = itertools.groupby(sorted(spans, key=lambda span: span[2]), lambda span: span[2])
-    lengths = [np.array([stop - start for start, stop, _ in group]) for _, group in passes]
-    shared = sum(max(tasks.max(), tasks.sum() / WORKERS) for tasks in lengths)
+    busy, fitting = sum(span.stop - span.start for span in spans), spans[-1].stop - spans[0].start
+    passes = defaultdict(list)
+    for span in spans:
+        passes[span.name] += [(span.stop - span.start) / span.items] * span.items
+    # A pass takes at least as long as its longest item, however many workers there are.
+    shared = sum(max(*items, sum(items) / WORKERS) for items in passes.values())
     for name, total in (("the whole command", seconds), ("first task to last", fitting)):
         idle = total - busy
         bounds = (f"{total / (idle + rest):.1f}" for rest in (busy / WORKERS, shared))
@@ -80,4 +95,6 @@ def run(folder):
     table(f"1024² × 128, with {DELAY * 1000:.0f} ms a request", header, _stores(source))
     header = ["", "seconds", "with no task", "serial share", f"Amdahl's bound on {WORKERS}"]
     source = write_source(folder / "stores.nc", 256, (1536, 1536))
-    table("1536² × 256 on one worker", [*header, "with today's tasks"], _serial_shares(source))
+    table(
+        "1536² × 256 on one worker", [*header, "with no pass split further"], _serial_shares(source)
+    )

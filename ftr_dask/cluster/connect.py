@@ -29,6 +29,7 @@ from ftr_dask.messages import InputError, log, size_text
 # A wrong address should fail at once, while a worker may still be starting.
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 30
 _BYTES_A_THREAD = 1e9  # enough for blocks of the usual size
+_BATCHING_SECONDS = 0.002  # with dask's 0.01, each pass waits behind the release of the last
 # These gather figures for the dashboard alone, and wake every process 150 times a second.
 _WITHOUT_DASHBOARD = {
     "distributed.worker.profile.enabled": False,
@@ -81,6 +82,7 @@ def connected(settings: ClusterSettings) -> Iterator[Client]:
             supply = jobs = stack.enter_context(closing(BatchJobs(cluster, settings)))
             client = stack.enter_context(Client(cluster))
             log.info("Submitting %d job(s), and waiting for the first worker.", jobs.least)
+        client.scheduler_comm.interval = _BATCHING_SECONDS
         stack.enter_context(watched_by(Watch(client, supply)))
         if not client.nthreads():
             wait_for_a_worker(client)

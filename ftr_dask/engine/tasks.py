@@ -33,26 +33,27 @@ def current_client() -> Any:
     return getattr(get_scheduler(), "__self__", None)
 
 
-def items_a_task(count: int, threads: int) -> int:
+def items_a_task(count: int, threads: int, brief: bool = False) -> int:
     """Enough to spare the scheduler, and few enough to keep all threads busy.
 
     It is a power of two, so a task merges a whole branch of the binary tree of sums, and the
     result is the same to the bit on any cluster.
     """
-    step = 1
-    while count > MOST_TASKS * step or (
-        step < _MOST_ITEMS and count >= 2 * step * _TASKS_A_THREAD * threads
-    ):
+    step, least_tasks = 1, threads * (1 if brief else _TASKS_A_THREAD)
+    while count > MOST_TASKS * step or (step < _MOST_ITEMS and count >= 2 * step * least_tasks):
         step *= 2
     return step
 
 
-def run(label: str, work: Callable[[int], R], count: int, *, local: bool = False) -> R:
+def run(
+    label: str, work: Callable[[int], R], count: int, *, local: bool = False, brief: bool = False
+) -> R:
     """Combine ``work(i)`` for i below `count`.
 
-    With `local`, the pass runs on this process's threads, for data that only it holds.
+    With `local`, the pass runs on this process's threads, for data that only it holds. Items that
+    are all `brief` need no evening out, so a thread gets them in one task.
     """
-    return run_then(label, work, count, _same, local=local)
+    return run_then(label, work, count, _same, local=local, brief=brief)
 
 
 def run_then(
@@ -62,16 +63,15 @@ def run_then(
     finish: Callable[[R], F],
     *,
     local: bool = False,
+    brief: bool = False,
 ) -> F:
     """`run`, and `finish` a result that is too large to fetch while it is still on a worker."""
     client = None if local else current_client()
     threads = sum(client.nthreads().values()) if client else count
-    name, step = _name(label), items_a_task(count, threads)
-    graph, shared = _sharing(name, work, client, count <= _FEW_A_THREAD * threads)
-    leaves = [
-        Task((name, k), _each, shared, range(start, min(start + step, count)))
-        for k, start in enumerate(range(0, count, step))
-    ]
+    name, step = _name(label), items_a_task(count, threads, brief)
+    graph, shared = _sharing(name, work, client, count <= _FEW_A_THREAD * threads * step)
+    shares = [range(start, min(start + step, count)) for start in range(0, count, step)]
+    leaves = [Task((name, items.start, items.stop), _each, shared, items) for items in shares]
     with progress.track(label, len(leaves)) as advance:
         return _reduce(graph, leaves, finish, advance, client)
 
@@ -150,7 +150,8 @@ def _reduce(
     advance: Callable[[], None],
     client: Any,
 ) -> F:
-    name, level, depth = _name("merge"), leaves, 0
+    name: Any = _name("merge")
+    level, depth = leaves, 0
     graph.update({task.key: task for task in leaves})
     while len(level) > FAN_IN:
         groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
@@ -160,8 +161,11 @@ def _reduce(
         ]
         graph.update({task.key: task for task in level})
         depth += 1
-    graph[name] = Task(name, _finished, finish, *[task.ref() for task in level])
     keys = [task.key for task in leaves]
+    if len(leaves) == 1 and finish is _same:  # which spares a round trip
+        name = keys[0]
+    else:
+        graph[name] = Task(name, _finished, finish, *[task.ref() for task in level])
     if client is not None:
         return _on_cluster(client, graph, name, keys, advance)
     get = (None if current_client() else get_scheduler()) or dask.threaded.get
@@ -171,11 +175,12 @@ def _reduce(
         return get(graph, name)
 
 
-def _on_cluster(client: Any, graph: dict, last: str, keys: list, advance: Callable) -> Any:
+def _on_cluster(client: Any, graph: dict, last: Any, keys: list, advance: Callable) -> Any:
     result, *parts = client.get(graph, [last, *keys], sync=False)
     try:
         for part in as_finished(client, parts):
-            part.release()  # so that it leaves memory once it is merged
+            if part.key != last:
+                part.release()  # so that it leaves memory once it is merged
             advance()
         return result_of(client, result)
     finally:

@@ -117,9 +117,7 @@ def pictures(
         every = Predicted(np.arange(times), fitted.factors.coefficients, linear)
         views = [still, *film]
         shown = [every.only(rows), *[every.only(plan.rows(film))] * len(film)]
-    sequences = [
-        _Frames(some, np.unique(view.pixels[view.pixels >= 0])) for some, view in zip(shown, views)
-    ]
+    sequences = [_Frames(some, _points_in(view)) for some, view in zip(shown, views)]
     is_truncation = fitted.recipe == Recipe(None)
     sampled = phi.only(shown[0].rows) if is_truncation else None
     for k, ((_, q), outcome) in enumerate(zip(snapshots.variables, fitted.outcomes)):
@@ -141,6 +139,11 @@ def pictures(
         yield Pictures(
             stills.assign(samples), planes, _located(worsts[k], snapshots) if worsts else {}
         )
+
+
+def _points_in(view: View) -> np.ndarray:
+    # Without counts NumPy hashes them, which is far slower than sorting what is nearly in order.
+    return np.unique_counts(view.pixels[view.pixels >= 0]).values
 
 
 def _laid_out(view: View, frames: _Frames, drawn: dict[str, Picture]) -> xr.Dataset:

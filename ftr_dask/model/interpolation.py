@@ -2,7 +2,11 @@
 
 import operator
 import typing
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
@@ -74,6 +78,14 @@ def spline(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndar
     from scipy.interpolate import CubicSpline  # slow to import
 
     return CubicSpline(known, values)(wanted)
+
+
+@contextmanager
+def splines_loading() -> Iterator[None]:
+    """Do the slow import of `spline` while the enclosed code waits for its tasks."""
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(import_module, "scipy.interpolate")
+        yield
 
 
 def near_rows(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -68,13 +68,14 @@ def in_scratch(
         with output.draft() as draft, checked_workers(sources, shared), one_blas_thread():
             steps(scratch, draft)
 
-    thin_out = partial(_delete_tiles, current_resources())
+    thin_out = partial(_delete_files, current_resources())
     with_scratch(place, work, resumable=resumable, thin_out=thin_out)
 
 
-def _delete_tiles(resources: Resources, scratch: Path) -> None:
+def _delete_files(resources: Resources, scratch: Path) -> None:
     """Freeing this much space is slow, so the workers share it."""
-    names = [str(tile) for tile in scratch.glob("*/*.tile")]
+    names = [os.path.join(place, name) for place, _, files in os.walk(scratch) for name in files]
+    names.remove(str(marker_of(scratch)))
     shares = max(1, min(resources.workers * resources.threads, len(names)))
     run("", partial(_delete, names, shares), shares)
 

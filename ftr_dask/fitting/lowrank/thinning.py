@@ -5,6 +5,7 @@ point is the likelier to be drawn the more it changes, and then counts so much t
 Thompson, 1952). A weighted sum over the sample stands for that over all points.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -65,7 +66,8 @@ def thinned(matrices: Sequence[SlabMatrix], draw: Draw, folder: Folder) -> list[
     """The same points of each of the `matrices`. The first says which are likely."""
     lead, share = matrices[0], min(draw.count / draw.points, 1)
     whole = lead.layout.slabs
-    slabs = min(whole, max(_LEAST_SLABS, round(_FINER * whole * share)))
+    wanted = max(_LEAST_SLABS, _FINER * whole * share)
+    slabs = min(whole, 2 ** round(math.log2(wanted)))  # tasks take them by powers of two
 
     def write() -> _Total:
         total = run("", partial(_change, lead, draw, folder), whole) if share < 1 else None

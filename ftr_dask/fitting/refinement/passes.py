@@ -12,6 +12,7 @@ from ftr_dask.engine.storage import delete
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors, load_rows, save_rows
+from ftr_dask.fitting.lowrank.thinning import Thinned
 from ftr_dask.fitting.refinement.descent import Options, State, descend
 from ftr_dask.fitting.refinement.objective import Objective
 from ftr_dask.fitting.refinement.sweep import Sums, batches, swept_in_batches
@@ -60,7 +61,7 @@ class Descent:
     def _sweep(self, sweep: Sweep, state: State) -> Sums:
         earlier = self._rows(state.kept) if state.kept else None
         work = partial(self._slab, sweep, state.a, earlier, self._rows(state.done + 1))
-        return run("", work, self.distance.layout.slabs)
+        return run("", work, self.distance.layout.slabs, brief=isinstance(self.distance, Thinned))
 
     def _slab(
         self, sweep: Sweep, a: np.ndarray, earlier: Folder | None, out: Folder, slab: int
