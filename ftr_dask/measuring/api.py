@@ -82,7 +82,7 @@ def measured(field: Field, metric: Metric, threshold: float | None) -> xr.Datase
     batch = min(max(CHUNK_VALUES // (values.size // len(q)), 1), values.chunksize[0])
     whole = values.rechunk((batch, *field.shape), method="tasks")
     found = run_on_chunks("Measuring", partial(_snapshots, geometry, metric, level), whole)
-    volumes = np.array([volume for volume, _, _ in found])
+    volumes, dimension = np.array([volume for volume, _, _ in found]), found[0][1]
     area, centroid, low, high, pieces = map(np.array, zip(*[shape for _, _, shape in found]))
     growth = np.full(len(q), np.nan)
     if len(q) > 1:
@@ -94,9 +94,9 @@ def measured(field: Field, metric: Metric, threshold: float | None) -> xr.Datase
         | {name: ((dim, "axis"), table) for name, table in by_axis.items()}
         | {"arrival": (field.dims, _arrival(values, metric, level, numbers))},
         {k: v for k, v in q.coords.items() if v.ndim < 2 or dim not in v.dims},
-        {"threshold": level, "distances": metric.description},
+        {"threshold": level, "distances": metric.description, "space_dimensions": dimension},
     ).assign_coords(axis=list(geometry.periods))
-    return _with_units(out, field, metric, found[0][1])
+    return _with_units(out, field, metric, dimension)
 
 
 def _usual_threshold(values: da.Array) -> float:

@@ -83,7 +83,7 @@ def _on_the_spline(facts: dict[str, Any]) -> str | None:
     data = "runs" if "parameters" in facts else "snapshots"
     remedy = "Try a higher --rank, or" if _needs_modes(facts) else "If you can keep the data,"
     return (
-        f"A spline through the {data} predicts better than this model, which only saves space. "
+        f"A spline through the {data} predicts better than this model. "
         f"{remedy} interpolate the {data} themselves."
     )
 

@@ -9,16 +9,22 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from selenium.webdriver import ActionChains
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.ui import Select
 
 import ftr_dask as ftr
 from ftr_dask import cases
+from ftr_dask.model.plots import curves
+from ftr_dask.model.plots.ticks import set_ticks
 from ftr_dask.report import figures, write_report
 from ftr_dask.report.fronts import quantities_by_run
 from tests.helpers import blob
+from tests.meshes import blocks, write_xdmf
 
 QUICK = {"rank": 3, "method": "distance"}
 # A longer word, such as the hash of a source, is wider than its cell on a phone.
@@ -176,6 +182,28 @@ def test_a_line_has_axes_and_dark_mode_is_followed(tab):
         seen.append((tab["body"].value_of_css_property("background-color"), tab.picture("data")))
     assert [paper for paper, _ in seen] == ["rgba(20, 24, 28, 1)", "rgba(255, 255, 255, 1)"]
     assert seen[0][1] != seen[1][1]
+
+
+def test_one_row_of_solid_cells_is_drawn_as_a_line(tab, tmp_path):
+    q = ftr.open_snapshots(write_xdmf(tmp_path, blocks(40, 1, 1), "cell"))
+    tab.show(model := ftr.fit(q, **QUICK))
+    assert tab.texts(".across span")[2] == "x" and len(tab.texts(".up span")) == 10
+    drawn = figures(model)["snapshots"].axes[0].collections[0].get_array()
+    cells = (np.arange(drawn.shape[1]) + 0.5) * 40 // drawn.shape[1]
+    np.testing.assert_allclose(drawn, q.values[:, cells.astype(int)], atol=0.005)
+
+
+def test_the_front_of_a_mesh_that_is_one_cell_thick_has_a_length(tmp_path):
+    q = ftr.open_snapshots(write_xdmf(tmp_path, blocks(12, 12, 1), "cell"))
+    panel = curves.quantities({"run": ftr.front_quantities(q)}).axes[1]
+    assert panel.get_ylabel() == "the front's length"
+
+
+@given(st.floats(-0.2, 0.2), st.floats(1, 10), st.integers(-4, 4))
+def test_a_panels_axis_has_two_ticks_or_more(start, length, power):
+    axis = Figure().subplots().xaxis
+    set_ticks(axis, np.array([start, start + length]) * 10.0**power, 1.9, 9)
+    assert len(axis.get_ticklocs()) > 1
 
 
 def test_no_labels_collide_and_no_legend_covers_a_panel(pressure):

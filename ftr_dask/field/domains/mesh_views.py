@@ -55,10 +55,12 @@ def views_of(activity: np.ndarray, side: int, points: int, sites: Sites) -> View
 def _planes(activity: np.ndarray, sites: Sites) -> list[_Plane]:
     cells, (low, high) = sites.simple, sites.bounds.T
     spread = np.ptp(sites.positions, axis=0)
-    flat = np.count_nonzero(spread > 1e-4 * spread.max()) < 3 or cells.dimension < 3
+    directions = np.count_nonzero(spread > 1e-4 * spread.max())
+    flat, axis = directions < 3 or cells.dimension < 3, int(spread.argmin())
     others = [[1, 2], [0, 2], [0, 1]]
+    if directions == 1 and cells.dimension > 1:  # one row of cells, as OpenFOAM has for 1D
+        return [_Plane([int(spread.argmax())], axis, (low + high)[axis] / 2, "thin")]
     if flat or flattened(cells) is not None:
-        axis = int(spread.argmin())
         shown = [int(spread.argmax())] if cells.dimension == 1 else others[axis]
         return [_Plane(shown, axis, (low + high)[axis] / 2, "flat" if flat else "thin")]
     heights = low + (high - low) * (activity.argmax(1) + 0.5) / _BINS
@@ -68,6 +70,8 @@ def _planes(activity: np.ndarray, sites: Sites) -> list[_Plane]:
 
 def _polygons(plane: _Plane, most: int, sites: Sites) -> View | None:
     """Its pixels are the sites themselves, and its corners fill a square of 16 bits a side."""
+    if len(plane.shown) == 1:
+        return None
     found = outlines(sites.simple, plane.across, plane.height, min(most, _MOST_POLYGONS))
     if found is None:
         return None

@@ -150,7 +150,7 @@ def coefficients(model: Stored, new: Callable[..., Figure] = Figure) -> Figure:
 def quantities(runs: dict[str, xr.Dataset]) -> Figure:
     """The `front_quantities` over time, of each of some runs by its name."""
     figure = Figure((11.5, 3), layout="constrained")
-    dimensions = next(iter(runs.values())).sizes["axis"]
+    dimensions = next(iter(runs.values())).attrs["space_dimensions"]
     sizes = [("length", "points"), ("area", "length"), ("volume", "area")][dimensions - 1]
     names = {"volume": f"{sizes[0]} above the threshold", "area": f"the front's {sizes[1]}"}
     names |= {"speed": "its mean normal speed", "pieces": "its pieces"}
