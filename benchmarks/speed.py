@@ -42,15 +42,24 @@ def _side_by_side(name, old, new):
     return name, *seconds, _errors(old), _errors(new)
 
 
+def _median(runs):
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+
+
 def _first_fits(folder, release):
     """With no flag but the output, as a newcomer would run it."""
-    source, runs = write_source(folder / "tiny.nc", 30, (100, 100)), []
-    for k, (cwd, _) in enumerate(itertools.product((release, None), range(2))):
-        command = ("-m", "ftr_dask", "fit", source, "-o", folder / f"tiny_{k}.zarr", "--json")
-        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / f"kernels_{k // 2}")):
-            runs.append(measure(*command, cwd=cwd))
-    yield _side_by_side("100² × 30, with no compiled kernels", runs[0], runs[2])
-    yield _side_by_side("100² × 30, again", runs[1], runs[3])
+    source = write_source(folder / "tiny.nc", 30, (100, 100))
+
+    def tiny(name, cwd):
+        command = ("-m", "ftr_dask", "fit", source, "-o", folder / "tiny.zarr", "--json")
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(folder / f"kernels_{name}")):
+            run = measure(*command, cwd=cwd)
+        shutil.rmtree(folder / "tiny.zarr")
+        return run
+
+    first, *later = [(tiny("old", release), tiny("new", None)) for _ in range(6)]
+    yield _side_by_side("100² × 30, with no compiled kernels", *first)
+    yield _side_by_side("100² × 30, again", *map(_median, zip(*later)))
 
 
 def _large_fits(folder, release):
@@ -74,7 +83,7 @@ def _fits(sources, release):
         baseline = measure(Path(__file__).with_name("baseline.py"), source, 10)
         runs = {"baseline script": baseline, RELEASE: fit(source, *LIMIT, cwd=release)}
         runs["ftr fit --method distance"] = fit(source, "--method", "distance", *LIMIT)
-        runs["ftr fit"] = fit(source, *LIMIT)
+        runs["ftr fit"] = _median([fit(source, *LIMIT) for _ in range(3)])
         for name, run in runs.items():
             ratios = (f"{peer.seconds / run.seconds:.1f}" for peer in (baseline, runs[RELEASE]))
             yield field, name, f"{run.seconds:.1f}", *ratios, _errors(run)

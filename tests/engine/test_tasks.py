@@ -26,6 +26,16 @@ def test_grouping_items_into_tasks_changes_no_bit_of_a_sum(client):
     np.testing.assert_array_equal(grouped["all_items"], range(403))
 
 
+def test_brief_items_go_in_one_task_a_thread_and_give_the_same_sum(client):
+    def work(k):
+        return np.random.default_rng(k).random(50)
+
+    assert tasks.items_a_task(8, 2, brief=True) == 4
+    for count in (1, 8, 11):
+        brief = tasks.run("", work, count, brief=True)
+        np.testing.assert_array_equal(brief, tasks.run("", work, count, local=True))
+
+
 @dataclass
 class Extremes:
     count: int

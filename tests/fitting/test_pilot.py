@@ -10,6 +10,7 @@ from benchmarks.common import write_wrinkles
 from ftr_dask.fitting import refine
 from ftr_dask.fitting.jobs import plan
 from ftr_dask.fitting.lowrank import thinning
+from ftr_dask.messages import log
 from tests.helpers import blob, during, error, truncated
 
 
@@ -146,3 +147,9 @@ def test_a_sample_that_many_tasks_draw_is_the_same(piloted, monkeypatch):
     whole = ftr.fit(large(), rank=3, sweeps=2)
     monkeypatch.setattr(thinning, "_MOST_SOURCES", 0)
     np.testing.assert_array_equal(ftr.fit(large(), rank=3, sweeps=2).modes, whole.modes)
+
+
+def test_a_first_fit_says_nothing_of_changed_input(piloted, caplog):
+    with caplog.at_level("DEBUG", log.name):
+        ftr.fit(large(), rank=3, sweeps=2)
+    assert "few steps" in caplog.text and "afresh" not in caplog.text

@@ -74,3 +74,13 @@ def test_snapshots_that_are_even_in_a_slab_count_in_full(weighted):
     scaled = q.astype(float) * (np.sqrt(weights) if weighted else 1)
     found = ftr.pod(q, rank=4, weights=weights).errors["pod"][-1]
     assert found == pytest.approx(error(truncated(scaled, 4), scaled), rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_what_the_spectrum_says_of_each_snapshot_is_numpys(dtype):
+    q = blob().astype(dtype)
+    model, linear = ftr.fit(q, rank=3, method="distance"), truncated(q, 3)
+    found, values = model._stored.diagnostics(), q.values.astype(float)
+    np.testing.assert_allclose(found["squares_pod"], ((linear - values) ** 2).sum((1, 2)), 1e-8)
+    np.testing.assert_allclose(found["squares_q"], (values**2).sum((1, 2)), 1e-8)
+    assert model.attrs["pod_range"] == pytest.approx([linear.min(), linear.max()], abs=1e-5)

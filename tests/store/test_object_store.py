@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ftr_dask as ftr
+from ftr_dask import workflow
 from ftr_dask.engine import object_store
 from ftr_dask.engine.layout import Layout, Regions, contiguous_shape
 from ftr_dask.engine.object_store import ObjectStore
@@ -22,6 +23,7 @@ from ftr_dask.model.export import export
 from ftr_dask.store import lease
 from ftr_dask.store.export import reconstruction_output
 from ftr_dask.store.model_store import model_output
+from ftr_dask.workflow import runner
 from tests.helpers import blob, during, ftr_command
 from tests.s3 import SECRET
 
@@ -179,6 +181,21 @@ def test_a_url_with_a_key_is_refused_and_not_repeated(url):
     with pytest.raises(ftr.InputError, match="URL") as refusal:
         ftr.fit(blob(), store=url)
     assert SECRET not in str(refusal.value)
+
+
+def test_local_workers_get_a_second_thread_unless_memory_is_short_or_one_was_asked_for(
+    memory, source, monkeypatch
+):
+    def threads(model, **cluster):
+        job = {"source": {"path": str(source)}, "outputs": {"model": model}}
+        (planned,) = workflow.dry_run(workflow.read_workflow(job, {"workers": 3} | cluster, {}))
+        assert planned.plan.resources.workers == 3
+        return planned.plan.resources.threads
+
+    monkeypatch.setattr(runner, "SMALL_DATA_BYTES", 0)
+    remote, local = f"{memory}/m.zarr", str(source.with_suffix(".zarr"))
+    assert [threads(place, memory_limit="4GB") for place in (remote, local)] == [2, 1]
+    assert threads(remote, memory_limit="1GB") == threads(remote, threads=1) == 1
 
 
 @pytest.mark.clusters
