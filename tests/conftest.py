@@ -20,6 +20,13 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "cluster" in item.fixturenames:
+            item.add_marker("clusters")
+
+
 def pytest_collection_finish():
     """As `ftr` does for itself. It saves the many small fits much of their time."""
     gc.freeze()

@@ -3,12 +3,14 @@
 import itertools
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 
 import numpy as np
 import xarray as xr
+from click.testing import CliRunner
 
 from ftr_dask import progress
+from ftr_dask.cli import main
 
 
 def blob(times=14, ny=30, nx=36):
@@ -33,6 +35,13 @@ def truncated(q, rank):
 def ftr_command(*args, cwd=None):
     command = [sys.executable, "-m", "ftr_dask", *map(str, args)]
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=240)
+
+
+def ftr_here(*args, cwd="."):
+    """As `ftr_command`, without the seconds that a new process takes."""
+    with chdir(cwd):
+        done = CliRunner().invoke(main, [*map(str, args)], catch_exceptions=False)
+    return subprocess.CompletedProcess(args, done.exit_code, done.stdout, done.stderr)
 
 
 def nodes(axes):

@@ -1,9 +1,7 @@
 import doctest
 import inspect
-import os
 import re
-import subprocess
-import sys
+import shlex
 from pathlib import Path
 
 import pytest
@@ -11,6 +9,7 @@ import pytest
 import ftr_dask
 import ftr_dask.cases
 import ftr_dask.report
+from tests.helpers import ftr_here
 
 ROOT = Path(__file__).parents[1]
 MODULES = (ftr_dask, ftr_dask.cases, ftr_dask.report)
@@ -23,13 +22,14 @@ def run_page(name):
         if language == "python":
             exec(code, names)
         else:
-            subprocess.run(["sh", "-ec", code], check=True, timeout=240)
+            for line in code.splitlines():
+                program, *words = shlex.split(line, comments=True)
+                assert (program, (done := ftr_here(*words)).returncode) == ("ftr", 0), done.stderr
     return names
 
 
 def test_the_tutorial_runs_and_its_results_hold(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     names = run_page("tutorial.md")
     assert names["found"].best["speed"] == pytest.approx(0.2, rel=0.03)
     assert names["errors"][0] < names["errors"][1]

@@ -1,5 +1,6 @@
-"""A quick start: on small data, importing libraries is most of a fit's time."""
+"""A quick start and end: on small data, importing libraries is most of a fit's time."""
 
+import atexit
 import gc
 import multiprocessing
 import os
@@ -19,6 +20,29 @@ def lasting_objects() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+@contextmanager
+def quick_exit() -> Iterator[None]:
+    """After a success, end without taking each library apart, which takes a quarter of a second.
+
+    The exit handlers that the enclosed code registers still run, as they come before this one.
+    """
+    succeeded = False
+
+    def leave() -> None:
+        if succeeded and sys.stdout and sys.stderr:
+            with suppress(OSError, ValueError):  # then Python's own exit says so
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(0)
+
+    atexit.register(leave)
+    try:
+        yield
+    except SystemExit as stop:
+        succeeded = not stop.code
+        raise
 
 
 def one_thread_a_task() -> None:

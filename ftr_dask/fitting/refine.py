@@ -27,7 +27,7 @@ from ftr_dask.messages import log
 _BEYOND_PILOT, _NEAR_PILOT = 1.25, 1.6
 _WORTH_A_SWEEP = 0.1  # of the error, for a further sweep over all points
 # A point's steps may lower μ this fast, if the pilot's error rises by under that share for it.
-_QUICK_FALL, _QUICK_LOSS = 6.0, 0.03
+_QUICK_FALLS, _QUICK_LOSS = (100.0, 6.0), 0.03
 _HELD_BYTES = 56  # for each value of a variable, in a pilot that one task holds
 _EXACT = 10  # times round-off
 
@@ -117,13 +117,19 @@ def _with_fewest_steps(
 ) -> Options:
     """Few steps save much of a sweep, but where a front moves far they leave some misplaced."""
     *values, distance = problem.pilot
-    quick, errors = replace(options, fall_a_step=_QUICK_FALL), []
-    for name, tried in (("many-steps", options), ("few-steps", quick)):
-        folder = descent.folder.child(name)
+
+    def error_with(fall: float) -> float:
+        folder = descent.folder.child(f"steps-of-{fall:.0f}")
         sampled = replace(descent, values=values, distance=distance, folder=folder)
-        errors.append(sampled.run(first, replace(tried, most_sweeps=1), "").history[-1])
-    log.debug("On the sample, few steps leave an error of %.3e, and many %.3e.", *errors[::-1])
-    return quick if errors[1] <= (1 + _QUICK_LOSS) * errors[0] else options
+        error = sampled.run(first, replace(options, fall_a_step=fall, most_sweeps=1), "").history[
+            -1
+        ]
+        log.debug("On the sample, steps that lower μ %g-fold leave an error of %.3e.", fall, error)
+        return error
+
+    allowed = (1 + _QUICK_LOSS) * error_with(options.fall_a_step)
+    good = (fall for fall in _QUICK_FALLS if error_with(fall) <= allowed)
+    return replace(options, fall_a_step=next(good, options.fall_a_step))
 
 
 def _after_pilot(options: Options, pilot: State) -> Options:

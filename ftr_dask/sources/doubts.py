@@ -66,7 +66,8 @@ class Sampler:
         # Lazily, so that a second mark shows once the first is gone.
         customary = (doubt for _ in range(2) for doubt in _customary(stored[known]))
         flags = [mark for d in self._doubts if d.origin == _FLAGGED for mark in d.rule.marks]
-        are_classes = len(set(np.unique(stored[known]).tolist()) - set(flags)) <= 1
+        unflagged = stored[known & ~np.isin(stored, flags)]
+        are_classes = (unflagged == unflagged[:1]).all()
         for doubt in itertools.chain(self._doubts, customary):
             if are_classes and doubt.origin == _FLAGGED:
                 continue

@@ -21,7 +21,7 @@ from ftr_dask.settings import OUR_MARK
 Files = dict[str, bytes]  # of a store, by their names within it
 METADATA = "zarr.json"
 _CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
-_FOR_BYTES = (ZstdCodec(level=9), Crc32cCodec())  # such as pictures
+_FOR_BYTES = (ZstdCodec(level=5), Crc32cCodec())  # such as pictures
 
 
 @contextmanager

@@ -13,6 +13,7 @@ def invoke(*args):
     return CliRunner().invoke(main, list(map(str, args)))
 
 
+@pytest.mark.clusters
 def test_fit_reconstruct_inspect_and_report(source, tmp_path):
     done = ftr_command(
         "fit", source, "-o", "m.zarr", "--rank", 3, "--workers", 2, "--json", "-v", cwd=tmp_path
@@ -41,6 +42,7 @@ def test_fit_reconstruct_inspect_and_report(source, tmp_path):
     assert invoke("report", model, "-o", tmp_path / "report.html").exit_code == 0
 
 
+@pytest.mark.clusters
 @pytest.mark.parametrize(("name", "on_workers"), [("out.zarr", True), ("out.nc", False)])
 def test_reconstruct_with_a_cluster(name, on_workers, blob_model, tmp_path):
     blob_model.save(tmp_path / "m.zarr")
@@ -90,6 +92,7 @@ def test_bad_input_exits_with_2(args, message, source, tmp_path):
     assert list(tmp_path.iterdir()) == [source]
 
 
+@pytest.mark.clusters
 def test_bad_data_found_on_the_cluster_gives_no_traceback(source, tmp_path):
     done = ftr_command("fit", source, "-o", tmp_path / "m.zarr", "--threshold", 9, "--workers", 1)
     assert done.returncode == 2

@@ -16,9 +16,7 @@ from tests.helpers import blob, error, ftr_command
 
 
 def test_a_piped_fit_is_short_and_its_next_command_runs(source, tmp_path, monkeypatch):
-    done = ftr_command(
-        "fit", source, "-o", "my model.zarr", "--rank", 2, "--workers", 1, cwd=tmp_path
-    )
+    done = ftr_command("fit", source, "-o", "my model.zarr", "--rank", 2, cwd=tmp_path)
     lines = (done.stderr + done.stdout).splitlines()
     assert done.returncode == 0 and len(lines) <= 15 and "Sweep" not in done.stderr
     label, program, *words = shlex.split(lines[-1])
@@ -42,6 +40,7 @@ def test_advice_comes_only_when_it_is_due(blob_model):
     assert "times worse than the fitted" in repr(ftr.fit(blob(5), rank=4, validate=True))
 
 
+@pytest.mark.clusters
 def test_the_demo_reports_what_its_files_give(tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "_SHAPE", {"points": 48, "snapshots": 14})
     monkeypatch.setitem(demo._FIT, "sweeps", 3)

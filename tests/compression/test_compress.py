@@ -137,6 +137,7 @@ def test_an_interrupted_job_keeps_its_windows(source, small_windows, monkeypatch
     assert path.read_bytes() == other.read_bytes() and len(list(source.parent.iterdir())) == 3
 
 
+@pytest.mark.clusters
 def test_the_command_on_workers(source, tmp_path):
     flags = ("compress", source, "-o", tmp_path / "run.ftr", "--tol", 0.01)
     assert "windows" in invoke(*flags, "--dry-run").stdout

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -34,6 +36,11 @@ def test_tol_gives_the_least_rank_that_meets_it():
     assert best.errors["ftr"][-1] == pytest.approx(errors.min())
 
 
+@cache
+def unchanged(method):
+    return ftr.fit(blob(), rank=3, method=method, sweeps=5).reconstruct().load()
+
+
 @pytest.mark.parametrize("method", ["distance", "refined"])
 @pytest.mark.parametrize(
     "change",
@@ -48,7 +55,7 @@ def test_tol_gives_the_least_rank_that_meets_it():
     ],
 )
 def test_units_order_and_direction_do_not_matter(change, method):
-    expected = change(ftr.fit(blob(), rank=3, method=method, sweeps=5).reconstruct())
+    expected = change(unchanged(method))
     found = ftr.fit(change(blob()), rank=3, method=method, sweeps=5).reconstruct()
     assert found.dims == expected.dims
     assert error(found, expected) < 1e-6

@@ -122,14 +122,7 @@ def test_a_case_is_fitted_resumed_and_reported_with_its_model_inside_it(tmp_path
 
     with passes_shown_by(display), pytest.raises(KeyboardInterrupt):
         ftr.fit(data, rank=3, lead="b", weights="volume", store=store)
-    flags = [
-        "--variable=T",
-        "--variable=b",
-        "--lead=b",
-        "--weights=volume",
-        "--rank=3",
-        "--workers=1",
-    ]
+    flags = ["--variable=T", "--variable=b", "--lead=b", "--weights=volume", "--rank=3"]
     done = ftr_command("fit", case, "-o", store, *flags, "--json", "-v")
     assert done.returncode == 0, done.stderr
     assert (

@@ -137,7 +137,7 @@ def test_it_is_as_good_where_a_mask_empties_most_slabs(request):
 
 def test_few_steps_are_taken_only_where_they_do_as_well(piloted, tmp_path, monkeypatch):
     q = ftr.open_snapshots(write_wrinkles(tmp_path / "q.nc", 32, 96)).load()
-    monkeypatch.setattr(refine, "_QUICK_FALL", 1e9)  # one step
+    monkeypatch.setattr(refine, "_QUICK_FALLS", [1e9])  # one step
     chosen = ftr.fit(q).errors["ftr"].values[-1]
     monkeypatch.setattr(refine, "_QUICK_LOSS", np.inf)
     assert chosen < 0.9 * ftr.fit(q).errors["ftr"].values[-1]
@@ -152,4 +152,4 @@ def test_a_sample_that_many_tasks_draw_is_the_same(piloted, monkeypatch):
 def test_a_first_fit_says_nothing_of_changed_input(piloted, caplog):
     with caplog.at_level("DEBUG", log.name):
         ftr.fit(large(), rank=3, sweeps=2)
-    assert "few steps" in caplog.text and "afresh" not in caplog.text
+    assert "On the sample" in caplog.text and "afresh" not in caplog.text

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from functools import cache
 
 import dask
 import numpy as np
@@ -40,8 +41,15 @@ def interrupt(source, stage, parts=2):
     return source.with_name("m.zarr.scratch")
 
 
-def assert_undisturbed(model, source, **options):
-    expected = fit(source, store=None, **options)
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    """Call it within a test, as only there are the chunks small."""
+    blob().to_netcdf(source := tmp_path_factory.mktemp("undisturbed") / "run.nc")
+    return cache(lambda: fit(source))
+
+
+def assert_undisturbed(model, source, expected=None):
+    expected = expected or fit(source, store=None)
     np.testing.assert_array_equal(model.modes, expected.modes)
     np.testing.assert_array_equal(model.reconstruct(), expected.reconstruct())
     assert sorted(path.name for path in source.parent.iterdir()) == ["m.zarr", "run.nc"]
@@ -105,13 +113,13 @@ def test_a_full_disk(source, monkeypatch):
 @pytest.mark.parametrize(
     "damage", [lambda data: None, lambda data: data[:-20], lambda data: bytes(len(data))]
 )
-def test_damaged_scratch_is_made_again(pattern, damage, source):
+def test_damaged_scratch_is_made_again(pattern, damage, source, undisturbed):
     files = list(interrupt(source, "Refining").glob(pattern))
     assert files
     for file in files:
         left = damage(file.read_bytes())
         file.unlink() if left is None else file.write_bytes(left)
-    assert_undisturbed(fit(source), source)
+    assert_undisturbed(fit(source), source, undisturbed())
 
 
 @pytest.mark.parametrize(
@@ -121,7 +129,7 @@ def test_changed_input_or_settings_never_meet_old_work(options, source):
     interrupt(source, "Refining")
     if not options:
         (blob() ** 2).to_netcdf(source)
-    assert_undisturbed(fit(source, **options), source, **options)
+    assert_undisturbed(fit(source, **options), source, fit(source, store=None, **options))
 
 
 def test_edited_code_resumes_no_old_work(source, monkeypatch):

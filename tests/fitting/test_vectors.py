@@ -10,7 +10,7 @@ from ftr_dask.archive.reading import Archive
 from ftr_dask.compression.export import decompress
 from ftr_dask.model.export import export
 from ftr_dask.store.export import reconstruction_output
-from tests.helpers import blob, error, ftr_command, truncated
+from tests.helpers import blob, error, ftr_here, truncated
 from tests.meshes import blocks, series, sites, write_foam
 from tests.sources.writers import opened
 
@@ -56,7 +56,7 @@ def flow(request, tmp_path_factory):
     case = write_foam(
         tmp_path_factory.mktemp("case"), mesh, {"U": b[..., None] * [1, 2, 3], "b": b}
     )
-    assert "U[y]" in ftr_command("inspect", case, "--variable", "U").stdout
+    assert "U[y]" in ftr_here("inspect", case, "--variable", "U").stdout
     return ftr.open_snapshots(case, ["U", "b"])
 
 

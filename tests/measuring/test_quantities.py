@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ftr_dask as ftr
-from tests.helpers import ftr_command
+from tests.helpers import ftr_here
 from tests.meshes import TIMES, blocks, simplices, sites, write_pvd
 
 RADII = 0.25 + 0.01 * TIMES
@@ -126,7 +126,7 @@ def test_the_command_on_a_source_and_on_a_model(tmp_path):
     (q := on_grid(ball, 2, 41)).to_netcdf(tmp_path / "run.nc")
     ftr.fit(q, rank=3, store=tmp_path / "m.zarr")
     for words in ("run.nc -o a.csv", "m.zarr -o a.csv --overwrite", "m.zarr -o a.nc"):
-        done = ftr_command("measure", *words.split(), cwd=tmp_path)
+        done = ftr_here("measure", *words.split(), cwd=tmp_path)
         assert done.returncode == 0, done.stderr
     table = pd.read_csv(tmp_path / "a.csv")
     np.testing.assert_allclose(table["extent_x"], 2 * RADII, rtol=0.01)

@@ -12,7 +12,7 @@ import ftr_dask as ftr
 from ftr_dask.predict import assessment
 from ftr_dask.report import write_report
 from ftr_dask.workflow.runs import by_table
-from tests.helpers import during, error, ftr_command
+from tests.helpers import during, error, ftr_here
 from tests.meshes import TIMES, blocks, sites, write_pvd
 from tests.predict.test_family import SPEEDS, wave
 
@@ -86,7 +86,7 @@ def test_a_parameter_that_moves_the_spark(domain, tmp_path):
     assert "at a common centre" in repr(family) and error(found, truth) < 0.01
     assert ((found < 0.5) != (truth < 0.5))[0].sum() <= 0.1 * (truth[0] < 0.5).sum()
     family.save(tmp_path / "f.zarr")
-    done = ftr_command("predict", "f.zarr", "--at", "place=0.425", "-o", "q.nc", cwd=tmp_path)
+    done = ftr_here("predict", "f.zarr", "--at", "place=0.425", "-o", "q.nc", cwd=tmp_path)
     np.testing.assert_allclose(ftr.open_snapshots(tmp_path / "q.nc"), found, err_msg=done.stderr)
     write_report(family, tmp_path / "r.html")
 
@@ -119,7 +119,7 @@ def test_steady_runs(tmp_path):
     write_report(family, tmp_path / "r.html")
     for speed in SPEEDS:
         run(speed).expand_dims(y=[0, 1.0]).to_netcdf(tmp_path / f"u_{speed}.nc")
-    done = ftr_command("fit", "u_{s}.nc", "-o", "f.zarr", "--rank=2", "--workers=1", cwd=tmp_path)
+    done = ftr_here("fit", "u_{s}.nc", "-o", "f.zarr", "--rank=2", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert error(ftr.load(tmp_path / "f.zarr").predict({"s": 0.45})[0], [run(0.45)] * 2) < 0.01
 

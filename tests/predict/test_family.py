@@ -199,6 +199,7 @@ def test_what_a_family_refuses_or_warns_of(family):
             call()
 
 
+@pytest.mark.clusters
 def test_a_pattern_and_the_commands(tmp_path):
     for speed in SPEEDS:
         wave(speed).to_netcdf(tmp_path / f"u_{speed}.nc")
@@ -263,7 +264,6 @@ def test_the_wildfire_in_a_workflow(tmp_path):
         "source": {"case": "wildfire", "parameters": small | {"beta": [540, 560, 580]}},
         "fit": {"rank": 4, "sweeps": 5},
         "predict": {"at": "beta=552"},
-        "cluster": {"workers": 1},
         "outputs": {"model": str(tmp_path / "f.zarr"), "prediction": str(tmp_path / "q.zarr")},
     }
     workflow.run(workflow.read_workflow(job, {}, {}))

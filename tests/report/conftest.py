@@ -4,6 +4,7 @@ import base64
 import io
 import os
 import shutil
+from unittest import mock
 
 import matplotlib
 import numpy as np
@@ -12,11 +13,13 @@ from PIL import Image
 from selenium import webdriver
 from selenium.webdriver.support.ui import WebDriverWait
 
+from ftr_dask.model.plots import curves, fields
 from ftr_dask.report import page, write_report
 from tests.report.firefox import firefox
 
 FLAGS = ["headless", "disable-gpu", "no-first-run", "disable-background-networking"]
 FLAGS += ["disable-component-update", "disable-sync", "window-size=1200,1000"]
+CURVES = ["errors", "error_in_time", "value_range", "front", "singular_values", "coefficients"]
 FIELD = matplotlib.colormaps["cividis"](np.linspace(0, 1, 256), bytes=True)[:, :3].astype(int)
 PIXELS = """const [id, places] = arguments, canvas = document.getElementById(id);
 const {width, height} = canvas, copy = new OffscreenCanvas(width, height).getContext("2d");
@@ -101,3 +104,13 @@ def without_stills(monkeypatch):
     """They take most of a report's time."""
     Image.new("L", (1, 1)).save(dot := io.BytesIO(), "png")
     monkeypatch.setattr(page, "_png", lambda figure: base64.b64encode(dot.getvalue()).decode())
+    real = page._contents
+
+    def contents(stored):
+        with (
+            mock.patch.multiple(curves, **dict.fromkeys(CURVES, mock.DEFAULT)),
+            mock.patch.multiple(fields, snapshots=mock.DEFAULT, modes=mock.DEFAULT),
+        ):
+            return real(stored)
+
+    monkeypatch.setattr(page, "_contents", contents)

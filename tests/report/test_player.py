@@ -14,7 +14,7 @@ from tests.helpers import blob, truncated
 from tests.meshes import series, simplices, write_xdmf
 
 
-def test_keys_and_play_move_through_the_true_values(tab, blob_model):
+def test_keys_and_play_move_through_the_true_values(tab, blob_model, without_stills):
     tab.show(blob_model)
     q, panels = blob().values, ("data", "ftr", "pod", "ftr_error", "pod_error")
     tab["#magnify"].send_keys(Keys.SPACE)
@@ -45,9 +45,15 @@ def test_a_phone_and_a_browser_without_scripts(chromium_tab, blob_model):
     command("Emulation.setScriptExecutionDisabled", {"value": False})
 
 
-def test_planes_and_variables_whose_names_stay_text(tab, without_stills):
+@pytest.fixture(scope="module")
+def with_markup():
     name, q = "</script><img src=x>$", cases.merging_spheres(20, 5, 0.05)["q"].load()
-    tab.show(ftr.fit(xr.Dataset({"q": q, name: 1 - q}).rename(z="<i>"), rank=2, sweeps=2))
+    return name, ftr.fit(xr.Dataset({"q": q, name: 1 - q}).rename(z="<i>"), rank=2, sweeps=2)
+
+
+def test_planes_and_variables_whose_names_stay_text(tab, without_stills, with_markup):
+    name, model = with_markup
+    tab.show(model)
     planes, seen = Select(tab["#plane"]), set()
     assert sorted(option.text.split()[0] for option in planes.options) == ["<i>", "x", "y"]
     for k in range(3):
@@ -72,14 +78,19 @@ def test_a_mesh_is_drawn_by_its_cells(tab, without_stills, tmp_path):
     assert tab.picture("data") != edged
 
 
-def test_a_familys_sliders_show_its_runs_and_its_predictions(tab, without_stills):
+@pytest.fixture(scope="module")
+def of_two_sliders():
     def run(shift, width):
         t, y, x = np.ix_(np.linspace(0, 1, 6), np.linspace(0, 1, 9), np.linspace(0, 1, 24))
         values = (1 + np.tanh((x - 0.2 - shift * t - 0.1 * y) / width)) / 2
         return xr.DataArray(values, {"time": t.ravel(), "y": y.ravel(), "x": x.ravel()})
 
     values = {"shift": [0.2, 0.2, 0.5, 0.5], "width": [0.05, 0.1, 0.05, 0.1]}
-    family = ftr.fit_parametric([*map(run, *values.values())], values, rank=3, sweeps=4)
+    return run, ftr.fit_parametric([*map(run, *values.values())], values, rank=3, sweeps=4)
+
+
+def test_a_familys_sliders_show_its_runs_and_its_predictions(tab, without_stills, of_two_sliders):
+    run, family = of_two_sliders
     tab.show(family)
     shift, width = tab.driver.find_elements("class name", "parameter")
     tab["#time"].send_keys(Keys.END)
@@ -93,14 +104,19 @@ def test_a_familys_sliders_show_its_runs_and_its_predictions(tab, without_stills
     np.testing.assert_allclose(tab.on_nodes("ftr", (9, 24)), expected, atol=0.02)
 
 
-def test_a_prediction_between_states_that_vary(tab, without_stills):
+@pytest.fixture(scope="module")
+def of_varying_states():
     def run(height):
         t, y, x = np.ix_(np.linspace(0, 1, 8), np.linspace(0, 1, 9), np.linspace(0, 1, 40))
         values = height * (1 + t + x) * (1 + np.tanh((x - 0.2 - 0.5 * t - 0.1 * y) / 0.03))
         return xr.DataArray(values, {"time": t.ravel(), "y": y.ravel(), "x": x.ravel()})
 
     heights = {"height": [1, 2, 3]}
-    family = ftr.fit_parametric([*map(run, [1, 2, 3])], heights, rank=5, method="general")
+    return run, ftr.fit_parametric([*map(run, [1, 2, 3])], heights, rank=5, method="general")
+
+
+def test_a_prediction_between_states_that_vary(tab, without_stills, of_varying_states):
+    run, family = of_varying_states
     assert "varying" in family.attrs["kind"]
     tab.show(family)
     tab["#time"].send_keys(Keys.END)

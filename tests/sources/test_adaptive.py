@@ -11,7 +11,7 @@ import ftr_dask as ftr
 from ftr_dask.kernels.mesh.cells import checked_cells
 from ftr_dask.resampling.target import Axis, Snapshot, Target
 from ftr_dask.sources.access.vtk_reader import _cells
-from tests.helpers import error, ftr_command
+from tests.helpers import error, ftr_here
 from tests.meshes import blocks, front, polyhedra, quadratic, simplices, sites, write_pvd
 from tests.sources.adaptive import refined, write_exodus, write_plotfile, write_series
 from tests.sources.writers import opened
@@ -117,7 +117,7 @@ def test_resample_takes_a_spacing_a_grid_or_a_mesh(adaptive, tmp_path):
 
 def test_the_commands_say_what_resampling_did(adaptive, tmp_path):
     folder, _ = adaptive
-    assert "changed the integral" in ftr_command("inspect", folder, "--resample", 0.1).stdout
+    assert "changed the integral" in ftr_here("inspect", folder, "--resample", 0.1).stdout
     with pytest.warns(ftr.FtrWarning, match="resampled"):
         assert "x 16 by 0.0625" in repr(ftr.pod(ftr.open_snapshots(folder), rank=2))
 
@@ -146,7 +146,7 @@ def test_a_fixed_mesh_in_netcdf_is_resampled_if_asked(tmp_path):
     mesh = simplices(2)
     values = np.arange(7)[:, None] + mesh.points[:, 0]
     model = ftr.pod(opened(write_pvd(tmp_path, mesh, q=values)), rank=2, store=tmp_path / "m.zarr")
-    assert not ftr_command("reconstruct", "m.zarr", "-o", "q.nc", cwd=tmp_path).returncode
+    assert not ftr_here("reconstruct", "m.zarr", "-o", "q.nc", cwd=tmp_path).returncode
     q = opened(tmp_path / "q.nc", resample=0.1)
     assert q.shape == (model.attrs["shape"][0], 11, 11)
     np.testing.assert_allclose(q[3], 3 + q.x.broadcast_like(q[3]), atol=1e-6)

@@ -97,6 +97,7 @@ def test_a_fit_from_s3_fetches_the_file_about_once(name, s3, tmp_path):
     xr.testing.assert_allclose(model.errors, ftr.pod(q, rank=2).errors)
 
 
+@pytest.mark.clusters
 def test_workers_share_what_they_fetch_and_leave_nothing_behind(s3, tmp_path, monkeypatch):
     LARGE["records.nc"](blob(40, 160, 200), tmp_path / "a.nc")
     s3.system.put(str(tmp_path / "a.nc"), "runs/a.nc")

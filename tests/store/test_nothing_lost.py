@@ -10,7 +10,7 @@ import xarray as xr
 import ftr_dask as ftr
 from ftr_dask.model.export import export
 from ftr_dask.store.export import reconstruction_output
-from tests.helpers import blob, ftr_command
+from tests.helpers import blob, ftr_command, ftr_here
 from tests.sources.writers import opened
 
 
@@ -22,7 +22,7 @@ def run(tmp_path_factory):
     data["spans"] = ("time", "ends"), data.time.values[:, None] + [-0.1, 0.1]
     data.time.attrs["bounds"] = "spans"
     data.assign_attrs(solver="ours 2.1").to_netcdf(folder / "run.nc")
-    done = ftr_command("compress", "run.nc", "--max-error", "0.01", "-o", "run.ftr", cwd=folder)
+    done = ftr_here("compress", "run.nc", "--max-error", "0.01", "-o", "run.ftr", cwd=folder)
     assert done.returncode == 0, done.stderr
     return folder
 

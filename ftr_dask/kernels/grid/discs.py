@@ -64,7 +64,9 @@ def discs_in_cells(corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: 
 def lower_to_discs(discs: np.ndarray, axes: list[np.ndarray], squared: np.ndarray) -> None:
     """Lower `squared` (nx, ny, nz) to about the squared distance to `discs` (count, 2, 3)."""
     centres = np.ascontiguousarray(discs[:, 0])
-    nodes = [np.searchsorted((x[1:] + x[:-1]) / 2, c) for x, c in zip(axes, centres.T)]
+    # `interp` searches from its last place, and one disc mostly lies next to the last.
+    places = (np.interp(c, x, np.arange(len(x))) for x, c in zip(axes, centres.T))
+    nodes = [np.rint(place).astype(int) for place in places]
     apart = sum((x[k] - c) ** 2 for x, k, c in zip(axes, nodes, centres.T))
     # With lengths that are powers of two, the nodes of a line would evict each other.
     nearest = np.full([n | 1 for n in squared.shape], -1, np.int32)
