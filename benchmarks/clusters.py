@@ -17,6 +17,15 @@ from benchmarks.common import fit, measure, table, warm_up, write_source
 from tests.s3 import configuration
 
 DELAY, WORKERS = 0.02, 64
+# The command, with its imports done before its own clock starts.
+_IMPORTED_FIRST = """
+from ftr_dask.cli import startup
+startup.one_thread_a_task()
+with startup.quick_exit():
+    with startup.lasting_objects():
+        from ftr_dask import cli, workflow
+    cli.main()
+"""
 
 
 def _stores(source):
@@ -65,24 +74,25 @@ def _pass_and_items(key):
 def _serial_shares(source):
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=1, **loopback) as cluster, Client(cluster):
-        command = ["-m", "ftr_dask", "fit", "--scheduler", cluster.scheduler_address, "--json"]
+        command = ["-c", _IMPORTED_FIRST, "fit", "--scheduler", cluster.scheduler_address, "--json"]
         command += ["-o", source.with_suffix(".zarr"), "--overwrite"]
         measure(*command, write_source(source.with_name("warm.nc"), 12, (64, 64)))
         with get_task_stream() as stream:
-            seconds = measure(*command, source).seconds
+            whole = measure(*command, source)
     spans = sorted(
         _Span(span["start"], span["stop"], *_pass_and_items(task["key"]))
         for task in stream.data
         for span in task["startstops"]
         if span["action"] == "compute"
     )
-    busy, fitting = sum(span.stop - span.start for span in spans), spans[-1].stop - spans[0].start
+    busy = sum(span.stop - span.start for span in spans)
     passes = defaultdict(list)
     for span in spans:
         passes[span.name] += [(span.stop - span.start) / span.items] * span.items
     # A pass takes at least as long as its longest item, however many workers there are.
     shared = sum(max(*items, sum(items) / WORKERS) for items in passes.values())
-    for name, total in (("the whole command", seconds), ("first task to last", fitting)):
+    totals = {"the fit": whole.result["seconds"], "with Python's start": whole.seconds}
+    for name, total in totals.items():
         idle = total - busy
         bounds = (f"{total / (idle + rest):.1f}" for rest in (busy / WORKERS, shared))
         yield name, f"{total:.1f}", f"{idle:.2f}", f"{idle / total:.1%}", *bounds
