@@ -60,3 +60,10 @@ def test_only_the_default_fit_is_rough_and_keeps_its_errors(monkeypatch):
     assert rough[1].errors.equals(exact[1].errors) and not rough[0].errors.equals(exact[0].errors)
     for error in (lambda m: m.errors["ftr"].values[-1], lambda m: m.attrs["cross_validated_error"]):
         assert error(rough[0]) == pytest.approx(error(exact[0]), rel=0.1)
+
+
+@pytest.mark.parametrize("scale", [0.1, 1 / 3, 7.7])
+def test_round_off_in_the_axes_loses_no_disc(scale):
+    geometry = Geometry(tuple(scale * x for x in AXES), (0, 0, 0), 1.0, is_rough=True)
+    found = snapshot_distance(np.tanh(sphere(0) / 3), geometry, 0.0)
+    assert abs(found / scale - sphere(0)).max() < 0.35

@@ -66,7 +66,8 @@ def lower_to_discs(discs: np.ndarray, axes: list[np.ndarray], squared: np.ndarra
     centres = np.ascontiguousarray(discs[:, 0])
     # `interp` searches from its last place, and one disc mostly lies next to the last.
     places = (np.interp(c, x, np.arange(len(x))) for x, c in zip(axes, centres.T))
-    nodes = [np.rint(place).astype(int) for place in places]
+    # Many lie midway between nodes. They must all go one way, or neighbours would share a node.
+    nodes = [np.floor(place + 0.5 - 1e-6).astype(int) for place in places]
     apart = sum((x[k] - c) ** 2 for x, k, c in zip(axes, nodes, centres.T))
     # With lengths that are powers of two, the nodes of a line would evict each other.
     nearest = np.full([n | 1 for n in squared.shape], -1, np.int32)
