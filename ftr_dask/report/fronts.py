@@ -32,8 +32,9 @@ def quantities_by_run(model: Stored) -> dict[str, xr.Dataset]:
         if len(rows := spread(np.flatnonzero(run == number), count)) < 2:
             raise InputError("These runs are steady. `ftr measure` gives their fronts' sizes.")
         with (
-            # A cluster may not see the model, or may be waiting for this very report.
-            dask.config.set(scheduler="threads"),
+            # A cluster may not see the model, or may be waiting for this very report. Threads
+            # would each hold a snapshot.
+            dask.config.set(scheduler="sync"),
             warnings.catch_warnings(action="ignore", category=FtrWarning),  # the fit has said it
         ):
             found[f"run {number + 1}"] = quantities_of(model, Expansion(known[rows]))
