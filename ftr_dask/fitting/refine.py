@@ -121,9 +121,8 @@ def _with_fewest_steps(
     def error_with(fall: float) -> float:
         folder = descent.folder.child(f"steps-of-{fall:.0f}")
         sampled = replace(descent, values=values, distance=distance, folder=folder)
-        error = sampled.run(first, replace(options, fall_a_step=fall, most_sweeps=1), "").history[
-            -1
-        ]
+        one_sweep = replace(options, fall_a_step=fall, most_sweeps=1)
+        error = sampled.run(first, one_sweep, "").history[-1]
         log.debug("On the sample, steps that lower μ %g-fold leave an error of %.3e.", fall, error)
         return error
 
