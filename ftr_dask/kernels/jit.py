@@ -8,6 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import extending
+from numba.core.codegen import get_host_cpu_features
 
 from ftr_dask.kernels.cache import compiled, source_key
 
@@ -28,6 +29,11 @@ IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 uint64: Any = numba.uint64
 int64: Any = numba.int64
 intrinsic: Any = extending.intrinsic  # its own annotation counts the context as an argument
+
+
+def has_wide_registers() -> bool:
+    """Whether kernels are compiled for AVX-512. Their cache tells processors apart too."""
+    return "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features())  # type: ignore[attr-defined]
 
 
 def _choice(comparison: str) -> Any:

@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import helper, routine
-from ftr_dask.kernels.lanes import WIDTH, Lanes, most, read, root, splat, whole_lanes, write
+from ftr_dask.kernels.jit import has_wide_registers, helper, routine, uint64
+from ftr_dask.kernels.lanes import WIDTH, Lanes, most, read, root, splat, write
+
+# Sums of lanes that fit in the registers, with room to spare: 32 of AVX-512, or a quarter as much.
+BLOCK = 10 if has_wide_registers() else 5
 
 
 class Rows(NamedTuple):
     """A matrix M[j, k] = `values`[j·`down` + k·`along`]. `every` lists its rows.
 
-    Its rows are as long as a whole number of lanes.
+    Its rows are as long as a whole number of blocks.
     """
 
     values: np.ndarray
@@ -21,8 +24,21 @@ class Rows(NamedTuple):
 
 
 def rows_of(matrix: np.ndarray) -> Rows:
-    padded = whole_lanes(matrix)
+    padded = np.zeros((len(matrix), in_blocks(matrix.shape[1])))
+    padded[:, : matrix.shape[1]] = matrix
     return Rows(padded.ravel(), padded.shape[1], 1, np.arange(len(matrix)))
+
+
+def in_blocks(length: int) -> int:
+    return -(-length // BLOCK) * BLOCK
+
+
+@helper
+def _added(
+    a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes, x: Lanes, m: np.ndarray, at: int, step: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    a, b, c = a + splat(m, at) * x, b + splat(m, at + step) * x, c + splat(m, at + 2 * step) * x
+    return a, b, c, d + splat(m, at + 3 * step) * x, e + splat(m, at + 4 * step) * x
 
 
 @routine
@@ -37,21 +53,25 @@ def multiply(
 ) -> None:
     """out[k] = `factor`·`base`[k] + Σ_j M[j, k]·`lanes`[j], over the first `count` `listed` j.
 
-    Eight sums are kept going, which the processor needs to be busy.
+    `BLOCK` sums are kept going, which the processor needs to be busy.
     """
     m, down, along, _ = matrix
-    for k in range(0, len(base), WIDTH):
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0 * factor
+    for k in range(0, len(base), BLOCK):
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = 0.0 * factor
         for entry in range(count):
-            x, at = read(lanes, listed[entry] * WIDTH), listed[entry] * down + k * along
-            s0, s1 = s0 + splat(m, at) * x, s1 + splat(m, at + along) * x
-            s2, s3 = s2 + splat(m, at + 2 * along) * x, s3 + splat(m, at + 3 * along) * x
-            s4, s5 = s4 + splat(m, at + 4 * along) * x, s5 + splat(m, at + 5 * along) * x
-            s6, s7 = s6 + splat(m, at + 6 * along) * x, s7 + splat(m, at + 7 * along) * x
+            row = listed[uint64(entry)]
+            x, at = read(lanes, row * WIDTH), row * down + k * along
+            s0, s1, s2, s3, s4 = _added(s0, s1, s2, s3, s4, x, m, at, along)
+            if BLOCK > 5:
+                s5, s6, s7, s8, s9 = _added(s5, s6, s7, s8, s9, x, m, at + 5 * along, along)
         at = k * WIDTH
-        for total in (s0, s1, s2, s3, s4, s5, s6, s7):
+        for total in (s0, s1, s2, s3, s4):
             write(out, at, total + factor * read(base, at))
             at += WIDTH
+        if BLOCK > 5:
+            for total in (s5, s6, s7, s8, s9):
+                write(out, at, total + factor * read(base, at))
+                at += WIDTH
 
 
 @helper

@@ -27,7 +27,7 @@ from ftr_dask.kernels.lanes import (
     whole_lanes,
     write,
 )
-from ftr_dask.kernels.refining.algebra import Rows, multiply, rows_of, solve
+from ftr_dask.kernels.refining.algebra import Rows, in_blocks, multiply, rows_of, solve
 from ftr_dask.kernels.refining.plain import (
     FLAT,
     LEAST_WAY,
@@ -87,7 +87,7 @@ def is_ready() -> bool:
 
 def _room(*heights: int) -> tuple[np.ndarray, ...]:
     """Arrays of lanes, with whole blocks of rows. Each row is one line of the cache."""
-    ends = np.cumsum([-(-height // WIDTH) * WIDTH for height in heights]).tolist()
+    ends = np.cumsum([*map(in_blocks, heights)]).tolist()
     memory = np.zeros((ends[-1] + 1) * WIDTH)
     rows = memory[-memory.ctypes.data // 8 % WIDTH :][: ends[-1] * WIDTH].reshape(-1, WIDTH)
     return tuple(rows[start:stop] for start, stop in zip([0, *ends], ends))
