@@ -70,7 +70,8 @@ def _distances(variable: Variable, data: Survey, scratch: Folder, number: int) -
     inputs = (data.content, data.tiles.layout, data.midway, variable.metric.key)
     folder = scratch.child(f"distance-{number}", *inputs)
     phi = replace(data.tiles, folder=folder, dtype=np.dtype(np.float32))
-    store_distances(data.tiles, phi, variable.metric, data.midway, partial(_keep, phi))
+    keep = partial(_keep, phi)
+    store_distances(data.tiles, phi, variable.metric, data.midway, keep, lambda block: None)
     return phi
 
 

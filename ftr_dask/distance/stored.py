@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,24 +14,35 @@ from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.domain import Metric
 
 _TASKS_A_BLOCK = 8  # at most, on the way to its distance
-Keep = Callable[[int, np.ndarray], None]
+R = TypeVar("R")
+Keep = Callable[[int, np.ndarray], object]
 
 
-def store_distances(q: Tiles, phi: Tiles, metric: Metric, threshold: float, keep: Keep) -> None:
-    """Call ``keep(block, distances)``, which must make it, for each block that `phi` lacks."""
+def store_distances(
+    q: Tiles,
+    phi: Tiles,
+    metric: Metric,
+    threshold: float,
+    keep: Callable[[int, np.ndarray], R],
+    kept: Callable[[int], R],
+) -> R:
+    """Call ``keep(block, distances)``, which must make it, for each block that `phi` lacks.
+
+    That gives a summary, which ``kept(block)`` gives again. The result combines those of all.
+    """
     layout, missing = phi.layout, np.array(phi.missing_blocks(), int)
     if needs_shelf(metric, len(layout.regions), layout.regions.shape):
         _by_boxes(q, phi, metric, threshold, keep, missing)
-    elif len(missing):
-        run("Distances", partial(_whole, q, metric, threshold, keep, missing), len(missing))
+        missing = missing[:0]
+
+    def summary(block: int) -> R:
+        if block not in missing:
+            return kept(block)
+        return keep(block, of_whole_snapshots(metric.distance, threshold, q.read_block(block)))
+
+    found = run("Distances" if len(missing) else "", summary, layout.blocks)
     phi.finish()
-
-
-def _whole(
-    q: Tiles, metric: Metric, threshold: float, keep: Keep, missing: np.ndarray, k: int
-) -> None:
-    block = int(missing[k])
-    keep(block, of_whole_snapshots(metric.distance, threshold, q.read_block(block)))
+    return found
 
 
 def _by_boxes(

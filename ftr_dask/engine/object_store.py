@@ -108,11 +108,19 @@ class ObjectStore:
         if names:
             self.retried(names[0], remove, writes=True)
 
-    def copy_all(self, sources: list[str], targets: list[str]) -> None:
-        """Within the store, so no byte passes through this process."""
+    def copy_all(self, sources: list[str], targets: list[str], within: str = "") -> None:
+        """No byte passes through this process. The `sources` may all lie `within` a folder."""
+
+        def copy() -> None:
+            if within:  # s3fs asks for the size of each that it has not listed
+                self.system.find(within)
+            try:
+                self.system.copy(sources, targets, **self._batches)
+            finally:
+                self.system.invalidate_cache()
+
         if sources:
-            copy = self.system.copy
-            self.retried(targets[0], lambda: copy(sources, targets, **self._batches), writes=True)
+            self.retried(targets[0], copy, writes=True)
 
     def retried(self, name: str, request: Callable[[], R], writes: bool = False) -> R:
         """What the `request` about `name` gives, after any failures that may pass."""

@@ -1,9 +1,10 @@
 """A file of pieces: the offsets of its pieces and of its end, and then each with its hash."""
 
+import io
 import itertools
 import struct
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import xxhash
@@ -23,16 +24,15 @@ class Wanted(NamedTuple):
     most_bytes: int
 
 
-def write_pieces(storage: Storage, name: str, count: int, pieces: Iterable[memoryview]) -> bytes:
+def write_pieces(file: IO[bytes], count: int, pieces: Iterable[memoryview]) -> bytes:
     """Write so many `pieces`, one at a time, and give their hashes."""
-    with storage.writing(name) as file:
-        offsets, checks = [file.seek(WORD * (count + 1))], []
-        for piece in pieces:
-            checks.append(xxhash.xxh3_64_digest(piece))
-            file.writelines([piece, checks[-1]])
-            offsets.append(offsets[-1] + len(piece) + WORD)
-        file.seek(0)
-        file.write(np.array(offsets, "<i8").data)
+    offsets, checks = [file.seek(WORD * (count + 1))], []
+    for piece in pieces:
+        checks.append(xxhash.xxh3_64_digest(piece))
+        file.writelines([piece, checks[-1]])
+        offsets.append(offsets[-1] + len(piece) + WORD)
+    file.seek(0)
+    file.write(np.array(offsets, "<i8").data)
     return b"".join(checks)
 
 
@@ -44,10 +44,8 @@ def read_pieces(storage: Storage, wanted: Sequence[Wanted]) -> list[list[memoryv
     return [_tested(w.name, t, body, t[0]) for w, t, body in zip(wanted, tables, bodies)]
 
 
-def read_in_groups(
-    storage: Storage, wanted: Sequence[Wanted], most_bytes: int
-) -> Iterator[tuple[memoryview, ...]]:
-    """For each piece, its like from all files. Each round of reads takes up to `most_bytes`."""
+def regrouped(storage: Storage, wanted: Sequence[Wanted], most_bytes: int) -> Iterator[list[bytes]]:
+    """For each piece, a file of its like from all files; in rounds of up to `most_bytes`."""
     heads = [Span(name, WORD * k.start, WORD * (k.stop + 1)) for name, k, _ in wanted]
     tables = np.array([*map(_offsets, wanted, _read(storage, heads))])
     ends, first = tables.sum(0), 0
@@ -55,9 +53,17 @@ def read_in_groups(
         last = max(int(ends.searchsorted(ends[first] + most_bytes, "right")) - 1, first + 1)
         parts = tables[:, first : last + 1].tolist()
         bodies = _read(storage, [Span(w.name, t[0], t[-1]) for w, t in zip(wanted, parts)])
-        yield from zip(*[_tested(w.name, t, b, t[0]) for w, t, b in zip(wanted, parts, bodies)])
+        each = [_tested(w.name, t, body, t[0]) for w, t, body in zip(wanted, parts, bodies)]
+        files = [*map(_as_file, zip(*each))]
+        del bodies, each
+        yield files
         first = last
-        del bodies
+        del files
+
+
+def _as_file(pieces: Sequence[memoryview]) -> bytes:
+    write_pieces(file := io.BytesIO(), len(pieces), pieces)
+    return file.getvalue()
 
 
 def read_whole(storage: Storage, wanted: Wanted) -> list[memoryview]:

@@ -5,13 +5,14 @@ code. So whatever a later run finds under the name that it would use, it can use
 """
 
 import inspect
+import io
 import uuid
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import IO, TypeVar
 
 import numpy as np
 import xxhash
@@ -19,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from ftr_dask.engine.build import build
 from ftr_dask.engine.files import folder_for
-from ftr_dask.engine.object_store import ObjectStore, StoreError
+from ftr_dask.engine.object_store import ObjectStore, Span, StoreError
 from ftr_dask.engine.places import Place, parsed
 from ftr_dask.engine.storage import Storage, delete, storage_of
 from ftr_dask.messages import ClusterError, InputError, log
@@ -76,10 +77,29 @@ class Folder:
 
     def save_arrays(self, name: object, arrays: Iterable[tuple[str, ArrayLike]]) -> None:
         """Store named arrays. On a disk, only one of them is held at a time."""
-        with self.storage.writing(self._file(name)) as file, zipfile.ZipFile(file, "w") as archive:
-            for key, array in arrays:
-                with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        with self.storage.writing(self._file(name)) as file:
+            _write_members(file, arrays)
+
+    def save_each(self, key: str, arrays: Mapping[str, ArrayLike]) -> None:
+        """A file for each name among the `arrays`. An object store gets them all at once."""
+        if not self.is_remote:
+            for name, array in arrays.items():
+                self.save_arrays(name, [(key, array)])
+            return
+        files = {}
+        for name, array in arrays.items():
+            _write_members(file := io.BytesIO(), [(key, array)])
+            files[f"{name}.npz"] = file.getvalue()
+        self.storage.write_all(str(self.path), files)
+
+    def load_each(self, names: Sequence[object], *keys: str) -> list[list[np.ndarray]]:
+        """`load_arrays` for each of the `names`. An object store is asked for them all at once."""
+        if self.is_remote:
+            with suppress(FileNotFoundError):
+                contents = self.storage.read([Span(self._file(name)) for name in names])
+                with suppress(Exception):  # the other way tells damage from a stumble
+                    return [_read_members(io.BytesIO(content), keys) for content in contents]
+        return [self.load_arrays(name, *keys) for name in names]
 
     def load_arrays(self, name: object, *keys: str) -> list[np.ndarray]:
         """Read the arrays called `keys`."""
@@ -87,7 +107,8 @@ class Folder:
         # fail under threads in Python 3.11, and a shared file system can stumble.
         for _ in range(2):
             try:
-                return self._read(name, keys)
+                with self.storage.reading(self._file(name)) as file:
+                    return _read_members(file, keys)
             except (MemoryError, StoreError):
                 raise
             except FileNotFoundError:
@@ -107,29 +128,39 @@ class Folder:
 
     def remember(self, name: object, kind: type[R], compute: Callable[[], R]) -> R:
         """Give what `compute` returned under this name before, or call it and keep the result."""
+        if (result := self.recalled(name, kind)) is None:
+            self.save(name, result := compute())
+        return result
+
+    def recalled(self, name: object, kind: type[R]) -> R | None:
+        """`load`, if there is a sound file of that name."""
         if self.is_remote or self.has(name):  # there, to ask costs as much as to read
             with suppress(DamagedError):
                 return self.load(name, kind)
-        result = compute()
-        self.save(name, result)
-        return result
+        return None
 
     def forget(self, name: object) -> None:
         self.storage.remove(self._file(name))
-
-    def _read(self, name: object, keys: tuple[str, ...]) -> list[np.ndarray]:
-        with self.storage.reading(self._file(name)) as file, zipfile.ZipFile(file) as archive:
-            return [_read_member(archive, key) for key in keys]
 
     def _file(self, name: object) -> str:
         return f"{self.path}/{name}.npz"
 
 
-def _read_member(archive: zipfile.ZipFile, key: str) -> np.ndarray:
-    with archive.open(f"{key}.npy") as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        member.read()  # the checksum is tested at the end
-        return array
+def _write_members(file: IO[bytes], arrays: Iterable[tuple[str, ArrayLike]]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        for key, array in arrays:
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def _read_members(file: IO[bytes], keys: Sequence[str]) -> list[np.ndarray]:
+    arrays = []
+    with zipfile.ZipFile(file) as archive:
+        for key in keys:
+            with archive.open(f"{key}.npy") as member:
+                arrays.append(np.lib.format.read_array(member, allow_pickle=False))
+                member.read()  # the checksum is tested at the end
+    return arrays
 
 
 def scratch_path(output: Place, place: Place | None) -> Place:

@@ -26,7 +26,7 @@ class Storage(Protocol):
         """A draft that is written from start to end, and may be larger than memory."""
 
     def write_all(self, folder: str, files: Mapping[str, bytes]) -> None:
-        """Some small `files`, by their names within a draft's `folder`."""
+        """Some `files` by their names within `folder`. On a disk, a kill may cut one short."""
 
     def reading(self, name: str) -> AbstractContextManager[IO[bytes]]:
         """A file that should be there, and of which much will be read."""

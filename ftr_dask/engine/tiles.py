@@ -17,14 +17,7 @@ import numpy as np
 import xxhash
 
 from ftr_dask.engine.layout import Layout, box_shape
-from ftr_dask.engine.pieces import (
-    WORD,
-    Wanted,
-    read_in_groups,
-    read_pieces,
-    read_whole,
-    write_pieces,
-)
+from ftr_dask.engine.pieces import WORD, Wanted, read_pieces, read_whole, regrouped, write_pieces
 from ftr_dask.engine.scratch import DamagedError, Folder
 from ftr_dask.engine.tasks import run
 from ftr_dask.kernels import runs
@@ -83,7 +76,8 @@ class Tiles:
         values = np.ascontiguousarray(values, self.dtype).reshape(len(values), -1)
         columns = [slice(*pair) for pair in itertools.pairwise(self._cuts(block).tolist())]
         pieces = (self._packed(values, part) for part in columns)
-        checks = write_pieces(self.folder.storage, self._path(block), len(columns), pieces)
+        with self.folder.storage.writing(self._path(block)) as file:
+            checks = write_pieces(file, len(columns), pieces)
         return xxhash.xxh3_64_intdigest(checks, seed=block) >> 24
 
     def finish(self) -> None:
@@ -105,9 +99,10 @@ class Tiles:
     def _regroup(self, slabs: range) -> None:
         storage, batches = self.folder.storage, range(self.layout.batches)
         room = _SLABS_IN_MEMORY * len(batches) * self._most_bytes(slabs[:1])
-        by_slab = read_in_groups(storage, self._in_blocks(slabs, batches), room)
-        for slab, pieces in zip(slabs, by_slab):
-            write_pieces(storage, self._path(f"slab-{slab}"), len(batches), pieces)
+        names = (f"slab-{slab}.tile" for slab in slabs)
+        for files in regrouped(storage, self._in_blocks(slabs, batches), room):
+            storage.write_all(str(self.folder.path), {next(names): file for file in files})
+            del files
 
     def lazy(self, batches: range) -> da.Array:
         """The snapshots of some `batches`, with a chunk for each block."""

@@ -3,7 +3,7 @@
 import uuid
 import weakref
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import dask.array as da
 import numpy as np
@@ -13,6 +13,13 @@ from ftr_dask.engine.layout import snapshot_chunks
 
 # The key in an array's encoding of a Dataset with its file's attributes and time bounds.
 REST_OF_FILE = "rest_of_file"
+
+
+class Staging(NamedTuple):
+    """A `folder` for what is fetched from a URL: one task's own, unless it `is_shared`."""
+
+    folder: Path
+    is_shared: bool
 
 
 class Origin(Protocol):
@@ -39,8 +46,8 @@ class Origin(Protocol):
     def only(self, rows: np.ndarray) -> "Origin":
         """Some of the snapshots."""
 
-    def for_blocks(self, staging: Path) -> "Origin":
-        """With NaN where values are missing. Workers share what they fetch in `staging`."""
+    def for_blocks(self, staging: Staging) -> "Origin":
+        """With NaN where values are missing. What is fetched is kept in the `staging`."""
 
     def fingerprint(self) -> str:
         """A hash that changes with the files and with what is taken from them."""

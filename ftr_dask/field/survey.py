@@ -20,7 +20,7 @@ from ftr_dask.engine.tasks import run, run_on_chunks, run_then
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.field import Field, Values
 from ftr_dask.field.judging import Counts, blank_of, unsound_snapshots, warn_of_marks
-from ftr_dask.field.origin import Origin
+from ftr_dask.field.origin import Origin, Staging
 from ftr_dask.kernels.runs import EXACT, Rounding
 from ftr_dask.kernels.threshold import midway, outlying, sample_stride
 from ftr_dask.messages import InputError
@@ -128,7 +128,7 @@ def _copy(
         if isinstance(source, Values):
             return _write(tiles, block, source[key], None, blank)
         with nullcontext(staging) if staging else TemporaryDirectory(prefix="ftr-") as folder:
-            values = source.for_blocks(Path(folder))[key]
+            values = source.for_blocks(Staging(Path(folder), bool(staging)))[key]
         return _write(tiles, block, values, source.fill, blank)
 
     return _in_time(tiles, block, tiles.make(block, Counts, write))

@@ -94,8 +94,7 @@ def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> Lev
     if needs_front and not low < threshold <= high:
         raise refusal
     keep = _Keeper(data.tiles, tiles, unit, threshold)
-    store_distances(data.tiles, tiles, metric, threshold, keep.block)
-    found = run("", keep.samples, tiles.layout.blocks)
+    found = store_distances(data.tiles, tiles, metric, threshold, keep.block, keep.samples)
     if not (has_front := bool(found.sides.all(1).any())) and needs_front:
         raise refusal
     samples = () if snapshots.domain.weights or earlier else (Binned(found.sums, threshold),)
@@ -118,15 +117,19 @@ class _Keeper:
     unit: float
     threshold: float
 
-    def block(self, block: int, chunk: np.ndarray) -> None:
+    def block(self, block: int, chunk: np.ndarray) -> _Samples:
         self.phi.write(block, chunk)
         pairs = zip(chunk, self.q.read_block(block))
         sums = combined(bin_sums(phi, q, self.unit, self.threshold) for phi, q in pairs)
         sides = np.array([((phi < 0).any(), (phi >= 0).any()) for phi in chunk])
-        self.phi.folder.save(block, _Samples(sums, sides))
+        self.phi.folder.save(block, found := _Samples(sums, sides))
+        return self._in_time(block, found)
 
     def samples(self, block: int) -> _Samples:
-        found, layout = self.phi.summary(block, _Samples), self.phi.layout
+        return self._in_time(block, self.phi.summary(block, _Samples))
+
+    def _in_time(self, block: int, found: _Samples) -> _Samples:
+        layout = self.phi.layout
         return _Samples(found.sums, on_time_axis(found.sides, layout.key(block)[0], layout.times))
 
 

@@ -85,10 +85,11 @@ def _descended(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
     )
     options = Options(problem.sweeps, recipe.sweeps, goal_of(problem) or np.inf)
     if problem.pilot:
-        aim = replace(options, goal=options.goal / _BEYOND_PILOT)
-        found = _piloted(problem, replace(whole, folder=folder.child("pilot")), state, aim)
-        state, options = State.first(found.a, found.f, found.costs), _after_pilot(options, found)
-        options = _with_fewest_steps(problem, replace(whole, folder=folder), state, options)
+        *sampled, distance = problem.pilot
+        pilot = Descent(objective, sampled, distance, sizes, folder.child("pilot"), is_brief=True)
+        found = _piloted(problem, pilot, state, replace(options, goal=options.goal / _BEYOND_PILOT))
+        state = State.first(found.a, found.f, found.costs)
+        options = _with_fewest_steps(pilot, state, _after_pilot(options, found))
     state = whole.run(state, options, "Refining")
     factors = orthonormalised(whole.factors(state), snapshots.settings.seed, folder.child("modes"))
     forms = [*map(OneFront, objective.fronts(state.final_shapes()))]
@@ -102,7 +103,7 @@ def _piloted(problem: Problem, descent: Descent, first: State, options: Options)
     *values, distance = problem.pilot
     plan, label = problem.snapshots.work.plan, "Refining a sample"
     if _HELD_BYTES * len(values) * plan.pilot_points * distance.height > plan.peak_bytes:
-        return replace(descent, values=values, distance=distance).run(first, options, label)
+        return descent.run(first, options, label)
     objective, sizes = descent.objective, descent.sizes
 
     def last_state(_: int) -> State:
@@ -112,23 +113,13 @@ def _piloted(problem: Problem, descent: Descent, first: State, options: Options)
     return descent.folder.remember("last", State, partial(run, label, last_state, 1))
 
 
-def _with_fewest_steps(
-    problem: Problem, descent: Descent, first: State, options: Options
-) -> Options:
+def _with_fewest_steps(pilot: Descent, first: State, options: Options) -> Options:
     """Few steps save much of a sweep, but where a front moves far they leave some misplaced."""
-    *values, distance = problem.pilot
-
-    def error_with(fall: float) -> float:
-        folder = descent.folder.child(f"steps-of-{fall:.0f}")
-        sampled = replace(descent, values=values, distance=distance, folder=folder)
-        one_sweep = replace(options, fall_a_step=fall, most_sweeps=1)
-        error = sampled.run(first, one_sweep, "").history[-1]
-        log.debug("On the sample, steps that lower μ %g-fold leave an error of %.3e.", fall, error)
-        return error
-
-    allowed = (1 + _QUICK_LOSS) * error_with(options.fall_a_step)
-    good = (fall for fall in _QUICK_FALLS if error_with(fall) <= allowed)
-    return replace(options, fall_a_step=next(good, options.fall_a_step))
+    choices = [replace(options, fall_a_step=fall) for fall in (*_QUICK_FALLS, options.fall_a_step)]
+    errors = pilot.first_errors(first, choices)
+    log.debug("On the sample, ever more steps leave errors of %s.", np.round(errors, 9))
+    allowed = (1 + _QUICK_LOSS) * errors[-1]
+    return next((choice for choice, error in zip(choices, errors) if error <= allowed), options)
 
 
 def _after_pilot(options: Options, pilot: State) -> Options:

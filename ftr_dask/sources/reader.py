@@ -4,13 +4,13 @@ import itertools
 import os
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field.decoding import Missing
+from ftr_dask.field.origin import Staging
 from ftr_dask.sources.access.urls import is_url, stamp
 from ftr_dask.sources.contents.choice import Part
 from ftr_dask.sources.contents.registry import open_file
@@ -41,7 +41,7 @@ class Reader:
     held: list[Variable | None]  # the fields that need no open file
     files: list[str]  # that they read
     resampled: str = ""  # what tells its target from any other
-    staging: Path | None = None
+    staging: Staging | None = None
 
     @property
     def dims(self) -> list[str]:
@@ -62,7 +62,7 @@ class Reader:
     def only(self, rows: np.ndarray) -> "Reader":
         return replace(self, records=self.records[rows])
 
-    def for_blocks(self, staging: Path) -> "Reader":
+    def for_blocks(self, staging: Staging) -> "Reader":
         return replace(self, fill=None, staging=staging)
 
     def fingerprint(self) -> str:

@@ -80,8 +80,10 @@ class RemoteOutput:
         if old := store.sizes(str(self.path)):
             store.remove_all([str(self.path / METADATA)])
             store.remove_all([str(self.path / name) for name in old.keys() - names.keys()])
-        for part in (names.keys() - {METADATA}, {METADATA}):
-            store.copy_all([str(draft / n) for n in part], [str(self.path / n) for n in part])
+        rest = names.keys() - {METADATA}
+        sources, targets = ([str(place / name) for name in rest] for place in (draft, self.path))
+        store.copy_all(sources, targets, within=str(draft))
+        store.copy_all([str(draft / METADATA)], [str(self.path / METADATA)])
 
     def _tidy(self) -> None:
         # The note stays, and lets this run replace what the killed one never announced.

@@ -143,12 +143,6 @@ def test_few_steps_are_taken_only_where_they_do_as_well(piloted, tmp_path, monke
     assert chosen < 0.9 * ftr.fit(q).errors["ftr"].values[-1]
 
 
-def test_a_sample_that_many_tasks_draw_is_the_same(piloted, monkeypatch):
-    whole = ftr.fit(large(), rank=3, sweeps=2)
-    monkeypatch.setattr(thinning, "_MOST_SOURCES", 0)
-    np.testing.assert_array_equal(ftr.fit(large(), rank=3, sweeps=2).modes, whole.modes)
-
-
 def test_a_first_fit_says_nothing_of_changed_input(piloted, caplog):
     with caplog.at_level("DEBUG", log.name):
         ftr.fit(large(), rank=3, sweeps=2)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.cross_validation.folds import Fold
 from ftr_dask.fitting.lowrank.svd import Spectrum
+from ftr_dask.fitting.lowrank.thinning import Thinned, in_memory
 from ftr_dask.fitting.refinement.descent import Options, State, descend
 from ftr_dask.fitting.refinement.objective import Known, Objective, Prior, objective_of
 from ftr_dask.fitting.refinement.recipe import Recipe, clipped_identity
@@ -34,13 +34,9 @@ class Sample:
     weights: np.ndarray
 
     @classmethod
-    def read(cls, values: Sequence[SlabMatrix], distance: SlabMatrix) -> "Sample":
-        slabs = range(distance.layout.slabs)
-        *each, phi = (
-            np.hstack([matrix.read(slab) for slab in slabs], dtype=float)
-            for matrix in (*values, distance)
-        )
-        return cls(each, phi, np.hstack([np.asarray(distance.weights(slab)) for slab in slabs]))
+    def read(cls, values: Sequence[Thinned], distance: Thinned) -> "Sample":
+        *each, phi, weights = in_memory([*values, distance])
+        return cls(each, phi, weights)
 
     def only(self, rows: np.ndarray) -> "Sample":
         return Sample([q[rows] for q in self.values], self.distance[rows], self.weights)

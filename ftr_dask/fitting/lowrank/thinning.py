@@ -6,7 +6,7 @@ Thompson, 1952). A weighted sum over the sample stands for that over all points.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,9 +19,8 @@ from ftr_dask.engine.tiles import SlabMatrix
 
 _LEAST_SLABS = 2  # so that two workers can share a pass
 _FINER = 4  # than the data's slabs, as many passes over a sample follow one another
-_MOST_SOURCES = 32  # slabs to draw from within the gathering; more get a pass of their own
 _EVEN = 0.2  # of the chances, whatever a point does: a model may put a front where none is
-Drawn = Callable[[int], list[np.ndarray]]  # see `_drawn`
+_WEIGHTS = "weights"
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,15 @@ class Thinned:
         return self.folder.load_arrays(f"{self.key}-{slab}", "values")[0]
 
     def weights(self, slab: int) -> np.ndarray:
-        return self.folder.load_arrays(f"weights-{slab}", "values")[0]
+        return self.folder.load_arrays(f"{_WEIGHTS}-{slab}", "values")[0]
+
+
+def in_memory(matrices: Sequence[Thinned]) -> list[np.ndarray]:
+    """The whole of each of the `matrices` of one sample, as float64, and last its weights."""
+    keys, slabs = [*[matrix.key for matrix in matrices], _WEIGHTS], matrices[0].slabs
+    names = [f"{key}-{slab}" for key in keys for slab in range(slabs)]
+    parts = [part for (part,) in matrices[0].folder.load_each(names, "values")]
+    return [np.hstack(parts[k : k + slabs], dtype=float) for k in range(0, len(parts), slabs)]
 
 
 @dataclass(frozen=True)
@@ -71,11 +78,8 @@ def thinned(matrices: Sequence[SlabMatrix], draw: Draw, folder: Folder) -> list[
 
     def write() -> _Total:
         total = run("", partial(_change, lead, draw, folder), whole) if share < 1 else None
-        drawn: Drawn = partial(_drawn, matrices, draw, total, folder)
-        if whole > max(_MOST_SOURCES, slabs):
-            run("Sampling points", partial(_keep_drawn, drawn, folder), whole)
-            drawn = partial(_kept_drawn, folder, 1 + len(matrices))
-        return run("Sampling points", partial(_thin, drawn, whole, slabs, folder), slabs)
+        run("Sampling points", partial(_keep_drawn, matrices, draw, total, folder), whole)
+        return run("", partial(_gather, len(matrices), whole, slabs, folder), slabs)
 
     folder.remember("done", _Total, write)
     return [
@@ -95,20 +99,23 @@ def _change(lead: SlabMatrix, draw: Draw, folder: Folder, slab: int) -> _Total:
     return _Total(change.sum(), len(change))
 
 
-def _keep_drawn(drawn: Drawn, folder: Folder, slab: int) -> None:
-    folder.save_arrays(f"drawn-{slab}", [(str(k), part) for k, part in enumerate(drawn(slab))])
+def _keep_drawn(
+    matrices: Sequence[SlabMatrix], draw: Draw, total: _Total | None, folder: Folder, slab: int
+) -> None:
+    parts = _drawn(matrices, draw, total, folder, slab)
+    folder.save_arrays(f"drawn-{slab}", zip(_keys(len(matrices)), parts))
 
 
-def _kept_drawn(folder: Folder, count: int, slab: int) -> list[np.ndarray]:
-    return [*folder.load_arrays(f"drawn-{slab}", *map(str, range(count)))]
-
-
-def _thin(drawn: Drawn, whole: int, slabs: int, folder: Folder, slab: int) -> _Total:
-    parts = [*zip(*map(drawn, range(slab, whole, slabs)))]
-    keys = ["weights", *map(str, range(len(parts) - 1))]
-    for key, each in zip(keys, parts):
-        folder.save_arrays(f"{key}-{slab}", [("values", np.concatenate(each, -1))])
+def _gather(count: int, whole: int, slabs: int, folder: Folder, slab: int) -> _Total:
+    """From all over the domain, so that the sample's slabs are alike in size."""
+    drawn = folder.load_each([f"drawn-{k}" for k in range(slab, whole, slabs)], *_keys(count))
+    joined = [np.concatenate(parts, -1) for parts in zip(*drawn)]
+    folder.save_each("values", {f"{key}-{slab}": part for key, part in zip(_keys(count), joined)})
     return _Total()
+
+
+def _keys(count: int) -> list[str]:
+    return [_WEIGHTS, *map(str, range(count))]
 
 
 def _drawn(

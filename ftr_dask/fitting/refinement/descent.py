@@ -1,6 +1,6 @@
 """Lower the `objective` by alternating Gauss–Newton, while the prior's strength falls.
 
-Each round has three parts: `_proposed` steps A and f from the last sums, with Nesterov's momentum;
+Each round has three parts: `proposed` steps A and f from the last sums, with Nesterov's momentum;
 `_is_better` keeps the sweep that follows, or drops it; and `stop_reason` says whether that is all.
 """
 
@@ -145,14 +145,18 @@ def descend(
     `run_sweep` fits the modes, from those that go with the state.
     """
     while stop_reason(state, options) is None:
-        sweep = _proposed(objective, state, options)
+        sweep = proposed(objective, state, options)
         sums = run_sweep(sweep, state)
-        errors = np.sqrt(sums.costs[:-1]) * abs(np.diff(objective.ends)[:, 0]) / (sizes + 1e-300)
+        errors = relative_errors(objective, sizes, sums.costs)
         if _is_better(sums, sweep, state):
             state = _kept(objective, state, sweep, sums, errors, options)
         else:
             state = replace(state, done=state.done + 1, streak=0, failures=state.failures + 1)
         yield state
+
+
+def relative_errors(objective: Objective, sizes: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    return np.sqrt(costs[:-1]) * abs(np.diff(objective.ends)[:, 0]) / (sizes + 1e-300)
 
 
 def stop_reason(state: State, options: Options) -> Stop | None:
@@ -174,7 +178,7 @@ def stop_reason(state: State, options: Options) -> Stop | None:
     return None
 
 
-def _proposed(objective: Objective, state: State, options: Options) -> Sweep:
+def proposed(objective: Objective, state: State, options: Options) -> Sweep:
     length = options.backtrack ** max(state.failures - 1, 0)
     momentum = min(options.momentum, max(state.streak - 1, 0) / (state.streak + 2))
     a = state.a + length * state.a_step + momentum * (state.a - state.a_before)

@@ -28,10 +28,14 @@ def first_to_fetch(file: Path) -> Iterator[None]:
 
 
 class RangeFile(io.RawIOBase):
-    """The `size` bytes of `remote`, which has no cache of its own. `staging` names shared pages."""
+    """The `size` bytes of `remote`, which has no cache of its own.
 
-    def __init__(self, remote: IO[bytes], size: int, staging: Path | None) -> None:
+    `staging` names pages on disk. Large reads go through them only where it `is_shared`.
+    """
+
+    def __init__(self, remote: IO[bytes], size: int, staging: Path | None, is_shared: bool) -> None:
         self._remote, self._size, self._staging, self._at = remote, size, staging, 0
+        self._is_shared = is_shared
         least, most, share = (2**14, 2**22, 2**6) if staging else (2**9, 2**14, 2**12)
         self._page_bytes = min(max(size // share, least), most)
         self._page = lru_cache(2 if staging else _PAGES_HELD)(self._read_page)
@@ -49,11 +53,11 @@ class RangeFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         out, step = memoryview(buffer).cast("B"), self._page_bytes
         start, stop = self._at, min(self._at + len(out), self._size)
-        if not self._staging and stop - start > step:
+        if not self._is_shared and stop - start > step:
             out[: stop - start] = self._fetch(start, stop)
         elif stop > start:
             pages = range(start // step, -(-stop // step))
-            if self._staging and len(pages) > 2:
+            if len(pages) > 2:
                 self._stage_together(pages)
             for page in pages:
                 first, last = max(start, page * step), min(stop, (page + 1) * step)

@@ -13,6 +13,7 @@ import fsspec
 
 from ftr_dask.engine.files import atomic
 from ftr_dask.engine.scratch import digest
+from ftr_dask.field.origin import Staging
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.access.ranges import RangeFile, first_to_fetch
 from ftr_dask.sources.access.urls import Location, is_url, is_web, locate
@@ -24,10 +25,10 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 @dataclass(frozen=True)
 class Source:
-    """What is at `path`. What is fetched from a URL is shared in the folder `staging`, if set."""
+    """What is at `path`. What is fetched from a URL is kept in the `staging`, if set."""
 
     path: str
-    staging: Path | None = None
+    staging: Staging | None = None
 
     @property
     def is_local(self) -> bool:
@@ -76,7 +77,7 @@ class Source:
 
     def shared(self, *parts: object) -> Path | None:
         """The name in `staging` of some part of this source."""
-        return self.staging and self.staging / digest(self.path, *parts)
+        return self.staging.folder / digest(self.path, *parts) if self.staging else None
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -87,7 +88,8 @@ class Source:
                 return
             remote = stack.enter_context(self._remote())
             if _serves_ranges(remote):
-                file = RangeFile(remote, remote.size, self.shared())
+                is_shared = bool(self.staging and self.staging.is_shared)
+                file = RangeFile(remote, remote.size, self.shared(), is_shared)
                 yield cast(IO[bytes], stack.enter_context(file))
             elif copy := self.shared("whole"):
                 with first_to_fetch(copy):
@@ -106,8 +108,11 @@ class Source:
 
     def _remote(self) -> Any:
         system, name = self.location
-        known = {"size": self._info["size"]} if self._is_on_s3 else {}  # which saves a request
-        return system.open(name, "rb", cache_type="none", **known)
+        if not self._is_on_s3:
+            return system.open(name, "rb", cache_type="none")
+        file = system.open(name, "rb", cache_type="none", size=self._info["size"])
+        file.details = self._info  # each of the two saves a request
+        return file
 
     def _download(self, target: IO[bytes]) -> None:
         system, name = self.location

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
+from ftr_dask.field.origin import Staging
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.formats.backends import Backend
 from ftr_dask.sources.formats.compressed import Compressed
@@ -100,7 +100,7 @@ class Group:
 
 
 @contextmanager
-def open_file(path: str, staging: Path | None = None) -> Iterator[Group]:
+def open_file(path: str, staging: Staging | None = None) -> Iterator[Group]:
     """The root group of a file or store. Any failure to read it becomes an `InputError`."""
     source = Source(path, staging)
     with reading(path):
