@@ -12,6 +12,7 @@ from ftr_dask.kernels.geometry import Geometry
 from ftr_dask.kernels.mesh.nearest import distances_to, tree_of
 
 AXES = np.arange(26.0), np.arange(24.0) * 1.2, np.arange(22.0) ** 1.05
+FAR_OFF = 2  # a cell's diagonal; its eight nodes share a disc even where two fronts are as near
 
 
 def sphere(seed, period=0.0):
@@ -26,10 +27,12 @@ def test_discs_give_a_spheres_distance_whole_and_in_a_box(seed, period):
     geometry, exact = Geometry(AXES, (period, 0, 0), 1.0, is_rough=True), sphere(seed, period)
     q = np.tanh(exact / 3)
     gaps = abs(snapshot_distance(q, geometry, 0.0) - exact)
-    assert gaps.max() < 0.35 and gaps[abs(exact) < 3].mean() < 0.05
+    assert gaps[abs(exact) < 1].max() < 0.2 and gaps[abs(exact) < 3].mean() < 0.05
+    assert gaps.max() < FAR_OFF and gaps.mean() < 0.1
     pieces = [*map(Piece.of, front_elements(q, geometry, geometry.whole, 0.0))]
     box = (slice(20, 24), slice(0, 24), slice(0, 22))
-    assert abs(distance_in_box(q[box], pieces, geometry, box, 0.0) - exact[box]).max() < 0.35
+    gaps = abs(distance_in_box(q[box], pieces, geometry, box, 0.0) - exact[box])
+    assert gaps.max() < FAR_OFF and gaps.mean() < 0.15
 
 
 def test_discs_keep_the_mask_and_make_no_front_of_it():
@@ -38,7 +41,7 @@ def test_discs_keep_the_mask_and_make_no_front_of_it():
     q[:3, :3] = q[12, :, 11] = np.nan
     found = snapshot_distance(q, geometry, 0.0)
     np.testing.assert_array_equal(np.isnan(found), np.isnan(q))
-    assert np.nanmax(abs(found - exact)) < 0.8
+    assert np.nanmax(abs(found - exact)) < FAR_OFF
 
 
 @given(st.integers(0, 999))
@@ -66,4 +69,5 @@ def test_only_the_default_fit_is_rough_and_keeps_its_errors(monkeypatch):
 def test_round_off_in_the_axes_loses_no_disc(scale):
     geometry = Geometry(tuple(scale * x for x in AXES), (0, 0, 0), 1.0, is_rough=True)
     found = snapshot_distance(np.tanh(sphere(0) / 3), geometry, 0.0)
-    assert abs(found / scale - sphere(0)).max() < 0.35
+    gaps = abs(found / scale - sphere(0))
+    assert gaps.max() < FAR_OFF and gaps[abs(sphere(0)) < 1].max() < 0.2

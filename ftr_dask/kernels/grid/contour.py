@@ -57,15 +57,15 @@ def extract(
         start, stop = values[left] - level, values[left + 1] - level
         x = axes[0]
         return (x[left] + start / (start - stop) * (x[left + 1] - x[left])).reshape(-1, 1, 1)
-    cells = _mixed_cells(values < _least_not_below(level, values.dtype))
+    mixed = _mixed_cells(values < _least_not_below(level, values.dtype))
+    if as_discs:
+        return discs_in_cells(values, level, mixed, tuple(axes))
+    cells = np.unravel_index(np.flatnonzero(mixed), mixed.shape)
     offsets = np.ravel_multi_index(np.indices((2,) * values.ndim), values.shape, mode="clip")
     nodes = np.ravel_multi_index(cells, values.shape)[:, None] + offsets.ravel()
     corners = values.ravel()[nodes] - level
     low = np.stack([x[i] for x, i in zip(axes, cells)], axis=1)
     high = np.stack([x[i + 1] for x, i in zip(axes, cells)], axis=1)
-    if as_discs:
-        discs = np.empty((len(low), 2, 3))
-        return discs[: discs_in_cells(corners, low, high, discs)]
     march = partial(_march_squares, np.empty((4, 2))) if values.ndim == 2 else _march_cubes
     elements = np.empty(((4 if values.ndim == 2 else 12) * len(low), values.ndim, values.ndim))
     count = march(corners, low, high, elements)
@@ -79,13 +79,13 @@ def _least_not_below(level: np.float64, dtype: np.dtype) -> np.floating:
     return np.nextafter(rounded, dtype.type(np.inf)) if rounded < level else rounded
 
 
-def _mixed_cells(below: np.ndarray) -> tuple[np.ndarray, ...]:
+def _mixed_cells(below: np.ndarray) -> np.ndarray:
     some = every = below
     for axis in range(below.ndim):
         first = (slice(None),) * axis + (slice(None, -1),)
         second = (slice(None),) * axis + (slice(1, None),)
         some, every = some[first] | some[second], every[first] & every[second]
-    return np.unravel_index(np.flatnonzero(some ^ every), some.shape)
+    return some ^ every
 
 
 @helper

@@ -1,61 +1,76 @@
 """A rough and quick distance in 3D, to a front that is a disc in each cell that it crosses.
 
-A disc is given by its centre, and by the point that lies one radius along its normal. Each node
-finds the nearest centre by lower envelopes of parabolas, one axis after the other (Felzenszwalb
-and Huttenlocher, 2012), and measures to that disc. The work does not grow with the front's area.
+A disc is given by its centre, and by the point that lies one radius along its normal. The nodes go
+in *cubes* of 2 × 2 × 2. Each cube finds the nearest centre by lower envelopes of parabolas, one
+axis after the other (Felzenszwalb and Huttenlocher, 2012). A node measures to that disc, and to
+those in its own cells.
 """
 
 import numpy as np
 
 from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
+from ftr_dask.kernels.lanes import WIDTH, lane_of, most, read, root
 from ftr_dask.kernels.vectors import dot, minus, row_of, scaled
 
-_RADIUS = 0.5  # of a cell's diagonal, so that the discs leave no holes
+_RADIUS = 0.35  # of a cell's diagonal: wider, discs jut out of a bent front; narrower, they gape
+_WIDER = 2.1  # a cube's disc stands for those of several cells
+_CORNERS = np.indices((2, 2, 2), float)  # of a cell or a cube, one in each lane
+
+
+def discs_in_cells(
+    values: np.ndarray, level: float, mixed: np.ndarray, axes: tuple[np.ndarray, ...]
+) -> np.ndarray:
+    """In each `mixed` cell: through the mean of its crossings, and across the gradient there."""
+    cells = np.flatnonzero(mixed)
+    out, values = np.empty((len(cells), 2, 3)), np.ascontiguousarray(values)
+    return out[: _discs(values, level, cells, axes, np.empty(8), out)]
 
 
 @kernel(finite=False)
-def discs_in_cells(corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray) -> int:
-    """Through the mean of a cell's crossings, and across the gradient there. Gives their count.
-
-    `corners` (cells, 8) has q less the threshold, and `low` and `high` the cells' bounds.
-    """
-    count = 0
-    for cell in range(len(corners)):
+def _discs(
+    values: np.ndarray,
+    level: float,
+    cells: np.ndarray,
+    axes: tuple,
+    corners: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    count, rows, columns = 0, uint64(values.shape[1] - 1), uint64(values.shape[2] - 1)
+    for cell in cells:
+        line, k = divmod(uint64(cell), columns)
+        i, j = divmod(line, rows)
+        for c in range(8):
+            corners[c] = values[i + uint64(c >> 2), j + uint64(c >> 1 & 1), k + uint64(c & 1)]
+            corners[c] -= level
         x = y = z = crossings = 0.0
-        for start in range(8):
-            for bit in (4, 2, 1):
-                a, b = corners[cell, start], corners[cell, start | bit]
-                if (a < 0 <= b) or (b < 0 <= a):
-                    share = a / (a - b)
-                    x += share if bit == 4 else start >> 2
-                    y += share if bit == 2 else start >> 1 & 1
-                    z += share if bit == 1 else start & 1
-                    crossings += 1
+        for edge in range(12):
+            bit, across = 4 >> edge // 4, edge % 4
+            start = across // bit * 2 * bit + across % bit
+            a, b = corners[start], corners[start | bit]
+            is_crossed = ((a < 0) & (b >= 0)) | ((b < 0) & (a >= 0))
+            share = a / (a - b) if is_crossed else 0.0
+            x += share if bit == 4 else is_crossed * (start >> 2)
+            y += share if bit == 2 else is_crossed * (start >> 1 & 1)
+            z += share if bit == 1 else is_crossed * (start & 1)
+            crossings += is_crossed
         if not crossings:  # the mask lies between its sides
             continue
-        x, y, z, width = (
-            x / crossings,
-            y / crossings,
-            z / crossings,
-            minus(row_of(high, cell), row_of(low, cell)),
-        )
+        x, y, z = scaled((x, y, z), 1 / crossings)
+        low, one = (axes[0][i], axes[1][j], axes[2][k]), uint64(1)
+        width = minus((axes[0][i + one], axes[1][j + one], axes[2][k + one]), low)
         dx = dy = dz = 0.0
-        for corner in range(8):
-            u, v, w = (
-                x if corner & 4 else 1 - x,
-                y if corner & 2 else 1 - y,
-                z if corner & 1 else 1 - z,
-            )
-            dx += corners[cell, corner] * v * w * (1 if corner & 4 else -1)
-            dy += corners[cell, corner] * u * w * (1 if corner & 2 else -1)
-            dz += corners[cell, corner] * u * v * (1 if corner & 1 else -1)
+        for c in range(8):
+            u, v, w = x if c & 4 else 1 - x, y if c & 2 else 1 - y, z if c & 1 else 1 - z
+            dx += corners[c] * v * w * (1 if c & 4 else -1)
+            dy += corners[c] * u * w * (1 if c & 2 else -1)
+            dz += corners[c] * u * v * (1 if c & 1 else -1)
         normal = dx / width[0], dy / width[1], dz / width[2]
         steepness = dot(normal, normal)  # NaN at a mask, where the disc is a point
         arm = (0.0, 0.0, 0.0)
         if steepness > 0:
             arm = scaled(normal, _RADIUS * np.sqrt(dot(width, width) / steepness))
         for axis in range(3):
-            out[count, 0, axis] = low[cell, axis] + (x, y, z)[axis] * width[axis]
+            out[count, 0, axis] = low[axis] + (x, y, z)[axis] * width[axis]
             out[count, 1, axis] = out[count, 0, axis] + arm[axis]
         count += 1
     return count
@@ -63,30 +78,75 @@ def discs_in_cells(corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: 
 
 def lower_to_discs(discs: np.ndarray, axes: list[np.ndarray], squared: np.ndarray) -> None:
     """Lower `squared` (nx, ny, nz) to about the squared distance to `discs` (count, 2, 3)."""
-    centres = np.ascontiguousarray(discs[:, 0])
-    # `interp` searches from its last place, and one disc mostly lies next to the last.
-    places = (np.interp(c, x, np.arange(len(x))) for x, c in zip(axes, centres.T))
-    # Many lie midway between nodes. They must all go one way, or neighbours would share a node.
-    nodes = [np.floor(place + 0.5 - 1e-6).astype(int) for place in places]
-    apart = sum((x[k] - c) ** 2 for x, k, c in zip(axes, nodes, centres.T))
-    # With lengths that are powers of two, the nodes of a line would evict each other.
-    nearest = np.full([n | 1 for n in squared.shape], -1, np.int32)
-    _seed(np.ravel_multi_index(nodes, nearest.shape), apart, nearest.ravel())
-    longest = max(squared.shape)
+    middles = tuple((x[::2] + np.append(x, x[-1])[1::2]) / 2 for x in axes)
+    # With lengths that are powers of two, the cubes of a line would evict each other.
+    nearest = np.full([len(x) | 1 for x in middles], -1, np.int32)
+    points, longest = discs.reshape(-1, 3), max(nearest.shape)
+    _seed(points, tuple(axes), middles, nearest, np.full(nearest.shape, 1e300), squared)
     sites, parabolas = np.empty(longest, np.int32), np.empty((longest, 3))
     for order in ((1, 2, 0), (0, 2, 1), (0, 1, 2)):
         strides = tuple(nearest.strides[axis] // nearest.itemsize for axis in order)
-        lines = tuple(axes[axis] for axis in order)
-        _spread(centres, order, strides, lines, nearest.ravel(), sites, parabolas)
-    _measure(discs.reshape(-1, 3), nearest, tuple(axes), squared)
+        lines = tuple(middles[axis] for axis in order)
+        _spread(points, order, strides, lines, nearest.ravel(), sites, parabolas)
+    _measure(points, nearest, tuple(axes), squared)
+
+
+@helper
+def _lower_corners(
+    points: np.ndarray, disc: int, wider: float, axes: tuple, first: tuple, squared: np.ndarray
+) -> None:
+    """At the eight nodes from the `first` on, to a `disc` that is so much `wider`."""
+    (x, y, z), (i, j, k) = axes, first
+    m, n, o = min(i + 1, len(x) - 1), min(j + 1, len(y) - 1), min(k + 1, len(z) - 1)
+    low = x[uint64(i)], y[uint64(j)], z[uint64(k)]
+    width = minus((x[uint64(m)], y[uint64(n)], z[uint64(o)]), low)
+    centre = row_of(points, 2 * disc)
+    arm, start = minus(row_of(points, 2 * disc + 1), centre), minus(low, centre)
+    dx = start[0] + width[0] * read(_CORNERS, 0)
+    dy = start[1] + width[1] * read(_CORNERS, WIDTH)
+    dz = start[2] + width[2] * read(_CORNERS, 2 * WIDTH)
+    along = dx * arm[0] + dy * arm[1] + dz * arm[2]
+    height = along * along * (1 / (dot(arm, arm) + 1e-100))
+    across = root(most(dx * dx + dy * dy + dz * dz - height, 0.0))
+    aside = most(across - wider * np.sqrt(dot(arm, arm)), 0.0)
+    found = height + aside * aside
+    if wider > 1:  # a node that is nearer than a cell has its own cells' discs, which fit better
+        found = most(found, lesser(lesser(width[0], width[1]), width[2]) ** 2)
+    for c in range(WIDTH):
+        at = uint64(m if c & 4 else i), uint64(n if c & 2 else j), uint64(o if c & 1 else k)
+        squared[at] = lesser(squared[at], lane_of(found, c))
+
+
+@helper
+def _node_before(x: np.ndarray, place: float, guess: int) -> int:
+    """Or the first. One disc mostly lies next to the last, whose node is the `guess`."""
+    while guess > 0 and x[uint64(guess)] > place:
+        guess -= 1
+    while guess + 1 < len(x) and x[uint64(guess + 1)] <= place:
+        guess += 1
+    return guess
 
 
 @kernel()
-def _seed(nodes: np.ndarray, apart: np.ndarray, nearest: np.ndarray) -> None:
-    for disc in range(len(nodes)):
-        rival = nearest[nodes[disc]]
-        if rival < 0 or apart[disc] < apart[rival]:
-            nearest[nodes[disc]] = disc
+def _seed(
+    points: np.ndarray,
+    axes: tuple,
+    middles: tuple,
+    nearest: np.ndarray,
+    least: np.ndarray,
+    squared: np.ndarray,
+) -> None:
+    """Measure the corners of each disc's cell, and give each cube the disc that is most central."""
+    i = j = k = np.int64(0)
+    for disc in range(len(points) // 2):
+        centre = row_of(points, 2 * disc)
+        i, j = _node_before(axes[0], centre[0], i), _node_before(axes[1], centre[1], j)
+        k = _node_before(axes[2], centre[2], k)
+        _lower_corners(points, disc, 1.0, axes, (i, j, k), squared)
+        cube = uint64(i >> 1), uint64(j >> 1), uint64(k >> 1)
+        ray = minus(centre, (middles[0][cube[0]], middles[1][cube[1]], middles[2][cube[2]]))
+        nearest[cube] = disc if dot(ray, ray) < least[cube] else nearest[cube]
+        least[cube] = lesser(least[cube], dot(ray, ray))
 
 
 @helper
@@ -105,7 +165,7 @@ def _add_to_envelope(place: float, height: float, parabolas: np.ndarray, count: 
 
 @kernel()
 def _spread(
-    centres: np.ndarray,
+    points: np.ndarray,
     order: tuple,
     strides: tuple,
     axes: tuple,
@@ -113,7 +173,7 @@ def _spread(
     sites: np.ndarray,
     parabolas: np.ndarray,
 ) -> None:
-    """Along the last axis of that `order`, give each node the nearest disc that its line has."""
+    """Along the last axis of that `order`, give each cube the nearest disc that its line has."""
     x, y, z = axes
     for i in range(len(x)):
         for j in range(len(y)):
@@ -121,7 +181,7 @@ def _spread(
             for k in range(len(z)):
                 disc = nearest[uint64(first + k * strides[2])]
                 if disc >= 0:
-                    at = row_of(centres, uint64(disc))
+                    at = row_of(points, 2 * disc)
                     ray = at[order[0]] - x[i], at[order[1]] - y[j], at[order[2]]
                     count = _add_to_envelope(ray[2], dot(ray, ray), parabolas, count)
                     sites[count] = disc
@@ -135,13 +195,8 @@ def _spread(
 
 @kernel()
 def _measure(points: np.ndarray, nearest: np.ndarray, axes: tuple, squared: np.ndarray) -> None:
-    x, y, z = axes
-    for i in range(uint64(len(x))):
-        for j in range(uint64(len(y))):
-            for k in range(uint64(len(z))):
-                centre = row_of(points, uint64(2 * nearest[i, j, k]))
-                arm = minus(row_of(points, uint64(2 * nearest[i, j, k] + 1)), centre)
-                ray = minus((x[i], y[j], z[k]), centre)
-                height = dot(ray, arm) ** 2 / (dot(arm, arm) + 1e-100)
-                aside = np.sqrt(greater(dot(ray, ray) - height, 0.0)) - np.sqrt(dot(arm, arm))
-                squared[i, j, k] = lesser(squared[i, j, k], height + greater(aside, 0.0) ** 2)
+    for i in range(0, len(axes[0]), 2):
+        for j in range(0, len(axes[1]), 2):
+            for k in range(0, len(axes[2]), 2):
+                disc = nearest[uint64(i >> 1), uint64(j >> 1), uint64(k >> 1)]
+                _lower_corners(points, np.int64(disc), _WIDER, axes, (i, j, k), squared)
