@@ -12,4 +12,4 @@ with lasting_objects():
     import_module("distributed")
     import_module("ftr_dask.fitting.pipeline")
     import_module("ftr_dask.compression.pipeline")
-    import_module("numba.core.registry").cpu_target.target_context.refresh()
+    import_module("ftr_dask.kernels.cache").start_runtime()

@@ -15,7 +15,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 from ftr_dask.locks import LockHeld, locked
 
@@ -35,12 +37,29 @@ def compiled(function: Any, key: str, signature: tuple, options: dict[str, Any])
     twin.__qualname__ = f"{function.__name__}.k{key}.s{_hashed(f'{signature}{machine}'.encode())}"
     with suppress(Exception):  # read-only, full or damaged; a kernel's own fault recurs below
         cached = numba.njit(cache=True, **options)(twin)
+        if _is_loaded(cached, signature):
+            return cached
         with _first_to_compile(Path(cached.stats.cache_path), twin.__qualname__):
             cached.compile(signature)
         if cached.stats.cache_misses:
             _prune(Path(cached.stats.cache_path), function, key)
         return cached
     return numba.njit(**options)(twin)
+
+
+def start_runtime() -> None:
+    """All that cached kernels need of numba."""
+    rtsys.initialize(cpu_target.target_context)
+
+
+def _is_loaded(cached: Any, signature: tuple) -> bool:
+    """numba's own loading first imports all that compiling needs, which takes 0.3 s."""
+    with suppress(Exception), global_compiler_lock:
+        start_runtime()
+        if found := cached._cache._load_overload(signature, cached.targetctx):  # noqa: SLF001
+            cached.add_overload(found)
+            return True
+    return False
 
 
 @contextmanager
