@@ -30,6 +30,8 @@ from ftr_dask.messages import InputError, log, size_text
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 30
 _BYTES_A_THREAD = 1e9  # enough for blocks of the usual size
 _BATCHING_SECONDS = 0.002  # with dask's 0.01, each pass waits behind the release of the last
+# With dask's 1 s, a task that waits behind a long one holds up its whole pass.
+_QUICK_STEALING = {"distributed.scheduler.work-stealing-interval": "100ms"}
 # These gather figures for the dashboard alone, and wake every process 150 times a second.
 _WITHOUT_DASHBOARD = {
     "distributed.worker.profile.enabled": False,
@@ -69,7 +71,8 @@ def connected(settings: ClusterSettings) -> Iterator[Client]:
             if "max_wait" not in settings.model_fields_set:
                 _expect_a_worker(client)
         elif settings.kind == "local":
-            stack.enter_context(dask.config.set({} if _has_dashboard() else _WITHOUT_DASHBOARD))
+            quiet = {} if _has_dashboard() else _WITHOUT_DASHBOARD
+            stack.enter_context(dask.config.set(_QUICK_STEALING | quiet))
             if not dask.config.get("temporary-directory", None):  # dask leaves its folder behind
                 folder = tempfile.TemporaryDirectory(prefix="ftr-", ignore_cleanup_errors=True)
                 stack.enter_context(

@@ -76,6 +76,21 @@ def run_then(
         return _reduce(graph, leaves, finish, advance, client)
 
 
+def run_beside(label: str, work: Callable[[], R], meanwhile: Callable[[], object]) -> R:
+    """`work` as one task. On a cluster, the passes of `meanwhile` keep the other workers busy."""
+    if (client := current_client()) is None:
+        return run(label, lambda _: work(), 1)
+    future = client.submit(ForBuild(work, build()), key=_name(label))
+    try:
+        meanwhile()
+        with progress.track(label, 1) as advance:
+            result = result_of(client, future)
+            advance()
+        return result
+    finally:
+        future.release()
+
+
 def run_on_chunks(
     label: str, work: Callable[..., Any], *arrays: da.Array, finish: Callable | None = None
 ) -> Any:

@@ -42,6 +42,13 @@ class Outcome:
         """The least and the greatest of the model's values."""
         return self._measured.range
 
+    @property
+    def worst_slab(self) -> int | None:
+        """Where the largest error of any value lies, if that is known."""
+        found = self._measured
+        is_known = len(found.worst_slabs) == len(found.errors)
+        return int(found.worst_slabs[: self.pod.rank][-1]) if is_known else None
+
     def truncated(self, rank: int) -> "Outcome":
         return replace(self, pod=replace(self.pod, rank=rank))
 

@@ -3,7 +3,7 @@
 POD's snapshots would otherwise need the whole source again, and the source may be gone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from ftr_dask.engine.layout import strips
 from ftr_dask.engine.tasks import run, run_then
 from ftr_dask.field import clock
 from ftr_dask.field.domains.domain import View
@@ -21,7 +22,6 @@ from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.lowrank.modes import Modes
 from ftr_dask.fitting.refinement.recipe import Recipe
 from ftr_dask.form.linear import Linear
-from ftr_dask.form.misfit import squared_residuals
 from ftr_dask.form.one_front import front_of
 from ftr_dask.form.protocol import Form
 from ftr_dask.settings import RUN
@@ -186,16 +186,20 @@ def _take(wanted: _Wanted, slab: int) -> list[_Slab]:
 def _worst_points(fitted: Fitted, snapshots: Snapshots) -> Iterator[Worst]:
     """Of each variable. They come first, so that the film can show them."""
     for (_, q), outcome in zip(snapshots.variables, fitted.outcomes):
-        yield max(run("", partial(_worst_in, q, outcome.form, fitted.factors), q.layout.slabs))
+        slabs = range(q.layout.slabs) if outcome.worst_slab is None else [outcome.worst_slab]
+        yield max(run("", partial(_worst_in, q, outcome.form, fitted.factors, slabs), len(slabs)))
 
 
-def _worst_in(points: Points, form: Form, factors: Modes, slab: int) -> list[Worst]:
-    q, a, modes = points.read(slab), factors.coefficients, factors.read(slab)
-    if not q.size:
-        return [Worst(0.0, 0, 0)]
-    row = int(squared_residuals(form, q, a, modes).largest.argmax())
-    gaps = abs(form.values(a[row, None], modes)[0] - q[row])
-    return [Worst(float(gaps.max()), row, int(points.indices(slab)[gaps.argmax()]))]
+def _worst_in(
+    points: Points, form: Form, factors: Modes, slabs: Sequence[int], k: int
+) -> list[Worst]:
+    q, modes, indices = points.read(slabs[k]), factors.read(slabs[k]), points.indices(slabs[k])
+    found = [Worst(0.0, 0, 0)]
+    for strip in strips(q) if q.size else ():
+        gaps = abs(form.values(factors.coefficients, modes[:, strip]) - q[:, strip])
+        row, column = np.unravel_index(gaps.argmax(), gaps.shape)
+        found.append(Worst(float(gaps[row, column]), int(row), int(indices[strip][column])))
+    return [max(found)]
 
 
 def _shrink(form: Form, slabs: list[_Slab]) -> _Shrunk:

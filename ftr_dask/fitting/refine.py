@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ftr_dask.engine.tasks import run
+from ftr_dask.engine.tasks import run_beside
 from ftr_dask.fitting.cross_validation.choice import choose, usual_recipes
 from ftr_dask.fitting.cross_validation.trial import Sample
 from ftr_dask.fitting.fitted import Fitted
@@ -36,7 +36,7 @@ def refine(problem: Problem, rank: int) -> Fitted:
     """The model of that `rank`. One variable's fitted error is never above POD's."""
     snapshots = problem.snapshots
     must_beat_pod = problem.may_use_pod and len(snapshots.variables) == 1
-    pod_error = problem.pods(rank)[0].measured().errors[-1]
+    pod_error = problem.pods(rank)[0].errors()[-1]
     if must_beat_pod and pod_error < _EXACT * np.finfo(snapshots.q.dtype).eps:
         return followed(problem, rank, Recipe(None, from_pod=True))
     recipe = choose(problem.trials, rank, goal_of(problem), problem.may_use_pod)
@@ -75,14 +75,13 @@ def followed(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
 
 def _descended(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
     assert recipe.prior is not None
-    snapshots, pods, level_set = problem.snapshots, problem.pods(rank), problem.truncated(rank)
+    snapshots, pods = problem.snapshots, problem.pods(rank)
     folder = problem.of_rank(rank).child("descent", recipe, goal_of(problem))
     objective = problem.trials.objective(recipe.prior)
     sizes, values = np.array([pod.size() for pod in pods]), [q for _, q in snapshots.variables]
     whole = Descent(objective, values, problem.level_set.phi, sizes, folder.child("whole"))
-    state = recipe.first_state(
-        objective, (pods[0] if recipe.from_pod else level_set).spectrum, rank
-    )
+    start = pods[0] if recipe.from_pod else problem.truncated(rank, on_the_pilot=True)
+    state = recipe.first_state(objective, start.spectrum, rank)
     options = Options(problem.sweeps, recipe.sweeps, goal_of(problem) or np.inf)
     if problem.pilot:
         *sampled, distance = problem.pilot
@@ -95,7 +94,7 @@ def _descended(problem: Problem, rank: int, recipe: Recipe) -> Fitted:
     forms = [*map(OneFront, objective.fronts(state.final_shapes()))]
     outcomes = problem.outcomes(folder.path.name, factors, forms)
     history, reason = tuple(state.history), stop_reason(state, options)
-    return Fitted(factors, outcomes, recipe, level_set, history, reason)
+    return Fitted(factors, outcomes, recipe, problem.truncated(rank), history, reason)
 
 
 def _piloted(problem: Problem, descent: Descent, first: State, options: Options) -> State:
@@ -106,11 +105,18 @@ def _piloted(problem: Problem, descent: Descent, first: State, options: Options)
         return descent.run(first, options, label)
     objective, sizes = descent.objective, descent.sizes
 
-    def last_state(_: int) -> State:
+    def last_state() -> State:
         rounds = Sample.read(values, distance).descent(objective, sizes, first, options)
         return deque(rounds, maxlen=1)[0][0]
 
-    return descent.folder.remember("last", State, partial(run, label, last_state, 1))
+    def measured_anyway() -> None:
+        rank = first.a.shape[1]
+        problem.truncated(rank)
+        for pod in problem.pods(rank):
+            pod.measured()
+
+    compute = partial(run_beside, label, last_state, measured_anyway)
+    return descent.folder.remember("last", State, compute)
 
 
 def _with_fewest_steps(pilot: Descent, first: State, options: Options) -> Options:
@@ -127,6 +133,7 @@ def _after_pilot(options: Options, pilot: State) -> Options:
         options,
         planned_sweeps=None,
         enough=_NEAR_PILOT * pilot.history[-1],
+        expects_one_sweep=_BEYOND_PILOT * pilot.errors[-1].max() <= options.goal,
         last_strength=options.strength(pilot.kept),
         falling_sweeps=1,
         least_gain=_WORTH_A_SWEEP,

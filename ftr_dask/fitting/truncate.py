@@ -80,8 +80,10 @@ class Problem:
     def of_rank(self, rank: int) -> Folder:
         return self.folder.child(f"rank-{rank}")
 
-    def truncated(self, rank: int) -> TruncatedSvd:
-        """The SVD of φ."""
+    def truncated(self, rank: int, on_the_pilot: bool = False) -> TruncatedSvd:
+        """The SVD of φ: at all points, or at the pilot's if there is one."""
+        if on_the_pilot and self.pilot:
+            return _svd(self.snapshots, self.pilot[-1], "a sample", self.folder).truncation(rank)
         return _svd(self.snapshots, self.level_set.phi, "phi", self.folder).truncation(rank)
 
     def pods(self, rank: int) -> list[TruncatedSvd]:
@@ -152,7 +154,7 @@ def _sampled(
     return thinned(matrices, draw, folder.child("trials", count, design.rows, *stencils))
 
 
-def _svd(snapshots: Snapshots, matrix: Points, name: str, folder: Folder) -> Decomposition:
+def _svd(snapshots: Snapshots, matrix: SlabMatrix, name: str, folder: Folder) -> Decomposition:
     settings = snapshots.settings
     return Decomposition(
         matrix, name, snapshots.work.plan.svd, settings.norm, settings.seed, folder

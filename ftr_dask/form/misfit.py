@@ -12,20 +12,22 @@ import numpy as np
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.reduction import combined, greatest, least
 from ftr_dask.form.protocol import Form
-from ftr_dask.kernels.misfit import Residuals, summed_squares
+from ftr_dask.kernels.misfit import summed_squares
 
 
 @dataclass(frozen=True)
 class Misfit:
     """Σ_x w (q − q̂)² as `squares` (times, truncations), and Σ_x w q² as `sizes` (times,).
 
-    The last truncation is the whole model, whose q̂ lies within `low` and `high`.
+    The last truncation is the whole model, whose q̂ lies within `low` and `high`. The
+    `largest` (q − q̂)² is of each, or of the last alone.
     """
 
     squares: np.ndarray
     sizes: np.ndarray
     low: float = least()
     high: float = greatest()
+    largest: np.ndarray = greatest()
 
     @property
     def error(self) -> float:
@@ -35,8 +37,8 @@ class Misfit:
 
 def misfit(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> Misfit:
     """Of the field `fitted`, which has the shape of `q`."""
-    squares, sizes, low, high = summed_squares(q, fitted, weights)
-    return Misfit(squares[:, None], sizes, low.min(), high.max())
+    squares, sizes, low, high, largest = summed_squares(q, fitted, weights)
+    return Misfit(squares[:, None], sizes, low.min(), high.max(), largest.max(keepdims=True))
 
 
 def misfit_by_strips(
@@ -59,17 +61,8 @@ def truncation_misfit(
         return misfit_by_strips(q, lambda strip: form.values(a[:, :k], modes[:k, strip]), weights)
 
     each = [of_rank(k) for k in range(1, len(modes) + 1)]
-    return replace(each[-1], squares=np.hstack([found.squares for found in each]))
-
-
-@singledispatch
-def squared_residuals(form: Form, q: np.ndarray, a: np.ndarray, modes: np.ndarray) -> Residuals:
-    """Unweighted, and of the whole model."""
-    sums, largest = np.zeros(q.shape[1]), np.zeros(len(q))
-    for strip in strips(q):
-        squares = (q[:, strip] - form.values(a, modes[:, strip])) ** 2
-        sums[strip], largest = squares.sum(0), np.maximum(largest, squares.max(1, initial=0))
-    return Residuals(sums, largest)
+    squares, largest = np.hstack([m.squares for m in each]), np.hstack([m.largest for m in each])
+    return replace(each[-1], squares=squares, largest=largest)
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from typing import ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from ftr_dask.form.misfit import Misfit, misfit, squared_residuals, truncation_misfit
+from ftr_dask.form.misfit import Misfit, misfit, truncation_misfit
 from ftr_dask.form.protocol import Form
 from ftr_dask.form.two_states import TwoStates
-from ftr_dask.kernels import misfit as kernels
 from ftr_dask.kernels.front import Front
+from ftr_dask.kernels.misfit import truncation_misfits
 
-_FEW_VALUES = 2**18  # in a slab of small data, for which the fast paths are not worth compiling
+_FEW_VALUES = 2**18  # in a slab of small data, for which the fast path is not worth compiling
 
 
 @dataclass(frozen=True)
@@ -58,14 +58,5 @@ def _compiled_misfit(
     if q.size <= _FEW_VALUES:
         found = truncation_misfit.dispatch(object)(form, q, a, modes, weights)
         return replace(found, low=low, high=high)
-    squares = kernels.truncation_misfits(q, a, modes, form.front, weights)
-    return Misfit(squares, misfit(q, q, weights).sizes, low, high)
-
-
-@squared_residuals.register
-def _compiled_residuals(
-    form: OneFront, q: np.ndarray, a: np.ndarray, modes: np.ndarray
-) -> kernels.Residuals:
-    if q.size <= _FEW_VALUES:
-        return squared_residuals.dispatch(object)(form, q, a, modes)
-    return kernels.squared_residuals(q, a, modes, form.front)
+    squares, largest = truncation_misfits(q, a, modes, form.front, weights)
+    return Misfit(squares, misfit(q, q, weights).sizes, low, high, largest)

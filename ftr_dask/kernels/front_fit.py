@@ -162,22 +162,29 @@ def fit_piecewise_linear(
     The new values (M,), and by how much they lower the sum of squared residuals.
     """
     n, w, ww, r, rw = totals.T
-    diagonal = np.append(n - 2 * w + ww, 0) + np.insert(ww, 0, 0)
-    coupling, right = w - ww, np.append(r - rw, 0) + np.insert(rw, 0, 0)
+    diagonal, coupling, right = _at_knots(n - 2 * w + ww, ww), w - ww, _at_knots(r - rw, rw)
     # A faint stiffness bridges the intervals that hold no sample.
     stiffness = 1e-4 + 10 * damping
     main = diagonal + 2 * stiffness + damping
     main[[0, -1]] -= stiffness
     side = coupling - stiffness
-    step = solveh_banded(np.stack([np.insert(side, 0, 0), main]), right)
+    step = solveh_banded(np.array([_at_knots(0 * side, side), main]), right)
     least, most = limits[0] - current, limits[1] - current
     if (step < least).any() or (step > most).any():
         step = step.clip(least, most)
         for parity in (0, 1) * 8:  # projected Gauss-Seidel, red and black in turn
-            neighbours = np.append(side * step[1:], 0) + np.insert(side * step[:-1], 0, 0)
+            neighbours = _at_knots(side * step[1:], side * step[:-1])
             step[parity::2] = ((right - neighbours) / main).clip(least, most)[parity::2]
     gain = 2 * right @ step - diagonal @ step**2 - 2 * coupling @ (step[:-1] * step[1:])
     return current + step, float(gain)
+
+
+def _at_knots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The sum of what each interval gives to its `left` knot and to its `right` one."""
+    out = np.zeros(len(left) + 1)
+    out[:-1] = left
+    out[1:] += right
+    return out
 
 
 class Tanh(NamedTuple):

@@ -182,6 +182,29 @@ def look_up(context: Any, table: Any, offset: Any, places: Any) -> Any:
 
 
 @intrinsic
+def look_up_pair(context: Any, table: Any, offset: Any, places: Any) -> Any:
+    """`look_up` at `offset` and at `offset` + 1, with half as many reads."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def picked(first: Any, second: Any, which: range) -> Any:
+            places = ir.VectorType(_INDEX, len(which))([*which])
+            return builder.shuffle_vector(first, second, places)
+
+        start, pair = address(context, builder, signature, args), ir.VectorType(ir.DoubleType(), 2)
+        indices, parts = builder.fptosi(args[2], ir.VectorType(_INDEX, WIDTH)), []
+        for lane in map(_INDEX, range(WIDTH)):
+            place = builder.gep(start, [builder.extract_element(indices, lane)])
+            parts.append(builder.load(builder.bitcast(place, pair.as_pointer()), align=1))
+        while len(parts) > 2:
+            both = range(2 * parts[0].type.count)
+            parts = [picked(x, y, both) for x, y in zip(parts[::2], parts[1::2])]
+        found = [picked(parts[0], parts[1], range(k, 2 * WIDTH, 2)) for k in (0, 1)]
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(_lanes, 2)(table, offset, _lanes), generate
+
+
+@intrinsic
 def splat(context: Any, array: Any, offset: Any) -> Any:
     """``array.flat[offset]`` in every lane, with no test for a negative `offset`."""
 
@@ -242,9 +265,13 @@ def _look_up_plainly(table: np.ndarray, offset: int, places: np.ndarray) -> np.n
     return table.reshape(-1)[offset + places.astype(int)]
 
 
+def _pair_plainly(table: np.ndarray, offset: int, places: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(_look_up_plainly(table, offset + k, places) for k in (0, 1))
+
+
 if not IS_COMPILED:
     spread, where, least, most = partial(np.full, WIDTH), np.where, np.minimum, np.maximum
     size, floor, smallest, any_of = np.abs, np.floor, np.min, np.any
     root, summed, binary_parts = np.sqrt, np.sum, _binary_parts_plainly
-    splat, lane_of = np.take, operator.getitem
+    splat, lane_of, look_up_pair = np.take, operator.getitem, _pair_plainly
     read, write, look_up = _read_plainly, _write_plainly, _look_up_plainly

@@ -13,6 +13,7 @@ from ftr_dask.kernels.lanes import (
     floor,
     least,
     look_up,
+    look_up_pair,
     most,
     read,
     spread,
@@ -23,60 +24,59 @@ from ftr_dask.kernels.lanes import (
 _RUN, _STRETCH = 32, 256  # points that are tested against the band together, and over all times
 
 
+class Residuals(NamedTuple):
+    """With r = q − f(φ_k), k = 1…n: Σ_x w r² as `sums` (times, n), and the `largest` r² (n,)."""
+
+    sums: np.ndarray
+    largest: np.ndarray
+
+
 def truncation_misfits(
     q: np.ndarray,
     coefficients: np.ndarray,
     modes: np.ndarray,
     front: Front,
     weights: np.ndarray | None = None,
-) -> np.ndarray:
-    """Σ_x w_x (q − f(φ_k))² for each snapshot and each k = 1…n, as an array (times, n).
-
-    `q` is (times, points), `coefficients` (times, n) and `modes` (n, points), without NaN.
-    """
-    table, out = _for_lanes(front.table), np.zeros((*coefficients.shape, WIDTH))
+) -> Residuals:
+    """For `q` (times, points), `coefficients` (times, n) and `modes` (n, points), without NaN."""
+    table = _for_lanes(front.table)
+    out = Residuals(np.zeros((*coefficients.shape, WIDTH)), np.zeros((len(modes), WIDTH)))
     whole, a = q.shape[1] // _RUN * _RUN, np.ascontiguousarray(coefficients, float)
     parts = [q, modes, np.ones(q.shape[1]) if weights is None else np.asarray(weights, float)]
     _truncations(*map(np.ascontiguousarray, parts), a, table, out)
-    if whole < q.shape[1]:  # filled up with points of no weight
-        ends = [np.zeros((*part.shape[:-1], _RUN), part.dtype) for part in parts]
-        for end, part in zip(ends, parts):
-            end[..., : q.shape[1] - whole] = part[..., whole:]
+    if whole < q.shape[1]:  # filled up with the last point, at no weight
+        columns = np.arange(whole, whole + _RUN)
+        ends = [part.take(columns, -1, mode="clip") for part in parts]
+        ends[-1] *= columns < q.shape[1]
         _truncations(*ends, a, table, out)
-    return out.sum(-1)
+    return Residuals(out.sums.sum(-1), out.largest.max(-1))
 
 
 def _for_lanes(table: Table) -> Table:
-    """With a slope beyond the last knot, and buckets as floats: none, if the knots are even."""
-    support, slopes = table.support, np.append(table.slopes, 0)
+    """With a value beyond the last knot, and buckets as floats: none, if the knots are even."""
+    support, values = table.support, np.append(table.values, table.values[-1])
     step = (support[-1] - support[0]) / (len(support) - 1)
-    if abs(support - support[0] - step * np.arange(len(support))).max() < 1e-12 * step:
-        return Table(support, table.values, slopes * step, np.zeros(0), 1 / step)
-    return table._replace(bucket=table.bucket.astype(float), slopes=slopes)
+    is_even = abs(support - support[0] - step * np.arange(len(support))).max() < 1e-12 * step
+    bucket, density = (np.zeros(0), 1 / step) if is_even else (table.bucket, table.density)
+    return Table(support, values, table.slopes, bucket.astype(float), density)
 
 
 @helper
-def _squares_at(q: Lanes, weights: Lanes, phi: Lanes, table: Table) -> Lanes:
-    """w (q − f(φ))², with the table `_for_lanes`."""
+def _front_at(phi: Lanes, table: Table) -> Lanes:
+    """With the table `_for_lanes`."""
     support, values, slopes, bucket, density = table
     first, last = support[0], support[len(support) - 1]
-    fitted = where(phi <= first, values[0], values[len(support) - 1])
-    inside = (phi > first) & (phi < last)
-    if not any_of(inside):
-        return weights * (q - fitted) * (q - fitted)
     if not len(bucket):
         u = (least(most(phi, first), last) - first) * density
-        fitted = look_up(values, 0, u) + look_up(slopes, 0, u) * (u - floor(u))
-    else:
-        place = where(inside, phi, first)
-        k = look_up(bucket, 0, (place - first) * density)
-        beyond = place > look_up(support, 1, k)
-        while any_of(beyond):
-            k += where(beyond, 1.0, 0.0)
-            beyond = place > look_up(support, 1, k)
-        rise = look_up(slopes, 0, k) * (place - look_up(support, 0, k))
-        fitted = where(inside, look_up(values, 0, k) + rise, fitted)
-    return weights * (q - fitted) * (q - fitted)
+        left, right = look_up_pair(values, 0, u)
+        return left + (right - left) * (u - floor(u))
+    place = least(most(phi, first), last)
+    k = look_up(bucket, 0, (place - first) * density)
+    start, stop = look_up_pair(support, 0, k)
+    while any_of(place > stop):
+        k += where(place > stop, 1.0, 0.0)
+        start, stop = look_up_pair(support, 0, k)
+    return look_up(values, 0, k) + look_up(slopes, 0, k) * (place - start)
 
 
 @kernel()
@@ -86,11 +86,11 @@ def _truncations(
     weights: np.ndarray,
     a: np.ndarray,
     table: Table,
-    out: np.ndarray,
+    out: Residuals,
 ) -> None:
     first, last = table.support[0], table.support[-1]
     below, above = table.values[0], table.values[-1]
-    (times, points), rank = q.shape, len(modes)
+    (times, points), rank, (sums, largest) = q.shape, len(modes), out
     near = np.empty((_STRETCH, rank))  # the modes of a stretch, run by run; they stay in the cache
     for stretch in range(0, points // _RUN * _RUN, _STRETCH):
         length = min(_STRETCH, points // _RUN * _RUN - stretch)
@@ -101,11 +101,13 @@ def _truncations(
         for t in range(times):
             for run in range(0, length, _RUN):
                 # Most runs lie wholly on one side of the band, where f is a constant.
-                at, if_below, if_above = stretch + run, spread(0.0), spread(0.0)
+                at = stretch + run
+                if_below = if_above = most_below = most_above = spread(0.0)
                 for p in range(0, _RUN, WIDTH):
                     data, w = read(q, t * points + at + p), read(weights, at + p)
-                    if_below += w * (data - below) * (data - below)
-                    if_above += w * (data - above) * (data - above)
+                    under, over = (data - below) * (data - below), (data - above) * (data - above)
+                    if_below, most_below = if_below + w * under, most(most_below, under)
+                    if_above, most_above = if_above + w * over, most(most_above, over)
                 u0, u1, u2, u3 = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
                 for k in range(rank):
                     factor, row = a[uint64(t), uint64(k)], run * rank + k * _RUN
@@ -114,63 +116,23 @@ def _truncations(
                     u2 += factor * read(near, row + 2 * WIDTH)
                     u3 += factor * read(near, row + 3 * WIDTH)
                     if not any_of(least(least(u0, u1), least(u2, u3)) < last):
-                        found = if_above
+                        found, top = if_above, most_above
                     elif not any_of(most(most(u0, u1), most(u2, u3)) > first):
-                        found = if_below
+                        found, top = if_below, most_below
                     else:
-                        found, p = spread(0.0), at
+                        found, top, p = spread(0.0), spread(0.0), at
                         for level in (u0, u1, u2, u3):
-                            data, w = read(q, t * points + p), read(weights, p)
-                            found, p = found + _squares_at(data, w, level, table), p + WIDTH
-                    write(out, (t * rank + k) * WIDTH, read(out, (t * rank + k) * WIDTH) + found)
-
-
-class Residuals(NamedTuple):
-    """(q − f(φ_n))²: each point's `sums` over time, and each snapshot's `largest`."""
-
-    sums: np.ndarray
-    largest: np.ndarray
-
-
-def squared_residuals(
-    q: np.ndarray, coefficients: np.ndarray, modes: np.ndarray, front: Front
-) -> Residuals:
-    """For the arrays of `truncation_misfits`."""
-    whole, a = q.shape[1] // WIDTH * WIDTH, np.ascontiguousarray(coefficients, float)
-    out = Residuals(np.zeros(q.shape[1]), np.zeros((len(q), WIDTH)))
-    _residuals(*map(np.ascontiguousarray, (q, modes)), a, _for_lanes(front.table), out)
-    rest = (q[:, whole:] - front(a @ modes[:, whole:])) ** 2
-    out.sums[whole:] = rest.sum(0)
-    return out._replace(largest=np.hstack([out.largest, rest]).max(1))
-
-
-@kernel()
-def _residuals(
-    q: np.ndarray, modes: np.ndarray, a: np.ndarray, table: Table, out: Residuals
-) -> None:
-    (times, points), rank, (sums, largest) = q.shape, len(modes), out
-    near = np.empty((_STRETCH, rank))
-    for stretch in range(0, points // WIDTH * WIDTH, _STRETCH):
-        length = min(_STRETCH, points // WIDTH * WIDTH - stretch)
-        for k in range(rank):
-            for p in range(0, length, WIDTH):
-                write(near, p * rank + k * WIDTH, read(modes, k * points + stretch + p))
-        for t in range(times):
-            found = read(largest, t * WIDTH)
-            for p in range(0, length, WIDTH):
-                phi = spread(0.0)
-                for k in range(rank):
-                    phi += a[uint64(t), uint64(k)] * read(near, p * rank + k * WIDTH)
-                data = read(q, t * points + stretch + p)
-                squares = _squares_at(data, spread(1.0), phi, table)
-                write(sums, stretch + p, read(sums, stretch + p) + squares)
-                found = most(found, squares)
-            write(largest, t * WIDTH, found)
+                            gap = read(q, t * points + p) - _front_at(level, table)
+                            found += read(weights, p) * (gap * gap)
+                            top, p = most(top, gap * gap), p + WIDTH
+                    place = (t * rank + k) * WIDTH
+                    write(sums, place, read(sums, place) + found)
+                    write(largest, k * WIDTH, most(read(largest, k * WIDTH), top))
 
 
 def summed_squares(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """Σ_x w (q − fitted)², Σ_x w q², and the least and greatest of `fitted`, as (4, times)."""
-    out = np.zeros((4, len(q)))
+    """Σ_x w (q − fitted)², Σ_x w q², the range of `fitted` and the largest square: (5, times)."""
+    out = np.zeros((5, len(q)))
     each = np.ones(q.shape[1]) if weights is None else np.ascontiguousarray(weights, float)
     _squares(np.ascontiguousarray(q), np.ascontiguousarray(fitted), each, out)
     return out
@@ -179,13 +141,13 @@ def summed_squares(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None
 @kernel()
 def _squares(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for t in range(len(q)):
-        residual, size, low, high = 0.0, 0.0, 1e300, -1e300
+        residual, size, low, high, largest = 0.0, 0.0, 1e300, -1e300, 0.0
         for p in range(uint64(q.shape[1])):
-            w = weights[p]
-            residual += w * (q[t, p] - fitted[t, p]) * (q[t, p] - fitted[t, p])
-            size += w * q[t, p] * q[t, p]
+            w, square = weights[p], (q[t, p] - fitted[t, p]) * (q[t, p] - fitted[t, p])
+            residual, size = residual + w * square, size + w * q[t, p] * q[t, p]
             low, high = lesser(low, fitted[t, p]), greater(high, fitted[t, p])
-        out[0, t], out[1, t], out[2, t], out[3, t] = residual, size, low, high
+            largest = greater(largest, square)
+        out[0, t], out[1, t], out[2, t], out[3, t], out[4, t] = residual, size, low, high, largest
 
 
 def damped_steps(normal: np.ndarray, gradient: np.ndarray, damping: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
-from distributed import get_worker
+from distributed import Event, get_worker
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -59,3 +59,15 @@ def test_a_pass_of_few_tasks_reaches_every_worker(client):
 
     threads = client.nthreads()
     assert set(tasks.run("", work, sum(threads.values()))) == set(threads)
+
+
+def test_the_client_goes_on_beside_a_long_task(client):
+    begun, gone_on, sums = Event("begun"), Event("gone on"), []
+
+    def meanwhile():
+        assert begun.wait(60)
+        gone_on.set()
+        sums.append(tasks.run("", lambda k: k, 16))
+
+    assert tasks.run_beside("", lambda: (begun.set(), gone_on.wait(60))[1], meanwhile)
+    assert sums == [120]

@@ -1,5 +1,7 @@
 """Large fields are refined on a share of their points first. Here small ones are taken as large."""
 
+from dataclasses import replace
+
 import dask
 import numpy as np
 import pytest
@@ -147,3 +149,13 @@ def test_a_first_fit_says_nothing_of_changed_input(piloted, caplog):
     with caplog.at_level("DEBUG", log.name):
         ftr.fit(large(), rank=3, sweeps=2)
     assert "On the sample" in caplog.text and "afresh" not in caplog.text
+
+
+def test_a_sweep_that_was_wrongly_expected_to_be_the_last_is_done_again(piloted, monkeypatch):
+    monkeypatch.setattr(refine, "_NEAR_PILOT", 0)
+    hopeful, after = ftr.fit(large(), rank=3, sweeps=3), refine._after_pilot
+    monkeypatch.setattr(
+        refine, "_after_pilot", lambda *given: replace(after(*given), expects_one_sweep=False)
+    )
+    assert len(hopeful.attrs["sweep_errors"]) > 1
+    np.testing.assert_array_equal(hopeful.modes, ftr.fit(large(), rank=3, sweeps=3).modes)

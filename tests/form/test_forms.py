@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftr_dask.form.linear import Linear
-from ftr_dask.form.misfit import normal_equations, squared_residuals, truncation_misfit
+from ftr_dask.form.misfit import normal_equations, truncation_misfit
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.registry import FORMS
 from ftr_dask.form.two_states import TwoStates
@@ -58,9 +58,8 @@ def test_fast_and_plain_misfits_equal_numpy(kind, seed, points, is_weighted):
         np.testing.assert_allclose(found.squares, (squares @ w).T, atol=1e-12)
         np.testing.assert_allclose(found.sizes, q**2 @ w)
         assert found.low - 1e-12 <= f(a @ modes).min() <= f(a @ modes).max() <= found.high + 1e-12
-        sums, largest = squared_residuals.dispatch(path)(form, q, a, modes)
-        np.testing.assert_allclose(sums, squares[-1].sum(0))
-        np.testing.assert_allclose(largest, squares[-1].max(1))
+        largest = squares.max((1, 2))
+        np.testing.assert_allclose(found.largest, largest[-1:] if path is Linear else largest)
 
 
 def test_one_step_of_the_normal_equations_solves_a_linear_form():

@@ -11,10 +11,11 @@ from ftr_dask.kernels.threshold import midway
 seeds = st.integers(0, 2**32 - 1)
 
 
-@given(seeds)
-def test_evaluation_and_misfits_equal_numpy(seed):
+@given(seeds, st.booleans())
+def test_evaluation_and_misfits_equal_numpy(seed, is_even):
     rng = np.random.default_rng(seed)
-    front = Front(np.cumsum(rng.uniform(1e-3, 1, 12)) - 3, rng.random(12))
+    support = np.linspace(-3, 3, 12) if is_even else np.cumsum(rng.uniform(1e-3, 1, 12)) - 3
+    front = Front(support, rng.random(12))
     a, modes, q = (
         rng.normal(0, 3, (4, 3)),
         np.cumsum(rng.normal(0, 0.1, (3, 700)), 1),
@@ -23,7 +24,9 @@ def test_evaluation_and_misfits_equal_numpy(seed):
     fields = [np.interp(a[:, :k] @ modes[:k], front.support, front.values) for k in (1, 2, 3)]
     np.testing.assert_allclose(front(a @ modes), fields[-1], atol=1e-13)
     expected = np.transpose([((q - field) ** 2).sum(1) for field in fields])
-    np.testing.assert_allclose(truncation_misfits(q, a, modes, front), expected)
+    sums, largest = truncation_misfits(q, a, modes, front)
+    np.testing.assert_allclose(sums, expected)
+    np.testing.assert_allclose(largest, [((q - field) ** 2).max() for field in fields])
 
 
 def test_sums_from_blocks_give_the_least_squares_fit_of_a_shape_with_a_bump():

@@ -51,10 +51,15 @@ def test_the_equations_have_the_gradient_of_the_error(which):
     np.testing.assert_allclose(gradient, np.transpose(differences), atol=1e-8, rtol=1e-4)
 
 
-@given(PROBLEMS, st.sampled_from([0.01, 0.7, 5]), st.sampled_from([(0.1,), (0.1, 0.01, 0.01)]))
-def test_a_sweep_is_the_same_with_either_engine(which, noise, strengths):
+@given(
+    PROBLEMS,
+    st.sampled_from([0.01, 0.7, 5]),
+    st.sampled_from([(0.1,), (0.1, 0.01, 0.01)]),
+    st.booleans(),
+)
+def test_a_sweep_is_the_same_with_either_engine(which, noise, strengths, is_last):
     terms, shapes, a, modes = problem(*which, noise)
-    given = Sweep(a, shapes, strengths), terms, modes @ a.T, np.linspace(0, 2, len(modes))
+    given = Sweep(a, shapes, strengths, is_last), terms, modes @ a.T, np.linspace(0, 2, len(modes))
     (fast, fast_sums), (slow, slow_sums) = swept(*given, compiled), swept(*given, stepping)
     np.testing.assert_allclose(fast, slow, rtol=1e-9, atol=1e-9)
     for name, part in vars(slow_sums).items():

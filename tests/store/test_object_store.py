@@ -144,7 +144,9 @@ def test_a_copy_that_is_cut_off_is_no_model_and_is_finished_later(memory, monkey
     store, real = f"{memory}/m.zarr", ObjectStore.copy_all
     ftr.pod(blob(), rank=2, store=store)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(ObjectStore, "copy_all", lambda s, a, b: (real(s, a[:3], b[:3]), interrupt()))
+        patch.setattr(
+            ObjectStore, "copy_all", lambda s, a, b, **_: (real(s, a[:3], b[:3]), interrupt())
+        )
         ftr.pod(blob(), rank=3, store=store, overwrite=True)
     with pytest.raises(ftr.InputError, match="not a model"):
         ftr.load(store)

@@ -6,8 +6,7 @@ import numpy as np
 
 from ftr_dask.engine.reduction import combined
 from ftr_dask.fitting.cross_validation.displacement import Displacement
-from ftr_dask.fitting.cross_validation.trial import Squares
-from ftr_dask.fitting.cross_validation.trials import Trials
+from ftr_dask.fitting.cross_validation.trials import Ending, Trials
 from ftr_dask.form.between import Way
 
 # A fold's gaps are twice the model's, which harms a spline through values most. So that is kept
@@ -37,13 +36,13 @@ def state(trials: Trials, recipe: object, rank: int, has_distances: bool) -> Sta
     way, ours, fitted = Way.COEFFICIENTS, _best(baselines.pod), baselines.pod_fitted
     moved = None
     if recipe is not None:
-        paths = trials.paths(_LABEL, rank, [(recipe, k) for k in range(len(design.folds))])
-        squares = combined(path.squares(-1) for path in paths)
+        endings = trials.endings(_LABEL, rank, recipe)
+        squares = combined(endings)
         ours, fitted = _best(squares.coefficients), squares.fitted
         if design.in_time:
             share = baselines.left_out / (baselines.seen + 1e-300)
             way, ours = _safest(squares, share, has_distances)
-            ways = combined(Displacement(*path.displacements) for path in paths)
+            ways = combined(Displacement(*ending.displacements) for ending in endings)
             moved = ways.only([Way.COEFFICIENTS, Way.VALUES, Way.DISTANCES].index(way)).attrs()
     count, attrs = sum(len(fold.left_out) for fold in design.folds), []
     table = np.array([ours, _best(baselines.pod), baselines.spline, baselines.noise])
@@ -63,7 +62,7 @@ def _best(by_stencil: np.ndarray) -> np.ndarray:
     return by_stencil[_mean(by_stencil).argmin()]
 
 
-def _safest(squares: Squares, share: np.ndarray, has_distances: bool) -> tuple[Way, np.ndarray]:
+def _safest(squares: Ending, share: np.ndarray, has_distances: bool) -> tuple[Way, np.ndarray]:
     """`share` scales the fitted squares to as many snapshots as were left out."""
     varying = squares.values > 0  # a constant has no error either way
 

@@ -19,6 +19,7 @@ from ftr_dask.form.linear import Linear
 from ftr_dask.form.misfit import misfit
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Form
+from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.refining.stepping import Sweep
 
 SCORED_EVERY = 3  # sweeps; the errors change smoothly, and scoring costs half a sweep
@@ -129,13 +130,12 @@ class Squares:
     """A model's Σ w (q − q̂)² of each variable, which is the last axis. They add up over folds.
 
     They are of the snapshots that were `fitted`, and of those left out: through `coefficients`
-    by each stencil, and through the model's `values` and their `distances`.
+    by each stencil, and through the model's `values`.
     """
 
     fitted: np.ndarray
     coefficients: np.ndarray
     values: np.ndarray
-    distances: np.ndarray
 
 
 def predictions(model: Model, fold: Fold, moving: Distances | None) -> list[np.ndarray]:
@@ -145,22 +145,28 @@ def predictions(model: Model, fold: Fold, moving: Distances | None) -> list[np.n
     return fields + [through_values(form, fold.baseline, values, way) for way in (None, moving)]
 
 
-def squares_of(model: Model, sample: Sample, fold: Fold, known: Known | None = None) -> Squares:
-    """The `distances` are measured only with what is `known`. The data's stand for the model's."""
+def squares_of(model: Model, sample: Sample, fold: Fold) -> Squares:
     seen, left_out = sample.only(fold.seen), sample.only(fold.left_out)
     columns = []
     for k, form in enumerate(model.forms):
         values = form.values(model.a, model.modes)
         fields = [form.values(stencil @ model.a, model.modes) for stencil in fold.stencils]
         fields.append(through_values(form, fold.baseline, values))
-        distances = np.inf
-        if known:
-            moving = Distances(seen.distance, known.fronts[k])
-            distances = left_out.squares(k, through_values(form, fold.baseline, values, moving))
-        each = [left_out.squares(k, field) for field in fields]
-        columns.append([seen.squares(k, values), *each, distances])
+        columns.append([seen.squares(k, values), *[left_out.squares(k, x) for x in fields]])
     table = np.array(columns).T
-    return Squares(table[0], table[1:-2], table[-2], table[-1])
+    return Squares(table[0], table[1:-1], table[-1])
+
+
+def through_distances(
+    model: Model, sample: Sample, fold: Fold, fronts: Sequence[Front]
+) -> np.ndarray:
+    """Each variable's squares on what was left out. The data's distances stand for the model's."""
+    left_out, squares = sample.only(fold.left_out), []
+    for k, form in enumerate(model.forms):
+        moving = Distances(sample.distance[fold.seen], fronts[k])
+        values = form.values(model.a, model.modes)
+        squares.append(left_out.squares(k, through_values(form, fold.baseline, values, moving)))
+    return np.array(squares)
 
 
 @dataclass(frozen=True)

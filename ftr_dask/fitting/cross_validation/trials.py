@@ -20,6 +20,7 @@ from ftr_dask.fitting.cross_validation.trial import (
     models,
     predictions,
     squares_of,
+    through_distances,
 )
 from ftr_dask.fitting.lowrank.thinning import Thinned
 from ftr_dask.fitting.refinement.objective import Known, Objective, Prior
@@ -36,11 +37,17 @@ class Path:
     fitted: np.ndarray
     coefficients: np.ndarray
     values: np.ndarray
-    distances: np.ndarray
-    displacements: np.ndarray  # of its last model: the parts of a `Displacement`, by prediction
 
-    def squares(self, stop: int) -> Squares:
-        return Squares(*[part[stop] for part in list(vars(self).values())[1:-1]])
+
+@dataclass(frozen=True)
+class Ending(Squares):
+    """Of a trial's last model: also the squares through `distances`, and its `displacements`.
+
+    Those are the parts of a `Displacement`, by prediction.
+    """
+
+    distances: np.ndarray
+    displacements: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,10 @@ class Trials:
         """For each recipe on the fold of that number."""
         return run(label, partial(self._path, rank, trials), len(trials))
 
+    def endings(self, label: str, rank: int, recipe: object) -> list[Ending]:
+        """For each fold."""
+        return run(label, partial(self._ending, rank, recipe), len(self.design.folds))
+
     def least_errors(self, rank: int, recipes: Sequence[object]) -> np.ndarray:
         """(recipes, variables): the relative errors at the end of fits that leave nothing out."""
         return np.array(run("", partial(self._errors, rank, recipes), len(recipes)))
@@ -94,19 +105,28 @@ class Trials:
 
         def compute() -> Path:
             sample, fold = self._sample(), self.design.folds[number]
-            known = self.known if self.design.in_time and self.known.fronts else None
             fits = models(recipe, sample.only(fold.seen), self.known, rank, self.most_sweeps)
-            rows = []
-            for fit in fits:
-                rows.append((fit.sweeps, *vars(squares_of(fit, sample, fold, known)).values()))
-            columns = [*map(np.array, zip(*rows)), self._displacements(fit, sample, fold)]
-            return Path(*columns)
+            rows = [(fit.sweeps, *vars(squares_of(fit, sample, fold)).values()) for fit in fits]
+            return Path(*map(np.array, zip(*rows)))
 
         return [self.folder.remember(f"path-{digest(rank, recipe, number)}", Path, compute)]
 
+    def _ending(self, rank: int, recipe: object, number: int) -> list[Ending]:
+        def compute() -> Ending:
+            sample, fold = self._sample(), self.design.folds[number]
+            *_, last = models(recipe, sample.only(fold.seen), self.known, rank, self.most_sweeps)
+            distances = np.full(len(last.forms), np.inf)
+            displacements = np.zeros((3, len(fold.stencils) + 2))
+            if self.design.in_time and self.known.fronts:
+                distances = through_distances(last, sample, fold, self.known.fronts)
+                if not self.aids:
+                    displacements = self._displacements(last, sample, fold)
+            squares = vars(squares_of(last, sample, fold))
+            return Ending(**squares, distances=distances, displacements=displacements)
+
+        return [self.folder.remember(f"ending-{digest(rank, recipe, number)}", Ending, compute)]
+
     def _displacements(self, model: Model, sample: Sample, fold: Fold) -> np.ndarray:
-        if not (self.design.in_time and self.known.fronts) or self.aids:
-            return np.zeros((3, len(fold.stencils) + 2))
         front, truth = self.known.fronts[0], sample.only(fold.left_out)
         fields = predictions(model, fold, Distances(sample.distance[fold.seen], front))
         found = displacement(

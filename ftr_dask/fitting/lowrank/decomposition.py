@@ -72,7 +72,8 @@ class TruncatedSvd:
         terms = (self.spectrum.vectors * self.spectrum.values) ** 2
         left = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
         span = range_of_projection(matrix, self.vectors, label)
-        return Errors(tails[1:] / tails[0], tails[0], left[:, 1 : self.rank + 1], left[:, 0], span)
+        in_time, unknown = left[:, 1 : self.rank + 1], np.zeros(0, int)
+        return Errors(tails[1:] / tails[0], tails[0], in_time, left[:, 0], span, unknown)
 
     def size(self) -> float:
         """The matrix's Frobenius norm."""

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ftr_dask.engine.layout import strips
-from ftr_dask.engine.reduction import combined, greatest, least
+from ftr_dask.engine.reduction import combined, greatest, joined, least
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.svd import project, root_weights, weighed
@@ -55,7 +55,8 @@ class Errors:
     """The relative `errors` (n,) of each truncation, for data whose norm is `size`.
 
     `in_time` (times, n) and `sizes` (times,) are the squared norms of each snapshot's residuals and
-    values. The whole approximation lies within `range`.
+    values. The whole approximation lies within `range`. `worst_slabs` says where each truncation
+    has its largest error, if it has n entries.
     """
 
     errors: np.ndarray
@@ -63,19 +64,31 @@ class Errors:
     in_time: np.ndarray
     sizes: np.ndarray
     range: np.ndarray
+    worst_slabs: np.ndarray
+
+
+@dataclass(frozen=True)
+class _BySlab:
+    misfit: Misfit
+    largest: np.ndarray = joined()
 
 
 def measure_errors(
     q: SlabMatrix, approximation: Approximation, norm: Norm = "frobenius", label: str = ""
 ) -> Errors:
     """‖q − q̂_k‖ / ‖q‖ for each truncation q̂_k of the `approximation`."""
-    found = run(label, partial(slab_misfit, q, approximation), q.layout.slabs)
+
+    def in_slab(slab: int) -> _BySlab:
+        return _BySlab(found := slab_misfit(q, approximation, slab), found.largest[None])
+
+    slabs = run(label, in_slab, q.layout.slabs)
+    found, worst = slabs.misfit, slabs.largest.argmax(0)
     size, errors = np.sqrt(found.sizes.sum()), np.sqrt(found.squares.sum(0))
     if norm == "spectral":
         norms = spectral_norms(q, approximation, label)
         size, errors = norms[0], norms[1:]
     span = np.array([found.low, found.high])
-    return Errors(errors / (size or 1), size, found.squares, found.sizes, span)
+    return Errors(errors / (size or 1), size, found.squares, found.sizes, span, worst)
 
 
 def slab_misfit(q: SlabMatrix, approximation: Approximation, slab: int) -> Misfit:

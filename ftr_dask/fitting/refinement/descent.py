@@ -33,6 +33,9 @@ class Options:
         It goes on past the planned sweeps while a variable's relative error is above this.
     enough
         It stops early once the errors' geometric mean is below this, and the goal is met.
+    expects_one_sweep
+        The first then goes without the sums that lead on, which saves a quarter of it. If it does
+        not turn out to be the last, it is done again.
     first_strength, last_strength, falling_sweeps
         μ falls geometrically over so many sweeps, or over two thirds of the most if that is less.
         A strong prior makes the problem nearly linear, which keeps points out of local minima.
@@ -58,6 +61,7 @@ class Options:
     planned_sweeps: int | None = None
     goal: float = np.inf
     enough: float = 0.0
+    expects_one_sweep: bool = False
     first_strength: float = 1.0
     last_strength: float = 1e-4
     falling_sweeps: int = 16
@@ -144,15 +148,20 @@ def descend(
 
     `run_sweep` fits the modes, from those that go with the state.
     """
+
+    def following(state: State, sweep: Sweep) -> State:
+        sums = run_sweep(sweep, state)
+        if not _is_better(sums, sweep, state):
+            return replace(state, done=state.done + 1, streak=0, failures=state.failures + 1)
+        errors = relative_errors(objective, sizes, sums.costs)
+        return _kept(objective, state, sweep, sums, errors, options)
+
     while stop_reason(state, options) is None:
         sweep = proposed(objective, state, options)
-        sums = run_sweep(sweep, state)
-        errors = relative_errors(objective, sizes, sums.costs)
-        if _is_better(sums, sweep, state):
-            state = _kept(objective, state, sweep, sums, errors, options)
-        else:
-            state = replace(state, done=state.done + 1, streak=0, failures=state.failures + 1)
-        yield state
+        after = following(state, sweep) if sweep.is_last else None
+        if after is None or stop_reason(after, options) is None:
+            after = following(state, sweep._replace(is_last=False))
+        yield (state := after)
 
 
 def relative_errors(objective: Objective, sizes: np.ndarray, costs: np.ndarray) -> np.ndarray:
@@ -189,7 +198,8 @@ def proposed(objective: Objective, state: State, options: Options) -> Sweep:
         ratios = lead / (state.costs[1:-1] + 1e-100)
         importance[1:] = ratios.clip(options.least_importance, options.most_importance)
     shapes = objective.shapes(state.f + length * state.f_step, importance)
-    return Sweep(left @ right, shapes, options.strengths(state.done + 1))
+    is_last = options.expects_one_sweep and not state.done
+    return Sweep(left @ right, shapes, options.strengths(state.done + 1), is_last)
 
 
 def _is_better(sums: Sums, sweep: Sweep, state: State) -> bool:

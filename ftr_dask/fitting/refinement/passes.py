@@ -58,7 +58,7 @@ class Descent:
 
     def first_errors(self, first: State, choices: Sequence[Options]) -> list[float]:
         """What one sweep leaves with each of the `choices`. One pass, which keeps nothing."""
-        sweeps = [proposed(self.objective, first, options) for options in choices]
+        sweeps = [proposed(self.objective, first, each)._replace(is_last=True) for each in choices]
         costs = run("", partial(self._costs, sweeps), self.distance.layout.slabs, brief=True)
         errors = np.array([relative_errors(self.objective, self.sizes, each) for each in costs])
         return replace(first, errors=errors).history.tolist()

@@ -12,21 +12,16 @@ BLOCK = 10 if has_wide_registers() else 5
 
 
 class Rows(NamedTuple):
-    """A matrix M[j, k] = `values`[j·`down` + k·`along`]. `every` lists its rows.
-
-    Its rows are as long as a whole number of blocks.
-    """
+    """The `values` of a matrix, whose rows are filled up to whole blocks. `every` lists them."""
 
     values: np.ndarray
-    down: int
-    along: int
     every: np.ndarray
 
 
 def rows_of(matrix: np.ndarray) -> Rows:
     padded = np.zeros((len(matrix), in_blocks(matrix.shape[1])))
     padded[:, : matrix.shape[1]] = matrix
-    return Rows(padded.ravel(), padded.shape[1], 1, np.arange(len(matrix)))
+    return Rows(padded, np.arange(len(matrix)))
 
 
 def in_blocks(length: int) -> int:
@@ -35,10 +30,10 @@ def in_blocks(length: int) -> int:
 
 @helper
 def _added(
-    a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes, x: Lanes, m: np.ndarray, at: int, step: int
+    a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes, x: Lanes, m: np.ndarray, at: int
 ) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
-    a, b, c = a + splat(m, at) * x, b + splat(m, at + step) * x, c + splat(m, at + 2 * step) * x
-    return a, b, c, d + splat(m, at + 3 * step) * x, e + splat(m, at + 4 * step) * x
+    a, b, c = a + splat(m, at) * x, b + splat(m, at + 1) * x, c + splat(m, at + 2) * x
+    return a, b, c, d + splat(m, at + 3) * x, e + splat(m, at + 4) * x
 
 
 @routine
@@ -55,15 +50,15 @@ def multiply(
 
     `BLOCK` sums are kept going, which the processor needs to be busy.
     """
-    m, down, along, _ = matrix
+    m = matrix.values
     for k in range(0, len(base), BLOCK):
         s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = 0.0 * factor
         for entry in range(count):
             row = listed[uint64(entry)]
-            x, at = read(lanes, row * WIDTH), row * down + k * along
-            s0, s1, s2, s3, s4 = _added(s0, s1, s2, s3, s4, x, m, at, along)
+            x, at = read(lanes, row * WIDTH), row * m.shape[1] + k
+            s0, s1, s2, s3, s4 = _added(s0, s1, s2, s3, s4, x, m, at)
             if BLOCK > 5:
-                s5, s6, s7, s8, s9 = _added(s5, s6, s7, s8, s9, x, m, at + 5 * along, along)
+                s5, s6, s7, s8, s9 = _added(s5, s6, s7, s8, s9, x, m, at + 5)
         at = k * WIDTH
         for total in (s0, s1, s2, s3, s4):
             write(out, at, total + factor * read(base, at))

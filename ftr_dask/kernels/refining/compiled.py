@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.kernels.cache import is_cached
-from ftr_dask.kernels.jit import helper, kernel, routine, uint64
+from ftr_dask.kernels.jit import helper, kernel, routine
 from ftr_dask.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -18,6 +18,7 @@ from ftr_dask.kernels.lanes import (
     lane_of,
     least,
     look_up,
+    look_up_pair,
     most,
     read,
     size,
@@ -27,7 +28,7 @@ from ftr_dask.kernels.lanes import (
     whole_lanes,
     write,
 )
-from ftr_dask.kernels.refining.algebra import Rows, in_blocks, multiply, rows_of, solve
+from ftr_dask.kernels.refining.algebra import in_blocks, multiply, rows_of, solve
 from ftr_dask.kernels.refining.plain import (
     FLAT,
     LEAST_WAY,
@@ -36,7 +37,6 @@ from ftr_dask.kernels.refining.plain import (
     Factor,
     Shapes,
     Terms,
-    triangle,
 )
 from ftr_dask.kernels.refining.stepping import HARMLESS, SETBACK, SETTLED, SHORTER, Sweep, Swept
 
@@ -68,17 +68,19 @@ def sweep_points(sweep: Sweep, terms: Terms, phi: np.ndarray, weights: np.ndarra
     costs, band = np.empty((variables + 1, WIDTH)), np.empty(times, np.int64)
     eight = _Eight(u, target, trust, level, curvature, load, costs, band)
     room = _room(packed, rank, packed, rank, rank, rank, rank)
-    modes, by_point = np.ones((rank + 1, points)), np.empty((variables + 1, points))
-    by_value = np.zeros((2, len(trust), points))
+    modes, by_point = np.empty((rank, points)), np.empty((variables + 1, points))
+    by_value = np.empty((2, times, 0 if sweep.is_last else points))
     sums = np.zeros((variables, sweep.shapes.values.shape[1] - 1, 5))
     factors = rows_of(a.outer), rows_of(a.rows), rows_of(a.rows.T)
     each = np.zeros(points)
     each[:count] = weights
     out = modes, by_point, by_value, sums
     _descend(given, each, sweep.shapes, np.array(sweep.strengths), factors, eight, room, out)
-    pairs = triangle(rank), (np.arange(rank), np.full(rank, rank))
-    normal, loads = (_over_points(x, modes, *k, each)[:times] for x, k in zip(by_value, pairs))
-    return Swept(modes[:rank, :count].T, by_point @ each, sums, Equations(normal, loads))
+    if sweep.is_last:
+        equations = Equations(np.zeros((times, packed)), np.zeros((times, rank)))
+    else:
+        equations = _over_points(by_value, modes, each)
+    return Swept(modes[:, :count].T, by_point @ each, sums, equations)
 
 
 def is_ready() -> bool:
@@ -93,33 +95,13 @@ def _room(*heights: int) -> tuple[np.ndarray, ...]:
     return tuple(rows[start:stop] for start, stop in zip([0, *ends], ends))
 
 
-def _over_points(
-    by_value: np.ndarray, modes: np.ndarray, first: np.ndarray, second: np.ndarray, w: np.ndarray
-) -> np.ndarray:
-    """Σ_x w·`by_value`[t]·`modes`[i]·`modes`[j] for each t, and each i and j that are paired."""
-    out = np.zeros((-(-len(first) // WIDTH), len(by_value), WIDTH))
-    matrix, (room,) = Rows(by_value.ravel(), 1, len(w), np.arange(len(w))), _room(len(w))
-    _multiply_pairs(out, matrix, modes, first, second, w, room)
-    return out.swapaxes(0, 1).reshape(len(by_value), -1)[:, : len(first)]
-
-
-@kernel()
-def _multiply_pairs(
-    out: np.ndarray,
-    matrix: Rows,
-    modes: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    weights: np.ndarray,
-    room: np.ndarray,
-) -> None:
-    for pair in range(len(first)):
-        i, j, lane = uint64(first[pair]), uint64(second[pair]), uint64(pair % WIDTH)
-        for p in range(uint64(len(weights))):
-            room[p, lane] = weights[p] * modes[i, p] * modes[j, p]
-        if lane == WIDTH - 1 or pair == len(first) - 1:
-            block = out[pair // WIDTH]
-            multiply(block, block, spread(0.0), room, matrix, matrix.every, len(weights))
+def _over_points(by_value: np.ndarray, modes: np.ndarray, weights: np.ndarray) -> Equations:
+    """For each snapshot, from the curvature and the load at each value."""
+    weighted, rank = weights * modes, len(modes)
+    outer = np.empty((rank * (rank + 1) // 2, len(weights)))
+    for k in range(rank):
+        np.multiply(modes[k], weighted[: k + 1], out=outer[k * (k + 1) // 2 :][: k + 1])
+    return Equations(by_value[0] @ outer.T, by_value[1] @ weighted.T)
 
 
 @helper
@@ -132,9 +114,8 @@ def _place(phi: Lanes, shapes: Shapes) -> Lanes:
 def _shape_at(f: np.ndarray, variable: int, place: Lanes) -> tuple[Lanes, Lanes]:
     """f, and its rise over the interval."""
     k = least(floor(place), f.shape[1] - 2)
-    left = look_up(f, variable * f.shape[1], k)
-    rise = look_up(f, variable * f.shape[1] + 1, k) - left
-    return left + rise * (place - k), rise
+    left, right = look_up_pair(f, variable * f.shape[1], k)
+    return left + (right - left) * (place - k), right - left
 
 
 @routine
@@ -178,9 +159,12 @@ def _linearise(eight: _Eight, shapes: Shapes) -> tuple[Lanes, Lanes, int]:
 
 
 @helper
-def _add_shape_sums(eight: _Eight, shapes: Shapes, weights: Lanes, sums: np.ndarray) -> None:
+def _add_shape_sums(
+    eight: _Eight, shapes: Shapes, weights: Lanes, first: int, sums: np.ndarray
+) -> None:
+    """Of the variables from the `first` on."""
     f, times, last = shapes.values, len(eight.band), sums.shape[1]
-    for variable in range(len(f)):
+    for variable in range(first, len(f)):
         below = above = below_sum = above_sum = spread(0.0)
         for t in range(times):
             place = _place(read(eight.phi, t * WIDTH), shapes)
@@ -271,7 +255,7 @@ def _descend(
 ) -> None:
     (u, target, trust, phi), (modes, costs, by_value, sums) = given, out
     (times, points), final = phi.shape, strengths[len(strengths) - 1]
-    loads = by_value.shape[1] * points
+    loads, is_last = by_value.shape[1] * points, not by_value.size
     for first in range(0, points, WIDTH):
         for row in range(len(u) * times):
             write(eight.u, row * WIDTH, read(u, row * points + first))
@@ -281,14 +265,16 @@ def _descend(
             write(eight.trust, t * WIDTH, read(trust, at))
             write(eight.phi, t * WIDTH, read(phi, at))
             write(eight.load, t * WIDTH, read(trust, at) * read(target, at))
-            write(by_value, at, final * read(trust, at))
-            write(by_value, loads + at, final * read(trust, at) * read(target, at))
-        for entry in range(_step_on(eight, shapes, strengths, factors, room)):
+            if not is_last:
+                write(by_value, at, final * read(trust, at))
+                write(by_value, loads + at, final * read(trust, at) * read(target, at))
+        count = _step_on(eight, shapes, strengths, factors, room)
+        for entry in range(0 if is_last else count):
             row, at = eight.band[entry] * WIDTH, eight.band[entry] * points + first
             write(by_value, at, read(by_value, at) + read(eight.curvature, row))
             write(by_value, loads + at, read(by_value, loads + at) + read(eight.load, row))
-        _add_shape_sums(eight, shapes, read(weights, first), sums)
-        for k in range(len(modes) - 1):
+        _add_shape_sums(eight, shapes, read(weights, first), np.int64(is_last), sums)
+        for k in range(len(modes)):
             write(modes, k * points + first, read(room[-1], k * WIDTH))
         for k in range(len(costs)):
             write(costs, k * points + first, read(eight.costs, k * WIDTH))

@@ -13,7 +13,7 @@ from ftr_dask.kernels.lanes import (
     binary_parts,
     floor,
     least,
-    look_up,
+    look_up_pair,
     most,
     read,
     root,
@@ -71,8 +71,8 @@ def _log(x: Lanes) -> Lanes:
 
 @helper
 def _from_table(table: np.ndarray, place: Lanes) -> Lanes:
-    left = look_up(table, 0, place)
-    return left + (look_up(table, 1, place) - left) * (place - floor(place))
+    left, right = look_up_pair(table, 0, place)
+    return left + (right - left) * (place - floor(place))
 
 
 @kernel()

@@ -28,12 +28,14 @@ SETTLED = 0.02  # a point that gains less of its cost takes no further step
 class Sweep(NamedTuple):
     """The orthonormal `a` (times, n) and the `shapes` to fit modes to.
 
-    A point takes up to a step at each of the prior's `strengths`. The last is the sweep's own.
+    A point takes up to a step at each of the prior's `strengths`. The last is the sweep's own. If
+    it `is_last`, neither A nor the lead's f takes a step after it, and their sums are left at 0.
     """
 
     a: np.ndarray
     shapes: Shapes
     strengths: tuple[float, ...]
+    is_last: bool = False
 
 
 class Swept(NamedTuple):
@@ -51,8 +53,10 @@ def sweep_points(sweep: Sweep, terms: Terms, phi: np.ndarray, weights: np.ndarra
     prior = Equations(terms.trust @ a.outer, (terms.trust * terms.target) @ a.rows)
     modes, costs = _Points(sweep, a, terms, prior).descended(phi)
     phi, v = modes @ sweep.a.T, Factor.of(modes)
-    sums = snapshot_equations(terms, sweep.shapes, sweep.strengths[-1], phi, v, weights)
-    return Swept(modes, weights @ costs, *sums)
+    sums, equations = snapshot_equations(terms, sweep.shapes, sweep.strengths[-1], phi, v, weights)
+    if sweep.is_last:
+        sums[0] = equations.normal[...] = equations.load[...] = 0
+    return Swept(modes, weights @ costs, sums, equations)
 
 
 class _Iterate(NamedTuple):
