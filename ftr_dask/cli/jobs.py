@@ -41,7 +41,7 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
         if not (flags["dry_run"] or flags["scheduler"] or flags["scheduler_file"]) and (
             cluster or not _names_small_files(description)
         ):
-            warm_up_workers()
+            warm_up_workers(with_s3="s3://" in f"{description} {flags}")
         with lasting_objects():
             from ftr_dask import workflow
             from ftr_dask.archive import summary as compressed

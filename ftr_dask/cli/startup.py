@@ -51,14 +51,14 @@ def one_thread_a_task() -> None:
         os.environ.update(_ONE_THREAD)
 
 
-def warm_up_workers() -> None:
+def warm_up_workers(with_s3: bool = False) -> None:
     """Start a fork server that imports the stages once, for all workers, while we import too."""
     if sys.platform != "linux" or "distributed" in sys.modules:
         return
     from multiprocessing import forkserver
 
     one_thread_a_task()
-    multiprocessing.set_forkserver_preload(["ftr_dask.cli.worker_preload"])
+    multiprocessing.set_forkserver_preload(["ftr_dask.cli.worker_preload", *["s3fs"] * with_s3])
     with suppress(OSError):  # its socket's name is too long under a long TMPDIR, so dask spawns
         forkserver.ensure_running()
         os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")

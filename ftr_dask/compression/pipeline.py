@@ -75,7 +75,7 @@ def _distances(variable: Variable, data: Survey, scratch: Folder, number: int) -
     return phi
 
 
-def _keep(phi: Tiles, block: int, distances: np.ndarray) -> None:
+def _keep(phi: Tiles, block: int, values: np.ndarray, distances: np.ndarray) -> None:
     phi.write(block, distances)
     phi.folder.save_arrays(block, [])
 

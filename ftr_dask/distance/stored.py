@@ -15,7 +15,7 @@ from ftr_dask.field.domains.domain import Metric
 
 _TASKS_A_BLOCK = 8  # at most, on the way to its distance
 R = TypeVar("R")
-Keep = Callable[[int, np.ndarray], object]
+Keep = Callable[[int, np.ndarray, np.ndarray], R]
 
 
 def store_distances(
@@ -23,10 +23,10 @@ def store_distances(
     phi: Tiles,
     metric: Metric,
     threshold: float,
-    keep: Callable[[int, np.ndarray], R],
+    keep: Keep[R],
     kept: Callable[[int], R],
 ) -> R:
-    """Call ``keep(block, distances)``, which must make it, for each block that `phi` lacks.
+    """Call ``keep(block, values, distances)``, which must make it, for each block that `phi` lacks.
 
     That gives a summary, which ``kept(block)`` gives again. The result combines those of all.
     """
@@ -38,7 +38,8 @@ def store_distances(
     def summary(block: int) -> R:
         if block not in missing:
             return kept(block)
-        return keep(block, of_whole_snapshots(metric.distance, threshold, q.read_block(block)))
+        values = q.read_block(block)
+        return keep(block, values, of_whole_snapshots(metric.distance, threshold, values))
 
     found = run("Distances" if len(missing) else "", summary, layout.blocks)
     phi.finish()
@@ -57,10 +58,11 @@ def _by_boxes(
             batches = range(layout.batches)[first : first + step]
             shelf = Shelf(phi.folder.child(f"contours-{first}"), partial(q.read_chunk, first))
             chunks = distances(q.lazy(batches), metric, threshold, shelf)
-            stored = chunks.map_blocks(partial(_kept, keep, phi, first), meta=chunks._meta)
+            stored = chunks.map_blocks(partial(_kept, keep, q, first), meta=chunks._meta)
             wanted = missing[missing // (regions * step) == first // step] - first * regions
             compute_chunks(stored, wanted.tolist(), advance)
 
 
-def _kept(keep: Keep, phi: Tiles, first: int, chunk: np.ndarray, block_id: tuple[int, ...]) -> None:
-    keep(phi.layout.block_at(first, block_id), chunk)
+def _kept(keep: Keep, q: Tiles, first: int, chunk: np.ndarray, block_id: tuple[int, ...]) -> None:
+    block = q.layout.block_at(first, block_id)
+    keep(block, q.read_block(block), chunk)

@@ -59,7 +59,8 @@ class Tiles:
 
     def make(self, block: int, kind: type[R], write: Callable[[], R]) -> R:
         """Call `write`, which writes a block and summarises it, unless that has been done."""
-        if self.folder.storage.exists(self._path(block)):
+        may_exist = not (self.folder.is_new and self.folder.is_remote)  # where asking takes long
+        if may_exist and self.folder.storage.exists(self._path(block)):
             return self.folder.remember(block, kind, write)
         self.folder.save(block, summary := write())
         return summary

@@ -93,7 +93,7 @@ def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> Lev
     needs_front = given is not None or snapshots.work.job.method is not Method.GENERAL
     if needs_front and not low < threshold <= high:
         raise refusal
-    keep = _Keeper(data.tiles, tiles, unit, threshold)
+    keep = _Keeper(tiles, unit, threshold)
     found = store_distances(data.tiles, tiles, metric, threshold, keep.block, keep.samples)
     if not (has_front := bool(found.sides.all(1).any())) and needs_front:
         raise refusal
@@ -112,14 +112,13 @@ def distance_tiles(snapshots: Snapshots, folder: Folder, unit: float) -> Tiles:
 class _Keeper:
     """Writes blocks of `phi`, each with the sums of its samples as a checkpoint."""
 
-    q: Tiles
     phi: Tiles
     unit: float
     threshold: float
 
-    def block(self, block: int, chunk: np.ndarray) -> _Samples:
+    def block(self, block: int, values: np.ndarray, chunk: np.ndarray) -> _Samples:
         self.phi.write(block, chunk)
-        pairs = zip(chunk, self.q.read_block(block))
+        pairs = zip(chunk, values)
         sums = combined(bin_sums(phi, q, self.unit, self.threshold) for phi, q in pairs)
         sides = np.array([((phi < 0).any(), (phi >= 0).any()) for phi in chunk])
         self.phi.folder.save(block, found := _Samples(sums, sides))

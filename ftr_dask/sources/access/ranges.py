@@ -15,6 +15,7 @@ from ftr_dask.engine.files import atomic
 from ftr_dask.locks import LockHeld, locked
 
 _PAGES_HELD = 1024  # with no staging on disk, so that a page is seldom fetched twice
+_HEAD_BYTES = 2**16  # hold most headers, which every task reads
 _LOCK_SECONDS = 120  # after this, a worker fetches the page itself
 
 
@@ -53,7 +54,10 @@ class RangeFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         out, step = memoryview(buffer).cast("B"), self._page_bytes
         start, stop = self._at, min(self._at + len(out), self._size)
-        if not self._is_shared and stop - start > step:
+        if self._staging and not self._is_shared and stop <= _HEAD_BYTES < self._page_bytes:
+            head = staged(Path(f"{self._staging}-head"), partial(self._fetch, 0, _HEAD_BYTES))
+            out[: max(stop - start, 0)] = memoryview(head)[start:stop]
+        elif not self._is_shared and stop - start > step:
             out[: stop - start] = self._fetch(start, stop)
         elif stop > start:
             pages = range(start // step, -(-stop // step))
