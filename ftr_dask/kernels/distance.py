@@ -9,7 +9,7 @@ import numpy as np
 
 from ftr_dask.kernels.geometry import Box, Geometry
 from ftr_dask.kernels.grid.contour import extract
-from ftr_dask.kernels.grid.discs import lower_to_discs
+from ftr_dask.kernels.grid.discs import beside_the_front, lower_to_discs
 from ftr_dask.kernels.grid.segments import lower_to_segments
 from ftr_dask.kernels.grid.triangles import lower_to_triangles
 from ftr_dask.kernels.jit import greater, kernel, uint64
@@ -80,6 +80,8 @@ def distance_in_box(
             lower_to_triangles(elements, axes, squared, geometry.exact_band)
     if not pieces:
         squared.fill((geometry.frontless / geometry.unit) ** 2)
+    elif geometry.is_rough and not geometry.gaps:  # across a gap there is no slope
+        beside_the_front(values, float(threshold), axes, squared)
     out = np.empty(values.shape, values.dtype)
     _sign(values.ravel(), float(threshold), geometry.unit, squared.ravel(), out.ravel())
     return out

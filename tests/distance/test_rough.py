@@ -53,6 +53,16 @@ def test_a_rough_walk_is_at_most_a_few_percent_too_long(seed):
     assert 1 - 1e-12 <= ratios.min() <= ratios.max() < 1.03
 
 
+@given(st.integers(0, 999))
+def test_beside_a_front_of_one_cell_it_is_the_exact_distance(seed):
+    q, is_beside = sphere(seed).clip(-0.5, 0.5), abs(sphere(seed)) < 0.5
+    exact, rough = (
+        snapshot_distance(q, Geometry(AXES, (0, 0, 0), 1.0, is_rough=is_rough), 0.0)
+        for is_rough in (False, True)
+    )
+    assert abs(rough - exact)[is_beside].mean() < 0.003
+
+
 def test_only_the_default_fit_is_rough_and_keeps_its_errors(monkeypatch):
     t, (x, y, z) = np.linspace(0, 1, 12)[:, None, None, None], np.ix_(*AXES)
     phi = np.sqrt((x - 9 - 7 * t) ** 2 + (y - 13) ** 2 + (z - 12) ** 2) - 4 - 3 * t

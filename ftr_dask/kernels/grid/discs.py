@@ -3,7 +3,7 @@
 A disc is given by its centre, and by the point that lies one radius along its normal. The nodes go
 in *cubes* of 2 × 2 × 2. Each cube finds the nearest centre by lower envelopes of parabolas, one
 axis after the other (Felzenszwalb and Huttenlocher, 2012). A node measures to that disc, and to
-those in its own cells.
+those in its own cells. Right beside the front, the field's own slope does better than either.
 """
 
 import numpy as np
@@ -89,6 +89,39 @@ def lower_to_discs(discs: np.ndarray, axes: list[np.ndarray], squared: np.ndarra
         lines = tuple(middles[axis] for axis in order)
         _spread(points, order, strides, lines, nearest.ravel(), sites, parabolas)
     _measure(points, nearest, tuple(axes), squared)
+
+
+def beside_the_front(
+    values: np.ndarray, level: float, axes: list[np.ndarray], squared: np.ndarray
+) -> None:
+    """Set `squared` to (q − level)² / |∇q|² at the inner nodes that have a crossing next to them.
+
+    Each part of ∇q is the steeper of the two differences that lead towards the level.
+    """
+    densities = tuple(1 / np.diff(x) for x in axes)
+    _by_the_slope(np.ascontiguousarray(values).reshape(squared.shape), level, densities, squared)
+
+
+@kernel(finite=False)
+def _by_the_slope(values: np.ndarray, level: float, densities: tuple, squared: np.ndarray) -> None:
+    (per_x, per_y, per_z), one = densities, uint64(1)
+    for i in range(one, uint64(len(per_x))):
+        for j in range(one, uint64(len(per_y))):
+            for k in range(one, uint64(len(per_z))):
+                own, steepness, is_beside = values[i, j, k] - level, 0.0, False
+                sign = -1.0 if own < 0 else 1.0
+                for before, after, to_before, to_after in (
+                    (values[i - one, j, k], values[i + one, j, k], per_x[i - one], per_x[i]),
+                    (values[i, j - one, k], values[i, j + one, k], per_y[j - one], per_y[j]),
+                    (values[i, j, k - one], values[i, j, k + one], per_z[k - one], per_z[k]),
+                ):
+                    back, on = sign * (before - level), sign * (after - level)
+                    is_beside |= (back < 0) | (on < 0)
+                    falls = (abs(own) - back) * to_before, (abs(own) - on) * to_after
+                    fall = falls[0] if falls[0] > 0 else 0.0  # which NaN is not
+                    fall = falls[1] if falls[1] > fall else fall
+                    steepness += fall * fall
+                squared[i, j, k] = own * own / steepness if is_beside else squared[i, j, k]
 
 
 @helper
