@@ -32,7 +32,7 @@ _TRIAL_VALUES, _TRIAL_POINTS, _LEAST_TRIAL_POINTS = 2**18, 4096, 1024
 _NOTE_BYTES = 2**18  # of the sums and samples that go with a block or a slab
 _BEST_PACKING = 0.05  # of the data and φ, for a thin front in an even field
 # As counted at an S3 endpoint: for a block of a field, a slab over all passes, and the rest.
-_REQUESTS_A_BLOCK, _REQUESTS_A_SLAB, _REQUESTS_A_SWEEP, _REQUESTS_A_JOB = 5, 20, 15, 500
+_REQUESTS_A_BLOCK, _REQUESTS_A_SLAB, _REQUESTS_A_SWEEP, _REQUESTS_A_JOB = 3, 19, 15, 350
 _COPIES = 7  # of a block or slab that a task may hold, counting float64 ones twice
 
 
@@ -142,8 +142,8 @@ class Plan:
             return {"read": 1, "SVD": svd, "modes": 1, "errors": error, "sample": 2}
         distance = 1 + goes_by_boxes(len(layout.regions), layout.regions.shape)
         passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
-        if self.sweeps:  # each reads q and φ; and POD stands in if it is the better
-            passes |= {"refinement": 2 * self.sweeps + error}
+        if self.sweeps:  # each reads q and φ, one may be done again, and POD may stand in
+            passes |= {"refinement": 2 * (self.sweeps + bool(self.pilot_points)) + error}
         if self.method is Method.GENERAL:
             passes |= {"steep fronts": 1, "states": 2 * self.sweeps + 2 * svd + error + 4}
         return passes | {"sample": 3, "report": 3}
