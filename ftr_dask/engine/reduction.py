@@ -34,6 +34,12 @@ def joined() -> Any:
     return combined_by(lambda first, second: np.concatenate([first, second]))
 
 
+@dataclasses.dataclass(frozen=True)
+class Extremes:
+    low: float = least()
+    high: float = greatest()
+
+
 def combine(first: Any, second: Any) -> Any:
     """Two results of one type as one."""
     if first is None or second is None:

@@ -14,7 +14,7 @@ import xxhash
 
 from ftr_dask.engine.files import remove
 from ftr_dask.engine.layout import Layout
-from ftr_dask.engine.reduction import greatest, joined, least, on_time_axis
+from ftr_dask.engine.reduction import Extremes, joined, on_time_axis
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run, run_on_chunks, run_then
 from ftr_dask.engine.tiles import Tiles
@@ -229,9 +229,7 @@ def _changes(tiles: Tiles, row: int, slab: int) -> list[int]:
 
 
 @dataclass(frozen=True)
-class _Range:
-    low: float = least()
-    high: float = greatest()
+class _Range(Extremes):
     sample: np.ndarray = joined()
 
 

@@ -53,7 +53,7 @@ class FittedTimes:
         return clock.text(self.axis.values[self.order[place]])
 
     def parse(self, times: Any) -> Wanted:
-        given, axis = np.ravel(getattr(times, "values", times)), self.axis
+        given, axis = np.ravel(times), self.axis
         if not len(given):
             raise InputError(f"Give at least one time in '{axis.dims[0]}'.")
         values = clock.parse(list(given), axis.values)

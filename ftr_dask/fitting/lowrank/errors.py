@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ftr_dask.engine.layout import strips
-from ftr_dask.engine.reduction import combined, greatest, joined, least
+from ftr_dask.engine.reduction import Extremes, combined, joined
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.svd import project, root_weights, weighed
@@ -101,22 +101,16 @@ def slab_misfit(q: SlabMatrix, approximation: Approximation, slab: int) -> Misfi
     return truncation_misfit(approximation.form, values, a, modes, weights)
 
 
-@dataclass(frozen=True)
-class _Range:
-    low: float = least()
-    high: float = greatest()
-
-
 def range_of_projection(q: SlabMatrix, vectors: np.ndarray, label: str) -> np.ndarray:
     """The least and the greatest value of AAᵀq, for the orthonormal `vectors` A (times, n)."""
     found = run(label, partial(_slab_range, q, vectors.astype(q.dtype)), q.layout.slabs)
     return np.array([found.low, found.high], float)
 
 
-def _slab_range(q: SlabMatrix, vectors: np.ndarray, slab: int) -> _Range:
+def _slab_range(q: SlabMatrix, vectors: np.ndarray, slab: int) -> Extremes:
     values = q.read(slab)
     parts = (vectors @ (vectors.T @ values[:, strip]) for strip in strips(values))
-    return combined(_Range(part.min(initial=np.inf), part.max(initial=-np.inf)) for part in parts)
+    return combined(Extremes(part.min(initial=np.inf), part.max(initial=-np.inf)) for part in parts)
 
 
 def _residuals(
