@@ -38,7 +38,7 @@ def _errors(run):
 
 
 def _side_by_side(name, old, new):
-    seconds = f"{old.seconds:.1f}", f"{new.seconds:.1f}", f"{old.seconds / new.seconds:.1f}"
+    seconds = f"{old.seconds:.1f}", f"{new.seconds:.1f}", f"{old.seconds / new.seconds:.2f}"
     return name, *seconds, _errors(old), _errors(new)
 
 

@@ -56,7 +56,7 @@ def test_refusals_say_what_to_change(tmp_path, monkeypatch):
 def test_the_measured_peak_is_within_the_projected_one(tmp_path):
     q = cases.moving_disc(512, 512, 96)["q"].astype("f4")
     q.to_netcdf(tmp_path / "run.nc")
-    ftr.fit(blob().astype("f4"), rank=2, sweeps=2)  # compiling takes memory of its own
+    ftr.fit(q, rank=4, sweeps=1)  # compiling takes memory of its own, and is slow to trace
     tracemalloc.start()
     with dask.config.set(scheduler="sync"):
         ftr.fit(ftr.open_snapshots(tmp_path / "run.nc"), rank=4, sweeps=2)
