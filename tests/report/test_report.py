@@ -50,10 +50,15 @@ def test_1d_data_gets_space_against_time():
     assert panel.collections[0].get_array().shape == (20, 60)
 
 
-def test_the_worst_point_is_numpys(small_chunks):
+@pytest.mark.parametrize(
+    "options",
+    [{"rank": 2, "sweeps": 2}, {"method": "distance", "tol": 0.1}],
+    ids=["refined", "truncated"],
+)
+def test_the_worst_point_is_numpys(options, small_chunks):
     small_chunks(2**13)
     q = blob().where(blob()["x"] > 0.2)
-    model = ftr.fit(q, rank=2, sweeps=2)
+    model = ftr.fit(q, **options)
     gaps, worst = abs(model.reconstruct().load() - q), model.attrs["worst"]
     assert worst["error"] == pytest.approx(float(gaps.max()))
     assert float(gaps.sel(worst["at"])) == pytest.approx(worst["error"])

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ftr_dask.engine.layout import strips
-from ftr_dask.engine.reduction import Extremes, combined, joined
+from ftr_dask.engine.reduction import Extremes, combined, combined_by
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.svd import project, root_weights, weighed
@@ -68,27 +68,30 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class _BySlab:
+class _Located:
+    """A `misfit`, and as `worst` (2, n) its largest squares and their slabs."""
+
     misfit: Misfit
-    largest: np.ndarray = joined()
+    worst: np.ndarray = combined_by(lambda one, other: np.where(one[0] >= other[0], one, other))
 
 
 def measure_errors(
     q: SlabMatrix, approximation: Approximation, norm: Norm = "frobenius", label: str = ""
 ) -> Errors:
     """‖q − q̂_k‖ / ‖q‖ for each truncation q̂_k of the `approximation`."""
-
-    def in_slab(slab: int) -> _BySlab:
-        return _BySlab(found := slab_misfit(q, approximation, slab), found.largest[None])
-
-    slabs = run(label, in_slab, q.layout.slabs)
-    found, worst = slabs.misfit, slabs.largest.argmax(0)
+    located = run(label, partial(_located, q, approximation), q.layout.slabs)
+    found, worst = located.misfit, located.worst[1].astype(int)
     size, errors = np.sqrt(found.sizes.sum()), np.sqrt(found.squares.sum(0))
     if norm == "spectral":
         norms = spectral_norms(q, approximation, label)
         size, errors = norms[0], norms[1:]
     span = np.array([found.low, found.high])
     return Errors(errors / (size or 1), size, found.squares, found.sizes, span, worst)
+
+
+def _located(q: SlabMatrix, approximation: Approximation, slab: int) -> _Located:
+    found = slab_misfit(q, approximation, slab)
+    return _Located(found, np.stack(np.broadcast_arrays(found.largest, slab)))
 
 
 def slab_misfit(q: SlabMatrix, approximation: Approximation, slab: int) -> Misfit:
