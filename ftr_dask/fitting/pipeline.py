@@ -17,15 +17,13 @@ from ftr_dask.fitting.rank import choose_rank
 from ftr_dask.fitting.refine import expected_error, refine
 from ftr_dask.fitting.truncate import Problem, side_by_side, truncate, truncate_linear
 from ftr_dask.form.method import Method
-from ftr_dask.model.interpolation import splines_loading
 
 
 def front_transport(
     work: Workspace, measure: Measure = measure, design: Callable[[Snapshots], Design] = by_times
 ) -> None:
     """Fit and store an FTR model. A family has its own `design`, and more to `measure`."""
-    with splines_loading():
-        snapshots = ingest(work)
+    snapshots = ingest(work)
     level_set = find_level_set(snapshots)
     fronts = fit_fronts(snapshots, level_set)
     problem = Problem(snapshots, level_set, fronts, design)

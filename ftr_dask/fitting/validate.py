@@ -28,8 +28,9 @@ from ftr_dask.fitting.publish import Findings, publish
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.misfit import Misfit, misfit, misfit_by_strips
+from ftr_dask.kernels.curves import spline
 from ftr_dask.messages import log
-from ftr_dask.model.interpolation import distance_arrays, reconstruction, spline
+from ftr_dask.model.interpolation import distance_arrays, reconstruction
 from ftr_dask.model.transform import Observation, WeightedModes, nonlinear_fit, projection
 from ftr_dask.store.model_store import open_store
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solveh_banded
 
+from ftr_dask.kernels.curves import monotone
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.jit import kernel, uint64, weight_at
 
@@ -208,10 +209,3 @@ def tanh_like(front: Front) -> Tanh:
     low, centre, high = np.interp([0.12, 0.5, 0.88], share, support)
     half = (high - low) / 2 or (support[-1] - support[0]) / 12
     return Tanh(centre, half, ordered[0], ordered[-1])
-
-
-def monotone(values: np.ndarray) -> np.ndarray:
-    """The nearest values that only rise, or only fall."""
-    from scipy.optimize import isotonic_regression  # slow to import
-
-    return isotonic_regression(values, increasing=values[-1] >= values[0]).x

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ftr_dask.model.interpolation import spline_weights
+from ftr_dask.kernels.curves import spline_weights
 
 
 @dataclass(frozen=True)

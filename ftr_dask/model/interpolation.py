@@ -2,11 +2,7 @@
 
 import operator
 import typing
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +11,7 @@ from scipy import sparse
 
 from ftr_dask.form.between import Distances, Way, through_values
 from ftr_dask.form.protocol import Form
+from ftr_dask.kernels.curves import spline, spline_weights
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.model.distance_view import DistanceView
@@ -66,26 +63,6 @@ def reconstruction(
     stencil = _local_splines(axis.numbers, wanted.numbers, _NEAR)[:, rows]
     forms = [_Between(v.form, history[rows], stencil, f) for v, f in zip(stored.each(), fronts)]
     return Expansion(numbers, distances.after_the_modes(), forms, rank=rank + len(rows))
-
-
-def spline_weights(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """(wanted, known): what each of the ascending `known` times adds to a cubic spline."""
-    return spline(known, np.eye(len(known)), wanted)
-
-
-def spline(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """`values` (known, …) at the `wanted` times, with de Boor's not-a-knot ends."""
-    from scipy.interpolate import CubicSpline  # slow to import
-
-    return CubicSpline(known, values)(wanted)
-
-
-@contextmanager
-def splines_loading() -> Iterator[None]:
-    """Do the slow import of `spline` while the enclosed code waits for its tasks."""
-    with ThreadPoolExecutor(1) as thread:
-        thread.submit(import_module, "scipy.interpolate")
-        yield
 
 
 def near_rows(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:

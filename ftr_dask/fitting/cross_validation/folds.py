@@ -6,7 +6,7 @@ import numpy as np
 
 from ftr_dask.field import clock
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.model.interpolation import spline_weights
+from ftr_dask.kernels.curves import spline_weights
 
 LEAST_SNAPSHOTS = 5  # so that the four of a cubic remain
 MOST_ROWS = 256  # of a trial, which one task holds

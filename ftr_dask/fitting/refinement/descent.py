@@ -5,6 +5,7 @@ Each round has three parts: `proposed` steps A and f from the last sums, with Ne
 """
 
 import math
+import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -13,7 +14,8 @@ import numpy as np
 
 from ftr_dask.fitting.refinement.objective import Objective
 from ftr_dask.fitting.refinement.sweep import Sums
-from ftr_dask.kernels.front_fit import fit_piecewise_linear, monotone
+from ftr_dask.kernels.curves import monotone
+from ftr_dask.kernels.front_fit import fit_piecewise_linear
 from ftr_dask.kernels.misfit import damped_steps
 from ftr_dask.kernels.refining.plain import unpacked
 from ftr_dask.kernels.refining.stepping import Sweep
@@ -87,7 +89,7 @@ class Options:
         """μ in each step of a point, on the way from the last sweep's to this one's."""
         before, now = self.strength(sweep - 1), self.strength(sweep)
         steps = math.ceil(math.log(before / now, self.fall_a_step) - 1e-9)
-        on_the_way = np.geomspace(before, now, max(steps, 1) + 1)[1:-1].tolist()
+        on_the_way = [before * (now / before) ** (step / steps) for step in range(1, steps)]
         return (*on_the_way, *[now] * (1 + self.further_steps * bool(on_the_way)))
 
 
@@ -242,8 +244,7 @@ def _shape_step(
     fitted = f.copy()
     for variable, totals in enumerate(sums.shape_sums):
         # In units of a typical interval, as the points' weights have any scale.
-        used = totals[:, 0][totals[:, 0] > 0]
-        typical = np.median(used) if len(used) else 1.0
+        typical = statistics.median(totals[totals[:, 0] > 0, 0].tolist() or [1.0])
         if variable:
             damping = options.others_damping * knows_others
             fitted[variable] = fit_piecewise_linear(totals / typical, f[variable], (0, 1), damping)[

@@ -4,6 +4,7 @@ Arrays lie snapshot by snapshot here, so that eight points are one read. Most va
 flat, and add to no point's equations. The times at which some of the eight do add are their *band*.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -89,7 +90,7 @@ def is_ready() -> bool:
 
 def _room(*heights: int) -> tuple[np.ndarray, ...]:
     """Arrays of lanes, with whole blocks of rows. Each row is one line of the cache."""
-    ends = np.cumsum([*map(in_blocks, heights)]).tolist()
+    ends = [*accumulate(map(in_blocks, heights))]
     memory = np.zeros((ends[-1] + 1) * WIDTH)
     rows = memory[-memory.ctypes.data // 8 % WIDTH :][: ends[-1] * WIDTH].reshape(-1, WIDTH)
     return tuple(rows[start:stop] for start, stop in zip([0, *ends], ends))
