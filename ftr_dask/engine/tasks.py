@@ -3,10 +3,13 @@
 import functools
 import operator
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import dask.array as da
+import dask.local
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
@@ -26,11 +29,25 @@ MOST_TASKS = 8192  # in one map
 # Eight tasks a thread even out their lengths; 16 items hide the scheduler's cost.
 _TASKS_A_THREAD, _FEW_A_THREAD, _MOST_ITEMS = 8, 2, 16
 FAN_IN = 4  # a power of two
+_IS_SLIGHT = ContextVar("is_slight", default=False)
 
 
 def current_client() -> Any:
     """The distributed client that dask would use now, or None."""
     return getattr(get_scheduler(), "__self__", None)
+
+
+@contextmanager
+def slight_passes(are_slight: bool) -> Iterator[None]:
+    """Keep each `run` on this thread if so, unless the user has chosen a scheduler.
+
+    On very few values a pass is mostly Python, and threads would only wait for each other.
+    """
+    token = _IS_SLIGHT.set(are_slight)
+    try:
+        yield
+    finally:
+        _IS_SLIGHT.reset(token)
 
 
 def items_a_task(count: int, threads: int, brief: bool = False) -> int:
@@ -73,7 +90,8 @@ def run_then(
     shares = [range(start, min(start + step, count)) for start in range(0, count, step)]
     leaves = [Task((name, items.start, items.stop), _each, shared, items) for items in shares]
     with progress.track(label, len(leaves)) as advance:
-        return _reduce(graph, leaves, finish, advance, client)
+        get = dask.local.get_sync if _IS_SLIGHT.get() and not local else dask.threaded.get
+        return _reduce(graph, leaves, finish, advance, client, get)
 
 
 def run_beside(label: str, work: Callable[[], R], meanwhile: Callable[[], object]) -> R:
@@ -164,6 +182,7 @@ def _reduce(
     finish: Callable[..., F],
     advance: Callable[[], None],
     client: Any,
+    default_get: Callable[..., Any] = dask.threaded.get,
 ) -> F:
     name: Any = _name("merge")
     level, depth = leaves, 0
@@ -183,7 +202,7 @@ def _reduce(
         graph[name] = Task(name, _finished, finish, *[task.ref() for task in level])
     if client is not None:
         return _on_cluster(client, graph, name, keys, advance)
-    get = (None if current_client() else get_scheduler()) or dask.threaded.get
+    get = (None if current_client() else get_scheduler()) or default_get
     counted = set(keys)
     callback = Callback(posttask=lambda key, *_: advance() if key in counted else None)
     with one_blas_thread(), callback:

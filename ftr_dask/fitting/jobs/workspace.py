@@ -16,7 +16,7 @@ from ftr_dask.engine.files import folder_for, remove
 from ftr_dask.engine.places import Place, Url
 from ftr_dask.engine.scratch import Folder, marker_of, scratch_path, with_scratch
 from ftr_dask.engine.storage import delete
-from ftr_dask.engine.tasks import one_blas_thread, run
+from ftr_dask.engine.tasks import one_blas_thread, run, slight_passes
 from ftr_dask.field.field import Field
 from ftr_dask.fitting.jobs.job import Job
 from ftr_dask.fitting.jobs.plan import Plan
@@ -40,7 +40,7 @@ def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
     plan = job.plan(current_resources())
     output = job.output or _temporary_output(job.scratch)
     place = scratch_path(output.path, job.scratch)
-    with output.claimed():
+    with output.claimed(), slight_passes(plan.is_slight):
         plan.check_disk(place, output.path)
         in_scratch(
             job.fields,
