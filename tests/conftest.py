@@ -31,6 +31,7 @@ def pytest_collection_finish():
     """As `ftr` does for itself. It saves the many small fits much of their time."""
     gc.freeze()
     keep_freed_memory()
+    gc.set_threshold(700, 10, 200)  # full collections otherwise take a twentieth of the time
 
 
 @pytest.fixture(scope="session")

@@ -79,10 +79,10 @@ class Plan:
 
     @property
     def is_slight(self) -> bool:
-        """Whether it is one small block, with no wait for a network that threads could hide."""
+        """Whether it has few values, and no wait for a network that threads could hide."""
         is_near = not (self.demands.is_remote or self.demands.in_object_store)
         values = self.layout.times * self._points * self.demands.widths
-        return is_near and self.layout.blocks == 1 and values <= _SLIGHT_VALUES
+        return is_near and values <= _SLIGHT_VALUES
 
     @property
     def likely_rank(self) -> int:
