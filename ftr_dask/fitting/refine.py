@@ -138,4 +138,5 @@ def _after_pilot(options: Options, pilot: State) -> Options:
         falling_sweeps=1,
         least_gain=_WORTH_A_SWEEP,
         patience=1,
+        most_failures=1,  # a shorter step was never seen to repay its pass
     )

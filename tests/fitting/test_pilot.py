@@ -12,6 +12,7 @@ from benchmarks.common import write_wrinkles
 from ftr_dask.fitting import refine
 from ftr_dask.fitting.jobs import plan
 from ftr_dask.fitting.lowrank import thinning
+from ftr_dask.fitting.refinement.passes import Descent
 from ftr_dask.messages import log
 from tests.helpers import blob, during, error, truncated
 
@@ -159,3 +160,22 @@ def test_a_sweep_that_was_wrongly_expected_to_be_the_last_is_done_again(piloted,
     )
     assert len(hopeful.attrs["sweep_errors"]) > 1
     np.testing.assert_array_equal(hopeful.modes, ftr.fit(large(), rank=3, sweeps=3).modes)
+
+
+def test_a_dropped_sweep_over_all_points_is_not_tried_again(piloted, monkeypatch):
+    done, swept = [], Descent._sweep
+
+    def ever_worse(descent, sweep, state):
+        sums = swept(descent, sweep, state)
+        if descent.is_brief:
+            return sums
+        done.append(state.done)
+        return replace(sums, costs=sums.costs * (1 + state.done))
+
+    monkeypatch.setattr(refine, "_NEAR_PILOT", 0)
+    monkeypatch.setattr(Descent, "_sweep", ever_worse)
+    model = ftr.fit(large(), rank=3, sweeps=10)
+    assert max(done) == len(model.attrs["sweep_errors"]) == 1
+    assert error(model.reconstruct(), large()) == pytest.approx(
+        float(model.errors["ftr"][-1]), rel=1e-3
+    )
