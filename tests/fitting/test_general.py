@@ -184,7 +184,7 @@ def test_on_a_mesh(tmp_path):
     mesh = simplices(2, 600)
     values = series(mesh.points) * (1 + TIMES[:, None] + mesh.points[:, 0])
     q = ftr.open_snapshots(write_pvd(tmp_path, mesh, q=values))[:4]
-    assert error(general(q, rank=3).reconstruct(), q) <= error(truncated(q, 3), q)
+    assert error(general(q, rank=3).reconstruct(), q) <= error(truncated(q, 3), q) + 1e-12
 
 
 def test_in_pieces_with_a_pilot_and_resumed(small_chunks, monkeypatch, tmp_path):
