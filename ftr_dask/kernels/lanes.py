@@ -5,6 +5,7 @@ Arithmetic and comparisons take lanes and plain numbers alike. Comparisons give 
 With the compiler off, they are NumPy arrays.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -238,11 +239,27 @@ def binary_parts(context: Any, x: Any) -> Any:
     return types.UniTuple(_lanes, 2)(_lanes), generate
 
 
-def whole_lanes(array: np.ndarray, copy: bool = False) -> np.ndarray:
+def aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty float64 array in which each eight numbers are one line of the cache."""
+    count = math.prod(shape)
+    memory = np.empty(count + WIDTH)
+    return memory[-memory.ctypes.data // 8 % WIDTH :][:count].reshape(shape)
+
+
+def in_groups(array: np.ndarray) -> np.ndarray:
+    """(..., points) as float64 (groups, ..., 8), filled up with the last point."""
+    whole = whole_lanes(array)
+    groups = np.moveaxis(whole.reshape(*whole.shape[:-1], whole.shape[-1] // WIDTH, WIDTH), -2, 0)
+    out = aligned(groups.shape)
+    out[...] = groups
+    return out
+
+
+def whole_lanes(array: np.ndarray) -> np.ndarray:
     """As contiguous float64, with the last column repeated up to a multiple of `WIDTH`."""
     width = array.shape[-1]
     if not width % WIDTH:
-        return np.array(array, float, order="C", copy=copy or None)
+        return np.ascontiguousarray(array, float)
     out = np.empty((*array.shape[:-1], width + -width % WIDTH))
     out[..., :width], out[..., width:] = array, array[..., -1:]
     return out

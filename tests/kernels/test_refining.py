@@ -11,9 +11,9 @@ import ftr_dask as ftr
 from ftr_dask.fitting.refinement.objective import Objective, Prior
 from ftr_dask.fitting.refinement.sweep import swept
 from ftr_dask.kernels.refining import compiled, plain, stepping
-from ftr_dask.kernels.refining.plain import Factor, Shapes, Terms
+from ftr_dask.kernels.refining.plain import Factor, Groups, Shapes, Terms
 from ftr_dask.kernels.refining.prior import LOGITS
-from ftr_dask.kernels.refining.stepping import Sweep
+from ftr_dask.kernels.refining.stepping import Start, Sweep
 from tests.helpers import blob
 
 SUPPORT = np.linspace(-8, 8, 65)
@@ -56,10 +56,12 @@ def test_the_equations_have_the_gradient_of_the_error(which):
     st.sampled_from([0.01, 0.7, 5]),
     st.sampled_from([(0.1,), (0.1, 0.01, 0.01)]),
     st.booleans(),
+    st.booleans(),
 )
-def test_a_sweep_is_the_same_with_either_engine(which, noise, strengths, is_last):
+def test_a_sweep_is_the_same_with_either_engine(which, noise, strengths, is_last, has_start):
     terms, shapes, a, modes = problem(*which, noise)
-    given = Sweep(a, shapes, strengths, is_last), terms, modes @ a.T, np.linspace(0, 2, len(modes))
+    start, weights = Start(a, modes.T) if has_start else None, np.linspace(0, 2, len(modes))
+    given = Sweep(a, shapes, strengths, is_last), Groups.of(terms), start, weights
     (fast, fast_sums), (slow, slow_sums) = swept(*given, compiled), swept(*given, stepping)
     np.testing.assert_allclose(fast, slow, rtol=1e-9, atol=1e-9)
     for name, part in vars(slow_sums).items():
@@ -72,7 +74,7 @@ def test_the_prior_is_its_formula(seed, reach, scale):
     u = (1 + np.tanh(0.8 * distance)) / 2
     prior, ends = Prior("tanh", reach, "range", 1e-2, 0.6, scale), np.array([[0.0, 1.0]])
     objective = Objective(prior, None, ends, 0.0, 1.0, ends[0], LOGITS, SUPPORT)
-    _, target, trust = objective.terms([u], distance)
+    _, target, trust = objective.terms([u], distance, slice(0, None)).by_point()
     far = np.sign(distance) * np.maximum(abs(distance), reach)
     if scale:
         held = far.clip(-max(reach, scale), max(reach, scale))

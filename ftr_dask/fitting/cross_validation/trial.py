@@ -20,7 +20,7 @@ from ftr_dask.form.misfit import misfit
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.refining.stepping import Sweep
+from ftr_dask.kernels.refining.stepping import Start, Sweep
 
 SCORED_EVERY = 3  # sweeps; the errors change smoothly, and scoring costs half a sweep
 _MEDIAN_OF_NORMAL = 0.6745  # of |x|, in standard deviations
@@ -64,13 +64,13 @@ class Sample:
     ) -> Iterator[tuple[State, np.ndarray]]:
         """`descend` in memory: each state, and its modes."""
         terms = [
-            objective.terms([q[:, batch] for q in self.values], self.distance[:, batch])
+            objective.terms(self.values, self.distance, batch)
             for batch in batches(self.distance, first.a.shape[1])
         ]
         modes: dict[int, np.ndarray] = {}
 
         def run_sweep(sweep: Sweep, state: State) -> Sums:
-            before = (state.a, modes[state.kept]) if state.kept else None
+            before = Start(state.a, modes[state.kept]) if state.kept else None
             modes[state.done + 1], sums = swept_in_batches(sweep, terms, before, self.weights)
             return sums
 

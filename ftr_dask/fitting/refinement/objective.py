@@ -26,8 +26,8 @@ import numpy as np
 
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import tanh_like
-from ftr_dask.kernels.lanes import whole_lanes
-from ftr_dask.kernels.refining.plain import Shapes, Terms
+from ftr_dask.kernels.lanes import WIDTH, aligned, in_groups, whole_lanes
+from ftr_dask.kernels.refining.plain import Groups, Shapes
 from ftr_dask.kernels.refining.prior import LOGITS, PriorRule, fill_prior, tail_trusts
 
 _BAND, _STEP = 8.0, 1 / 16  # half-widths of f's table: at its ends a tanh is within 1e-7 of a state
@@ -103,23 +103,24 @@ class Objective:
         jumps = self.ends[:, 1] - self.ends[:, 0]
         return np.where(jumps == 0, 1, jumps)
 
-    def terms(self, values: Sequence[np.ndarray], distance: np.ndarray) -> Terms:
-        """For each variable's `values` (times, points) and their signed `distance`."""
-        count, target = distance.shape[1], whole_lanes(distance, copy=True)
-        u, trust = np.empty((len(values), *target.shape)), np.empty(target.shape)
-        u[..., count:] = 0
-        for out, q, end, jump in zip(u, values, self.ends[:, 0], self.jumps):
-            out[:, :count] = q
-            out -= end
-            out *= 1 / jump
-        u.clip(0, 1, out=u)  # scratch may have rounded a value past the range
-        if self.prior.shape == "linear":
-            target[:, :count], trust[...] = values[0], _LINEAR_TRUST
-            target /= self.half_width
+    def terms(self, values: Sequence[np.ndarray], distance: np.ndarray, batch: slice) -> Groups:
+        """For a `batch` of each variable's `values` (times, points) and their signed `distance`."""
+        lead, (times, count) = values[0], distance[:, batch].shape
+        shape = (-(-count // WIDTH), times, WIDTH)
+        u = aligned((shape[0], len(values), *shape[1:]))
+        out = Groups(u, aligned(shape), aligned(shape), count)
+        is_linear = self.prior.shape == "linear"
+        for k in range(0 if is_linear else 1, len(values)):
+            u[:, k] = in_groups((values[k][:, batch] - self.ends[k, 0]) / self.jumps[k]).clip(0, 1)
+        if is_linear:
+            out.target[...] = in_groups(lead[:, batch]) / self.half_width
+            out.trust[...] = _LINEAR_TRUST
+        elif count % WIDTH or not (lead.flags.c_contiguous and distance.flags.c_contiguous):
+            padded = whole_lanes(lead[:, batch]), whole_lanes(distance[:, batch])
+            fill_prior(*padded, 0, self._rule, out)
         else:
-            fill_prior(u[0], self._rule, target, trust)
-        # Views, which the kernels turn back.
-        return Terms(*[part[..., :count].swapaxes(-1, -2) for part in (u, target, trust)])
+            fill_prior(lead, distance, batch.start, self._rule, out)
+        return out
 
     @cached_property
     def _rule(self) -> PriorRule:
@@ -127,6 +128,8 @@ class Objective:
         first, last = np.interp([-prior.reach, prior.reach], LOGITS, self.places).tolist()
         scale = prior.far_scale or _UNBOUNDED
         return PriorRule(
+            end=float(self.ends[0, 0]),
+            jump=float(self.jumps[0]),
             middle=float(self.states.mean()),
             half_jump=half_jump,
             trusted=half_jump * math.tanh(prior.reach),

@@ -15,8 +15,8 @@ from ftr_dask.fitting.lowrank.modes import Factors, load_rows, save_rows
 from ftr_dask.fitting.refinement.descent import Options, State, descend, proposed, relative_errors
 from ftr_dask.fitting.refinement.objective import Objective
 from ftr_dask.fitting.refinement.sweep import Sums, batches, swept_in_batches
-from ftr_dask.kernels.refining.plain import Terms
-from ftr_dask.kernels.refining.stepping import Sweep
+from ftr_dask.kernels.refining.plain import Groups
+from ftr_dask.kernels.refining.stepping import Start, Sweep
 from ftr_dask.messages import log
 
 
@@ -74,7 +74,7 @@ class Descent:
     def _slab(
         self, sweep: Sweep, a: np.ndarray, earlier: Folder | None, out: Folder, slab: int
     ) -> Sums:
-        before = (a, load_rows(earlier, slab)) if earlier else None
+        before = Start(a, load_rows(earlier, slab)) if earlier else None
         terms, weights = self._terms(slab, a.shape[1]), self.values[0].weights(slab)
         modes, sums = swept_in_batches(sweep, terms, before, weights)
         save_rows(out, slab, modes.astype(self.values[0].dtype))
@@ -84,7 +84,7 @@ class Descent:
         terms, weights = [*self._terms(slab, sweeps[0].a.shape[1])], self.values[0].weights(slab)
         return np.array([swept_in_batches(s, terms, None, weights)[1].costs for s in sweeps])
 
-    def _terms(self, slab: int, rank: int) -> Iterator[Terms]:
+    def _terms(self, slab: int, rank: int) -> Iterator[Groups]:
         values, distance = [q.read(slab) for q in self.values], self.distance.read(slab)
         for batch in batches(distance, rank):
-            yield self.objective.terms([q[:, batch] for q in values], distance[:, batch])
+            yield self.objective.terms(values, distance, batch)

@@ -10,8 +10,8 @@ from ftr_dask.engine.reduction import combine
 from ftr_dask.kernels.jit import IS_COMPILED
 from ftr_dask.kernels.lanes import WIDTH
 from ftr_dask.kernels.refining import compiled, stepping
-from ftr_dask.kernels.refining.plain import Terms
-from ftr_dask.kernels.refining.stepping import Sweep
+from ftr_dask.kernels.refining.plain import Groups
+from ftr_dask.kernels.refining.stepping import Start, Sweep
 
 _ENGINE = compiled if IS_COMPILED else stepping
 _BATCH_VALUES = 2**17  # hides Python's overhead, while the few arrays of a batch stay in the cache
@@ -40,18 +40,15 @@ def batches(distance: np.ndarray, rank: int) -> Iterator[slice]:
 
 
 def swept_in_batches(
-    sweep: Sweep,
-    terms: Iterable[Terms],
-    before: tuple[np.ndarray, np.ndarray] | None,
-    weights: np.ndarray | None,
+    sweep: Sweep, terms: Iterable[Groups], before: Start | None, weights: np.ndarray | None
 ) -> tuple[np.ndarray, Sums]:
     """V (n, points) for the `terms` of each batch, from the A and V `before`, or else from φ*."""
-    modes, sums, start = list[np.ndarray](), None, 0
+    modes, sums, first = list[np.ndarray](), None, 0
     for batch in terms:
-        points = slice(start, start := start + len(batch.target))
-        phi = batch.target if before is None else (before[0] @ before[1][:, points]).T
-        each = np.ones(len(phi)) if weights is None else np.asarray(weights[points], float)
-        found, more = swept(sweep, batch, phi, each)
+        points = slice(first, first := first + batch.points)
+        start = before and Start(before.a, before.modes[:, points])
+        each = np.ones(batch.points) if weights is None else np.asarray(weights[points], float)
+        found, more = swept(sweep, batch, start, each)
         modes.append(found.T)
         sums = combine(sums, more)
     assert sums is not None
@@ -59,8 +56,12 @@ def swept_in_batches(
 
 
 def swept(
-    sweep: Sweep, terms: Terms, phi: np.ndarray, weights: np.ndarray, engine: ModuleType = _ENGINE
+    sweep: Sweep,
+    terms: Groups,
+    start: Start | None,
+    weights: np.ndarray,
+    engine: ModuleType = _ENGINE,
 ) -> tuple[np.ndarray, Sums]:
-    """The mode values (points, n) and their sums, setting out from `phi` (points, times)."""
-    modes, costs, shape_sums, equations = engine.sweep_points(sweep, terms, phi, weights)
+    """The mode values (points, n) and their sums."""
+    modes, costs, shape_sums, equations = engine.sweep_points(sweep, terms, start, weights)
     return modes, Sums(costs, equations.normal, equations.load, shape_sums)

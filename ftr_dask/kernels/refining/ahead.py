@@ -12,7 +12,7 @@ import numpy as np
 
 from ftr_dask.kernels.jit import IS_COMPILED
 from ftr_dask.kernels.refining import compiled
-from ftr_dask.kernels.refining.plain import Shapes, Terms
+from ftr_dask.kernels.refining.plain import Groups, Shapes, Terms
 from ftr_dask.kernels.refining.stepping import Sweep
 
 
@@ -32,4 +32,4 @@ def compiling_ahead() -> Iterator[None]:
 if __name__ == "__main__":
     _ones, _ramp = np.ones((2, 2)), np.linspace(0, 1, 4)
     _sweep = Sweep(np.eye(2), Shapes(_ramp[None], 0.0, 1.0, np.ones(1), _ramp), (1.0,))
-    compiled.sweep_points(_sweep, Terms(_ones[None], _ones, _ones), _ones, np.ones(2))
+    compiled.sweep_points(_sweep, Groups.of(Terms(_ones[None], _ones, _ones)), None, np.ones(2))

@@ -1,8 +1,4 @@
-"""`stepping.sweep_points`, compiled: eight points go through all of their steps together.
-
-Arrays lie snapshot by snapshot here, so that eight points are one read. Most values lie where f is
-flat, and add to no point's equations. The times at which some of the eight do add are their *band*.
-"""
+"""`stepping.sweep_points`, compiled: a group of eight points goes through all steps together."""
 
 from itertools import accumulate
 from typing import NamedTuple
@@ -10,78 +6,93 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.kernels.cache import is_cached
-from ftr_dask.kernels.jit import helper, kernel, routine
+from ftr_dask.kernels.jit import helper, kernel
 from ftr_dask.kernels.lanes import (
     WIDTH,
-    Lanes,
+    aligned,
     any_of,
-    floor,
-    lane_of,
     least,
-    look_up,
-    look_up_pair,
-    most,
     read,
-    size,
     spread,
-    summed,
     where,
-    whole_lanes,
     write,
 )
-from ftr_dask.kernels.refining.algebra import in_blocks, multiply, rows_of, solve
-from ftr_dask.kernels.refining.plain import (
-    FLAT,
-    LEAST_WAY,
-    MISPLACED,
-    Equations,
-    Factor,
-    Shapes,
-    Terms,
+from ftr_dask.kernels.refining.algebra import Rows, in_blocks, multiply, rows_of, solve
+from ftr_dask.kernels.refining.linearising import (
+    Fit,
+    Group,
+    add_shape_sums,
+    evaluate,
+    linearise,
 )
-from ftr_dask.kernels.refining.stepping import HARMLESS, SETBACK, SETTLED, SHORTER, Sweep, Swept
+from ftr_dask.kernels.refining.plain import MISPLACED, Equations, Factor, Groups, Shapes
+from ftr_dask.kernels.refining.stepping import (
+    HARMLESS,
+    SETBACK,
+    SETTLED,
+    SHORTER,
+    Start,
+    Sweep,
+    Swept,
+)
 
 _LENGTHS = np.array([1.0, *SHORTER])
 
 
-class _Eight(NamedTuple):
-    """Of the points at work, with a row for each snapshot; `u` has one for each variable too.
+class _Factors(NamedTuple):
+    """A by snapshot, its `outer` products, its transpose, and the transpose of the A `before`."""
 
-    `curvature` and `load` are those of `plain._linearised`, and hold only within the `band`.
-    `costs` has each variable's, and last the prior's.
-    """
+    a: Rows
+    outer: Rows
+    by_mode: Rows
+    before: Rows
 
-    u: np.ndarray
-    target: np.ndarray
-    trust: np.ndarray
-    phi: np.ndarray
-    curvature: np.ndarray
+
+class _Step(NamedTuple):
+    """The prior's equations at a strength of 1, and the whole ones. `modes` are `start` + `change`
+    times the step's length."""
+
+    prior_normal: np.ndarray
+    prior_load: np.ndarray
+    normal: np.ndarray
     load: np.ndarray
+    start: np.ndarray
+    change: np.ndarray
+    modes: np.ndarray
+
+
+class _Results(NamedTuple):
+    """`modes` and `costs` by point, and the curvature and the load `by_value` (2, times, points)."""
+
+    modes: np.ndarray
     costs: np.ndarray
-    band: np.ndarray
+    by_value: np.ndarray
+    shape_sums: np.ndarray
 
 
-def sweep_points(sweep: Sweep, terms: Terms, phi: np.ndarray, weights: np.ndarray) -> Swept:
-    count, (times, rank), a = len(phi), sweep.a.shape, Factor.of(sweep.a)
-    given = tuple(whole_lanes(part.swapaxes(-1, -2)) for part in (*terms, phi))
-    variables, points, packed = len(terms.u), given[1].shape[1], a.outer.shape[1]
-    u, target, trust, level, curvature, load = _room(variables * times, *[times] * 5)
-    costs, band = np.empty((variables + 1, WIDTH)), np.empty(times, np.int64)
-    eight = _Eight(u, target, trust, level, curvature, load, costs, band)
-    room = _room(packed, rank, packed, rank, rank, rank, rank)
-    modes, by_point = np.empty((rank, points)), np.empty((variables + 1, points))
-    by_value = np.empty((2, times, 0 if sweep.is_last else points))
-    sums = np.zeros((variables, sweep.shapes.values.shape[1] - 1, 5))
-    factors = rows_of(a.outer), rows_of(a.rows), rows_of(a.rows.T)
-    each = np.zeros(points)
+def sweep_points(sweep: Sweep, terms: Groups, start: Start | None, weights: np.ndarray) -> Swept:
+    (times, rank), a, variables = sweep.a.shape, Factor.of(sweep.a), len(sweep.shapes.values)
+    count, points, packed = terms.points, WIDTH * len(terms.u), a.outer.shape[1]
+    lines = _room(*[times] * 4, *[variables * times] * 2, variables + 1)
+    fit = Fit(*lines, *np.empty((2, times + 1), np.int64))
+    step = _Step(*_room(packed, rank, packed, rank, rank, rank, rank))
+    before, each = np.zeros((rank if start else 0, points)), np.zeros(points)
     each[:count] = weights
-    out = modes, by_point, by_value, sums
-    _descend(given, each, sweep.shapes, np.array(sweep.strengths), factors, eight, room, out)
+    if start:
+        before[:, :count], before[:, count:] = start.modes, start.modes[:, -1:]
+    factors = _Factors(*map(rows_of, (a.rows, a.outer, a.rows.T, (start or sweep).a.T)))
+    out = _Results(
+        modes=np.empty((rank, points)),
+        costs=np.empty((variables + 1, points)),
+        by_value=aligned((2, times, 0 if sweep.is_last else points)),
+        shape_sums=np.zeros((variables, sweep.shapes.values.shape[1] - 1, 5)),
+    )
+    _descend(terms, before, each, sweep.shapes, np.array(sweep.strengths), factors, fit, step, out)
     if sweep.is_last:
         equations = Equations(np.zeros((times, packed)), np.zeros((times, rank)))
     else:
-        equations = _over_points(by_value, modes, each)
-    return Swept(modes[:, :count].T, by_point @ each, sums, equations)
+        equations = _over_points(out.by_value, out.modes, each)
+    return Swept(out.modes[:, :count].T, out.costs @ each, out.shape_sums, equations)
 
 
 def is_ready() -> bool:
@@ -89,10 +100,10 @@ def is_ready() -> bool:
 
 
 def _room(*heights: int) -> tuple[np.ndarray, ...]:
-    """Arrays of lanes, with whole blocks of rows. Each row is one line of the cache."""
+    """Arrays of lanes, with whole blocks of rows."""
     ends = [*accumulate(map(in_blocks, heights))]
-    memory = np.zeros((ends[-1] + 1) * WIDTH)
-    rows = memory[-memory.ctypes.data // 8 % WIDTH :][: ends[-1] * WIDTH].reshape(-1, WIDTH)
+    rows = aligned((ends[-1], WIDTH))
+    rows.fill(0)
     return tuple(rows[start:stop] for start, stop in zip([0, *ends], ends))
 
 
@@ -106,176 +117,109 @@ def _over_points(by_value: np.ndarray, modes: np.ndarray, weights: np.ndarray) -
 
 
 @helper
-def _place(phi: Lanes, shapes: Shapes) -> Lanes:
-    """In f's table."""
-    return least(most((phi - shapes.origin) * (1 / shapes.step), 0.0), shapes.values.shape[1] - 1)
-
-
-@helper
-def _shape_at(f: np.ndarray, variable: int, place: Lanes) -> tuple[Lanes, Lanes]:
-    """f, and its rise over the interval."""
-    k = least(floor(place), f.shape[1] - 2)
-    left, right = look_up_pair(f, variable * f.shape[1], k)
-    return left + (right - left) * (place - k), right - left
-
-
-@routine
-def _linearise(eight: _Eight, shapes: Shapes) -> tuple[Lanes, Lanes, int]:
-    """Set the costs and the band. Give the error's cost, Σ curvature, and the band's length."""
-    f, times, last = shapes.values, len(eight.band), shapes.values.shape[1] - 1
-    error, met, prior, count = spread(0.0), spread(0.0), spread(0.0), 0
-    for at in range(0, times * WIDTH, WIDTH):
-        off = read(eight.phi, at) - read(eight.target, at)
-        prior += read(eight.trust, at) * off * off
-    write(eight.costs, len(f) * WIDTH, prior)
-    for variable in range(len(f)):
-        low, high, cost = f[variable, 0], f[variable, last], spread(0.0)
-        for t in range(times):
-            phi, u = read(eight.phi, t * WIDTH), read(eight.u, (variable * times + t) * WIDTH)
-            place = _place(phi, shapes)
-            inside, residual = (place > 0.0) & (place < last), u - where(place > 0.0, high, low)
-            if any_of(inside | (size(residual) > (1e300 if variable else MISPLACED))):
-                fitted, rise = _shape_at(f, variable, place)
-                residual, slope = u - fitted, where(inside, rise * (1 / shapes.step), 0.0)
-                curvature = load = spread(0.0)
-                if variable:
-                    curvature, load = read(eight.curvature, t * WIDTH), read(eight.load, t * WIDTH)
-                else:
-                    gap = size(least(most(u, low), high) - fitted)
-                    if any_of(gap > MISPLACED):
-                        aim = look_up(shapes.inverse, 0, u * (len(shapes.inverse) - 1) + 0.5)
-                        secant = gap / (size(aim - phi) + LEAST_WAY)
-                        slope = where((gap > MISPLACED) & (secant > size(slope)), secant, slope)
-                    slope = where(size(slope) > FLAT, slope, 0.0)
-                    eight.band[count] = t
-                    count += any_of(size(slope) > 0.0) | (len(f) > 1)
-                weighted = shapes.importance[variable] * slope
-                met += weighted * slope
-                write(eight.curvature, t * WIDTH, curvature + weighted * slope)
-                write(eight.load, t * WIDTH, load + weighted * (residual + slope * phi))
-            cost += residual * residual
-        write(eight.costs, variable * WIDTH, cost)
-        error += shapes.importance[variable] * cost
-    return error, met, count
-
-
-@helper
-def _add_shape_sums(
-    eight: _Eight, shapes: Shapes, weights: Lanes, first: int, sums: np.ndarray
-) -> None:
-    """Of the variables from the `first` on."""
-    f, times, last = shapes.values, len(eight.band), sums.shape[1]
-    for variable in range(first, len(f)):
-        below = above = below_sum = above_sum = spread(0.0)
-        for t in range(times):
-            place = _place(read(eight.phi, t * WIDTH), shapes)
-            u = read(eight.u, (variable * times + t) * WIDTH)
-            is_below, is_above = where(place > 0.0, 0.0, weights), where(place < last, 0.0, weights)
-            below, below_sum = below + is_below, below_sum + is_below * (u - f[variable, 0])
-            above, above_sum = above + is_above, above_sum + is_above * (u - f[variable, last])
-            within = weights - is_below - is_above
-            if any_of(within > 0.0):
-                residual = u - _shape_at(f, variable, place)[0]
-                for lane in range(WIDTH):
-                    w = lane_of(within, lane)
-                    if w > 0:
-                        k = np.int64(lane_of(place, lane))
-                        s, r = lane_of(place, lane) - k, lane_of(residual, lane)
-                        sums[variable, k, 0] += w
-                        sums[variable, k, 1] += w * s
-                        sums[variable, k, 2] += w * s * s
-                        sums[variable, k, 3] += w * r
-                        sums[variable, k, 4] += w * r * s
-        sums[variable, 0, 0] += summed(below)
-        sums[variable, 0, 3] += summed(below_sum)
-        for moment in range(5):
-            sums[variable, last - 1, moment] += summed(above if moment < 3 else above_sum)
-
-
-@helper
 def _step_on(
-    eight: _Eight, shapes: Shapes, strengths: np.ndarray, factors: tuple, room: tuple
+    group: Group, shapes: Shapes, strengths: np.ndarray, factors: _Factors, fit: Fit, step: _Step
 ) -> int:
-    """Take the steps from `eight.phi` on. Gives the length of the band at the last."""
-    prior_normal, prior_load, normal, load, start, change, modes = room
-    (outer, a, by_mode), final, zero = factors, strengths[len(strengths) - 1], spread(0.0)
+    """Take the steps from `fit.phi` on. Gives the number of times that are `fit.near` at last."""
+    prior_normal, prior_load, normal, load, start, change, modes = step
+    (a, outer, by_mode, _), final, zero = factors, strengths[len(strengths) - 1], spread(0.0)
     times, rank, priors = len(a.every), len(by_mode.every), len(shapes.values) * WIDTH
-    multiply(prior_normal, prior_normal, zero, eight.trust, outer, a.every, times)
-    multiply(prior_load, prior_load, zero, eight.load, a, a.every, times)
-    multiply(modes, modes, zero, eight.phi, a, a.every, times)
-    error, was_met, count = _linearise(eight, shapes)
-    active, strength, met = spread(1.0), spread(strengths[0]), was_met
+    for at in range(0, times * WIDTH, WIDTH):
+        write(fit.load, at, read(group.trust, at) * read(group.target, at))
+    multiply(prior_normal, prior_normal, zero, group.trust, outer, a.every, times)
+    multiply(prior_load, prior_load, zero, fit.load, a, a.every, times)
+    multiply(modes, modes, zero, fit.phi, a, a.every, times)
+    error, near = evaluate(group, shapes, fit)
+    active, strength, was_met = spread(1.0), spread(strengths[0]), zero
     for turn in range(len(strengths)):
+        met, band = linearise(group, shapes, fit, near)
+        if turn == 1:  # where no front comes, the prior alone decides, at any strength
+            active = where(was_met + met > 0.0, active, 0.0)
+            if not any_of(active > 0.0):
+                break
         if turn:  # only a point whose front is misplaced somewhere needs the strengths on the way
-            is_placed = read(eight.costs, 0) < MISPLACED * MISPLACED
+            is_placed = read(fit.costs, 0) < MISPLACED * MISPLACED
             strength = where(is_placed, final, least(strength, strengths[turn]))
-        before = error + strength * read(eight.costs, priors)
+        before, was_met = error + strength * read(fit.costs, priors), met
         allowed = (1 + SETTLED) * before if turn else SETBACK * before + HARMLESS
-        multiply(normal, prior_normal, strength, eight.curvature, outer, eight.band, count)
-        multiply(load, prior_load, strength, eight.load, a, eight.band, count)
+        multiply(normal, prior_normal, strength, fit.curvature, outer, fit.band, band)
+        multiply(load, prior_load, strength, fit.load, a, fit.band, band)
         solve(normal, load, rank)
         for at in range(0, rank * WIDTH, WIDTH):
             write(start, at, read(modes, at))
             write(change, at, where(active > 0.0, read(load, at) - read(modes, at), 0.0))
 
         # A step that costs too much is shortened. The last round goes back to the best length.
-        best, length, worse = spread(1e300), spread(1.0), active > -1.0
-        for attempt in range(len(_LENGTHS) + 1):
-            is_last = attempt == len(_LENGTHS) or not any_of(worse)
-            if is_last and attempt == 1:
-                break
-            tried = length if is_last else where(worse, _LENGTHS[attempt], length)
+        best, length, tried = spread(1e300), spread(1.0), spread(1.0)
+        for attempt in range(1, len(_LENGTHS) + 2):
             for at in range(0, rank * WIDTH, WIDTH):
                 write(modes, at, read(start, at) + tried * read(change, at))
-            multiply(eight.phi, eight.phi, zero, modes, by_mode, by_mode.every, rank)
-            error, met, count = _linearise(eight, shapes)
-            if is_last:
-                break
-            total = error + strength * read(eight.costs, priors)
+            multiply(fit.phi, fit.phi, zero, modes, by_mode, by_mode.every, rank)
+            error, near = evaluate(group, shapes, fit)
+            total = error + strength * read(fit.costs, priors)
             length, best = where(total < best, tried, length), least(total, best)
             worse = (best > allowed) & (active > 0.0)
+            if attempt < len(_LENGTHS) and any_of(worse):
+                tried = where(worse, _LENGTHS[attempt], length)
+            elif any_of(length > tried):
+                tried = length
+            else:
+                break
 
-        gains = (best < (1 - SETTLED) * before) | (strength > final)
-        # Where no front comes, the prior alone decides, at any strength.
-        active = where(gains if turn else was_met + met > 0.0, active, 0.0)
-        if not any_of(active > 0.0):
-            break
-    return count
+        if turn:
+            active = where((best < (1 - SETTLED) * before) | (strength > final), active, 0.0)
+            if not any_of(active > 0.0):
+                break
+    return near
+
+
+@helper
+def _keep_equations(
+    group: Group, fit: Fit, band: int, strength: float, first: int, by_value: np.ndarray
+) -> None:
+    """Those of the points from the `first` on, with the prior at that `strength`."""
+    _, times, points = by_value.shape
+    entry = 0
+    for t in range(times):
+        curvature = strength * read(group.trust, t * WIDTH)
+        load = curvature * read(group.target, t * WIDTH)
+        is_in_band = (entry < band) & (fit.band[entry] == t)
+        share, entry = 1.0 * is_in_band, entry + is_in_band
+        write(by_value, t * points + first, curvature + share * read(fit.curvature, t * WIDTH))
+        write(by_value, (times + t) * points + first, load + share * read(fit.load, t * WIDTH))
 
 
 @kernel()
 def _descend(
-    given: tuple,
+    terms: Groups,
+    before: np.ndarray,
     weights: np.ndarray,
     shapes: Shapes,
     strengths: np.ndarray,
-    factors: tuple,
-    eight: _Eight,
-    room: tuple,
-    out: tuple,
+    factors: _Factors,
+    fit: Fit,
+    step: _Step,
+    out: _Results,
 ) -> None:
-    (u, target, trust, phi), (modes, costs, by_value, sums) = given, out
-    (times, points), final = phi.shape, strengths[len(strengths) - 1]
-    loads, is_last = by_value.shape[1] * points, not by_value.size
-    for first in range(0, points, WIDTH):
-        for row in range(len(u) * times):
-            write(eight.u, row * WIDTH, read(u, row * points + first))
-        for t in range(times):
-            at = t * points + first
-            write(eight.target, t * WIDTH, read(target, at))
-            write(eight.trust, t * WIDTH, read(trust, at))
-            write(eight.phi, t * WIDTH, read(phi, at))
-            write(eight.load, t * WIDTH, read(trust, at) * read(target, at))
-            if not is_last:
-                write(by_value, at, final * read(trust, at))
-                write(by_value, loads + at, final * read(trust, at) * read(target, at))
-        count = _step_on(eight, shapes, strengths, factors, room)
-        for entry in range(0 if is_last else count):
-            row, at = eight.band[entry] * WIDTH, eight.band[entry] * points + first
-            write(by_value, at, read(by_value, at) + read(eight.curvature, row))
-            write(by_value, loads + at, read(by_value, loads + at) + read(eight.load, row))
-        _add_shape_sums(eight, shapes, read(weights, first), np.int64(is_last), sums)
-        for k in range(len(modes)):
-            write(modes, k * points + first, read(room[-1], k * WIDTH))
-        for k in range(len(costs)):
-            write(costs, k * points + first, read(eight.costs, k * WIDTH))
+    points, rank, is_last = len(weights), len(out.modes), not out.by_value.size
+    for number in range(len(terms.u)):
+        group = Group(terms.u[number], terms.target[number], terms.trust[number])
+        first = number * WIDTH
+        if len(before):
+            for k in range(rank):
+                write(step.modes, k * WIDTH, read(before, k * points + first))
+            old = factors.before
+            multiply(fit.phi, fit.phi, spread(0.0), step.modes, old, old.every, rank)
+        else:
+            for at in range(0, group.target.size, WIDTH):
+                write(fit.phi, at, read(group.target, at))
+        near = _step_on(group, shapes, strengths, factors, fit, step)
+        if not is_last:
+            band = linearise(group, shapes, fit, near)[1]
+            _keep_equations(group, fit, band, strengths[len(strengths) - 1], first, out.by_value)
+        each = read(weights, first)
+        add_shape_sums(group, shapes, fit, near, each, np.int64(is_last), out.shape_sums)
+        for k in range(rank):
+            write(out.modes, k * points + first, read(step.modes, k * WIDTH))
+        for k in range(len(out.costs)):
+            write(out.costs, k * points + first, read(fit.costs, k * WIDTH))

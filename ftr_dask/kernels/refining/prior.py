@@ -21,23 +21,28 @@ from ftr_dask.kernels.lanes import (
     where,
     write,
 )
+from ftr_dask.kernels.refining.plain import Groups
 
 LOGITS = np.linspace(-20, 20, 801)  # as far as float64 tells a tanh from its states
 FAR = 6.0  # half-widths, beyond which a relative error of φ counts and no absolute one
 _NEAR = 20.0  # half-widths, beyond which the sech is lost beside the far trust
 _FIRST_LOGIT, _PER_LOGIT = LOGITS[0], 1 / (LOGITS[1] - LOGITS[0])
 _PER_HALF_WIDTH = 128  # entries in the table of the sech, which is then right to 1e-5
+_ROWS = 8  # snapshots that are read side by side, so that the writes too come in runs
 _LN_2, _ROOT_2 = np.log(2), np.sqrt(2)
 
 
 class PriorRule(NamedTuple):
-    """Where u is within `trusted` of the `middle` of its states, φ* is `places` at its logit.
+    """The lead's u is q less its first `end`, over its `jump`.
 
+    Where u is within `trusted` of the `middle` of its states, φ* is `places` at its logit.
     Elsewhere it is the distance, less `centre` and over `half_width`: at least `above` where u is
     above the middle, and else at most `below`. Past `low` and `high`, an asinh of that `scale`
     compresses it. W has the `far_trust`, and near the front the `tails` too.
     """
 
+    end: float
+    jump: float
     middle: float
     half_jump: float
     trusted: float
@@ -75,28 +80,45 @@ def _from_table(table: np.ndarray, place: Lanes) -> Lanes:
     return left + (right - left) * (place - floor(place))
 
 
+@helper
+def _target(u: Lanes, distance: Lanes, rule: PriorRule) -> Lanes:
+    offset, phi = u - rule.middle, (distance - rule.centre) * (1 / rule.half_width)
+    phi = where(offset > 0.0, most(phi, rule.above), least(phi, rule.below))
+    held = least(most(phi, rule.low), rule.high)
+    beyond, is_trusted = size(phi - held) * (1 / rule.scale), size(offset) < rule.trusted
+    if any_of(beyond > 0.0):
+        shorter = rule.scale * _log(beyond + root(beyond * beyond + 1.0))
+        phi = held + where(phi > held, shorter, where(phi < held, 0.0 - shorter, 0.0))
+    if any_of(is_trusted):
+        offset = where(is_trusted, offset, 0.0)
+        logit = 0.5 * _log((rule.half_jump + offset) / (rule.half_jump - offset))
+        phi = where(is_trusted, _from_table(rule.places, (logit - _FIRST_LOGIT) * _PER_LOGIT), phi)
+    return phi
+
+
+@helper
+def _trust(target: Lanes, rule: PriorRule) -> Lanes:
+    weight = rule.far_trust * FAR * FAR / (target * target + FAR * FAR)
+    is_near = size(target) < _NEAR
+    if any_of(is_near):
+        place = least(size(target), _NEAR) * _PER_HALF_WIDTH
+        weight += where(is_near, _from_table(rule.tails, place), 0.0)
+    return weight
+
+
 @kernel()
-def fill_prior(u: np.ndarray, rule: PriorRule, target: np.ndarray, trust: np.ndarray) -> None:
-    """For the lead's `u`, turn the signed distances in `target` into φ*, and set the `trust`."""
-    for at in range(0, u.size, WIDTH):
-        offset = read(u, at) - rule.middle
-        phi = (read(target, at) - rule.centre) * (1 / rule.half_width)
-        phi = where(offset > 0.0, most(phi, rule.above), least(phi, rule.below))
-        held = least(most(phi, rule.low), rule.high)
-        beyond, is_trusted = size(phi - held) * (1 / rule.scale), size(offset) < rule.trusted
-        if any_of(beyond > 0.0):
-            shorter = rule.scale * _log(beyond + root(beyond * beyond + 1.0))
-            phi = held + where(phi > held, shorter, where(phi < held, 0.0 - shorter, 0.0))
-        if any_of(is_trusted):
-            offset = where(is_trusted, offset, 0.0)
-            logit = 0.5 * _log((rule.half_jump + offset) / (rule.half_jump - offset))
-            phi = where(
-                is_trusted, _from_table(rule.places, (logit - _FIRST_LOGIT) * _PER_LOGIT), phi
-            )
-        weight = rule.far_trust * FAR * FAR / (phi * phi + FAR * FAR)
-        is_near = size(phi) < _NEAR
-        if any_of(is_near):
-            place = least(size(phi), _NEAR) * _PER_HALF_WIDTH
-            weight += where(is_near, _from_table(rule.tails, place), 0.0)
-        write(target, at, phi)
-        write(trust, at, weight)
+def fill_prior(
+    q: np.ndarray, distance: np.ndarray, first: int, rule: PriorRule, out: Groups
+) -> None:
+    """Set the lead's u, φ* and W, from the columns of `q` and `distance` from the `first` on."""
+    (times, points), (groups, variables) = q.shape, out.u.shape[:2]
+    for start in range(0, times, _ROWS):
+        for group in range(groups):
+            for t in range(start, min(start + _ROWS, times)):
+                at, to = t * points + first + group * WIDTH, (group * times + t) * WIDTH
+                # Scratch may have rounded a value past the range.
+                u = least(most((read(q, at) - rule.end) * (1 / rule.jump), 0.0), 1.0)
+                write(out.u, (group * variables * times + t) * WIDTH, u)
+                write(out.target, to, _target(u, read(distance, at), rule))
+    for at in range(0, out.target.size, WIDTH):
+        write(out.trust, at, _trust(read(out.target, at), rule))

@@ -12,6 +12,7 @@ from ftr_dask.kernels.refining.plain import (
     MISPLACED,
     Equations,
     Factor,
+    Groups,
     Shapes,
     Terms,
     point_equations,
@@ -38,6 +39,13 @@ class Sweep(NamedTuple):
     is_last: bool = False
 
 
+class Start(NamedTuple):
+    """The φ = `a` · `modes` (n, points) that an earlier sweep left."""
+
+    a: np.ndarray
+    modes: np.ndarray
+
+
 class Swept(NamedTuple):
     """The `modes` (points, n), the weighted sums of their `costs`, and `snapshot_equations`."""
 
@@ -47,9 +55,10 @@ class Swept(NamedTuple):
     equations: Equations
 
 
-def sweep_points(sweep: Sweep, terms: Terms, phi: np.ndarray, weights: np.ndarray) -> Swept:
-    """Setting out from `phi` (points, times)."""
-    a = Factor.of(sweep.a)
+def sweep_points(sweep: Sweep, groups: Groups, start: Start | None, weights: np.ndarray) -> Swept:
+    """Setting out from the `start`, or else from φ*."""
+    a, terms = Factor.of(sweep.a), groups.by_point()
+    phi = (start.a @ start.modes).T if start else terms.target
     prior = Equations(terms.trust @ a.outer, (terms.trust * terms.target) @ a.rows)
     modes, costs = _Points(sweep, a, terms, prior).descended(phi)
     phi, v = modes @ sweep.a.T, Factor.of(modes)
