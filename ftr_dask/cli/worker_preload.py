@@ -11,5 +11,6 @@ signal.signal(signal.SIGINT, signal.SIG_IGN)
 with lasting_objects():
     import_module("distributed")
     import_module("ftr_dask.fitting.pipeline")
+    import_module("ftr_dask.sources.reader")
     import_module("ftr_dask.compression.pipeline")
     import_module("ftr_dask.kernels.cache").start_runtime()

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -43,15 +44,12 @@ class Missing:
 
     def among(self, stored: np.ndarray) -> np.ndarray:
         """A boolean array that broadcasts to `stored`."""
-        found = np.zeros((), bool)
-        for mark in self.marks:
-            for form in _forms(mark, stored.dtype):
-                found = found | (stored == form)
+        found = [stored == form for mark in self.marks for form in _forms(mark, stored.dtype)]
         if self.low > -math.inf:
-            found = found | (stored < min(_forms(self.low, stored.dtype), default=self.low))
+            found.append(stored < min(_forms(self.low, stored.dtype), default=self.low))
         if self.high < math.inf:
-            found = found | (stored > max(_forms(self.high, stored.dtype), default=self.high))
-        return found
+            found.append(stored > max(_forms(self.high, stored.dtype), default=self.high))
+        return reduce(np.logical_or, found) if found else np.zeros((), bool)
 
 
 def _forms(number: float, dtype: np.dtype) -> set[Any]:

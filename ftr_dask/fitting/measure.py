@@ -9,7 +9,7 @@ import xarray as xr
 from ftr_dask.fitting.cross_validation.statement import state
 from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.lowrank.errors import Approximation, measure_errors, spectral_norms
+from ftr_dask.fitting.lowrank.errors import level_set_error
 from ftr_dask.fitting.pictures import pictures
 from ftr_dask.fitting.publish import Findings
 from ftr_dask.fitting.truncate import Problem, linear_trials
@@ -74,10 +74,7 @@ def _front_error(problem: Problem, variable: int) -> float:
         squares = summed_misfit(sums, level.unit, centre, front)
         if squares is not None:
             return np.sqrt(squares)
-    q, whole = snapshots.variables[variable].q, Approximation(OneFront(front), None, level.phi)
-    if norm == "spectral":
-        return spectral_norms(q, whole, "Front error")[-1]
-    return np.sqrt(measure_errors(q, whole, norm, "Front error").in_time.sum())
+    return level_set_error(snapshots.variables[variable].q, OneFront(front), level.phi, norm)
 
 
 def _unexplained(model: Fitted, snapshots: Snapshots) -> dict[int, dict[str, str]]:

@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from ftr_dask.form.misfit import Misfit, misfit, truncation_misfit
+from ftr_dask.form.misfit import Misfit, truncation_misfit
 from ftr_dask.form.protocol import Form
 from ftr_dask.form.two_states import TwoStates
 from ftr_dask.kernels.front import Front
@@ -58,5 +58,5 @@ def _compiled_misfit(
     if q.size <= _FEW_VALUES:
         found = truncation_misfit.dispatch(object)(form, q, a, modes, weights)
         return replace(found, low=low, high=high)
-    squares, largest = truncation_misfits(q, a, modes, form.front, weights)
-    return Misfit(squares, misfit(q, q, weights).sizes, low, high, largest)
+    squares, largest, sizes = truncation_misfits(q, a, modes, form.front, weights)
+    return Misfit(squares, sizes, low, high, largest)

@@ -25,10 +25,14 @@ _RUN, _STRETCH = 32, 256  # points that are tested against the band together, an
 
 
 class Residuals(NamedTuple):
-    """With r = q − f(φ_k), k = 1…n: Σ_x w r² as `sums` (times, n), and the `largest` r² (n,)."""
+    """With r = q − f(φ_k), k = 1…n: Σ_x w r² as `sums` (times, n), and the `largest` r² (n,).
+
+    `sizes` (times,) has Σ_x w q².
+    """
 
     sums: np.ndarray
     largest: np.ndarray
+    sizes: np.ndarray
 
 
 def truncation_misfits(
@@ -40,7 +44,7 @@ def truncation_misfits(
 ) -> Residuals:
     """For `q` (times, points), `coefficients` (times, n) and `modes` (n, points), without NaN."""
     table = _for_lanes(front.table)
-    out = Residuals(np.zeros((*coefficients.shape, WIDTH)), np.zeros((len(modes), WIDTH)))
+    out = Residuals(*[np.zeros((*n, WIDTH)) for n in (coefficients.shape, [len(modes)], [len(q)])])
     whole, a = q.shape[1] // _RUN * _RUN, np.ascontiguousarray(coefficients, float)
     parts = [q, modes, np.ones(q.shape[1]) if weights is None else np.asarray(weights, float)]
     _truncations(*map(np.ascontiguousarray, parts), a, table, out)
@@ -49,7 +53,7 @@ def truncation_misfits(
         ends = [part.take(columns, -1, mode="clip") for part in parts]
         ends[-1] *= columns < q.shape[1]
         _truncations(*ends, a, table, out)
-    return Residuals(out.sums.sum(-1), out.largest.max(-1))
+    return Residuals(out.sums.sum(-1), out.largest.max(-1), out.sizes.sum(-1))
 
 
 def _for_lanes(table: Table) -> Table:
@@ -90,7 +94,7 @@ def _truncations(
 ) -> None:
     first, last = table.support[0], table.support[-1]
     below, above = table.values[0], table.values[-1]
-    (times, points), rank, (sums, largest) = q.shape, len(modes), out
+    (times, points), rank, (sums, largest, sizes) = q.shape, len(modes), out
     near = np.empty((_STRETCH, rank))  # the modes of a stretch, run by run; they stay in the cache
     for stretch in range(0, points // _RUN * _RUN, _STRETCH):
         length = min(_STRETCH, points // _RUN * _RUN - stretch)
@@ -102,12 +106,14 @@ def _truncations(
             for run in range(0, length, _RUN):
                 # Most runs lie wholly on one side of the band, where f is a constant.
                 at = stretch + run
-                if_below = if_above = most_below = most_above = spread(0.0)
+                if_below = if_above = most_below = most_above = whole = spread(0.0)
                 for p in range(0, _RUN, WIDTH):
                     data, w = read(q, t * points + at + p), read(weights, at + p)
                     under, over = (data - below) * (data - below), (data - above) * (data - above)
                     if_below, most_below = if_below + w * under, most(most_below, under)
                     if_above, most_above = if_above + w * over, most(most_above, over)
+                    whole += w * data * data
+                write(sizes, t * WIDTH, read(sizes, t * WIDTH) + whole)
                 u0, u1, u2, u3 = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
                 for k in range(rank):
                     factor, row = a[uint64(t), uint64(k)], run * rank + k * _RUN

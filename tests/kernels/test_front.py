@@ -24,7 +24,8 @@ def test_evaluation_and_misfits_equal_numpy(seed, is_even):
     fields = [np.interp(a[:, :k] @ modes[:k], front.support, front.values) for k in (1, 2, 3)]
     np.testing.assert_allclose(front(a @ modes), fields[-1], atol=1e-13)
     expected = np.transpose([((q - field) ** 2).sum(1) for field in fields])
-    sums, largest = truncation_misfits(q, a, modes, front)
+    sums, largest, sizes = truncation_misfits(q, a, modes, front)
+    np.testing.assert_allclose(sizes, (q.astype(float) ** 2).sum(1))
     np.testing.assert_allclose(sums, expected)
     np.testing.assert_allclose(largest, [((q - field) ** 2).max() for field in fields])
 

@@ -11,7 +11,7 @@ from ftr_dask.engine.reduction import Extremes, combined, combined_by
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.svd import project, root_weights, weighed
-from ftr_dask.form.misfit import Misfit, misfit_by_strips, truncation_misfit
+from ftr_dask.form.misfit import Misfit, truncation_misfit
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Form
 from ftr_dask.settings import Norm
@@ -19,6 +19,7 @@ from ftr_dask.settings import Norm
 GRAM_BYTES = 2**25  # spectral norms are exact while the residuals' Gram matrices fit in this
 # Subspace iteration on a block converges also where the largest singular values lie close together.
 _BLOCK, _MOST_PASSES = 8, 30
+_VALUES_AT_ONCE = 2**19  # enough for the form's fast path, and few for the weights to be repeated
 
 
 @dataclass(frozen=True)
@@ -90,18 +91,30 @@ def measure_errors(
 
 
 def _located(q: SlabMatrix, approximation: Approximation, slab: int) -> _Located:
-    found = slab_misfit(q, approximation, slab)
+    values, form, a = q.read(slab), approximation.form, approximation.coefficients
+    assert a is not None
+    modes = approximation.modes_in(slab, values)
+    found = truncation_misfit(form, values, a, modes, q.weights(slab))
     return _Located(found, np.stack(np.broadcast_arrays(found.largest, slab)))
 
 
-def slab_misfit(q: SlabMatrix, approximation: Approximation, slab: int) -> Misfit:
-    values, weights = q.read(slab), q.weights(slab)
-    modes, a = approximation.modes_in(slab, values), approximation.coefficients
-    if a is None:
-        return misfit_by_strips(
-            values, lambda strip: approximation.values(modes[:, strip], 1), weights
-        )
-    return truncation_misfit(approximation.form, values, a, modes, weights)
+def level_set_error(q: SlabMatrix, form: OneFront, phi: SlabMatrix, norm: Norm) -> float:
+    """‖q − f(φ)‖, with nothing truncated."""
+    label = "Front error"
+    if norm == "spectral":
+        return spectral_norms(q, Approximation(form, None, phi), label)[-1]
+    return np.sqrt(run(label, partial(_level_set_squares, q, form, phi), q.layout.slabs))
+
+
+def _level_set_squares(q: SlabMatrix, form: OneFront, phi: SlabMatrix, slab: int) -> float:
+    """Several snapshots at a time stand as a single one, whose φ is its only mode."""
+    values, levels, weights = q.read(slab), phi.read(slab), q.weights(slab)
+    parts, total = min(max(values.size // _VALUES_AT_ONCE, 1), len(values)), 0.0
+    for rows, modes in zip(np.array_split(values, parts), np.array_split(levels, parts)):
+        each = None if weights is None else np.tile(weights, len(rows))
+        flat = rows.reshape(1, -1), np.ones((1, 1)), modes.reshape(1, -1)
+        total += truncation_misfit(form, *flat, each).squares.sum()
+    return total
 
 
 def range_of_projection(q: SlabMatrix, vectors: np.ndarray, label: str) -> np.ndarray:

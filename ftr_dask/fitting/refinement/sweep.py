@@ -14,7 +14,7 @@ from ftr_dask.kernels.refining.plain import Groups
 from ftr_dask.kernels.refining.stepping import Start, Sweep
 
 _ENGINE = compiled if IS_COMPILED else stepping
-_BATCH_VALUES = 2**17  # hides Python's overhead, while the few arrays of a batch stay in the cache
+_BATCH_VALUES = 2**18  # hides Python's overhead, in a few arrays of 2 MiB
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ class _Step(NamedTuple):
 
 
 class _Results(NamedTuple):
-    """`modes` and `costs` by point, and the curvature and the load `by_value` (2, times, points)."""
+    """`modes` and `costs` by point; the curvature and the load `by_value` (2, times, points)."""
 
     modes: np.ndarray
     costs: np.ndarray

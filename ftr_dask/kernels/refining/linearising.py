@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import helper, routine, uint64
+from ftr_dask.kernels.jit import helper, int64, routine, uint64
 from ftr_dask.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -105,7 +105,7 @@ def evaluate(group: Group, shapes: Shapes, fit: Fit) -> tuple[Lanes, int]:
             cost += where(inside, residual * residual, 0.0)
         write(fit.costs, variable * WIDTH, cost)
         error += shapes.importance[variable] * cost
-    return error, np.int64(near)
+    return error, int64(near)
 
 
 @routine
@@ -137,7 +137,7 @@ def linearise(group: Group, shapes: Shapes, fit: Fit, near: int) -> tuple[Lanes,
             met += weighted * slope
             write(fit.curvature, at, read(fit.curvature, at) + weighted * slope)
             write(fit.load, at, load + weighted * (residual + slope * read(fit.phi, at)))
-    return met, np.int64(band)
+    return met, int64(band)
 
 
 @helper
