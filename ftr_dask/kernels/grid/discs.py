@@ -6,11 +6,13 @@ axis after the other (Felzenszwalb and Huttenlocher, 2012). A node measures to t
 those in its own cells. Right beside the front, the field's own slope does better than either.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
-from ftr_dask.kernels.lanes import WIDTH, lane_of, most, read, root
-from ftr_dask.kernels.vectors import dot, minus, row_of, scaled
+from ftr_dask.kernels.lanes import WIDTH, lane_of, most, read, root, size, spread, where, write
+from ftr_dask.kernels.vectors import dot, minus, row_of
 
 _RADIUS = 0.35  # of a cell's diagonal: wider, discs jut out of a bent front; narrower, they gape
 _WIDER = 2.1  # a cube's disc stands for those of several cells
@@ -23,56 +25,86 @@ def discs_in_cells(
     """In each `mixed` cell: through the mean of its crossings, and across the gradient there."""
     cells = np.flatnonzero(mixed)
     out, values = np.empty((len(cells), 2, 3)), np.ascontiguousarray(values)
-    return out[: _discs(values, level, cells, axes, np.empty(8), out)]
+    return out[: _discs(values, level, cells, axes, _Cells(*np.empty((4, 8, WIDTH))), out)]
+
+
+class _Cells(NamedTuple):
+    """Eight cells, with a row of lanes for each corner or for each axis.
+
+    `heights` are above the level, and 0 at a mask. `sides` are their signs, and 0 only at a mask.
+    `box` has each axis's start and then its width, and `found` the results.
+    """
+
+    heights: np.ndarray
+    sides: np.ndarray
+    box: np.ndarray
+    found: np.ndarray
+
+
+@helper
+def _find_discs(cells: _Cells) -> None:
+    """Find each centre, each arm along the normal, and last the number of crossings."""
+    x = y = z = crossings = spread(0.0)
+    for edge in range(12):
+        bit, across = 4 >> edge // 4, edge % 4
+        start = across // bit * 2 * bit + across % bit
+        first, second = start * WIDTH, (start | bit) * WIDTH
+        a, b = read(cells.heights, first), read(cells.heights, second)
+        is_crossed = read(cells.sides, first) * read(cells.sides, second) < 0.0
+        crossed = where(is_crossed, 1.0, 0.0)
+        share = crossed * a / where(is_crossed, a - b, 1.0)
+        x += share if bit == 4 else crossed * (start >> 2)
+        y += share if bit == 2 else crossed * (start >> 1 & 1)
+        z += share if bit == 1 else crossed * (start & 1)
+        crossings += crossed
+    mean = 1.0 / most(crossings, 1.0)
+    x, y, z = x * mean, y * mean, z * mean
+    dx = dy = dz = spread(0.0)
+    is_whole = spread(1.0)  # at a mask, the disc is a point
+    for c in range(8):
+        height = read(cells.heights, c * WIDTH)
+        u, v, w = x if c & 4 else 1 - x, y if c & 2 else 1 - y, z if c & 1 else 1 - z
+        dx += height * v * w * (1 if c & 4 else -1)
+        dy += height * u * w * (1 if c & 2 else -1)
+        dz += height * u * v * (1 if c & 1 else -1)
+        is_whole *= size(read(cells.sides, c * WIDTH))
+    box = cells.box
+    wx, wy, wz = read(box, 3 * WIDTH), read(box, 4 * WIDTH), read(box, 5 * WIDTH)
+    dx, dy, dz = dx / wx, dy / wy, dz / wz
+    steepness = dx * dx + dy * dy + dz * dz
+    length = root((wx * wx + wy * wy + wz * wz) / where(steepness > 0.0, steepness, 1.0))
+    arm = _RADIUS * is_whole * length
+    for row, part in enumerate((x * wx, y * wy, z * wz, dx * arm, dy * arm, dz * arm, crossings)):
+        write(cells.found, row * WIDTH, part)
 
 
 @kernel(finite=False)
 def _discs(
-    values: np.ndarray,
-    level: float,
-    cells: np.ndarray,
-    axes: tuple,
-    corners: np.ndarray,
-    out: np.ndarray,
+    values: np.ndarray, level: float, cells: np.ndarray, axes: tuple, eight: _Cells, out: np.ndarray
 ) -> int:
     count, rows, columns = 0, uint64(values.shape[1] - 1), uint64(values.shape[2] - 1)
-    for cell in cells:
-        line, k = divmod(uint64(cell), columns)
-        i, j = divmod(line, rows)
+    heights, sides, box, found = eight
+    for first in range(0, len(cells), WIDTH):
+        for lane in range(WIDTH):
+            line, k = divmod(uint64(cells[min(first + lane, len(cells) - 1)]), columns)
+            i, j = divmod(line, rows)
+            for c in range(8):
+                corner = values[i + uint64(c >> 2), j + uint64(c >> 1 & 1), k + uint64(c & 1)]
+                heights[c, lane] = corner
+            for axis, node in enumerate((i, j, k)):
+                box[axis, lane] = axes[axis][node]
+                box[3 + axis, lane] = axes[axis][node + uint64(1)] - axes[axis][node]
         for c in range(8):
-            corners[c] = values[i + uint64(c >> 2), j + uint64(c >> 1 & 1), k + uint64(c & 1)]
-            corners[c] -= level
-        x = y = z = crossings = 0.0
-        for edge in range(12):
-            bit, across = 4 >> edge // 4, edge % 4
-            start = across // bit * 2 * bit + across % bit
-            a, b = corners[start], corners[start | bit]
-            is_crossed = ((a < 0) & (b >= 0)) | ((b < 0) & (a >= 0))
-            share = a / (a - b) if is_crossed else 0.0
-            x += share if bit == 4 else is_crossed * (start >> 2)
-            y += share if bit == 2 else is_crossed * (start >> 1 & 1)
-            z += share if bit == 1 else is_crossed * (start & 1)
-            crossings += is_crossed
-        if not crossings:  # the mask lies between its sides
-            continue
-        x, y, z = scaled((x, y, z), 1 / crossings)
-        low, one = (axes[0][i], axes[1][j], axes[2][k]), uint64(1)
-        width = minus((axes[0][i + one], axes[1][j + one], axes[2][k + one]), low)
-        dx = dy = dz = 0.0
-        for c in range(8):
-            u, v, w = x if c & 4 else 1 - x, y if c & 2 else 1 - y, z if c & 1 else 1 - z
-            dx += corners[c] * v * w * (1 if c & 4 else -1)
-            dy += corners[c] * u * w * (1 if c & 2 else -1)
-            dz += corners[c] * u * v * (1 if c & 1 else -1)
-        normal = dx / width[0], dy / width[1], dz / width[2]
-        steepness = dot(normal, normal)  # NaN at a mask, where the disc is a point
-        arm = (0.0, 0.0, 0.0)
-        if steepness > 0:
-            arm = scaled(normal, _RADIUS * np.sqrt(dot(width, width) / steepness))
-        for axis in range(3):
-            out[count, 0, axis] = low[axis] + (x, y, z)[axis] * width[axis]
-            out[count, 1, axis] = out[count, 0, axis] + arm[axis]
-        count += 1
+            for lane in range(WIDTH):
+                height = heights[c, lane] - level
+                sides[c, lane] = 1.0 * (height >= 0) - 1.0 * (height < 0)
+                heights[c, lane] = height if height == height else 0.0
+        _find_discs(eight)
+        for lane in range(min(WIDTH, len(cells) - first)):
+            for axis in range(3):
+                out[uint64(count), 0, axis] = centre = box[axis, lane] + found[axis, lane]
+                out[uint64(count), 1, axis] = centre + found[3 + axis, lane]
+            count += found[6, lane] > 0  # else the mask lies between its sides
     return count
 
 
@@ -105,23 +137,27 @@ def beside_the_front(
 @kernel(finite=False)
 def _by_the_slope(values: np.ndarray, level: float, densities: tuple, squared: np.ndarray) -> None:
     (per_x, per_y, per_z), one = densities, uint64(1)
+
+    def towards(own: float, neighbour: float, density: float) -> tuple[float, bool]:
+        """The fall towards the level, and whether it crosses. NaN does neither."""
+        other = level - neighbour if own < 0 else neighbour - level
+        fall = (abs(own) - other) * density
+        return fall if fall > 0 else 0.0, other < 0
+
     for i in range(one, uint64(len(per_x))):
         for j in range(one, uint64(len(per_y))):
-            for k in range(one, uint64(len(per_z))):
-                own, steepness, is_beside = values[i, j, k] - level, 0.0, False
-                sign = -1.0 if own < 0 else 1.0
-                for before, after, to_before, to_after in (
-                    (values[i - one, j, k], values[i + one, j, k], per_x[i - one], per_x[i]),
-                    (values[i, j - one, k], values[i, j + one, k], per_y[j - one], per_y[j]),
-                    (values[i, j, k - one], values[i, j, k + one], per_z[k - one], per_z[k]),
-                ):
-                    back, on = sign * (before - level), sign * (after - level)
-                    is_beside |= (back < 0) | (on < 0)
-                    falls = (abs(own) - back) * to_before, (abs(own) - on) * to_after
-                    fall = falls[0] if falls[0] > 0 else 0.0  # which NaN is not
-                    fall = falls[1] if falls[1] > fall else fall
-                    steepness += fall * fall
-                squared[i, j, k] = own * own / steepness if is_beside else squared[i, j, k]
+            west, east, south, north = per_x[i - one], per_x[i], per_y[j - one], per_y[j]
+            for k in range(one, uint64(len(per_z))):  # with no loop inside, it vectorises
+                own = values[i, j, k] - level
+                x0, a = towards(own, values[i - one, j, k], west)
+                x1, b = towards(own, values[i + one, j, k], east)
+                y0, c = towards(own, values[i, j - one, k], south)
+                y1, d = towards(own, values[i, j + one, k], north)
+                z0, e = towards(own, values[i, j, k - one], per_z[k - one])
+                z1, f = towards(own, values[i, j, k + one], per_z[k])
+                steepness = greater(x0, x1) ** 2 + greater(y0, y1) ** 2 + greater(z0, z1) ** 2
+                found, before = own * own / steepness, squared[i, j, k]
+                squared[i, j, k] = found if a | b | c | d | e | f else before
 
 
 @helper
