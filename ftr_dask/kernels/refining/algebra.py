@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.kernels.jit import has_wide_registers, helper, routine, uint64
-from ftr_dask.kernels.lanes import WIDTH, Lanes, most, read, root, splat, write
+from ftr_dask.kernels.lanes import WIDTH, Lanes, most, read, root, splat, spread, summed, write
 
 # Sums of lanes that fit in the registers, with room to spare: 32 of AVX-512, or a quarter as much.
 BLOCK = 10 if has_wide_registers() else 5
+_ROWS = 4 if has_wide_registers() else 1  # likewise, of five sums each
 
 
 class Rows(NamedTuple):
@@ -67,6 +68,38 @@ def multiply(
             for total in (s5, s6, s7, s8, s9):
                 write(out, at, total + factor * read(base, at))
                 at += WIDTH
+
+
+@helper
+def _five_more(sums: tuple, x: Lanes, y: tuple) -> tuple:
+    a, b, c, d, e = sums
+    return a + x * y[0], b + x * y[1], c + x * y[2], d + x * y[3], e + x * y[4]
+
+
+@routine
+def add_products(left: np.ndarray, right: np.ndarray, groups: int, totals: np.ndarray) -> None:
+    """totals[t, k] += Σ `left`[t]·`right`[k], over all lanes of the first so many `groups`.
+
+    Both are (rows, groups, 8). `left` has a multiple of four rows, and `right` one of five.
+    """
+    row, down, across = left.shape[1] * WIDTH, len(left) // _ROWS, len(right) // 5
+    for block in range(down * across):
+        # The smaller is read again and again, and stays in the cache.
+        t, k = divmod(block, across) if len(left) > len(right) else divmod(block, down)[::-1]
+        t, k, zero = _ROWS * t, 5 * k, spread(0.0)
+        a = b = c = d = (zero, zero, zero, zero, zero)
+        for at in range(0, groups * WIDTH, WIDTH):
+            x, y = t * row + at, k * row + at
+            three = read(right, y), read(right, y + row), read(right, y + 2 * row)
+            five = (*three, read(right, y + 3 * row), read(right, y + 4 * row))
+            a = _five_more(a, read(left, x), five)
+            if _ROWS > 1:
+                b = _five_more(b, read(left, x + row), five)
+                c = _five_more(c, read(left, x + 2 * row), five)
+                d = _five_more(d, read(left, x + 3 * row), five)
+        for i in range(_ROWS):
+            for j, total in enumerate((a, b, c, d)[i]):
+                totals[uint64(t + i), uint64(k + j)] += summed(total)
 
 
 @helper

@@ -9,6 +9,7 @@ from ftr_dask.kernels.cache import is_cached
 from ftr_dask.kernels.jit import helper, kernel
 from ftr_dask.kernels.lanes import (
     WIDTH,
+    Lanes,
     aligned,
     any_of,
     least,
@@ -17,7 +18,14 @@ from ftr_dask.kernels.lanes import (
     where,
     write,
 )
-from ftr_dask.kernels.refining.algebra import Rows, in_blocks, multiply, rows_of, solve
+from ftr_dask.kernels.refining.algebra import (
+    Rows,
+    add_products,
+    in_blocks,
+    multiply,
+    rows_of,
+    solve,
+)
 from ftr_dask.kernels.refining.linearising import (
     Fit,
     Group,
@@ -37,6 +45,7 @@ from ftr_dask.kernels.refining.stepping import (
 )
 
 _LENGTHS = np.array([1.0, *SHORTER])
+_WAITING_GROUPS = 33  # they stay in the cache; with a power of two, rows would evict each other
 
 
 class _Factors(NamedTuple):
@@ -61,13 +70,25 @@ class _Step(NamedTuple):
     modes: np.ndarray
 
 
+class _Waiting(NamedTuple):
+    """Some groups' parts in the snapshots' equations, as (rows, groups, 8).
+
+    `curvature` and `load` have a row for each time. `modes` and `outer` carry the points' weights.
+    """
+
+    curvature: np.ndarray
+    load: np.ndarray
+    outer: np.ndarray
+    modes: np.ndarray
+
+
 class _Results(NamedTuple):
-    """`modes` and `costs` by point; the curvature and the load `by_value` (2, times, points)."""
+    """`modes` and `costs` are by point. The `equations` have as many rows as `_Waiting`."""
 
     modes: np.ndarray
     costs: np.ndarray
-    by_value: np.ndarray
     shape_sums: np.ndarray
+    equations: Equations
 
 
 def sweep_points(sweep: Sweep, terms: Groups, start: Start | None, weights: np.ndarray) -> Swept:
@@ -81,17 +102,20 @@ def sweep_points(sweep: Sweep, terms: Groups, start: Start | None, weights: np.n
     if start:
         before[:, :count], before[:, count:] = start.modes, start.modes[:, -1:]
     factors = _Factors(*map(rows_of, (a.rows, a.outer, a.rows.T, (start or sweep).a.T)))
+    heights = *[-(-times // 4) * 4] * 2, in_blocks(packed), in_blocks(rank)
+    groups = 0 if sweep.is_last else _WAITING_GROUPS
+    waiting = _Waiting(*[aligned((height, groups, WIDTH)) for height in heights])
+    for part, used in zip(waiting, (times, times, packed, rank)):
+        part[used:] = 0
     out = _Results(
         modes=np.empty((rank, points)),
         costs=np.empty((variables + 1, points)),
-        by_value=aligned((2, times, 0 if sweep.is_last else points)),
         shape_sums=np.zeros((variables, sweep.shapes.values.shape[1] - 1, 5)),
+        equations=Equations(*[np.zeros((heights[0], width)) for width in heights[2:]]),
     )
-    _descend(terms, before, each, sweep.shapes, np.array(sweep.strengths), factors, fit, step, out)
-    if sweep.is_last:
-        equations = Equations(np.zeros((times, packed)), np.zeros((times, rank)))
-    else:
-        equations = _over_points(out.by_value, out.modes, each)
+    room, strengths = (fit, step, waiting), np.array(sweep.strengths)
+    _descend(terms, before, each, sweep.shapes, strengths, factors, room, out)
+    equations = Equations(out.equations.normal[:times, :packed], out.equations.load[:times, :rank])
     return Swept(out.modes[:, :count].T, out.costs @ each, out.shape_sums, equations)
 
 
@@ -105,15 +129,6 @@ def _room(*heights: int) -> tuple[np.ndarray, ...]:
     rows = aligned((ends[-1], WIDTH))
     rows.fill(0)
     return tuple(rows[start:stop] for start, stop in zip([0, *ends], ends))
-
-
-def _over_points(by_value: np.ndarray, modes: np.ndarray, weights: np.ndarray) -> Equations:
-    """For each snapshot, from the curvature and the load at each value."""
-    weighted, rank = weights * modes, len(modes)
-    outer = np.empty((rank * (rank + 1) // 2, len(weights)))
-    for k in range(rank):
-        np.multiply(modes[k], weighted[: k + 1], out=outer[k * (k + 1) // 2 :][: k + 1])
-    return Equations(by_value[0] @ outer.T, by_value[1] @ weighted.T)
 
 
 @helper
@@ -175,18 +190,29 @@ def _step_on(
 
 @helper
 def _keep_equations(
-    group: Group, fit: Fit, band: int, strength: float, first: int, by_value: np.ndarray
+    group: Group, fit: Fit, band: int, strength: float, at: int, waiting: _Waiting
 ) -> None:
-    """Those of the points from the `first` on, with the prior at that `strength`."""
-    _, times, points = by_value.shape
-    entry = 0
-    for t in range(times):
+    """With the prior at that `strength`. They go to the place `at` in each row."""
+    row = waiting.load.shape[1] * WIDTH
+    for t in range(len(group.trust)):
         curvature = strength * read(group.trust, t * WIDTH)
-        load = curvature * read(group.target, t * WIDTH)
-        is_in_band = (entry < band) & (fit.band[entry] == t)
-        share, entry = 1.0 * is_in_band, entry + is_in_band
-        write(by_value, t * points + first, curvature + share * read(fit.curvature, t * WIDTH))
-        write(by_value, (times + t) * points + first, load + share * read(fit.load, t * WIDTH))
+        write(waiting.curvature, t * row + at, curvature)
+        write(waiting.load, t * row + at, curvature * read(group.target, t * WIDTH))
+    for entry in range(band):
+        t, to = fit.band[entry], fit.band[entry] * row + at
+        write(waiting.curvature, to, read(waiting.curvature, to) + read(fit.curvature, t * WIDTH))
+        write(waiting.load, to, read(waiting.load, to) + read(fit.load, t * WIDTH))
+
+
+@helper
+def _keep_modes(modes: np.ndarray, rank: int, weights: Lanes, at: int, waiting: _Waiting) -> None:
+    row = waiting.load.shape[1] * WIDTH
+    for i in range(rank):
+        weighted = weights * read(modes, i * WIDTH)
+        write(waiting.modes, i * row + at, weighted)
+        for j in range(i + 1):
+            to = (i * (i + 1) // 2 + j) * row + at
+            write(waiting.outer, to, weighted * read(modes, j * WIDTH))
 
 
 @kernel()
@@ -197,11 +223,11 @@ def _descend(
     shapes: Shapes,
     strengths: np.ndarray,
     factors: _Factors,
-    fit: Fit,
-    step: _Step,
+    room: tuple[Fit, _Step, _Waiting],
     out: _Results,
 ) -> None:
-    points, rank, is_last = len(weights), len(out.modes), not out.by_value.size
+    fit, step, waiting = room
+    points, rank, is_last = len(weights), len(out.modes), not waiting.load.size
     for number in range(len(terms.u)):
         group = Group(terms.u[number], terms.target[number], terms.trust[number])
         first = number * WIDTH
@@ -214,10 +240,14 @@ def _descend(
             for at in range(0, group.target.size, WIDTH):
                 write(fit.phi, at, read(group.target, at))
         near = _step_on(group, shapes, strengths, factors, fit, step)
+        each, place = read(weights, first), number % _WAITING_GROUPS
         if not is_last:
-            band = linearise(group, shapes, fit, near)[1]
-            _keep_equations(group, fit, band, strengths[len(strengths) - 1], first, out.by_value)
-        each = read(weights, first)
+            band, final = linearise(group, shapes, fit, near)[1], strengths[len(strengths) - 1]
+            _keep_equations(group, fit, band, final, place * WIDTH, waiting)
+            _keep_modes(step.modes, rank, each, place * WIDTH, waiting)
+            if place + 1 == _WAITING_GROUPS or number + 1 == len(terms.u):
+                add_products(waiting.curvature, waiting.outer, place + 1, out.equations.normal)
+                add_products(waiting.load, waiting.modes, place + 1, out.equations.load)
         add_shape_sums(group, shapes, fit, near, each, np.int64(is_last), out.shape_sums)
         for k in range(rank):
             write(out.modes, k * points + first, read(step.modes, k * WIDTH))
