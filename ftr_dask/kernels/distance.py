@@ -13,6 +13,7 @@ from ftr_dask.kernels.grid.discs import beside_the_front, lower_to_discs
 from ftr_dask.kernels.grid.segments import lower_to_segments
 from ftr_dask.kernels.grid.triangles import lower_to_triangles
 from ftr_dask.kernels.jit import greater, kernel, uint64
+from ftr_dask.kernels.vectors import bounds_of
 
 MOST_ELEMENTS = 2**19  # of a front, in memory at once
 _UNREACHED = 1e300
@@ -28,8 +29,8 @@ class Piece:
 
     @classmethod
     def of(cls, elements: np.ndarray) -> "Piece":
-        columns = elements.reshape(-1, elements.shape[-1]).T
-        return cls(np.array([(x.min(), x.max()) for x in columns]).T, partial(np.asarray, elements))
+        bounds = bounds_of(elements.reshape(-1, elements.shape[-1]))
+        return cls(bounds.T, partial(np.asarray, elements))
 
 
 def front_elements(

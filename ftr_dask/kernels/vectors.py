@@ -7,6 +7,11 @@ from ftr_dask.kernels.jit import greater, helper, lesser, uint64
 Vector = tuple[float, float, float]
 
 
+def bounds_of(points: np.ndarray) -> np.ndarray:
+    """The least and the greatest of each coordinate, (d, 2). Along axis 0, NumPy is far slower."""
+    return np.array([(x.min(), x.max()) for x in points.T])
+
+
 @helper
 def minus(a: Vector, b: Vector) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]

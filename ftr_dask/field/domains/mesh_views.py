@@ -12,6 +12,7 @@ from ftr_dask.kernels.mesh.measures import covered
 from ftr_dask.kernels.mesh.outlines import outlines
 from ftr_dask.kernels.mesh.reshaping import flattened
 from ftr_dask.kernels.mesh.sites import Sites
+from ftr_dask.kernels.vectors import bounds_of
 
 _BINS = 64  # places for a cutting plane along an axis; finer ones would hold too few points
 _MOST_POLYGONS = 40_000  # any more are about as small as pixels
@@ -54,7 +55,7 @@ def views_of(activity: np.ndarray, side: int, points: int, sites: Sites) -> View
 
 def _planes(activity: np.ndarray, sites: Sites) -> list[_Plane]:
     cells, (low, high) = sites.simple, sites.bounds.T
-    spread = np.ptp(sites.positions, axis=0)
+    spread = np.ptp(bounds_of(sites.positions), axis=1)
     directions = np.count_nonzero(spread > 1e-4 * spread.max())
     flat, axis = directions < 3 or cells.dimension < 3, int(spread.argmin())
     others = [[1, 2], [0, 2], [0, 1]]

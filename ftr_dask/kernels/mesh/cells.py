@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import helper, kernel
+from ftr_dask.kernels.jit import helper, kernel, uint64
 
 LINE, TRIANGLE, POLYGON, QUAD, TETRA, HEXAHEDRON, WEDGE, PYRAMID = 3, 5, 7, 9, 10, 12, 13, 14
 POLYHEDRON = 42
@@ -33,13 +33,16 @@ _HIGHER = {
 
 # By type: the linear type of its corners, their number, its dimension (−1 if unknown), its faces.
 LINEAR, CORNERS, DIMENSION = np.arange(256), np.zeros(256, int), np.full(256, -1)
-_STREAMS = np.zeros((256, 48), np.int8)
+_STREAMS, _IS_CORNER = np.zeros((256, 48), np.int8), np.zeros((256, 48), bool)
+_STREAM_LENGTHS = np.ones(256, np.uint8)
 for _kind, _text in _FACES.items():
     _faces = [[int(corner, 16) for corner in face] for face in _text.split()]
     _stream = [len(_faces), *[k for face in _faces for k in (len(face), *face)]]
     _same = [_kind, *_HIGHER.get(_kind, ())]
     LINEAR[_same], CORNERS[_same] = _kind, max(map(max, _faces)) + 1
     DIMENSION[_same], _STREAMS[_same, : len(_stream)] = min(len(_faces[0]), 3), _stream
+    _STREAM_LENGTHS[_same] = len(_stream)
+    _IS_CORNER[_same, 1 : len(_stream)] = [k > 0 for face in _faces for k in range(len(face) + 1)]
 DIMENSION[[0, _VERTEX, 2, POLYGON, POLYHEDRON]] = 0, 0, 0, 2, 3
 
 
@@ -167,12 +170,9 @@ def faces_of(cells: Cells, cell: int, out: np.ndarray) -> None:
             out[3 * k + 1], out[3 * k + 2] = 2, corners[start + k]
             out[3 * k + 3] = corners[start + (k + 1) % (stop - start)]
     else:
-        out[0], at = _STREAMS[kind, 0], 1
-        for _ in range(out[0]):
-            out[at] = _STREAMS[kind, at]
-            for k in range(at + 1, at + 1 + out[at]):
-                out[k] = corners[start + _STREAMS[kind, k]]
-            at += 1 + out[at]
+        for k in range(uint64(_STREAM_LENGTHS[kind])):
+            entry = _STREAMS[kind, k]
+            out[k] = corners[uint64(start + entry)] if _IS_CORNER[kind, k] else entry
 
 
 @helper

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import helper, kernel
+from ftr_dask.kernels.jit import helper, kernel, uint64
 from ftr_dask.kernels.mesh.cells import DIMENSION, Cells, faces_of, points_of
 from ftr_dask.kernels.vectors import Vector, cross, dot, minus, row_of, scaled
 
@@ -38,7 +38,7 @@ def _plus(a: Vector, b: Vector) -> Vector:
 def _mean(points: np.ndarray, listed: np.ndarray, start: int, count: int) -> Vector:
     total = (0.0, 0.0, 0.0)
     for k in range(start, start + count):
-        total = _plus(total, row_of(points, listed[k]))
+        total = _plus(total, row_of(points, listed[uint64(k)]))
     return scaled(total, 1 / max(count, 1))
 
 
@@ -56,9 +56,10 @@ def _measure(cells: Cells, dimension: int, stream: np.ndarray, out: Measures) ->
             normal = _plus(normal, cross(minus(a, apex), minus(b, apex)))
         for _ in range(faces):
             n, middle = stream[at], minus(_mean(points, stream, at + 1, stream[at]), apex)
+            b = minus(row_of(points, stream[at + 1]), apex)
             for k in range(n if dimension == 3 else 1):
-                a = minus(row_of(points, stream[at + 1 + k]), apex)
-                b = minus(row_of(points, stream[at + 1 + (k + 1) % n]), apex)
+                following = uint64(at + 2 + k if k + 1 < n else at + 1)
+                a, b = b, minus(row_of(points, stream[following]), apex)
                 if dimension == 3:
                     size, centre = (
                         abs(dot(middle, cross(a, b))) / 6,

@@ -24,6 +24,7 @@ from ftr_dask.kernels.vectors import (
 
 _LEAF = 12  # points, at most
 _FEW = 3  # triangles, which are quicker to try at each point than to sift further
+_WORTH_COPYING = 0.6  # of a list; if more remain, it is passed down as it is
 _AT_ONCE = 2**18  # triangles
 _LEAST_GAIN = 0.02  # of the squared distance, for which a rough walk keeps a triangle
 
@@ -159,11 +160,14 @@ def _walk(
         for s in range(count):
             kept[n] = first + s
             n += uint64(score[s] <= bound)
-        free = first + count
-        for row in range(uint64(10)):
-            for s in range(n):
-                pool[row * stride + free + s] = pool[row * stride + kept[s]]
-        if 2 * node < len(boxes) and n > _FEW:
+        free, is_leaf = first + count, 2 * node >= len(boxes) or n <= _FEW
+        if not is_leaf and n > _WORTH_COPYING * count:
+            free, n = first, count
+        else:
+            for row in range(uint64(10)):
+                for s in range(n):
+                    pool[row * stride + free + s] = pool[row * stride + kept[s]]
+        if not is_leaf:
             for child in range(2):
                 stack[top, 0], stack[top, 1], stack[top, 2] = 2 * node + child, free, n
                 top += 1

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import kernel
-from ftr_dask.kernels.mesh.cells import CORNERS, DIMENSION, POLYGON, Cells, faces_of
+from ftr_dask.kernels.jit import kernel, uint64
+from ftr_dask.kernels.mesh.cells import CORNERS, DIMENSION, POLYGON, Cells, faces_of, points_of
 
 _MOST_CROSSINGS = 16  # of a cell's faces, on average
 
@@ -41,7 +41,8 @@ def outlines(cells: Cells, axis: int, height: float, most: int) -> Outlines | No
 def _cut(cells: Cells, axis: int, height: float, most: int) -> Outlines | None:
     level, edges = cells.points[:, axis] - height, np.empty((_MOST_CROSSINGS * most, 3), np.int64)
     count = _crossed_edges(cells, level, np.empty(cells.room, np.int32), edges)
-    owners, below, above = np.unique(edges[:count], axis=0).T
+    twice = edges[np.lexsort(edges[:count].T[::-1])]  # np.unique takes ten times as long
+    owners, below, above = twice[np.diff(twice, axis=0, prepend=-1).any(1)].T
     _, polygon, counts = np.unique(owners, return_inverse=True, return_counts=True)
     if count == len(edges) or not 0 < len(counts) <= most:
         return None
@@ -58,6 +59,11 @@ def _crossed_edges(cells: Cells, level: np.ndarray, stream: np.ndarray, out: np.
     """List (cell, point below, point above) until `out` is full."""
     count = 0
     for cell in range(len(cells.types)):
+        corners, under = points_of(cells, cell, stream), 0
+        for k in range(uint64(corners)):
+            under += level[uint64(stream[k])] < 0
+        if under in (0, corners):
+            continue
         faces_of(cells, cell, stream)
         at = 1
         for _ in range(stream[0] * (DIMENSION[cells.types[cell]] == 3)):

@@ -17,6 +17,7 @@ from ftr_dask.kernels.mesh.cells import (
     faces_of,
     uniform_cells,
 )
+from ftr_dask.kernels.vectors import bounds_of
 
 
 def joined_cells(pieces: Sequence[Cells]) -> Cells:
@@ -40,7 +41,7 @@ def welded(cells: Cells, copies: np.ndarray | None = None) -> tuple[Cells, np.nd
     """
     points = cells.points
     # Blocks and partitions compute their common points separately, so round-off is ignored.
-    step, key = 1e-9 * np.ptp(points, axis=0).max() or 1, np.zeros(len(points), np.uint64)
+    step, key = 1e-9 * np.diff(bounds_of(points)).max() or 1, np.zeros(len(points), np.uint64)
     for column in points.T:
         whole = np.floor((column - column.min()) / step + 0.318).astype(np.uint64)
         key = (key ^ (key >> np.uint64(29)) ^ whole) * np.uint64(0x9E3779B97F4A7C15)

@@ -11,6 +11,7 @@ from ftr_dask.kernels.mesh.contour import between_cells, through_cells
 from ftr_dask.kernels.mesh.measures import Measures, measures, point_volumes
 from ftr_dask.kernels.mesh.nearest import Tree, distances_to, tree_of
 from ftr_dask.kernels.mesh.reshaping import flattened, linearised, welded
+from ftr_dask.kernels.vectors import bounds_of
 
 
 def round_off(largest: float, cell: float) -> float:
@@ -40,7 +41,7 @@ class Sites:
     @cached_property
     def bounds(self) -> np.ndarray:
         """The least and the greatest of each coordinate, (3, 2)."""
-        return np.stack([self.cells.points.min(0), self.cells.points.max(0)], 1)
+        return bounds_of(self.cells.points)
 
     @property
     def volumes(self) -> np.ndarray:
@@ -81,7 +82,7 @@ class Sites:
     @cached_property
     def frontless(self) -> float:
         """|φ| in a snapshot with no front: a quarter of the diagonal, as on a grid."""
-        return 0.25 * float(np.linalg.norm(np.ptp(self.positions, axis=0)))
+        return 0.25 * float(np.linalg.norm(np.diff(bounds_of(self.positions))))
 
     @cached_property
     def _contour(self) -> Callable[[np.ndarray], np.ndarray]:
