@@ -2,12 +2,11 @@
 
 numba vectorises long loops by itself, but not the short ones with branches that these stand for.
 Arithmetic and comparisons take lanes and plain numbers alike. Comparisons give a mask.
-With the compiler off, they are NumPy arrays.
+With the compiler off, they are NumPy arrays. `spreading` and `reading` give another width.
 """
 
-import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,50 +19,66 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from ftr_dask.kernels.jit import IS_COMPILED, intrinsic
 
 WIDTH = 8
-_DOUBLES, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
 _INDEX, _FAST = ir.IntType(32), ("nnan", "ninf", "nsz", "contract")
 Lanes = Any
 
 
 class _LanesType(types.Type):
-    pass
+    def __init__(self, width: int, is_mask: bool = False) -> None:
+        super().__init__(f"{'mask' if is_mask else 'lanes'}_{width}")
+        self.width, self.is_mask = width, is_mask
 
-
-_lanes, _mask = _LanesType("lanes"), _LanesType("lane_mask")
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.IntType(1) if self.is_mask else ir.DoubleType(), self.width)
 
 
 @register_model(_LanesType)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES if kind == _lanes else _BITS)
+        super().__init__(manager, kind, kind.vector)
 
 
-def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if isinstance(kind, _LanesType):
-        return value
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_DOUBLES(None), number, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
+def _lanes_among(kinds: Iterable[Any]) -> _LanesType | None:
+    """The type of numbers that go with these operands, if any of them has lanes."""
+    return next((_LanesType(kind.width) for kind in kinds if isinstance(kind, _LanesType)), None)
 
 
-def _lanewise(result: Any, emit: Callable[..., Any]) -> Any:
-    """A function for kernels, whose code is ``emit(builder, *operands)``."""
+def _widened(context: Any, builder: Any, values: Any, kinds: Any, lanes: Any) -> list[Any]:
+    """The `values`, with each plain number in all of the `lanes`."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(cgutils.unpack_tuple(builder, args[0]), signature.args[0])
-        return emit(builder, *[_widened(context, builder, *pair) for pair in pairs])
+    def widened(value: Any, kind: Any) -> Any:
+        if isinstance(kind, _LanesType):
+            return value
+        number = context.cast(builder, value, kind, types.float64)
+        first = builder.insert_element(lanes.vector(None), number, _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, lanes.width)(None))
+
+    return [*map(widened, values, kinds)]
+
+
+def _lanewise(emit: Callable[..., Any], result: Any = None, width: int = WIDTH) -> Any:
+    """A function for kernels, whose code is ``emit(builder, *operands)``.
+
+    It gives lanes, or else a `result`. The `width` counts only if no operand has one.
+    """
 
     def typed(context: Any, *operands: Any) -> Any:
-        return result(types.StarArgTuple.from_types(operands)), generate
+        lanes = _lanes_among(operands) or _LanesType(width)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values = cgutils.unpack_tuple(builder, args[0])
+            return emit(builder, *_widened(context, builder, values, signature.args[0], lanes))
+
+        return (result or lanes)(types.StarArgTuple.from_types(operands)), generate
 
     return intrinsic(typed)
 
 
 def _builtin(name: str) -> Callable[..., Any]:
     def emit(builder: Any, x: Any) -> Any:
-        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64")
-        return builder.call(function, [x])
+        kind, full_name = ir.FunctionType(x.type, [x.type]), f"llvm.{name}.v{x.type.count}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [x])
 
     return emit
 
@@ -82,20 +97,20 @@ def _folded(merge: Callable[..., Any]) -> Callable[..., Any]:
     return emit
 
 
-spread = _lanewise(_lanes, lambda b, x: x)
-where = _lanewise(_lanes, lambda b, mask, x, y: b.select(mask, x, y))
-least, most = _lanewise(_lanes, _chosen("<")), _lanewise(_lanes, _chosen(">"))
-size, floor, root = (_lanewise(_lanes, _builtin(name)) for name in ("fabs", "floor", "sqrt"))
-summed = _lanewise(types.float64, _folded(lambda b, x, y: b.fadd(x, y)))
-smallest = _lanewise(types.float64, _folded(_chosen("<")))
-any_of = _lanewise(
-    types.boolean,
-    lambda b, mask: b.icmp_unsigned("!=", b.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)),
-)
+def _any(builder: Any, mask: Any) -> Any:
+    bits = ir.IntType(mask.type.count)
+    return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+
+
+where = _lanewise(lambda b, mask, x, y: b.select(mask, x, y))
+least, most = _lanewise(_chosen("<")), _lanewise(_chosen(">"))
+size, floor, root = (_lanewise(_builtin(name)) for name in ("fabs", "floor", "sqrt"))
+summed = _lanewise(_folded(lambda b, x, y: b.fadd(x, y)), types.float64)
+smallest, any_of = _lanewise(_folded(_chosen("<")), types.float64), _lanewise(_any, types.boolean)
 
 
 class _Operation(NamedTuple):
-    result: Any
+    gives_mask: bool
     emit: Callable[..., Any]
 
 
@@ -103,12 +118,12 @@ def _define(operators: tuple[Any, ...], operation: _Operation) -> None:
     """Directly, as numba's `overload` would compile a function for each pair of types."""
 
     def typer(x: Any, y: Any) -> Any:
-        has_lanes = isinstance(x, _LanesType) or isinstance(y, _LanesType)
-        return operation.result if has_lanes else None
+        lanes = _lanes_among((x, y))
+        return lanes and _LanesType(lanes.width, operation.gives_mask)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        operands = [_widened(context, builder, *pair) for pair in zip(args, signature.args)]
-        return operation.emit(builder, *operands)
+        lanes = _lanes_among(signature.args)
+        return operation.emit(builder, *_widened(context, builder, args, signature.args, lanes))
 
     for function in operators:
         type_callable(function)(lambda context: typer)
@@ -117,11 +132,11 @@ def _define(operators: tuple[Any, ...], operation: _Operation) -> None:
 
 
 def _arithmetic(instruction: str) -> _Operation:
-    return _Operation(_lanes, lambda b, x, y: getattr(b, instruction)(x, y, flags=_FAST))
+    return _Operation(False, lambda b, x, y: getattr(b, instruction)(x, y, flags=_FAST))
 
 
 def _comparison(sign: str) -> _Operation:
-    return _Operation(_mask, lambda b, x, y: b.fcmp_ordered(sign, x, y, flags=_FAST))
+    return _Operation(True, lambda b, x, y: b.fcmp_ordered(sign, x, y, flags=_FAST))
 
 
 _define((operator.add, operator.iadd), _arithmetic("fadd"))
@@ -132,8 +147,8 @@ _define((operator.lt,), _comparison("<"))
 _define((operator.le,), _comparison("<="))
 _define((operator.gt,), _comparison(">"))
 _define((operator.ge,), _comparison(">="))
-_define((operator.and_,), _Operation(_mask, lambda b, x, y: b.and_(x, y)))
-_define((operator.or_,), _Operation(_mask, lambda b, x, y: b.or_(x, y)))
+_define((operator.and_,), _Operation(True, lambda b, x, y: b.and_(x, y)))
+_define((operator.or_,), _Operation(True, lambda b, x, y: b.or_(x, y)))
 
 
 def address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -143,17 +158,31 @@ def address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
 
 
-@intrinsic
-def read(context: Any, array: Any, offset: Any) -> Any:
-    """The eight numbers of a float `array` from a flat `offset` on."""
+def spreading(width: int) -> Any:
+    """The function that puts a number in so many lanes."""
+    return _lanewise(lambda b, x: x, width=width) if IS_COMPILED else partial(np.full, width)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.VectorType(context.get_value_type(array.dtype), WIDTH)
-        pointer = builder.bitcast(address(context, builder, signature, args), kind.as_pointer())
-        found = builder.load(pointer, align=1)
-        return found if kind == _DOUBLES else builder.fpext(found, _DOUBLES)
 
-    return _lanes(array, offset), generate
+def reading(width: int) -> Any:
+    """The function that gives so many numbers of a float array, from a flat offset on."""
+    lanes = _LanesType(width)
+
+    def read(context: Any, array: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = ir.VectorType(context.get_value_type(array.dtype), width)
+            pointer = builder.bitcast(address(context, builder, signature, args), kind.as_pointer())
+            found = builder.load(pointer, align=1)
+            return found if kind == lanes.vector else builder.fpext(found, lanes.vector)
+
+        return lanes(array, offset), generate
+
+    def read_plainly(array: np.ndarray, offset: int) -> np.ndarray:
+        return array.reshape(-1)[int(offset) :][:width].astype(float)
+
+    return intrinsic(read) if IS_COMPILED else read_plainly
+
+
+spread, read = spreading(WIDTH), reading(WIDTH)
 
 
 @intrinsic
@@ -162,9 +191,17 @@ def write(context: Any, array: Any, offset: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         place = address(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(place, _DOUBLES.as_pointer()), align=1)
+        builder.store(args[2], builder.bitcast(place, args[2].type.as_pointer()), align=1)
 
-    return (types.void(array, offset, _lanes), generate) if array.dtype == types.float64 else None
+    is_valid = array.dtype == types.float64 and isinstance(value, _LanesType)
+    return (types.void(array, offset, value), generate) if is_valid else None
+
+
+def _entries(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    """The address of each lane's entry in a table."""
+    start, width = address(context, builder, signature, args), args[2].type.count
+    indices = builder.fptosi(args[2], ir.VectorType(_INDEX, width))
+    return [builder.gep(start, [builder.extract_element(indices, _INDEX(k))]) for k in range(width)]
 
 
 @intrinsic
@@ -172,14 +209,12 @@ def look_up(context: Any, table: Any, offset: Any, places: Any) -> Any:
     """``table.flat[offset + place]`` for each of the `places`, which are rounded down."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start, found = address(context, builder, signature, args), _DOUBLES(None)
-        indices = builder.fptosi(args[2], ir.VectorType(_INDEX, WIDTH))
-        for lane in map(_INDEX, range(WIDTH)):
-            entry = builder.load(builder.gep(start, [builder.extract_element(indices, lane)]))
-            found = builder.insert_element(found, entry, lane)
+        found = places.vector(None)
+        for lane, entry in enumerate(_entries(context, builder, signature, args)):
+            found = builder.insert_element(found, builder.load(entry), _INDEX(lane))
         return found
 
-    return _lanes(table, offset, _lanes), generate
+    return places(table, offset, places), generate
 
 
 @intrinsic
@@ -188,37 +223,30 @@ def look_up_pair(context: Any, table: Any, offset: Any, places: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def picked(first: Any, second: Any, which: range) -> Any:
-            places = ir.VectorType(_INDEX, len(which))([*which])
-            return builder.shuffle_vector(first, second, places)
+            lanes = ir.VectorType(_INDEX, len(which))([*which])
+            return builder.shuffle_vector(first, second, lanes)
 
-        start, pair = address(context, builder, signature, args), ir.VectorType(ir.DoubleType(), 2)
-        indices, parts = builder.fptosi(args[2], ir.VectorType(_INDEX, WIDTH)), []
-        for lane in map(_INDEX, range(WIDTH)):
-            place = builder.gep(start, [builder.extract_element(indices, lane)])
-            parts.append(builder.load(builder.bitcast(place, pair.as_pointer()), align=1))
+        pair = ir.VectorType(ir.DoubleType(), 2).as_pointer()
+        entries = _entries(context, builder, signature, args)
+        parts = [builder.load(builder.bitcast(entry, pair), align=1) for entry in entries]
         while len(parts) > 2:
             both = range(2 * parts[0].type.count)
             parts = [picked(x, y, both) for x, y in zip(parts[::2], parts[1::2])]
-        found = [picked(parts[0], parts[1], range(k, 2 * WIDTH, 2)) for k in (0, 1)]
+        found = [picked(parts[0], parts[1], range(k, 2 * places.width, 2)) for k in (0, 1)]
         return context.make_tuple(builder, signature.return_type, found)
 
-    return types.UniTuple(_lanes, 2)(table, offset, _lanes), generate
+    return types.UniTuple(places, 2)(table, offset, places), generate
 
 
 @intrinsic
-def splat(context: Any, array: Any, offset: Any) -> Any:
-    """``array.flat[offset]`` in every lane, with no test for a negative `offset`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        number = builder.load(address(context, builder, signature, args))
-        return _widened(context, builder, number, array.dtype)
-
-    return _lanes(array, offset), generate
+def number_at(context: Any, array: Any, offset: Any) -> Any:
+    """``array.flat[offset]``, with no test for a negative `offset`."""
+    return array.dtype(array, offset), lambda *given: given[1].load(address(*given))
 
 
 @intrinsic
 def lane_of(context: Any, lanes: Any, lane: Any) -> Any:
-    return types.float64(_lanes, types.intp), lambda _, b, __, args: b.extract_element(*args)
+    return types.float64(lanes, types.intp), lambda _, b, __, args: b.extract_element(*args)
 
 
 @intrinsic
@@ -227,42 +255,16 @@ def binary_parts(context: Any, x: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def words(number: int) -> Any:
-            return ir.VectorType(ir.IntType(64), WIDTH)([number] * WIDTH)
+            return ir.VectorType(ir.IntType(64), x.width)([number] * x.width)
 
         bits = builder.bitcast(args[0], words(0).type)
         exponent = builder.sub(builder.lshr(bits, words(52)), words(1023))
         mantissa = builder.or_(builder.and_(bits, words(2**52 - 1)), words(1023 << 52))
-        short = builder.trunc(exponent, ir.VectorType(_INDEX, WIDTH))
-        parts = builder.sitofp(short, _DOUBLES), builder.bitcast(mantissa, _DOUBLES)
+        short = builder.trunc(exponent, ir.VectorType(_INDEX, x.width))
+        parts = builder.sitofp(short, x.vector), builder.bitcast(mantissa, x.vector)
         return context.make_tuple(builder, signature.return_type, parts)
 
-    return types.UniTuple(_lanes, 2)(_lanes), generate
-
-
-def aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty float64 array in which each eight numbers are one line of the cache."""
-    count = math.prod(shape)
-    memory = np.empty(count + WIDTH)
-    return memory[-memory.ctypes.data // 8 % WIDTH :][:count].reshape(shape)
-
-
-def in_groups(array: np.ndarray) -> np.ndarray:
-    """(..., points) as float64 (groups, ..., 8), filled up with the last point."""
-    whole = whole_lanes(array)
-    groups = np.moveaxis(whole.reshape(*whole.shape[:-1], whole.shape[-1] // WIDTH, WIDTH), -2, 0)
-    out = aligned(groups.shape)
-    out[...] = groups
-    return out
-
-
-def whole_lanes(array: np.ndarray) -> np.ndarray:
-    """As contiguous float64, with the last column repeated up to a multiple of `WIDTH`."""
-    width = array.shape[-1]
-    if not width % WIDTH:
-        return np.ascontiguousarray(array, float)
-    out = np.empty((*array.shape[:-1], width + -width % WIDTH))
-    out[..., :width], out[..., width:] = array, array[..., -1:]
-    return out
+    return types.UniTuple(x, 2)(x), generate
 
 
 def _binary_parts_plainly(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -270,12 +272,8 @@ def _binary_parts_plainly(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return exponent - 1.0, 2 * mantissa
 
 
-def _read_plainly(array: np.ndarray, offset: int) -> np.ndarray:
-    return array.reshape(-1)[int(offset) :][:WIDTH].astype(float)
-
-
 def _write_plainly(array: np.ndarray, offset: int, value: np.ndarray) -> None:
-    array.reshape(-1)[int(offset) :][:WIDTH] = value
+    array.reshape(-1)[int(offset) :][: len(value)] = value
 
 
 def _look_up_plainly(table: np.ndarray, offset: int, places: np.ndarray) -> np.ndarray:
@@ -287,8 +285,8 @@ def _pair_plainly(table: np.ndarray, offset: int, places: np.ndarray) -> tuple[n
 
 
 if not IS_COMPILED:
-    spread, where, least, most = partial(np.full, WIDTH), np.where, np.minimum, np.maximum
+    where, least, most = np.where, np.minimum, np.maximum
     size, floor, smallest, any_of = np.abs, np.floor, np.min, np.any
     root, summed, binary_parts = np.sqrt, np.sum, _binary_parts_plainly
-    splat, lane_of, look_up_pair = np.take, operator.getitem, _pair_plainly
-    read, write, look_up = _read_plainly, _write_plainly, _look_up_plainly
+    number_at, lane_of, look_up_pair = np.take, operator.getitem, _pair_plainly
+    write, look_up = _write_plainly, _look_up_plainly

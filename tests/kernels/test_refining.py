@@ -11,7 +11,8 @@ import ftr_dask as ftr
 from ftr_dask.fitting.refinement.objective import Objective, Prior
 from ftr_dask.fitting.refinement.sweep import swept
 from ftr_dask.kernels.refining import compiled, plain, stepping
-from ftr_dask.kernels.refining.plain import Factor, Groups, Shapes, Terms
+from ftr_dask.kernels.refining.groups import Groups
+from ftr_dask.kernels.refining.plain import Factor, Shapes, Terms
 from ftr_dask.kernels.refining.prior import LOGITS
 from ftr_dask.kernels.refining.stepping import Start, Sweep
 from tests.helpers import blob

@@ -26,8 +26,8 @@ import numpy as np
 
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import tanh_like
-from ftr_dask.kernels.lanes import WIDTH, aligned, in_groups, whole_lanes
-from ftr_dask.kernels.refining.plain import Groups, Shapes
+from ftr_dask.kernels.refining.groups import WIDTH, Groups, aligned, filled_up, in_groups
+from ftr_dask.kernels.refining.plain import Shapes
 from ftr_dask.kernels.refining.prior import LOGITS, PriorRule, fill_prior, tail_trusts
 
 _BAND, _STEP = 8.0, 1 / 16  # half-widths of f's table: at its ends a tanh is within 1e-7 of a state
@@ -116,7 +116,7 @@ class Objective:
             out.target[...] = in_groups(lead[:, batch]) / self.half_width
             out.trust[...] = _LINEAR_TRUST
         elif count % WIDTH or not (lead.flags.c_contiguous and distance.flags.c_contiguous):
-            padded = whole_lanes(lead[:, batch]), whole_lanes(distance[:, batch])
+            padded = filled_up(lead[:, batch]), filled_up(distance[:, batch])
             fill_prior(*padded, 0, self._rule, out)
         else:
             fill_prior(lead, distance, batch.start, self._rule, out)

@@ -15,7 +15,7 @@ from ftr_dask.fitting.lowrank.modes import Factors, load_rows, save_rows
 from ftr_dask.fitting.refinement.descent import Options, State, descend, proposed, relative_errors
 from ftr_dask.fitting.refinement.objective import Objective
 from ftr_dask.fitting.refinement.sweep import Sums, batches, swept_in_batches
-from ftr_dask.kernels.refining.plain import Groups
+from ftr_dask.kernels.refining.groups import Groups
 from ftr_dask.kernels.refining.stepping import Start, Sweep
 from ftr_dask.messages import log
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from ftr_dask.engine.reduction import combine
 from ftr_dask.kernels.jit import IS_COMPILED
-from ftr_dask.kernels.lanes import WIDTH
 from ftr_dask.kernels.refining import compiled, stepping
-from ftr_dask.kernels.refining.plain import Groups
+from ftr_dask.kernels.refining.groups import WIDTH, Groups
 from ftr_dask.kernels.refining.stepping import Start, Sweep
 
 _ENGINE = compiled if IS_COMPILED else stepping

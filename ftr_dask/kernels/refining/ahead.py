@@ -12,7 +12,8 @@ import numpy as np
 
 from ftr_dask.kernels.jit import IS_COMPILED
 from ftr_dask.kernels.refining import compiled
-from ftr_dask.kernels.refining.plain import Groups, Shapes, Terms
+from ftr_dask.kernels.refining.groups import Groups
+from ftr_dask.kernels.refining.plain import Shapes, Terms
 from ftr_dask.kernels.refining.stepping import Sweep
 
 

@@ -1,15 +1,15 @@
-"""Small products and linear systems, for eight points at once. Arrays of lanes are (rows, 8)."""
+"""Small products and linear systems, for a group of points at once. Arrays are (rows, lanes)."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ftr_dask.kernels.jit import has_wide_registers, helper, routine, uint64
-from ftr_dask.kernels.lanes import WIDTH, Lanes, most, read, root, splat, spread, summed, write
+from ftr_dask.kernels.lanes import Lanes, most, number_at, root, summed, write
+from ftr_dask.kernels.refining.groups import WIDTH, read, spread
 
-# Sums of lanes that fit in the registers, with room to spare: 32 of AVX-512, or a quarter as much.
+# Sums of lanes that fit in the registers, with room to spare: AVX-512 has 32, and others half.
 BLOCK = 10 if has_wide_registers() else 5
-_ROWS = 4 if has_wide_registers() else 1  # likewise, of five sums each
 
 
 class Rows(NamedTuple):
@@ -30,11 +30,21 @@ def in_blocks(length: int) -> int:
 
 
 @helper
-def _added(
-    a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes, x: Lanes, m: np.ndarray, at: int
-) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
-    a, b, c = a + splat(m, at) * x, b + splat(m, at + 1) * x, c + splat(m, at + 2) * x
-    return a, b, c, d + splat(m, at + 3) * x, e + splat(m, at + 4) * x
+def _five_more(sums: tuple, x: Lanes, y: tuple) -> tuple:
+    a, b, c, d, e = sums
+    return a + x * y[0], b + x * y[1], c + x * y[2], d + x * y[3], e + x * y[4]
+
+
+@helper
+def _five_numbers(m: np.ndarray, at: int) -> tuple:
+    three = number_at(m, at), number_at(m, at + 1), number_at(m, at + 2)
+    return (*three, number_at(m, at + 3), number_at(m, at + 4))
+
+
+@helper
+def _five_lanes(m: np.ndarray, at: int, step: int) -> tuple:
+    three = read(m, at), read(m, at + step), read(m, at + 2 * step)
+    return (*three, read(m, at + 3 * step), read(m, at + 4 * step))
 
 
 @routine
@@ -51,55 +61,41 @@ def multiply(
 
     `BLOCK` sums are kept going, which the processor needs to be busy.
     """
-    m = matrix.values
+    m, zero = matrix.values, spread(0.0)
     for k in range(0, len(base), BLOCK):
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = s8 = s9 = 0.0 * factor
+        first = second = (zero, zero, zero, zero, zero)
         for entry in range(count):
             row = listed[uint64(entry)]
             x, at = read(lanes, row * WIDTH), row * m.shape[1] + k
-            s0, s1, s2, s3, s4 = _added(s0, s1, s2, s3, s4, x, m, at)
+            first = _five_more(first, x, _five_numbers(m, at))
             if BLOCK > 5:
-                s5, s6, s7, s8, s9 = _added(s5, s6, s7, s8, s9, x, m, at + 5)
-        at = k * WIDTH
-        for total in (s0, s1, s2, s3, s4):
-            write(out, at, total + factor * read(base, at))
-            at += WIDTH
-        if BLOCK > 5:
-            for total in (s5, s6, s7, s8, s9):
-                write(out, at, total + factor * read(base, at))
-                at += WIDTH
-
-
-@helper
-def _five_more(sums: tuple, x: Lanes, y: tuple) -> tuple:
-    a, b, c, d, e = sums
-    return a + x * y[0], b + x * y[1], c + x * y[2], d + x * y[3], e + x * y[4]
+                second = _five_more(second, x, _five_numbers(m, at + 5))
+        for j, total in enumerate(first + second):
+            if j < BLOCK:
+                write(out, (k + j) * WIDTH, total + factor * read(base, (k + j) * WIDTH))
 
 
 @routine
 def add_products(left: np.ndarray, right: np.ndarray, groups: int, totals: np.ndarray) -> None:
     """totals[t, k] += Σ `left`[t]·`right`[k], over all lanes of the first so many `groups`.
 
-    Both are (rows, groups, 8). `left` has a multiple of four rows, and `right` one of five.
+    Both are (rows, groups, lanes), with whole blocks of rows.
     """
-    row, down, across = left.shape[1] * WIDTH, len(left) // _ROWS, len(right) // 5
+    row, zero, rows = left.shape[1] * WIDTH, spread(0.0), BLOCK // 5
+    down, across = len(left) // rows, len(right) // 5
     for block in range(down * across):
         # The smaller is read again and again, and stays in the cache.
         t, k = divmod(block, across) if len(left) > len(right) else divmod(block, down)[::-1]
-        t, k, zero = _ROWS * t, 5 * k, spread(0.0)
-        a = b = c = d = (zero, zero, zero, zero, zero)
+        t, k = rows * t, 5 * k
+        first = second = (zero, zero, zero, zero, zero)
         for at in range(0, groups * WIDTH, WIDTH):
-            x, y = t * row + at, k * row + at
-            three = read(right, y), read(right, y + row), read(right, y + 2 * row)
-            five = (*three, read(right, y + 3 * row), read(right, y + 4 * row))
-            a = _five_more(a, read(left, x), five)
-            if _ROWS > 1:
-                b = _five_more(b, read(left, x + row), five)
-                c = _five_more(c, read(left, x + 2 * row), five)
-                d = _five_more(d, read(left, x + 3 * row), five)
-        for i in range(_ROWS):
-            for j, total in enumerate((a, b, c, d)[i]):
-                totals[uint64(t + i), uint64(k + j)] += summed(total)
+            five = _five_lanes(right, k * row + at, row)
+            first = _five_more(first, read(left, t * row + at), five)
+            if BLOCK > 5:
+                second = _five_more(second, read(left, (t + 1) * row + at), five)
+        for j, total in enumerate(first + second):
+            if j < BLOCK:
+                totals[uint64(t + j // 5), uint64(k + j % 5)] += summed(total)
 
 
 @helper

@@ -1,4 +1,4 @@
-"""`stepping.sweep_points`, compiled: a group of eight points goes through all steps together."""
+"""`stepping.sweep_points`, compiled: a group of points goes through all steps together."""
 
 from itertools import accumulate
 from typing import NamedTuple
@@ -7,17 +7,7 @@ import numpy as np
 
 from ftr_dask.kernels.cache import is_cached
 from ftr_dask.kernels.jit import helper, kernel
-from ftr_dask.kernels.lanes import (
-    WIDTH,
-    Lanes,
-    aligned,
-    any_of,
-    least,
-    read,
-    spread,
-    where,
-    write,
-)
+from ftr_dask.kernels.lanes import Lanes, any_of, least, where, write
 from ftr_dask.kernels.refining.algebra import (
     Rows,
     add_products,
@@ -26,6 +16,7 @@ from ftr_dask.kernels.refining.algebra import (
     rows_of,
     solve,
 )
+from ftr_dask.kernels.refining.groups import WIDTH, Groups, aligned, filled_up, read, spread
 from ftr_dask.kernels.refining.linearising import (
     Fit,
     Group,
@@ -33,7 +24,7 @@ from ftr_dask.kernels.refining.linearising import (
     evaluate,
     linearise,
 )
-from ftr_dask.kernels.refining.plain import MISPLACED, Equations, Factor, Groups, Shapes
+from ftr_dask.kernels.refining.plain import MISPLACED, Equations, Factor, Shapes
 from ftr_dask.kernels.refining.stepping import (
     HARMLESS,
     SETBACK,
@@ -45,7 +36,8 @@ from ftr_dask.kernels.refining.stepping import (
 )
 
 _LENGTHS = np.array([1.0, *SHORTER])
-_WAITING_GROUPS = 33  # they stay in the cache; with a power of two, rows would evict each other
+# They stay in the cache. With a power of two, rows would evict each other.
+_WAITING_GROUPS = 256 // WIDTH + 1
 
 
 class _Factors(NamedTuple):
@@ -58,8 +50,10 @@ class _Factors(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """The prior's equations at a strength of 1, and the whole ones. `modes` are `start` + `change`
-    times the step's length."""
+    """The prior's equations at a strength of 1, and the whole ones.
+
+    The `modes` are `start` + `change` times the step's length.
+    """
 
     prior_normal: np.ndarray
     prior_load: np.ndarray
@@ -71,7 +65,7 @@ class _Step(NamedTuple):
 
 
 class _Waiting(NamedTuple):
-    """Some groups' parts in the snapshots' equations, as (rows, groups, 8).
+    """Some groups' parts in the snapshots' equations, as (rows, groups, lanes).
 
     `curvature` and `load` have a row for each time. `modes` and `outer` carry the points' weights.
     """
@@ -97,21 +91,15 @@ def sweep_points(sweep: Sweep, terms: Groups, start: Start | None, weights: np.n
     lines = _room(*[times] * 4, *[variables * times] * 2, variables + 1)
     fit = Fit(*lines, *np.empty((2, times + 1), np.int64))
     step = _Step(*_room(packed, rank, packed, rank, rank, rank, rank))
-    before, each = np.zeros((rank if start else 0, points)), np.zeros(points)
+    before, each = filled_up(start.modes) if start else np.empty((0, points)), np.zeros(points)
     each[:count] = weights
-    if start:
-        before[:, :count], before[:, count:] = start.modes, start.modes[:, -1:]
     factors = _Factors(*map(rows_of, (a.rows, a.outer, a.rows.T, (start or sweep).a.T)))
-    heights = *[-(-times // 4) * 4] * 2, in_blocks(packed), in_blocks(rank)
-    groups = 0 if sweep.is_last else _WAITING_GROUPS
-    waiting = _Waiting(*[aligned((height, groups, WIDTH)) for height in heights])
-    for part, used in zip(waiting, (times, times, packed, rank)):
-        part[used:] = 0
+    waiting = _Waiting(*[_waiting_rows(n, sweep.is_last) for n in (times, times, packed, rank)])
     out = _Results(
         modes=np.empty((rank, points)),
         costs=np.empty((variables + 1, points)),
         shape_sums=np.zeros((variables, sweep.shapes.values.shape[1] - 1, 5)),
-        equations=Equations(*[np.zeros((heights[0], width)) for width in heights[2:]]),
+        equations=Equations(*[np.zeros((in_blocks(times), in_blocks(n))) for n in (packed, rank)]),
     )
     room, strengths = (fit, step, waiting), np.array(sweep.strengths)
     _descend(terms, before, each, sweep.shapes, strengths, factors, room, out)
@@ -129,6 +117,12 @@ def _room(*heights: int) -> tuple[np.ndarray, ...]:
     rows = aligned((ends[-1], WIDTH))
     rows.fill(0)
     return tuple(rows[start:stop] for start, stop in zip([0, *ends], ends))
+
+
+def _waiting_rows(count: int, is_last: bool) -> np.ndarray:
+    rows = aligned((in_blocks(count), 0 if is_last else _WAITING_GROUPS, WIDTH))
+    rows[count:] = 0
+    return rows
 
 
 @helper

@@ -1,4 +1,4 @@
-"""The costs and the equations of `plain`, compiled for a group of eight points.
+"""The costs and the equations of `plain`, compiled for a group of points.
 
 Most values lie where f is flat, and add to no point's equations. So a first loop lists the times
 that need f's table, and later ones go through those alone. Several short loops without branches
@@ -11,7 +11,6 @@ import numpy as np
 
 from ftr_dask.kernels.jit import helper, int64, routine, uint64
 from ftr_dask.kernels.lanes import (
-    WIDTH,
     Lanes,
     any_of,
     floor,
@@ -20,18 +19,17 @@ from ftr_dask.kernels.lanes import (
     look_up,
     look_up_pair,
     most,
-    read,
     size,
-    spread,
     summed,
     where,
     write,
 )
+from ftr_dask.kernels.refining.groups import WIDTH, read, spread
 from ftr_dask.kernels.refining.plain import FLAT, LEAST_WAY, MISPLACED, Shapes
 
 
 class Group(NamedTuple):
-    """The terms of eight points: `u` (variables, times, 8), and the others (times, 8)."""
+    """One of the `Groups`: `u` (variables, times, lanes), and the others (times, lanes)."""
 
     u: np.ndarray
     target: np.ndarray

@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.lanes import WIDTH, in_groups
-
 # Where f is flat, its tangent sees no way to the data. Above this residual the secant stands in.
 MISPLACED = 0.03
 FLAT = 1e-4  # a slope of the lead's f that is lost beside the weakest prior, and counts as none
@@ -25,28 +23,6 @@ class Terms(NamedTuple):
     u: np.ndarray
     target: np.ndarray
     trust: np.ndarray
-
-
-class Groups(NamedTuple):
-    """The `Terms` of so many `points` as the compiled sweep reads them, with eight points together.
-
-    `u` is (groups, variables, times, 8), and the others are (groups, times, 8).
-    """
-
-    u: np.ndarray
-    target: np.ndarray
-    trust: np.ndarray
-    points: int
-
-    @classmethod
-    def of(cls, terms: Terms) -> "Groups":
-        u, target, trust = (in_groups(part.swapaxes(-1, -2)) for part in terms)
-        return cls(u, target, trust, len(terms.target))
-
-    def by_point(self) -> Terms:
-        group, lane = divmod(np.arange(self.points), WIDTH)
-        u, target, trust = (part[group, ..., lane] for part in (self.u, self.target, self.trust))
-        return Terms(u.swapaxes(0, 1), target, trust)
 
 
 class Shapes(NamedTuple):

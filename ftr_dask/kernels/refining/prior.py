@@ -7,7 +7,6 @@ import numpy as np
 
 from ftr_dask.kernels.jit import helper, kernel
 from ftr_dask.kernels.lanes import (
-    WIDTH,
     Lanes,
     any_of,
     binary_parts,
@@ -15,13 +14,12 @@ from ftr_dask.kernels.lanes import (
     least,
     look_up_pair,
     most,
-    read,
     root,
     size,
     where,
     write,
 )
-from ftr_dask.kernels.refining.plain import Groups
+from ftr_dask.kernels.refining.groups import WIDTH, Groups, read
 
 LOGITS = np.linspace(-20, 20, 801)  # as far as float64 tells a tanh from its states
 FAR = 6.0  # half-widths, beyond which a relative error of φ counts and no absolute one

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftr_dask.kernels.refining.groups import Groups
 from ftr_dask.kernels.refining.plain import (
     MISPLACED,
     Equations,
     Factor,
-    Groups,
     Shapes,
     Terms,
     point_equations,
