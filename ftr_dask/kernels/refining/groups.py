@@ -1,4 +1,7 @@
-"""Groups of points that the compiled sweep takes together, one in each lane."""
+"""Groups of points that the compiled sweep takes together, one in each lane.
+
+Their width depends on the processor, so they never leave the task that made them.
+"""
 
 import math
 from typing import NamedTuple
