@@ -17,6 +17,7 @@ from ftr_dask.kernels.words import bit_length, load_word, store_word
 
 RUN = 16  # values that share a byte for their width; longer runs take in more of a front
 _WORD = 8  # bytes; as many follow the last run, so that it can be read by words too
+_STRETCH = 16 * RUN  # values that are unpacked together, within the fastest cache
 _WIDEST = 56  # bits that one word holds from any bit of its first byte on
 
 
@@ -69,7 +70,7 @@ def pack(values: np.ndarray, columns: slice, rounding: Rounding = EXACT) -> np.n
 def unpack(packed: np.ndarray, out: np.ndarray, columns: slice) -> None:
     """Fill those `columns` of the contiguous `out`."""
     steps, width = packed[: _WORD * len(out)].view(float), columns.stop - columns.start
-    line = np.empty(width + RUN, f"i{out.itemsize}")
+    line = np.empty(_STRETCH, f"i{out.itemsize}")
     wanted = out, out.view(line.dtype), columns.start, width
     _unpack(packed, steps, _format(out.dtype), line, *wanted)
 
@@ -192,15 +193,16 @@ def _unpack(
     real, first, count = out.dtype.type, uint64(start), uint64(width)
     run, size = uint64(_WORD * len(out)), uint64(len(out) * (_WORD + -(-width // RUN)))
     for row in range(uint64(len(out))):
-        value, slope = 0, 0
-        for at in range(uint64(0), count, uint64(RUN)):
-            needed = uint64(packed[run])
-            value, slope = _read_run(packed, size, needed, value, slope, line, at)
-            run, size = run + uint64(1), size + needed * uint64(RUN // 8)
-        step = real(steps[row])
-        if step:
-            for k in range(count):
-                out[row, first + k] = kind.nan if line[k] == kind.missing else real(line[k]) * step
-        else:
-            for k in range(count):
-                bits[row, first + k] = line[k]
+        value, slope, step = 0, 0, real(steps[row])
+        for done in range(uint64(0), count, uint64(_STRETCH)):
+            length, to = min(uint64(_STRETCH), count - done), first + done
+            for at in range(uint64(0), length, uint64(RUN)):
+                needed = uint64(packed[run])
+                value, slope = _read_run(packed, size, needed, value, slope, line, at)
+                run, size = run + uint64(1), size + needed * uint64(RUN // 8)
+            if step:
+                for k in range(length):
+                    out[row, to + k] = kind.nan if line[k] == kind.missing else real(line[k]) * step
+            else:
+                for k in range(length):
+                    bits[row, to + k] = line[k]

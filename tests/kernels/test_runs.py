@@ -18,7 +18,7 @@ def through(values, rounding, start=0):
     return out[:, start:], len(packed)
 
 
-@given(st.integers(0, 999), st.integers(1, 300), DTYPES, st.integers(1, 64))
+@given(st.integers(0, 999), st.integers(1, 700), DTYPES, st.integers(1, 64))
 def test_any_bits_come_back_exactly(seed, width, dtype, bits):
     rng = np.random.default_rng(seed)
     words = rng.integers(0, 2**bits, (3, width), np.uint64).astype(dtype.replace("f", "u"))
@@ -27,7 +27,7 @@ def test_any_bits_come_back_exactly(seed, width, dtype, bits):
     assert out.tobytes() == words[:, start:].tobytes()
 
 
-@given(st.integers(0, 999), st.integers(1, 300), DTYPES, st.integers(-70, 3), st.booleans())
+@given(st.integers(0, 999), st.integers(1, 700), DTYPES, st.integers(-70, 3), st.booleans())
 def test_rounded_values_come_back_within_half_a_step(seed, width, dtype, power, is_share):
     rng, x, scale = np.random.default_rng(seed), np.arange(width), 10.0 ** (seed % 76 - 42)
     rows = [np.hypot(x - 300 * rng.random(), 90) - 120, x // 70, rng.normal(size=width), -0.0 * x]

@@ -85,7 +85,7 @@ def _even_rows(values: np.ndarray) -> np.ndarray:
 def _products(values: np.ndarray, roots: np.ndarray | None, basis: np.ndarray | None) -> np.ndarray:
     gram = np.zeros((len(values), len(values)))
     # Within the cache, yet wide enough that the product outweighs the sum.
-    step = max(min(2 * len(values), 512), 2**15 // len(values))
+    step = max(min(2 * len(values), 512), 2**17 // len(values))
     for start in range(0, values.shape[1], step):
         part = weighed(values, roots, slice(start, start + step))
         part = part if basis is None else basis.T @ part
