@@ -48,7 +48,7 @@ def _coordinate(variable: xr.Variable) -> xr.Variable | None:
         return xr.Variable(variable.dims, values, variable.attrs | {"units": units})
     if variable.ndim != 1 or (isinstance(variable.dtype, np.dtype) and variable.dtype.kind != "O"):
         return None
-    index = pd.Index(np.asarray(variable.values, object).tolist(), tupleize_cols=False)
+    index = pd.Index(variable.to_index().tolist(), tupleize_cols=False)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     elif isinstance(index, pd.IntervalIndex):

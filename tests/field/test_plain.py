@@ -24,6 +24,7 @@ UNITS = pint.UnitRegistry()
     [
         (DAYS.to_period("D"), DAYS),
         (DAYS.tz_localize("UTC").tz_convert("Asia/Tokyo"), DAYS),
+        (DAYS.as_unit("ns").tz_localize("UTC").tz_convert("Asia/Tokyo"), DAYS),
         (pd.Index(DAYS.date), DAYS),
         (pd.interval_range(0, 10), np.arange(10) + 0.5),
         (pd.CategoricalIndex(list("abcdefghij")), list("abcdefghij")),
