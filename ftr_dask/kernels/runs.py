@@ -84,7 +84,7 @@ def _step(bits: np.ndarray, rounding: Rounding, kind: _Format) -> float:
         top = max(top, size if size <= kind.infinity else whole(0))
     if top == kind.infinity:
         return 0.0
-    ceiling = math.ldexp(1.0, (max(top - 1, 0) >> kind.digits) + kind.exponent)
+    ceiling = math.ldexp(1.0, int(max(top - 1, 0) >> kind.digits) + kind.exponent)
     wanted = min(rounding.step, rounding.share * ceiling)
     if not math.ldexp(1.0, kind.exponent) < wanted < math.ldexp(1.0, -kind.exponent):
         return 0.0
@@ -159,9 +159,10 @@ def _read_run(
     packed: np.ndarray, at: int, bits: int, value: int, slope: int, line: np.ndarray, first: int
 ) -> tuple[int, int]:
     """Carry a line on from its last `value` and `slope`, and give the new ones."""
+    whole = line.dtype.type
     if not bits:
         for k in range(RUN):
-            line[first + uint64(k)] = value + (k + 1) * slope
+            line[first + uint64(k)] = whole(value + (k + 1) * slope)
         return value + RUN * slope, slope
     bias, mask = uint64(1) << bits - uint64(1), ~uint64(0) >> uint64(64) - bits
     if bits <= 8:
@@ -169,13 +170,15 @@ def _read_run(
             word = load_word(packed, at + uint64(half) * bits)
             for k in range(8):
                 slope, word = slope + int64((word & mask) - bias), word >> bits
-                line[first + uint64(8 * half + k)] = value = value + slope
+                value += slope
+                line[first + uint64(8 * half + k)] = whole(value)
         return value, slope
     for k in range(RUN):
         start = uint64(k) * bits
         word = load_word(packed, at + (start >> uint64(3))) >> (start & uint64(7))
         slope += int64((word & mask) - bias)
-        line[first + uint64(k)] = value = value + slope
+        value += slope
+        line[first + uint64(k)] = whole(value)
     return value, slope
 
 
@@ -193,7 +196,7 @@ def _unpack(
     real, first, count = out.dtype.type, uint64(start), uint64(width)
     run, size = uint64(_WORD * len(out)), uint64(len(out) * (_WORD + -(-width // RUN)))
     for row in range(uint64(len(out))):
-        value, slope, step = 0, 0, real(steps[row])
+        value, slope, step = int64(0), int64(0), real(steps[row])
         for done in range(uint64(0), count, uint64(_STRETCH)):
             length, to = min(uint64(_STRETCH), count - done), first + done
             for at in range(uint64(0), length, uint64(RUN)):

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -48,3 +52,23 @@ def test_even_and_smooth_rows_shrink(dtype):
     assert through(np.hypot(x, 500), Rounding(2**-11))[1] < x.nbytes / 7
     tails = 1 / (1 + np.exp(30 * np.sin(x / 60)))
     assert through(tails, Rounding(share=2**-24))[1] < x.nbytes / 3
+
+
+def test_bytes_are_the_same_without_the_compiler(tmp_path):
+    rows = np.array([np.hypot(np.arange(300), 90), np.random.default_rng(0).normal(size=300)], "f4")
+    np.save(tmp_path / "rows.npy", rows)
+    script = """
+import numpy as np
+from ftr_dask.kernels import runs
+rows, columns = np.load("rows.npy"), slice(0, 300)
+for step in (0.0, 2**-11):
+    runs.unpack(packed := runs.pack(rows, columns, runs.Rounding(step)), out := 0 * rows, columns)
+    np.savez(f"{step}.npz", packed=packed, out=out)
+"""
+    plainly = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=plainly, check=True)
+    for step in (0.0, 2**-11):
+        with np.load(tmp_path / f"{step}.npz") as found:
+            packed = runs.pack(rows, slice(0, 300), Rounding(step))
+            np.testing.assert_array_equal(found["packed"], packed)
+            np.testing.assert_allclose(found["out"], rows, rtol=0, atol=step / 2)
