@@ -3,14 +3,31 @@
 import difflib
 import logging
 import math
+import re
 import warnings
 from collections.abc import Iterable
 
 log = logging.getLogger("ftr_dask")
 
+# A URL's login (RFC 3986, 3.2.1). On the web a token may stand alone. People leave a "/" in a
+# password unescaped, so only digits after the colon mean a port. fsspec's github:// has no login.
+LOGIN = re.compile(
+    r"(?:(?<=http://)|(?<=https://))[^/?\s]*@"
+    r"|(?<=://)(?<!github://)[^/\s:]+:(?!:|\d+[/?])[^\s?]*@"
+)
+_QUERY_IN_TEXT = re.compile(r"(https?://[^\s?]*|://[^\s?]*(?=\?\w+=))\?\S*?(?=[.,:)'\"]*(\s|$))")
+
+
+def redacted(text: str) -> str:
+    """The `text` without the login and the query of any URL in it, which may hold secrets."""
+    return _QUERY_IN_TEXT.sub(r"\1", LOGIN.sub("", text))
+
 
 class InputError(ValueError):
     """Input or settings that cannot be used. The message gives the cause and the remedy."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(redacted(message))
 
 
 class ClusterError(InputError):
@@ -23,7 +40,7 @@ class FtrWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `FtrWarning`."""
-    warnings.warn(message, FtrWarning, stacklevel=3)
+    warnings.warn(redacted(message), FtrWarning, stacklevel=3)
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

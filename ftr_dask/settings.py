@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 import pydantic
 from pydantic import BeforeValidator, Field
 
-from ftr_dask.messages import InputError, suggestion
+from ftr_dask.messages import InputError, redacted, suggestion
 
 OUR_MARK = "ftr_dask_version"  # a global attribute of everything that we write
 RUN = "run_number"  # the coordinate that tells the runs of a family apart
@@ -176,7 +176,11 @@ def _explain(kind: type[Settings], path: tuple, fault: Mapping[str, Any]) -> str
     if fault["type"] == "value_error":
         return f"{fault['ctx']['error']}."
     given = fault["input"]
-    shown = f"a {type(given).__name__}" if isinstance(given, list | dict) else repr(given)[:60]
+    shown = (
+        f"a {type(given).__name__}"
+        if isinstance(given, list | dict)
+        else redacted(repr(given))[:60]
+    )
     if fault["type"] in ("model_type", "dict_type"):
         return f"lines of the form 'key: value' are needed here, not {shown}."
     return f"{fault['msg'].replace('Input should', 'should')}, not {shown}."

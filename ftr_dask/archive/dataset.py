@@ -56,7 +56,9 @@ def as_dataset(archive: Archive, **decoding: Any) -> xr.Dataset:
             _Values(archive, own, tuple(map(sizes.__getitem__, dims)), entry.dtype)
             for own in members
         ]
-        about = without_mark(entry.attrs), {"preferred_chunks": dict(zip(entry.dims, entry.window))}
+        chunks = dict(zip(entry.dims, entry.window))
+        encoding = {"preferred_chunks": chunks, "source": archive.contents.name}
+        about = without_mark(entry.attrs), encoding
         if vector := vector_of(entry.attrs):
             values = indexing.LazilyIndexedArray(_Vector(parts))
             data[name] = xr.Variable([*dims, vector.dim], values, *about).transpose(*vector.dims)

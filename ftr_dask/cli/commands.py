@@ -76,6 +76,8 @@ def compress(source: tuple[str, ...], output: str, **flags: Any) -> None:
     """Write SOURCE to one small file, within --tol or --max-error."""
     if len(limit := options.limits.of(flags)) != 1:
         raise click.UsageError("Give either --tol or --max-error.")
+    metric = {name: flags[name] for name in ("periodic", "spacing")}
+    options.refuse(metric, "compression counts in cells, and measures no distance")
     entry = options.reading.of(flags) | {"path": list(source)}
     outputs = {"compressed": output, "scratch": flags["scratch"], "overwrite": flags["overwrite"]}
     carry_out({"source": entry, "compress": limit, "outputs": outputs}, flags)
@@ -114,9 +116,11 @@ def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
         from ftr_dask.model import summary
         from ftr_dask.settings import SourceSettings, checked
         from ftr_dask.sources.inspection import inspect_source
-        from ftr_dask.store.model_store import names_a_model, open_store
+        from ftr_dask.sources.own_outputs import is_model
+        from ftr_dask.store.model_store import open_store
 
-        if len(source) == 1 and names_a_model(source[0]):
+        if len(source) == 1 and is_model(source[0]):
+            options.refuse(options.reading.of(flags), "this is a model, and no run")
             stored = open_store(source[0])
             show(summary.title(stored), summary.facts(stored), summary.lines(stored), as_json)
         elif len(source) == 1 and not options.reading.of(flags) and (run := _archive(source[0])):
@@ -177,7 +181,7 @@ def reconstruct(
 ) -> None:
     """Write the field of a MODEL or a compressed run, with its names, coordinates and units.
 
-    It runs in this process, unless the output is zarr and flags ask for a cluster.
+    It runs in this process. For a .zarr output, flags may ask for a cluster.
     """
 
     def expansion(loaded: Any) -> Any:
@@ -185,6 +189,8 @@ def reconstruct(
 
         return reconstruction(loaded, rank, _times(times), through)
 
+    if not times:
+        options.refuse({"through": through}, "without --times, nothing is interpolated")
     needs_model = rank is not None or bool(times) or flags["level_set"]
     if Path(model).is_dir() or not _decompressed(model, flags, needs_model):
         _write(model, flags, expansion)
@@ -200,13 +206,10 @@ def _decompressed(path: str, flags: dict[str, Any], needs_model: bool) -> bool:
                 f"{path} is a compressed run, and --rank and --times are for models, as is "
                 "--level-set. For some of its snapshots, use xarray.open_dataset(...).sel(...)."
             )
-        from ftr_dask.cluster.settings import ClusterSettings
         from ftr_dask.compression.export import decompress
-        from ftr_dask.settings import checked
-        from ftr_dask.store.export import reconstruction_output
 
-        cluster = checked(ClusterSettings, given) if (given := cluster_flags(flags)) else None
-        decompress(archive, reconstruction_output(flags["output"], flags["overwrite"]), cluster)
+        target, cluster = _field_place(flags, path)
+        decompress(archive, target, cluster)
         say(f"Wrote {flags['output']}")
         return True
 
@@ -227,6 +230,8 @@ def _decompressed(path: str, flags: dict[str, Any], needs_model: bool) -> bool:
 def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: Any) -> None:
     """Write the field of a run that was not made, from the FAMILY of those that were."""
     if flags["probes"]:
+        for_fields = {name: flags[name] for name in ("level_set", "as_json")}
+        options.refuse(for_fields | options.cluster.of(flags), "--probes only writes a table")
         questions.write_probes(family, _times(times), flags | {"at": at})
         return
     if flags["samples"]:
@@ -296,23 +301,30 @@ def _times(given: tuple[str, ...]) -> list[str] | None:
     )
 
 
+def _field_place(flags: dict[str, Any], source: str) -> tuple[Any, Any]:
+    """The output for a field of the `source`, and the settings of any cluster that writes it."""
+    from ftr_dask.cluster.settings import ClusterSettings
+    from ftr_dask.settings import checked
+    from ftr_dask.store.export import is_zarr_name, reconstruction_output
+    from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
+
+    target = reconstruction_output(flags["output"], flags["overwrite"])
+    refuse_to_replace_inputs(target, [source])
+    if not is_zarr_name(target.path):
+        options.refuse(options.cluster.of(flags), "only .zarr is written by a cluster")
+    given = cluster_flags(flags)
+    return target, checked(ClusterSettings, given) if given else None
+
+
 def _write(model: str, flags: dict[str, Any], make: Callable[[Any], Any]) -> tuple[Any, Any]:
     """Write the field of the expansion that `make` gives for a model's store. Returns both."""
-    given = cluster_flags(flags)
     with reporting():
-        if given and not (flags["scheduler"] or flags["scheduler_file"]):
+        if cluster_flags(flags) and not (flags["scheduler"] or flags["scheduler_file"]):
             warm_up_workers()
-        from ftr_dask.cluster.settings import ClusterSettings
         from ftr_dask.model.export import write_field
-        from ftr_dask.settings import checked
-        from ftr_dask.store.export import reconstruction_output
         from ftr_dask.store.model_store import open_store
 
-        cluster = checked(ClusterSettings, given) if given else None
-        target, loaded = (
-            reconstruction_output(flags["output"], flags["overwrite"]),
-            open_store(model),
-        )
+        (target, cluster), loaded = _field_place(flags, model), open_store(model)
         expansion = make(loaded)
         write_field(loaded, expansion, target, cluster, flags["level_set"])
         say(f"Wrote {flags['output']}")

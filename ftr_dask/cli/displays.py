@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 
-from ftr_dask.messages import log
+from ftr_dask.messages import log, redacted
 from ftr_dask.progress import Display
 
 _LOG_SECONDS = 20  # between lines in a log, which cannot be redrawn
 
 
 def printable(text: str) -> str:
-    """Names from users' files must not reach a terminal as control codes."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    """Names from users' files must not reach a terminal as control codes, nor URLs' secrets."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in redacted(text))
 
 
 def say(text: str) -> None:

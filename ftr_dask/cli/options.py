@@ -1,9 +1,11 @@
 """Groups of flags that several commands share. Their names are those of the settings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import click
+
+_UNSET = (None, ())
 
 
 class Flags:
@@ -27,11 +29,19 @@ class Flags:
     def of(self, arguments: dict[str, Any]) -> dict[str, Any]:
         """The values of those of these flags that were given."""
         values = {name: arguments[name] for name, _, _ in self._flags}
-        given = {k: v for k, v in values.items() if v not in (None, ())}
+        given = {k: v for k, v in values.items() if v not in _UNSET}
         return {
             k: list(v) if k in self._many and len(v) > 1 else v[0] if k in self._many else v
             for k, v in given.items()
         }
+
+
+def refuse(given: Mapping[str, Any], reason: str) -> None:
+    """Raise a usage error if any of these flags, which cannot apply, has a value."""
+    named = [name for name, value in given.items() if value is not False and value not in _UNSET]
+    if named:
+        flag = "--json" if named[0] == "as_json" else f"--{named[0].replace('_', '-')}"
+        raise click.UsageError(f"{flag} cannot apply: {reason}. Leave it out.")
 
 
 reading = Flags(

@@ -33,14 +33,16 @@ _TABLE = "The table: .csv, or .nc."
 def measure(source: tuple[str, ...], output: str, threshold: float | None, **flags: Any) -> None:
     """Write the size, place and speed of the front in SOURCE, which may be a model or a family."""
     with reporting():
+        from ftr_dask.field.origin import paths_behind
         from ftr_dask.measuring.api import front_quantities
         from ftr_dask.settings import GridSettings, SourceSettings, checked
+        from ftr_dask.sources.own_outputs import is_model
         from ftr_dask.sources.snapshots import read
-        from ftr_dask.store.model_store import names_a_model
+        from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
         from ftr_dask.workflow.answers import table_output, write_table
 
-        target = table_output(output, flags["overwrite"])
-        if len(source) == 1 and names_a_model(source[0]):
+        target = table_output(output, flags["overwrite"], [*source, flags["samples"]])
+        if len(source) == 1 and is_model(source[0]):
             found = _of_a_model(source[0], threshold, flags)
         elif flags["at"] or flags["samples"]:
             raise InputError(
@@ -50,6 +52,7 @@ def measure(source: tuple[str, ...], output: str, threshold: float | None, **fla
             entry = checked(SourceSettings, options.reading.of(flags) | {"path": list(source)})
             grid = entry.model_dump(include=set(GridSettings.model_fields))
             q: Any = read(entry.path, entry)[0]
+            refuse_to_replace_inputs(target, paths_behind(q))
             found = front_quantities(q, threshold, **grid)
         write_table(found, target)
         say(f"Wrote {output}")
@@ -61,7 +64,12 @@ def _of_a_model(path: str, threshold: float | None, flags: dict[str, Any]) -> An
     from ftr_dask.predict.family import Family
     from ftr_dask.store.model_store import open_store
 
-    stored, variable = open_store(path), next(iter(flags["variable"]), None)
+    reading = options.reading.of(flags)
+    variable = reading.pop("variable", None)
+    options.refuse(reading, "a model is measured as it was fitted")
+    if isinstance(variable, list):
+        raise click.UsageError("One front is measured at a time. Give --variable once.")
+    stored = open_store(path)
     if not (stored.is_family or flags["at"] or flags["samples"]):
         return quantities_of(stored, reconstruction(stored), variable, threshold)
     found = Family(stored).front_quantities(
@@ -82,9 +90,8 @@ def parameter_sets(stored: Any, flags: dict[str, Any]) -> dict[str, Any]:
     names = list(stored.attrs["family"]["parameters"])
     if not (flags["at"] or flags["samples"]):
         raise InputError(f"Give the family's parameters, as in --at {names[0]}=VALUE.")
-    return (columns_in(flags["samples"], names) if flags["samples"] else {}) | assignments(
-        flags["at"]
-    )
+    sampled = columns_in(flags["samples"], names) if flags["samples"] else {}
+    return sampled | assignments(flags["at"])
 
 
 def write_probes(family: str, times: list[str] | None, flags: dict[str, Any]) -> None:
@@ -94,7 +101,9 @@ def write_probes(family: str, times: list[str] | None, flags: dict[str, Any]) ->
         from ftr_dask.store.model_store import open_store
         from ftr_dask.workflow.answers import columns_in, table_output, write_table
 
-        target, stored = table_output(flags["output"], flags["overwrite"]), open_store(family)
+        inputs = [family, flags["probes"], flags["samples"]]
+        target = table_output(flags["output"], flags["overwrite"], inputs)
+        stored = open_store(family)
         sets, points = (
             parameter_sets(stored, flags),
             columns_in(flags["probes"], locator_for(stored).names),
@@ -130,7 +139,8 @@ def calibrate(
         from ftr_dask.workflow.definition import Calibrate
 
         given = checked(Calibrate, {"observed": observed, "noise": list(noise)})
-        target, stored = output and table_output(output, flags["overwrite"]), open_store(family)
+        target = output and table_output(output, flags["overwrite"], [family, observed])
+        stored = open_store(family)
         if not stored.is_family:
             raise InputError(
                 f"{family} is the model of one run, and has no parameters. Fit a family."

@@ -1,30 +1,50 @@
 """The scheduler and the job script of a batch cluster: the user's settings over the site's."""
 
+import os
 import shlex
 import signal
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import dask.config
+from distributed import Security
 
-from ftr_dask.cluster.network import LOOPBACK, security
+from ftr_dask.cluster.network import LOOPBACK, shared_security
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.messages import InputError
 
 
-def batch_cluster(settings: ClusterSettings) -> Any:
+@contextmanager
+def batch_cluster(settings: ClusterSettings) -> Iterator[Any]:
     """A SLURM or PBS cluster with a running scheduler, and no job submitted yet."""
     kind = getattr(_jobqueue(settings.kind), f"{settings.kind.upper()}Cluster")
-    try:
-        return kind(
-            scheduler_options=_scheduler_options(settings), **_job_options(settings), **security()
-        )
-    except (ValueError, RuntimeError, OSError) as error:
-        raise InputError(
-            f"The scheduler cannot start ({error}). Check the cluster's interface or host, and "
-            "dask-jobqueue's configuration."
-        ) from None
+    shared = _site(settings, "shared-temp-directory") or "."
+    with shared_security(os.path.expanduser(os.path.expandvars(shared))) as security:
+        options = _job_options(settings) | {"scheduler_options": _scheduler_options(settings)}
+        try:
+            cluster = kind(security=security, protocol="tls://", **options)
+        except (ValueError, RuntimeError, OSError) as error:
+            raise InputError(
+                f"The scheduler cannot start ({error}). Check the cluster's interface or host, and "
+                "dask-jobqueue's configuration."
+            ) from None
+        with cluster:
+            jobs = cluster.new_spec["options"]
+            jobs["security"] = _quoted(jobs["security"])
+            yield cluster
+
+
+def _quoted(security: Security) -> Security:
+    """dask-jobqueue puts these paths into the job script as they are."""
+    tls = security.get_tls_config_for_role("worker")
+    return Security(
+        tls_ca_file=shlex.quote(tls["ca_file"]),
+        tls_worker_cert=shlex.quote(tls["cert"]),
+        tls_worker_key=shlex.quote(tls["key"] or tls["cert"]),
+    )
 
 
 def _jobqueue(kind: str) -> Any:
@@ -55,7 +75,9 @@ def _scheduler_options(settings: ClusterSettings) -> dict[str, Any]:
         options = {key: options[key] for key in options.keys() - {"host", "interface"}}
     if settings.host:
         options["host"] = settings.host
-    return {"dashboard_address": f"{LOOPBACK}:0"} | options
+    # The dashboard asks for no certificate, so of a site's address only the port is kept.
+    port = str(options.get("dashboard_address") or 0).rpartition(":")[2]
+    return options | {"dashboard_address": f"{LOOPBACK}:{port}", "protocol": "tls://"}
 
 
 def _job_options(settings: ClusterSettings) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from ftr_dask.cluster import SMALL_DATA_BYTES
 from ftr_dask.cluster.allocator import keep_freed_memory
 from ftr_dask.cluster.batch_jobs import BatchJobs
 from ftr_dask.cluster.batch_setup import batch_cluster
-from ftr_dask.cluster.network import LOOPBACK, security
+from ftr_dask.cluster.network import LOOPBACK, local_security
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.supply import LocalSupply, Supply
 from ftr_dask.cluster.watch import Watch, wait_for_a_worker
@@ -114,7 +114,8 @@ def _local(settings: ClusterSettings) -> LocalCluster:
         dashboard_address=f"{LOOPBACK}:0",
         worker_dashboard_address=f"{LOOPBACK}:0",
         silence_logs=logging.CRITICAL,
-        **security(),
+        security=local_security(),
+        protocol="tls://",
     )
     log.debug("Started %d worker(s) of %s.", resources.workers, size_text(resources.memory))
     if _has_dashboard():

@@ -41,7 +41,8 @@ def compress(
     path
         The file or its URL, which by custom ends in ``.ftr``. `xarray.open_dataset` opens it.
     tol
-        The most that ‖q̂ − q‖/‖q‖ may be, in the Frobenius norm.
+        The most that ‖q̂ − q‖/‖q − q₀‖ may be, in the Frobenius norm. q₀ is the value of q's range
+        that is nearest to zero, so an offset does not use the tolerance up.
     max_error
         The most that |q̂ − q| may be at any point, in q's units. Give this or `tol`.
     time_dim

@@ -19,15 +19,16 @@ from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field, as_field
 from ftr_dask.field.mesh import mesh_of
-from ftr_dask.field.origin import REST_OF_FILE
+from ftr_dask.field.origin import REST_OF_FILE, paths_behind
 from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.job import Destination, demands_of
 from ftr_dask.fitting.jobs.plan import Plan, make_plan, requests_line
 from ftr_dask.fitting.jobs.room import check_room
 from ftr_dask.form.method import Method
 from ftr_dask.messages import InputError, size_text
+from ftr_dask.resampling.arrays import RESAMPLED, UNASKED_CHANGE
 from ftr_dask.settings import CompressSettings, FitSettings, GridSettings
-from ftr_dask.store.remote_outputs import AnyOutput, output_at
+from ftr_dask.store.remote_outputs import AnyOutput, output_at, refuse_to_replace_inputs
 
 _BYTES_A_VALUE, _LEAST_WINDOW = 60, 2**18  # that the task of a window takes; in values
 _MESH_POINTS = 2**16  # in a window, whose modes have a value at each
@@ -142,15 +143,18 @@ def prepare(
     assert destination.store is not None
     sz3.codec()
     output = output_at(destination.store, "compressed run", _is_archive, destination.overwrite)
-    output.check()
-    q = in_components(q)
+    given, q = q, in_components(q)
     if isinstance(q, xr.Dataset) and q.data_vars:
         largest = max(q.data_vars.values(), key=lambda array: array.size)
         arrays = [a for a in q.data_vars.values() if _is_field_like(a, largest)]
         labels = q.drop_vars([array.name for array in arrays])
     else:
         arrays, labels = [q], xr.Dataset()  # type: ignore[list-item]
+    for array in arrays:
+        _refuse_lossy_resampling(array, settings)
     variables = [_variable(array, time_dim) for array in arrays]
+    refuse_to_replace_inputs(output, paths_behind(given))
+    output.check()
     # A field's own coordinates are those that `as_field` has made plain.
     labels = labels.drop_vars([n for v in variables for n in v.field.array.coords], errors="ignore")
     for variable in variables:
@@ -158,6 +162,18 @@ def prepare(
     labels = _with_rest_of_file(labels, arrays[0])
     place = None if destination.scratch is None else place_for(destination.scratch, "scratch")
     return CompressionJob(variables, labels, settings, output, place)
+
+
+def _refuse_lossy_resampling(q: xr.DataArray, settings: CompressSettings) -> None:
+    """The limit is to hold against the user's files. The change is known only from a sample."""
+    change = getattr(q, "encoding", {}).get(UNASKED_CHANGE)
+    if change is not None and (settings.tol is None or change > settings.tol):
+        limit = "--max-error" if settings.tol is None else "--tol"
+        raise InputError(
+            f"{limit} cannot hold against the files: their mesh changes or has levels, so "
+            f"'{q.name}' is first resampled {q.attrs[RESAMPLED]}. To have it hold against "
+            "resampled values, choose their spacing with --resample, and keep the originals."
+        )
 
 
 def _is_archive(place: Place) -> bool:

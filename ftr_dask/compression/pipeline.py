@@ -23,7 +23,7 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.judging import warn_of_marks
 from ftr_dask.field.mesh import mesh_of
-from ftr_dask.field.survey import Survey, copied
+from ftr_dask.field.survey import Survey, copied, refuse_fill_values
 from ftr_dask.messages import warn
 from ftr_dask.settings import CompressSettings
 from ftr_dask.store.zarr_writing import plain
@@ -40,7 +40,10 @@ def compress_all(job: CompressionJob, plan: CompressionPlan, scratch: Folder, dr
 def _compressed(
     variable: Variable, cuts: Cuts, settings: CompressSettings, scratch: Folder, number: int
 ) -> CodedVariable:
-    data = _read(variable, cuts, scratch, number)
+    data, counts = copied(variable.field, cuts.tiles.layout, scratch, f"data-{number}")
+    if settings.tol:
+        refuse_fill_values(data, has_tolerance=True)
+    warn_of_marks(variable.field, counts, data.outliers)
     low, high = data.bounds if data.bounds[0] <= data.bounds[1] else (0.0, 0.0)
     scale = Scale(low, high, data.tiles.dtype)
     inputs = (data.content, data.tiles.layout, cuts.windows, cuts.span)
@@ -58,12 +61,6 @@ def _compressed(
             "compressed by SZ3 alone."
         )
     return CodedVariable(variable.name, _entry(task, variable, found), folder, found.lengths)
-
-
-def _read(variable: Variable, cuts: Cuts, scratch: Folder, number: int) -> Survey:
-    data, counts = copied(variable.field, cuts.tiles.layout, scratch, f"data-{number}")
-    warn_of_marks(variable.field, counts)
-    return data
 
 
 def _distances(variable: Variable, data: Survey, scratch: Folder, number: int) -> Tiles:

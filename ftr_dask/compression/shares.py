@@ -29,7 +29,7 @@ _EFFORT_A_VALUE, _LEAST_EFFORT = 120, 2.5e10  # about nanoseconds
 
 @dataclass(frozen=True)
 class _Activity:
-    """Σ (q/`size`)², the `steps` and `crossings` seen, and by window Σ min(θ, d²) for each θ."""
+    """Σ ((q − q₀)/range)², the `steps` and `crossings` seen, and each window's Σ min(θ, d²)."""
 
     squares: float
     steps: int
@@ -57,11 +57,10 @@ def share_out(
 ) -> Shares:
     if not 0 < scale.width < math.inf:  # each window is a constant, or exact
         return Shares(Limit(), np.zeros(len(windows)), np.zeros(len(windows)), 1.0, False)
-    size = max(-scale.low, scale.high)
-    work = partial(_activity, data, scale, windows, size)
+    work = partial(_activity, data, scale, windows)
     compute = partial(run, "Sharing out the error", work, len(windows))
     found = folder.remember("activity", _Activity, compute)
-    norm = math.sqrt(found.squares) * (size / scale.width)
+    norm = math.sqrt(found.squares)
     if settings.max_error:
         limit = Limit(worst=min(settings.max_error / scale.width, 4.0))
         level = min(settings.max_error / scale.width, 1) ** 2 / 10
@@ -76,12 +75,12 @@ def share_out(
     return Shares(limit, parts, efforts, norm, 0 < found.crossings < _NOISE * found.steps)
 
 
-def _activity(data: Survey, scale: Scale, windows: Regions, size: float, window: int) -> _Activity:
+def _activity(data: Survey, scale: Scale, windows: Regions, window: int) -> _Activity:
     values = data.tiles.read_box(windows.box(window))
     values = values.reshape(len(values), *[n for n in values.shape[1:] if n > 1] or [1])
     squares = 0.0
     for snapshot in values:
-        row = np.divide(snapshot, size, dtype=float).ravel()
+        row = np.subtract(snapshot, data.reference, dtype=float).ravel() / scale.width
         squares += row_squares if (row_squares := row @ row) == row_squares else np.nansum(row**2)
     sample = values[len(values) // 2 % (1 + values.size // _SAMPLED) :: 1 + values.size // _SAMPLED]
     scaled, above, known = scale.scaled(sample), sample >= data.midway, ~np.isnan(sample)

@@ -6,7 +6,7 @@ Credentials come from fsspec's configuration or the environment of each process,
 import glob
 import io
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import IO, Any, NamedTuple, TypeVar
@@ -92,21 +92,36 @@ class ObjectStore:
         """There are none, only names with slashes."""
 
     def remove(self, name: str) -> None:
-        self.remove_all([f"{name}/{inner}" for inner in self.sizes(name)] or [name])
+        if inside := self.sizes(name):
+            self.remove_all(name, inside)
+        else:
+            self.remove_file(name)
 
-    def remove_all(self, names: list[str]) -> None:
-        """These files, in few requests."""
+    def remove_file(self, name: str) -> None:
+        try:
+            self.system.rm_file(name)
+        except FileNotFoundError:
+            pass
+        except Exception as error:  # each store's library has errors of its own
+            raise _not_deleted(name, error) from None
 
-        def remove() -> None:
-            patterns = [*filter(glob.has_magic, names)]  # which `rm` would match with other files
-            for name in patterns:
-                with suppress(FileNotFoundError):
-                    self.system.rm_file(name)
-            with suppress(FileNotFoundError):
-                self.system.rm(sorted(set(names) - set(patterns)))
-
-        if names:
-            self.retried(names[0], remove, writes=True)
+    def remove_all(self, folder: str, names: Collection[str]) -> None:
+        """These files within the `folder`, in few requests."""
+        paths = {f"{folder}/{name}" for name in names}
+        patterns = {*filter(glob.has_magic, paths)}  # which `rm` would match with other files
+        for path in patterns:
+            self.remove_file(path)
+        if not paths - patterns:
+            return
+        try:
+            self.system.rm(sorted(paths - patterns))
+        except FileNotFoundError:
+            pass
+        except Exception as error:
+            raise _not_deleted(folder, error) from None
+        # S3 lists refusals in the body of a success, and s3fs drops them (fsspec/s3fs#838).
+        if left := self.sizes(folder).keys() & set(names):
+            raise _not_deleted(folder, f"{len(left)} of its objects stay")
 
     def copy_all(self, sources: list[str], targets: list[str], within: str = "") -> None:
         """No byte passes through this process. The `sources` may all lie `within` a folder."""
@@ -159,3 +174,9 @@ class ObjectStore:
         sizes = {system.unstrip_protocol(entry["name"]): entry["size"] for entry in entries}
         inside = (name for name in sizes if name.startswith(prefix) and name != prefix)
         return {name.removeprefix(prefix): sizes[name] for name in inside}
+
+
+def _not_deleted(name: str, cause: object) -> StoreError:
+    return StoreError(
+        f"{name} cannot be deleted: {cause}. Check that your credentials may delete there."
+    )

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
-from ftr_dask.messages import InputError
+from ftr_dask.messages import LOGIN, InputError
 
 _READ_ONLY = ("http", "https", "zip", "tar")
 
@@ -57,14 +57,12 @@ def place_for(path: str | os.PathLike, what: str) -> Place:
     text = os.fspath(path).removeprefix("file://")
     if "://" not in text:
         return Path(text).expanduser().resolve()
-    # Neither message repeats the URL, which may hold a key.
     if not is_writable_url(text):
         raise InputError(
             f"The {what} cannot be written to a URL of a web server or an archive. Give a path, "
             "or the URL of an object store, such as s3://bucket/name."
         )
-    login = text.partition("://")[2].partition("@")
-    if "?" in text or (login[1] and ":" in login[0]):
+    if "?" in text or LOGIN.search(text):
         raise InputError(
             f"The URL of the {what} has a password or a query, which would be shown and sent to "
             "the workers. Leave that out, and give credentials in the environment."

@@ -22,7 +22,7 @@ from ftr_dask.engine.build import build
 from ftr_dask.engine.files import folder_for
 from ftr_dask.engine.object_store import ObjectStore, Span, StoreError
 from ftr_dask.engine.places import Place, parsed
-from ftr_dask.engine.storage import Storage, delete, storage_of
+from ftr_dask.engine.storage import Storage, delete, storage_of, tidying
 from ftr_dask.messages import ClusterError, InputError, log
 
 R = TypeVar("R")
@@ -65,9 +65,14 @@ class Folder:
                     log.info(
                         "The input, the settings or ftr_dask changed: '%s' is made afresh.", name
                     )
-                    delete(self.path / other)
+                    Folder(self.path / other).discard()
         self.storage.make_folder(str(path))
         return Folder(path, self.is_new)
+
+    def discard(self) -> None:
+        """Free its space. What a store refuses to delete is reported when the job ends."""
+        with suppress(StoreError):
+            delete(self.path)
 
     def names(self) -> set[str]:
         return self.storage.names(str(self.path))
@@ -246,7 +251,9 @@ def _discard(path: Place) -> None:
         doomed = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
         with suppress(OSError):  # gone already, or on Windows a file in it is open
             path = path.rename(doomed)
-    else:  # the marker goes last, so that a run which is killed here leaves nothing in the way
+        delete(path)
+        return
+    with tidying():  # the marker goes last, so that a run which is killed here leaves no obstacle
         store = ObjectStore(path.protocol)
-        store.remove_all([f"{path}/{name}" for name in store.sizes(str(path)).keys() - {_MARKER}])
-    delete(path)
+        store.remove_all(str(path), store.sizes(str(path)).keys() - {_MARKER})
+        store.remove_file(str(marker_of(path)))

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import IO, Protocol
 
 from ftr_dask.engine.files import atomic, remove
-from ftr_dask.engine.object_store import ObjectStore, Span
+from ftr_dask.engine.object_store import ObjectStore, Span, StoreError
 from ftr_dask.engine.places import Place
+from ftr_dask.messages import warn
 
 # NFS remembers that a file was missing until its folder is listed anew. A file that is still not
 # there after these pauses counts as lost.
@@ -112,3 +113,18 @@ def storage_of(place: Place) -> Storage:
 def delete(place: Place) -> None:
     """A file or a folder, if it is there."""
     storage_of(place).remove(str(place))
+
+
+def discard(place: Place) -> None:
+    """`delete` what is only left over. A store's refusal does not stop the job."""
+    with tidying():
+        delete(place)
+
+
+@contextmanager
+def tidying() -> Iterator[None]:
+    """Turn a store's refusal to delete into a warning."""
+    try:
+        yield
+    except StoreError as refusal:
+        warn(f"{refusal} It is no longer needed.")

@@ -29,6 +29,7 @@ MOST_TASKS = 8192  # in one map
 # Eight tasks a thread even out their lengths; 16 items hide the scheduler's cost.
 _TASKS_A_THREAD, _FEW_A_THREAD, _MOST_ITEMS = 8, 2, 16
 FAN_IN = 4  # a power of two
+_LOCAL = "local-"
 _IS_SLIGHT = ContextVar("is_slight", default=False)
 
 
@@ -109,12 +110,22 @@ def run_beside(label: str, work: Callable[[], R], meanwhile: Callable[[], object
         future.release()
 
 
+def array_name(label: str, local: bool) -> str:
+    """A new name for a dask array. Passes over a `local` one run on this process's threads."""
+    return f"{_LOCAL * local}{label}-{uuid.uuid4().hex}"
+
+
+def _client_for(*arrays: da.Array) -> Any:
+    layers = [name for array in arrays for name in array.dask.layers]
+    return None if any(str(name).startswith(_LOCAL) for name in layers) else current_client()
+
+
 def run_on_chunks(
     label: str, work: Callable[..., Any], *arrays: da.Array, finish: Callable | None = None
 ) -> Any:
     """Combine ``work(i, *chunks)`` over the chunks of dask arrays, which broadcast, in C order."""
-    name = _name(label)
-    graph, shared = _sharing(name, work, current_client())
+    name, client = _name(label), _client_for(*arrays)
+    graph, shared = _sharing(name, work, client)
     chunks = [array.to_delayed() for array in arrays]
     for grid in chunks:
         graph.update(grid.flat[0].dask)
@@ -123,7 +134,7 @@ def run_on_chunks(
         for k, group in enumerate(zip(*[grid.flat for grid in np.broadcast_arrays(*chunks)]))
     ]
     with progress.track(label, len(leaves)) as advance:
-        return _reduce(graph, leaves, finish or _same, advance, current_client())
+        return _reduce(graph, leaves, finish or _same, advance, client)
 
 
 def compute_chunks(array: da.Array, wanted: Sequence[int], advance: Callable[[], None]) -> None:

@@ -87,6 +87,12 @@ class Field:
         origin = self.origin.only(rows)
         return Field(array.copy(deep=False, data=lazy(origin)), origin)
 
+    def also_missing(self, missing: Missing) -> "Field":
+        if self.origin is None:
+            return replace(self, missing=self.missing | missing)
+        origin = self.origin.also_missing(missing)
+        return Field(self.array.copy(deep=False, data=lazy(origin)), origin)
+
     def place(self, row: int, point: int | None = None) -> str:
         """Name a snapshot, and a point in it by its flat index, for a origin."""
         where: list[Any] = [row, *(() if point is None else np.unravel_index(point, self.shape))]

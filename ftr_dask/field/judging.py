@@ -15,6 +15,7 @@ from ftr_dask.field.blanks import (
 )
 from ftr_dask.field.decoding import decoding_of
 from ftr_dask.field.field import Field
+from ftr_dask.field.fill_values import Outlier
 from ftr_dask.messages import listing, warn
 from ftr_dask.settings import RUN
 
@@ -72,9 +73,9 @@ def _starts_of_runs(field: Field, counts: Counts) -> list[int]:
     return [row for rows in runs for row in rows[np.cumsum(counts.varied[rows]) == 0]]
 
 
-def warn_of_marks(field: Field, counts: Counts) -> None:
+def warn_of_marks(field: Field, counts: Counts, outliers: list[Outlier]) -> None:
     remedy = "mask it with --missing (in Python, with q.where)"
-    for value in counts.sample[2:]:
+    for value in (outlier.value for outlier in outliers if outlier.is_suspect):
         warn(
             f"'{field.name}' holds {value:g}, far from all its other values, and that is fitted as "
             f"data. If it is a fill value, {remedy}."

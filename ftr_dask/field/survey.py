@@ -18,12 +18,15 @@ from ftr_dask.engine.reduction import Extremes, joined, on_time_axis
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run, run_on_chunks, run_then
 from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.decoding import Missing
 from ftr_dask.field.field import Field, Values
+from ftr_dask.field.fill_values import REASON, Outlier, is_customary, outliers
 from ftr_dask.field.judging import Counts, blank_of, unsound_snapshots, warn_of_marks
 from ftr_dask.field.origin import Origin, Staging
+from ftr_dask.field.reference import reference_value
 from ftr_dask.kernels.runs import EXACT, Rounding
-from ftr_dask.kernels.threshold import midway, outlying, sample_stride
-from ftr_dask.messages import InputError
+from ftr_dask.kernels.threshold import midway, sample_stride
+from ftr_dask.messages import InputError, warn
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Survey:
 
     `midway` is the default threshold, `spread` the standard deviation of a sample, `points` the
     number of unmasked points, `mask` and `content` are hashes of the mask and of the values, and
-    `unsound` gives the snapshots to leave out, and why.
+    `unsound` gives the snapshots to leave out, and why. `outliers` may be fill values.
     """
 
     field: Field
@@ -44,10 +47,16 @@ class Survey:
     mask: int
     content: int
     unsound: dict[int, str]
+    outliers: list[Outlier]
 
     @property
     def masked(self) -> bool:
         return self.points < math.prod(self.field.shape)
+
+    @property
+    def reference(self) -> float:
+        """q₀, from which relative errors are measured."""
+        return reference_value(*self.bounds)
 
 
 def survey(
@@ -62,7 +71,7 @@ def survey(
     found = replace(found, unsound=unsound_snapshots(field, counts))
     _refuse_bad_masks(found, counts)
     if not found.unsound:
-        warn_of_marks(field, counts)
+        warn_of_marks(field, counts, found.outliers)
     return found
 
 
@@ -73,7 +82,33 @@ def copied(
     name: str,
     rounding: Rounding = EXACT,
 ) -> tuple[Survey, Counts]:
-    """Copy `field` to tiles, and refuse infinite values."""
+    """Copy `field` to tiles, with any undeclared fill value masked, and refuse infinite values."""
+    found, counts = _copied(field, layout, scratch, name, rounding)
+    for outlier in found.outliers:
+        if outlier.is_fill_if_fixed and _is_fixed(found.tiles, outlier.value):
+            warn(
+                f"In '{field.name}', {outlier.value:g} is taken to be missing: it is {REASON}. If "
+                "it is data, give it back with --fill."
+            )
+            masked = field.also_missing(Missing((outlier.value,)))
+            return copied(masked, layout, scratch, f"{name}-masked", rounding)
+    return found, counts
+
+
+def _is_fixed(tiles: Tiles, value: float) -> bool:
+    """Whether the points that have the `value` have it in each of several snapshots."""
+
+    def moves(slab: int) -> int:
+        values = tiles.read(slab)
+        has_it = values == value
+        return int((has_it.any(0) & ~(has_it | np.isnan(values)).all(0)).any())
+
+    return tiles.layout.times > 1 and not run("", moves, tiles.layout.slabs)
+
+
+def _copied(
+    field: Field, layout: Layout, scratch: Folder, name: str, rounding: Rounding
+) -> tuple[Survey, Counts]:
     # Only files can vouch that they are unchanged. Other arrays are read again.
     origin = field.origin
     identity = origin.fingerprint() if origin else uuid.uuid4()
@@ -85,14 +120,15 @@ def copied(
         source = origin or Values(field.array.variable, field.missing)
         with _shared_staging(scratch) as staging:
             work = partial(_copy, tiles, source, staging, blank_of(field))
-            counts = run_then(label, work, layout.blocks, _conclude, local=not origin)
+            local = not origin or origin.is_private
+            counts = run_then(label, work, layout.blocks, _conclude, local=local)
     else:
         blocks = field.lazy().rechunk((layout.batch, *layout.regions.step), method="tasks")
         work = partial(_copy_chunk, tiles)
         counts = run_on_chunks(label, work, blocks, finish=_conclude)
     tiles.finish()
 
-    size = math.prod(field.shape)
+    size, extremes = math.prod(field.shape), counts.sample[2:].reshape(-1, 2).tolist()
     found = Survey(
         field,
         tiles,
@@ -103,6 +139,7 @@ def copied(
         int(counts.pattern[0]),
         int(counts.content),
         {},
+        [Outlier(*pair) for pair in extremes if not (origin and origin.fill == pair[0])],
     )
     _refuse_infinity(field, counts)
     return found, counts
@@ -182,11 +219,11 @@ def _in_time(tiles: Tiles, block: int, counts: Counts) -> Counts:
 
 
 def _conclude(counts: Counts) -> Counts:
-    """Shrink the sample to its `midway` value, its spread, and any `outlying` values."""
+    """Shrink the sample to its `midway` value, its spread, and its `outliers`."""
     middle = midway(counts.sample, float(counts.low), float(counts.high))
     known = counts.sample[np.isfinite(counts.sample)].astype(float)
     spread = known.std() if len(known) else 0.0
-    return replace(counts, sample=np.array([middle, spread, *outlying(counts.sample)]))
+    return replace(counts, sample=np.array([middle, spread, *np.ravel(outliers(counts.sample))]))
 
 
 def _refuse_infinity(field: Field, counts: Counts) -> None:
@@ -213,6 +250,19 @@ def _refuse_bad_masks(data: Survey, counts: Counts) -> None:
             + f" Among the stored numbers, {rule} counts as missing."
             * bool(rule)
         )
+
+
+def refuse_fill_values(data: Survey, has_tolerance: bool) -> None:
+    """Beside a fill value, every relative error is small, however much of the front is lost."""
+    for outlier in data.outliers:
+        is_plain = outlier.is_suspect and is_customary(outlier.value)
+        if outlier.would_use_up_a_tolerance if has_tolerance else is_plain:
+            raise InputError(
+                f"'{data.field.name}' holds {outlier.value:g}, so far from its other values that "
+                "those would be lost within a small relative error. If it is a fill value, mask it "
+                f"with --missing {outlier.value:g} (in Python, with q.where). If it is data, say "
+                f"so with --fill {outlier.value:g}."
+            )
 
 
 def constant_error(data: Survey) -> InputError:

@@ -15,7 +15,7 @@ from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.domains.weights import store_weights
 from ftr_dask.field.field import Field
-from ftr_dask.field.survey import Survey, constant_error, resurveyed, survey
+from ftr_dask.field.survey import Survey, constant_error, refuse_fill_values, resurveyed, survey
 from ftr_dask.fitting.jobs.job import check_counts
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import Workspace
@@ -79,6 +79,8 @@ def ingest(work: Workspace) -> Snapshots:
     job, scratch = work.job, work.scratch
     surveys, kept, plan = _sound_surveys(work)
     data = surveys[0]
+    for variable in surveys:
+        refuse_fill_values(variable, job.settings.tol is not None)
     if data.bounds[0] == data.bounds[1]:
         raise constant_error(data)
     check_counts(data.field, job.settings, data.points)

@@ -16,6 +16,7 @@ from ftr_dask.field.survey import Survey
 from ftr_dask.fitting.fitted import Fitted, Outcome
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.lowrank.modes import Modes
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.store.model_writing import Content, Skeleton, VariableContent, create
 from ftr_dask.store.zarr_writing import Files, write_chunk
 
@@ -35,13 +36,13 @@ class Findings:
 def publish(fitted: Fitted, snapshots: Snapshots, findings: list[Findings]) -> None:
     """Store `fitted` with its settings and each variable's `findings`."""
     work, data, job = snapshots.work, snapshots.survey, snapshots.work.job
-    q = data.field.array
+    q, source = data.field.array, data.field.array.encoding.get("source")
     attrs = job.attrs(work.plan) | {
         "rank": fitted.rank,
         **_how_it_was_made(fitted, snapshots),
         "time_dim": data.field.time_dim,
         "shape": q.shape,
-        "source": q.encoding.get("source"),
+        "source": source and public_name(str(source)),
         "masked_points": q.size // len(q) - data.points,
     }
     if fitted.modes_by_rank:
@@ -94,6 +95,7 @@ def _variable(
         "variable_attrs": q.attrs,
         "variable_dtype": data.tiles.dtype.name,
         "data_range": data.bounds,
+        "error_reference": data.reference,
         "pod_range": pod.range,
     }
     return VariableContent(

@@ -37,7 +37,9 @@ def refine(problem: Problem, rank: int) -> Fitted:
     snapshots = problem.snapshots
     must_beat_pod = problem.may_use_pod and len(snapshots.variables) == 1
     pod_error = problem.pods(rank)[0].errors()[-1]
-    if must_beat_pod and pod_error < _EXACT * np.finfo(snapshots.q.dtype).eps:
+    low, high = snapshots.survey.bounds
+    round_off = np.finfo(snapshots.q.dtype).eps * max(max(-low, high) / (high - low), 1)
+    if must_beat_pod and pod_error < _EXACT * round_off:
         return followed(problem, rank, Recipe(None, from_pod=True))
     recipe = choose(problem.trials, rank, goal_of(problem), problem.may_use_pod)
     model = followed(problem, rank, recipe)

@@ -95,7 +95,9 @@ class Problem:
 
         def measured(key: str, form: Form, pod: TruncatedSvd) -> Errors:
             model = Approximation(form, factors.coefficients, factors)
-            compute = partial(measure_errors, pod.of.matrix, model, pod.of.norm, "Errors")
+            compute = partial(
+                measure_errors, pod.of.matrix, pod.of.reference, model, pod.of.norm, "Errors"
+            )
             return self.of_rank(factors.height).remember(key, Errors, compute)
 
         return tuple(
@@ -131,7 +133,10 @@ def side_by_side(pod: Fitted) -> Fitted:
 
 def linear_trials(snapshots: Snapshots) -> Trials:
     """For POD, whose level set is the field itself."""
-    design, known = by_times(snapshots), Known([], [], False)
+    design, known = (
+        by_times(snapshots),
+        Known([data.bounds for data, _ in snapshots.variables], [], False),
+    )
     values = [q for _, q in snapshots.variables]
     sampled = _sampled(snapshots, values, design, _folder(snapshots, "pod"))
     return Trials(design, sampled, sampled[0], known, 0, sampled[0].folder)
@@ -139,8 +144,10 @@ def linear_trials(snapshots: Snapshots) -> Trials:
 
 def _pods(snapshots: Snapshots, folder: Folder, rank: int) -> list[TruncatedSvd]:
     return [
-        _svd(snapshots, q, f"variable {k + 1}" if k else "q", folder).truncation(rank)
-        for k, (_, q) in enumerate(snapshots.variables)
+        _svd(snapshots, q, f"variable {k + 1}" if k else "q", folder, data.reference).truncation(
+            rank
+        )
+        for k, (data, q) in enumerate(snapshots.variables)
     ]
 
 
@@ -154,10 +161,12 @@ def _sampled(
     return thinned(matrices, draw, folder.child("trials", count, design.rows, *stencils))
 
 
-def _svd(snapshots: Snapshots, matrix: SlabMatrix, name: str, folder: Folder) -> Decomposition:
+def _svd(
+    snapshots: Snapshots, matrix: SlabMatrix, name: str, folder: Folder, reference: float = 0.0
+) -> Decomposition:
     settings = snapshots.settings
     return Decomposition(
-        matrix, name, snapshots.work.plan.svd, settings.norm, settings.seed, folder
+        matrix, name, snapshots.work.plan.svd, settings.norm, settings.seed, folder, reference
     )
 
 

@@ -27,7 +27,7 @@ from ftr_dask.fitting.lowrank.modes import Modes
 from ftr_dask.fitting.publish import Findings, publish
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.form.linear import Linear
-from ftr_dask.form.misfit import Misfit, misfit, misfit_by_strips
+from ftr_dask.form.misfit import Misfit, misfit, misfit_by_strips, squared_norms
 from ftr_dask.kernels.curves import spline
 from ftr_dask.messages import log
 from ftr_dask.model.interpolation import distance_arrays, reconstruction
@@ -119,8 +119,8 @@ class LeftOut:
         return nonlinear_fit(observed, modes, self.fitted.factors.coefficients)
 
     def _error(self, variable: int, approximation: Approximation) -> float:
-        q = self.snapshots.variables[variable].q.only(self.rows)
-        return float(measure_errors(q, approximation).errors[-1])
+        data, q = self.snapshots.variables[variable]
+        return float(measure_errors(q.only(self.rows), data.reference, approximation).errors[-1])
 
     def _lazy(self, matrix: Points) -> da.Array:
         return by_slabs(matrix.only(self.rows), self.snapshots.q)
@@ -145,10 +145,14 @@ def validate(problem: Problem, rank: int, refit: Refit) -> list[Validation]:
     if at is not None:
         order = np.argsort(at[seen])
         predicted = _reconstructed(fitted, training, snapshots, unseen)
-    for k, ((_, q), outcome) in enumerate(zip(snapshots.variables, fitted.outcomes)):
+    for k, ((data, q), outcome) in enumerate(zip(snapshots.variables, fitted.outcomes)):
         linear, interpolated = outcome.pod.factors(), list[float | None]([None] * 3)
         if at is not None:
-            plain = run("", partial(_spline_misfit, q, at, seen[order], unseen), q.layout.slabs)
+            plain = run(
+                "",
+                partial(_spline_misfit, q, data.reference, at, seen[order], unseen),
+                q.layout.slabs,
+            )
             between = spline(at[seen][order], linear.coefficients[order], at[unseen])
             interpolated = [predicted[k], left_out.pod_error(k, linear, between), plain.error]
         found.append(
@@ -175,29 +179,30 @@ def _reconstructed(
         arrays += [stored["weights"].data[None]] if "weights" in stored else []
         chunks = [(found.chunks[0] if len(a) > 1 else 1, *found.chunks[1:]) for a in arrays]
         aligned = [a.rechunk(shape, method="tasks") for a, shape in zip(arrays, chunks)]
-        squares, size = run_on_chunks("", _chunk_squares, *aligned)
+        squares, size = run_on_chunks("", partial(_chunk_squares, survey.reference), *aligned)
         errors.append(float(np.sqrt(squares / (size or 1))))
     delete(place)
     return errors
 
 
-def _chunk_squares(index: int, *chunks: np.ndarray) -> np.ndarray:
+def _chunk_squares(reference: float, index: int, *chunks: np.ndarray) -> np.ndarray:
     fitted, q, *weights = (chunk.reshape(len(chunk), -1) for chunk in chunks)
     unmasked = ~np.isnan(q[0])
     each = weights[0][0, unmasked] if weights else None
     found = misfit(q[:, unmasked], fitted[:, unmasked], each)
-    return np.array([found.squares.sum(), found.sizes.sum()])
+    return np.array([found.squares.sum(), squared_norms(q[:, unmasked], reference, each).sum()])
 
 
 def _spline_misfit(
-    q: Points, at: np.ndarray, seen: np.ndarray, unseen: np.ndarray, slab: int
+    q: Points, reference: float, at: np.ndarray, seen: np.ndarray, unseen: np.ndarray, slab: int
 ) -> Misfit:
     values = q.read(slab)
-    return misfit_by_strips(
+    found = misfit_by_strips(
         values[unseen],
         lambda strip: spline(at[seen], values[seen, strip].astype(float), at[unseen]),
         q.weights(slab),
     )
+    return replace(found, sizes=squared_norms(values[unseen], reference, q.weights(slab)))
 
 
 def by_slabs(matrix: SlabMatrix, mask: Points) -> da.Array:

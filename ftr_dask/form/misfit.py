@@ -41,6 +41,11 @@ def misfit(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> Mis
     return Misfit(squares[:, None], sizes, low.min(), high.max(), largest.max(keepdims=True))
 
 
+def squared_norms(q: np.ndarray, reference: float, weights: np.ndarray | None) -> np.ndarray:
+    """Σ_x w (q − q₀)² of each snapshot, by which its squared error is made relative."""
+    return misfit_by_strips(q, lambda s: np.full(q[:, s].shape, reference), weights).squares[:, 0]
+
+
 def misfit_by_strips(
     q: np.ndarray, fitted: Callable[[slice], np.ndarray], weights: np.ndarray | None
 ) -> Misfit:

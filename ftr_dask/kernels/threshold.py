@@ -36,16 +36,3 @@ def midway(sample: np.ndarray, low: float, high: float) -> float:
         if unimodal is None and max(ends) < 0.9 * len(bulk):
             unimodal = middle
     return (low + high) / 2 if unimodal is None else unimodal
-
-
-def outlying(sample: np.ndarray) -> list[float]:
-    """The extremes that recur, and lie ten times the range of all other values away from those."""
-    values = sample[np.isfinite(sample)].astype(float)
-    found = []
-    for end in {values.min(), values.max()} if len(values) else ():
-        others = values[values != end]
-        if len(others) and len(values) - len(others) > 1 and (spread := np.ptp(others)):
-            # Round-off about one state of two is no range.
-            sharp = spread < 1e-3 * abs(others).max() or abs(end) == 1 or end == 0
-            found += [float(end)] * bool(abs(others - end).min() > 10 * spread and not sharp)
-    return found

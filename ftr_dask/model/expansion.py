@@ -13,6 +13,7 @@ from ftr_dask.engine.layout import CHUNK_VALUES, strips
 from ftr_dask.field.mesh import mesh_of, with_mesh, without_mesh
 from ftr_dask.field.vectors import as_vectors
 from ftr_dask.form.protocol import Evaluator
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.store.model_store import Stored
 from ftr_dask.store.model_writing import clean_coordinates
 
@@ -77,6 +78,8 @@ class Expansion:
         ]
         for field, attrs in zip(fields, self.variable_attrs or ()):
             field.attrs.update(attrs)
+        for field in fields:
+            field.encoding["source"] = public_name(stored.path)
         if not stored.variables():
             return fields[0]
         return as_vectors(xr.Dataset({field.name: field for field in fields}, attrs=self.attrs))

@@ -4,7 +4,7 @@ import math
 from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import dask.array as da
 import dask.config
@@ -17,24 +17,25 @@ from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.watch import checked_workers
 from ftr_dask.engine.layout import Regions
 from ftr_dask.engine.places import Place
-from ftr_dask.engine.storage import delete
-from ftr_dask.engine.tasks import computed, run
+from ftr_dask.engine.storage import discard
+from ftr_dask.engine.tasks import run, run_on_chunks
 from ftr_dask.field.domains.unstructured import curvilinear
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.vectors import by_variable, in_components
 from ftr_dask.form.protocol import Evaluator
-from ftr_dask.messages import log
 from ftr_dask.model.expansion import Expansion, expanded
 from ftr_dask.model.interpolation import reconstruction
 from ftr_dask.model.model import Model, stored_of
 from ftr_dask.model.quantities import level_set_of
 from ftr_dask.model.stored_domain import metric_settings
+from ftr_dask.sources.access.credentials import is_private
 from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.export import is_zarr_name, local_writer
 from ftr_dask.store.exports.frame import Writer, frame_of
 from ftr_dask.store.exports.zarr_export import zarr_writer
 from ftr_dask.store.model_store import Stored, StoredArray
 from ftr_dask.store.remote_outputs import AnyOutput
+from ftr_dask.store.zarr_writing import write_chunk
 
 _ZARR_VALUES, _FILE_VALUES = 2**22, 2**20  # in a chunk; each of zarr's has a file to pay for
 _CHUNKS_AN_ITEM = 32  # that share one read of the modes
@@ -50,7 +51,7 @@ class _Chunks:
     """
 
     coefficients: np.ndarray
-    modes: "StoredArray | zarr.Array"
+    modes: "StoredArray | _Kept"
     rank: int
     forms: dict[str, list[Evaluator]]
     dtypes: dict[str, str]
@@ -115,8 +116,6 @@ def write_field(
         [*map(str, frame.data.data_vars)],
         [coefficients.dims[0], *stored["modes"].dims[1:]],
     )
-    if cluster and not is_zarr:
-        log.info("One process must write this format. To use the cluster, write .zarr.")
     with output.claimed(), output.draft() as path, ExitStack() as stack:
         if is_zarr:
             stack.enter_context(connected(cluster) if cluster else nullcontext())
@@ -144,7 +143,7 @@ def write_field(
             "Writing the reconstruction",
             partial(chunks.write, writer),
             chunks.items,
-            local=not is_zarr,
+            local=not is_zarr or is_private(stored.path),
         )
 
 
@@ -163,12 +162,26 @@ def _with_room_for_phi(field: xr.DataArray | xr.Dataset) -> xr.Dataset:
     return data.assign({name: (like.dims, like.data, about)})
 
 
-def _kept(modes: da.Array, draft: Place, stack: ExitStack) -> zarr.Array:
+@dataclass(frozen=True)
+class _Kept:
+    """A zarr array by its `place`. An open one would take the store's keys into each task."""
+
+    place: Place
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+
+    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
+        return np.asarray(zarr.open_array(str(self.place), mode="r", zarr_format=3)[box])
+
+    def write(self, chunk: int, values: np.ndarray) -> None:
+        write_chunk(self.place, Regions(self.shape, self.chunks).box(chunk), values)
+
+
+def _kept(modes: da.Array, draft: Place, stack: ExitStack) -> _Kept:
     """Costly `modes` in a store beside the `draft`, for as long as the `stack` lasts."""
-    place = draft.with_name(f"{draft.name}-modes")
-    stack.callback(delete, place)
-    kept = zarr.create_array(
-        str(place), shape=modes.shape, chunks=tuple(map(int, modes.chunksize)), dtype=modes.dtype
-    )
-    computed(da.store(modes, cast(Any, kept), lock=False, compute=False))
+    place, chunks = draft.with_name(f"{draft.name}-modes"), tuple(map(int, modes.chunksize))
+    stack.callback(discard, place)
+    zarr.create_array(str(place), shape=modes.shape, chunks=chunks, dtype=modes.dtype)
+    kept = _Kept(place, modes.shape, chunks)
+    run_on_chunks("", kept.write, modes.rechunk(chunks, method="tasks"))
     return kept

@@ -8,7 +8,7 @@ import numpy as np
 
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.tasks import run_on_chunks
-from ftr_dask.form.misfit import misfit
+from ftr_dask.form.misfit import misfit, squared_norms
 from ftr_dask.form.protocol import Form
 from ftr_dask.messages import InputError, warn
 from ftr_dask.model.distance_view import DistanceView
@@ -119,7 +119,9 @@ def _backtest(stored: Stored, axis: FittedTimes, start: int, last: int) -> _Back
         else:
             a[:, :rank] = rule.stencil(at[tested]) @ history[rule.rows]
     forms = [[v.form for v in views], view.forms(np.array([-1]))]
-    trial = _Trial(history[tested], forecasts, [forms[rule.on_distances] for rule in candidates])
+    references = [v.attrs.get("error_reference", 0.0) for v in views]
+    by_rule = [forms[rule.on_distances] for rule in candidates]
+    trial = _Trial(history[tested], forecasts, by_rule, references)
     basis, chunks = modes_of(stored), view.distances.chunks[1:]
     arrays = [view.distances, basis.modes.rechunk((-1, *chunks), method="tasks")]
     arrays += [] if basis.weights is None else [basis.weights.rechunk(chunks, method="tasks")[None]]
@@ -142,6 +144,7 @@ class _Trial:
     true: np.ndarray
     forecasts: np.ndarray
     forms: list[list[Form]]
+    references: list[float]
 
     def squares(
         self, index: int, distances: np.ndarray, modes: np.ndarray, *weights: np.ndarray
@@ -159,5 +162,6 @@ class _Trial:
                     misfit(truth, form.values(a, part), counts)
                     for a, form in zip(self.forecasts, forms)
                 ]
-                total[:, variable] += [found[0].sizes, *[rule.squares[:, 0] for rule in found]]
+                sizes = squared_norms(truth, self.references[variable], counts)
+                total[:, variable] += [sizes, *[rule.squares[:, 0] for rule in found]]
         return total

@@ -11,7 +11,7 @@ from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import listing, number_text, range_text, size_text
 from ftr_dask.model.advice import advice, next_values
 from ftr_dask.resampling.arrays import RESAMPLED
-from ftr_dask.sources.access.urls import without_query
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.store.model_store import Stored, stored_bytes
 
 _STARTS = {"distance": "the signed distance", "level_set": "your level set", "pod": "POD"}
@@ -61,6 +61,7 @@ def facts(stored: Stored) -> dict[str, Any]:
         "kind",
         "split",
         "ftr_range",
+        "error_reference",
     ]
     pod_error = float(stored["errors_pod"][-1])
     family = {k: v for k, v in attrs.get("family", {}).items() if k not in ("progress", "centres")}
@@ -71,7 +72,7 @@ def facts(stored: Stored) -> dict[str, Any]:
         | {
             "error": float(stored["errors_ftr"][-1]) if "errors_ftr" in stored else pod_error,
             "pod_error": pod_error,
-            "model": without_query(stored.path),
+            "model": public_name(stored.path),
             "model_bytes": stored_bytes(stored.path),
             "data_bytes": math.prod(attrs["shape"]) * np.dtype(attrs["variable_dtype"]).itemsize,
         }
@@ -133,6 +134,10 @@ def lines(stored: Stored) -> dict[str, str]:
     norm += {"volume": ", weighted by volume", "own": ", with your weights"}.get(
         attrs.get("weights", ""), ""
     )
+    if reference := not stored.variables() and attrs.get("error_reference"):
+        norm += f", of the change from {number_text(reference, np.ptp(attrs['data_range']))}"
+    elif any(view.attrs.get("error_reference") for view in stored.each()):
+        norm += ", of the change from each variable's value nearest to zero"
     if views := stored.variables():
         if stored.method.has_level_set:
             out["method"] = f"{_method(stored.lead())}, led by {attrs['variable']}"

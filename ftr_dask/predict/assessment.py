@@ -11,7 +11,6 @@ from ftr_dask import progress
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.reduction import combined
 from ftr_dask.engine.scratch import digest
-from ftr_dask.engine.storage import delete
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.cross_validation.displacement import Displacement, displacement
@@ -23,7 +22,7 @@ from ftr_dask.fitting.pictures import Predicted, pictures
 from ftr_dask.fitting.publish import Findings
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.fitting.validate import LeftOut, Refit, fit_without
-from ftr_dask.form.misfit import misfit
+from ftr_dask.form.misfit import misfit, squared_norms
 from ftr_dask.form.one_front import front_of
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError
@@ -147,7 +146,7 @@ def measure_family(space: Space, model: Fitted, problem: Problem, refit: Refit) 
         trial = _left_out(
             series, problem, k, blind, blind.plans(space, []), plan, training.level_set
         )
-        delete(training.snapshots.work.scratch.path)
+        training.snapshots.work.scratch.discard()
         return _Figures(trial.figures, np.array(list(vars(trial.displacement).values())))
 
     with progress.track("Leaving runs out", len(order)) as advance:
@@ -264,15 +263,18 @@ def _compared(
     else:
         a, modes = terms.sum(1), fitted.factors.read(slab)
     values = [q.only(left_out.rows).read(slab) for _, q in snapshots.variables]
+    references = [data.reference for data, _ in snapshots.variables]
     distance, parts = gauge.distance.only(left_out.rows).read(slab), []
     for strip in strips(values[0]):
         basis = mover.at(modes, points[strip]) if mover else modes[:, strip]
         own = None if weights is None else weights[strip]
         fields = [form.values(a, basis) for form in forms]
-        misfits = [misfit(q[:, strip], field, own) for q, field in zip(values, fields)]
-        sums = np.transpose([(found.squares.sum(), found.sizes.sum()) for found in misfits])
+        squares = [
+            misfit(q[:, strip], field, own).squares.sum() for q, field in zip(values, fields)
+        ]
+        sizes = [squared_norms(q[:, strip], q0, own).sum() for q, q0 in zip(values, references)]
         moved = displacement(gauge.front, values[0][:, strip], distance[:, strip], fields[0], own)
-        parts.append(_Comparison(sums[0], sums[1], moved))
+        parts.append(_Comparison(np.array(squares), np.array(sizes), moved))
     return combined(parts)
 
 

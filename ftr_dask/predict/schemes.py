@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,11 @@ from ftr_dask.predict.space import spanned_directions
 
 ALIGNMENTS = ("time", "progress", "arrival")
 CURVES = ("linear", "quadratic", "cubic")
-_MOST_GAIN = 3  # by which fewer runs may amplify their errors more than all do
+# Fewer runs may amplify their errors so many times more than all do. Between the two, their curve
+# gives way to a lower one.
+_SAFE_GAIN, _MOST_GAIN = 2.5, 3.5
+_MOST_HANDOVERS = 8  # in each direction; each takes an interpolant of its own
+_DRIFT = 1e-3  # of the widest progress, added over a run so that its pauses have a direction too
 _LEAST_RUNS = 2  # that must have reached a time, for it to be predicted
 # Polyharmonic splines (Duchon, 1977) have no width to tune. With each, its polynomial's degree.
 _KERNELS = {1: ("linear", 1), 2: ("thin_plate_spline", 1), 3: ("quintic", 2)}
@@ -71,7 +75,7 @@ class Run:
         from scipy.optimize import isotonic_regression
 
         rising = isotonic_regression(self.progress).x
-        return rising + 1e-9 * (self.times - self.times[0]) / np.ptp(self.times)
+        return rising + _DRIFT * (self.times - self.times[0]) / np.ptp(self.times)
 
 
 def run_weights(places: np.ndarray, wanted: np.ndarray, curve: str) -> np.ndarray:
@@ -104,28 +108,64 @@ def _interpolant(packed: bytes, dimension: int, curve: str) -> Callable[[np.ndar
     return lambda wanted: radial((wanted - centre) @ axes.T)
 
 
-class Blend(NamedTuple):
-    """Each run's `shares`, and the `moments` at which it is taken: (…, runs, times)."""
+class Handovers(NamedTuple):
+    """The B points at which runs drop out, having ended there or not yet begun.
 
-    shares: np.ndarray
+    At each, the runs are at their `moments` (runs, B), and their shares make the `changes`
+    (places, B, runs). `passed` (places, times, B) says which of them lie on the way to each time.
+    """
+
     moments: np.ndarray
+    changes: np.ndarray
+    passed: np.ndarray
+
+
+class Blend(NamedTuple):
+    """A prediction Σ_r w_r a_r(τ_r), with the `weights` w (…, runs) and the `moments` τ.
+
+    Those are (…, runs, times), or (runs, times) for all places alike. Beyond a handover, the runs
+    that remain give only the further change. So the prediction has no jump there.
+    """
+
+    weights: np.ndarray
+    moments: np.ndarray
+    handovers: Handovers
 
     def terms(self, runs: Sequence[Run]) -> np.ndarray:
         """(…, times, runs, n): what each run adds to the coefficients."""
-        return np.stack([*self._each(runs)], -2)
+        shares, (moments, changes, passed) = self._shares(), self.handovers
+        terms = [
+            shares[..., k, None] * run.at(self._moments(k))
+            - (passed * changes[:, None, :, k]) @ run.at(moments[k])
+            for k, run in enumerate(runs)
+        ]
+        return self._shaped(np.stack(terms, -2))
 
     def coefficients(self, runs: Sequence[Run]) -> np.ndarray:
         """(…, times, n)."""
-        if self.moments.ndim == 2:  # the same for all places
+        shares, (moments, changes, passed) = self._shares(), self.handovers
+        if self.moments.ndim == 2:
             values = np.array([run.at(own) for run, own in zip(runs, self.moments)])
-            return np.einsum("...rt,rtn->...tn", self.shares, values, optimize=True)
-        return sum(self._each(runs), np.zeros(()))
+            total = np.einsum("str,rtn->stn", shares, values, optimize=True)
+        else:
+            total = sum(
+                shares[..., k, None] * run.at(self._moments(k)) for k, run in enumerate(runs)
+            )
+        if moments.size:
+            at_handovers = np.array([run.at(own) for run, own in zip(runs, moments)])
+            total = total - passed @ np.einsum("sbr,rbn->sbn", changes, at_handovers)
+        return self._shaped(total)
 
-    def _each(self, runs: Sequence[Run]) -> "itertools.starmap[np.ndarray]":
-        def term(k: int, run: Run) -> np.ndarray:
-            return self.shares[..., k, :, None] * run.at(self.moments[..., k, :])
+    def _shares(self) -> np.ndarray:
+        """(places, times, runs)."""
+        weights = self.weights.reshape(-1, 1, self.weights.shape[-1])
+        return weights + self.handovers.passed @ self.handovers.changes
 
-        return itertools.starmap(term, enumerate(runs))
+    def _moments(self, run: int) -> np.ndarray:
+        return self.moments[..., run, :].reshape(-1, self.moments.shape[-1])
+
+    def _shaped(self, by_place: np.ndarray) -> np.ndarray:
+        return by_place.reshape(*self.weights.shape[:-1], *by_place.shape[1:])
 
 
 def predicted(
@@ -136,47 +176,103 @@ def predicted(
 
 
 def blend(runs: Sequence[Run], scheme: Scheme, place: np.ndarray, times: np.ndarray) -> Blend:
-    """How the `runs` give those at `place` (…, d). Each counts only where it has been."""
+    """How the `runs` give those at `place` (…, d). Each counts only where it has been.
+
+    It is continuous in the place and in time, and at a run's own place it is that run.
+    """
     places, wanted = np.array([run.place for run in runs]), place.reshape(-1, place.shape[-1])
-    shape = (*place.shape[:-1], len(runs), len(times))
-    shares = _shares(places, wanted, scheme.curve, coverage(runs, times)[None])
+    weights = run_weights(places, place, scheme.curve)
+    shares = partial(_shares, places, wanted, scheme.curve)
     if scheme.alignment == "time" or len(runs[0].times) == 1:
-        return Blend(shares.reshape(shape), np.broadcast_to(times, shape[-2:]))
-    if scheme.alignment == "progress":
-        swept = np.array([np.interp(times, run.times, run.swept) for run in runs])
-        progress = np.einsum("srt,rt->st", shares, swept)
-    else:
-        progress = _progress_by_arrival(runs, run_weights(places, wanted, scheme.curve), times)
-    moments = np.stack([np.interp(progress, run.swept, run.times) for run in runs], 1)
-    # A slow run has nothing to say of what it never came to.
+        firsts, lasts = np.transpose([run.times[[0, -1]] for run in runs])
+        each = np.broadcast_to(times, (len(wanted), len(times)))
+        points, changes, passed = _handovers(shares, firsts, lasts, each)
+        return Blend(
+            weights,
+            np.broadcast_to(times, (len(runs), len(times))),
+            Handovers(np.broadcast_to(points, (len(runs), len(points))), changes, passed),
+        )
+    progress = _progress(runs, scheme, wanted, times)
+    # A slow run has nothing to say of what it never came to. One that began further on waits.
     ends = np.array([run.swept[-1] for run in runs])
-    reached = progress[:, None].clip(max=ends.max()) <= ends[:, None]
+    points, changes, passed = _handovers(shares, np.full(len(runs), -np.inf), ends, progress)
+    moments = np.stack([np.interp(progress, run.swept, run.times) for run in runs], 1)
+    at_points = np.array([np.interp(points, run.swept, run.times) for run in runs])
     return Blend(
-        _shares(places, wanted, scheme.curve, reached).reshape(shape), moments.reshape(shape)
+        weights, moments.reshape(*weights.shape, len(times)), Handovers(at_points, changes, passed)
+    )
+
+
+def _handovers(
+    shares: Callable[[np.ndarray], np.ndarray],
+    firsts: np.ndarray,
+    lasts: np.ndarray,
+    at: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points, changes and passings on the way to `at` (places, times), a time or a progress.
+
+    Each run goes from its entry of `firsts` to that of `lasts`, and is held until it drops out.
+    """
+    points, changes, passed = [], [], []
+    for sign, ends in ((1, lasts), (-1, -firsts)):
+        earlier = np.unique(ends)[:-1]
+        chosen = np.linspace(len(earlier) - 1, 0, min(len(earlier), _MOST_HANDOVERS))
+        before = shares(np.ones(len(ends), bool))
+        for end in earlier[chosen.round().astype(int)[::-1]]:
+            if not (is_beyond := sign * at > end).any():
+                break
+            after = shares(ends > end)
+            points.append(sign * end)
+            changes.append(after - before)
+            passed.append(is_beyond)
+            before = after
+    return (
+        np.array(points),
+        np.reshape(changes, (len(points), len(at), len(lasts))).transpose(1, 0, 2),
+        np.reshape(passed, (len(points), *at.shape)).transpose(1, 2, 0).astype(float),
     )
 
 
 def _shares(places: np.ndarray, wanted: np.ndarray, curve: str, usable: np.ndarray) -> np.ndarray:
-    """(wanted, runs, times), of only the runs that are `usable` there, which broadcasts to that."""
+    """(wanted, runs), of only those that are `usable`: by the highest curve that is safe."""
     weights = run_weights(places, wanted, curve)
-    out = np.repeat(weights[..., None], usable.shape[2], 2)
-    samples, times = np.nonzero(~np.broadcast_to(usable.all(1), (len(wanted), usable.shape[2])))
-    patterns = np.broadcast_to(usable, out.shape)[samples, :, times]
-    keys = np.packbits(patterns, axis=1)
-    keys = np.ascontiguousarray(keys).view(f"V{keys.shape[1]}")[:, 0]
-    _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
-    for group, pattern in enumerate(patterns[firsts]):
-        chosen = np.flatnonzero(groups == group)
-        own, again = np.unique(samples[chosen], return_inverse=True)
-        shares, most = np.zeros((len(own), len(places))), _MOST_GAIN * abs(weights[own]).sum(1)
-        apart = np.linalg.norm(places[pattern] - wanted[own, None], axis=2)
-        shares[:, pattern] = np.eye(pattern.sum())[apart.argmin(1)]
-        for bolder in dict.fromkeys(["linear", curve]):
-            found = run_weights(places[pattern], wanted[own], bolder)
-            is_tame = abs(found).sum(1) <= most
-            shares[np.ix_(is_tame, pattern)] = found[is_tame]
-        out[samples[chosen], :, times[chosen]] = shares[again]
+    if usable.all():
+        return weights
+    # Inverse distances (Shepard, 1968) never amplify. So high a power favours the nearest run.
+    nearness = (((places[usable] - wanted[:, None]) ** 2).sum(2) + 1e-30) ** -4
+    shares = nearness / nearness.sum(1, keepdims=True)
+    for higher in dict.fromkeys(["linear", curve]):
+        found = run_weights(places[usable], wanted, higher)
+        gain = abs(found).sum(1, keepdims=True) / abs(weights).sum(1, keepdims=True)
+        shares += np.interp(gain, [_SAFE_GAIN, _MOST_GAIN], [1, 0]) * (found - shares)
+    out = np.zeros(weights.shape)
+    out[:, usable] = shares
     return out
+
+
+def _progress(
+    runs: Sequence[Run], scheme: Scheme, wanted: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """(wanted, times): how far the new run has come. It never falls."""
+    knots = max((run.times for run in runs), key=np.ptp)
+    both, places = np.append(times, knots), np.array([run.place for run in runs])
+    own = np.array([np.interp(both, run.times, run.swept) for run in runs])
+    firsts, lasts = np.transpose([run.times[[0, -1]] for run in runs])
+    shares = partial(_shares, places, wanted, scheme.curve)
+    weights = run_weights(places, wanted, scheme.curve)
+    if scheme.alignment == "progress":
+        each = np.broadcast_to(both, (len(wanted), len(both)))
+        points, changes, passed = _handovers(shares, firsts, lasts, each)
+        at_points = np.array([np.interp(points, run.times, run.swept) for run in runs])
+        progress = np.einsum("str,rt->st", weights[:, None] + passed @ changes, own)
+        progress -= np.einsum("stb,sbr,rb->st", passed, changes, at_points, optimize=True)
+    else:
+        # The times of arrival are tabulated, and so miss the runs themselves by a little.
+        missed = own - _progress_by_arrival(runs, np.eye(len(runs)), both)
+        progress = _progress_by_arrival(runs, weights, both) + weights @ missed
+    at_knots = progress[:, len(times) :]
+    falls = np.maximum.accumulate(at_knots, axis=1) - at_knots
+    return progress[:, : len(times)] + np.array([np.interp(times, knots, fall) for fall in falls])
 
 
 def _progress_by_arrival(runs: Sequence[Run], weights: np.ndarray, times: np.ndarray) -> np.ndarray:

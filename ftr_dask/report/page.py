@@ -19,13 +19,13 @@ from ftr_dask.model import summary, tables
 from ftr_dask.model.model import Model, stored_of
 from ftr_dask.report.fronts import quantities_by_run
 from ftr_dask.report.verdict import verdicts
+from ftr_dask.sources.own_outputs import REPORT_MARK
 from ftr_dask.store.model_store import Stored
 from ftr_dask.store.outputs import Output, local_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MARK = b'<meta name="generator" content="ftr_dask'
 # The page stays under 5 MB, which mail takes, and the film keeps most of that.
 _MOST_BYTES, _MOST_IMAGE_BYTES = 4_900_000, 2_000_000
 _SETTINGS = ["source", "variable", "time_dim", "method", "rank", "tol", "threshold", "distances"]
@@ -103,7 +103,7 @@ def report_output(path: str | os.PathLike, overwrite: bool) -> Output:
         if not path.is_file():
             return False
         with open(path, "rb") as file:
-            return _MARK in file.read(400)
+            return REPORT_MARK in file.read(400)
 
     return Output(local_path(path, "report"), "report", is_report, overwrite)
 

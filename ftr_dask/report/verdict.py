@@ -38,6 +38,8 @@ def verdicts(model: Stored) -> list[Verdict]:
 def _verdict(model: Stored, facts: dict[str, Any]) -> Verdict:
     norm = "Frobenius" if facts["norm"] == "frobenius" else "spectral"
     context = f"POD: {facts['pod_error']:.2e}. Both are relative, in the {norm} norm."
+    if reference := facts.get("error_reference"):
+        context += f" They are of the change from {reference:g}."
     error = Headline("Error of the fit", f"{facts['error']:.2e}", context)
     headlines = [_prediction(facts), error, _worst(model, facts), _size(facts)]
     failure, is_led = (

@@ -20,6 +20,8 @@ from ftr_dask.resampling.target import Axis, Snapshot, Target
 
 # Attributes of a field that was resampled: what was done, and whether its values are cells' means.
 RESAMPLED, CELL_METHODS, MEANS = "resampled", "cell_methods", "area: mean"
+# In the encoding of a field that was resampled by default: the relative change of its values.
+UNASKED_CHANGE = "unasked_resampling"
 
 
 def marks(resampling: Resampling, at_points: bool) -> dict[str, str]:

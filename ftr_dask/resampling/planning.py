@@ -33,10 +33,11 @@ _COMPARED = 2**14  # sites, at which the values are read back
 
 
 class Resampling(NamedTuple):
-    """The `target`, and the `text` that says what it is and does."""
+    """The `target`, a `text` that says what it does, and the values' relative `change`."""
 
     target: Target
     text: str
+    change: float
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,18 @@ def plan_resampling(probes: Probes, at_points: bool, wanted: Wanted, is_filled: 
     text += f"integral by up to {change.integral:.1e}, and the " * (not target.mesh)
     text += f"values by up to {change.values:.1e}, relatively"
     if is_filled:
-        return Resampling(target, text + ". What lies outside the mesh is filled" * bool(ever))
+        return Resampling(
+            target, text + ". What lies outside the mesh is filled" * bool(ever), change.values
+        )
     text += f". {always / size:.1%} of it lies outside the mesh, and is masked" * bool(always)
     if ever > always:
         text += (
             f". The mesh's outline moves: {(ever - always) / size:.1%} lies outside at some times, "
             "and is masked at all, unless you give --fill. Any further gap takes the nearest value"
         )
-    return Resampling(replace(target, packed_mask=zlib.compress(change.ever.data)), text)
+    return Resampling(
+        replace(target, packed_mask=zlib.compress(change.ever.data)), text, change.values
+    )
 
 
 def target_like(like: xr.DataArray) -> Target:

@@ -4,8 +4,6 @@ from collections import Counter
 from typing import NamedTuple
 
 from ftr_dask.archive.container import is_archive
-from ftr_dask.messages import listing, log
-from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.access.urls import base_name
 from ftr_dask.sources.contents.numbering import template
 from ftr_dask.sources.contents.registry import open_file
@@ -13,6 +11,7 @@ from ftr_dask.sources.contents.ugrid import holds_only_a_mesh, topologies
 from ftr_dask.sources.mesh_formats.vtk_files import VTK_SUFFIXES
 from ftr_dask.sources.mesh_formats.vtk_runs import one_of_each_run
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES
+from ftr_dask.sources.own_outputs import holds_snapshots, is_ours, is_told_by_head, say_left_out
 
 _MOST_ODD_FILES = 4  # that are named unlike the others, and are searched for the mesh
 
@@ -24,18 +23,8 @@ class Run(NamedTuple):
     mesh_file: str | None = None
 
 
-def is_ours(path: str) -> bool:
-    """Models and reconstructions often lie beside the run; they are no part of it."""
-    with open_file(path) as root:
-        return OUR_MARK in root.attrs
-
-
-def say_left_out(ours: list[str]) -> None:
-    log.info("Left out, as written by ftr: %s", listing(map(base_name, ours)))
-
-
 def run_among(found: list[str]) -> Run:
-    found = one_of_each_run(found)
+    found = one_of_each_run(_without_our_outputs(found))
     if len(found) == 1:
         return Run(found)
     # A compressed file is a lossy copy, which must not pass for a restart of its originals.
@@ -53,6 +42,19 @@ def run_among(found: list[str]) -> Run:
     rest = [path for path in rest if path not in ours]
     is_indexed = rest and all(path.lower().endswith(VTK_INDEXES) for path in rest)
     return Run(rest if is_indexed else rest + vtk)
+
+
+def _without_our_outputs(found: list[str]) -> list[str]:
+    """Less those that are quick to recognise. The rest show when the files are scanned."""
+    if len(found) == 1:
+        return found
+    if all(map(is_ours, found)):  # reconstructions may be fitted, if they are all there is
+        kept = [*filter(holds_snapshots, found)] or found[:1]
+    else:
+        kept = [path for path in found if not (is_told_by_head(path) and is_ours(path))]
+    if len(kept) < len(found):
+        say_left_out(sorted(set(found) - set(kept)))
+    return kept
 
 
 def _with_mesh_file(found: list[str]) -> Run:

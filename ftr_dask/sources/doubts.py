@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.field.decoding import DEFAULT_FILLS, Missing, numbers
+from ftr_dask.field.fill_values import HUGE, REASON, is_customary, least_gap
 from ftr_dask.messages import listing, warn
 from ftr_dask.sources.contents.records import Records
 from ftr_dask.sources.formats.protocol import Variable
 
 _SNAPSHOTS, _VALUES = 5, 2**18  # a small read, as every opening pays for it
-_NINES = (99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 9999.9, 99999, 999999)
-_CUSTOMARY = [*_NINES[4:], *np.negative(_NINES), 254, 2**15 - 1, -(2**15), 2**31 - 1, -(2**31)]
-_HUGE = 1e15  # above most physical values, and below the usual fill values
 _FLAGGED = "among its flag_values"
 
 
@@ -82,6 +80,12 @@ class Sampler:
         return found
 
 
+def shows_a_fill_value(records: Records) -> bool:
+    """Whether an extreme of the first snapshot is a customary fill value."""
+    (stored,) = records.stored_sample(1, _VALUES)
+    return bool(_customary(stored[np.isfinite(stored)]))
+
+
 def _declared(field: Variable) -> list[_Doubt]:
     decoding = field.decoding
     doubts = [_Doubt(rule, "outside the valid range", -1, 0.05) for rule in decoding.ranges]
@@ -91,7 +95,7 @@ def _declared(field: Variable) -> list[_Doubt]:
     if field.blank and not math.isnan(field.blank):
         doubts.append(_Doubt(Missing((field.blank,)), "the array's own fill value", 0.02, 0.25))
     if decoding.is_packed and field.dtype.kind in "iu":
-        marks = [decoding.packed(mark) for mark in decoding.missing.marks if abs(mark) < _HUGE]
+        marks = [decoding.packed(mark) for mark in decoding.missing.marks if abs(mark) < HUGE]
         doubts += [
             _Doubt(Missing((mark,)), "its missing_value, once unpacked", 0.02, 0.25)
             for mark in marks
@@ -109,17 +113,8 @@ def _declared(field: Variable) -> list[_Doubt]:
 def _customary(values: np.ndarray) -> list[_Doubt]:
     """The extremes, if they are numbers that people use as marks."""
     ends = {float(values.min()), float(values.max())} if values.size else set()
-    usual = [*_CUSTOMARY, *DEFAULT_FILLS.values()]
-    marks = [
-        end
-        for end in sorted(ends, key=abs, reverse=True)
-        if abs(end) > _HUGE or np.isclose(usual, end, 1e-6).any()
-    ]
-    origin = "a customary fill value, far from the other values and fixed in time"
-    return [
-        _Doubt(Missing((mark,)), origin, 1e6 if abs(mark) > _HUGE else 1, math.inf)
-        for mark in marks
-    ]
+    marks = filter(is_customary, sorted(ends, key=abs, reverse=True))
+    return [_Doubt(Missing((mark,)), REASON, least_gap(mark), math.inf) for mark in marks]
 
 
 def _holds(doubt: _Doubt, stored: np.ndarray, known: np.ndarray, hit: np.ndarray) -> bool:

@@ -4,21 +4,22 @@ import fnmatch
 import glob
 import os
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 
 import fsspec
 from natsort import natsorted
 
 from ftr_dask.messages import InputError, suggestion
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import anchored, base_name, is_web, sibling, without_query
-from ftr_dask.sources.formats.diagnosis import cause_of
+from ftr_dask.sources.access.urls import anchored, base_name, is_web, sibling
+from ftr_dask.sources.formats.diagnosis import cause_of, safe_cause
 from ftr_dask.sources.formats.images import IMAGE_SUFFIXES
 from ftr_dask.sources.mesh_formats.openfoam import is_case
 from ftr_dask.sources.mesh_formats.vtk_files import PARALLEL_SUFFIXES, VTK_SUFFIXES
 from ftr_dask.sources.mesh_formats.vtk_runs import is_named_as_run, is_plotfile
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES
 from ftr_dask.sources.mesh_formats.xdmf import XDMF_SUFFIXES
+from ftr_dask.sources.own_outputs import is_ours
 
 Sources = str | os.PathLike | Iterable[str | os.PathLike]
 _SUFFIXES: tuple[str, ...] = (
@@ -48,8 +49,8 @@ def find_files(source: Sources, exclude: Sequence[str] = ()) -> list[str]:
             raise
         except Exception as error:  # each remote file system has errors of its own
             raise InputError(
-                f"{without_query(item)} cannot be listed: {cause_of(error)}. Check the name."
-            ) from error
+                f"{public_name(item)} cannot be listed: {cause_of(error)}. Check the name."
+            ) from safe_cause(item, error)
     kept = [path for path in found if not any(_matches(path, pattern) for pattern in exclude)]
     if not kept:
         raise InputError("No source file is left to read. Name at least one, or exclude fewer.")
@@ -74,7 +75,7 @@ def _expand_one(item: str) -> list[str]:
         folder, hint = os.path.dirname(item) or ".", "Check the path."
         if not remote and os.path.isdir(folder) and os.listdir(folder):
             hint = suggestion(os.path.basename(item), natsorted(os.listdir(folder)))
-        raise InputError(f"No such file, and none matches: {without_query(item)}. {hint}")
+        raise InputError(f"No such file, and none matches: {public_name(item)}. {hint}")
     return [path for match in matches if not match.endswith(".scratch") for path in _inside(match)]
 
 
@@ -91,8 +92,7 @@ def _literal(pattern: str) -> str:
 def _remote_matches(url: str) -> list[str]:
     if not fsspec.config.conf.get("simplecache"):  # its copies would stay behind, and need not be
         url = url.removeprefix("simplecache::")
-    bare = without_query(url)
-    source = Source(anchored(bare.rstrip("/") + url[len(bare) :]))
+    source = Source(anchored(url))
     system, name = source.location
     system.invalidate_cache()
     if "*" not in name:
@@ -123,16 +123,17 @@ def _inside(path: str) -> list[str]:
     # An index stands for the files that it lists, and so do the files of several blocks or pieces.
     kinds = [XDMF_SUFFIXES, VTK_INDEXES, _SUFFIXES, (".vtm",), PARALLEL_SUFFIXES, VTK_SUFFIXES]
     kinds.append((".ftr",))  # last, as it may be the copy of a run that lies beside it
-    found = (
-        [entry for entry in entries if base_name(entry).lower().endswith(kind)] for kind in kinds
-    )
-    data = next(filter(None, map(partial(_without_ours, source), found)), [])
     # Last, as pictures and arrays are often only plots and notes beside a run.
-    for is_wanted in (is_named_as_run, is_plotfile, _is_data, *map(_ending_in, _LOOSE_KINDS)):
-        data = data or [*filter(is_wanted, entries)]
+    tests = [*map(_ending_in, kinds), is_named_as_run, is_plotfile, _is_data]
+    data: list[str] = []
+    for is_wanted in [*tests, *map(_ending_in, _LOOSE_KINDS)]:
+        found = [*filter(is_wanted, entries)]
+        if not all(map(is_ours, found)):  # our outputs must not hide the run
+            return found
+        data = data or found
     if not data:
         raise InputError(
-            f"The folder {without_query(path)} holds no data in a format that is known. "
+            f"The folder {public_name(path)} holds no data in a format that is known. "
             "Name the files, or a glob."
         )
     return data
@@ -140,14 +141,6 @@ def _inside(path: str) -> list[str]:
 
 def _ending_in(suffixes: tuple[str, ...]) -> Callable[[str], bool]:
     return lambda path: base_name(path).lower().endswith(suffixes)
-
-
-def _without_ours(folder: Source, paths: list[str]) -> list[str]:
-    """Less the reconstructions for ParaView, which would otherwise hide the run."""
-    listed = folder.is_local and any(
-        path.lower().endswith((*XDMF_SUFFIXES, ".pvd")) for path in paths
-    )
-    return [path for path in paths if not (listed and Source(path).is_ours)]
 
 
 def _is_index(source: Source) -> bool:

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import uuid
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field.decoding import Missing
 from ftr_dask.field.origin import Staging
+from ftr_dask.sources.access.credentials import is_private
 from ftr_dask.sources.access.urls import is_url, stamp
 from ftr_dask.sources.contents.choice import Part
 from ftr_dask.sources.contents.registry import open_file
@@ -40,6 +42,7 @@ class Reader:
     time_chunk: int
     held: list[Variable | None]  # the fields that need no open file
     files: list[str]  # that they read
+    names_its_files: bool  # or else nothing shows that they are unchanged
     resampled: str = ""  # what tells its target from any other
     staging: Staging | None = None
 
@@ -59,8 +62,15 @@ class Reader:
     def is_remote(self) -> bool:
         return is_url(self.parts[0].path)
 
+    @property
+    def is_private(self) -> bool:
+        return any(is_private(part.path) for part in self.parts if is_url(part.path))
+
     def only(self, rows: np.ndarray) -> "Reader":
         return replace(self, records=self.records[rows])
+
+    def also_missing(self, missing: Missing) -> "Reader":
+        return replace(self, missing=self.missing | missing)
 
     def for_blocks(self, staging: Staging) -> "Reader":
         return replace(self, fill=None, staging=staging)
@@ -70,6 +80,8 @@ class Reader:
             inner = f"{part.path}/{part.location}"
             return inner if os.path.isdir(inner) and not part.steps else part.path
 
+        if not self.names_its_files:
+            return uuid.uuid4().hex
         taken = (self.records, self.window, self.time_dim, [part.location for part in self.parts])
         values = (self.dtype, self.also, self.missing, self.fill, self.resampled)
         # A case's folder holds much else, and often the model and its scratch too.
@@ -77,6 +89,9 @@ class Reader:
             place(part) for part in self.parts if not (self.held[0] and os.path.isdir(part.path))
         ]
         return digest(*taken, *values, *map(stamp, dict.fromkeys([*places, *self.files])))
+
+    def paths(self) -> list[str]:
+        return [*dict.fromkeys([*[part.path for part in self.parts], *self.files])]
 
     def local_paths(self) -> list[str]:
         return [part.path for part in (self.parts[0], self.parts[-1]) if os.path.isabs(part.path)]

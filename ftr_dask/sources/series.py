@@ -12,8 +12,9 @@ from ftr_dask.field.mesh import Mesh, same_sites
 from ftr_dask.messages import InputError, listing, warn
 from ftr_dask.resampling.planning import Wanted
 from ftr_dask.settings import OUR_MARK, ReadSettings
-from ftr_dask.sources.access.urls import is_url, without_query
-from ftr_dask.sources.companions import Run, is_ours, say_left_out
+from ftr_dask.sources.access.credentials import public_name
+from ftr_dask.sources.access.urls import is_url
+from ftr_dask.sources.companions import Run
 from ftr_dask.sources.contents.choice import Choice, Part
 from ftr_dask.sources.contents.detection import choose
 from ftr_dask.sources.contents.numbering import Numbering, numbering
@@ -27,16 +28,18 @@ from ftr_dask.sources.contents.scan import (
     unlike_the_others,
 )
 from ftr_dask.sources.contents.ugrid import OnMesh, mesh_under
-from ftr_dask.sources.doubts import Sampler
+from ftr_dask.sources.doubts import Sampler, shows_a_fill_value
 from ftr_dask.sources.formats.protocol import UnreadableError
 from ftr_dask.sources.mesh_formats.mesh_series import MeshSeries
 from ftr_dask.sources.mesh_formats.resampled import plan_for
 from ftr_dask.sources.mesh_formats.vtk_files import VTK_SUFFIXES
 from ftr_dask.sources.mesh_formats.vtk_runs import is_plotfile
 from ftr_dask.sources.mesh_formats.vtk_steps import VtkFiles
+from ftr_dask.sources.own_outputs import is_ours, refuse_models_and_tables, say_left_out
 
 T = TypeVar("T")
 _EAGER_VALUES = 2**24  # in a snapshot; up to here, a sample is cheap however it is compressed
+_REMOTE_SHARE, _FEW_VALUES = 1 / 8, 2**18  # of a remote source, which may be fetched twice
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,7 @@ def scan_series(run: Run, settings: ReadSettings, keep_empty: bool, wanted: Want
     # Our outputs must not pass for further files of the run, so look for one that is not.
     several = any(not (skip_ours and is_ours(path)) for path in paths[1:])
     with open_file(paths[0]) as root:
+        refuse_models_and_tables(root)
         choice = choose(root, several, settings)
         steps = choice.steps(root) if choice.step_at is not None and not several else None
         placed = next(filter(None, (choice.placed(root, part) for part in choice.parts(root))))
@@ -109,7 +113,7 @@ def scan_series(run: Run, settings: ReadSettings, keep_empty: bool, wanted: Want
         )
     if not files:
         raise InputError(
-            f"{without_query(paths[0])} has no snapshots of '{choice.name}': '{choice.time.dim}' "
+            f"{public_name(paths[0])} has no snapshots of '{choice.name}': '{choice.time.dim}' "
             "has length 0. Check that the run wrote its output."
         )
     return Series(
@@ -172,7 +176,7 @@ def _scan_file(
 
 def _further_missing(paths: list[str], choice: Choice) -> Missing:
     """Sample the start, the middle and the end of the series."""
-    sampler = Sampler()
+    sampler, eager = Sampler(), None
     for path in _spread(paths):
         with open_file(path) as root:
             for part in _spread(choice.parts(root)):
@@ -180,10 +184,26 @@ def _further_missing(paths: list[str], choice: Choice) -> Missing:
                 if placed and placed.field.is_number and choice.time.dim in (None, *placed.dims):
                     axis = placed.dims.index(choice.time.dim) if choice.time.dim else None
                     records = Records(placed.field, axis, Missing(), None)
-                    eager = not is_url(path) and placed.field.size <= _EAGER_VALUES * len(records)
+                    eager = _is_worth_sampling(records, paths) if eager is None else eager
                     if not sampler.take(records, eager):
                         return Missing()
     return sampler.verdict()
+
+
+def _is_worth_sampling(records: Records, paths: list[str]) -> bool:
+    """For undeclared fill values. Where it is too costly, the pass that copies the data finds them.
+
+    Over a network, one snapshot is looked at first: a fixed mask shows in each.
+    """
+    field, count = records.field, len(records)
+    if field.size > _EAGER_VALUES * count:
+        return False
+    if not is_url(paths[0]):
+        return True
+    axis = records.axis
+    together = field.chunks[axis] if field.chunks and axis is not None else count if axis else 1
+    is_cheap = together <= _REMOTE_SHARE * count * len(paths) or field.size <= _FEW_VALUES
+    return bool(field.size) and is_cheap and shows_a_fill_value(records)
 
 
 def _spread(items: list[T]) -> list[T]:

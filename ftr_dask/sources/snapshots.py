@@ -16,11 +16,11 @@ from ftr_dask.field.mesh import with_mesh
 from ftr_dask.field.origin import REST_OF_FILE, lazy
 from ftr_dask.field.plain import with_sound_references
 from ftr_dask.messages import InputError, listing, suggestion, warn
-from ftr_dask.resampling.arrays import RESAMPLED, resampled
+from ftr_dask.resampling.arrays import RESAMPLED, UNASKED_CHANGE, resampled
 from ftr_dask.resampling.planning import Wanted
 from ftr_dask.settings import ReadSettings, checked
 from ftr_dask.sources import paths, selection
-from ftr_dask.sources.access.urls import without_query
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.companions import Run, run_among
 from ftr_dask.sources.contents.scan import Contents
 from ftr_dask.sources.formats.backends import for_engine
@@ -165,7 +165,8 @@ def _read_one(
         first.blank,
         first.time_chunk,
         [file.held for file in files],
-        [path for file in files for path in file.files],
+        [path for file in files for path in file.files] + [*filter(None, [run.mesh_file])],
+        all(file.names_its_files for file in files),
         choice.resampling.target.key if choice.resampling else "",
     )
     timeline = assemble(files, series.names, partial(_difference, reader), decisions)
@@ -194,7 +195,7 @@ def _read_one(
         clock = timeline.clock
         coords[time_dim] = xr.Variable(time_dim, clock.values, clock.attrs, clock.encoding)
     q = xr.DataArray(lazy(reader), coords, (time_dim, *reader.dims), choice.name, first.attrs)
-    used = [*dict.fromkeys(without_query(file.part.path) for file in files)]
+    used = [*dict.fromkeys(public_name(file.part.path) for file in files)]
     q.encoding["source"] = used[0] if len(used) == 1 else f"{used[0]} and {len(used) - 1} more"
     q.encoding["missing_rule"] = series.rule
     q.encoding[REST_OF_FILE] = timeline.bounds(files, time_dim).assign_attrs(series.attrs)
@@ -212,6 +213,7 @@ def _read_one(
     if wanted is None and choice.resampling:
         cause = "changes in time, or has levels of refinement"
         warn(f"The mesh {cause}, so '{choice.name}' is resampled {q.attrs[RESAMPLED]}.")
+        q.encoding[UNASKED_CHANGE] = choice.resampling.change
     return with_sound_references(q), decisions
 
 

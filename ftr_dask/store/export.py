@@ -10,15 +10,13 @@ import xarray as xr
 from ftr_dask.engine.places import Place, place_for
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.messages import InputError
-from ftr_dask.settings import OUR_MARK
-from ftr_dask.sources.contents.registry import open_file
-from ftr_dask.store.exports.frame import Frame, Writer, has_xml_mark
+from ftr_dask.store.exports.frame import RECONSTRUCTION, Frame, Writer, has_xml_mark
 from ftr_dask.store.exports.netcdf_export import footprint, netcdf_writer
 from ftr_dask.store.exports.vtk_export import is_our_folder, vtk_writer
 from ftr_dask.store.exports.xdmf_export import xdmf_writer
 from ftr_dask.store.outputs import Output, local_path
 from ftr_dask.store.remote_outputs import AnyOutput, output_at
-from ftr_dask.store.zarr_writing import marked_attrs
+from ftr_dask.store.seals import is_sealed_file, is_sealed_store, zarr_members
 
 _NETCDF, _XDMF = (".nc", ".nc4", ".cdf", ".netcdf"), (".xdmf", ".xmf")
 
@@ -29,7 +27,7 @@ def is_zarr_name(path: Place) -> bool:
 
 def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput:
     """The suffix gives the format. ParaView's formats keep their values beside the file."""
-    kind = "reconstruction"
+    kind = RECONSTRUCTION
     if is_zarr_name(place_for(path, kind)):
         return output_at(path, kind, _is_ours, overwrite)
     place = local_path(path, kind)
@@ -50,13 +48,8 @@ def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput
 
 def _is_ours(path: Place) -> bool:
     if not isinstance(path, Path) or path.is_dir():
-        attrs = marked_attrs(path)
-        return bool(attrs) and not {"format_version", "names"} <= set(attrs)  # as a model has
-    try:
-        with open_file(str(path)) as root:
-            return OUR_MARK in root.attrs
-    except InputError:
-        return False
+        return is_sealed_store(zarr_members(path), RECONSTRUCTION)
+    return is_sealed_file(path, RECONSTRUCTION)
 
 
 def check_exportable(q: xr.DataArray | xr.Dataset, path: Place) -> None:

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from ftr_dask.engine.object_store import ObjectStore, Span, StoreError
+from ftr_dask.engine.storage import tidying
 from ftr_dask.locks import LockHeld
 from ftr_dask.messages import log
 
@@ -38,9 +39,9 @@ class Lease:
         finally:
             done.set()
             renewing.join()
-            with suppress(StoreError):  # then it lapses
+            with tidying():  # a lock that stays lapses
                 if self.is_held():
-                    self.store.remove_all([self.name])
+                    self.store.remove_file(self.name)
 
     def is_held(self) -> bool:
         """False once another run has taken it over, as after this machine has slept."""

@@ -15,6 +15,7 @@ from ftr_dask.engine.object_store import Span
 from ftr_dask.engine.places import Place, is_writable_url, parsed
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.storage import storage_of
+from ftr_dask.engine.tasks import array_name
 from ftr_dask.field.mesh import Mesh, with_mesh
 from ftr_dask.field.vectors import by_variable
 from ftr_dask.form.linear import Linear
@@ -24,13 +25,16 @@ from ftr_dask.form.protocol import Form
 from ftr_dask.form.registry import FORMS
 from ftr_dask.kernels.mesh.cells import Cells, checked_cells
 from ftr_dask.messages import InputError, suggestion
+from ftr_dask.sources.access.credentials import is_private, public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import anchored, is_url, is_web, without_query
+from ftr_dask.sources.access.urls import anchored, is_url, is_web
 from ftr_dask.sources.access.zarr_keys import store_of
-from ftr_dask.sources.formats.diagnosis import cause_of
-from ftr_dask.store.model_writing import FORMAT_VERSION
+from ftr_dask.sources.formats.diagnosis import cause_of, safe_cause
+from ftr_dask.sources.own_outputs import is_model
+from ftr_dask.store.model_writing import FORMAT_VERSION, MODEL
 from ftr_dask.store.remote_outputs import AnyOutput, output_at
-from ftr_dask.store.zarr_writing import METADATA, marked_attrs, quiet
+from ftr_dask.store.seals import PREFIX, is_sealed_store, zarr_members
+from ftr_dask.store.zarr_writing import METADATA, quiet
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ class Stored:
             }
             return kind.from_arrays(xr.Dataset(small))
         raise InputError(
-            f"{without_query(self.path)} has the form '{name}', which this ftr_dask does not know. "
+            f"{public_name(self.path)} has the form '{name}', which this ftr_dask does not know. "
             "Upgrade ftr_dask."
         )
 
@@ -137,16 +141,16 @@ class Stored:
 
 
 def model_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput:
-    return output_at(path, "model", _is_model, overwrite)
+    return output_at(path, MODEL, _is_just_a_model, overwrite)
 
 
-def names_a_model(path: str) -> bool:
-    """Whether a model lies at a path, or in an object store."""
-    return (is_writable_url(path) or not is_url(path)) and _is_model(parsed(path))
-
-
-def _is_model(place: Place) -> bool:
-    return "format_version" in marked_attrs(place)
+def _is_just_a_model(place: Place) -> bool:
+    members = zarr_members(place)
+    if any(name.startswith(PREFIX) for name in members):
+        return is_sealed_store(members, MODEL)
+    # Models from before 0.4 have no seal, but a group, which a copy by xarray would lack.
+    groups = [name for name, member in members.items() if member["node_type"] == "group"]
+    return any(name.startswith("diagnostics") for name in groups) and is_model(str(place))
 
 
 class StoredArray:
@@ -159,7 +163,7 @@ class StoredArray:
 
     def _written(self) -> object:
         root = f"{self.path}/{METADATA}"
-        if is_writable_url(self.path):
+        if is_writable_url(self.path) and not is_private(self.path):
             return digest(storage_of(parsed(root)).read([Span(root)]))
         return 0 if is_url(self.path) else os.path.getmtime(root)
 
@@ -170,14 +174,14 @@ class StoredArray:
         except InputError:
             raise
         except (OSError, ValueError, RuntimeError) as error:
-            raise damaged(self.path, error) from error
+            raise damaged(self.path, error) from safe_cause(self.path, error)
         raise InputError(f"The model {self.path} was replaced since it was loaded. Load it again.")
 
 
 def open_store(path: str | os.PathLike) -> Stored:
     """Open a model, after making sure that it is one and that all of it is there."""
     where = _absolute(str(path))
-    source, path = Source(where), without_query(str(path))
+    source, path = Source(where), public_name(str(path))
     try:
         source.location.system.invalidate_cache()
         if not source.is_zarr:
@@ -197,12 +201,15 @@ def open_store(path: str | os.PathLike) -> Stored:
             durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
             root = xr.open_zarr(group.store, chunks=None, decode_timedelta=durations)
             names = root.attrs["names"]
+            if source_name := root.attrs.get("source"):  # 0.3.3 kept a URL's login
+                root.attrs["source"] = public_name(source_name)
             modes = StoredArray(where, cast(zarr.Array, group[names["modes"]]))
             for name, variable in root.variables.items():
                 if name in (names["modes"], names.get("weights")):
                     large = StoredArray(where, cast(zarr.Array, group[str(name)]))
                     meta = np.empty((0,) * large.ndim, large.dtype)
-                    variable.data = da.from_array(large, large.chunks, False, meta=meta)
+                    key = array_name("stored", local=is_private(where))
+                    variable.data = da.from_array(large, large.chunks, key, meta=meta)
                 else:
                     variable.load()
                 if "source_units" in variable.attrs:
@@ -214,7 +221,7 @@ def open_store(path: str | os.PathLike) -> Stored:
     except InputError:
         raise
     except Exception as error:  # damage shows in many ways
-        raise damaged(path, error) from error
+        raise damaged(path, error) from safe_cause(where, error)
     return Stored(where, root, names, modes)
 
 
@@ -236,12 +243,12 @@ def _read_cells(where: str, parts: list[StoredArray]) -> Cells:
 def _absolute(path: str) -> str:
     if not is_url(path):
         return str(Path(path).expanduser().resolve())
-    return anchored(without_query(path).rstrip("/") + path[len(without_query(path)) :])
+    return anchored(path)
 
 
 def damaged(path: object, cause: object) -> InputError:
     return InputError(
-        f"The model {without_query(str(path))} is damaged: {cause}. Copy it again, or fit it again."
+        f"The model {public_name(str(path))} is damaged: {cause}. Copy it again, or fit it again."
     )
 
 
@@ -287,5 +294,5 @@ def copy_model(path: str, target: Place) -> None:
 
 def stored_bytes(path: str) -> int:
     """0 where the store cannot be listed."""
-    can_list = is_writable_url(path) or not is_url(path)
+    can_list = (is_writable_url(path) and not is_private(path)) or not is_url(path)
     return sum(storage_of(parsed(path)).sizes(path).values()) if can_list else 0

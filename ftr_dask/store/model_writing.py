@@ -18,6 +18,7 @@ from ftr_dask.field.vectors import vector_of
 from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.mesh.cells import Cells
 from ftr_dask.settings import OUR_MARK
+from ftr_dask.store.seals import zarr_seal
 from ftr_dask.store.zarr_writing import (
     METADATA,
     Files,
@@ -29,6 +30,7 @@ from ftr_dask.store.zarr_writing import (
 )
 
 FORMAT_VERSION = 3
+MODEL = "model"
 _OURS = ["modes", "coefficients", "front", "errors_ftr", "errors_pod", "errors_level_set"]
 _OURS += ["mode", "rank", "phi", "diagnostics"]
 _OURS_IN_2 = ["variable", "weights", "mesh"]
@@ -77,7 +79,9 @@ class Skeleton(NamedTuple):
 
     def finish(self, metadata: Files) -> None:
         """With what all of the `groups` gave."""
-        storage_of(self.path).write_all(str(self.path), consolidated(self.files | metadata))
+        seal = zarr_seal(self.files | metadata, MODEL)
+        root = consolidated(self.files | metadata | seal)
+        storage_of(self.path).write_all(str(self.path), seal | root)
 
 
 def create(path: Place, content: Content, dtype: np.dtype) -> Skeleton:

@@ -29,7 +29,7 @@ def refuse_to_replace(place: Place, kind: str, is_ours: bool, overwrite: bool) -
     """For a `place` that is taken, unless it may be replaced."""
     if not is_ours:
         raise InputError(
-            f"{place} exists and is not just a {kind} written by ftr, so even --overwrite leaves "
+            f"{place} exists and is not just a {kind} as ftr wrote it, so even --overwrite leaves "
             "it alone. Choose another name, or move it away."
         )
     if not overwrite:

@@ -1,27 +1,40 @@
 """Outputs in an object store, which cannot rename: a draft is copied to its name instead.
 
-A zarr store is nothing without its root's metadata, so that goes first and comes last. During the
-copy a note names the draft, from which the next run finishes the copy if this one is killed.
+A zarr store is nothing without its root's metadata, so that is deleted first and copied last.
+Meanwhile a journal names the draft and what it replaces. From that the next run finishes a copy
+that was cut off, but only if every object at the output's place is accounted for.
 """
 
+import json
 import os
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from ftr_dask.engine.object_store import ObjectStore, Span, StoreError
-from ftr_dask.engine.places import Place, Url, place_for
+from ftr_dask.engine.places import Place, Url, lies_in, parsed, place_for
+from ftr_dask.engine.storage import discard, tidying
 from ftr_dask.locks import LockHeld
 from ftr_dask.messages import InputError
+from ftr_dask.sources.access.credentials import public_name
+from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.lease import Lease
 from ftr_dask.store.outputs import Output, refuse_to_replace
 from ftr_dask.store.zarr_writing import METADATA
 
 
-@dataclass(frozen=True)
+class _Journal(NamedTuple):
+    """The name of the `draft` that is being copied, and the sizes of the objects it `replaces`."""
+
+    draft: str
+    replaces: dict[str, int]
+
+
+@dataclass
 class RemoteOutput:
     """As an `Output`."""
 
@@ -33,9 +46,8 @@ class RemoteOutput:
 
     def check(self) -> None:
         """Refuse a place that is taken."""
-        is_taken = self._store.names(str(self.path)) or self._store.exists(str(self.path))
-        if is_taken and not self._store.exists(self._beside("ready")):
-            refuse_to_replace(self.path, self.kind, self.is_ours(self.path), self.overwrite)
+        if not self._unfinished_copy():
+            self._replaceable()
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -47,8 +59,12 @@ class RemoteOutput:
                 raise InputError(
                     f"Another run is writing {self.path}. Wait for it, or choose another name."
                 ) from None
-            self._tidy()
-            self.check()
+            if journal := self._unfinished_copy():
+                self._copy(journal)
+                self.overwrite = True  # the killed run never announced what it wrote
+            self._replaceable()
+            if self._store.names(str(self._drafts)):
+                self._tidy()
             yield
 
     @contextmanager
@@ -62,37 +78,49 @@ class RemoteOutput:
                     f"Another run has taken over {self.path}, as this one was out of reach for "
                     "too long. Wait for that one, or choose another name."
                 )
-            self.check()
+            journal = _Journal(draft.name, self._replaceable())
         except BaseException:
-            with suppress(StoreError):
-                self._store.remove(str(draft))
+            discard(draft)
             raise
-        self._store.put(self._beside("ready"), draft.name.encode())
-        self._copy(draft)
-        self._store.remove_all([self._beside("ready")])
-        self._store.remove(str(self._drafts))
+        self._store.put(self._beside("ready"), json.dumps(journal._asdict()).encode())
+        self._copy(journal)
+        self._tidy()
 
-    def _copy(self, draft: Url) -> None:
-        store, names = self._store, self._store.sizes(str(draft))
-        if not names:  # it is one file
+    def _replaceable(self) -> dict[str, int]:
+        """The objects within the output's place, once it is proved that they may go."""
+        objects = self._store.sizes(str(self.path))
+        if objects or self._store.exists(str(self.path)):
+            refuse_to_replace(self.path, self.kind, self.is_ours(self.path), self.overwrite)
+        return objects
+
+    def _unfinished_copy(self) -> _Journal | None:
+        try:
+            journal = _Journal(**json.loads(self._store.read([Span(self._beside("ready"))])[0]))
+        except (FileNotFoundError, ValueError):
+            return None
+        new = self._store.sizes(str(self._drafts / journal.draft))
+        present = self._store.sizes(str(self.path))
+        is_accounted_for = present.items() <= new.items() | journal.replaces.items()
+        is_unfinished = METADATA in new and METADATA not in present
+        return journal if is_unfinished and is_accounted_for else None
+
+    def _copy(self, journal: _Journal) -> None:
+        store, draft = self._store, self._drafts / journal.draft
+        if not (names := store.sizes(str(draft)).keys()):  # it is one file
             store.copy_all([str(draft)], [str(self.path)])
             return
-        if old := store.sizes(str(self.path)):
-            store.remove_all([str(self.path / METADATA)])
-            store.remove_all([str(self.path / name) for name in old.keys() - names.keys()])
-        rest = names.keys() - {METADATA}
+        if journal.replaces:
+            store.remove_file(str(self.path / METADATA))
+            store.remove_all(str(self.path), journal.replaces.keys() - names)
+        rest = names - {METADATA}
         sources, targets = ([str(place / name) for name in rest] for place in (draft, self.path))
         store.copy_all(sources, targets, within=str(draft))
         store.copy_all([str(draft / METADATA)], [str(self.path / METADATA)])
 
     def _tidy(self) -> None:
-        # The note stays, and lets this run replace what the killed one never announced.
-        if drafts := self._store.names(str(self._drafts)):
-            with suppress(FileNotFoundError):
-                ready = self._store.read([Span(self._beside("ready"))])[0].decode()
-                if ready in drafts:
-                    self._copy(self._drafts / ready)
-                    self._store.put(self._beside("ready"), b"copied")
+        """The journal goes first, so that it never names a draft that is no longer whole."""
+        with tidying():
+            self._store.remove_file(self._beside("ready"))
             self._store.remove(str(self._drafts))
 
     @property
@@ -112,6 +140,20 @@ class RemoteOutput:
 
 
 AnyOutput = Output | RemoteOutput
+
+
+def refuse_to_replace_inputs(output: AnyOutput, inputs: Iterable[str | None]) -> None:
+    """Refuse an `output` that is, or holds, any of the paths or URLs that the same job reads."""
+    targets = [output.path, *([output.companion.path] if output.companion else [])]
+    for name in filter(None, inputs):
+        last_link = public_name(name).rpartition("::")[2] if is_url(name) else name
+        place = parsed(last_link.removeprefix("file://"))
+        place = place.expanduser().resolve() if isinstance(place, Path) else place
+        if any(lies_in(place, target) for target in targets):
+            raise InputError(
+                f"{place} is an input of this job, so even --overwrite leaves it alone. Choose "
+                f"another name for the {output.kind}."
+            )
 
 
 def output_at(

@@ -1,6 +1,5 @@
 """Zarr stores of ours: written with checksums, and known again by their mark."""
 
-import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,10 +12,8 @@ from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.core.buffer import cpu
 from zarr.storage import MemoryStore
 
-from ftr_dask.engine.object_store import ObjectStore, Span, StoreError
+from ftr_dask.engine.object_store import ObjectStore
 from ftr_dask.engine.places import Place, Url
-from ftr_dask.engine.storage import storage_of
-from ftr_dask.settings import OUR_MARK
 
 Files = dict[str, bytes]  # of a store, by their names within it
 METADATA = "zarr.json"
@@ -45,22 +42,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     return value if value is None or isinstance(value, str | int | float) else str(value)
-
-
-def marked_attrs(path: Place) -> dict[str, Any]:
-    """The attributes of a zarr store that we wrote and that holds nothing else; otherwise {}."""
-    storage = storage_of(path)
-    if METADATA not in (names := storage.names(str(path))):
-        return {}
-    try:
-        root = json.loads(storage.read([Span(str(path / METADATA))])[0])
-        members = {METADATA, ".DS_Store", *root["consolidated_metadata"]["metadata"]}
-        ours = OUR_MARK in root["attributes"] and names <= members
-    except StoreError:
-        raise
-    except (OSError, ValueError, KeyError, TypeError):
-        return {}
-    return root["attributes"] if ours else {}
 
 
 def encoded(dataset: xr.Dataset, **options: Any) -> Files:

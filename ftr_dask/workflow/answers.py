@@ -2,6 +2,8 @@
 
 import io
 import os
+import zlib
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -16,13 +18,15 @@ from ftr_dask.model.probing import PROBE
 from ftr_dask.model.stored_domain import locator_for
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.formats.diagnosis import reading
+from ftr_dask.sources.own_outputs import CSV_MARK, TABLE_MARK
 from ftr_dask.store.model_store import Stored
 from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
+from ftr_dask.store.seals import is_sealed_file, seal_netcdf
 from ftr_dask.store.zarr_writing import plain
 from ftr_dask.workflow.text_file import text_of
 
-# A column that marks a table as ours. Readers would trip over a comment.
-_MARK = "ftr_row"
+TABLE = "table"
 
 
 def read_table(path: str | os.PathLike) -> pd.DataFrame:
@@ -37,7 +41,7 @@ def read_table(path: str | os.PathLike) -> pd.DataFrame:
             text, sep=separator, decimal="," if is_comma else ".", skipinitialspace=True
         )
     table = table.rename(columns=str.strip)
-    return table[[name for name in table if name != _MARK and not name.startswith("Unnamed")]]
+    return table[[name for name in table if name != CSV_MARK and not name.startswith("Unnamed")]]
 
 
 def columns_in(path: str | os.PathLike, names: list[str]) -> dict[str, np.ndarray]:
@@ -71,19 +75,29 @@ def read_observations(path: str | os.PathLike, stored: Stored) -> xr.Dataset:
     return values.assign_coords({k: (PROBE, table[k].groupby(probe).first()) for k in axes})
 
 
-def table_output(path: str | os.PathLike, overwrite: bool) -> Output:
-    def is_ours(place: Path) -> bool:
-        if not place.is_file():
-            return False
-        with open(place, "rb") as file:
-            head = file.read(2**16)
-        return f",{_MARK}\n".encode() in head or OUR_MARK.encode() in head
-
+def table_output(
+    path: str | os.PathLike, overwrite: bool, inputs: Iterable[str | None] = ()
+) -> Output:
+    """The place for a table that is made from the files `inputs`."""
     if not str(path).lower().endswith((".csv", ".nc")):
         raise InputError(f"The format of {path} is not clear. End its name in .csv or .nc.")
-    output = Output(local_path(path, "table"), "table", is_ours, overwrite)
+    output = Output(local_path(path, TABLE), TABLE, _is_as_written, overwrite)
+    refuse_to_replace_inputs(output, inputs)
     output.check()
     return output
+
+
+def _is_as_written(path: Path) -> bool:
+    if path.suffix.lower() == ".nc" or not path.is_file():
+        return is_sealed_file(path, TABLE)
+    lines = path.read_bytes().splitlines()
+    return bool(lines) and lines == _with_checksums([line.rpartition(b",")[0] for line in lines])
+
+
+def _with_checksums(lines: list[bytes]) -> list[bytes]:
+    """A last column seals a CSV file. Readers would trip over a comment."""
+    header, *rows = lines
+    return [b"%s,%s" % (header, CSV_MARK.encode()), *[b"%s,%d" % (r, zlib.crc32(r)) for r in rows]]
 
 
 def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
@@ -92,9 +106,9 @@ def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
     data = data.drop_vars(MESH, errors="ignore")
     with output.claimed(), output.draft() as draft:
         if output.path.suffix.lower() == ".nc":
-            data.assign_attrs(plain(data.attrs) | {OUR_MARK: __version__}).to_netcdf(
-                draft, engine="netcdf4"
-            )
+            marks = {OUR_MARK: __version__, TABLE_MARK: "true"}
+            data.assign_attrs(plain(data.attrs) | marks).to_netcdf(draft, engine="netcdf4")
+            seal_netcdf(draft, TABLE)
             return
         if "arrival" in data:
             space = [dim for dim in data["arrival"].dims if dim not in data["volume"].dims]
@@ -108,4 +122,6 @@ def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
             data = data.drop_vars("axis")
         order = list(next(iter(in_components(data).values())).dims)
         table = in_components(data).to_dataframe(order).reset_index()
-        table.assign(**{_MARK: table.index}).to_csv(draft, index=False, lineterminator="\n")
+        table.columns = [" ".join(str(name).splitlines()) for name in table.columns]
+        lines = table.to_csv(index=False).encode().splitlines()
+        draft.write_bytes(b"\n".join([*_with_checksums(lines), b""]))

@@ -61,6 +61,8 @@ class Entry(SourceSettings):
     def _files_or_case(self) -> Self:
         if bool(self.path) + bool(self.case) + bool(self.runs) != 1:
             raise ValueError("an entry needs either 'path', 'runs' or 'case'; give one of them")
+        if self.columns and not self.runs:
+            raise ValueError("columns (--columns) belongs to a table of runs (--runs); remove it")
         if self.case is None:
             if self.arguments:
                 raise ValueError("'parameters' belongs to a built-in case; remove it")

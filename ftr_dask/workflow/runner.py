@@ -17,6 +17,7 @@ from ftr_dask.compression import api as compression
 from ftr_dask.compression.job import CompressionJob, CompressionPlan
 from ftr_dask.engine.places import Url, lies_in, place_for
 from ftr_dask.engine.scratch import scratch_path
+from ftr_dask.field.origin import paths_behind
 from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import execute
@@ -38,6 +39,7 @@ from ftr_dask.report.page import report_output, write_report
 from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
 from ftr_dask.store.model_store import Stored
+from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
 from ftr_dask.workflow.answers import read_observations, table_output, write_table
 from ftr_dask.workflow.data import Data, data_of, simulated_flame
 from ftr_dask.workflow.definition import Predict, Workflow
@@ -168,6 +170,10 @@ def _checked_data(workflow: Workflow) -> Data:
     for extra in extras:
         extra.check()
     data = data_of(workflow)
+    observed = workflow.calibrate.observed if workflow.calibrate else None
+    inputs = [*paths_behind(data.q), workflow.entry.runs, observed]
+    for extra in extras:
+        refuse_to_replace_inputs(extra, inputs)
     Space.of(data.parameters or {}, workflow.fit.scales)  # which refuses a scale that cannot be
     for output in fields:
         check_exportable(data.q, output.path)

@@ -12,7 +12,9 @@ from typing import NamedTuple, cast
 from natsort import natsorted
 
 from ftr_dask.messages import InputError, listing, log, suggestion, warn
-from ftr_dask.sources.access.urls import is_url, locate, sibling, without_query
+from ftr_dask.sources.access.credentials import public_name
+from ftr_dask.sources.access.urls import anchored, is_url, locate, sibling
+from ftr_dask.sources.own_outputs import is_ours, say_left_out
 from ftr_dask.workflow.catalog import anchor
 from ftr_dask.workflow.text_file import text_of
 
@@ -34,7 +36,7 @@ class NamedRuns(NamedTuple):
 
     @property
     def labels(self) -> list[str]:
-        return [without_query(paths[0]) for paths in self.sources]
+        return [public_name(paths[0]) for paths in self.sources]
 
 
 def is_pattern(path: str) -> bool:
@@ -43,9 +45,7 @@ def is_pattern(path: str) -> bool:
 
 def by_pattern(pattern: str) -> NamedRuns:
     """``sweep/phi_{ratio}`` matches each number in that place. A run may have many files."""
-    pattern = (
-        pattern.rstrip("/") if is_url(pattern) else os.path.abspath(os.path.expanduser(pattern))
-    )
+    pattern = anchored(pattern) if is_url(pattern) else os.path.abspath(os.path.expanduser(pattern))
     parts, names = _BRACES.split(pattern), list(dict.fromkeys(_BRACES.findall(pattern)))
     expression = ""
     for k, part in enumerate(parts):
@@ -65,14 +65,16 @@ def by_pattern(pattern: str) -> NamedRuns:
         if found := re.fullmatch(expression, path):
             runs.setdefault(tuple(found[name] for name in names), []).append(path)
         elif not path.endswith(".scratch"):
-            warn(
-                f"{without_query(path)} has no number in the place of the braces, and is left out."
-            )
+            warn(f"{public_name(path)} has no number in the place of the braces, and is left out.")
     if not runs:
         raise InputError(
-            f"Nothing matches {without_query(pattern)}, with a number for each name in braces. "
+            f"Nothing matches {public_name(pattern)}, with a number for each name in braces. "
             "Check the path."
         )
+    # A prediction that is named like the runs is not one of them, unless all are predictions.
+    ours = [key for key, paths in runs.items() if all(map(is_ours, paths))]
+    if 0 < len(ours) < len(runs):
+        say_left_out([path for key in ours for path in runs.pop(key)])
     values = {texts: [float(text.replace("p", ".")) for text in texts] for texts in runs}
     ordered = sorted(runs, key=values.__getitem__)
     return NamedRuns(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftr_dask.field.reference import reference_value
 from ftr_dask.fitting.cross_validation.folds import Fold
 from ftr_dask.fitting.lowrank.svd import Spectrum
 from ftr_dask.fitting.lowrank.thinning import Thinned, in_memory
@@ -16,7 +17,7 @@ from ftr_dask.fitting.refinement.recipe import Recipe, clipped_identity
 from ftr_dask.fitting.refinement.sweep import Sums, batches, swept_in_batches
 from ftr_dask.form.between import Distances, through_values
 from ftr_dask.form.linear import Linear
-from ftr_dask.form.misfit import misfit
+from ftr_dask.form.misfit import misfit, squared_norms
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.front import Front
@@ -45,10 +46,12 @@ class Sample:
     def squares(self, variable: int, fitted: np.ndarray) -> float:
         return float(misfit(self.values[variable], fitted, self.weights).squares.sum())
 
-    @property
-    def sizes(self) -> np.ndarray:
-        """Each variable's Σ w q²."""
-        return np.array([(q**2 @ self.weights).sum() for q in self.values])
+    def sizes(self, known: Known) -> np.ndarray:
+        """Σ w (q − q₀)² of each variable."""
+        references = [reference_value(*bounds) for bounds in known.bounds]
+        return np.array(
+            [squared_norms(q, q0, self.weights).sum() for q, q0 in zip(self.values, references)]
+        )
 
     def spectrum(self, matrix: np.ndarray) -> Spectrum:
         # By QR, as the Gram matrix would lose the small singular values of a smooth field.
@@ -117,7 +120,7 @@ def _refined(
         forms = [*map(OneFront, objective.fronts(state.final_shapes()))]
         return Model(forms, objective.half_width * state.a, modes, state.done)
 
-    first, sizes = recipe.first_state(objective, spectrum, rank), np.sqrt(sample.sizes)
+    first, sizes = recipe.first_state(objective, spectrum, rank), np.sqrt(sample.sizes(known))
     for state, modes in sample.descent(objective, sizes, first, options):
         if not state.done % SCORED_EVERY:
             yield model(state, modes)
@@ -185,7 +188,7 @@ class Baselines:
     noise: np.ndarray
 
 
-def baselines_of(sample: Sample, fold: Fold, rank: int) -> Baselines:
+def baselines_of(sample: Sample, known: Known, fold: Fold, rank: int) -> Baselines:
     seen, left_out = sample.only(fold.seen), sample.only(fold.left_out)
     fitted, pod, spline, noise = [], [], [], []
     for k, q in enumerate(seen.values):
@@ -195,7 +198,9 @@ def baselines_of(sample: Sample, fold: Fold, rank: int) -> Baselines:
         spline.append(left_out.squares(k, between := fold.baseline @ q))
         noise.append(_noise(left_out.values[k] - between, fold.baseline, sample.weights))
     return Baselines(
-        seen.sizes, left_out.sizes, *[np.array(x).T for x in (fitted, pod, spline, noise)]
+        seen.sizes(known),
+        left_out.sizes(known),
+        *[np.array(x).T for x in (fitted, pod, spline, noise)],
     )
 
 

@@ -95,7 +95,7 @@ class Trials:
     def _baselines(self, rank: int, fold: int) -> list[Baselines]:
         def compute() -> Baselines:
             return baselines_of(
-                Sample.read(self.values, self.distance), self.design.folds[fold], rank
+                Sample.read(self.values, self.distance), self.known, self.design.folds[fold], rank
             )
 
         return [self.folder.remember(f"baselines-{rank}-{fold}", Baselines, compute)]
@@ -139,4 +139,4 @@ class Trials:
         *_, last = models(recipes[k], sample, self.known, rank, self.most_sweeps)
         fields = (form.values(last.a, last.modes) for form in last.forms)
         squares = [sample.squares(j, field) for j, field in enumerate(fields)]
-        return [np.sqrt(squares / (sample.sizes[: len(squares)] + 1e-300))]
+        return [np.sqrt(squares / (sample.sizes(self.known)[: len(squares)] + 1e-300))]

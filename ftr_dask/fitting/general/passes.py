@@ -9,7 +9,6 @@ from ftr_dask import progress
 from ftr_dask.engine.layout import Layout, strips
 from ftr_dask.engine.reduction import combined
 from ftr_dask.engine.scratch import Folder
-from ftr_dask.engine.storage import delete
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.general.descent import Descent, Levels, State
@@ -92,7 +91,7 @@ def fit_states(
         for after in descent.states(state, recipe.sweeps, run_sweep):
             folder.save("state", after)
             for stale in {state.kept, after.done} - {after.kept}:
-                delete(rows(stale).path)
+                rows(stale).discard()
             state = after
             advance()
     kept = folder.child("whole") if pilot else rows(state.kept)

@@ -16,6 +16,7 @@ from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.domains.neighbourhood import BYTES_A_POINT
 from ftr_dask.field.field import Field
 from ftr_dask.field.mesh import mesh_of
+from ftr_dask.field.origin import paths_behind
 from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.own_front import OwnFront, own_front
 from ftr_dask.fitting.jobs.plan import Demands, Plan, make_plan
@@ -25,7 +26,7 @@ from ftr_dask.messages import InputError
 from ftr_dask.settings import FitSettings
 from ftr_dask.store.model_store import model_output
 from ftr_dask.store.names import check_names
-from ftr_dask.store.remote_outputs import AnyOutput
+from ftr_dask.store.remote_outputs import AnyOutput, refuse_to_replace_inputs
 
 PathLike = str | os.PathLike
 
@@ -126,7 +127,7 @@ def prepare(
     time_dim: str | None = None,
 ) -> Job:
     """Refuse all that can be refused without reading the data."""
-    q = in_components(q)
+    given, q = q, in_components(q)
     fields = fields_of(q, settings.lead, time_dim)
     field = fields[0]
     check_counts(field, settings, field.array.size // field.times)
@@ -135,6 +136,7 @@ def prepare(
     output = None if store is None else model_output(store, destination.overwrite)
     place = None if scratch is None else place_for(scratch, "scratch")
     if output:
+        refuse_to_replace_inputs(output, paths_behind(given))
         output.check()
         if place and lies_in(place, output.path):
             raise InputError(f"The scratch {place} lies inside the model. Put it elsewhere.")
@@ -146,6 +148,11 @@ def prepare(
     method = Method(method or settings.method or (Method.DISTANCE if is_own else Method.REFINED))
     if method is Method.GENERAL and own.front is not None:
         raise InputError("The general method fits each variable's f. Leave out `front`.")
+    if settings.sweeps and not method.refines:
+        raise InputError(
+            f"sweeps (--sweeps) cannot apply: the method '{method}' refines nothing. Leave it out, "
+            "or ask for the method 'refined'."
+        )
     measures = method.has_level_set and own.level_set is None
     # The refinement takes φ near the front from q itself, so a rough distance will do.
     metric = domain_of(field).metric(settings, method is Method.REFINED) if measures else None

@@ -15,7 +15,7 @@ from ftr_dask.cluster.workers import Resources, current_resources
 from ftr_dask.engine.files import folder_for, remove
 from ftr_dask.engine.places import Place, Url
 from ftr_dask.engine.scratch import Folder, marker_of, scratch_path, with_scratch
-from ftr_dask.engine.storage import delete
+from ftr_dask.engine.storage import discard
 from ftr_dask.engine.tasks import one_blas_thread, run, slight_passes
 from ftr_dask.field.field import Field
 from ftr_dask.fitting.jobs.job import Job
@@ -88,7 +88,7 @@ def _delete(names: list[str], shares: int, share: int) -> None:
 def _temporary_output(place: Place | None) -> AnyOutput:
     """A store that lasts until Python exits, since lazy arrays may outlive their model."""
     if isinstance(place, Url):
-        atexit.register(delete, within := place / f"ftr-model-{uuid.uuid4().hex[:8]}")
+        atexit.register(discard, within := place / f"ftr-model-{uuid.uuid4().hex[:8]}")
         return model_output(str(within / "model.zarr"), False)
     with folder_for((place or Path(tempfile.gettempdir())) / "model"):
         folder = tempfile.mkdtemp(prefix="ftr-model-", dir=place)

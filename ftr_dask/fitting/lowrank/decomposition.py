@@ -22,7 +22,10 @@ _TINY = 1e-4  # an error from the Gram matrix still has eight digits here
 
 @dataclass(frozen=True)
 class Decomposition:
-    """A matrix, and how to take and measure its SVD. Results are kept in `folder`."""
+    """A matrix, and how to take and measure its SVD. Results are kept in `folder`.
+
+    Errors are relative to the matrix less its `reference` value.
+    """
 
     matrix: SlabMatrix
     name: str
@@ -30,6 +33,7 @@ class Decomposition:
     norm: Norm
     seed: int
     folder: Folder
+    reference: float = 0.0
 
     def truncation(self, rank: int) -> "TruncatedSvd":
         found = spectrum(self.matrix, rank, self.svd, self.seed, self.folder, self.name)
@@ -58,6 +62,8 @@ class TruncatedSvd:
 
     def _tails(self) -> np.ndarray | None:
         """The norms that 0…`rank` terms leave, if the spectrum is whole and they are not tiny."""
+        if self.of.reference:
+            return None
         values = tails = self.spectrum.values
         if self.of.norm == "frobenius":
             tails = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
@@ -68,7 +74,7 @@ class TruncatedSvd:
         matrix, label = self.of.matrix, f"Truncation errors of {self.of.name}"
         if (tails := self._tails()) is None:
             projection = Approximation(Linear(), self.vectors, None)
-            return measure_errors(matrix, projection, self.of.norm, label)
+            return measure_errors(matrix, self.of.reference, projection, self.of.norm, label)
         terms = (self.spectrum.vectors * self.spectrum.values) ** 2
         left = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
         span = range_of_projection(matrix, self.vectors, label)
@@ -76,11 +82,10 @@ class TruncatedSvd:
         return Errors(tails[1:] / tails[0], tails[0], in_time, left[:, 0], span, unknown)
 
     def size(self) -> float:
-        """The matrix's Frobenius norm."""
+        """The Frobenius norm to which errors are relative."""
         values = self.spectrum.values
-        return np.sqrt(
-            (values**2 if len(values) == self.of.matrix.height else self.measured().sizes).sum()
-        )
+        is_known = len(values) == self.of.matrix.height and not self.of.reference
+        return np.sqrt((values**2 if is_known else self.measured().sizes).sum())
 
     def factors(self) -> Factors:
         return leading_modes(self.of.matrix, self.spectrum, self.rank, self.of.seed, self._folder())

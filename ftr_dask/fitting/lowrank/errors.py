@@ -1,7 +1,7 @@
 """The one pass that measures errors on the data: of a model, of POD and of the level set."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from ftr_dask.engine.reduction import Extremes, combined, combined_by
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.svd import project, root_weights, weighed
-from ftr_dask.form.misfit import Misfit, truncation_misfit
+from ftr_dask.form.misfit import Misfit, squared_norms, truncation_misfit
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Form
 from ftr_dask.settings import Norm
@@ -77,24 +77,30 @@ class _Located:
 
 
 def measure_errors(
-    q: SlabMatrix, approximation: Approximation, norm: Norm = "frobenius", label: str = ""
+    q: SlabMatrix,
+    reference: float,
+    approximation: Approximation,
+    norm: Norm = "frobenius",
+    label: str = "",
 ) -> Errors:
-    """‖q − q̂_k‖ / ‖q‖ for each truncation q̂_k of the `approximation`."""
-    located = run(label, partial(_located, q, approximation), q.layout.slabs)
+    """‖q − q̂_k‖ / ‖q − q₀‖ for each truncation q̂_k of the `approximation`; q₀ is `reference`."""
+    located = run(label, partial(_located, q, reference, approximation), q.layout.slabs)
     found, worst = located.misfit, located.worst[1].astype(int)
     size, errors = np.sqrt(found.sizes.sum()), np.sqrt(found.squares.sum(0))
     if norm == "spectral":
-        norms = spectral_norms(q, approximation, label)
+        norms = spectral_norms(q, reference, approximation, label)
         size, errors = norms[0], norms[1:]
     span = np.array([found.low, found.high])
     return Errors(errors / (size or 1), size, found.squares, found.sizes, span, worst)
 
 
-def _located(q: SlabMatrix, approximation: Approximation, slab: int) -> _Located:
+def _located(q: SlabMatrix, reference: float, approximation: Approximation, slab: int) -> _Located:
     values, form, a = q.read(slab), approximation.form, approximation.coefficients
     assert a is not None
     modes = approximation.modes_in(slab, values)
     found = truncation_misfit(form, values, a, modes, q.weights(slab))
+    if reference:
+        found = replace(found, sizes=squared_norms(values, reference, q.weights(slab)))
     return _Located(found, np.stack(np.broadcast_arrays(found.largest, slab)))
 
 
@@ -102,7 +108,7 @@ def level_set_error(q: SlabMatrix, form: OneFront, phi: SlabMatrix, norm: Norm) 
     """‖q − f(φ)‖, with nothing truncated."""
     label = "Front error"
     if norm == "spectral":
-        return spectral_norms(q, Approximation(form, None, phi), label)[-1]
+        return spectral_norms(q, 0.0, Approximation(form, None, phi), label)[-1]
     return np.sqrt(run(label, partial(_level_set_squares, q, form, phi), q.layout.slabs))
 
 
@@ -130,13 +136,18 @@ def _slab_range(q: SlabMatrix, vectors: np.ndarray, slab: int) -> Extremes:
 
 
 def _residuals(
-    q: SlabMatrix, approximation: Approximation, slab: int
+    q: SlabMatrix, reference: float, approximation: Approximation, slab: int
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Weighted columns of the data, numbered 0, and of each truncation's residual."""
     values, roots = q.read(slab), root_weights(q, slab)
     modes = approximation.modes_in(slab, values)
     for strip in strips(values):
-        yield 0, weighed(values, roots, strip)
+        yield (
+            0,
+            weighed(
+                values[:, strip] - np.float64(reference), roots if roots is None else roots[strip]
+            ),
+        )
         for rank in range(1, approximation.count + 1):
             residual = values[:, strip] - approximation.values(modes[:, strip], rank)
             yield rank, residual if roots is None else residual * roots[strip]
@@ -147,13 +158,15 @@ def spectral_passes(count: int, times: int) -> int:
     return 1 if 8 * count * times**2 <= GRAM_BYTES or times <= _BLOCK else _MOST_PASSES
 
 
-def spectral_norms(q: SlabMatrix, approximation: Approximation, label: str) -> np.ndarray:
+def spectral_norms(
+    q: SlabMatrix, reference: float, approximation: Approximation, label: str
+) -> np.ndarray:
     """The largest singular value of each matrix R of the `_residuals`.
 
     It comes from RRᵀ where those fit in memory, and else from subspace iteration.
     """
     times, slabs, count = q.height, q.layout.slabs, approximation.count + 1
-    work = partial(_products, q, approximation)
+    work = partial(_products, q, reference, approximation)
     if spectral_passes(count, times) == 1:
         grams = run(label, partial(work, None), slabs)
         return np.sqrt(np.linalg.eigvalsh(grams)[:, -1].clip(0))
@@ -169,10 +182,14 @@ def spectral_norms(q: SlabMatrix, approximation: Approximation, label: str) -> n
 
 
 def _products(
-    q: SlabMatrix, approximation: Approximation, bases: np.ndarray | None, slab: int
+    q: SlabMatrix,
+    reference: float,
+    approximation: Approximation,
+    bases: np.ndarray | None,
+    slab: int,
 ) -> np.ndarray:
     width = q.height if bases is None else _BLOCK
     products = np.zeros((approximation.count + 1, q.height, width))
-    for k, part in _residuals(q, approximation, slab):
+    for k, part in _residuals(q, reference, approximation, slab):
         products[k] += part @ (part.T if bases is None else part.T @ bases[k])
     return products

@@ -8,7 +8,6 @@ import numpy as np
 
 from ftr_dask import progress
 from ftr_dask.engine.scratch import Folder
-from ftr_dask.engine.storage import delete
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.modes import Factors, load_rows, save_rows
@@ -44,7 +43,7 @@ class Descent:
             for after in rounds:
                 self.folder.save("state", after)
                 for stale in {state.kept, after.done} - {after.kept, 0}:
-                    delete(self._rows(stale).path)
+                    self._rows(stale).discard()
                 state = after
                 log.debug("Sweep %d: error %.3e", state.done, state.history[-1])
                 progress.note(f"error {state.history[-1]:.2e}")

@@ -15,6 +15,7 @@ from ftr_dask.engine.files import atomic
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field.origin import Staging
 from ftr_dask.settings import OUR_MARK
+from ftr_dask.sources.access.credentials import withheld
 from ftr_dask.sources.access.ranges import RangeFile, first_to_fetch
 from ftr_dask.sources.access.urls import Location, is_url, is_web, locate
 
@@ -29,6 +30,10 @@ class Source:
 
     path: str
     staging: Staging | None = None
+
+    def __reduce__(self) -> tuple:
+        """Without the file system that it has opened, which fsspec would pickle with its keys."""
+        return Source, (withheld(self.path), self.staging)
 
     @property
     def is_local(self) -> bool:

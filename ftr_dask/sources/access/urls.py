@@ -1,18 +1,16 @@
 """Paths and URLs, which may have a query or be chained, as in ``zip://a.nc::s3://b/c.zip``."""
 
 import os
-import re
 import uuid
 from contextlib import suppress
-from typing import Any, NamedTuple
-from urllib.parse import parse_qsl
+from typing import NamedTuple
 
 import fsspec
 from fsspec import AbstractFileSystem
 
 from ftr_dask.messages import InputError
+from ftr_dask.sources.access.credentials import credentials_of, public_name, withheld
 
-_QUERY = re.compile(r"(https?://[^?]*)\?(.*)", re.DOTALL)
 _EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
 
 
@@ -25,13 +23,8 @@ def is_url(path: str) -> bool:
     return "://" in path
 
 
-def without_query(path: str) -> str:
-    """A URL as it may be shown and stored: its query often holds a key."""
-    return _QUERY.sub(r"\1", path)
-
-
 def base_name(path: str) -> str:
-    links = without_query(path).split("::") if is_url(path) else [path]
+    links = public_name(path).split("::") if is_url(path) else [path]
     return os.path.basename(next(filter(is_url, links), path))
 
 
@@ -39,16 +32,14 @@ def locate(path: str) -> Location:
     """The file system that holds a path or URL, and the name within it."""
     if not is_url(path):
         return Location(fsspec.filesystem("file"), path)
-    options: dict[str, Any] = {}
-    bare = without_query(path)
+    bare = public_name(path)
     protocol = bare.rpartition("::")[2].partition("://")[0]
-    if found := _QUERY.search(path):
-        # Sent with each request, so that names within a store go before it.
-        query = {"params": tuple(parse_qsl(found[2], keep_blank_values=True))}
-        options = {protocol: query} if "::" in bare else query
+    options = credentials_of(path).storage_options(protocol)
+    if options and "::" in bare:
+        options = {protocol: options}
     try:
         return Location(*fsspec.core.url_to_fs(bare, **options))
-    except (ImportError, ValueError) as error:
+    except (ImportError, ValueError, KeyError) as error:
         remedy = "Check its protocol."
         if isinstance(error, ImportError) and protocol in _EXTRAS:
             remedy = f"Install 'ftr_dask[{_EXTRAS[protocol]}]'."
@@ -59,7 +50,7 @@ def sibling(path: str, name: str) -> str:
     """The URL of `name`, which lies in the file system of `path`."""
     if not is_url(path):
         return name
-    bare = without_query(path)
+    path, bare = withheld(path), public_name(path)
     links = bare.split("::")
     first_url = next(k for k, link in enumerate(links) if is_url(link))
     links[first_url] = name if is_url(name) else f"{links[first_url].partition('://')[0]}://{name}"
@@ -67,7 +58,9 @@ def sibling(path: str, name: str) -> str:
 
 
 def anchored(path: str, folder: str | os.PathLike = "") -> str:
-    """A URL whose archive, if that is a local file, is named from anywhere."""
+    """A URL as it is passed on: its credentials withheld, and any local archive's path absolute."""
+    path, bare = withheld(path), public_name(path)
+    path = bare.rstrip("/") + path[len(bare) :]
     chain, _, last = path.rpartition("::")
     if not chain or is_url(last):
         return path
@@ -75,10 +68,16 @@ def anchored(path: str, folder: str | os.PathLike = "") -> str:
 
 
 def stamp(path: str) -> list[tuple]:
-    """Sizes and dates that change whenever the content of a file or of a store does."""
-    if os.path.isfile(path):
-        status = os.stat(path)
-        return [(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)]
+    """Sizes and dates that change whenever the content of a file or of a folder does."""
+    if not is_url(path):
+        within = [
+            os.path.join(top, name)
+            for top, _, names in os.walk(path, followlinks=True)
+            for name in names
+        ]
+        files = filter(os.path.isfile, [path, *sorted(within)])
+        statuses = {file: os.stat(file) for file in files}
+        return [(file, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for file, s in statuses.items()]
     system, name = locate(path)
     system.invalidate_cache()
     keys = ("size", "mtime", "ETag", "LastModified", "updated", "last_modified", "CRC")

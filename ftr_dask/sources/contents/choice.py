@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ftr_dask.field import roles
 from ftr_dask.resampling.planning import Resampling
-from ftr_dask.sources.access.urls import without_query
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.numbering import Numbering, numbering, template
 from ftr_dask.sources.contents.registry import Group
@@ -23,7 +23,7 @@ class Part(NamedTuple):
     steps: int = 0
 
     def __str__(self) -> str:
-        return without_query(self.path) + f" ({self.location})" * bool(self.steps)
+        return public_name(self.path) + f" ({self.location})" * bool(self.steps)
 
 
 @dataclass(frozen=True)

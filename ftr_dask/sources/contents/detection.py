@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from ftr_dask.field import roles
 from ftr_dask.messages import InputError, listing, suggestion
 from ftr_dask.settings import ReadSettings
-from ftr_dask.sources.access.urls import without_query
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.contents.choice import Choice
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.numbering import numbering, template
@@ -246,4 +246,4 @@ def _group_names(group: Group) -> list[str]:
 
 
 def _shown(group: Group) -> str:
-    return without_query(group.path) + f" (group {group.name})" * bool(group.name)
+    return public_name(group.path) + f" (group {group.name})" * bool(group.name)

@@ -46,6 +46,7 @@ class Contents:
     time_chunk: int
     held: Variable | None  # the field, if it needs no open file
     files: list[str]
+    names_its_files: bool
 
     @property
     def sound(self) -> np.ndarray:
@@ -101,6 +102,7 @@ class Scanner:
             field.chunks[axis] if field.chunks and axis is not None else 1,
             field if field.is_series else None,
             field.files(),
+            field.names_its_files,
         )
 
 

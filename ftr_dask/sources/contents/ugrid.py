@@ -11,7 +11,8 @@ from ftr_dask.field import roles
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.mesh.cells import LINE, POLYGON, QUAD, TRIANGLE, Cells, checked_cells
 from ftr_dask.messages import InputError, warn
-from ftr_dask.sources.access.urls import stamp, without_query
+from ftr_dask.sources.access.credentials import public_name
+from ftr_dask.sources.access.urls import stamp
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.registry import Group, open_file
 from ftr_dask.sources.formats.protocol import Variable
@@ -159,7 +160,7 @@ def _check_meshless(placed: Placed) -> None:
     if roles.names_a_mesh(field.attrs, long) and not group.find(str(field.attrs["mesh"])):
         warn(
             f"'{field.name}' lies on the mesh '{field.attrs['mesh']}', which is absent from "
-            f"{without_query(group.path)}. Name the file that holds it too."
+            f"{public_name(group.path)}. Name the file that holds it too."
         )
         return
     space = {dim: n for dim, n in long.items() if not roles.time_likeness(dim, {})}
@@ -174,7 +175,7 @@ def _check_meshless(placed: Placed) -> None:
         is_points = _POINTS.fullmatch(name) and few in (2, 3) and many in space.values()
         if (is_cells or is_points) and name != field.name and space:
             raise InputError(
-                f"'{field.name}' lies on a mesh, as '{name}' in {without_query(group.path)} shows, "
+                f"'{field.name}' lies on a mesh, as '{name}' in {public_name(group.path)} shows, "
                 "but not one that UGRID describes. Open its XDMF file if it has one, or write it "
                 "as VTK."
             )

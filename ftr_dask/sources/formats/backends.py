@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.messages import InputError, suggestion
+from ftr_dask.sources.access.credentials import with_credentials
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.formats.protocol import Key, Node, Variable
 
@@ -41,12 +42,14 @@ class Backend:
         # Times are decoded as those of any file are, so that they keep their calendar.
         raw = {"decode_times", "decode_timedelta"} & set(engine.open_dataset_parameters or ())
         options: dict[str, Any] = dict.fromkeys(raw, False) | {"engine": source.path.engine}
-        with xr.open_dataset(str(source.path), cache=False, **options) as data:
+        with xr.open_dataset(with_credentials(source.path), cache=False, **options) as data:
             variables = {str(name): _Decoded(data[name]) for name in data.variables}
             yield Node({}, variables, data.attrs.copy)
 
 
 class _Decoded(Variable):
+    names_its_files = False
+
     def __init__(self, array: xr.DataArray) -> None:
         self._array, self.name = array, str(array.name)
         self.shape, self.dtype = array.shape, array.dtype

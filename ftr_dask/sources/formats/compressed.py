@@ -10,8 +10,8 @@ from ftr_dask.archive.container import SIGNATURE
 from ftr_dask.field.decoding import describes_storage
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.field.vectors import vector_of, without_mark
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import without_query
 from ftr_dask.sources.formats.protocol import Key, Labels, Node, Variable
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def open_archive(source: Source) -> "Archive":
     from ftr_dask.archive.reading import Archive  # it loads SZ3
 
-    return Archive.of(source.open, without_query(source.path))
+    return Archive.of(source.open, public_name(source.path))
 
 
 class Compressed:

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ftr_dask.messages import InputError
+from ftr_dask.sources.access.credentials import is_private, public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import base_name, without_query
+from ftr_dask.sources.access.urls import base_name
 from ftr_dask.sources.formats.protocol import CUT_SHORT, UnreadableError
 
 _FOREIGN = {
@@ -59,6 +60,11 @@ def cause_of(error: BaseException) -> str:
     return str(getattr(error, "strerror", None) or error) or type(error).__name__
 
 
+def safe_cause(path: str, error: BaseException) -> BaseException | None:
+    """The `error` for a traceback, unless a library may have written credentials into it."""
+    return None if is_private(path) else error
+
+
 class FileError(InputError):
     """The file at `path` cannot be read."""
 
@@ -66,7 +72,7 @@ class FileError(InputError):
 
 
 def unreadable(path: str, cause: str) -> FileError:
-    error = FileError(f"{without_query(path)} cannot be read: {cause}.")
+    error = FileError(f"{public_name(path)} cannot be read: {cause}.")
     error.path = path
     return error
 
@@ -94,4 +100,4 @@ def reading(path: str) -> Iterator[None]:
     except Exception as error:  # each library and each remote file system has its own
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):  # while staging
             raise
-        raise unreadable(path, cause_of(error)) from error
+        raise unreadable(path, cause_of(error)) from safe_cause(path, error)

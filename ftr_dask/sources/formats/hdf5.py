@@ -164,6 +164,7 @@ class _Dataset(Variable):
     def __init__(self, name: str, data: h5py.Dataset, is_netcdf: bool, part: str = "") -> None:
         self.name, self._data, self._part, self.is_netcdf = name, data, part, is_netcdf
         self.shape, self.chunks = data.shape, data.chunks
+        self.names_its_files = not data.external
         try:
             self.dtype = data.dtype[part] if part else data.dtype
         except (TypeError, ValueError):
@@ -240,13 +241,12 @@ class _Dataset(Variable):
         return found
 
     def files(self) -> list[str]:
-        if not self._data.is_virtual:
-            return []
-        folder, plist = os.path.dirname(self._data.file.filename), self._data.id.get_create_plist()
-        names = map(plist.get_virtual_filename, range(plist.get_virtual_count()))
-        return [
-            *filter(os.path.isfile, (os.path.join(folder, name) for name in sorted(set(names))))
-        ]
+        names = [self._data.file.filename]  # another one, if it is reached by an external link
+        if self._data.is_virtual:
+            plist = self._data.id.get_create_plist()
+            sources = {*map(plist.get_virtual_filename, range(plist.get_virtual_count()))}
+            names += [os.path.join(os.path.dirname(names[0]), name) for name in sorted(sources)]
+        return [*filter(os.path.isfile, names)]
 
     def lost(self) -> list[Lost]:
         return lost_sources(self._data) if self._data.is_virtual else []

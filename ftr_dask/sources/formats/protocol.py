@@ -44,6 +44,7 @@ class Variable(ABC):
     cut_records = 0  # that the header promises, beyond the end of the file
     is_series = False  # each snapshot is a costly read of its own, and needs no open file
     is_netcdf = False  # so the netCDF guide's default fill values apply
+    names_its_files = True  # `files` lists all others that its values may come from
     usual_selection: Mapping[str, str] = {}  # by dimension, unless the user selects another
     blank: float | None = None  # what the container gives where nothing was written
 

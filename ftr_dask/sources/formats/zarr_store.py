@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import Location, without_query
+from ftr_dask.sources.access.urls import Location
 from ftr_dask.sources.formats.protocol import (
     CUT_SHORT,
     Key,
@@ -57,7 +58,7 @@ class ZippedZarr:
             if root is None or not all(f"{f}/".startswith(f"{root}/") or not root for f in folders):
                 raise UnreadableError(
                     "it is a zip archive, but not of one zarr store. Name what it holds, as in "
-                    f"'zip://*.nc::{without_query(source.path)}'"
+                    f"'zip://*.nc::{public_name(source.path)}'"
                 )
             yield _root(source, KeyStore(source, Location(archive, root)))
 

@@ -165,6 +165,10 @@ def _entry(file: FoamFile, key: str) -> Value:
     return value
 
 
+def has_includes(path: Path) -> bool:
+    return any(word in (_bytes_of(path) or b"") for word in (b"#include", b"#sinclude"))
+
+
 def _bytes_of(path: Path) -> bytes | None:
     if not path.name or not (found := existing(path)):
         return None

@@ -25,6 +25,7 @@ from ftr_dask.sources.mesh_formats.foam_files import (
     FoamFile,
     existing,
     field_in,
+    has_includes,
     units_of,
 )
 from ftr_dask.sources.mesh_formats.foam_meshes import FoamLayout, PolyMesh
@@ -246,6 +247,12 @@ class _Field(MeshSeries):
         for step, ((each, time), *_) in enumerate(self._copies):
             steps.setdefault((each, each.instances(time)), step)
         return {step: self._layout(step) for step in spread([*steps.values()])}
+
+    @property
+    def names_its_files(self) -> bool:  # type: ignore[override]
+        """The solver writes plain files, but a first one that was typed may include others."""
+        firsts = [each.find(0, time, self.name) for each, time in self._copies[0]]
+        return not any(has_includes(file.path) for file in firsts if file)
 
     def files(self) -> list[str]:
         found = [

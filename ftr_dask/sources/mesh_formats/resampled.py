@@ -42,6 +42,7 @@ def _whole(field: MeshSeries, step: int) -> Snapshot | None:
 class Resampled(Stepwise):
     def __init__(self, field: MeshSeries, resampling: Resampling) -> None:
         self._field, self._resampling, target = field, resampling, resampling.target
+        self.names_its_files = field.names_its_files
         space: dict[str, Any] = dict(target.axes)
         if target.mesh:
             space = {target.mesh.location: target.mesh.count}

@@ -117,11 +117,11 @@ def leaves_of(path: str, depth: int = 4) -> list[str]:
         if suffix != ".vtk":
             check_prologue(path)
         return [path]
-    leaves = [leaf for file in _listed_in(path) for leaf in leaves_of(file, depth - 1)]
+    leaves = [leaf for file in listed_in(path) for leaf in leaves_of(file, depth - 1)]
     return [path] if suffix in (".pvti", ".pvtr") else leaves
 
 
-def _listed_in(path: str) -> list[str]:
+def listed_in(path: str) -> list[str]:
     names = [entry.get("file") or entry.get("Source") for entry in parse_xml(path).iter()]
     return [beside(path, name) for name in names if name]
 
@@ -141,6 +141,6 @@ def time_in(path: str, depth: int = 4) -> float | None:
         leaves_of(path)  # which refuses entities
         return ask_vtk("time_of", path)
     if suffix in (".vtm", *PARALLEL_SUFFIXES) and depth:
-        inner = [*filter(os.path.isfile, _listed_in(path))]
+        inner = [*filter(os.path.isfile, listed_in(path))]
         return time_in(inner[0], depth - 1) if inner else None
     return None

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ftr_dask.settings import OUR_MARK
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import without_query
 from ftr_dask.sources.access.vtk_process import VtkError, require_vtk
 from ftr_dask.sources.formats.diagnosis import cause_of
 from ftr_dask.sources.formats.protocol import Lost, Members, Node, UnreadableError, Variable
@@ -24,6 +24,7 @@ from ftr_dask.sources.mesh_formats.vtk_files import (
     Step,
     VtkLayout,
     VtkPiece,
+    listed_in,
 )
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES, steps_of
 
@@ -34,10 +35,12 @@ _BOOKKEEPING = re.compile(
 _FEW_BYTES, _FEW_FILES = 2**24, 128
 _FAULTS = (VtkError, OSError, ValueError)
 
+_INDIRECT = ("EnSight", "Nek5000", "VTKHDF")  # whose further files only VTK knows
+
 
 class VtkSeries:
     def guess_can_open(self, source: Source) -> bool:
-        return without_query(source.path).lower().endswith((*VTK_SUFFIXES, *VTK_INDEXES))
+        return public_name(source.path).lower().endswith((*VTK_SUFFIXES, *VTK_INDEXES))
 
     @contextmanager
     def open(self, source: Source) -> Iterator[Node]:
@@ -105,6 +108,7 @@ class _Field(MeshSeries):
     def __init__(self, name: str, array: Array, survey: _Survey) -> None:
         self._array, self._steps = array, survey.steps
         self._survey: _Survey | None = survey
+        self.names_its_files = self._steps[0].kind not in _INDIRECT
         held = [pieces for k in sorted(survey.seen) if (pieces := _holding(survey.seen[k], array))]
         kinds = [pieces[0].arrays[array] for pieces in held]
         floats = [dtype for _, dtype in kinds if dtype.kind == "f"]
@@ -136,12 +140,15 @@ class _Field(MeshSeries):
         return {k: layout for layout, k in layouts.items() if k in chosen}
 
     def files(self) -> list[str]:
-        found = [file for step in self._steps for file in step.files if os.path.isfile(file)]
-        for step in self._steps:
-            if step.files[0].lower().endswith((".vtm", *PARALLEL_SUFFIXES)):
+        found = dict.fromkeys(file for step in self._steps for file in step.files)
+        unread = list(found)
+        while unread:
+            if (file := unread.pop()).lower().endswith((".vtm", *PARALLEL_SUFFIXES)):
                 with suppress(*_FAULTS):  # a damaged one is named when it is read
-                    found += step.leaves()
-        return [*dict.fromkeys(found)]
+                    pieces = [piece for piece in listed_in(file) if piece not in found]
+                    found |= dict.fromkeys(pieces)
+                    unread += pieces
+        return [*filter(os.path.exists, found)]
 
     def lost(self) -> list[Lost]:
         survey = self._survey

@@ -14,8 +14,9 @@ import numpy as np
 from ftr_dask.engine.scratch import digest
 from ftr_dask.messages import listing, warn
 from ftr_dask.settings import OUR_MARK
+from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import stamp, without_query
+from ftr_dask.sources.access.urls import stamp
 from ftr_dask.sources.formats.protocol import Lost, Members, Node, UnreadableError
 from ftr_dask.sources.mesh_formats.layouts import Assembled, Layout, Piece, assembled, kept_of
 from ftr_dask.sources.mesh_formats.mesh_series import Listed, MeshSeries, spread
@@ -28,7 +29,7 @@ XDMF_SUFFIXES = (".xdmf", ".xmf", ".xdmf2", ".xdmf3", ".xmf2", ".xmf3")
 
 class Xdmf:
     def guess_can_open(self, source: Source) -> bool:
-        return without_query(source.path).lower().endswith(XDMF_SUFFIXES)
+        return public_name(source.path).lower().endswith(XDMF_SUFFIXES)
 
     @contextmanager
     def open(self, source: Source) -> Iterator[Node]:
@@ -131,7 +132,7 @@ class _Attribute(MeshSeries):
         if not parts:
             raise ValueError(next(iter(grids.faults)))
         location, kind = parts[0].location, parts[0].kind
-        self._path, self._faults = path, list(grids.faults)
+        self._path, self._faults, self._documents = path, list(grids.faults), grids.documents
         self._steps = _steps([part for part in parts if part.location == location])
         exists = lru_cache(None)(os.path.isfile)
         self._gone = {
@@ -175,7 +176,8 @@ class _Attribute(MeshSeries):
         return {step: self._layout(step) for step in spread(present)}
 
     def files(self) -> list[str]:
-        return [*filter(os.path.isfile, dict.fromkeys(f for s in self._steps for f in s.files()))]
+        arrays = dict.fromkeys(file for step in self._steps for file in step.files())
+        return [*self._documents, *filter(os.path.isfile, arrays)]
 
     def lost(self) -> list[Lost]:
         if self._faults:

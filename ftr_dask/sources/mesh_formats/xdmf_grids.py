@@ -39,13 +39,15 @@ class Grids:
     broken: dict[str, str] = field(default_factory=dict)
     faults: dict[str, None] = field(default_factory=dict)
     incomplete: set[Moment] = field(default_factory=set)
+    documents: list[str] = field(default_factory=list)  # the XML files that describe them
     _shapes: dict[tuple[Node, Node], GridShape] = field(default_factory=dict)
     _walked: int = 0
 
     @classmethod
     def of(cls, path: str) -> "Grids":
-        grids = cls()
-        grids._walk(Documents(path).root(path), Moment(), DEEPEST)
+        grids, documents = cls(), Documents(path)
+        grids._walk(documents.root(path), Moment(), DEEPEST)
+        grids.documents = documents.paths
         return grids
 
     def _walk(self, node: Node, moment: Moment, depth: int) -> None:

@@ -27,6 +27,11 @@ class Documents:
     _found: dict[tuple[str, str], list["Node"]] = field(default_factory=dict)
     _nodes: dict[Element, "Node"] = field(default_factory=dict)
 
+    @property
+    def paths(self) -> list[str]:
+        """Of the files that have been read."""
+        return list(self._roots)
+
     def root(self, path: str) -> "Node":
         if path not in self._roots:
             if not os.path.isfile(path):

@@ -22,6 +22,7 @@ from ftr_dask.store.zarr_writing import plain
 
 # Writes the values of a variable in a box of time and space, with all components of a vector.
 Writer = Callable[[str, tuple[slice, ...], np.ndarray], None]
+RECONSTRUCTION = "reconstruction"
 ATTRS = {OUR_MARK: __version__, "title": "Reconstruction from a reduced model"}
 XML_MARK = f"<!-- {OUR_MARK} {__version__} -->"
 

@@ -17,7 +17,8 @@ from ftr_dask.field.mesh import DEGREES, MESH, Mesh
 from ftr_dask.kernels.mesh.cells import CORNERS, DIMENSION, POLYGON, Cells
 from ftr_dask.kernels.mesh.reshaping import flattened
 from ftr_dask.messages import InputError
-from ftr_dask.store.exports.frame import Frame, Writer
+from ftr_dask.store.exports.frame import RECONSTRUCTION, Frame, Writer
+from ftr_dask.store.seals import seal_netcdf
 
 _RESERVED = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
 
@@ -117,3 +118,5 @@ def netcdf_writer(frame: Frame, path: Path) -> Iterator[Writer]:
     finally:
         with NETCDF4_PYTHON_LOCK:
             file.close()
+    with NETCDF4_PYTHON_LOCK:
+        seal_netcdf(path, RECONSTRUCTION)

@@ -18,15 +18,14 @@ import numpy as np
 
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.mesh.cells import POLYHEDRON
+from ftr_dask.sources.own_outputs import VTK_FOLDER_MARK
 from ftr_dask.store.exports.frame import Frame, Writer, xml_text
-
-MARKER = "written-by-ftr"
 
 
 def is_our_folder(path: Path) -> bool:
     names = os.listdir(path) if path.is_dir() else []
-    return MARKER in names and all(
-        re.fullmatch(rf"\d+\.vt[ur]|{MARKER}|\.DS_Store", name) for name in names
+    return VTK_FOLDER_MARK in names and all(
+        re.fullmatch(rf"\d+\.vt[ur]|{VTK_FOLDER_MARK}|\.DS_Store", name) for name in names
     )
 
 
@@ -151,7 +150,7 @@ def vtk_writer(frame: Frame, path: Path, folder: Path, folder_name: str) -> Iter
         for name, dtype in types.items()
     }
     folder.mkdir()
-    (folder / MARKER).touch()
+    (folder / VTK_FOLDER_MARK).touch()
     index = Element("VTKFile", type="Collection", version="1.0")
     collection, files = SubElement(index, "Collection"), []
     for row, time in enumerate(frame.times):

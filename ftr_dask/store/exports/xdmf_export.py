@@ -13,7 +13,8 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from ftr_dask.kernels.mesh.cells import POLYHEDRON
 from ftr_dask.kernels.mesh.xdmf_cells import XDMF_TYPES, to_mixed
 from ftr_dask.messages import InputError, log
-from ftr_dask.store.exports.frame import ATTRS, Frame, Writer, xml_text
+from ftr_dask.store.exports.frame import ATTRS, RECONSTRUCTION, Frame, Writer, xml_text
+from ftr_dask.store.seals import seal_hdf5
 
 
 def _item(parent: Element, file_name: str, data: h5py.Dataset) -> None:
@@ -85,6 +86,7 @@ def xdmf_writer(frame: Frame, path: Path, heavy: Path, heavy_name: str) -> Itera
                     heavy_name,
                     data,
                 )
+        seal_hdf5(file, RECONSTRUCTION)
         path.write_bytes(xml_text(root))
 
         def write(name: str, box: tuple[slice, ...], values: np.ndarray) -> None:

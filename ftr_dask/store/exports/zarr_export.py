@@ -8,7 +8,8 @@ import xarray as xr
 
 from ftr_dask.engine.places import Place
 from ftr_dask.engine.storage import storage_of
-from ftr_dask.store.exports.frame import Frame, Writer
+from ftr_dask.store.exports.frame import RECONSTRUCTION, Frame, Writer
+from ftr_dask.store.seals import zarr_seal
 from ftr_dask.store.zarr_writing import consolidated, encoded, write_chunk
 
 
@@ -26,6 +27,7 @@ def zarr_writer(frame: Frame, path: Place, chunks: tuple[int, ...]) -> Writer:
             {"fill_value": np.nan, "chunks": (*chunks, *frame.components(name))},
         )
     files = encoded(data.assign_attrs(frame.attrs))
+    files |= zarr_seal(files, RECONSTRUCTION)
     storage_of(path).write_all(str(path), files | consolidated(files))
     return partial(_write, path)
 
