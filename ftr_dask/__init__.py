@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ftr_dask.predict.family import Family, load
     from ftr_dask.sources.snapshots import open_snapshots
 
-__version__ = "0.3.3"
+__version__ = "0.4.0"
 __all__ = [
     "Family",
     "FtrWarning",

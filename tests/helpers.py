@@ -27,6 +27,13 @@ def error(fitted, q, norm=None):
     return np.linalg.norm(a - b, norm) / np.linalg.norm(b, norm)
 
 
+def from_reference(q):
+    """The value of the range that is nearest to zero, if it is over 1% of the range away."""
+    low, high = np.nanmin(q), np.nanmax(q)
+    nearest = np.clip(0, low, high)
+    return float(nearest) if abs(nearest) > 0.01 * (high - low) else 0.0
+
+
 def truncated(q, rank):
     u, s, vt = np.linalg.svd(np.asarray(q, float).reshape(len(q), -1), full_matrices=False)
     return (u[:, :rank] * s[:rank] @ vt[:rank]).reshape(q.shape)

@@ -56,6 +56,8 @@ def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
     """
     if bool(source) == bool(flags["runs"]):
         raise click.UsageError("Give either SOURCE or --runs.")
+    if flags["method"] == "distance":
+        options.refuse({"sweeps": flags["sweeps"]}, "the distance method refines nothing")
     entry = options.reading.of(flags) | {"path": list(source), "runs": flags["runs"]}
     entry["columns"] = flags["columns"]
     outputs = {"model": output, "scratch": flags["scratch"], "overwrite": flags["overwrite"]}

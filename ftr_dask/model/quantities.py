@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.field.vectors import in_components
+from ftr_dask.form.monotone import Monotone
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.protocol import Evaluator
 from ftr_dask.form.two_states import Role, TwoStates
@@ -62,6 +63,13 @@ def level_set_of(stored: Stored, expansion: Expansion) -> Evaluator:
         expansion.form(stored, names.index(stored.attrs["variable"])),
         stored.attrs["threshold"],
     )
+    if isinstance(form, Monotone):
+        monotony = form.monotony and form.monotony._replace(slack=0.0)
+        return Monotone(_level_set(form.form, threshold), monotony, form.earlier)
+    return _level_set(form, threshold)
+
+
+def _level_set(form: Evaluator, threshold: float) -> Evaluator:
     if isinstance(form, OneFront) or (isinstance(form, TwoStates) and Role.LEVEL_SET in form.roles):
         varies = isinstance(form, TwoStates) and not form.has_constant_states
         support, gaps = form.front.support, form.front.values - (0.5 if varies else threshold)

@@ -16,6 +16,7 @@ from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.cross_validation.displacement import Displacement, displacement
 from ftr_dask.fitting.film import spread
 from ftr_dask.fitting.fitted import Fitted
+from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
 from ftr_dask.fitting.measure import measure
 from ftr_dask.fitting.pictures import Predicted, pictures
@@ -23,6 +24,7 @@ from ftr_dask.fitting.publish import Findings
 from ftr_dask.fitting.truncate import Problem
 from ftr_dask.fitting.validate import LeftOut, Refit, fit_without
 from ftr_dask.form.misfit import misfit, squared_norms
+from ftr_dask.form.monotone import Monotony, largest_falls
 from ftr_dask.form.one_front import front_of
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError
@@ -44,6 +46,7 @@ from ftr_dask.predict.uncertainty import Uncertainty
 _MOST_REFITS = 6  # under `validate`, where each run that is left out costs a whole fit
 _MOST_LEFT_OUT = 24  # more would tell little more of the error
 _FEW_RUNS, _GROUPS = 8, 4  # of more runs, so many groups each share a scheme that none has seen
+_NO_RETREAT = 0.05  # of the range; noise and a solver's overshoots fall back by less
 _KEYS = ("error", "modes_share", "interpolation_share", "pod_error", "scheme_share")
 
 
@@ -188,9 +191,36 @@ def measure_family(space: Space, model: Fitted, problem: Problem, refit: Refit) 
     if front_of(model.lead.form) and (shift := combined(moved[k] for k in usual).attrs()):
         findings[0] = replace(findings[0], attrs=findings[0].attrs | {"front_displacement": shift})
     return [
-        replace(found, attrs=found.attrs | {"family": family, "left_out": own})
-        for found, own in zip(findings, left_out)
+        replace(
+            found, attrs=found.attrs | {"family": family, "left_out": own, "monotony": monotony}
+        )
+        for found, own, monotony in zip(findings, left_out, _monotonies(model, snapshots, series))
     ]
+
+
+def _monotonies(model: Fitted, snapshots: Snapshots, series: Series) -> list[Monotony | None]:
+    """For each variable that only rises or only falls. The slack leaves the fitted runs alone."""
+    work = partial(_falls, model, snapshots, series.run)
+    found: list[Monotony | None] = []
+    falls = np.max(run("", work, snapshots.q.layout.slabs), axis=0)
+    for (data, _), (true, fitted) in zip(snapshots.variables, falls):
+        side, jump = int(true.argmin()), np.ptp(data.bounds)
+        is_monotone = true[side] < _NO_RETREAT * jump < true[1 - side]
+        found.append(Monotony(1 - 2 * side, float(fitted[side])) if is_monotone else None)
+    return found
+
+
+def _falls(model: Fitted, snapshots: Snapshots, runs: np.ndarray, slab: int) -> list[np.ndarray]:
+    """(variables, 2, 2): the `largest_falls` of the data and of the model, within any one run."""
+    modes, a = model.factors.read(slab), model.factors.coefficients
+    out = np.zeros((len(model.outcomes), 2, 2))
+    for falls, (_, q), outcome in zip(out, snapshots.variables, model.outcomes):
+        values = q.read(slab)
+        for rows in np.split(np.arange(len(runs)), np.flatnonzero(np.diff(runs)) + 1):
+            for strip in strips(values):
+                pair = values[rows, strip], outcome.form.values(a[rows], modes[:, strip])
+                np.maximum(falls, [*map(largest_falls, pair)], out=falls)
+    return [out]
 
 
 def _left_out(

@@ -17,13 +17,13 @@ from ftr_dask.form.misfit import misfit
 from ftr_dask.form.one_front import front_of
 from ftr_dask.form.protocol import Form
 from ftr_dask.predict.centring import Mover, for_each_run, shifts_for
-from ftr_dask.predict.schemes import SCHEMES, Run, Scheme, blend, rows_covered
+from ftr_dask.predict.schemes import CURVES, SCHEMES, Run, Scheme, blend, rows_covered
 from ftr_dask.predict.space import Space, by_centrality
 
 _SAMPLED_POINTS = 2048  # enough to rank the schemes, and few enough for the client
 _USUAL_TRIALS, _TRIALS_A_PARAMETER, _MOST_TRIALS = 6, 5, 10  # runs; with fewer, luck decides
 _MOST_TIMES = 96  # with few times, a short ignition goes unnoticed
-_CLEAR_GAIN = 0.7  # of the squared error, for the other scale or for moving the runs
+_CLEAR_GAIN = 0.7  # of the squared error, for aligning or moving the runs, or for the other scale
 _GREAT_GAIN = 0.02  # for a scale with uneven runs, whose widest gap no trial can test
 
 
@@ -149,6 +149,7 @@ def best_plan(space: Space, runs: dict[int, Run], judge: Judge) -> Plan:
         schemes = [s._replace(is_centred=is_centred) for s in SCHEMES[: 3 if is_steady else None]]
         gaps = np.array([[judge.gap(placed, k, scheme) for k in tried] for scheme in schemes])
         scores = np.sqrt(gaps).mean(1) ** 2  # of the errors themselves, so that no one run decides
+        scores[len(CURVES) :] /= _CLEAR_GAIN
         # With a run fewer, curves of a higher degree may be the same, and with all they do better.
         ties = np.flatnonzero(scores <= scores.min() * (1 + 1e-6))
         return scores.min(), Plan(space, schemes[ties[-1] if scores.any() else 0])

@@ -10,6 +10,8 @@ import numpy as np
 
 from ftr_dask.engine.layout import CHUNK_VALUES, contiguous_shape
 from ftr_dask.field import clock
+from ftr_dask.fitting.film import spread
+from ftr_dask.form.monotone import Monotone, Monotony
 from ftr_dask.messages import InputError, suggestion, warn
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes, Wanted
@@ -34,6 +36,7 @@ from ftr_dask.store.model_store import Stored
 
 _OFF_THE_RUNS = 0.01  # of the ranges; values that are typed with a few digits come this near
 _NEARLY = 0.9  # of the longest span, which a run must have to lend its times
+_MOST_KNOTS = 64  # each costs as much as a snapshot, in every chunk
 
 
 class Predictor:
@@ -72,6 +75,21 @@ class Predictor:
             for view in self.stored.each()
         ]
 
+    @cached_property
+    def monotonies(self) -> list[Monotony | None]:
+        """Of each variable, if it only rises or only falls in every run."""
+        found = [view.attrs.get("monotony") for view in self.stored.each()]
+        return [Monotony(*pair) if pair else None for pair in found]
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """The times of the snapshots behind which a prediction does not fall back."""
+        if not any(self.monotonies):
+            return np.zeros(0)
+        first, last = span_of(self.runs)
+        times = max((run.times for run in self.runs), key=np.ptp)
+        return spread(np.unique(times.clip(first, last)), _MOST_KNOTS)
+
     def times(self, given: Any) -> Wanted:
         """By default, the `shared_times`."""
         axis, runs = self._times, self.runs
@@ -91,18 +109,24 @@ class Predictor:
         if len(places := self.places(columns)) > 1:
             raise InputError("Give one number for each parameter. For many sets, use probe.")
         place, values = places[0], {name: float(column[0]) for name, column in columns.items()}
-        found = blend(self.runs, self.plan.scheme, place, wanted.numbers)
-        a, modes, forms = found.coefficients(self.runs), None, None
-        if self.centres is not None:
-            a = found.terms(self.runs).reshape(len(a), -1)
+        both = np.append(wanted.numbers, self.knots)
+        found, modes = blend(self.runs, self.plan.scheme, place, both), None
+        forms = [view.form for view in self.stored.each()]
+        if self.centres is None:
+            a = found.coefficients(self.runs)
+        else:
+            a = found.terms(self.runs).reshape(len(both), -1)
             modes = self._moved_modes(shifts_for(space.places, self.centres, place))
-            forms = for_each_run([view.form for view in self.stored.each()], len(self.runs))
+            forms = for_each_run(forms, len(self.runs))
+        a, earlier = np.split(a, [len(wanted.numbers)])
+        counted = np.column_stack([a, self.knots.searchsorted(wanted.numbers)])
         return Expansion(
-            wanted.labelled(a, self.stored["coefficients"]),
+            wanted.labelled(counted, self.stored["coefficients"]),
             modes,
-            forms,
+            [Monotone(*pair, earlier) for pair in zip(forms, self.monotonies)],
             {f"at_{k}": v for k, v in values.items()},
             [{"expected_error": float(own.at(place))} for own in self.uncertainties],
+            rank=a.shape[1],
         )
 
     def _moved_modes(self, shifts: np.ndarray) -> da.Array:

@@ -42,19 +42,26 @@ class Sampler:
 
     def _batches(self, places: np.ndarray) -> Iterator[np.ndarray]:
         runs, scheme, modes = self.predictor.runs, self.predictor.plan.scheme, self._modes
-        step = max(
-            _BATCH_VALUES // (len(self.times) * len(modes) * max(len(runs), modes.shape[1])), 1
-        )
+        knots = self.predictor.knots
+        times = np.union1d(self.times, knots)
+        step = max(_BATCH_VALUES // (len(times) * len(modes) * max(len(runs), modes.shape[1])), 1)
         for start in range(0, len(places), step):
             own = places[start : start + step]
-            found = blend(runs, scheme, own, self.times)
+            found = blend(runs, scheme, own, times)
             if scheme.is_centred:  # each mode's whole term stands for a mode, with a factor of 1
                 terms = found.terms(runs).transpose(3, 0, 1, 2) @ self._moved(own, len(places))
                 a, basis = np.ones((1, len(modes))), terms.reshape(len(modes), -1)
             else:
                 a, basis = found.coefficients(runs).reshape(-1, len(modes)), modes
-            shape = (len(own), len(self.times), -1)
-            yield np.array([form.values(a, basis).reshape(shape) for form in self._forms])
+            fields = []
+            for form, monotony in zip(self._forms, self.predictor.monotonies):
+                every = form.values(a, basis).reshape(len(own), len(times), -1)
+                field = every[:, times.searchsorted(self.times)]
+                if monotony:
+                    earlier = every[:, times.searchsorted(knots)]
+                    field = monotony.enforced(field, earlier, knots.searchsorted(self.times))
+                fields.append(field)
+            yield np.array(fields)
 
     def _moved(self, places: np.ndarray, count: int) -> np.ndarray:
         """(n, samples, runs, probes). For a `count` of many samples, it comes from a table."""

@@ -17,7 +17,7 @@ CURVES = ("linear", "quadratic", "cubic")
 # Fewer runs may amplify their errors so many times more than all do. Between the two, their curve
 # gives way to a lower one.
 _SAFE_GAIN, _MOST_GAIN = 2.5, 3.5
-_MOST_HANDOVERS = 8  # in each direction; each takes an interpolant of its own
+_MOST_HANDOVERS = 6  # in each direction; each takes an interpolant of its own
 _DRIFT = 1e-3  # of the widest progress, added over a run so that its pauses have a direction too
 _LEAST_RUNS = 2  # that must have reached a time, for it to be predicted
 # Polyharmonic splines (Duchon, 1977) have no width to tune. With each, its polynomial's degree.
@@ -182,7 +182,7 @@ def blend(runs: Sequence[Run], scheme: Scheme, place: np.ndarray, times: np.ndar
     """
     places, wanted = np.array([run.place for run in runs]), place.reshape(-1, place.shape[-1])
     weights = run_weights(places, place, scheme.curve)
-    shares = partial(_shares, places, wanted, scheme.curve)
+    shares = partial(_shares, places, wanted, scheme.curve, weights.reshape(len(wanted), -1))
     if scheme.alignment == "time" or len(runs[0].times) == 1:
         firsts, lasts = np.transpose([run.times[[0, -1]] for run in runs])
         each = np.broadcast_to(times, (len(wanted), len(times)))
@@ -233,9 +233,13 @@ def _handovers(
     )
 
 
-def _shares(places: np.ndarray, wanted: np.ndarray, curve: str, usable: np.ndarray) -> np.ndarray:
-    """(wanted, runs), of only those that are `usable`: by the highest curve that is safe."""
-    weights = run_weights(places, wanted, curve)
+def _shares(
+    places: np.ndarray, wanted: np.ndarray, curve: str, weights: np.ndarray, usable: np.ndarray
+) -> np.ndarray:
+    """(wanted, runs), of only those that are `usable`: by the highest curve that is safe.
+
+    `weights` are those of all runs.
+    """
     if usable.all():
         return weights
     # Inverse distances (Shepard, 1968) never amplify. So high a power favours the nearest run.
@@ -254,18 +258,12 @@ def _progress(
     runs: Sequence[Run], scheme: Scheme, wanted: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
     """(wanted, times): how far the new run has come. It never falls."""
-    knots = max((run.times for run in runs), key=np.ptp)
-    both, places = np.append(times, knots), np.array([run.place for run in runs])
-    own = np.array([np.interp(both, run.times, run.swept) for run in runs])
-    firsts, lasts = np.transpose([run.times[[0, -1]] for run in runs])
-    shares = partial(_shares, places, wanted, scheme.curve)
-    weights = run_weights(places, wanted, scheme.curve)
+    longest = max(runs, key=lambda run: np.ptp(run.times))
+    knots, both = longest.times, np.append(times, longest.times)
+    own = np.array([_continued(run, longest, both) for run in runs])
+    weights = run_weights(np.array([run.place for run in runs]), wanted, scheme.curve)
     if scheme.alignment == "progress":
-        each = np.broadcast_to(both, (len(wanted), len(both)))
-        points, changes, passed = _handovers(shares, firsts, lasts, each)
-        at_points = np.array([np.interp(points, run.times, run.swept) for run in runs])
-        progress = np.einsum("str,rt->st", weights[:, None] + passed @ changes, own)
-        progress -= np.einsum("stb,sbr,rb->st", passed, changes, at_points, optimize=True)
+        progress = weights @ own
     else:
         # The times of arrival are tabulated, and so miss the runs themselves by a little.
         missed = own - _progress_by_arrival(runs, np.eye(len(runs)), both)
@@ -273,6 +271,14 @@ def _progress(
     at_knots = progress[:, len(times) :]
     falls = np.maximum.accumulate(at_knots, axis=1) - at_knots
     return progress[:, : len(times)] + np.array([np.interp(times, knots, fall) for fall in falls])
+
+
+def _continued(run: Run, longest: Run, times: np.ndarray) -> np.ndarray:
+    """The progress of a `run`. Beyond its span, it keeps its pace relative to the `longest`."""
+    theirs = partial(np.interp, xp=longest.times, fp=longest.swept)
+    pace = np.ptp(run.swept) / max(np.ptp(theirs(run.times)), _DRIFT)
+    beyond = theirs(times) - theirs(times.clip(run.times[0], run.times[-1]))
+    return np.interp(times, run.times, run.swept) + pace * beyond
 
 
 def _progress_by_arrival(runs: Sequence[Run], weights: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -287,7 +293,8 @@ def _progress_by_arrival(runs: Sequence[Run], weights: np.ndarray, times: np.nda
         ratios = (run.times - origin) / (np.interp(run.swept, far.swept, far.times) - origin)
         lags.append(np.interp(far.swept, run.swept, np.log(ratios)))
     arrivals = origin + (far.times - origin) * np.exp((weights @ lags).clip(-50, 50))
-    rising = np.maximum.accumulate(arrivals, axis=1)
+    least = _DRIFT * far.times  # equal times of arrival would make the progress jump
+    rising = np.maximum.accumulate(arrivals - least, axis=1) + least
     return np.array([np.interp(times, own, far.swept) for own in rising])
 
 

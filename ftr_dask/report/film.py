@@ -179,7 +179,10 @@ def _prediction(
     times, names = spread(predictor.shared_times(), _PREDICTED_FRAMES), list(predictor.parameters)
     with warnings.catch_warnings(action="ignore", category=FtrWarning):  # of each setting
         found = [predictor.prediction(dict(zip(names, at)), times) for at in settings]
-    each, order = [own.coefficients for own in found], [v.attrs["variable"] for v in model.each()]
+    each, order = (
+        [own.coefficients[:, : own.mode_count] for own in found],
+        [v.attrs["variable"] for v in model.each()],
+    )
     expected = [[attrs["expected_error"] for attrs in own.variable_attrs or []] for own in found]
     modes = [_modes_at(model, plane["pixels"].values.ravel().clip(0)) for plane in film]
     steps = abs(np.concatenate(modes)).max(0).clip(1e-30) / 32767

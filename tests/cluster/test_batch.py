@@ -1,3 +1,4 @@
+import asyncio
 import io
 import logging
 import os
@@ -9,6 +10,7 @@ import sys
 import dask
 import numpy as np
 import pytest
+from distributed import Security, rpc
 
 import ftr_dask as ftr
 from ftr_dask.cluster import batch_jobs, watch
@@ -216,3 +218,57 @@ def test_batch_jobs_that_end_without_a_worker_end_the_wait(
     with pytest.raises(ftr.InputError, match="41 ended before a worker"), connected(settings):
         pass
     assert asked.read_text() == "xxx"
+
+
+def test_only_the_holder_of_the_certificates_joins(queue, tmp_path, monkeypatch):
+    (folder := tmp_path / "a b; touch x").mkdir()
+    monkeypatch.chdir(folder)
+    with on(queue) as client:
+        assert client.submit(abs, -1).result() == 1
+        (private,) = folder.iterdir()
+        assert not any(path.stat().st_mode & 0o077 for path in (private, *private.iterdir()))
+        assert "PRIVATE KEY" not in (queue.folder / "1.sh").read_text()
+        assert client.dashboard_link.startswith("http://127.0.0.1:")
+        assert_closed_to_strangers(client, private / "cert.pem")
+    assert not list(folder.iterdir())
+
+
+def test_the_users_own_certificates_are_used(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    keys, own = Security.temporary(), {"cert": "own.crt", "key": "own.key"}
+    (tmp_path / "own.crt").write_text(keys.tls_ca_file)
+    (tmp_path / "own.key").write_text(keys.tls_worker_key)
+    tls = {f"distributed.comm.tls.{role}": own for role in ("client", "scheduler", "worker")}
+    settings = ClusterSettings(type="slurm", memory_limit="2GB", host="127.0.0.1")
+    with (
+        dask.config.set(tls | {"distributed.comm.tls.ca-file": "own.crt"}),
+        batch_cluster(settings) as cluster,
+    ):
+        assert "--tls-key own.key" in cluster.job_script()
+        assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_local_cluster_is_closed_too():
+    with connected(ClusterSettings(workers=1)) as client:
+        assert_closed_to_strangers(client, client.security.tls_ca_file)
+
+
+def assert_closed_to_strangers(client, authority):
+    """Neither plain TCP gets in, nor another certificate that trusts the cluster's."""
+    other = Security.temporary()
+    stranger = Security(
+        tls_ca_file=str(authority),
+        tls_client_cert=other.tls_client_cert,
+        tls_client_key=other.tls_client_key,
+    )
+
+    async def ask(address, security):
+        options = security.get_connection_args("client")
+        async with rpc(address, connection_args=options, timeout=0.3) as server:
+            return await asyncio.wait_for(server.identity(), 1)
+
+    for address in (client.scheduler.address, *client.nthreads()):
+        assert asyncio.run(ask(address, client.security))
+        for attempt in ((address.replace("tls:", "tcp:"), Security()), (address, stranger)):
+            with pytest.raises(OSError):
+                asyncio.run(ask(*attempt))

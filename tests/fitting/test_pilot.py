@@ -14,7 +14,7 @@ from ftr_dask.fitting.jobs import plan
 from ftr_dask.fitting.lowrank import thinning
 from ftr_dask.fitting.refinement.passes import Descent
 from ftr_dask.messages import log
-from tests.helpers import blob, during, error, truncated
+from tests.helpers import blob, during, error, from_reference, truncated
 
 
 def large():
@@ -72,7 +72,8 @@ def test_with_a_mask_weights_and_a_second_variable(piloted):
     found, roots = model.reconstruct(), np.sqrt(weights)
     for name in data:
         stated = model.errors.sel(variable=name).isel(rank=-1)
-        assert error(found[name] * roots, data[name] * roots) == pytest.approx(
+        zero = from_reference(data[name])
+        assert error((found[name] - zero) * roots, (data[name] - zero) * roots) == pytest.approx(
             float(stated["ftr"]), rel=1e-3
         )
         assert stated["ftr"] < stated["pod"] / 10

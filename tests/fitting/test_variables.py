@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import ftr_dask as ftr
-from tests.helpers import blob, error, truncated
+from tests.helpers import blob, error, from_reference, truncated
 
 
 def flame():
@@ -24,8 +24,9 @@ def test_each_variable_is_far_below_its_own_pod_and_honestly_measured(model):
     assert list(out) == ["T", "fuel", "heat"] and out["fuel"].attrs == blob().attrs
     for name, q in flame().items():
         found = model.errors.sel(variable=name, rank=4)
-        assert found["ftr"] == pytest.approx(error(out[name], q))
-        assert found["pod"] == pytest.approx(error(truncated(q, 4), q))
+        zero = from_reference(q)
+        assert found["ftr"] == pytest.approx(error(out[name] - zero, q - zero))
+        assert found["pod"] == pytest.approx(error(truncated(q, 4) - zero, q - zero))
         assert found["ftr"] < found["pod"] / 20
         assert f"{name}, held out" in repr(model)
     pulse = model.front.sel(variable="heat")

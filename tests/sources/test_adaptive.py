@@ -207,3 +207,10 @@ def test_exodus_in_pieces(tmp_path):
     (tmp_path / "out.e.2.0").unlink()
     with pytest.raises(ftr.InputError, match="1 of its 2 pieces"):
         ftr.open_snapshots(tmp_path)
+
+
+def test_a_limit_that_cannot_hold_against_the_files_is_refused(adaptive, tmp_path):
+    words = ["compress", adaptive[0], "-o", tmp_path / "q.ftr"]
+    done = ftr_here(*words, "--max-error=0.01")
+    assert done.returncode == 2 and "--resample" in done.stderr
+    assert ftr_here(*words, "--max-error=0.01", "--resample=0.0625").returncode == 0

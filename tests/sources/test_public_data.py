@@ -8,7 +8,7 @@ import ftr_dask as ftr
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.model.export import export
 from ftr_dask.store.export import reconstruction_output
-from tests.helpers import error, truncated
+from tests.helpers import error, from_reference, truncated
 
 
 @pytest.mark.parametrize(
@@ -37,9 +37,9 @@ def test_layouts_come_back_with_their_labels(
         with xr.open_dataset(out) as written:
             xr.testing.assert_equal(written[q.name].isnull(), q.isnull())
             assert written[q.name].attrs.get("units") == q.attrs.get("units")
-            assert error(written[q.name], q) == pytest.approx(
-                float(model.errors["ftr"][-1]), rel=1e-3
-            )
+            assert error(
+                written[q.name] - from_reference(q), q - from_reference(q)
+            ) == pytest.approx(float(model.errors["ftr"][-1]), rel=1e-3)
 
 
 def test_packed_values_equal_those_of_xarray(public_data):

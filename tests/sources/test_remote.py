@@ -1,21 +1,25 @@
+import base64
 import os
 import shutil
 import socket
 import tarfile
 import tempfile
 import threading
+import traceback
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 from urllib.parse import unquote
 
+import cloudpickle
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
 
 import ftr_dask as ftr
-from tests.helpers import blob, ftr_command
+from ftr_dask.messages import redacted
+from tests.helpers import blob, ftr_command, ftr_here
 from tests.sources.test_reading import WRITERS, write
 from tests.sources.writers import (
     FIELD,
@@ -32,7 +36,7 @@ from tests.sources.writers import (
 def web(tmp_path, monkeypatch):
     """A server of `folder` that lists nothing, and wants the `query`."""
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    site = SimpleNamespace(folder=tmp_path / "site", query="", ranges=True)
+    site = SimpleNamespace(folder=tmp_path / "site", query="", login=None, ranges=True)
     site.folder.mkdir()
 
     class Handler(BaseHTTPRequestHandler):
@@ -41,6 +45,8 @@ def web(tmp_path, monkeypatch):
             file = site.folder / unquote(name[1:])
             if unquote(query) != unquote(site.query) or not file.is_file():
                 return self.send_error(404 if unquote(query) == unquote(site.query) else 403)
+            if site.login and self.headers["Authorization"] != f"Basic {site.login}":
+                return self.send_error(401)
             data, span = file.read_bytes(), site.ranges and self.headers["Range"]
             first, last = span[6:].split("-") if span else (0, "")
             body = data[int(first) : int(last or len(data)) + 1]
@@ -178,3 +184,69 @@ def test_a_servers_refusals(web):
         silent.bind(("127.0.0.1", 0))
         with pytest.raises(ftr.InputError, match="cannot be reached"):
             ftr.open_snapshots(f"http://127.0.0.1:{silent.getsockname()[1]}/a.nc")
+
+
+@pytest.fixture
+def guarded(web):
+    """The URL of a file that needs a password and a token, both of which hold "hush"."""
+    web.query, web.login = "token=hush", base64.b64encode(b"ada:hush/@").decode()
+    blob().to_netcdf(web.folder / "q.nc")
+    return web.url.replace("//", "//ada:hush%2F%40@") + "/q.nc?token=hush"
+
+
+def test_a_urls_secrets_are_neither_shown_nor_stored(guarded, tmp_path):
+    absent = guarded.replace("q.nc", "absent.nc")
+    for status, words in [
+        (0, ["inspect", guarded, "--json"]),
+        (0, ["fit", guarded, "--rank=2", "--sweeps=1", "-o", "m.zarr", "-v"]),
+        (0, ["report", "m.zarr"]),
+        (0, ["compress", guarded, "--tol=0.1", "-o", "q.ftr"]),
+        (2, ["inspect", absent]),
+        (2, ["report", absent, "-o", "other.html"]),
+        (2, ["calibrate", "m.zarr", absent, "--noise=1"]),
+        (2, ["fit", absent.replace("absent", "{k}"), "-o", "other.zarr"]),
+    ]:
+        done = ftr_here(*words, cwd=tmp_path)
+        assert done.returncode == status and "hush" not in done.stdout + done.stderr, done
+    assert not [p for p in tmp_path.rglob("*") if p.is_file() and b"hush" in p.read_bytes()]
+    with pytest.raises(ftr.InputError) as refusal:
+        ftr.open_snapshots(guarded.replace("%40", ""))
+    assert "hush" not in "".join(traceback.format_exception(refusal.value))
+
+
+def test_a_source_that_xarray_names_with_a_password_is_stored_without():
+    q = blob(4)
+    q.encoding["source"] = "https://ada:hush@example.org/q.nc?token=hush"
+    assert ftr.pod(q, rank=2).attrs["source"] == "https://example.org/q.nc"
+
+
+def test_workers_get_no_secret_of_a_url_and_the_fit_does_without(guarded, client):
+    q = ftr.open_snapshots(guarded)
+    assert b"hush" not in cloudpickle.dumps(q)
+    for data, true in ((q, blob()), (2 * q, 2 * blob())):
+        np.testing.assert_allclose(ftr.pod(data, rank=14).reconstruct(), true, atol=1e-12)
+    with pytest.raises(ftr.InputError, match="never sent"):
+        q.compute()
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("ftp://ada:pass@host/a.nc is gone", "ftp://host/a.nc is gone"),
+        ("'https://token@host:8443/a?sig=1&b=2'.", "'https://host:8443/a'."),
+        ("s3://KEY:with/slash@bucket/a", "s3://bucket/a"),
+        ("zip://a.nc::http://u:p@host/b.zip?k=1, too", "zip://a.nc::http://host/b.zip, too"),
+        ("az://box/a.nc?sv=1&sig=2", "az://box/a.nc"),
+        *[
+            (harmless, harmless)
+            for harmless in (
+                "http://host:8080/run@2/a.nc",
+                "abfs://box@account/run_?.nc",
+                "zip://a.nc::run@2.zip",
+                "github://org:repo@main/a.nc",
+            )
+        ],
+    ],
+)
+def test_what_is_taken_out_of_a_text(text, shown):
+    assert redacted(text) == shown

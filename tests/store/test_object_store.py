@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 
+import cloudpickle
 import numpy as np
 import psutil
 import pytest
@@ -152,7 +153,61 @@ def test_a_copy_that_is_cut_off_is_no_model_and_is_finished_later(memory, monkey
         ftr.load(store)
     with model_output(store, False).claimed():
         assert ftr.load(store).rank == 3
-    assert ftr.pod(blob(), rank=4, store=store).rank == 4 and held_in(memory) == {"m.zarr"}
+    with pytest.raises(ftr.InputError, match="already exists"):
+        ftr.pod(blob(), rank=4, store=store)
+    assert ftr.pod(blob(), rank=4, store=store, overwrite=True).rank == 4
+    assert held_in(memory) == {"m.zarr"}
+
+
+@pytest.mark.parametrize("name", ["measured.nc", "modes/c/0/0/0", "zarr.json"])
+def test_the_journal_of_a_cut_off_copy_deletes_nothing_that_came_later(name, memory, monkeypatch):
+    store = f"{memory}/m.zarr"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ObjectStore, "copy_all", lambda *_, **__: interrupt())
+        ftr.pod(blob(), rank=2, store=store)
+    ObjectStore("memory").put(f"{store}/{name}", b"the only copy")
+    with pytest.raises(ftr.InputError, match="leaves it alone"):
+        ftr.pod(blob(), rank=2, store=store, overwrite=True)
+    assert ObjectStore("memory").sizes(store) == {name: 13}
+
+
+def test_deletes_that_are_refused_in_silence_are_noticed(memory, monkeypatch):
+    store = f"{memory}/m.zarr"
+    with monkeypatch.context() as patch:
+        for method in ("rm", "rm_file"):
+            patch.setattr(type(ObjectStore("memory").system), method, lambda *_, **__: None)
+        with pytest.warns(ftr.FtrWarning, match=r"m\.zarr\.scratch cannot be deleted"):
+            ftr.pod(blob(), rank=2, store=store)
+    ObjectStore("memory").remove_file(f"{memory}/.m.zarr.ftr-lock")
+    with pytest.raises(ftr.InputError, match="already exists"):
+        ftr.pod(blob(), rank=3, store=store)
+    assert ftr.load(store).rank == 2
+
+
+def test_the_stores_keys_are_in_no_task(folder, blob_model):
+    blob_model.save(f"{folder}/m.zarr")
+    ftr.compress(blob(), f"{folder}/q.ftr", tol=0.1)
+    for lazy in (
+        ftr.load(f"{folder}/m.zarr").reconstruct(),
+        xr.open_dataset(f"{folder}/q.ftr", engine="ftr", chunks={}),
+        ftr.open_snapshots(f"{folder}/q.ftr"),
+    ):
+        lazy.compute()  # which opens all that is opened lazily
+        assert SECRET.encode() not in cloudpickle.dumps(lazy)
+
+
+@pytest.mark.parametrize("time_first", [True, False])
+def test_an_undeclared_fill_value_is_masked_on_s3_as_on_a_disk(time_first, folder, s3, tmp_path):
+    """With time last, no snapshot is cheap to fetch, so it is the fit that finds the mask."""
+    q = blob(14, 130, 150).astype("f4")
+    q[:, :3, :3] = -9999
+    (q if time_first else q.transpose(..., "time")).to_netcdf(tmp_path / "q.nc")
+    s3.system.put(str(tmp_path / "q.nc"), f"{folder}/q.nc")
+    near, far = (ftr.open_snapshots(place) for place in (tmp_path / "q.nc", f"{folder}/q.nc"))
+    if time_first:
+        xr.testing.assert_equal(near, far)
+    xr.testing.assert_equal(*[ftr.pod(each, rank=2).reconstruct() for each in (near, far)])
+    assert near.isnull().sum() == 14 * 9
 
 
 def test_compressed_runs_saved_models_and_reconstructions(folder, blob_model):

@@ -148,11 +148,6 @@ def prepare(
     method = Method(method or settings.method or (Method.DISTANCE if is_own else Method.REFINED))
     if method is Method.GENERAL and own.front is not None:
         raise InputError("The general method fits each variable's f. Leave out `front`.")
-    if settings.sweeps and not method.refines:
-        raise InputError(
-            f"sweeps (--sweeps) cannot apply: the method '{method}' refines nothing. Leave it out, "
-            "or ask for the method 'refined'."
-        )
     measures = method.has_level_set and own.level_set is None
     # The refinement takes φ near the front from q itself, so a rough distance will do.
     metric = domain_of(field).metric(settings, method is Method.REFINED) if measures else None

@@ -62,9 +62,11 @@ def _cells(data: Any) -> tuple[np.ndarray, ...]:
     return np.asarray(grid.points), types, offsets, small
 
 
-def _stamp(path: str) -> tuple[int, ...]:
-    status = os.stat(path)
-    return status.st_mtime_ns, status.st_ctime_ns, status.st_size
+def _stamp(path: str) -> tuple[tuple[int, ...], ...]:
+    """Of a file, or of all within a folder."""
+    inside = [os.path.join(top, name) for top, _, names in os.walk(path) for name in names]
+    statuses = map(os.stat, [path, *sorted(inside)])
+    return tuple((status.st_mtime_ns, status.st_ctime_ns, status.st_size) for status in statuses)
 
 
 @lru_cache(4)
