@@ -12,7 +12,7 @@ import ftr_dask as ftr
 from benchmarks.accuracy import DATA, PUBLIC
 from benchmarks.common import table
 from ftr_dask import cases
-from ftr_dask.model.model import stored_of
+from ftr_dask.model.model import rom_of
 from ftr_dask.predict.predictor import Predictor
 
 BETAS = [540, 550, 560, 570, 580]
@@ -86,7 +86,7 @@ def _bopdmd(past, later):
 
 def _family(name, runs, parameter, values, wanted, truth, rank):
     family = ftr.fit_parametric(runs, {parameter: values}, rank=rank)
-    predictor = Predictor(stored_of(family))
+    predictor = Predictor(rom_of(family))
     predictor.prediction({parameter: values[1]}, None)
     start = time.perf_counter()
     predictor.prediction({parameter: wanted}, None)

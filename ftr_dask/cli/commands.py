@@ -123,8 +123,8 @@ def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
 
         if len(source) == 1 and is_model(source[0]):
             options.refuse(options.reading.of(flags), "this is a model, and no run")
-            stored = open_store(source[0])
-            show(summary.title(stored), summary.facts(stored), summary.lines(stored), as_json)
+            rom = open_store(source[0])
+            show(summary.title(rom), summary.facts(rom), summary.lines(rom), as_json)
         elif len(source) == 1 and not options.reading.of(flags) and (run := _archive(source[0])):
             from ftr_dask.archive import summary as told
 
@@ -251,12 +251,12 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
     from ftr_dask.model import summary
 
     lines = {key: text for key, text in summary.lines(loaded).items() if "left out" in key}
-    names = list(loaded.variables()) or [str(loaded.attrs["variable"])]
-    expected = {name: attrs["expected_error"] for name, attrs in zip(names, found.variable_attrs)}
+    pairs = zip(loaded.variables, found.variable_attrs)
+    expected = {str(variable.name): attrs["expected_error"] for variable, attrs in pairs}
     lines["expected error"] = ", ".join(f"{name} {value:.2e}" for name, value in expected.items())
     facts = found.attrs | {
         "expected_error": expected,
-        "left_out": loaded.attrs["left_out"]["typical"],
+        "left_out": loaded.lead.scores["left_out"]["typical"],
         "prediction": flags["output"],
     }
     show(f"Prediction at {', '.join(at)}", facts, lines, flags["as_json"])

@@ -18,18 +18,18 @@ def show_demo(folder: str, flags: dict[str, Any]) -> None:
         with lasting_objects():
             from ftr_dask.cluster.settings import ClusterSettings
             from ftr_dask.model import summary
-            from ftr_dask.model.model import stored_of
+            from ftr_dask.model.model import rom_of
             from ftr_dask.settings import checked
             from ftr_dask.workflow.demo import SPEED, demo
 
         found = demo(folder, checked(ClusterSettings, cluster_flags(flags)))
-        stored, paper, unseen, places = (
-            stored_of(found.model),
+        rom, paper, unseen, places = (
+            rom_of(found.model),
             found.paper,
             found.unseen,
             found.places,
         )
-        usual, seconds = summary.lines(stored), time.monotonic() - start
+        usual, seconds = summary.lines(rom), time.monotonic() - start
         output = Path(folder) / "predicted.nc"
         command = ["ftr", "predict", places.family, "--at", "speed=0.25", "-o", str(output)]
         lines = {
@@ -44,6 +44,6 @@ def show_demo(folder: str, flags: dict[str, Any]) -> None:
             "open": f"{places.report}, and {places.family_report} for the other speeds",
             "next": shlex.join(command + ["--overwrite"] * output.exists()),
         }
-        facts = places._asdict() | summary.facts(stored) | {"seconds": seconds}
+        facts = places._asdict() | summary.facts(rom) | {"seconds": seconds}
         facts |= {"paper": paper._asdict(), "unseen_run": unseen._asdict()}
-        show(f"{summary.title(stored)}, in {seconds:.1f} s", facts, lines, flags["as_json"])
+        show(f"{summary.title(rom)}, in {seconds:.1f} s", facts, lines, flags["as_json"])

@@ -46,7 +46,7 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
             from ftr_dask import workflow
             from ftr_dask.archive import summary as compressed
             from ftr_dask.model import summary
-            from ftr_dask.model.model import stored_of
+            from ftr_dask.model.model import rom_of
 
         outputs = {key: flags[key] for key in ("overwrite", "scratch")}
         job = workflow.read_workflow(description, cluster, outputs)
@@ -55,8 +55,8 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
             return
         (model, archive), parts = workflow.run(job), []
         if model:
-            stored = stored_of(model)
-            parts.append(_Part(summary.title(stored), summary.facts(stored), summary.lines(stored)))
+            rom = rom_of(model)
+            parts.append(_Part(summary.title(rom), summary.facts(rom), summary.lines(rom)))
         if archive:
             told = compressed.title(archive), compressed.facts(archive), compressed.lines(archive)
             parts.append(_Part(*told))

@@ -69,25 +69,24 @@ def _of_a_model(path: str, threshold: float | None, flags: dict[str, Any]) -> An
     options.refuse(reading, "a model is measured as it was fitted")
     if isinstance(variable, list):
         raise click.UsageError("One front is measured at a time. Give --variable once.")
-    stored = open_store(path)
-    if not (stored.is_family or flags["at"] or flags["samples"]):
-        return quantities_of(stored, reconstruction(stored), variable, threshold)
-    found = Family(stored).front_quantities(
-        parameter_sets(stored, flags), None, threshold, variable
-    )
+    rom = open_store(path)
+    if not (rom.runs or flags["at"] or flags["samples"]):
+        return quantities_of(rom, reconstruction(rom), variable, threshold)
+    found = Family(rom).front_quantities(parameter_sets(rom, flags), None, threshold, variable)
     return found if flags["samples"] else found.squeeze("sample", drop=True)
 
 
-def parameter_sets(stored: Any, flags: dict[str, Any]) -> dict[str, Any]:
+def parameter_sets(rom: Any, flags: dict[str, Any]) -> dict[str, Any]:
     """From --samples, with any that are the same in all from --at."""
     from ftr_dask.settings import assignments
     from ftr_dask.workflow.answers import columns_in
 
-    if not stored.is_family:
+    if not rom.runs:
         raise InputError(
-            f"{stored.path} is the model of one run. Fit a family, as with ftr fit 'phi_{{ratio}}'."
+            f"{rom.location} is the model of one run. Fit a family, as with "
+            "ftr fit 'phi_{ratio}'."
         )
-    names = list(stored.attrs["family"]["parameters"])
+    names = list(rom.runs.parameters)
     if not (flags["at"] or flags["samples"]):
         raise InputError(f"Give the family's parameters, as in --at {names[0]}=VALUE.")
     sampled = columns_in(flags["samples"], names) if flags["samples"] else {}
@@ -96,19 +95,18 @@ def parameter_sets(stored: Any, flags: dict[str, Any]) -> dict[str, Any]:
 
 def write_probes(family: str, times: list[str] | None, flags: dict[str, Any]) -> None:
     with reporting():
-        from ftr_dask.model.stored_domain import locator_for
         from ftr_dask.predict.family import Family
         from ftr_dask.store.model_store import open_store
         from ftr_dask.workflow.answers import columns_in, table_output, write_table
 
         inputs = [family, flags["probes"], flags["samples"]]
         target = table_output(flags["output"], flags["overwrite"], inputs)
-        stored = open_store(family)
+        rom = open_store(family)
         sets, points = (
-            parameter_sets(stored, flags),
-            columns_in(flags["probes"], locator_for(stored).names),
+            parameter_sets(rom, flags),
+            columns_in(flags["probes"], rom.locator.names),
         )
-        write_table(Family(stored).probe(sets, points, times), target)
+        write_table(Family(rom).probe(sets, points, times), target)
         say(f"Wrote {flags['output']}")
 
 
@@ -140,13 +138,13 @@ def calibrate(
 
         given = checked(Calibrate, {"observed": observed, "noise": list(noise)})
         target = output and table_output(output, flags["overwrite"], [family, observed])
-        stored = open_store(family)
-        if not stored.is_family:
+        rom = open_store(family)
+        if not rom.runs:
             raise InputError(
                 f"{family} is the model of one run, and has no parameters. Fit a family."
             )
-        found = Family(stored).calibrate(
-            read_observations(observed, stored), given.noise, seed=flags["seed"]
+        found = Family(rom).calibrate(
+            read_observations(observed, rom), given.noise, seed=flags["seed"]
         )
         if target:
             write_table(found.samples, target)

@@ -22,9 +22,9 @@ from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.origin import REST_OF_FILE, paths_behind
 from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.job import Destination, demands_of
+from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.jobs.plan import Plan, make_plan, requests_line
 from ftr_dask.fitting.jobs.room import check_room
-from ftr_dask.form.method import Method
 from ftr_dask.messages import InputError, size_text
 from ftr_dask.resampling.arrays import RESAMPLED, UNASKED_CHANGE
 from ftr_dask.settings import CompressSettings, FitSettings, GridSettings

@@ -23,10 +23,10 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.judging import warn_of_marks
 from ftr_dask.field.mesh import mesh_of
+from ftr_dask.field.plain import as_json
 from ftr_dask.field.survey import Survey, copied, refuse_fill_values
 from ftr_dask.messages import warn
 from ftr_dask.settings import CompressSettings
-from ftr_dask.store.zarr_writing import plain
 
 
 def compress_all(job: CompressionJob, plan: CompressionPlan, scratch: Folder, draft: Place) -> None:
@@ -148,5 +148,5 @@ def _entry(task: _Windows, variable: Variable, found: _Outcome) -> Coded:
         kinds=found.kinds.tolist(),
         rank=int(found.rank),
         order=None if variable.order == dims else variable.order,
-        attrs=plain(field.array.attrs),
+        attrs=as_json(field.array.attrs),
     )

@@ -16,10 +16,10 @@ from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.storage import storage_of
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.mesh import mesh_of, without_mesh
+from ftr_dask.field.plain import as_json
 from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.messages import warn
 from ftr_dask.settings import CompressSettings
-from ftr_dask.store.zarr_writing import plain
 
 
 class CodedVariable(NamedTuple):
@@ -83,7 +83,7 @@ def write_file(
         variables=entries,
         exact=kept,
         mesh=stored_mesh,
-        attrs=plain(labels.attrs),
+        attrs=as_json(labels.attrs),
         parts=lengths,
         **settings.model_dump(),
     )
@@ -110,7 +110,7 @@ def _encoded(labels: xr.Dataset) -> dict[str, xr.Variable]:
         if given.size > MOST_EXACT_VALUES or given.dtype.kind == "c":
             warn(f"'{name}' is left out: a coordinate is kept up to 2²⁴ real values or texts.")
             continue
-        values, attrs = given.values, plain(given.attrs)
+        values, attrs = given.values, as_json(given.attrs)
         is_time = values.dtype.kind in "mM" or hasattr(
             values.flat[0] if values.size else 0, "calendar"
         )
@@ -136,6 +136,6 @@ def _described(array: xr.Variable, part: int, coordinate: bool) -> Exact:
         shape=list(array.shape),
         dtype=array.dtype.str[1:] if kind in "biuf" else kind if kind in "SU" else "O",
         part=part,
-        attrs=plain(array.attrs),
+        attrs=as_json(array.attrs),
         coordinate=coordinate,
     )

@@ -180,12 +180,11 @@ def with_scratch(
     work: Callable[[Folder], R],
     *,
     resumable: bool,
-    thin_out: Callable[[Path], None] | None = None,
 ) -> R:
     """Call `work` with a scratch folder, and again if it meets a damaged file there.
 
     The folder outlives a failure if the work is `resumable`, except that bad input on a first
-    run leaves nothing. After a success, `thin_out` may speed up the folder's removal.
+    run leaves nothing.
     """
     names = storage_of(path).names(str(path))
     if resumed := _MARKER in names:
@@ -198,9 +197,6 @@ def with_scratch(
         try:
             result = _repairing(Folder(path, is_new=not resumed), work)
             keep = False
-            if thin_out and isinstance(path, Path):
-                with suppress(Exception):  # the work is done, and what is left goes below
-                    thin_out(path)
             return result
         except InputError as error:
             keep = resumable and (resumed or isinstance(error, ClusterError))

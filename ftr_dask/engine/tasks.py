@@ -3,13 +3,10 @@
 import functools
 import operator
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import dask.array as da
-import dask.local
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
@@ -30,7 +27,6 @@ MOST_TASKS = 8192  # in one map
 _TASKS_A_THREAD, _FEW_A_THREAD, _MOST_ITEMS = 8, 2, 16
 FAN_IN = 4  # a power of two
 _LOCAL = "local-"
-_IS_SLIGHT = ContextVar("is_slight", default=False)
 
 
 def current_client() -> Any:
@@ -38,76 +34,39 @@ def current_client() -> Any:
     return getattr(get_scheduler(), "__self__", None)
 
 
-@contextmanager
-def slight_passes(are_slight: bool) -> Iterator[None]:
-    """Keep each `run` on this thread if so, unless the user has chosen a scheduler.
-
-    On very few values a pass is mostly Python, and threads would only wait for each other.
-    """
-    token = _IS_SLIGHT.set(are_slight)
-    try:
-        yield
-    finally:
-        _IS_SLIGHT.reset(token)
-
-
-def items_a_task(count: int, threads: int, brief: bool = False) -> int:
+def items_a_task(count: int, threads: int) -> int:
     """Enough to spare the scheduler, and few enough to keep all threads busy.
 
     It is a power of two, so a task merges a whole branch of the binary tree of sums, and the
     result is the same to the bit on any cluster.
     """
-    step, least_tasks = 1, threads * (1 if brief else _TASKS_A_THREAD)
+    step, least_tasks = 1, threads * _TASKS_A_THREAD
     while count > MOST_TASKS * step or (step < _MOST_ITEMS and count >= 2 * step * least_tasks):
         step *= 2
     return step
 
 
 def run(
-    label: str, work: Callable[[int], R], count: int, *, local: bool = False, brief: bool = False
-) -> R:
+    label: str,
+    work: Callable[[int], Any],
+    count: int,
+    *,
+    finish: Callable[[Any], Any] | None = None,
+    local: bool = False,
+) -> Any:
     """Combine ``work(i)`` for i below `count`.
 
-    With `local`, the pass runs on this process's threads, for data that only it holds. Items that
-    are all `brief` need no evening out, so a thread gets them in one task.
+    `finish` shrinks a result that is too large to fetch, while it is still on a worker. With
+    `local`, the pass runs on this process's threads, for data that only it holds.
     """
-    return run_then(label, work, count, _same, local=local, brief=brief)
-
-
-def run_then(
-    label: str,
-    work: Callable[[int], R],
-    count: int,
-    finish: Callable[[R], F],
-    *,
-    local: bool = False,
-    brief: bool = False,
-) -> F:
-    """`run`, and `finish` a result that is too large to fetch while it is still on a worker."""
     client = None if local else current_client()
     threads = sum(client.nthreads().values()) if client else count
-    name, step = _name(label), items_a_task(count, threads, brief)
+    name, step = _name(label), items_a_task(count, threads)
     graph, shared = _sharing(name, work, client, count <= _FEW_A_THREAD * threads * step)
     shares = [range(start, min(start + step, count)) for start in range(0, count, step)]
     leaves = [Task((name, items.start, items.stop), _each, shared, items) for items in shares]
     with progress.track(label, len(leaves)) as advance:
-        get = dask.local.get_sync if _IS_SLIGHT.get() and not local else dask.threaded.get
-        return _reduce(graph, leaves, finish, advance, client, get)
-
-
-def run_beside(label: str, work: Callable[[], R], meanwhile: Callable[[], object]) -> R:
-    """`work` as one task. On a cluster, the passes of `meanwhile` keep the other workers busy."""
-    if (client := current_client()) is None:
-        return run(label, lambda _: work(), 1)
-    future = client.submit(ForBuild(work, build()), key=_name(label))
-    try:
-        meanwhile()
-        with progress.track(label, 1) as advance:
-            result = result_of(client, future)
-            advance()
-        return result
-    finally:
-        future.release()
+        return _reduce(graph, leaves, finish or _same, advance, client)
 
 
 def array_name(label: str, local: bool) -> str:
@@ -193,7 +152,6 @@ def _reduce(
     finish: Callable[..., F],
     advance: Callable[[], None],
     client: Any,
-    default_get: Callable[..., Any] = dask.threaded.get,
 ) -> F:
     name: Any = _name("merge")
     level, depth = leaves, 0
@@ -213,7 +171,7 @@ def _reduce(
         graph[name] = Task(name, _finished, finish, *[task.ref() for task in level])
     if client is not None:
         return _on_cluster(client, graph, name, keys, advance)
-    get = (None if current_client() else get_scheduler()) or default_get
+    get = (None if current_client() else get_scheduler()) or dask.threaded.get
     counted = set(keys)
     callback = Callback(posttask=lambda key, *_: advance() if key in counted else None)
     with one_blas_thread(), callback:

@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import dask.array as da
 import numpy as np
@@ -27,20 +27,6 @@ R = TypeVar("R")
 _UNPACKED_BYTES = 2**23  # up to here, packing saves less than its kernels take to compile
 # So many slabs are copied by one task. Packed, they usually take one request to each block.
 SLABS_A_GROUP, _SLABS_IN_MEMORY = 16, 3
-
-
-class SlabMatrix(Protocol):
-    """A wide matrix whose columns are points, read a slab at a time."""
-
-    @property
-    def layout(self) -> Layout: ...
-    @property
-    def dtype(self) -> np.dtype: ...
-    @property
-    def height(self) -> int: ...
-    def read(self, slab: int) -> np.ndarray: ...
-    def weights(self, slab: int) -> np.ndarray | None:
-        """How much each column counts in a sum of squares; None if all alike."""
 
 
 @dataclass(frozen=True)

@@ -114,3 +114,16 @@ def declared_missing(q: xr.DataArray) -> Missing:
             + decoding.offset
         )
     return Missing(marks, *ends.tolist())
+
+
+def as_json(value: Any) -> Any:
+    """An attribute as JSON can hold it."""
+    if isinstance(value, dict):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "mM":
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if value is None or isinstance(value, str | int | float) else str(value)

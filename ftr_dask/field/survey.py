@@ -16,7 +16,7 @@ from ftr_dask.engine.files import remove
 from ftr_dask.engine.layout import Layout
 from ftr_dask.engine.reduction import Extremes, joined, on_time_axis
 from ftr_dask.engine.scratch import Folder
-from ftr_dask.engine.tasks import run, run_on_chunks, run_then
+from ftr_dask.engine.tasks import run, run_on_chunks
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.decoding import Missing
 from ftr_dask.field.field import Field, Values
@@ -121,7 +121,7 @@ def _copied(
         with _shared_staging(scratch) as staging:
             work = partial(_copy, tiles, source, staging, blank_of(field))
             local = not origin or origin.is_private
-            counts = run_then(label, work, layout.blocks, _conclude, local=local)
+            counts = run(label, work, layout.blocks, finish=_conclude, local=local)
     else:
         blocks = field.lazy().rechunk((layout.batch, *layout.regions.step), method="tasks")
         work = partial(_copy_chunk, tiles)
@@ -298,7 +298,7 @@ def resurveyed(whole: Survey, read: Callable[[int], np.ndarray], times: int) -> 
             found, sample=np.array([midway(found.sample, float(found.low), float(found.high))])
         )
 
-    found = run_then("", ranged, whole.tiles.layout.slabs, conclude)
+    found = run("", ranged, whole.tiles.layout.slabs, finish=conclude)
     return replace(
         whole, bounds=(float(found.low), float(found.high)), midway=float(found.sample[0])
     )

@@ -6,10 +6,10 @@ from typing import Any, Literal
 import xarray as xr
 
 from ftr_dask.fitting.jobs.job import Destination, Own, PathLike, prepare
+from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.jobs.own_front import OwnFront
 from ftr_dask.fitting.jobs.workspace import execute
-from ftr_dask.fitting.pipeline import front_transport, linear
-from ftr_dask.form.method import Method
+from ftr_dask.fitting.pipeline import fit_and_save
 from ftr_dask.messages import InputError, listing
 from ftr_dask.model.model import Model
 from ftr_dask.settings import FitSettings, MethodName, Norm, Periodic, Spacing, Svd, checked
@@ -116,7 +116,7 @@ def fit(
     named, array = _either(weights)
     settings = checked(FitSettings, given | {"weights": named})
     destination, own = Destination(store, overwrite, scratch), Own(level_set, front, array)
-    return execute(prepare(q, settings, destination, own, time_dim=time_dim), front_transport)
+    return execute(prepare(q, settings, destination, own, time_dim=time_dim), fit_and_save)
 
 
 def _either(weights: Weighting) -> tuple[str | None, xr.DataArray | None]:
@@ -164,4 +164,4 @@ def pod(
     job = prepare(
         q, settings, destination, Own(weights=array), method=Method.POD, time_dim=time_dim
     )
-    return execute(job, linear)
+    return execute(job, fit_and_save)

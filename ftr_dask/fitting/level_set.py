@@ -14,8 +14,10 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.form.method import Method
-from ftr_dask.kernels.front_fit import bin_sums
+from ftr_dask.fitting.jobs.method import Method
+from ftr_dask.fitting.jobs.own_front import own_front
+from ftr_dask.kernels.front import Front
+from ftr_dask.kernels.front_fit import bin_sums, fit_front
 from ftr_dask.kernels.runs import EXACT, Rounding
 from ftr_dask.messages import InputError, log
 
@@ -67,6 +69,8 @@ class _Samples:
 def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> LevelSet:
     """φ for every snapshot, in scratch. For a part of the rows, an `earlier` one may serve."""
     data, own, metric = snapshots.survey, snapshots.own_level_set, snapshots.work.job.metric
+    if not snapshots.work.job.method.has_level_set:  # to POD, the field is its own level set
+        return LevelSet(snapshots.q, np.nan, 1.0, np.inf, "pod", has_front=False)
     given = snapshots.settings.threshold
     threshold = data.midway if given is None else given
     log.debug("Values run from %g to %g; the threshold is %g.", *data.bounds, threshold)
@@ -134,3 +138,16 @@ class _Keeper:
 
 def _slab_sums(q: Points, phi: Points, unit: float, centre: float, slab: int) -> np.ndarray:
     return bin_sums(phi.read(slab), q.read(slab), unit, centre, q.weights(slab))
+
+
+def fit_fronts(snapshots: Snapshots, level_set: LevelSet) -> list[Front]:
+    """For each variable, the f that minimises Σ (q − f(φ))². The lead's may be the user's."""
+    supplied, fronts = snapshots.work.job.own.front, list[Front]()
+    for (survey, _), (sums, centre) in zip(snapshots.variables, level_set.samples):
+        if supplied is not None and not fronts:
+            fronts.append(own_front(supplied, level_set.reach))
+        elif survey.bounds[0] == survey.bounds[1]:
+            fronts.append(Front(np.array([-1, 1]) * level_set.unit, np.array(survey.bounds)))
+        else:
+            fronts.append(fit_front(sums, level_set.unit, centre, survey.bounds))
+    return fronts

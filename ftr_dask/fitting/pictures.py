@@ -4,7 +4,7 @@ POD's snapshots would otherwise need the whole source again, and the source may 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,18 +12,19 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.engine.layout import strips
-from ftr_dask.engine.tasks import run, run_then
+from ftr_dask.engine.matrix import Matrix
+from ftr_dask.engine.tasks import run
 from ftr_dask.field import clock
 from ftr_dask.field.domains.domain import View
 from ftr_dask.field.domains.points import Points
+from ftr_dask.fitting.estimators import Truncation
 from ftr_dask.fitting.film import FilmPlan
-from ftr_dask.fitting.fitted import Fitted
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.lowrank.modes import Modes
-from ftr_dask.fitting.refinement.recipe import Recipe
+from ftr_dask.fitting.problem import Problem
+from ftr_dask.fitting.solve import Solution
+from ftr_dask.form.base import Form
 from ftr_dask.form.linear import Linear
-from ftr_dask.form.one_front import front_of
-from ftr_dask.form.protocol import Form
+from ftr_dask.rom.model import HeldDiagnostics, ReducedModel
 from ftr_dask.settings import RUN
 from ftr_dask.store.pictures import Picture
 
@@ -74,7 +75,7 @@ class _Wanted:
     variable: int
     q: Points
     phi: Points | None
-    factors: Modes
+    modes: Matrix
     form: Form
     pod_vectors: np.ndarray
     sequences: list[_Frames]
@@ -93,17 +94,34 @@ class _Shrunk(NamedTuple):
     sample_q: np.ndarray
 
 
+def with_pictures(model: ReducedModel, solution: Solution, problem: Problem) -> ReducedModel:
+    """POD has none, as they compare a model with it."""
+    if model.is_pod:
+        return model
+    variables = [
+        replace(
+            variable.with_scores({"worst": drawn.worst}),
+            diagnostics=HeldDiagnostics(
+                drawn.stills.assign(variable.diagnostics.arrays), drawn.film
+            ),
+        )
+        for variable, drawn in zip(model.variables, pictures(solution, problem))
+    ]
+    return replace(model, variables=variables)
+
+
 def pictures(
-    fitted: Fitted, snapshots: Snapshots, phi: Points, predicted: Predicted | None = None
+    solution: Solution, problem: Problem, predicted: Predicted | None = None
 ) -> Iterator[Pictures]:
     """For each variable: snapshots with both methods' errors, the leading modes, samples (φ, q).
 
     A snapshot is thinned to the line or the planes of the domain's `Views`. The samples are those
-    that f was fitted to: of `phi`, or of a refined model's φ_n. A prediction has only stills.
+    that f was fitted to: of the level set, or of a refined φ_n. A prediction has only stills.
     """
-    worsts = [] if predicted else [*_worst_points(fitted, snapshots)]
-    worst = int(fitted.lead.in_time[:, -1].argmax())
-    plan = FilmPlan(snapshots, fitted.rank, [*[found.row for found in worsts], worst])
+    model, snapshots, pods = solution.model, problem.snapshots, solution.pods
+    worsts = [] if predicted else [*_worst_points(solution, snapshots)]
+    worst = int(solution.errors[0].in_time[:, -1].argmax())
+    plan = FilmPlan(snapshots, model.rank, [*[found.row for found in worsts], worst])
     still, film = snapshots.domain.views(snapshots.q, _SIDE, plan.points)
     if predicted:
         count = _SIDE if still.is_line else 3
@@ -113,19 +131,18 @@ def pictures(
         times = snapshots.q.height
         rows = np.sort([*dict.fromkeys([worst, times // 2, times // 5, times - 1])][:3])
         rows = np.arange(0, times, -(-times // _SIDE)) if still.is_line else rows
-        linear = [outcome.pod.vectors for outcome in fitted.outcomes]
-        every = Predicted(np.arange(times), fitted.factors.coefficients, linear)
+        linear = [pod.vectors for pod in pods]
+        every = Predicted(np.arange(times), model.coefficients, linear)
         views = [still, *film]
         shown = [every.only(rows), *[every.only(plan.rows(film))] * len(film)]
     sequences = [_Frames(some, _points_in(view)) for some, view in zip(shown, views)]
-    is_truncation = fitted.recipe == Recipe(None)
-    sampled = phi.only(shown[0].rows) if is_truncation else None
-    for k, ((_, q), outcome) in enumerate(zip(snapshots.variables, fitted.outcomes)):
-        wanted = _Wanted(
-            k, q, sampled, fitted.factors, outcome.form, outcome.pod.vectors, sequences
-        )
-        found = run_then(
-            "Pictures", partial(_take, wanted), q.layout.slabs, partial(_shrink, outcome.form)
+    first = solution.fits[0].candidate
+    is_truncation = first.estimator == Truncation() and not first.kind
+    sampled = problem.level_set.phi.only(shown[0].rows) if is_truncation else None
+    for k, ((_, q), form) in enumerate(zip(snapshots.variables, model.forms)):
+        wanted = _Wanted(k, q, sampled, model.modes, form, pods[k].vectors, sequences)
+        found = run(
+            "Pictures", partial(_take, wanted), q.layout.slabs, finish=partial(_shrink, form)
         )
         stills, *planes = map(_laid_out, views, sequences, found.sequences)
         if k:  # the lead's film says what the pixels are
@@ -167,7 +184,7 @@ def _located(worst: Worst, snapshots: Snapshots) -> dict[str, object]:
 
 def _take(wanted: _Wanted, slab: int) -> list[_Slab]:
     q, edges = wanted.q, wanted.q.layout.edges[slab : slab + 2]
-    values, modes = q.spread(q.read(slab), slab), q.spread(wanted.factors.read(slab), slab)
+    values, modes = q.with_mask(q.read(slab), slab), q.with_mask(wanted.modes.read(slab), slab)
     taken: list[dict[str, np.ndarray]] = []
     for shown, points in wanted.sequences:
         columns = points[slice(*points.searchsorted(edges))] - edges[0]
@@ -178,25 +195,27 @@ def _take(wanted: _Wanted, slab: int) -> list[_Slab]:
         if not taken:
             arrays["modes"] = basis[:_MODES]
             phi = wanted.form.level_set(shown.coefficients, basis)
-            sampled = q.spread(wanted.phi.read(slab), slab)[:, columns] if wanted.phi else phi
+            sampled = q.with_mask(wanted.phi.read(slab), slab)[:, columns] if wanted.phi else phi
         taken.append({name: array.astype(q.dtype) for name, array in arrays.items()})
     return [_Slab(taken, sampled)]
 
 
-def _worst_points(fitted: Fitted, snapshots: Snapshots) -> Iterator[Worst]:
+def _worst_points(solution: Solution, snapshots: Snapshots) -> Iterator[Worst]:
     """Of each variable. They come first, so that the film can show them."""
-    for (_, q), outcome in zip(snapshots.variables, fitted.outcomes):
-        slabs = range(q.layout.slabs) if outcome.worst_slab is None else [outcome.worst_slab]
-        yield max(run("", partial(_worst_in, q, outcome.form, fitted.factors, slabs), len(slabs)))
+    a, modes = solution.model.coefficients, solution.model.modes
+    for (_, q), form, errors in zip(snapshots.variables, solution.model.forms, solution.errors):
+        is_known = len(errors.worst_slabs) == len(errors.errors)
+        slabs = errors.worst_slabs[-1:].tolist() if is_known else range(q.layout.slabs)
+        yield max(run("", partial(_worst_in, q, form, a, modes, slabs), len(slabs)))
 
 
 def _worst_in(
-    points: Points, form: Form, factors: Modes, slabs: Sequence[int], k: int
+    points: Points, form: Form, a: np.ndarray, basis: Matrix, slabs: Sequence[int], k: int
 ) -> list[Worst]:
-    q, modes, indices = points.read(slabs[k]), factors.read(slabs[k]), points.indices(slabs[k])
+    q, modes, indices = points.read(slabs[k]), basis.read(slabs[k]), points.indices(slabs[k])
     found = [Worst(0.0, 0, 0)]
     for strip in strips(q) if q.size else ():
-        gaps = abs(form.values(factors.coefficients, modes[:, strip]) - q[:, strip])
+        gaps = abs(form.values(a, modes[:, strip]) - q[:, strip])
         row, column = np.unravel_index(gaps.argmax(), gaps.shape)
         found.append(Worst(float(gaps[row, column]), int(row), int(indices[strip][column])))
     return [max(found)]
@@ -211,7 +230,7 @@ def _shrink(form: Form, slabs: list[_Slab]) -> _Shrunk:
         np.hstack, ([s.phi for s in slabs], sequences[0]["data"], sequences[0]["modes"])
     )
     sequences[0]["modes"] = [modes / np.fmax.reduce(abs(modes), 1, initial=1e-30)[:, None]]
-    low, high = front.support[[0, -1]] if (front := front_of(form)) else (-np.inf, np.inf)
+    low, high = front.support[[0, -1]] if (front := form.profile) else (-np.inf, np.inf)
     margin = _MARGIN * (high - low)
     near = np.flatnonzero((phi > low - margin) & (phi < high + margin))
     chosen = np.random.default_rng(0).permutation(near)[:_SAMPLES]

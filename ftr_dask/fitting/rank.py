@@ -1,69 +1,63 @@
 """The least rank whose measured error meets a tolerance."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from ftr_dask import progress
-from ftr_dask.fitting.fitted import Fitted
-from ftr_dask.fitting.ingest import Snapshots
+from ftr_dask.fitting.problem import Problem
+from ftr_dask.fitting.selection.methods import attainable_error
+from ftr_dask.fitting.solve import Solution
 from ftr_dask.messages import log
 
-_FIRST_NESTED = 16  # one fit gives all lower ranks, so it pays to start high
-_DOUBT = 1.25  # an expected error within this of the tolerance leaves the decision to a whole fit
-Fit = Callable[[int], Fitted]
+_FIRST_NESTED = 16  # one fit gives the errors of all lower ranks, so it pays to start high
+_UNCERTAIN = 1.25  # an expected error within this of the tolerance leaves it to a whole fit
 Expectation = Callable[[int], float]
 
 
 @progress.stage("Fitting the modes")
-def choose_rank(snapshots: Snapshots, fit: Fit, expected: Expectation | None = None) -> Fitted:
-    """The model of the rank that was asked for, or the least that meets `tol`, or else the best.
+def at_the_right_rank(problem: Problem, fit: Callable[[int], Solution]) -> Solution:
+    """At the rank that was asked for, or the least that meets `tol`, or else the best."""
+    work, fit = problem.snapshots.work, cache(fit)
+    tol, rank = work.job.settings.tol, work.plan.rank
 
-    Each rank's `expected` error narrows the search down cheaply. Without that, the models are
-    nested: their truncations are the models of lower rank.
-    """
-    tol, most = snapshots.settings.tol, snapshots.work.plan.rank
-    if tol is None:
-        model = fit(most)
-    elif expected is None:
-        model = _least_nested(fit, tol, most)
-    else:
-        model = _least(fit, tol, most, cache(expected))
-    progress.note(f"error {model.errors[-1]:.2e} at rank {model.rank}")
-    return model
+    def measured(rank: int) -> float:
+        error = float(fit(rank).worst_errors[-1])
+        log.debug("Rank %d leaves an error of %.3e; the tolerance is %g.", rank, error, tol)
+        return error
 
-
-def _least_nested(fit: Fit, tol: float, most: int) -> Fitted:
-    def attempt(rank: int) -> Fitted:
-        fitted = _logged(fit(rank), tol)
-        meeting = np.flatnonzero(fitted.errors <= tol)
-        return fitted.truncated(1 + int(meeting[0] if len(meeting) else fitted.errors.argmin()))
-
-    best = attempt(rank := min(_FIRST_NESTED, most))
-    while best.errors[-1] > tol and rank < most:
-        best = min(best, attempt(rank := min(2 * rank, most)), key=lambda f: f.errors[-1])
-    return best
+    if tol is not None and work.job.method.is_nested:
+        first, is_met = _least_truncation(fit, tol, rank)
+        rank = _least(measured, tol, first, first - 1, rank) if is_met else first
+    elif tol is not None:
+        expected = cache(partial(attainable_error, problem) if problem.tol else measured)
+        first = _promising(expected, tol, rank)
+        is_uncertain = first > 1 and expected(first - 1) < _UNCERTAIN * tol
+        rank = _least(measured, tol, first, first - 1 - is_uncertain, rank)
+    progress.note(f"error {fit(rank).worst_errors[-1]:.2e} at rank {rank}")
+    return fit(rank)
 
 
-def _least(fit: Fit, tol: float, most: int, expected: Expectation) -> Fitted:
-    """Climb from the promising rank in growing steps, and then halve the last."""
-    rank, step = _promising(expected, tol, most), 1
-    failed = rank - 1 - (rank > 1 and expected(rank - 1) < _DOUBT * tol)
-    best = _logged(fit(rank), tol)
-    while best.errors[-1] > tol and rank < most:
+def _least_truncation(fit: Callable[[int], Solution], tol: float, most: int) -> tuple[int, bool]:
+    """For models whose truncations are those of lower rank; and whether it meets `tol`."""
+    rank = min(_FIRST_NESTED, most)
+    while not ((errors := fit(rank).worst_errors) <= tol).any() and rank < most:
+        rank = min(2 * rank, most)
+    meeting = np.flatnonzero(errors <= tol)
+    return 1 + int(meeting[0] if len(meeting) else errors.argmin()), bool(len(meeting))
+
+
+def _least(error: Expectation, tol: float, rank: int, failed: int, most: int) -> int:
+    """Climb from a `rank` in growing steps, and then bisect down to one that has `failed`."""
+    best, step, error = rank, 1, cache(error)
+    while error(best) > tol and rank < most:
         failed, rank, step = rank, min(rank + step, most), 2 * step
-        best = min(best, _logged(fit(rank), tol), key=lambda fitted: fitted.errors[-1])
-    while best.errors[-1] <= tol and best.rank - failed > 1:
-        middle = _logged(fit((failed + best.rank) // 2), tol)
-        failed, best = (failed, middle) if middle.errors[-1] <= tol else (middle.rank, best)
+        best = min(best, rank, key=error)
+    while error(best) <= tol and best - failed > 1:
+        middle = (failed + best) // 2
+        failed, best = (failed, middle) if error(middle) <= tol else (middle, best)
     return best
-
-
-def _logged(fitted: Fitted, tol: float) -> Fitted:
-    error = fitted.errors[-1]
-    log.debug("Rank %d leaves an error of %.3e; the tolerance is %g.", fitted.rank, error, tol)
-    return fitted
 
 
 def _promising(expected: Expectation, tol: float, most: int) -> int:

@@ -1,37 +1,31 @@
 """POD's form, q = Σ_k a_k v_k."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
-import xarray as xr
 
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.reduction import combined
+from ftr_dask.form.base import ALL_MODES, Block, Form
 from ftr_dask.form.misfit import Misfit, misfit, truncation_misfit
 
 
 @dataclass(frozen=True)
-class Linear:
-    """The field is its own level set."""
+class Linear(Form):
+    """The field `q` is its own level set."""
 
+    q: Block = ALL_MODES
     name: ClassVar[str] = "linear"
 
     def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return a @ modes
+        return self.q.field(a, modes)
 
     def level_set(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
         return self.values(a, modes)
 
     def jacobian(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return modes.T
-
-    def arrays(self) -> xr.Dataset:
-        return xr.Dataset()
-
-    @classmethod
-    def from_arrays(cls, arrays: xr.Dataset) -> Self:
-        return cls()
+        return self.q.jacobian(modes, 1.0)
 
 
 @truncation_misfit.register
@@ -42,6 +36,8 @@ def _by_inner_products(
 
     Where the modes are nearly orthogonal, that takes no small difference of large sums.
     """
+    if form.q != ALL_MODES:
+        return truncation_misfit.dispatch(object)(form, q, a, modes, weights)
     parts, along, gram = [], np.zeros(a.shape), np.zeros((len(modes), len(modes)))
     for strip in strips(q):
         part, basis = q[:, strip].astype(float), modes[:, strip].astype(float, copy=False)

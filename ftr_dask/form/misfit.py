@@ -11,7 +11,7 @@ import numpy as np
 
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.reduction import combined, greatest, least
-from ftr_dask.form.protocol import Form
+from ftr_dask.form.base import Form
 from ftr_dask.kernels.misfit import summed_squares
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.form.protocol import Evaluator
+from ftr_dask.form.base import Evaluator
 
 
 class Monotony(NamedTuple):

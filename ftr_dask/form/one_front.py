@@ -5,14 +5,12 @@ Krah, Sroka and Reiss, "Model Order Reduction of Combustion Processes with Compl
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
-import xarray as xr
 
+from ftr_dask.form.base import ALL_MODES, Block, Form, crossings
 from ftr_dask.form.misfit import Misfit, truncation_misfit
-from ftr_dask.form.protocol import Form
-from ftr_dask.form.two_states import TwoStates
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.misfit import truncation_misfits
 
@@ -20,34 +18,29 @@ _FEW_VALUES = 2**18  # in a slab of small data, for which the fast path is not w
 
 
 @dataclass(frozen=True)
-class OneFront:
-    """`front` is the shape f."""
+class OneFront(Form):
+    """`front` is the shape f, and `phi` has the modes of φ."""
 
     front: Front
+    phi: Block = ALL_MODES
     name: ClassVar[str] = "one front"
 
     def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
         return self.front(self.level_set(a, modes))
 
     def level_set(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return a @ modes
+        return self.phi.field(a, modes)
 
     def jacobian(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return (modes * self.front.slope(self.level_set(a, modes))).T
+        return self.phi.jacobian(modes, self.front.slope(self.level_set(a, modes)))
 
-    def arrays(self) -> xr.Dataset:
-        return xr.Dataset({"front": ("phi", self.front.values)}, {"phi": self.front.support})
+    @property
+    def profile(self) -> Front:
+        return self.front
 
-    @classmethod
-    def from_arrays(cls, arrays: xr.Dataset) -> Self:
-        return cls(Front(arrays["phi"].values, arrays["front"].values))
-
-
-def front_of(form: Form) -> Front | None:
-    """f, if the field is a function of φ alone, and so stays within its range."""
-    if isinstance(form, TwoStates):
-        return form.front if form.has_constant_states else None
-    return form.front if isinstance(form, OneFront) else None
+    def contour_level(self, threshold: float) -> float | None:
+        levels = crossings(self.front, threshold)
+        return float(levels[0]) if len(levels) == 1 else None
 
 
 @truncation_misfit.register
@@ -55,7 +48,7 @@ def _compiled_misfit(
     form: OneFront, q: np.ndarray, a: np.ndarray, modes: np.ndarray, weights: np.ndarray | None
 ) -> Misfit:
     low, high = form.front.values.min(), form.front.values.max()
-    if q.size <= _FEW_VALUES:
+    if q.size <= _FEW_VALUES or form.phi != ALL_MODES:
         found = truncation_misfit.dispatch(object)(form, q, a, modes, weights)
         return replace(found, low=low, high=high)
     squares, largest, sizes = truncation_misfits(q, a, modes, form.front, weights)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from ftr_dask.form.method import Method
 from ftr_dask.messages import listing, number_text
 
 _LITTLE_GAIN, _FAR_WORSE = 2, 5  # times
@@ -14,8 +13,6 @@ _GOOD_ANYWAY = 1e-5  # an error near which ratios say little
 
 def advice(facts: dict[str, Any]) -> list[str]:
     """For one variable, from the `facts` of its summary."""
-    if not Method(facts["method"]).has_level_set:
-        return []
     if on_noise := _on_noise(facts):  # no other remedy helps against that
         little = _LITTLE_GAIN * facts["error"] > facts["pod_error"]
         return ["FTR gains little over POD here. " * little + on_noise]
@@ -51,7 +48,7 @@ def _on_pod(facts: dict[str, Any]) -> str | None:
     gain = "gains little" if ours < pod else "gains nothing"
     if pod < _GOOD_ANYWAY:
         return f"FTR {gain} over POD, which is already close to exact here. Try a lower --rank."
-    if not Method(facts["method"]).refines:
+    if facts["method"] == "distance":
         return f"The distance method {gain} over POD here. Try the default, --method refined."
     if "kind" in facts:
         return f"FTR {gain} over POD here: no one thin front holds most of the change."

@@ -16,16 +16,13 @@ from ftr_dask.distance.chunked import distances, in_task_chunks
 from ftr_dask.engine.layout import CHUNK_VALUES, contiguous_shape
 from ftr_dask.engine.tasks import run_on_chunks
 from ftr_dask.field.domains.domain import Metric
-from ftr_dask.field.domains.kinds import domain_of
-from ftr_dask.field.field import Field
-from ftr_dask.form.one_front import OneFront, front_of
-from ftr_dask.form.protocol import Form
+from ftr_dask.form.base import Evaluator, Form
+from ftr_dask.form.one_front import OneFront
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import bin_sums, fit_front
 from ftr_dask.messages import FtrWarning, InputError
 from ftr_dask.model.expansion import expand
-from ftr_dask.model.stored_domain import metric_settings
-from ftr_dask.store.model_store import Stored
+from ftr_dask.rom.model import ReducedModel
 
 
 @dataclass(frozen=True)
@@ -40,40 +37,38 @@ class _LevelSet:
 class DistanceView:
     """Of the snapshots that the `coefficients` (k, n) give."""
 
-    stored: Stored
+    rom: ReducedModel
     coefficients: np.ndarray
 
-    def snapshots(self, view: Stored) -> da.Array:
-        """One variable's, (k, *space)."""
-        modes = view["modes"].data[: self.coefficients.shape[1]]
-        return expand(self.coefficients, modes, view.form, view.attrs["variable_dtype"])
+    def snapshots(self, form: Evaluator, dtype: str) -> da.Array:
+        """(k, *space)."""
+        modes = self.rom.mode_array.data[: self.coefficients.shape[1]]
+        return expand(self.coefficients, modes, form, dtype)
 
     @cached_property
     def metric(self) -> Metric:
-        if not self.stored.method.has_level_set:
-            raise InputError("A POD model has no front. Use `fit` for that.")
         with warnings.catch_warnings(action="ignore", category=FtrWarning):  # the fit has said it
-            return domain_of(Field(self.stored["modes"], None)).metric(metric_settings(self.stored))
+            return self.rom.domain.metric(self.rom.grid)
 
     def _distances(self, rows: Any) -> da.Array:
-        part, metric = replace(self, coefficients=self.coefficients[rows]), self.metric
-        lead = self.stored.lead()
-        values, threshold = part.snapshots(lead), lead.attrs["threshold"]
-        if not front_of(lead.form) and lead.attrs["split"][0]:  # no one value marks that front
-            modes, dtype = lead["modes"].data, lead.attrs["variable_dtype"]
-            values, threshold = expand(part.coefficients, modes, _LevelSet(lead.form), dtype), 0.0
-        return distances(in_task_chunks(values, metric), metric, threshold)
+        part, lead = replace(self, coefficients=self.coefficients[rows]), self.rom.lead
+        if (threshold := self.rom.threshold) is None:
+            raise InputError("A POD model has no front. Use `fit` for that.")
+        values = part.snapshots(lead.form, lead.dtype)
+        if lead.form.fronts and not lead.form.profile:  # no one value marks that front
+            values, threshold = part.snapshots(_LevelSet(lead.form), lead.dtype), 0.0
+        return distances(in_task_chunks(values, self.metric), self.metric, threshold)
 
     @cached_property
     def distances(self) -> da.Array:
         """(k, *space), in chunks of all k that can serve as modes."""
-        shape, count = self.stored["modes"].shape[1:], len(self.coefficients)
+        shape, count = self.rom.mode_array.shape[1:], len(self.coefficients)
         box = contiguous_shape(shape, max(CHUNK_VALUES // count, 1))
         return self._distances(slice(None)).rechunk((-1, *box), method="tasks")
 
     def after_the_modes(self) -> da.Array:
         """(n + k, *space): the modes and then the `distances`, in the chunks of those."""
-        modes = self.stored["modes"].data[: self.coefficients.shape[1]]
+        modes = self.rom.mode_array.data[: self.coefficients.shape[1]]
         modes = modes.rechunk((-1, *self.distances.chunks[1:]), method="tasks")
         return da.concatenate([modes, self.distances]).rechunk({0: -1}, method="tasks")
 
@@ -84,8 +79,8 @@ class DistanceView:
             replace(self, coefficients=self.coefficients[rows]),
             self.metric.lengths().unit,
         )
-        ranges = [view.attrs["data_range"] for view in self.stored.each()]
-        fields = [part.snapshots(view).rechunk(phi.chunks) for view in self.stored.each()]
+        ranges = [variable.bounds for variable in self.rom.variables]
+        fields = [part.snapshots(v.form, v.dtype).rechunk(phi.chunks) for v in self.rom.variables]
         sums = run_on_chunks("", partial(_sums, unit, np.mean(ranges, 1)), phi, *fields)
         fronts = [
             fit_front(binned, unit, (low + high) / 2, (low, high))

@@ -1,7 +1,7 @@
 """From coefficients to the lazy field that a model's form gives for them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.engine.layout import CHUNK_VALUES, strips
-from ftr_dask.field.mesh import mesh_of, with_mesh, without_mesh
+from ftr_dask.engine.matrix import Matrix, by_strips, map_reduce
 from ftr_dask.field.vectors import as_vectors
-from ftr_dask.form.protocol import Evaluator
+from ftr_dask.form.base import Evaluator
+from ftr_dask.rom.labels import clean_coordinates
+from ftr_dask.rom.model import ReducedModel
+from ftr_dask.scoring.score import Score, score
 from ftr_dask.sources.access.credentials import public_name
-from ftr_dask.store.model_store import Stored
-from ftr_dask.store.model_writing import clean_coordinates
 
 
 def expand(coefficients: np.ndarray, modes: da.Array, form: Evaluator, dtype: str) -> da.Array:
@@ -62,40 +63,54 @@ class Expansion:
     def mode_count(self) -> int:
         return self.rank or self.coefficients.shape[1]
 
-    def form(self, stored: Stored, variable: int) -> Evaluator:
-        return self.forms[variable] if self.forms else stored.each()[variable].form
+    def evaluators(self, rom: ReducedModel) -> Sequence[Evaluator]:
+        return self.forms or rom.forms
 
-    def lazy(self, stored: Stored, variable: int) -> da.Array:
+    def basis(self, rom: ReducedModel) -> Matrix | da.Array:
+        return rom.modes if self.modes is None else self.modes
+
+    def lazy_modes(self, rom: ReducedModel) -> da.Array:
+        return rom.mode_array.data[: self.mode_count] if self.modes is None else self.modes
+
+    def lazy(self, rom: ReducedModel, variable: int) -> da.Array:
         """One variable, (time, *space)."""
-        modes = stored["modes"].data[: self.mode_count] if self.modes is None else self.modes
-        a, dtype = self.coefficients.values, stored.each()[variable].attrs["variable_dtype"]
-        return expand(np.asarray(a, float), modes, self.form(stored, variable), dtype)
+        a, form = np.asarray(self.coefficients.values, float), self.evaluators(rom)[variable]
+        return expand(a, self.lazy_modes(rom), form, rom.variables[variable].dtype)
 
-    def field(self, stored: Stored) -> xr.DataArray | xr.Dataset:
-        """Lazy, and labelled as the source of the model `stored` was."""
-        fields = [
-            self._labelled(view, self.lazy(stored, k)) for k, view in enumerate(stored.each())
-        ]
-        for field, attrs in zip(fields, self.variable_attrs or ()):
-            field.attrs.update(attrs)
-        for field in fields:
-            field.encoding["source"] = public_name(stored.path)
-        if not stored.variables():
+    def field(self, rom: ReducedModel) -> xr.DataArray | xr.Dataset:
+        """Lazy, and labelled as the snapshots of the `rom` were."""
+        fields = [self._labelled(rom, k) for k in range(len(rom.variables))]
+        if not rom.labels.is_dataset:
             return fields[0]
         return as_vectors(xr.Dataset({field.name: field for field in fields}, attrs=self.attrs))
 
-    def _labelled(self, stored: Stored, data: da.Array) -> xr.DataArray:
-        labelled, attrs = stored["modes"].drop_encoding(), stored.attrs
-        time, mode = self.coefficients.dims
-        parts = (without_mesh(labelled), self.coefficients)
-        coords = {
-            k: v.variable for part in parts for k, v in part.coords.items() if mode not in v.dims
-        }
-        dims = (time, *labelled.dims[1:])
-        field = xr.DataArray(
-            data, coords, dims, attrs["variable"], attrs["variable_attrs"] | (self.attrs or {})
-        )
-        field = field.assign_coords(clean_coordinates(field))
-        if mesh := mesh_of(labelled):
-            field = with_mesh(field, mesh)
-        return field.transpose(*attrs["dims"]) if set(attrs["dims"]) == set(dims) else field
+    def _labelled(self, rom: ReducedModel, k: int) -> xr.DataArray:
+        time, mode = map(str, self.coefficients.dims)
+        variable, labels = rom.variables[k], rom.labels
+        coords = {name: v for name, v in labels.coords.items() if labels.time not in v.dims}
+        coords |= {n: v.variable for n, v in self.coefficients.coords.items() if mode not in v.dims}
+        attrs = {**variable.attrs, **(self.attrs or {})}
+        attrs |= self.variable_attrs[k] if self.variable_attrs else {}
+        own = replace(labels, coords=clean_coordinates(coords, time))
+        field = own.array(self.lazy(rom, k), (time, *labels.space), name=variable.name, attrs=attrs)
+        if rom.location:
+            field.encoding["source"] = public_name(rom.location)
+        is_as_given = set(labels.given_dims) == set(field.dims)
+        return field.transpose(*labels.given_dims) if is_as_given else field
+
+    def score(self, rom: ReducedModel, truths: Sequence[Matrix]) -> Score:
+        """Against each variable's true snapshots."""
+        references = [variable.reference for variable in rom.variables]
+        work = partial(_scored, self.coefficients.values, self.evaluators(rom), references)
+        return map_reduce("", partial(by_strips, work), *truths, self.basis(rom))
+
+
+def _scored(
+    a: np.ndarray,
+    forms: Sequence[Evaluator],
+    references: list[float],
+    weights: np.ndarray | None,
+    *blocks: np.ndarray,
+) -> Score:
+    *truths, modes = blocks
+    return score(truths, [[form.values(a, modes) for form in forms]], references, weights)

@@ -16,24 +16,24 @@ from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.watch import checked_workers
 from ftr_dask.engine.layout import Regions
+from ftr_dask.engine.matrix import Matrix
 from ftr_dask.engine.places import Place
 from ftr_dask.engine.storage import discard
 from ftr_dask.engine.tasks import run, run_on_chunks
 from ftr_dask.field.domains.unstructured import curvilinear
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.vectors import by_variable, in_components
-from ftr_dask.form.protocol import Evaluator
+from ftr_dask.form.base import Evaluator
 from ftr_dask.model.expansion import Expansion, expanded
 from ftr_dask.model.interpolation import reconstruction
-from ftr_dask.model.model import Model, stored_of
+from ftr_dask.model.model import Model, rom_of
 from ftr_dask.model.quantities import level_set_of
-from ftr_dask.model.stored_domain import metric_settings
+from ftr_dask.rom.model import ReducedModel
 from ftr_dask.sources.access.credentials import is_private
 from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.export import is_zarr_name, local_writer
 from ftr_dask.store.exports.frame import Writer, frame_of
 from ftr_dask.store.exports.zarr_export import zarr_writer
-from ftr_dask.store.model_store import Stored, StoredArray
 from ftr_dask.store.remote_outputs import AnyOutput
 from ftr_dask.store.zarr_writing import write_chunk
 
@@ -51,7 +51,7 @@ class _Chunks:
     """
 
     coefficients: np.ndarray
-    modes: "StoredArray | _Kept"
+    modes: "Matrix | _Kept"
     rank: int
     forms: dict[str, list[Evaluator]]
     dtypes: dict[str, str]
@@ -70,7 +70,7 @@ class _Chunks:
     def write(self, writer: Writer, item: int) -> None:
         span, region = divmod(item, len(self.regions))
         box, times = self.regions.box(region), len(self.coefficients)
-        modes = np.asarray(self.modes[(slice(self.rank), *box)])
+        modes = self.modes.read_box(box)[: self.rank]
         starts = range(0, times, self.batch)[span * _CHUNKS_AN_ITEM :][:_CHUNKS_AN_ITEM]
         for start in starts:
             key = (slice(start, min(start + self.batch, times)), *box)
@@ -90,39 +90,39 @@ def export(
     through: str | None = None,
 ) -> None:
     """Write ``model.reconstruct(rank, times)``; zarr on `cluster` or the current client."""
-    stored = stored_of(model)
-    write_field(stored, reconstruction(stored, rank, times, through), output, cluster)
+    rom = rom_of(model)
+    write_field(rom, reconstruction(rom, rank, times, through), output, cluster)
 
 
 def write_field(
-    stored: Stored,
+    rom: ReducedModel,
     expansion: Expansion,
     output: AnyOutput,
     cluster: ClusterSettings | None = None,
     with_level_set: bool = False,
 ) -> None:
-    """Write the field that an `expansion` makes of the model `stored`, and perhaps its φ."""
+    """Write the field that an `expansion` makes of the model `rom`, and perhaps its φ."""
     is_zarr, coefficients = is_zarr_name(output.path), expansion.coefficients
-    field = expansion.field(stored)
-    forms = _forms_by_variable(stored, expansion)
+    field = expansion.field(rom)
+    forms = _forms_by_variable(rom, expansion)
     if with_level_set:
         field = _with_room_for_phi(field)
-        forms.append([level_set_of(stored, expansion)])
-    mesh, settings = mesh_of(field), metric_settings(stored)
+        forms.append([level_set_of(rom, expansion)])
+    mesh, settings = mesh_of(field), rom.grid
     if settings.coordinates and output.companion:
-        mesh = curvilinear(stored["modes"][0], settings)
+        mesh = curvilinear(rom.mode_array[0], settings)
     frame = frame_of(field, str(coefficients.dims[0]), mesh, output.path.suffix)
     names, dims = (
         [*map(str, frame.data.data_vars)],
-        [coefficients.dims[0], *stored["modes"].dims[1:]],
+        [coefficients.dims[0], *rom.mode_array.dims[1:]],
     )
     with output.claimed(), output.draft() as path, ExitStack() as stack:
         if is_zarr:
             stack.enter_context(connected(cluster) if cluster else nullcontext())
-            readable = [stored.path] * (not is_url(stored.path))
+            readable = [place for place in [rom.location] if place and not is_url(place)]
             stack.enter_context(checked_workers(readable, [path.parent]))
-        modes = stored.modes if expansion.modes is None else _kept(expansion.modes, path, stack)
-        regions = Regions(modes.shape[1:], modes.chunks[1:])
+        modes = rom.modes if expansion.modes is None else _kept(expansion.modes, path, stack)
+        regions = modes.regions
         batch = max(1, (_ZARR_VALUES if is_zarr else _FILE_VALUES) // math.prod(regions.step))
         chunks = _Chunks(
             coefficients.values,
@@ -143,14 +143,14 @@ def write_field(
             "Writing the reconstruction",
             partial(chunks.write, writer),
             chunks.items,
-            local=not is_zarr or is_private(stored.path),
+            local=not is_zarr or is_private(rom.location or ""),
         )
 
 
-def _forms_by_variable(stored: Stored, expansion: Expansion) -> list[list[Evaluator]]:
-    attrs = {view.attrs["variable"]: view.attrs["variable_attrs"] for view in stored.each()}
-    forms = {name: expansion.form(stored, k) for k, name in enumerate(attrs)}
-    return [[forms[name] for name in names] for names in by_variable(attrs).values()]
+def _forms_by_variable(rom: ReducedModel, expansion: Expansion) -> list[list[Evaluator]]:
+    forms = dict(zip(rom.names, expansion.evaluators(rom)))
+    members = by_variable({variable.label: variable.attrs for variable in rom.variables})
+    return [[forms[name] for name in names] for names in members.values()]
 
 
 def _with_room_for_phi(field: xr.DataArray | xr.Dataset) -> xr.Dataset:
@@ -167,14 +167,14 @@ class _Kept:
     """A zarr array by its `place`. An open one would take the store's keys into each task."""
 
     place: Place
-    shape: tuple[int, ...]
-    chunks: tuple[int, ...]
+    regions: Regions
 
-    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
-        return np.asarray(zarr.open_array(str(self.place), mode="r", zarr_format=3)[box])
+    def read_box(self, box: tuple[slice, ...]) -> np.ndarray:
+        array = zarr.open_array(str(self.place), mode="r", zarr_format=3)
+        return np.asarray(array[(slice(None), *box)])
 
-    def write(self, chunk: int, values: np.ndarray) -> None:
-        write_chunk(self.place, Regions(self.shape, self.chunks).box(chunk), values)
+    def write(self, region: int, values: np.ndarray) -> None:
+        write_chunk(self.place, (slice(None), *self.regions.box(region)), values)
 
 
 def _kept(modes: da.Array, draft: Place, stack: ExitStack) -> _Kept:
@@ -182,6 +182,6 @@ def _kept(modes: da.Array, draft: Place, stack: ExitStack) -> _Kept:
     place, chunks = draft.with_name(f"{draft.name}-modes"), tuple(map(int, modes.chunksize))
     stack.callback(discard, place)
     zarr.create_array(str(place), shape=modes.shape, chunks=chunks, dtype=modes.dtype)
-    kept = _Kept(place, modes.shape, chunks)
+    kept = _Kept(place, Regions(modes.shape[1:], chunks[1:]))
     run_on_chunks("", kept.write, modes.rechunk(chunks, method="tasks"))
     return kept

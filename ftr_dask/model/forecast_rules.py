@@ -11,14 +11,14 @@ from ftr_dask.kernels.curves import spline_weights
 
 @dataclass(frozen=True)
 class Rule:
-    """A forecast is ``stencil(times)`` (times, k) of the history's `rows` (k,).
+    """A forecast is ``weights(times)`` (times, k) of the history's `rows` (k,).
 
     Those are the rows' signed distances if `on_distances`, and else their coefficients.
     """
 
     name: str
     rows: np.ndarray
-    stencil: Callable[[np.ndarray], np.ndarray]
+    weights: Callable[[np.ndarray], np.ndarray]
     on_distances: bool = False
 
 
@@ -44,9 +44,9 @@ def rules(times: np.ndarray, coefficients: np.ndarray, *, are_distances: bool) -
         reach = max(degree, round(share * last))
         if reach <= last:
             rows = np.unique(np.linspace(last - reach, last, _MOST_ROWS).round().astype(int))
-            stencil = partial(_trend, times[rows], degree)
-            found.append(Rule(f"the {name} trend of the signed distance", rows, stencil, True))
-            found += [Rule(f"the {name} trend of the coefficients", rows, stencil)] * are_distances
+            weights = partial(_trend, times[rows], degree)
+            found.append(Rule(f"the {name} trend of the signed distance", rows, weights, True))
+            found += [Rule(f"the {name} trend of the coefficients", rows, weights)] * are_distances
     if period := _period(times, coefficients):
         for name, cycles in {"the last cycle": 1, "the mean cycle": 16}.items():
             count = min(cycles, int(np.ptp(times) // period))
@@ -63,8 +63,8 @@ def _trend(known: np.ndarray, degree: int, at: np.ndarray) -> np.ndarray:
     """The least-squares polynomial that goes through the last snapshot."""
     powers, scale = np.arange(1, degree + 1), np.ptp(known)
     past, future = (((t - known[-1]) / scale)[:, None] ** powers for t in (known[:-1], at))
-    stencil = future @ np.linalg.pinv(past)
-    return np.column_stack([stencil, 1 - stencil.sum(1)])
+    weights = future @ np.linalg.pinv(past)
+    return np.column_stack([weights, 1 - weights.sum(1)])
 
 
 def _cycle(known: np.ndarray, period: float, count: int, at: np.ndarray) -> np.ndarray:

@@ -6,18 +6,17 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
-from ftr_dask.form.between import Distances, Way, through_values
-from ftr_dask.form.protocol import Form
+from ftr_dask.form.base import Form
+from ftr_dask.form.interpolation import Distances, Interpolation, through_values
 from ftr_dask.kernels.curves import spline, spline_weights
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.model.distance_view import DistanceView
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes
-from ftr_dask.store.model_store import Stored
+from ftr_dask.rom.model import ReducedModel
 
 Through = Literal["coefficients", "distances", "values"]
 # Snapshots to each side. Further ones have under 1e-3 of a spline's weight, and under 1e-7 of it;
@@ -26,42 +25,43 @@ _NEAR, _NEAR_VALUES = 6, 13
 
 
 def reconstruction(
-    stored: Stored, rank: int | None = None, times: Any = None, through: str | None = None
+    rom: ReducedModel, rank: int | None = None, times: Any = None, through: str | None = None
 ) -> Expansion:
     """See `Model.reconstruct`."""
-    most = stored.attrs["rank"]
+    most = rom.rank
     rank = most if rank is None else rank
     if not hasattr(rank, "__index__") or not 1 <= operator.index(rank) <= most:
         raise InputError(f"The model has {most} modes; rank must be 1 to that, not {rank}.")
     if through not in (None, *typing.get_args(Through)):
         raise InputError(f"through is '{through}'. {suggestion(through, typing.get_args(Through))}")
-    ways = [through or view.attrs.get("through", Way.COEFFICIENTS) for view in stored.each()]
-    rank = stored.mode_count(rank)
-    known = stored["coefficients"][:, :rank].copy()
+    kinds = [through or v.interpolation or Interpolation.COEFFICIENTS for v in rom.variables]
+    rank = rom.mode_count(rank)
+    known = rom.coefficient_array[:, :rank].copy()
     if times is None:
         return Expansion(known)
-    if stored.is_family:
+    if rom.runs:
         raise InputError("A family holds several runs. For other times, use predict.")
     axis = FittedTimes.of(known)
     wanted, history = axis.within(times), known.values[axis.order]
-    if set(ways) == {Way.COEFFICIENTS}:
+    if set(kinds) == {Interpolation.COEFFICIENTS}:
         return Expansion(wanted.labelled(spline(axis.numbers, history, wanted.numbers), known))
     numbers = wanted.labelled(np.arange(len(wanted.numbers))[:, None], known)
-    if Way.VALUES in ways:
-        stencil = _local_splines(axis.numbers, wanted.numbers, _NEAR_VALUES)
+    if Interpolation.VALUES in kinds:
+        weights = _local_splines(axis.numbers, wanted.numbers, _NEAR_VALUES)
         forms = [
-            _Between(view.form, history, stencil, None, way == Way.COEFFICIENTS)
-            for view, way in zip(stored.each(), ways)
+            _Between(form, history, weights, None, kind == Interpolation.COEFFICIENTS)
+            for form, kind in zip(rom.forms, kinds)
         ]
         return Expansion(numbers, forms=forms, rank=rank)
     rows = near_rows(axis.numbers, wanted.numbers)
-    distances, fronts = DistanceView(stored, history[rows]), [*map(_distance_front, stored.each())]
+    distances = DistanceView(rom, history[rows])
+    fronts = [variable.distance_front for variable in rom.variables]
     if None in fronts:  # an older model, or one with its own level set
-        weights = wanted.labelled(spline_weights(axis.numbers[rows], wanted.numbers), known)
+        a = wanted.labelled(spline_weights(axis.numbers[rows], wanted.numbers), known)
         sampled = np.unique(np.linspace(0, len(rows) - 1, 4).astype(int))
-        return Expansion(weights, distances.distances, distances.forms(sampled))
-    stencil = _local_splines(axis.numbers, wanted.numbers, _NEAR)[:, rows]
-    forms = [_Between(v.form, history[rows], stencil, f) for v, f in zip(stored.each(), fronts)]
+        return Expansion(a, distances.distances, distances.forms(sampled))
+    weights = _local_splines(axis.numbers, wanted.numbers, _NEAR)[:, rows]
+    forms = [_Between(form, history[rows], weights, f) for form, f in zip(rom.forms, fronts)]
     return Expansion(numbers, distances.after_the_modes(), forms, rank=rank + len(rows))
 
 
@@ -84,35 +84,22 @@ def _local_splines(known: np.ndarray, wanted: np.ndarray, near: int) -> sparse.c
 class _Between:
     """A spline through the snapshots that the `form` gives for the coefficients `known`.
 
-    Its one coefficient is the row of the `stencil`. With the `front` that goes with the snapshots'
+    Its one coefficient is the row of the `weights`. With the `front` that goes with the snapshots'
     signed distances, those follow the modes. Beside other variables that need this, one may
     still go `by_coefficients`.
     """
 
     form: Form
     known: np.ndarray
-    stencil: sparse.csr_array
+    weights: sparse.csr_array
     front: Front | None
     by_coefficients: bool = False
 
     def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        stencil, rank = self.stencil[a[:, 0].astype(int)], self.known.shape[1]
+        weights, rank = self.weights[a[:, 0].astype(int)], self.known.shape[1]
         if self.by_coefficients:
-            return self.form.values(stencil @ self.known, modes[:rank])
-        rows = np.unique(stencil.indices)
+            return self.form.values(weights @ self.known, modes[:rank])
+        rows = np.unique(weights.indices)
         snapshots = self.form.values(self.known[rows], modes[:rank])
         distances = Distances(modes[rank + rows], self.front) if self.front else None
-        return through_values(self.form, stencil[:, rows].toarray(), snapshots, distances)
-
-
-def distance_arrays(front: Front) -> xr.Dataset:
-    """The f of the signed distance, as a model keeps it among its diagnostics."""
-    parts = {"distance_support": front.support, "distance_front": front.values}
-    return xr.Dataset({name: ("distance_knot", values) for name, values in parts.items()})
-
-
-def _distance_front(view: Stored) -> Front | None:
-    found = view.diagnostics()
-    if "distance_front" not in found:
-        return None
-    return Front(found["distance_support"].values, found["distance_front"].values)
+        return through_values(self.form, weights[:, rows].toarray(), snapshots, distances)

@@ -10,14 +10,17 @@ import xarray as xr
 from ftr_dask.engine.places import lies_in, parsed
 from ftr_dask.field.plain import plain_array
 from ftr_dask.messages import InputError
-from ftr_dask.model import summary, tables
+from ftr_dask.model import summary
 from ftr_dask.model.encoding import coefficients_of
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.forecast import forecast
 from ftr_dask.model.interpolation import Through, reconstruction
 from ftr_dask.model.probing import probed
 from ftr_dask.model.simulation.api import simulation
-from ftr_dask.store.model_store import Stored, copy_model, model_output, open_store
+from ftr_dask.rom import tables
+from ftr_dask.rom.model import ReducedModel
+from ftr_dask.store.model_store import model_output
+from ftr_dask.store.model_writing import write_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,49 +49,49 @@ class Model:
     >>> model = ftr.fit(q, rank=3)
     """
 
-    def __init__(self, stored: Stored) -> None:
-        self._stored = stored
+    def __init__(self, rom: ReducedModel) -> None:
+        self._rom = rom
 
     @property
     def attrs(self) -> dict[str, Any]:
         """The settings of the fit and its findings, as docs/format.md lists them."""
-        return dict(self._stored.attrs)
+        return tables.attributes(self._rom)
 
     @property
     def rank(self) -> int:
         """The number of modes, n."""
-        return int(self.attrs["rank"])
+        return self._rom.rank
 
     @property
     def modes(self) -> xr.DataArray:
         """(mode, *space): lazy, orthonormal under the fit's weights, ordered, NaN on the mask."""
-        return self._stored["modes"].drop_encoding()
+        return self._rom.mode_array.copy()
 
     @property
     def coefficients(self) -> xr.DataArray:
         """(time, mode)."""
-        return self._stored["coefficients"].copy()
+        return self._rom.coefficient_array.copy()
 
     @property
     def front(self) -> xr.DataArray | None:
         """f at its support ``phi``; linear in between and constant beyond. None for POD."""
-        return tables.front(self._stored)
+        return None if self._rom.is_pod else tables.fronts(self._rom)
 
     @property
     def errors(self) -> xr.Dataset:
         """The measured relative errors of the first ``rank`` modes.
 
-        ``ftr`` is ‖q − f(φ_k)‖/‖q‖, ``pod`` is ‖q − q_k‖/‖q‖, and ``level_set`` is ‖φ − φ_k‖/‖φ‖
-        for the level set that the fit started from. The attribute ``front_error`` is that level
-        set's Δf = ‖q − f(φ)‖/‖q‖. A refined model is best at its own rank only: its truncations
-        are worse than fits at those ranks.
+        ``ftr`` is ‖q − f(φ_k)‖/‖q − q₀‖, with q₀ the value of q's range nearest to zero, and
+        ``pod`` is the same for POD. ``level_set`` is ‖φ − φ_k‖/‖φ‖ for the level set that the fit
+        started from, and the attribute ``front_error`` is Δf, the error of f with all of that φ. A
+        refined model is best at its own rank only: its truncations are worse than fits at those.
         """
-        return tables.errors(self._stored)
+        return tables.errors(self._rom)
 
     @property
     def singular_values(self) -> xr.Dataset:
         """Those of ``q`` and of the starting ``level_set``: all of them after an exact SVD."""
-        return tables.singular_values(self._stored)
+        return tables.singular_values(self._rom)
 
     def reconstruct(
         self, rank: int | None = None, times: Any = None, *, through: Through | None = None
@@ -113,7 +116,7 @@ class Model:
         >>> model.reconstruct(times=[0.33, 0.66]).shape
         (2, 41, 40)
         """
-        return reconstruction(self._stored, rank, times, through).field(self._stored)
+        return reconstruction(self._rom, rank, times, through).field(self._rom)
 
     def forecast(self, times: Any) -> Labelled:
         """The field at `times` after the last snapshot, lazily, labelled like `reconstruct`'s.
@@ -132,7 +135,7 @@ class Model:
         >>> model.forecast([1.05]).shape
         (1, 41, 40)
         """
-        return forecast(self._stored, times).field(self._stored)
+        return forecast(self._rom, times).field(self._rom)
 
     def probe(self, points: Any, times: Any = None) -> Labelled:
         """The values at some points, from only the modes around them.
@@ -155,7 +158,7 @@ class Model:
         >>> model.probe({"x": [0.2, 0.5], "y": [0.5, 0.5]}).sizes["probe"]
         2
         """
-        return probed(self._stored, reconstruction(self._stored, None, times), points)
+        return probed(self._rom, reconstruction(self._rom, None, times), points)
 
     def simulate(
         self, rhs: Any, times: Any, initial: Any = None, *, solver: str = "RK45", tol: float = 1e-5
@@ -192,7 +195,7 @@ class Model:
         >>> bool(abs(still[1] - q[0]).max() < 0.05)
         True
         """
-        return simulation(self._stored, rhs, times, initial, solver, tol).field(self._stored)
+        return simulation(self._rom, rhs, times, initial, solver, tol).field(self._rom)
 
     def transform(self, q: xr.DataArray | xr.Dataset) -> xr.DataArray:
         """The coefficients (time, mode) of other snapshots `q` (time, *space) on the same points.
@@ -209,7 +212,7 @@ class Model:
         >>> model.transform(q[:2]).shape
         (2, 3)
         """
-        return coefficients_of(self._stored, q)
+        return coefficients_of(self._rom, q)
 
     def inverse_transform(self, coefficients: xr.DataArray | np.ndarray) -> Labelled:
         """The lazy field f(coefficients · modes), for `coefficients` (time, k) with k ≤ n.
@@ -219,15 +222,15 @@ class Model:
         >>> bool(abs(model.inverse_transform(model.coefficients) - q).max() < 0.05)
         True
         """
-        modes, attrs = self.modes, self.attrs
+        modes, time = self.modes, self._rom.labels.time
         mode = modes.dims[0]
         if not isinstance(coefficients, xr.DataArray):
             values = np.asarray(coefficients)
-            dims = (attrs["time_dim"], mode)[-values.ndim :] if values.ndim in (1, 2) else None
+            dims = (time, mode)[-values.ndim :] if values.ndim in (1, 2) else None
             coefficients = xr.DataArray(values, dims=dims)
         if coefficients.dims == (mode,):
-            single = self.inverse_transform(coefficients.expand_dims(attrs["time_dim"]))
-            return single.isel({attrs["time_dim"]: 0})
+            single = self.inverse_transform(coefficients.expand_dims(time))
+            return single.isel({time: 0})
         if coefficients.ndim != 2 or not 1 <= coefficients.sizes.get(mode, 0) <= len(modes):
             raise InputError(
                 f"The coefficients need the dimensions (time, {mode}), with at most {len(modes)} "
@@ -240,7 +243,7 @@ class Model:
             )
         if not np.isfinite(np.asarray(coefficients.values, float)).all():
             raise InputError("The coefficients hold NaN or infinity. Give finite numbers.")
-        return Expansion(coefficients).field(self._stored)
+        return Expansion(coefficients).field(self._rom)
 
     def plot(self, variable: str | None = None) -> "Figure":
         """A few snapshots of the data, of FTR and of POD, and both errors, as a pyplot figure.
@@ -258,10 +261,10 @@ class Model:
         """
         from ftr_dask.model.plots import curves, fields, notebook  # slow to import
 
-        view = self._stored.variable(variable)
-        if not view.method.has_level_set:
-            return curves.coefficients(view, notebook.new_figure)
-        return fields.snapshots(view, view.diagnostics(), notebook.new_figure)
+        chosen = self._rom.variable(variable)
+        if self._rom.is_pod:
+            return curves.coefficients(self._rom, notebook.new_figure)
+        return fields.snapshots(self._rom, chosen, chosen.diagnostics.arrays, notebook.new_figure)
 
     def plot_errors(self, variable: str | None = None) -> "Figure":
         """The `errors` against the rank, with those of any validation, as a pyplot figure.
@@ -277,32 +280,31 @@ class Model:
         """
         from ftr_dask.model.plots import curves, notebook
 
-        return curves.errors(self._stored.variable(variable), notebook.new_figure)
+        return curves.errors(self._rom, self._rom.variable(variable), notebook.new_figure)
 
     def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-        """Copy the model to a zarr store at a `path` or URL, where only a model is replaced.
+        """Write the model to a zarr store at a `path` or URL, where only a model is replaced.
 
         Examples
         --------
         >>> model.save("copy.zarr")
         """
-        output, source = model_output(path, overwrite), self._stored.path
-        if lies_in(output.path, parsed(source)) and str(output.path) != source:
+        output, source = model_output(path, overwrite), self._rom.location
+        if source and lies_in(output.path, parsed(source)) and str(output.path) != source:
             raise InputError(f"{path} lies inside the model itself. Save it elsewhere.")
         with output.claimed(), output.draft() as draft:
-            copy_model(source, draft)
-            open_store(str(draft))
+            write_model(self._rom, draft, local=True)  # workers may see neither place
 
     def __repr__(self) -> str:
-        return summary.as_text(summary.title(self._stored), summary.lines(self._stored))
+        return summary.as_text(summary.title(self._rom), summary.lines(self._rom))
 
     def _repr_html_(self) -> str:
         row = '<tr><th>{}</th><td style="text-align:left">{}</td></tr>'
-        lines = summary.lines(self._stored).items()
+        lines = summary.lines(self._rom).items()
         rows = "".join(row.format(*map(html.escape, line)) for line in lines)
-        return f"<p><b>{html.escape(summary.title(self._stored))}</b></p><table>{rows}</table>"
+        return f"<p><b>{html.escape(summary.title(self._rom))}</b></p><table>{rows}</table>"
 
 
-def stored_of(model: Model) -> Stored:
-    """The open store, which is what the package's other parts work on."""
-    return model._stored  # noqa: SLF001
+def rom_of(model: Model) -> ReducedModel:
+    """What the public class wraps, and what the package's other parts work on."""
+    return model._rom  # noqa: SLF001

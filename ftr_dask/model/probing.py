@@ -13,8 +13,7 @@ from ftr_dask.field.domains.locating import Locator, Stencil
 from ftr_dask.field.vectors import as_vectors
 from ftr_dask.messages import InputError, listing, suggestion
 from ftr_dask.model.expansion import Expansion
-from ftr_dask.model.stored_domain import locator_for
-from ftr_dask.store.model_store import Stored
+from ftr_dask.rom.model import ReducedModel
 
 PROBE = "probe"
 
@@ -28,9 +27,9 @@ class Probes:
     locator: Locator
 
     @classmethod
-    def of(cls, stored: Stored, points: Any) -> "Probes":
+    def of(cls, rom: ReducedModel, points: Any) -> "Probes":
         """Refuses places that lie outside the domain."""
-        locator, given = locator_for(stored), columns_of(points, "points", "{'x': [0.1, 0.2]}")
+        locator, given = rom.locator, columns_of(points, "points", "{'x': [0.1, 0.2]}")
         for name in given.keys() - locator.names:
             raise InputError(
                 f"The model has no coordinate '{name}'. {suggestion(name, locator.names)}"
@@ -56,20 +55,18 @@ class Probes:
         return found
 
     def labelled(
-        self, stored: Stored, fields: Sequence[np.ndarray], coords: Mapping[Any, xr.Variable]
+        self, rom: ReducedModel, fields: Sequence[np.ndarray], coords: Mapping[Any, xr.Variable]
     ) -> xr.DataArray | xr.Dataset:
         """Each variable's `fields`, which lie along the `coords` and then the probes."""
         dims = [*dict.fromkeys(v.dims[0] for v in coords.values()), PROBE]
         labels = {**coords, **{name: (PROBE, column) for name, column in self.given.items()}}
         arrays = [
-            xr.DataArray(values, labels, dims, view.attrs["variable"], view.attrs["variable_attrs"])
-            for view, values in zip(stored.each(), fields)
+            xr.DataArray(values, labels, dims, variable.name, dict(variable.attrs))
+            for variable, values in zip(rom.variables, fields)
         ]
-        return (
-            as_vectors(xr.Dataset({a.name: a for a in arrays}))
-            if arrays[1:] or stored.variables()
-            else arrays[0]
-        )
+        if not rom.labels.is_dataset:
+            return arrays[0]
+        return as_vectors(xr.Dataset({array.name: array for array in arrays}))
 
 
 def columns_of(given: Any, what: str, example: str) -> dict[str, np.ndarray]:
@@ -94,15 +91,12 @@ def modes_at(modes: da.Array, locator: Locator, places: np.ndarray) -> np.ndarra
     return Stencil(local.reshape(stencil.points.shape), stencil.shares).of(values.T.astype(float))
 
 
-def probed(stored: Stored, expansion: Expansion, points: Any) -> xr.DataArray | xr.Dataset:
+def probed(rom: ReducedModel, expansion: Expansion, points: Any) -> xr.DataArray | xr.Dataset:
     """(time, probe), of the field that the `expansion` gives."""
-    probes, a = Probes.of(stored, points), expansion.coefficients
-    whole = (
-        stored["modes"].data[: expansion.mode_count] if expansion.modes is None else expansion.modes
-    )
-    modes, time = probes.modes(whole), a.dims[0]
-    fields = [expansion.form(stored, k).values(a.values, modes) for k in range(len(stored.each()))]
+    probes, a = Probes.of(rom, points), expansion.coefficients
+    modes, time = probes.modes(expansion.lazy_modes(rom)), a.dims[0]
+    fields = [form.values(a.values, modes) for form in expansion.evaluators(rom)]
     coords = {time: a[time].variable} | {
         k: v.variable for k, v in a.coords.items() if v.dims == (time,)
     }
-    return probes.labelled(stored, fields, coords)
+    return probes.labelled(rom, fields, coords)

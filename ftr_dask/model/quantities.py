@@ -6,35 +6,31 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.field.vectors import in_components
+from ftr_dask.form.base import Evaluator, Form
 from ftr_dask.form.monotone import Monotone
-from ftr_dask.form.one_front import OneFront
-from ftr_dask.form.protocol import Evaluator
-from ftr_dask.form.two_states import Role, TwoStates
 from ftr_dask.measuring.api import front_quantities
 from ftr_dask.messages import InputError
 from ftr_dask.model.expansion import Expansion
-from ftr_dask.model.stored_domain import metric_settings
-from ftr_dask.store.model_store import Stored
+from ftr_dask.rom.model import ReducedModel
 
 
 def quantities_of(
-    stored: Stored,
+    rom: ReducedModel,
     expansion: Expansion,
     variable: str | None = None,
     threshold: float | None = None,
 ) -> xr.Dataset:
     """Of a model's field, by default at its own threshold."""
-    view, field = stored.variable(variable), in_components(expansion.field(stored))
-    q = field[view.attrs["variable"]] if isinstance(field, xr.Dataset) else field
-    if threshold is None and view.attrs["variable"] == stored.attrs["variable"]:
-        threshold = stored.attrs.get("threshold")
-    grid = metric_settings(stored).model_dump()
-    return front_quantities(q, threshold, time_dim=stored.attrs["time_dim"], **grid)
+    chosen, field = rom.variable(variable), in_components(expansion.field(rom))
+    q = field[chosen.name] if isinstance(field, xr.Dataset) else field
+    if threshold is None and chosen is rom.lead:
+        threshold = rom.threshold
+    return front_quantities(q, threshold, time_dim=rom.labels.time, **rom.grid.model_dump())
 
 
 @dataclass(frozen=True)
 class _ShiftedLevelSet:
-    form: OneFront | TwoStates
+    form: Form
     root: float
     sign: float
 
@@ -51,18 +47,14 @@ class _AboveThreshold:
         return self.form.values(a, modes) - self.threshold
 
 
-def level_set_of(stored: Stored, expansion: Expansion) -> Evaluator:
+def level_set_of(rom: ReducedModel, expansion: Expansion) -> Evaluator:
     """The lead's φ, which is zero on its front and positive above the threshold.
 
     Where the field is no function of one φ that crosses the threshold once, it is q less that.
     """
-    if not stored.method.has_level_set:
+    if (threshold := rom.threshold) is None:
         raise InputError("A POD model has no level set. Use `fit` for that.")
-    names = [view.attrs["variable"] for view in stored.each()]
-    form, threshold = (
-        expansion.form(stored, names.index(stored.attrs["variable"])),
-        stored.attrs["threshold"],
-    )
+    form = expansion.evaluators(rom)[rom.lead_index]
     if isinstance(form, Monotone):
         monotony = form.monotony and form.monotony._replace(slack=0.0)
         return Monotone(_level_set(form.form, threshold), monotony, form.earlier)
@@ -70,12 +62,7 @@ def level_set_of(stored: Stored, expansion: Expansion) -> Evaluator:
 
 
 def _level_set(form: Evaluator, threshold: float) -> Evaluator:
-    if isinstance(form, OneFront) or (isinstance(form, TwoStates) and Role.LEVEL_SET in form.roles):
-        varies = isinstance(form, TwoStates) and not form.has_constant_states
-        support, gaps = form.front.support, form.front.values - (0.5 if varies else threshold)
-        crossings = np.flatnonzero(np.diff(gaps >= 0))
-        if len(crossings) == 1 or (varies and len(crossings)):
-            k = crossings[abs(support[crossings]).argmin()]
-            root = support[k] + (support[k + 1] - support[k]) * gaps[k] / (gaps[k] - gaps[k + 1])
-            return _ShiftedLevelSet(form, root, np.sign(gaps[k + 1] - gaps[k]))
+    if isinstance(form, Form) and (level := form.contour_level(threshold)) is not None:
+        front = form.fronts["front"]
+        return _ShiftedLevelSet(form, level, np.sign(front.slope(np.array([level]))[0]) or 1)
     return _AboveThreshold(form, threshold)

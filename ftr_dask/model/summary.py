@@ -1,96 +1,79 @@
 """What to tell a user about a model, for the terminal, a notebook, JSON and the report."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ftr_dask.field.vectors import by_variable
-from ftr_dask.form.method import Method
-from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import listing, number_text, range_text, size_text
 from ftr_dask.model.advice import advice, next_values
 from ftr_dask.resampling.arrays import RESAMPLED
+from ftr_dask.rom.model import LevelSetKind, ReducedModel, Variable
+from ftr_dask.rom.tables import attributes
 from ftr_dask.sources.access.credentials import public_name
-from ftr_dask.store.model_store import Stored, stored_bytes
+from ftr_dask.store.model_store import stored_bytes
 
 _STARTS = {"distance": "the signed distance", "level_set": "your level set", "pod": "POD"}
 _CROSS_VALIDATED = [f"cross_validated_{key}error" for key in ("", "pod_", "spline_")]
+_OF_THE_MODEL = [
+    "weights",
+    "variable",
+    "shape",
+    "threshold",
+    "method",
+    "start",
+    "rank",
+    "norm",
+    "svd",
+]
+_OF_A_VARIABLE = [*_CROSS_VALIDATED, *[f"interpolation_{k}error" for k in ("", "pod_", "spline_")]]
+_OF_A_VARIABLE += ["front_error", "validation_error", "validation_pod_error", "cross_validation"]
+_OF_A_VARIABLE += ["data_range", "pod_range", "ftr_range", "error_reference", "through", "left_out"]
+_OF_A_VARIABLE += ["worst", "unexplained", "front_displacement", "kind", "split"]
 _OF_EACH = ["form", "cross-validated", "held out", "projected", "left out", "advice"]
 _OUR_ERROR = "FTR's error is "
 _EQUAL = 1.02  # errors within this factor are told as alike
 
 
-def facts(stored: Stored) -> dict[str, Any]:
-    """The model's headline figures, as plain values."""
-    if views := stored.variables():
-        each = {name: facts(view) for name, view in views.items()}
-        shared = (
-            "shape",
-            "threshold",
-            "method",
-            "start",
-            "rank",
-            "norm",
-            "svd",
-            "model",
-            "model_bytes",
-            "weights",
-            "variable",
-        )
-        apart = {
-            name: {k: v for k, v in found.items() if k not in shared}
-            for name, found in each.items()
+def facts(rom: ReducedModel) -> dict[str, Any]:
+    """The model's headline figures, as plain values. At the top are those of the lead."""
+    each = {variable.label: variable_facts(rom, variable) for variable in rom.variables}
+    found = each[rom.lead.label] | {
+        "model": public_name(rom.location or ""),
+        "model_bytes": stored_bytes(rom.location) if rom.location else 0,
+        "data_bytes": sum(own["data_bytes"] for own in each.values()),
+    }
+    if rom.labels.is_dataset:
+        found["variables"] = {
+            name: {key: value for key, value in own.items() if key not in _OF_THE_MODEL}
+            for name, own in each.items()
         }
-        total = sum(found["data_bytes"] for found in each.values())
-        return each[stored.attrs["variable"]] | {"variables": apart, "data_bytes": total}
-    attrs = stored.attrs
-    keys = ["weights", "variable", "shape", "threshold", "method", "start", "rank", "norm", "svd"]
-    keys += ["front_error", "validation_error", "validation_pod_error", "data_range", "pod_range"]
-    keys += [
-        "interpolation_error",
-        "interpolation_pod_error",
-        "interpolation_spline_error",
-        *_CROSS_VALIDATED,
-        "cross_validation",
-        "through",
-        "left_out",
-        "worst",
-        "unexplained",
-        "front_displacement",
-        "kind",
-        "split",
-        "ftr_range",
-        "error_reference",
-    ]
-    pod_error = float(stored["errors_pod"][-1])
+    return found
+
+
+def variable_facts(rom: ReducedModel, variable: Variable) -> dict[str, Any]:
+    attrs = attributes(replace(rom, lead_index=list(rom.variables).index(variable)))
     family = {k: v for k, v in attrs.get("family", {}).items() if k not in ("progress", "centres")}
-    family |= {"is_centred": True} if "centres" in attrs.get("family", {}) else {}
-    found = (
-        {key: attrs[key] for key in keys if key in attrs}
-        | family
-        | {
-            "error": float(stored["errors_ftr"][-1]) if "errors_ftr" in stored else pod_error,
-            "pod_error": pod_error,
-            "model": public_name(stored.path),
-            "model_bytes": stored_bytes(stored.path),
-            "data_bytes": math.prod(attrs["shape"]) * np.dtype(attrs["variable_dtype"]).itemsize,
-        }
-    )
-    return found | {"advice": advice(found)}
+    family |= {"is_centred": True} if rom.runs and rom.runs.centres else {}
+    found = {key: attrs[key] for key in (*_OF_THE_MODEL, *_OF_A_VARIABLE) if key in attrs} | family
+    found |= {
+        "error": float(variable.errors[-1]),
+        "pod_error": float(variable.pod_errors[-1]),
+        "data_bytes": math.prod(rom.shape) * np.dtype(variable.dtype).itemsize,
+    }
+    return found | {"advice": [] if rom.is_pod else advice(found)}
 
 
-def title(stored: Stored) -> str:
-    attrs = stored.attrs
-    kind = "FTR" if stored.method.has_level_set else "POD"
-    each = {view.attrs["variable"] or "q": view.attrs["variable_attrs"] for view in stored.each()}
-    names = listing(by_variable(each))
-    return f"{kind} model of {names}, rank {attrs['rank']}"
+def title(rom: ReducedModel) -> str:
+    names = listing(by_variable({variable.label: variable.attrs for variable in rom.variables}))
+    return f"{'POD' if rom.is_pod else 'FTR'} model of {names}, rank {rom.rank}"
 
 
 def is_cross_validated(facts: dict[str, Any]) -> bool:
-    """Whether the trials predicted as the model does. They never move runs to a common centre."""
-    return not facts.get("is_centred") and None not in map(facts.get, _CROSS_VALIDATED)
+    return None not in map(facts.get, _CROSS_VALIDATED)
 
 
 def verdict(facts: dict[str, Any]) -> str:
@@ -121,65 +104,27 @@ def _times(larger: float, smaller: float) -> str:
     return "over 1000 times" if larger > 999 * smaller else f"{larger / smaller:.3g} times"
 
 
-def lines(stored: Stored) -> dict[str, str]:
+def lines(rom: ReducedModel) -> dict[str, str]:
     """The summary, as labelled lines."""
-    attrs, found = stored.attrs, facts(stored)
-    dims = [attrs["time_dim"], *stored["modes"].dims[1:]]
-    out = {"data": " × ".join(f"{dim} {n}" for dim, n in zip(dims, attrs["shape"]))}
-    if attrs["masked_points"]:
-        out["data"] += f", {attrs['masked_points']} points masked"
-    if text := attrs["variable_attrs"].get(RESAMPLED):
+    out = {"data": " × ".join(f"{dim} {n}" for dim, n in zip(rom.labels.dims, rom.shape))}
+    if rom.labels.masked:
+        out["data"] += f", {rom.labels.masked} points masked"
+    if text := rom.lead.attrs.get(RESAMPLED):
         out["resampled"] = f"{text}. The errors below do not include that"
-    norm = f"relative, {'Frobenius' if attrs['norm'] == 'frobenius' else 'spectral'} norm"
-    norm += {"volume": ", weighted by volume", "own": ", with your weights"}.get(
-        attrs.get("weights", ""), ""
-    )
-    if reference := not stored.variables() and attrs.get("error_reference"):
-        norm += f", of the change from {number_text(reference, np.ptp(attrs['data_range']))}"
-    elif any(view.attrs.get("error_reference") for view in stored.each()):
-        norm += ", of the change from each variable's value nearest to zero"
-    if views := stored.variables():
-        if stored.method.has_level_set:
-            out["method"] = f"{_method(stored.lead())}, led by {attrs['variable']}"
-        out["errors"] = norm
-        for name, view in views.items():
-            alone = lines(view)
+    if not rom.is_pod:
+        out["method"] = _method(rom) + f", led by {rom.lead.name}" * rom.labels.is_dataset
+    if rom.labels.is_dataset:
+        out["errors"] = _norm(rom)
+        for variable in rom.variables:
+            name, alone = variable.label, _of_a_variable(rom, variable)
             fitted = f"fitted, {alone['fitted'].partition(' (')[0]}"
             out[f"  {name}"] = "; ".join(filter(None, [alone.get("verdict"), fitted]))
-            out |= {
-                f"  {name}, {k}": alone[k]
-                for k in _OF_EACH + ["range"] * ("kind" in attrs)
-                if k in alone
-            }
-        out |= {key: text for key, text in _left_out(attrs).items() if key != "left out"}
-    elif not stored.method.has_level_set:
-        out |= _cross_validated(stored)
-        out["fitted"] = f"{found['error']:.2e} ({norm})"
+            shown = _OF_EACH + ["range"] * ("form" in alone)
+            out |= {f"  {name}, {key}": alone[key] for key in shown if key in alone}
+        out |= {key: text for key, text in _left_out(rom, rom.lead).items() if key != "left out"}
     else:
-        out["method"] = _method(stored)
-        if "kind" in attrs:
-            out["form"] = _form(attrs)
-        out |= _cross_validated(stored)
-        out["fitted"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({norm})"
-        if "worst" in attrs:
-            out["fitted"] += f"; the worst value is off by {attrs['worst']['error']:.3g}"
-        out["verdict"] = verdict(found)
-        out |= _held_out(attrs) | _left_out(attrs)
-        unseen = "left out" if "left out" in out else "cross-validated"
-        if unseen in out and (moved := attrs.get("front_displacement")):
-            out[unseen] += (
-                f"; the front is off by {moved['typical']:.2g} typically and {moved['worst']:.2g} "
-                f"at worst ({attrs.get('distances', 'in the units of your level set')})"
-            )
-        if found["advice"]:
-            out["advice"] = " ".join(found["advice"])
-        spans = {"data": attrs["data_range"], "POD": attrs["pod_range"]}
-        if front := front_of(stored.form):
-            spans["FTR within"] = [front.values.min(), front.values.max()]
-        else:
-            spans["FTR, which can leave the data's range,"] = attrs["ftr_range"]
-        out["range"] = "; ".join(f"{name} {range_text(*span)}" for name, span in spans.items())
-    if found["model_bytes"]:
+        out |= _of_a_variable(rom, rom.lead)
+    if (found := facts(rom))["model_bytes"]:
         out["size"] = (
             f"{size_text(found['model_bytes'])}, {found['model_bytes'] / found['data_bytes']:.1%} "
             f"of the input's {size_text(found['data_bytes'])} (uncompressed)"
@@ -187,40 +132,79 @@ def lines(stored: Stored) -> dict[str, str]:
     return out
 
 
-def _method(stored: Stored) -> str:
-    attrs = stored.attrs
-    if stored.method is Method.GENERAL:
-        return str(stored.method)
-    threshold = number_text(attrs["threshold"], np.ptp(attrs["data_range"]), 6)
-    text = f"{stored.method}, threshold {threshold}"
-    if stored.method.refines:
-        return f"{text}, {len(attrs['sweep_errors'])} sweeps from {_STARTS[attrs['start']]}"
-    return f"{text}; with all modes its floor is Δf = {attrs['front_error']:.2e}"
+def _norm(rom: ReducedModel) -> str:
+    settings, weighting = (
+        rom.provenance,
+        {"volume": "weighted by volume", "own": "with your weights"},
+    )
+    parts = ["relative", f"{'Frobenius' if settings['norm'] == 'frobenius' else 'spectral'} norm"]
+    parts += [weighting[settings["weights"]]] if "weights" in settings else []
+    if rom.labels.is_dataset and any(variable.reference for variable in rom.variables):
+        parts.append("of the change from each variable's value nearest to zero")
+    elif reference := rom.lead.reference:
+        parts.append(f"of the change from {number_text(reference, np.ptp(rom.lead.bounds))}")
+    return ", ".join(parts)
 
 
-def _form(attrs: dict[Any, Any]) -> str:
-    level_set, left, right = attrs["split"]
+def _of_a_variable(rom: ReducedModel, variable: Variable) -> dict[str, str]:
+    found, scores = variable_facts(rom, variable), variable.scores
+    if rom.is_pod:
+        return _cross_validated(rom, variable) | {"fitted": f"{found['error']:.2e} ({_norm(rom)})"}
+    out = {"form": _form(scores)} if "kind" in scores else {}
+    out |= _cross_validated(rom, variable)
+    out["fitted"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({_norm(rom)})"
+    if "worst" in scores:
+        out["fitted"] += f"; the worst value is off by {scores['worst']['error']:.3g}"
+    out["verdict"] = verdict(found)
+    out |= _held_out(scores) | _left_out(rom, variable)
+    unseen = "left out" if "left out" in out else "cross-validated"
+    if unseen in out and (moved := scores.get("front_displacement")):
+        out[unseen] += (
+            f"; the front is off by {moved['typical']:.2g} typically and {moved['worst']:.2g} "
+            f"at worst ({rom.provenance.get('distances', 'in the units of your level set')})"
+        )
+    if found["advice"]:
+        out["advice"] = " ".join(found["advice"])
+    spans = {"data": variable.bounds, "POD": scores["pod_range"]}
+    if front := variable.form.profile:
+        spans["FTR within"] = front.values.min(), front.values.max()
+    else:
+        spans["FTR, which can leave the data's range,"] = scores["ftr_range"]
+    return out | {"range": "; ".join(f"{k} {range_text(*span)}" for k, span in spans.items())}
+
+
+def _method(rom: ReducedModel) -> str:
+    history, lead = rom.provenance, rom.lead
+    if "start" not in history:  # each variable has its own
+        return history["method"]
+    threshold = number_text(rom.threshold or 0, np.ptp(lead.bounds), 6)
+    text = f"{history['method']}, threshold {threshold}"
+    if rom.level_set is LevelSetKind.REFINED:
+        return f"{text}, {len(history['sweep_errors'])} sweeps from {_STARTS[history['start']]}"
+    return f"{text}; with all modes its floor is Δf = {lead.scores['front_error']:.2e}"
+
+
+def _form(scores: Mapping[str, Any]) -> str:
+    level_set, left, right = scores["split"]
     modes = f" ({level_set} modes for φ, {left} and {right} for the states)"
-    return attrs["kind"] + modes * bool(right)
+    return scores["kind"] + modes * bool(right)
 
 
-def _cross_validated(stored: Stored) -> dict[str, str]:
-    attrs = stored.attrs
-    if "cross_validation" not in attrs:
+def _cross_validated(rom: ReducedModel, variable: Variable) -> dict[str, str]:
+    if not (how := variable.scores.get("cross_validation")):
         return {}
-    if obstacle := attrs["cross_validation"].get("obstacle"):
+    if obstacle := how.get("obstacle"):
         return {"cross-validated": f"not measured, as {obstacle}"}
-    ours, pod, spline = (attrs[key] for key in _CROSS_VALIDATED)
-    count = attrs["cross_validation"]["snapshots"]
-    text = f"POD {pod:.2e}, a spline {spline:.2e}, at {count} snapshots"
-    text += " of runs left out" if stored.is_family else " left out"
-    if stored.method.has_level_set:
-        way = "" if stored.is_family else f" (through its {attrs['through']})"
-        text = f"FTR {ours:.2e}{way}, {text}"
+    ours, pod, spline = (variable.scores[key] for key in _CROSS_VALIDATED)
+    text = f"POD {pod:.2e}, a spline {spline:.2e}, at {how['snapshots']} snapshots"
+    text += " of runs left out" if rom.runs else " left out"
+    if not rom.is_pod:
+        through = "" if rom.runs else f" (through its {variable.interpolation})"
+        text = f"FTR {ours:.2e}{through}, {text}"
     return {"cross-validated": text}
 
 
-def _held_out(attrs: dict[Any, Any]) -> dict[str, str]:
+def _held_out(attrs: Mapping[str, Any]) -> dict[str, str]:
     if "validation_error" not in attrs:
         return {}
     out = {}
@@ -237,31 +221,24 @@ def _held_out(attrs: dict[Any, Any]) -> dict[str, str]:
     return out
 
 
-def _left_out(attrs: dict[Any, Any]) -> dict[str, str]:
-    if "family" not in attrs:
+def _left_out(rom: ReducedModel, variable: Variable) -> dict[str, str]:
+    if not (runs := rom.runs):
         return {}
-    family, found = attrs["family"], attrs["left_out"]
-    ranges = listing(
-        f"{k} {range_text(min(v), max(v), 6)}" for k, v in family["parameters"].items()
-    )
+    found = variable.scores["left_out"]
+    ranges = listing(f"{k} {range_text(min(v), max(v), 6)}" for k, v in runs.parameters.items())
     out = {
         "runs": f"{len(found['error'])}, with {ranges}",
-        "between runs": ", ".join(
-            [*family["scheme"], *["at a common centre"] * ("centres" in family)]
-        ),
+        "between runs": ", ".join([*runs.scheme, *["at a common centre"] * bool(runs.centres)]),
+        "scales": listing(f"{name} {scale}" for name, scale in runs.scales.items()),
     }
-    if "scales" in family:
-        out["scales"] = listing(f"{name} {scale}" for name, scale in family["scales"].items())
     if typical := found["typical"]:
-        saw = (
-            "the modes saw it (see --validate)" if family["modes_saw_the_run"] else "nothing saw it"
-        )
+        saw = "the modes saw it (see --validate)" if runs.modes_saw_the_run else "nothing saw it"
         out["left out"] = (
             f"FTR {typical['error']:.2e} (modes {typical['modes_share']:.2e}, interpolation "
             f"{typical['interpolation_share']:.2e}), POD {typical['pod_error']:.2e}, for a run "
             f"{'between' if found['inside'] else 'beyond'} the others; {saw}"
         )
-    return out | {"simulate next": listing(next_values(family))}
+    return out | {"simulate next": listing(next_values(vars(runs)))}
 
 
 def as_text(heading: str, rows: dict[str, str]) -> str:

@@ -9,13 +9,12 @@ import dask.array as da
 import numpy as np
 
 from ftr_dask.engine.layout import strips
-from ftr_dask.engine.reduction import combined, on_time_axis
-from ftr_dask.engine.tasks import run_on_chunks
+from ftr_dask.engine.matrix import Matrix, map_reduce
+from ftr_dask.engine.reduction import combined
+from ftr_dask.form.base import Form
 from ftr_dask.form.misfit import NormalEquations, normal_equations
-from ftr_dask.form.protocol import Form
 from ftr_dask.kernels.misfit import damped_steps
 from ftr_dask.messages import InputError
-from ftr_dask.model.expansion import batch_for
 
 R = TypeVar("R")
 _MOST_STEPS = 40  # each is a pass, and a snapshot near its start needs a few
@@ -26,39 +25,23 @@ _OFF_THE_PATH = 1e-2  # of each coefficient's variance, which it has apart from 
 _DAMPING = 1e-6  # Marquardt's, of the diagonal; it only holds the modes that the front does not see
 
 
-class WeightedModes(NamedTuple):
-    """`modes` (n, *space), with NaN on the mask, which are orthonormal under any `weights`."""
-
-    modes: da.Array
-    weights: da.Array | None = None
-
-
 class Observation(NamedTuple):
-    """A variable's `snapshots` (times, *space), its `form`, and its factor in the cost."""
+    """A variable's `snapshots` (NaN where not observed), its `form`, and its `weight`."""
 
-    snapshots: da.Array
+    snapshots: Matrix | da.Array
     form: Form
-    importance: float = 1.0
+    weight: float = 1.0
 
 
-class _Chunk(NamedTuple):
-    """The unmasked points of the snapshots `rows`, with their `weights`."""
-
-    q: np.ndarray
-    modes: np.ndarray
-    weights: np.ndarray
-    rows: slice
-
-
-def projection(snapshots: da.Array, basis: WeightedModes) -> np.ndarray:
+def projection(snapshots: Matrix | da.Array, modes: Matrix) -> np.ndarray:
     """The inner products (times, n) of the snapshots with the modes."""
-    return _over_chunks(_inner, snapshots, basis)
+    return map_reduce("", _inner, modes, snapshots)
 
 
 def nonlinear_fit(
-    variables: Sequence[Observation], basis: WeightedModes, known: np.ndarray, points: int = 0
+    variables: Sequence[Observation], modes: Matrix, known: np.ndarray, points: int = 0
 ) -> np.ndarray:
-    """The coefficients a (times, n) that minimise Σ importance·‖q_t − q̂(a_t)‖², each alone.
+    """The coefficients a (times, n) that minimise Σ weight·‖q_t − q̂(a_t)‖², each alone.
 
     The problem has local minima, so each snapshot sets out from the best of the `known`
     coefficients and the points between them. Gauss–Newton steps with backtracking follow
@@ -69,16 +52,15 @@ def nonlinear_fit(
     """
 
     def total(work: Callable[..., R], at: np.ndarray) -> R:
-        first = variables[0].importance
-        relative = [given.importance / first if first else 1.0 for given in variables]
+        first = variables[0].weight
         return combined(
-            _over_chunks(partial(work, at, given.form, importance), given.snapshots, basis)
-            for given, importance in zip(variables, relative)
+            map_reduce("", partial(work, at, form, weight / first if first else 1.0), modes, q)
+            for q, form, weight in variables
         )
 
     places = np.linspace(0, len(known) - 1, min(2 * len(known) - 1, _MOST_STARTS))
     starts = np.stack([np.interp(places, range(len(known)), a) for a in known.T], 1)
-    fits = total(_start_misfits, starts)
+    fits = total(_start_residuals, starts)
     if not fits.seen.all():
         raise InputError("A snapshot holds only NaN. Give it at least one value, or leave it out.")
     best = starts[fits.squares.argmin(1)]
@@ -116,36 +98,18 @@ def _precision(known: np.ndarray) -> np.ndarray:
     return np.linalg.inv(covariance + _OFF_THE_PATH * np.diag(variances))
 
 
-def _over_chunks(work: Callable[[_Chunk], R], snapshots: da.Array, basis: WeightedModes) -> R:
-    """Sum `work` over space. It gives arrays over the chunk's snapshots, or a dataclass of such."""
-    modes, batch = basis.modes, batch_for(basis.modes)
-    snapshots = snapshots.rechunk((batch, *modes.chunks[1:]), method="tasks")
-    weights = [] if basis.weights is None else [basis.weights.rechunk(modes.chunks[1:])[None]]
-    task = partial(_chunk, work, batch, modes.npartitions, len(snapshots))
-    return run_on_chunks("", task, snapshots, modes, *weights)
+def _inner(weights: np.ndarray | None, modes: np.ndarray, q: np.ndarray) -> np.ndarray:
+    return _finite(q) @ (modes * _scaled(weights, 1.0, q)).T
 
 
-def _chunk(
-    work: Callable[[_Chunk], R],
-    batch: int,
-    regions: int,
-    times: int,
-    index: int,
-    *arrays: np.ndarray,
-) -> R:
-    q, modes, *weights = (array.reshape(len(array), -1) for array in arrays)
-    unmasked = ~np.isnan(modes[0])
-    if not unmasked.all():
-        q, modes = q[:, unmasked], modes[:, unmasked]
+def _finite(q: np.ndarray) -> np.ndarray:
     if np.isinf(q).any():
         raise InputError("The snapshots are infinite in places. Leave those out, or make them NaN.")
-    each = weights[0][0, unmasked] if weights else np.ones(q.shape[1])
-    rows = slice(index // regions * batch, index // regions * batch + len(q))
-    return on_time_axis(work(_Chunk(q, modes.astype(float), each, rows)), rows, times)
+    return q
 
 
-def _inner(chunk: _Chunk) -> np.ndarray:
-    return chunk.q @ (chunk.modes * chunk.weights).T
+def _scaled(weights: np.ndarray | None, factor: float, q: np.ndarray) -> np.ndarray:
+    return np.full(q.shape[1], factor) if weights is None else factor * weights
 
 
 @dataclass(frozen=True)
@@ -156,17 +120,31 @@ class _Starts:
     seen: np.ndarray
 
 
-def _start_misfits(starts: np.ndarray, form: Form, importance: float, chunk: _Chunk) -> _Starts:
-    q, total = chunk.q, np.zeros((len(chunk.q), len(starts)))
-    is_seen = ~np.isnan(q)
+def _start_residuals(
+    starts: np.ndarray,
+    form: Form,
+    factor: float,
+    weights: np.ndarray | None,
+    modes: np.ndarray,
+    q: np.ndarray,
+) -> _Starts:
+    total, each = np.zeros((len(q), len(starts))), _scaled(weights, factor, q)
+    is_seen = ~np.isnan(_finite(q))
     centre = q[is_seen].mean(dtype=float) if is_seen.any() else 0.0  # an offset cancels digits
     for strip in strips(np.broadcast_to(0, (len(starts), q.shape[1]))):
-        fields = form.values(starts, chunk.modes[:, strip]) - centre
-        weighted = fields * (importance * chunk.weights[strip])
+        fields = form.values(starts, modes[:, strip]) - centre
+        weighted = fields * each[strip]
         total += is_seen[:, strip] @ (fields * weighted).T
         total -= 2 * np.nan_to_num(q[:, strip] - centre) @ weighted.T
     return _Starts(total, is_seen.sum(1))
 
 
-def _equations(a: np.ndarray, form: Form, importance: float, chunk: _Chunk) -> NormalEquations:
-    return normal_equations(form, chunk.q, a[chunk.rows], chunk.modes, importance * chunk.weights)
+def _equations(
+    a: np.ndarray,
+    form: Form,
+    factor: float,
+    weights: np.ndarray | None,
+    modes: np.ndarray,
+    q: np.ndarray,
+) -> NormalEquations:
+    return normal_equations(form, q, a, modes.astype(float), _scaled(weights, factor, q))

@@ -11,10 +11,10 @@ import xarray as xr
 from ftr_dask.fitting.api import fit
 from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
 from ftr_dask.fitting.jobs.workspace import execute
-from ftr_dask.fitting.pipeline import front_transport
+from ftr_dask.fitting.pipeline import fit_and_save
 from ftr_dask.messages import InputError, suggestion
-from ftr_dask.model.model import stored_of
-from ftr_dask.predict.assessment import measure_family
+from ftr_dask.model.model import rom_of
+from ftr_dask.predict.assessment import as_a_family
 from ftr_dask.predict.design import by_runs
 from ftr_dask.predict.family import Family
 from ftr_dask.predict.space import Space
@@ -88,8 +88,8 @@ def fit_parametric(
 def fit_family(job: Job, space: Space) -> Family:
     """For a `job` on `stacked` runs."""
     steps = partial(
-        front_transport,
-        measure=partial(measure_family, space),
-        design=partial(by_runs, space),
+        fit_and_save,
+        folds_of=partial(by_runs, space),
+        score_held_out=partial(as_a_family, space),
     )
-    return Family(stored_of(execute(replace(job, is_family=True), steps)))
+    return Family(rom_of(execute(replace(job, is_family=True), steps)))

@@ -1,4 +1,4 @@
-"""How well a family predicts: each run from the others, beside POD with the same treatment."""
+"""Make a fitted model a family: choose how it predicts, and predict each run from the others."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,303 +9,261 @@ import xarray as xr
 
 from ftr_dask import progress
 from ftr_dask.engine.layout import strips
-from ftr_dask.engine.reduction import combined
+from ftr_dask.engine.matrix import Matrix, by_strips, map_reduce
+from ftr_dask.engine.reduction import combined, greatest
 from ftr_dask.engine.scratch import digest
-from ftr_dask.engine.tasks import run
-from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.cross_validation.displacement import Displacement, displacement
+from ftr_dask.fitting.cross_validation.estimate import not_cross_validated
 from ftr_dask.fitting.film import spread
-from ftr_dask.fitting.fitted import Fitted
-from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.level_set import LevelSet
-from ftr_dask.fitting.measure import measure
 from ftr_dask.fitting.pictures import Predicted, pictures
-from ftr_dask.fitting.publish import Findings
-from ftr_dask.fitting.truncate import Problem
-from ftr_dask.fitting.validate import LeftOut, Refit, fit_without
-from ftr_dask.form.misfit import misfit, squared_norms
+from ftr_dask.fitting.problem import Problem
+from ftr_dask.fitting.solve import Solution
+from ftr_dask.fitting.validation import Trained, errors_of, fit_without
+from ftr_dask.form.base import Evaluator, Form
 from ftr_dask.form.monotone import Monotony, largest_falls
-from ftr_dask.form.one_front import front_of
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError
+from ftr_dask.model.expansion import Expansion
 from ftr_dask.predict import centring
-from ftr_dask.predict.choice import (
-    Judge,
-    Plan,
-    at_places,
-    best_plan,
-    judge_of,
-    locator_of,
-    whole_modes,
-)
+from ftr_dask.predict.choice import Plan, SampledModes, best_plan, sampled_modes
 from ftr_dask.predict.design import Series
-from ftr_dask.predict.schemes import Run, blend, rows_covered
+from ftr_dask.predict.predictor import Predictor
+from ftr_dask.predict.schemes import Run, rows_covered
 from ftr_dask.predict.space import Space, by_centrality
 from ftr_dask.predict.uncertainty import Uncertainty
+from ftr_dask.rom.model import HeldDiagnostics, ReducedModel, Runs, Variable
+from ftr_dask.scoring.splitters import LeaveRunsOut
 
-_MOST_REFITS = 6  # under `validate`, where each run that is left out costs a whole fit
-_MOST_LEFT_OUT = 24  # more would tell little more of the error
+_MAX_REFITS = 6  # under `validate`, where each run that is left out costs a whole fit
+_MAX_LEFT_OUT = 24  # more would tell little more of the error
 _FEW_RUNS, _GROUPS = 8, 4  # of more runs, so many groups each share a scheme that none has seen
 _NO_RETREAT = 0.05  # of the range; noise and a solver's overshoots fall back by less
 _KEYS = ("error", "modes_share", "interpolation_share", "pod_error", "scheme_share")
 
 
-class _Trial(NamedTuple):
-    """A run that was left out: the figures `_KEYS` for each variable, and its prediction."""
-
-    figures: np.ndarray
-    predicted: Predicted
-    displacement: Displacement
-
-
 @dataclass(frozen=True)
-class _Figures:
+class _RunScores:
+    """Of a run that was left out: the `figures` (variables, `_KEYS`), and its `Displacement`."""
+
     figures: np.ndarray
     displacement: np.ndarray
 
 
-class _Gauge(NamedTuple):
-    """The lead's signed `distance`, and its `front` as a function of that."""
+class _Unplanned(NamedTuple):
+    """A model of several `runs` that has no plan yet, with its `modes` to choose one by."""
 
-    distance: Points
-    front: Front
-
-
-@dataclass(frozen=True)
-class _Comparison:
-    """By variable, the `squares` of a prediction's error and the `sizes` of the truth."""
-
-    squares: np.ndarray
-    sizes: np.ndarray
-    displacement: Displacement
-
-    @property
-    def errors(self) -> np.ndarray:
-        return np.sqrt(self.squares / np.where(self.sizes, self.sizes, 1))
-
-
-@dataclass(frozen=True)
-class _Knowledge:
-    """What the model `fitted` knows of the runs: its own, and each variable's POD's.
-
-    It has any `centres` of their first fronts.
-    """
-
-    fitted: Fitted
+    rom: ReducedModel
+    series: Series
     runs: dict[int, Run]
-    linear: list[dict[int, Run]]
-    centres: dict[int, np.ndarray] | None
-    judge: Judge
+    modes: SampledModes
+    centres: dict[int, np.ndarray] | None = None
 
-    @classmethod
-    def of(cls, fitted: Fitted, problem: Problem, space: Space) -> "_Knowledge":
-        snapshots, series = problem.snapshots, Series.of(space, problem.snapshots)
-        rows, centres = np.arange(snapshots.q.height), None
-        each = [fitted.factors, *[outcome.pod.factors() for outcome in fitted.outcomes]]
-        runs, *linear = [series.runs(rows, factors.coefficients) for factors in each]
-        size = fitted.factors.height * fitted.factors.layout.edges[-1]
-        if 3 <= len(runs) <= centring.MOST_RUNS and size <= centring.MOST_MODE_VALUES:
-            centres = _centres(problem, series)
-        return cls(fitted, runs, linear, centres, judge_of(fitted, snapshots, space, centres))
+    def plan(self, without: list[int]) -> Plan:
+        runs = {k: run for k, run in self.runs.items() if k not in without}
+        return best_plan(self.series.space, runs, self.modes)
 
-    def plans(self, space: Space, without: list[int]) -> list[Plan]:
-        """The model's, and then each POD's, chosen `without` some runs."""
-        judges = [self.judge, *[Judge.plain(self.fitted.rank)] * len(self.linear)]
-        return [
-            best_plan(space, {k: own for k, own in runs.items() if k not in without}, judge)
-            for runs, judge in zip([self.runs, *self.linear], judges)
-        ]
+    def planned(self, plan: Plan) -> ReducedModel:
+        centres = None
+        if plan.scheme.is_centred and self.centres:  # one that this model lacks is never used
+            some = next(iter(self.centres.values()))
+            centres = [self.centres.get(k, some).tolist() for k in range(len(plan.space.values))]
+        progress = self.series.progress(np.arange(len(self.series.run))).tolist()
+        runs = Runs(plan.space.parameters, plan.space.scales, plan.scheme[:2], progress, centres)
+        return replace(self.rom, runs=runs)
+
+    def predicted(self, plan: Plan, k: int, times: np.ndarray) -> Expansion:
+        """The run `k`, from the others."""
+        others = {number: run for number, run in self.runs.items() if number != k}
+        return Predictor(self.planned(plan), others).expansion(plan.space.places[k], times)
 
 
-def _centres(problem: Problem, series: Series) -> dict[int, np.ndarray] | None:
-    """None unless they differ by more than a cell."""
-    snapshots, level_set = problem.snapshots, problem.level_set
-    jump = float(np.ptp(snapshots.survey.bounds))
-    locator = locator_of(snapshots)
-    centres = centring.first_centres(snapshots.q, series.run, locator, level_set.threshold, jump)
-    return (
-        centres
-        if centres and np.ptp(list(centres.values()), axis=0).max() > level_set.unit
-        else None
-    )
+def _unplanned(trained: Trained, space: Space) -> list[_Unplanned]:
+    """The model, and then each variable's POD."""
+    rom, problem = trained.model, trained.problem
+    series, rows = Series.of(space, problem.snapshots), np.arange(len(rom.coefficients))
+    runs, centres = series.runs(rows, rom.coefficients), None
+    size = rom.modes.height * rom.modes.layout.edges[-1]
+    if 3 <= len(runs) <= centring.MOST_RUNS and size <= centring.MOST_MODE_VALUES:
+        centres = _centres(trained, series)
+    pairs = zip(rom.variables, problem.snapshots.variables)
+    variables = [replace(v, monotony=_monotony(rom, v, q, series.run)) for v, (_, q) in pairs]
+    modes, linear = sampled_modes(rom, space, centres), SampledModes.orthonormal(rom.rank)
+    pods = [
+        _Unplanned(p, series, series.runs(rows, p.coefficients), linear) for p in trained.pods()
+    ]
+    return [_Unplanned(replace(rom, variables=variables), series, runs, modes, centres), *pods]
 
 
-def measure_family(space: Space, model: Fitted, problem: Problem, refit: Refit) -> list[Findings]:
-    """The findings of any fit, with the family's scheme and its errors on runs left out."""
-    snapshots, findings = problem.snapshots, measure(model, problem, refit)
-    series, known = Series.of(space, snapshots), _Knowledge.of(model, problem, space)
-    plan, strict = best_plan(space, known.runs, known.judge), snapshots.settings.hold_out
+def _centres(trained: Trained, series: Series) -> dict[int, np.ndarray] | None:
+    """Of each run's first front. None unless they differ by more than a cell."""
+    rom, level_set, q = trained.model, trained.problem.level_set, trained.problem.snapshots.q
+    jump = float(np.ptp(rom.lead.bounds))
+    found = centring.first_centres(q, series.run, rom.locator, level_set.threshold, jump)
+    return found if found and np.ptp([*found.values()], axis=0).max() > level_set.unit else None
+
+
+def _monotony(
+    rom: ReducedModel, variable: Variable, q: Matrix, runs: np.ndarray
+) -> Monotony | None:
+    """If the variable only rises or only falls. The slack leaves the fitted runs as they are."""
+    work = partial(_falls, variable.form, rom.coefficients, runs)
+    true, fitted = map_reduce("", work, q, rom.modes).falls
+    side = int(true.argmin())
+    is_monotone = true[side] < _NO_RETREAT * np.ptp(variable.bounds) < true[1 - side]
+    return Monotony(1 - 2 * side, float(fitted[side])) if is_monotone else None
+
+
+@dataclass(frozen=True)
+class _Falls:
+    """The `largest_falls` of the data and of the model, within any one run."""
+
+    falls: np.ndarray = greatest()
+
+
+def _falls(
+    form: Form, a: np.ndarray, runs: np.ndarray, _: object, q: np.ndarray, modes: np.ndarray
+) -> _Falls:
+    falls = np.zeros((2, 2))
+    for rows in np.split(np.arange(len(runs)), np.flatnonzero(np.diff(runs)) + 1):
+        for strip in strips(values := q[rows]):
+            pair = values[:, strip], form.values(a[rows], modes[:, strip])
+            falls = np.maximum(falls, [*map(largest_falls, pair)])
+    return _Falls(falls)
+
+
+def as_a_family(
+    space: Space, model: ReducedModel, solution: Solution, problem: Problem
+) -> ReducedModel:
+    """With its scheme, and its errors on runs that are left out."""
+    trained, is_strict = Trained(model, solution, problem), problem.snapshots.settings.hold_out
+    models = _unplanned(trained, space)
+    family, plan = models[0], models[0].plan([])
     order, inside = by_centrality(plan.space.places)
-    order = order[:_MOST_REFITS] if strict else spread(order, _MOST_LEFT_OUT)
-    count = len(order) if strict or len(inside) <= _FEW_RUNS else _GROUPS
-    groups = [order[k::count].tolist() for k in range(count)]
-    figures, shown = np.full((len(inside), len(findings), len(_KEYS)), np.nan), None
+    order = order[:_MAX_REFITS] if is_strict else spread(order, _MAX_LEFT_OUT)
+    count = len(order) if is_strict or len(inside) <= _FEW_RUNS else _GROUPS
+    scores: dict[int, _RunScores] = {}
+    left_out = partial(_LeftOut.of, problem, family.series)
 
-    moved: dict[int, Displacement] = {}
-
-    def refitted(k: int) -> _Figures:
-        second, training = fit_without(problem, np.flatnonzero(series.run == k), model.rank, refit)
-        blind = _Knowledge.of(second, training, space)
-        trial = _left_out(
-            series, problem, k, blind, blind.plans(space, []), plan, training.level_set
-        )
-        training.snapshots.work.scratch.discard()
-        return _Figures(trial.figures, np.array(list(vars(trial.displacement).values())))
+    def refitted(k: int) -> _RunScores:
+        (split,) = LeaveRunsOut(family.series.run, [np.array([k])]).split(family.series.times)
+        blind = _unplanned(second := fit_without(problem, split, model.rank), space)
+        run = left_out(k, blind[0].runs)
+        best = second.projected(run.truths, run.rows)
+        found = run.scores(blind, [own.plan([]) for own in blind], plan, best)
+        second.problem.snapshots.work.scratch.discard()
+        return found
 
     with progress.track("Leaving runs out", len(order)) as advance:
-        for group in groups:
-            plans = known.plans(space, group) if not (strict and shown) else []
+        for group in (order[k::count].tolist() for k in range(count)):
+            if not (is_strict and scores):
+                plans = [own.plan(group) for own in models]
+            if not scores:
+                shown = left_out(group[0], family.runs).for_pictures(models, plans, solution)
             for k in group:
-                if plans:
-                    trial = _left_out(series, problem, k, known, plans, plan, None)
-                    figures[k], shown = trial.figures, shown or trial
-                    moved[k] = trial.displacement
-                if strict:
+                if is_strict:
                     name = digest(k, model.rank, plan.scheme, plan.space.scales, space.values)
-                    found = problem.folder.remember(name, _Figures, partial(refitted, k))
-                    figures[k], moved[k] = found.figures, Displacement(*found.displacement)
+                    scores[k] = problem.folder.remember(name, _RunScores, partial(refitted, k))
+                else:
+                    run = left_out(k, family.runs)
+                    scores[k] = run.scores(models, plans, plan, model.coefficients[run.rows])
                 advance()
 
-    assert shown is not None
-    left_out = [_as_attrs(figures[:, k], inside) for k in range(len(findings))]
-    worst = max(left_out, key=lambda found: found["typical"]["error"])
-    family: dict[str, Any] = {
-        "parameters": space.parameters,
-        "scales": plan.space.scales,
-        "scheme": plan.scheme[:2],
-        "progress": series.progress(np.arange(snapshots.q.height)),
-        "modes_saw_the_run": not strict,
-        "shown": int(order[0]),
-        "next": Uncertainty.of(plan, [*known.runs.values()], worst).next_values(),
-    }
-    if plan.scheme.is_centred and known.centres:  # the pictures cannot move the modes
-        family["centres"] = np.array(list(known.centres.values()))
-    else:
-        drawn = pictures(model, snapshots, problem.level_set.phi, shown.predicted)
-        findings = [
-            replace(found, diagnostics=_with_prediction(found.diagnostics, more.stills))
-            for found, more in zip(findings, drawn)
-        ]
-    usual = [k for k in moved if inside[k]] or list(moved)
-    # Between states that vary, no one value marks the front.
-    if front_of(model.lead.form) and (shift := combined(moved[k] for k in usual).attrs()):
-        findings[0] = replace(findings[0], attrs=findings[0].attrs | {"front_displacement": shift})
-    return [
-        replace(
-            found, attrs=found.attrs | {"family": family, "left_out": own, "monotony": monotony}
-        )
-        for found, own, monotony in zip(findings, left_out, _monotonies(model, snapshots, series))
-    ]
-
-
-def _monotonies(model: Fitted, snapshots: Snapshots, series: Series) -> list[Monotony | None]:
-    """For each variable that only rises or only falls. The slack leaves the fitted runs alone."""
-    work = partial(_falls, model, snapshots, series.run)
-    found: list[Monotony | None] = []
-    falls = np.max(run("", work, snapshots.q.layout.slabs), axis=0)
-    for (data, _), (true, fitted) in zip(snapshots.variables, falls):
-        side, jump = int(true.argmin()), np.ptp(data.bounds)
-        is_monotone = true[side] < _NO_RETREAT * jump < true[1 - side]
-        found.append(Monotony(1 - 2 * side, float(fitted[side])) if is_monotone else None)
-    return found
-
-
-def _falls(model: Fitted, snapshots: Snapshots, runs: np.ndarray, slab: int) -> list[np.ndarray]:
-    """(variables, 2, 2): the `largest_falls` of the data and of the model, within any one run."""
-    modes, a = model.factors.read(slab), model.factors.coefficients
-    out = np.zeros((len(model.outcomes), 2, 2))
-    for falls, (_, q), outcome in zip(out, snapshots.variables, model.outcomes):
-        values = q.read(slab)
-        for rows in np.split(np.arange(len(runs)), np.flatnonzero(np.diff(runs)) + 1):
-            for strip in strips(values):
-                pair = values[rows, strip], outcome.form.values(a[rows], modes[:, strip])
-                np.maximum(falls, [*map(largest_falls, pair)], out=falls)
-    return [out]
-
-
-def _left_out(
-    series: Series,
-    problem: Problem,
-    k: int,
-    known: _Knowledge,
-    plans: list[Plan],
-    final: Plan,
-    level_set: LevelSet | None,
-) -> _Trial:
-    """Predict run `k` by the `plans`. With a `level_set`, what is `known` has not seen it.
-
-    The family's `final` plan was chosen with this run, so it serves only for the last figure.
-    """
-    snapshots, gauge = problem.snapshots, _Gauge(problem.level_set.phi, problem.fronts[0])
-    fitted, own = known.fitted, np.flatnonzero(series.run == k)
-    others = [run for number, run in known.runs.items() if number != k]
-    own = own[rows_covered(Run(np.zeros(0), series.times[own], own, own), others)]
-    if not len(own):
-        raise InputError(
-            f"Run {k + 1} has no snapshot within the time that the others share. Leave it out."
-        )
-    left_out = LeftOut(snapshots, fitted, own)
-
-    def terms(runs: dict[int, Run], plan: Plan) -> np.ndarray:
-        others = [run for number, run in at_places(runs, plan.space).items() if number != k]
-        return blend(others, plan.scheme, plan.space.places[k], series.times[own]).terms(others)
-
-    def compared(plan: Plan) -> _Comparison:
-        mover = None
-        if plan.scheme.is_centred and known.centres:
-            numbers, places = [number for number in known.runs if number != k], plan.space.places
-            centres = np.array([known.centres[number] for number in numbers])
-            shifts = centring.shifts_for(places[numbers], centres, places[k])
-            mover = centring.Mover(locator_of(snapshots), shifts)
-        work = partial(_compared, left_out, gauge, mover, terms(known.runs, plan))
-        return run("", work, snapshots.q.layout.slabs)
-
-    found = compared(plans[0])
-    errors = found.errors
-    best = left_out.projected(level_set) if level_set else fitted.factors.coefficients[own]
-    floors, theirs, vectors = np.array(left_out.errors(best)), [], []
-    for variable, outcome in enumerate(fitted.outcomes):
-        linear, a = outcome.pod.factors(), terms(known.linear[variable], plans[1 + variable]).sum(1)
-        theirs.append(left_out.pod_error(variable, linear, a))
-        vectors.append(a @ np.linalg.lstsq(linear.coefficients, outcome.pod.vectors)[0])
-    by_scheme = errors if plans[0] == final else compared(final).errors
-    rest, scheme_rest = np.sqrt((np.array([errors, by_scheme]) ** 2 - floors**2).clip(0))
-    return _Trial(
-        np.column_stack([errors, floors, rest, theirs, scheme_rest]),
-        Predicted(own, terms(known.runs, plans[0]).sum(1), vectors),
-        found.displacement,
+    model = _with_scores(family.planned(plan), scores, inside)
+    if not plan.scheme.is_centred:  # the pictures cannot move the modes
+        drawn = zip(model.variables, pictures(solution, problem, shown))
+        model = replace(model, variables=[_with_prediction(v, more.stills) for v, more in drawn])
+    assert model.runs
+    worst = max(
+        (v.scores["left_out"] for v in model.variables), key=lambda s: s["typical"]["error"]
     )
+    next_run = Uncertainty.of(plan, [*family.runs.values()], worst).next_values()
+    runs = replace(model.runs, next=next_run, modes_saw_the_run=not is_strict, shown=int(order[0]))
+    return replace(model, runs=runs)
 
 
-def _compared(
-    left_out: LeftOut, gauge: _Gauge, mover: centring.Mover | None, terms: np.ndarray, slab: int
-) -> _Comparison:
-    """For the `terms` (times, runs, n) of runs that may be moved."""
-    snapshots, fitted, weights = (
-        left_out.snapshots,
-        left_out.fitted,
-        left_out.snapshots.q.weights(slab),
-    )
-    forms = [outcome.form for outcome in fitted.outcomes]
-    if mover:
-        a, forms = terms.reshape(len(terms), -1), centring.for_each_run(forms, terms.shape[1])
-        modes, points = whole_modes(snapshots, fitted.factors), snapshots.q.indices(slab)
-    else:
-        a, modes = terms.sum(1), fitted.factors.read(slab)
-    values = [q.only(left_out.rows).read(slab) for _, q in snapshots.variables]
-    references = [data.reference for data, _ in snapshots.variables]
-    distance, parts = gauge.distance.only(left_out.rows).read(slab), []
-    for strip in strips(values[0]):
-        basis = mover.at(modes, points[strip]) if mover else modes[:, strip]
-        own = None if weights is None else weights[strip]
-        fields = [form.values(a, basis) for form in forms]
-        squares = [
-            misfit(q[:, strip], field, own).squares.sum() for q, field in zip(values, fields)
+@dataclass(frozen=True)
+class _LeftOut:
+    """The `rows` of the run `k`, at the `times` that the other runs cover."""
+
+    problem: Problem
+    k: int
+    rows: np.ndarray
+    times: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem, series: Series, k: int, runs: dict[int, Run]) -> "_LeftOut":
+        rows, others = np.flatnonzero(series.run == k), [r for j, r in runs.items() if j != k]
+        rows = rows[rows_covered(Run(np.zeros(0), series.times[rows], rows, rows), others)]
+        if not len(rows):
+            raise InputError(
+                f"Run {k + 1} has no snapshot within the time that the others share. Leave it out."
+            )
+        return cls(problem, k, rows, series.times[rows])
+
+    @property
+    def truths(self) -> list[Matrix]:
+        return [q.only(self.rows) for _, q in self.problem.snapshots.variables]
+
+    def scores(
+        self, models: list[_Unplanned], plans: list[Plan], final: Plan, best: np.ndarray
+    ) -> _RunScores:
+        """Of the model and its PODs by their `plans`, and of the model's `best` coefficients.
+
+        The family's `final` plan was chosen with this run, so it serves only for the last figure.
+        """
+        (family, *pods), truths = models, self.truths
+
+        def errors(model: _Unplanned, plan: Plan, truths: list[Matrix]) -> np.ndarray:
+            return model.predicted(plan, self.k, self.times).score(model.rom, truths).errors[0]
+
+        expansion = family.predicted(plans[0], self.k, self.times)
+        ours, floors = (
+            expansion.score(family.rom, truths).errors[0],
+            errors_of(family.rom, best, truths),
+        )
+        theirs = [errors(pod, plan, [q])[0] for pod, plan, q in zip(pods, plans[1:], truths)]
+        by_final = ours if plans[0] == final else errors(family, final, truths)
+        rest, final_rest = np.sqrt((np.array([ours, by_final]) ** 2 - floors**2).clip(0))
+        form, a = expansion.evaluators(family.rom)[0], expansion.coefficients.values
+        work = partial(by_strips, partial(_displacement, self.problem.fronts[0], form, a))
+        distance = self.problem.level_set.phi.only(self.rows)
+        moved = map_reduce("", work, truths[0], distance, expansion.basis(family.rom))
+        figures = np.column_stack([ours, floors, rest, theirs, final_rest])
+        return _RunScores(figures, np.array(list(vars(moved).values())))
+
+    def for_pictures(
+        self, models: list[_Unplanned], plans: list[Plan], solution: Solution
+    ) -> Predicted:
+        found = [model.predicted(plan, self.k, self.times) for model, plan in zip(models, plans)]
+        ours, *theirs = (own.coefficients.values[:, : own.mode_count] for own in found)
+        ours = ours.reshape(len(ours), -1, models[0].rom.modes.height).sum(1)
+        vectors = [
+            a @ np.linalg.lstsq(model.rom.coefficients, pod.vectors)[0]
+            for a, model, pod in zip(theirs, models[1:], solution.pods)
         ]
-        sizes = [squared_norms(q[:, strip], q0, own).sum() for q, q0 in zip(values, references)]
-        moved = displacement(gauge.front, values[0][:, strip], distance[:, strip], fields[0], own)
-        parts.append(_Comparison(np.array(squares), np.array(sizes), moved))
-    return combined(parts)
+        return Predicted(self.rows, ours, vectors)
+
+
+def _displacement(
+    front: Front, form: Evaluator, a: np.ndarray, weights: np.ndarray | None, *blocks: np.ndarray
+) -> Displacement:
+    q, distance, modes = blocks
+    return displacement(front, q, distance, form.values(a, modes), weights)
+
+
+def _with_scores(
+    rom: ReducedModel, scores: dict[int, _RunScores], inside: np.ndarray
+) -> ReducedModel:
+    figures = np.full((len(inside), len(rom.variables), len(_KEYS)), np.nan)
+    figures[list(scores)] = [found.figures for found in scores.values()]
+    each = [{"left_out": _as_attrs(figures[:, k], inside)} for k in range(len(rom.variables))]
+    usual = [k for k in scores if inside[k]] or list(scores)
+    moved = combined(Displacement(*scores[k].displacement) for k in usual).attrs()
+    if moved and rom.lead.form.profile:  # between states that vary, no one value marks the front
+        each[0]["front_displacement"] = moved
+    if rom.runs and rom.runs.centres:
+        each = [own | not_cross_validated("it cannot move runs to a common centre") for own in each]
+    return replace(rom, variables=[*map(Variable.with_scores, rom.variables, each)])
 
 
 def _as_attrs(figures: np.ndarray, inside: np.ndarray) -> dict[str, Any]:
@@ -324,8 +282,7 @@ def _as_attrs(figures: np.ndarray, inside: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _with_prediction(fitted: xr.Dataset, predicted: xr.Dataset) -> xr.Dataset:
-    names = ("shown", "data", "ftr_error", "pod_error")
-    return fitted.assign(
-        {f"left_out_{name}": predicted[name].rename(snapshot="left_out") for name in names}
-    )
+def _with_prediction(variable: Variable, stills: xr.Dataset) -> Variable:
+    names, held = ("shown", "data", "ftr_error", "pod_error"), variable.diagnostics
+    more = {f"left_out_{name}": stills[name].rename(snapshot="left_out") for name in names}
+    return replace(variable, diagnostics=HeldDiagnostics(held.arrays.assign(more), held.film))

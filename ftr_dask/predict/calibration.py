@@ -55,8 +55,8 @@ class Calibration:
 
 def calibrate(predictor: Predictor, observed: Any, noise: Any, seed: int) -> Calibration:
     """See `Family.calibrate`."""
-    seen, space = observations_in(predictor.stored, observed), predictor.plan.space
-    names = [view.attrs["variable"] for view in predictor.stored.each()]
+    seen, space = observations_in(predictor.rom, observed), predictor.plan.space
+    names = predictor.rom.names
     is_steady = len(predictor.runs[0].times) == 1
     times = np.zeros(len(seen.times)) if is_steady else predictor.times(seen.times).numbers
     sampler, rng = Sampler(predictor, seen.probes, times), np.random.default_rng(seed)
@@ -112,10 +112,9 @@ def _residuals(fields: np.ndarray, seen: Observations, deviations: dict[int, flo
 
 def _model_squares(predictor: Predictor, seen: Observations, place: np.ndarray) -> dict[int, float]:
     """By variable, the sum over its observations of the model's expected squared error."""
-    views, squares = predictor.stored.each(), {}
+    rom, squares = predictor.rom, {}
     for k, values in seen.values.items():
-        attrs, size = views[k].attrs, float(views[k].diagnostics()["squares_q"].mean())
-        mean_square = size / (np.prod(attrs["shape"][1:]) - attrs["masked_points"])
+        mean_square = rom.variables[k].squared_norms.mean() / rom.point_count
         relative = float(predictor.uncertainties[k].at(place))
         squares[k] = np.isfinite(values).sum() * relative**2 * mean_square
     return squares

@@ -4,7 +4,7 @@ With c the centroid of a run's first front, the new run's level set is Σ_r a_r(
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,8 +12,7 @@ import numpy as np
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.domains.points import Points
-from ftr_dask.form.protocol import Form
-from ftr_dask.form.two_states import TwoStates
+from ftr_dask.form.base import Form
 from ftr_dask.predict.schemes import run_weights
 
 # One task holds all of the modes, and a prediction has a copy of them for each run.
@@ -68,9 +67,7 @@ class Mover:
         return np.vstack([np.where(np.isnan(part + own), own, part) for part in moved])
 
 
-def for_each_run(forms: Sequence[Form], runs: int) -> list[Form]:
-    """The `forms`, for modes that are repeated for so many `runs`."""
-    return [
-        replace(form, roles=np.tile(form.roles, runs)) if isinstance(form, TwoStates) else form
-        for form in forms
-    ]
+def for_each_run(forms: Sequence[Form], runs: int, rank: int) -> list[Form]:
+    """The `forms`, for `rank` modes that are repeated for so many `runs`."""
+    starts = rank * np.arange(runs)[:, None]
+    return [form.with_columns(rank, lambda columns: (starts + columns).ravel()) for form in forms]

@@ -8,7 +8,7 @@ import numpy as np
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import clock
 from ftr_dask.field.domains.points import Points
-from ftr_dask.fitting.cross_validation.folds import MOST_ROWS, Design, Fold
+from ftr_dask.fitting.cross_validation.folds import MAX_ROWS, Fold, Folds
 from ftr_dask.fitting.film import spread
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.messages import InputError
@@ -21,12 +21,13 @@ from ftr_dask.predict.schemes import (
     runs_of,
 )
 from ftr_dask.predict.space import Space, by_centrality
+from ftr_dask.scoring.splitters import LeaveRunsOut, Split
 from ftr_dask.settings import RUN
 
 _LEAST_RUNS = 3  # so that two remain to interpolate between
 _RUNS_A_FOLD = 8  # one in so many is left out, which leaves the design much as it is
 _MOST_A_FOLD = 4  # runs; each costs a prediction by every scheme
-_MOST_ROWS = 2 * MOST_ROWS  # the runs share them, and each needs enough to be aligned by
+_MOST_ROWS = 2 * MAX_ROWS  # the runs share them, and each needs enough to be aligned by
 _LEAST_ROWS = 4  # of a run, for a cubic
 
 
@@ -69,37 +70,35 @@ def _sums(q: Points, slab: int) -> np.ndarray:
     return values.sum(1, dtype=float) if weights is None else values @ weights
 
 
-def by_runs(space: Space, snapshots: Snapshots) -> Design:
+def by_runs(space: Space, snapshots: Snapshots) -> Folds:
     """Up to two folds, each without some of the runs that lie between others, if any do."""
     series = Series.of(space, snapshots)
     numbers = np.unique(series.run)
     most = max(_MOST_ROWS // len(numbers), _LEAST_ROWS)
     rows = np.concatenate([spread(np.flatnonzero(series.run == k), most) for k in numbers])
     if len(numbers) < _LEAST_RUNS:
-        return Design(rows, [], f"there are too few runs: it needs {_LEAST_RUNS}", in_time=False)
+        return Folds(rows, [], f"there are too few runs: it needs {_LEAST_RUNS}", in_time=False)
     places = np.array([each.place for each in series.runs(rows, rows).values()])
     order, inside = by_centrality(places)
     eligible = numbers[order[: inside.sum() or len(order)]]
     count = int(np.clip(len(numbers) // _RUNS_A_FOLD, 1, _MOST_A_FOLD))
     groups = [spread(eligible[k::2], count) for k in (0, 1)]
-    folds = [fold for group in groups if (fold := _fold(series, rows, group))]
+    splits = LeaveRunsOut(series.run[rows], groups).split(series.times[rows])
+    folds = [fold for split in splits if (fold := _fold(series, rows, split))]
     obstacle = None if folds else "no run has a snapshot in the time that the others share"
-    return Design(rows, folds, obstacle, in_time=False)
+    return Folds(rows, folds, obstacle, in_time=False)
 
 
-def _fold(series: Series, rows: np.ndarray, group: np.ndarray) -> Fold | None:
-    """A prediction is linear in the coefficients, so unit vectors for those give its stencil."""
-    seen = np.flatnonzero(~np.isin(series.run[rows], group))
-    others = list(series.runs(rows[seen], np.eye(len(seen))).values())
-    every, left_out, stencils = series.runs(rows, np.arange(len(rows))), [], []
-    for wanted in (every[k] for k in group):
+def _fold(series: Series, rows: np.ndarray, split: Split) -> Fold | None:
+    """A prediction is linear in the coefficients, so unit vectors for those give its weights."""
+    others = list(series.runs(rows[split.train], np.eye(len(split.train))).values())
+    every, tested, weights = series.runs(rows, np.arange(len(rows))), [], []
+    for wanted in (every[k] for k in np.unique(series.run[rows[split.test]])):
         if len(covered := rows_covered(wanted, others)):
-            left_out.append(wanted.coefficients[covered])
+            tested.append(wanted.coefficients[covered])
             times = wanted.times[covered]
-            stencils.append([predicted(others, scheme, wanted.place, times) for scheme in SCHEMES])
-    if not left_out:
+            weights.append([predicted(others, scheme, wanted.place, times) for scheme in SCHEMES])
+    if not tested:
         return None
-    joined = np.concatenate(stencils, 1)
-    return Fold(
-        seen, np.concatenate(left_out), joined, joined[SCHEMES.index(Scheme("time", "cubic"))]
-    )
+    joined, spline = np.concatenate(weights, 1), SCHEMES.index(Scheme("time", "cubic"))
+    return Fold(Split(split.train, np.concatenate(tested)), joined, joined[spline])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ftr_dask.model.model import Labelled, Model, stored_of
+from ftr_dask.model.model import Labelled, Model, rom_of
 from ftr_dask.model.quantities import quantities_of
 from ftr_dask.predict.calibration import Calibration, calibrate
 from ftr_dask.predict.predictor import Predictor
@@ -40,12 +40,12 @@ class Family(Model):
     @property
     def parameters(self) -> dict[str, list[float]]:
         """Each parameter's value in each run."""
-        return {name: list(values) for name, values in self.attrs["family"]["parameters"].items()}
+        return {name: list(values) for name, values in self._predictor.family.parameters.items()}
 
     @property
     def next_run(self) -> dict[str, float]:
         """The values at which another simulation would help most."""
-        return dict(self.attrs["family"]["next"])
+        return dict(self._predictor.family.next)
 
     @property
     def left_out(self) -> xr.Dataset:
@@ -55,11 +55,8 @@ class Family(Model):
         leave, and ``interpolation_share``. ``pod_error`` is POD's with the same treatment. The
         attribute ``modes_saw_the_run`` is false only after a fit with `validate`.
         """
-        keys, views = (
-            ("error", "modes_share", "interpolation_share", "pod_error"),
-            stored_of(self).each(),
-        )
-        found = [view.attrs["left_out"] for view in views]
+        keys, rom = ("error", "modes_share", "interpolation_share", "pod_error"), rom_of(self)
+        found = [variable.scores["left_out"] for variable in rom.variables]
         out = xr.Dataset(
             {
                 key: (("variable", "run"), np.array([errors[key] for errors in found], float))
@@ -70,10 +67,11 @@ class Family(Model):
                 for name, values in self.parameters.items()
                 if name not in ("variable", *keys)
             },
-            {"modes_saw_the_run": self.attrs["family"]["modes_saw_the_run"]},
+            {"modes_saw_the_run": self._predictor.family.modes_saw_the_run},
         ).assign_coords(extrapolated=("run", found[0]["extrapolated"]))
-        names = list(stored_of(self).variables())
-        return out.assign_coords(variable=names) if names else out.isel(variable=0)
+        return (
+            out.assign_coords(variable=rom.names) if rom.labels.is_dataset else out.isel(variable=0)
+        )
 
     def predict(self, parameters: Mapping[str, float], times: Any = None) -> Labelled:
         """The field of a run that was not made, lazily, labelled like the runs.
@@ -96,7 +94,7 @@ class Family(Model):
         >>> bool(abs(family.predict({"speed": 0.4}) - run(0.4)).max() < 0.01)
         True
         """
-        return self._predictor.prediction(parameters, times).field(stored_of(self))
+        return self._predictor.prediction(parameters, times).field(rom_of(self))
 
     def probe(self, parameters: Any, points: Any, times: Any = None) -> Labelled:  # type: ignore[override]
         """The values at some points, for many sets of parameters at once.
@@ -137,12 +135,11 @@ class Family(Model):
         >>> round(float(family.front_quantities({"speed": 0.4})["speed"].mean()), 2)
         0.4
         """
-        predictor, stored = self._predictor, stored_of(self)
+        predictor, rom = self._predictor, rom_of(self)
         columns = predictor.columns(parameters)
         sets = [dict(zip(columns, values)) for values in zip(*columns.values())]
         found = [
-            quantities_of(stored, predictor.prediction(at, times), variable, threshold)
-            for at in sets
+            quantities_of(rom, predictor.prediction(at, times), variable, threshold) for at in sets
         ]
         joined = xr.concat(found, SAMPLE, coords="minimal", compat="override", join="override")
         labels = {f"parameter_{name}" if name in joined else name: v for name, v in columns.items()}
@@ -183,7 +180,7 @@ class Family(Model):
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor(stored_of(self))
+        return Predictor(rom_of(self))
 
 
 def load(path: str | os.PathLike) -> Model:
@@ -203,5 +200,5 @@ def load(path: str | os.PathLike) -> Model:
     >>> ftr.load("pod.zarr").rank
     3
     """
-    stored = open_store(path)
-    return Family(stored) if stored.is_family else Model(stored)
+    rom = open_store(path)
+    return Family(rom) if rom.runs else Model(rom)

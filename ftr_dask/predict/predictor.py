@@ -2,26 +2,28 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 from ftr_dask.engine.layout import CHUNK_VALUES, contiguous_shape
 from ftr_dask.field import clock
 from ftr_dask.fitting.film import spread
-from ftr_dask.form.monotone import Monotone, Monotony
+from ftr_dask.form.monotone import Monotone
 from ftr_dask.messages import InputError, suggestion, warn
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes, Wanted
 from ftr_dask.model.probing import columns_of
-from ftr_dask.model.stored_domain import locator_for
 from ftr_dask.predict.centring import Mover, for_each_run, shifts_for
 from ftr_dask.predict.choice import Plan
 from ftr_dask.predict.schemes import (
     Run,
     Scheme,
+    at_places,
     blend,
     coverage,
     rows_covered,
@@ -29,10 +31,9 @@ from ftr_dask.predict.schemes import (
     span_of,
     usual_span,
 )
-from ftr_dask.predict.space import LINEAR, Space, spanned_directions
+from ftr_dask.predict.space import Space, spanned_directions
 from ftr_dask.predict.uncertainty import Uncertainty
-from ftr_dask.settings import RUN
-from ftr_dask.store.model_store import Stored
+from ftr_dask.rom.model import ReducedModel
 
 _OFF_THE_RUNS = 0.01  # of the ranges; values that are typed with a few digits come this near
 _NEARLY = 0.9  # of the longest span, which a run must have to lend its times
@@ -42,44 +43,29 @@ _MOST_KNOTS = 64  # each costs as much as a snapshot, in every chunk
 class Predictor:
     """It keeps the runs' splines, so that each further prediction is quick."""
 
-    def __init__(self, stored: Stored) -> None:
-        self.stored, family = stored, stored.attrs["family"]
-        self.parameters: dict[str, list[float]] = family["parameters"]
-        self.centres = np.array(family["centres"]) if "centres" in family else None
-        space = Space.of(
-            self.parameters, family.get("scales") or dict.fromkeys(self.parameters, LINEAR)
-        )
-        self.plan = Plan(space, Scheme(*family["scheme"])._replace(is_centred="centres" in family))
-
-    @cached_property
-    def _times(self) -> FittedTimes:
-        return FittedTimes.of(self.stored["coefficients"], repeats=True)
-
-    @cached_property
-    def runs(self) -> list[Run]:
-        known, times = self.stored["coefficients"], self._times.axis.values
-        numbers, progress = (
-            clock.as_numbers(times, times[0]),
-            self.stored.attrs["family"]["progress"],
-        )
-        places = self.plan.space.places
-        return [
-            *runs_of(places, known[RUN].values, numbers, np.array(progress), known.values).values()
-        ]
+    def __init__(self, rom: ReducedModel, runs: dict[int, Run] | None = None) -> None:
+        """It predicts from the given `runs`, by default from all of the model's."""
+        assert rom.runs
+        self.rom, self.family, self.parameters = rom, rom.runs, rom.runs.parameters
+        space = Space.of(self.parameters, self.family.scales)
+        alignment, curve, *_ = self.family.scheme
+        self.plan = Plan(space, Scheme(alignment, curve, bool(self.family.centres)))
+        self._times = FittedTimes.of(rom.coefficient_array, repeats=True)
+        if runs is None:
+            times = self._times.axis.values
+            numbers, progress = clock.as_numbers(times, times[0]), np.array(self.family.progress)
+            runs = runs_of(space.places, rom.run_numbers, numbers, progress, rom.coefficients)
+        self.runs = [*at_places(runs, space).values()]
+        self.centres = np.array(self.family.centres)[list(runs)] if self.family.centres else None
+        self.monotonies = [variable.monotony for variable in rom.variables]
 
     @cached_property
     def uncertainties(self) -> list[Uncertainty]:
         """Of each variable."""
         return [
-            Uncertainty.of(self.plan, self.runs, view.attrs["left_out"])
-            for view in self.stored.each()
+            Uncertainty.of(self.plan, self.runs, variable.scores["left_out"])
+            for variable in self.rom.variables
         ]
-
-    @cached_property
-    def monotonies(self) -> list[Monotony | None]:
-        """Of each variable, if it only rises or only falls in every run."""
-        found = [view.attrs.get("monotony") for view in self.stored.each()]
-        return [Monotony(*pair) if pair else None for pair in found]
 
     @cached_property
     def knots(self) -> np.ndarray:
@@ -105,33 +91,39 @@ class Predictor:
         return wanted
 
     def prediction(self, parameters: Mapping[str, float], times: Any) -> Expansion:
-        columns, wanted, space = self.columns(parameters), self.times(times), self.plan.space
+        """For what the user typed, with its expected error."""
+        columns, wanted = self.columns(parameters), self.times(times)
         if len(places := self.places(columns)) > 1:
             raise InputError("Give one number for each parameter. For many sets, use probe.")
-        place, values = places[0], {name: float(column[0]) for name, column in columns.items()}
-        both = np.append(wanted.numbers, self.knots)
-        found, modes = blend(self.runs, self.plan.scheme, place, both), None
-        forms = [view.form for view in self.stored.each()]
+        found = self.expansion(places[0], wanted.numbers)
+        return replace(
+            found,
+            coefficients=wanted.labelled(found.coefficients.values, self.rom.coefficient_array),
+            attrs={f"at_{name}": float(column[0]) for name, column in columns.items()},
+            variable_attrs=[{"expected_error": float(u.at(places[0]))} for u in self.uncertainties],
+        )
+
+    def expansion(self, place: np.ndarray, times: np.ndarray) -> Expansion:
+        """At a `place` in the parameters' unit box, and at `times` as numbers."""
+        both, forms, modes = np.append(times, self.knots), self.rom.forms, None
+        found = blend(self.runs, self.plan.scheme, place, both)
         if self.centres is None:
             a = found.coefficients(self.runs)
         else:
-            a = found.terms(self.runs).reshape(len(both), -1)
-            modes = self._moved_modes(shifts_for(space.places, self.centres, place))
-            forms = for_each_run(forms, len(self.runs))
-        a, earlier = np.split(a, [len(wanted.numbers)])
-        counted = np.column_stack([a, self.knots.searchsorted(wanted.numbers)])
+            a, places = found.terms(self.runs), np.array([run.place for run in self.runs])
+            modes = self._moved_modes(shifts_for(places, self.centres, place))
+            forms = for_each_run(forms, *a.shape[1:])
+        a, earlier = np.split(a.reshape(len(both), -1), [len(times)])
         return Expansion(
-            wanted.labelled(counted, self.stored["coefficients"]),
+            xr.DataArray(np.column_stack([a, self.knots.searchsorted(times)])),
             modes,
             [Monotone(*pair, earlier) for pair in zip(forms, self.monotonies)],
-            {f"at_{k}": v for k, v in values.items()},
-            [{"expected_error": float(own.at(place))} for own in self.uncertainties],
             rank=a.shape[1],
         )
 
     def _moved_modes(self, shifts: np.ndarray) -> da.Array:
         """(runs × n, *space)."""
-        modes, mover = self.stored["modes"].data, Mover(locator_for(self.stored), shifts)
+        modes, mover = self.rom.mode_array.data, Mover(self.rom.locator, shifts)
         shape = (len(shifts) * len(modes), *modes.shape[1:])
         box = contiguous_shape(shape[1:], max(CHUNK_VALUES // shape[0], 1))
         points = da.arange(math.prod(shape[1:]), chunks=-1).reshape(shape[1:]).rechunk(box)
@@ -170,16 +162,14 @@ class Predictor:
             warn(
                 "The runs change their parameters only together, and these values lie off that "
                 "line or plane. Nothing is known of that direction, so the stated errors do not "
-                f"hold. Add a run, as at {self.stored.attrs['family']['next']}."
+                f"hold. Add a run, as at {self.family.next}."
             )
 
     def columns(self, given: Any) -> dict[str, np.ndarray]:
         """Each parameter's values, which are all as many."""
         sampled, columns = self.parameters, {}
         if not hasattr(given, "items"):
-            raise InputError(
-                f"Give the parameters by name, as in {self.stored.attrs['family']['next']}."
-            )
+            raise InputError(f"Give the parameters by name, as in {self.family.next}.")
         for name in set(given) - set(sampled):
             raise InputError(f"There is no parameter '{name}'. {suggestion(name, sampled)}")
         for name, known in sampled.items():
@@ -196,7 +186,7 @@ class Predictor:
                     f"{name} = {value:g} is outside the sampled range, {min(known):g} to "
                     f"{max(known):g}. The stated errors do not hold there."
                 )
-        return columns_of(columns, "parameters", str(self.stored.attrs["family"]["next"]))
+        return columns_of(columns, "parameters", str(self.family.next))
 
     def shared_times(self) -> np.ndarray:
         """Those that all runs have which last so long; if there are few such, the densest run's."""

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.field.domains.locating import InGrid
-from ftr_dask.form.protocol import Form
+from ftr_dask.form.base import Form
 from ftr_dask.model.probing import Probes, modes_at
 from ftr_dask.predict.centring import centre_at
 from ftr_dask.predict.predictor import Predictor
@@ -30,11 +30,11 @@ class Sampler:
 
     @cached_property
     def _forms(self) -> list[Form]:
-        return [view.form for view in self.predictor.stored.each()]
+        return self.predictor.rom.forms
 
     @cached_property
     def _modes(self) -> np.ndarray:
-        return self.probes.modes(self.predictor.stored["modes"].data)
+        return self.probes.modes(self.predictor.rom.mode_array.data)
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """(variables, samples, times, probes), for `places` (samples, d) in the unit box."""
@@ -76,7 +76,7 @@ class Sampler:
     def _about(self, centres: np.ndarray) -> np.ndarray:
         """(centres, n, runs, probes)."""
         places = self.probes.places + (self.predictor.centres - centres[:, None])[:, :, None]
-        whole = self.predictor.stored["modes"].data
+        whole = self.predictor.rom.mode_array.data
         moved = modes_at(whole, self.probes.locator, places.reshape(-1, places.shape[-1]))
         moved = np.moveaxis(moved.reshape(len(moved), *places.shape[:-1]), 0, 1)
         return np.where(np.isnan(moved), self._modes[:, None], moved)
@@ -102,13 +102,13 @@ def sampled(
     predictor: Predictor, parameters: Any, points: Any, times: Any
 ) -> xr.DataArray | xr.Dataset:
     """See `Family.probe`."""
-    stored, columns, wanted = (
-        predictor.stored,
+    rom, columns, wanted = (
+        predictor.rom,
         predictor.columns(parameters),
         predictor.times(times),
     )
-    probes, places = Probes.of(stored, points), predictor.places(columns)
+    probes, places = Probes.of(rom, points), predictor.places(columns)
     fields = Sampler(predictor, probes, wanted.numbers).at(places)
     coords = {name: xr.Variable(SAMPLE, column) for name, column in columns.items()}
     coords[str(wanted.coordinate.dims[0])] = wanted.coordinate
-    return probes.labelled(stored, list(fields), coords)
+    return probes.labelled(rom, list(fields), coords)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.predict.space import spanned_directions
+from ftr_dask.predict.space import Space, spanned_directions
 
 ALIGNMENTS = ("time", "progress", "arrival")
 CURVES = ("linear", "quadratic", "cubic")
@@ -336,3 +336,8 @@ def runs_of(
         k: Run(places[k], times[run == k], progress[run == k], coefficients[run == k])
         for k in np.unique(run).tolist()
     }
+
+
+def at_places(runs: dict[int, Run], space: Space) -> dict[int, Run]:
+    """The `runs` on the scales of that `space`."""
+    return {k: run.moved_to(space.places[k]) for k, run in runs.items()}

@@ -17,8 +17,9 @@ from ftr_dask.messages import FtrWarning, range_text
 from ftr_dask.model.plots import fields
 from ftr_dask.model.plots.labels import axis_of, field_label, position, unescaped
 from ftr_dask.predict.predictor import Predictor
+from ftr_dask.rom import tables
+from ftr_dask.rom.model import ReducedModel, Variable
 from ftr_dask.settings import RUN
-from ftr_dask.store.model_store import Stored
 
 Json = dict[str, Any]
 _PICTURES = ("data", "ftr_error", "pod_error")
@@ -27,30 +28,30 @@ _MOST_PREDICTIONS, _MOST_STOPS, _PREDICTED_FRAMES = 256, 33, 24
 _FEW_FRAMES = 8  # below these, the later variables are dropped first
 
 
-def film_within(model: Stored, room: int) -> Json | None:
+def film_within(model: ReducedModel, room: int) -> Json | None:
     """The film, thinned until its JSON takes at most `room` bytes; or None if it never does."""
-    lead = model.lead()
-    views, name = model.variables(), lead.attrs["variable"]
-    variables = [lead, *[view for other, view in views.items() if other != name]]
-    films = [view.film() for view in variables]
+    variables = sorted(model.variables, key=lambda variable: variable is not model.lead)
+    films = [*map(fields.film_of, variables)]
     shown = films[0][0]["shown"].values
-    run = lead["coefficients"][RUN].values[shown] if lead.is_family else 0 * shown
+    run, sampled = model.run_numbers[shown], model.runs.parameters if model.runs else {}
     runs = [np.flatnonzero(run == k) for k in np.unique(run)]
     fixed: Json = {
         "colours": {"field": _colours(fields.FIELD), "signed": _colours(fields.SIGNED)},
-        "parameters": _parameters(lead, np.unique(run)),
-        "all_runs": [*zip(*lead.attrs.get("family", {}).get("parameters", {}).values())],
-        "planes": [_plane(lead, plane) for plane in films[0]],
+        "parameters": _parameters(sampled, np.unique(run)),
+        "all_runs": [*zip(*sampled.values())],
+        "planes": [_plane(model, plane) for plane in films[0]],
     }
     fixed["prediction"] = _prediction(model, fixed["parameters"], films[0], room // 3)
-    worst = [view.attrs.get("worst", {}).get("snapshot", -1) for view in variables]
+    worst = [v.scores.get("worst", {}).get("snapshot", -1) for v in variables]
     for frames, count in _cuts(max(map(len, runs)), len(variables)):
         is_worst = np.isin(shown, worst[:count])
         kept = [np.union1d(spread(rows, frames), rows[is_worst[rows]]) for rows in runs]
         chosen = np.concatenate(kept)
         film = fixed | {
-            "runs": [_run(lead, shown[rows]) for rows in kept],
-            "variables": [_variable(*pair, chosen) for pair in zip(variables[:count], films)],
+            "runs": [_run(model, shown[rows]) for rows in kept],
+            "variables": [
+                _variable(model, *pair, shown, chosen) for pair in zip(variables[:count], films)
+            ],
         }
         if len(json.dumps(film)) <= room:
             return film
@@ -77,7 +78,7 @@ def _colours(colours: Any) -> Json:
     return _packed(colours(np.append(np.linspace(0, 1, 256), [-1, 2, np.nan]), bytes=True), "uint8")
 
 
-def _plane(model: Stored, film: xr.Dataset) -> Json:
+def _plane(model: ReducedModel, film: xr.Dataset) -> Json:
     spanned, where = fields.space_of(model, film)
     shape: Json
     if len(spanned) == 1:
@@ -106,12 +107,12 @@ def _moments(coefficients: xr.DataArray, times: np.ndarray, rows: np.ndarray) ->
     return {"times": times.tolist(), "labels": labels}
 
 
-def _run(model: Stored, rows: np.ndarray) -> Json:
-    known = model["coefficients"]
-    if not model.is_family:
+def _run(model: ReducedModel, rows: np.ndarray) -> Json:
+    known = model.coefficient_array
+    if not model.runs:
         return _moments(known, axis_of(known, known.dims[0])[0][rows], rows)
     number = int(known[RUN][rows[0]])
-    values = [column[number] for column in model.attrs["family"]["parameters"].values()]
+    values = [column[number] for column in model.runs.parameters.values()]
     return _moments(known, _since(known, known)[rows], rows) | {
         "number": number + 1,
         "values": values,
@@ -122,20 +123,29 @@ def _since(coefficients: xr.DataArray, first: xr.DataArray) -> np.ndarray:
     return as_numbers(coefficients[first.dims[0]].values, first[first.dims[0]].values[0])
 
 
-def _variable(model: Stored, film: list[xr.Dataset], chosen: np.ndarray) -> Json:
-    found, rows = model.diagnostics(), film[0]["shown"][chosen].values
-    size = float(found["squares_q"].mean()) or 1
+def _variable(
+    model: ReducedModel,
+    variable: Variable,
+    film: list[xr.Dataset],
+    shown: np.ndarray,
+    chosen: np.ndarray,
+) -> Json:
+    """With the `chosen` frames of its `film`, whose snapshots are those `shown`."""
+    found, rows = variable.diagnostics.arrays, shown[chosen]
+    size = float(variable.squared_norms.mean()) or 1
     errors = {key: np.sqrt(found[f"squares_{key}"].values[rows] / size) for key in ("ftr", "pod")}
+    own: dict[str, Any] = {"variable": model.variables.index(variable), "missing_dims": "ignore"}
+    front, worst = tables.fronts(model).isel(**own), variable.scores.get("worst", {})
     return {
-        "name": unescaped(field_label(model)),
-        "key": f"of {model.attrs['variable']}",
-        "worst": np.flatnonzero(rows == model.attrs.get("worst", {}).get("snapshot")).tolist(),
-        "range": model.attrs["data_range"],
-        "pod_range": model.attrs["pod_range"],
+        "name": unescaped(field_label(variable)),
+        "key": f"of {variable.name}",
+        "worst": np.flatnonzero(rows == worst.get("snapshot")).tolist(),
+        "range": variable.bounds,
+        "pod_range": variable.scores["pod_range"],
         "errors": {key: [f"{error:.2e}" for error in series] for key, series in errors.items()},
-        "phi": _packed(model["phi"], "float64"),
-        "front": _packed(model["front"], "float64"),
-        "roles": model["role"].values.tolist() if "role" in model else None,
+        "phi": _packed(front["phi"], "float64"),
+        "front": _packed(front, "float64"),
+        "roles": tables.roles(model).isel(**own).values.tolist(),
         "planes": [
             {
                 name: {
@@ -149,12 +159,12 @@ def _variable(model: Stored, film: list[xr.Dataset], chosen: np.ndarray) -> Json
     }
 
 
-def _parameters(model: Stored, shown: np.ndarray) -> list[Json]:
+def _parameters(sampled: dict[str, list[float]], shown: np.ndarray) -> list[Json]:
     """For each slider, the `grid` of predictions: the values that were run, and evenly between.
 
     Its `stops` also have the values of the runs that are `shown`.
     """
-    sampled, out = model.attrs.get("family", {}).get("parameters", {}), []
+    out = []
     for name, values in sampled.items():
         known = np.unique(values)
         most = int(np.clip(_MOST_PREDICTIONS ** (1 / len(sampled)) + 1e-9, 2, _MOST_STOPS))
@@ -167,11 +177,11 @@ def _parameters(model: Stored, shown: np.ndarray) -> list[Json]:
 
 
 def _prediction(
-    model: Stored, parameters: list[Json], film: list[xr.Dataset], room: int
+    model: ReducedModel, parameters: list[Json], film: list[xr.Dataset], room: int
 ) -> Json | None:
     """The coefficients at every setting of the sliders, and the modes at the pixels."""
     settings = list(itertools.product(*[slider["grid"] for slider in parameters]))
-    if not (model.is_family and "pixels" in film[0]) or len(settings) > _MOST_PREDICTIONS:
+    if not (model.runs and "pixels" in film[0]) or len(settings) > _MOST_PREDICTIONS:
         return None
     predictor = Predictor(model)
     if predictor.centres is not None:  # the page cannot move the modes
@@ -181,13 +191,13 @@ def _prediction(
         found = [predictor.prediction(dict(zip(names, at)), times) for at in settings]
     each, order = (
         [own.coefficients[:, : own.mode_count] for own in found],
-        [v.attrs["variable"] for v in model.each()],
+        [v.name for v in model.variables],
     )
     expected = [[attrs["expected_error"] for attrs in own.variable_attrs or []] for own in found]
     modes = [_modes_at(model, plane["pixels"].values.ravel().clip(0)) for plane in film]
     steps = abs(np.concatenate(modes)).max(0).clip(1e-30) / 32767
     rows = np.arange(len(times))
-    out = _moments(each[0], _since(each[0], model["coefficients"]), rows) | {
+    out = _moments(each[0], _since(each[0], model.coefficient_array), rows) | {
         "rank": each[0].shape[1],
         "expected": {
             f"of {name}": _packed(errors, "float32") for name, errors in zip(order, zip(*expected))
@@ -198,8 +208,8 @@ def _prediction(
     return out if len(json.dumps(out)) <= room else None
 
 
-def _modes_at(model: Stored, points: np.ndarray) -> np.ndarray:
+def _modes_at(model: ReducedModel, points: np.ndarray) -> np.ndarray:
     """(points, n), read a chunk at a time."""
-    modes = model["modes"].data
+    modes = model.mode_array.data
     places = np.unravel_index(points, modes.shape[1:])
     return np.nan_to_num(modes.vindex[(slice(None), *places)].compute()).astype(float)

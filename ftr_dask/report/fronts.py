@@ -11,20 +11,19 @@ from ftr_dask.fitting.film import spread
 from ftr_dask.messages import FtrWarning, InputError
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.quantities import quantities_of
-from ftr_dask.settings import RUN
-from ftr_dask.store.model_store import Stored
+from ftr_dask.rom.model import ReducedModel
 
 # Each snapshot takes a distance and a contour, whole and in this process: seconds in all.
 _MOST_POINTS, _MOST_VALUES = 2**22, 2**24
 _LEAST_TIMES, _MOST_TIMES, _MOST_RUNS = 4, 40, 4
 
 
-def quantities_by_run(model: Stored) -> dict[str, xr.Dataset]:
+def quantities_by_run(model: ReducedModel) -> dict[str, xr.Dataset]:
     """Of the lead. An `InputError` says why there are none."""
-    known, points = model["coefficients"], math.prod(model.attrs["shape"][1:])
+    known, points = model.coefficient_array, math.prod(model.shape[1:])
     if points > _MOST_POINTS:
         raise InputError("The snapshots are too large to measure here. Use `ftr measure`.")
-    run = known[RUN].values if model.is_family else np.zeros(len(known), int)
+    run = model.run_numbers
     numbers = spread(np.unique(run), _MOST_RUNS)
     count = int(np.clip(_MOST_VALUES // points // len(numbers), _LEAST_TIMES, _MOST_TIMES))
     found = {}

@@ -13,14 +13,14 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from ftr_dask import __version__, progress
-from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import InputError
-from ftr_dask.model import summary, tables
-from ftr_dask.model.model import Model, stored_of
+from ftr_dask.model import summary
+from ftr_dask.model.model import Model, rom_of
 from ftr_dask.report.fronts import quantities_by_run
 from ftr_dask.report.verdict import verdicts
+from ftr_dask.rom import tables
+from ftr_dask.rom.model import LevelSetKind, ReducedModel
 from ftr_dask.sources.own_outputs import REPORT_MARK
-from ftr_dask.store.model_store import Stored
 from ftr_dask.store.outputs import Output, local_path
 
 if TYPE_CHECKING:
@@ -52,49 +52,48 @@ def figures(model: Model) -> "dict[str, Figure]":
     >>> from ftr_dask.report import figures
     >>> figures(ftr.fit(q, rank=3, method="distance"))["front"].savefig("front.png")
     """
-    stored = stored_of(model)
-    return _lead_figures(stored) | {
-        key: figure for name in _others(stored) for key, figure in _figures_of(stored, name).items()
+    rom = rom_of(model)
+    return _lead_figures(rom) | {
+        key: figure for name in _others(rom) for key, figure in _figures_of(rom, name).items()
     }
 
 
-def _others(model: Stored) -> list[str]:
-    return [name for name in model.variables() if name != model.attrs["variable"]]
+def _others(model: ReducedModel) -> list[str]:
+    return [variable.label for variable in model.variables if variable is not model.lead]
 
 
-def _lead_figures(model: Stored) -> "dict[str, Figure]":
+def _lead_figures(model: ReducedModel) -> "dict[str, Figure]":
     from ftr_dask.model.plots import curves, fields  # matplotlib is slow to import
 
-    if not model.method.has_level_set:
+    if model.is_pod:
         raise InputError("A report compares FTR with POD, and this is a POD model. Use `fit`.")
-    model = model.lead()
-    found, further = model.diagnostics(), {}
+    lead, further = model.lead, {}
+    found = lead.diagnostics.arrays
     if shown := [str(name) for name in found.data_vars if str(name).startswith("left_out_")]:
         predicted = found.assign(
             {name.removeprefix("left_out_"): found[name].rename(left_out="row") for name in shown}
         )
-        further["prediction"] = fields.snapshots(model, predicted)
+        further["prediction"] = fields.snapshots(model, lead, predicted)
     return {
-        "errors": curves.errors(model),
-        "snapshots": fields.snapshots(model, found),
+        "errors": curves.errors(model, lead),
+        "snapshots": fields.snapshots(model, lead, found),
         "time": curves.error_in_time(model, found),
         "range": curves.value_range(model),
-        "front": curves.front(model, found),
+        "front": curves.front(lead),
         "singular_values": curves.singular_values(model),
         "modes": fields.modes(model, found),
         "coefficients": curves.coefficients(model),
     } | further
 
 
-def _figures_of(model: Stored, name: str) -> "dict[str, Figure]":
+def _figures_of(model: ReducedModel, name: str) -> "dict[str, Figure]":
     from ftr_dask.model.plots import curves, fields
 
     other = model.variable(name)
-    found = other.diagnostics()
     return {
-        f"{name}/errors": curves.errors(other),
-        f"{name}/snapshots": fields.snapshots(other, found),
-        f"{name}/front": curves.front(other, found),
+        f"{name}/errors": curves.errors(model, other),
+        f"{name}/snapshots": fields.snapshots(model, other, other.diagnostics.arrays),
+        f"{name}/front": curves.front(other),
     }
 
 
@@ -119,7 +118,7 @@ def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = Fal
     >>> from ftr_dask.report import write_report
     >>> write_report(ftr.fit(q, rank=3, method="distance"), "report.html")
     """
-    output, stored = report_output(path, overwrite), stored_of(model)
+    output, rom = report_output(path, overwrite), rom_of(model)
     with (
         output.claimed(),
         output.draft() as draft,
@@ -127,10 +126,10 @@ def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = Fal
     ):
         from ftr_dask.report.film import film_within
 
-        render = partial(_template().render, _contents(stored))
+        render = partial(_template().render, _contents(rom))
         advance()
         room = _MOST_BYTES - len(render(film=None).encode(errors="replace"))
-        draft.write_text(render(film=film_within(stored, room)), encoding="utf-8", errors="replace")
+        draft.write_text(render(film=film_within(rom, room)), encoding="utf-8", errors="replace")
 
 
 def _template() -> Any:
@@ -147,48 +146,53 @@ def _whole_numbers(text: str) -> Markup:
     return Markup(re.sub(r"[\d.]+e-\d+", r'<span class="whole">\g<0></span>', str(escape(text))))
 
 
-def _add_quantities(stored: Stored, images: dict[str, str]) -> str | None:
+def _add_quantities(rom: ReducedModel, images: dict[str, str]) -> str | None:
     """Or else say why not."""
     from ftr_dask.model.plots import curves
 
     try:
-        images["quantities"] = _png(curves.quantities(quantities_by_run(stored)))
+        images["quantities"] = _png(curves.quantities(quantities_by_run(rom)))
     except InputError as obstacle:
         return str(obstacle)
     return None
 
 
-def _contents(stored: Stored) -> dict[str, Any]:
-    attrs, others = stored.attrs, _others(stored)
-    images = {name: _png(figure) for name, figure in _lead_figures(stored).items()}
+def _contents(rom: ReducedModel) -> dict[str, Any]:
+    attrs, others = tables.attributes(rom), _others(rom)
+    images = {name: _png(figure) for name, figure in _lead_figures(rom).items()}
     for name in others:
         if sum(map(len, images.values())) < _MOST_IMAGE_BYTES:
-            images |= {key: _png(figure) for key, figure in _figures_of(stored, name).items()}
+            images |= {key: _png(figure) for key, figure in _figures_of(rom, name).items()}
     (low, high), (least, most) = attrs["data_range"], attrs["pod_range"]
-    unmeasured = _add_quantities(stored, images)
+    unmeasured = _add_quantities(rom, images)
     return {
         "version": __version__,
-        "title": summary.title(stored),
-        "verdicts": verdicts(stored),
+        "title": summary.title(rom),
+        "verdicts": verdicts(rom),
         "unmeasured": unmeasured,
-        "lines": summary.lines(stored),
-        "left_out": {v.attrs["variable"]: v.attrs.get("left_out") for v in stored.each()},
+        "lines": summary.lines(rom),
+        "left_out": {v.name: v.scores.get("left_out") for v in rom.variables},
         "attrs": attrs,
-        "refined": stored.method.refines,
-        "is_bounded": front_of(stored.lead().form) is not None,
+        "refined": rom.level_set is LevelSetKind.REFINED,
+        "is_bounded": rom.lead.form.profile is not None,
         "images": images,
         "overshoot": [max(gap, 0) / (high - low) for gap in (low - least, most - high)],
-        "dimensions": _dimensions(stored),
+        "dimensions": _dimensions(rom),
         "others": others,
-        "errors": list(tables.errors(stored.lead()).to_dataframe().itertuples()),
+        "errors": list(
+            tables.errors(rom)
+            .isel(variable=rom.lead_index, missing_dims="ignore", drop=True)
+            .to_dataframe()
+            .itertuples()
+        ),
         "settings": {key: attrs[key] for key in _SETTINGS if attrs.get(key) is not None},
     }
 
 
-def _dimensions(stored: Stored) -> int:
-    if "mesh_location" not in stored.attrs:
-        return sum(n > 1 for n in stored.attrs["shape"][1:])
-    found = stored.diagnostics()
+def _dimensions(rom: ReducedModel) -> int:
+    if not rom.labels.mesh:
+        return sum(n > 1 for n in rom.shape[1:])
+    found = rom.lead.diagnostics.arrays
     return found["data"].ndim - 1 + ("cut" in found.attrs)
 
 

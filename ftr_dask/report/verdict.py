@@ -7,8 +7,8 @@ import numpy as np
 from ftr_dask.messages import listing, number_text, size_text
 from ftr_dask.model import summary
 from ftr_dask.model.plots.labels import unescaped, units_of
+from ftr_dask.rom.model import ReducedModel, Variable
 from ftr_dask.settings import RUN
-from ftr_dask.store.model_store import Stored
 
 
 class Headline(NamedTuple):
@@ -27,35 +27,32 @@ class Verdict(NamedTuple):
     failure: str | None
 
 
-def verdicts(model: Stored) -> list[Verdict]:
+def verdicts(model: ReducedModel) -> list[Verdict]:
     """For each variable, the lead first."""
     whole = summary.facts(model)
     sizes = {key: whole[key] for key in ("model_bytes", "data_bytes")}
-    views = sorted(model.each(), key=lambda view: view.attrs["variable"] != whole["variable"])
-    return [_verdict(view, summary.facts(view) | sizes) for view in views]
+    variables = sorted(model.variables, key=lambda variable: variable is not model.lead)
+    return [_verdict(model, v, summary.variable_facts(model, v) | sizes) for v in variables]
 
 
-def _verdict(model: Stored, facts: dict[str, Any]) -> Verdict:
+def _verdict(model: ReducedModel, variable: Variable, facts: dict[str, Any]) -> Verdict:
     norm = "Frobenius" if facts["norm"] == "frobenius" else "spectral"
     context = f"POD: {facts['pod_error']:.2e}. Both are relative, in the {norm} norm."
     if reference := facts.get("error_reference"):
         context += f" They are of the change from {reference:g}."
     error = Headline("Error of the fit", f"{facts['error']:.2e}", context)
-    headlines = [_prediction(facts), error, _worst(model, facts), _size(facts)]
-    failure, is_led = (
-        facts.get("unexplained"),
-        model.attrs.get("lead") not in (None, facts["variable"]),
-    )
+    headlines = [_prediction(facts), error, _worst(model, variable, facts), _size(facts)]
+    failure, is_led = facts.get("unexplained"), variable is not model.lead
     if not failure and is_led and "kind" not in facts and facts["error"] > facts["pod_error"]:
         failure = "its error is above its own POD's"  # older models do not say
     return Verdict(facts["variable"], summary.verdict(facts), headlines, facts["advice"], failure)
 
 
-def _worst(model: Stored, facts: dict[str, Any]) -> Headline:
+def _worst(model: ReducedModel, variable: Variable, facts: dict[str, Any]) -> Headline:
     if "worst" not in facts:
         return Headline("Worst point", "not measured", "To measure it, fit the model again.")
     error, (low, high) = facts["worst"]["error"], facts["data_range"]
-    units = model.attrs["variable_attrs"].get("units")
+    units = variable.attrs.get("units")
     at = listing(_coordinate(model, name, value) for name, value in facts["worst"]["at"].items())
     figure = f"{error:.3g}" + (f" {units}" if units not in (None, "", "1") else "")
     return Headline(
@@ -65,10 +62,10 @@ def _worst(model: Stored, facts: dict[str, Any]) -> Headline:
     )
 
 
-def _coordinate(model: Stored, name: str, value: Any) -> str:
+def _coordinate(model: ReducedModel, name: str, value: Any) -> str:
     if name == RUN:
         return f"run {value + 1}"
-    known = model.root.coords.get(name)
+    known = model.mode_array.coords.get(name, model.coefficient_array.coords.get(name))
     if known is None or known.dtype.kind not in "iuf":
         return f"{name}={value:.8g}" if isinstance(value, float) else f"{name}={value}"
     return f"{name}={number_text(value, np.ptp(known.values))}{unescaped(units_of(known))}"

@@ -1,143 +1,47 @@
 """Open a model store: one zarr group that plain xarray reads. docs/format.md describes it."""
 
 import os
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 
-from ftr_dask.engine.object_store import Span
 from ftr_dask.engine.places import Place, is_writable_url, parsed
-from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.storage import storage_of
-from ftr_dask.engine.tasks import array_name
-from ftr_dask.field.mesh import Mesh, with_mesh
-from ftr_dask.field.vectors import by_variable
-from ftr_dask.form.linear import Linear
-from ftr_dask.form.method import Method
-from ftr_dask.form.one_front import OneFront
-from ftr_dask.form.protocol import Form
+from ftr_dask.form.base import Block, Form
+from ftr_dask.form.interpolation import Interpolation
+from ftr_dask.form.monotone import Monotony
 from ftr_dask.form.registry import FORMS
-from ftr_dask.kernels.mesh.cells import Cells, checked_cells
-from ftr_dask.messages import InputError, suggestion
+from ftr_dask.kernels.front import Front
+from ftr_dask.messages import InputError
+from ftr_dask.rom.labels import Labels, clean_coordinates
+from ftr_dask.rom.model import LevelSetKind, ReducedModel, Runs, Variable
+from ftr_dask.settings import GridSettings
 from ftr_dask.sources.access.credentials import is_private, public_name
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import anchored, is_url, is_web
 from ftr_dask.sources.access.zarr_keys import store_of
 from ftr_dask.sources.formats.diagnosis import cause_of, safe_cause
 from ftr_dask.sources.own_outputs import is_model
-from ftr_dask.store.model_writing import FORMAT_VERSION, MODEL
+from ftr_dask.store.migration import migrated
+from ftr_dask.store.model_writing import DISTANCE_FRONT, FORMAT_VERSION, MODEL
 from ftr_dask.store.remote_outputs import AnyOutput, output_at
 from ftr_dask.store.seals import PREFIX, is_sealed_store, zarr_members
-from ftr_dask.store.zarr_writing import METADATA, quiet
+from ftr_dask.store.stored_arrays import (
+    StoredArray,
+    StoredDiagnostics,
+    StoredMatrix,
+    damaged,
+    stored_mesh,
+)
+from ftr_dask.store.zarr_writing import quiet
 
-
-@dataclass(frozen=True)
-class Stored:
-    """An open store. `names` maps our names to the stored ones, which avoid the source's."""
-
-    path: str
-    root: xr.Dataset
-    names: dict[str, str]
-    modes: "StoredArray"
-
-    def __contains__(self, name: str) -> bool:
-        return self.names.get(name) in self.root
-
-    def __getitem__(self, name: str) -> xr.DataArray:
-        return self.root[self.names[name]]
-
-    @property
-    def attrs(self) -> dict[Any, Any]:
-        return self.root.attrs
-
-    @property
-    def method(self) -> Method:
-        return Method(self.attrs["method"])
-
-    @property
-    def is_family(self) -> bool:
-        return "family" in self.attrs
-
-    @property
-    def form(self) -> Form:
-        """That of one variable."""
-        # Older stores do not name theirs.
-        name = self.attrs.get("form", OneFront.name if "front" in self else Linear.name)
-        for kind in (kind for kind in FORMS if kind.name == name):
-            ours = {theirs: our for our, theirs in self.names.items() if our in self}
-            arrays = {our: self.root.variables[theirs] for theirs, our in ours.items()}
-            small = {
-                our: ([ours.get(str(dim), dim) for dim in array.dims], array.values)
-                for our, array in arrays.items()
-                if array.chunks is None and our != "coefficients"
-            }
-            return kind.from_arrays(xr.Dataset(small))
-        raise InputError(
-            f"{public_name(self.path)} has the form '{name}', which this ftr_dask does not know. "
-            "Upgrade ftr_dask."
-        )
-
-    def mode_count(self, rank: int) -> int:
-        """How many of the modes it takes for each variable to have its first `rank`."""
-        return self.attrs["modes_by_rank"][rank - 1] if "modes_by_rank" in self.attrs else rank
-
-    def variables(self) -> "dict[str, Stored]":
-        """Each of several variables as if it were alone, in the user's order; or else nothing."""
-        if "variable" not in self:
-            return {}
-        leads_own = ("variables", "front_displacement")
-        shared = {key: value for key, value in self.root.attrs.items() if key not in leads_own}
-        views = {}
-        for k, name in enumerate(self["variable"].values.tolist()):
-            root, attrs = (
-                self.root.isel({self.names["variable"]: k}, drop=True),
-                self.root.attrs["variables"][name],
-            )
-            root.attrs = shared | attrs | {"lead": shared["variable"]}
-            views[name] = replace(
-                self, root=root, names=self.names | {"diagnostics": attrs["diagnostics"]}
-            )
-        return views
-
-    def each(self) -> "list[Stored]":
-        """The `variables`, or the only one."""
-        return list(self.variables().values()) or [self]
-
-    def lead(self) -> "Stored":
-        return self.variables().get(self.root.attrs["variable"], self)
-
-    def variable(self, name: str | None) -> "Stored":
-        """The one of that `name`, or else the lead."""
-        views = {view.attrs["variable"]: view for view in self.each()}
-        members = by_variable({key: view.attrs["variable_attrs"] for key, view in views.items()})
-        name = members[name][0] if name in members else name
-        if name is not None and name not in views:
-            raise InputError(
-                f"The model has no variable '{name}'. {suggestion(name, map(str, views))}"
-            )
-        return views.get(name) or self.lead()
-
-    def diagnostics(self) -> xr.Dataset:
-        return self._group(self.names["diagnostics"])
-
-    def film(self) -> list[xr.Dataset]:
-        """For each plane. A model that was stored without a film gives its stills."""
-        stills, group = self.diagnostics(), self.names["diagnostics"]
-        planes = range(stills.attrs.get("planes", 0))
-        film = [self._group(f"{group}/film_{k}") for k in planes]
-        if group != (lead := self.root.attrs["names"]["diagnostics"]):  # which alone has the axes
-            film = [self._group(f"{lead}/film_{k}").assign(plane) for k, plane in enumerate(film)]
-        return film or [stills]
-
-    def _group(self, name: str) -> xr.Dataset:
-        with quiet():
-            return xr.open_zarr(store_of(Source(self.path)), group=name, chunks=None).load()
+# The attributes of a model that are no variable's scores, and that only tell its history.
+_PROVENANCE = """format_version ftr_dask_version names method tol svd norm seed sweeps validate
+    distances own_level_set own_front weights source start sweep_errors prior stopped_at""".split()  # noqa: SIM905
 
 
 def model_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput:
@@ -153,32 +57,7 @@ def _is_just_a_model(place: Place) -> bool:
     return any(name.startswith("diagnostics") for name in groups) and is_model(str(place))
 
 
-class StoredArray:
-    """A large stored array, which raises an error rather than give another model's, or damage."""
-
-    def __init__(self, path: str, array: zarr.Array) -> None:
-        self.path, self.array = path, array
-        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
-        self.chunks, self.written = array.chunks, self._written()
-
-    def _written(self) -> object:
-        root = f"{self.path}/{METADATA}"
-        if is_writable_url(self.path) and not is_private(self.path):
-            return digest(storage_of(parsed(root)).read([Span(root)]))
-        return 0 if is_url(self.path) else os.path.getmtime(root)
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        try:
-            if self._written() == self.written:
-                return np.asarray(self.array[key])
-        except InputError:
-            raise
-        except (OSError, ValueError, RuntimeError) as error:
-            raise damaged(self.path, error) from safe_cause(self.path, error)
-        raise InputError(f"The model {self.path} was replaced since it was loaded. Load it again.")
-
-
-def open_store(path: str | os.PathLike) -> Stored:
+def open_store(path: str | os.PathLike) -> ReducedModel:
     """Open a model, after making sure that it is one and that all of it is there."""
     where = _absolute(str(path))
     source, path = Source(where), public_name(str(path))
@@ -198,58 +77,126 @@ def open_store(path: str | os.PathLike) -> Stored:
         with quiet():
             group = zarr.open_group(store_of(source), mode="r")
             _check(path, source, group)
-            durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
-            root = xr.open_zarr(group.store, chunks=None, decode_timedelta=durations)
-            names = root.attrs["names"]
-            if source_name := root.attrs.get("source"):  # 0.3.3 kept a URL's login
-                root.attrs["source"] = public_name(source_name)
-            modes = StoredArray(where, cast(zarr.Array, group[names["modes"]]))
-            for name, variable in root.variables.items():
-                if name in (names["modes"], names.get("weights")):
-                    large = StoredArray(where, cast(zarr.Array, group[str(name)]))
-                    meta = np.empty((0,) * large.ndim, large.dtype)
-                    key = array_name("stored", local=is_private(where))
-                    variable.data = da.from_array(large, large.chunks, key, meta=meta)
-                else:
-                    variable.load()
-                if "source_units" in variable.attrs:
-                    variable.attrs["units"] = variable.attrs.pop("source_units")
-            if location := root.attrs.get("mesh_location"):
-                mesh = _stored_mesh(where, group, names["mesh"], location, modes.shape[1])
-                mesh = replace(mesh, in_degrees=root.attrs.get("mesh_in_degrees", False))
-                root = root.assign_coords(with_mesh(root[names["modes"]], mesh).coords)
+            return _model(where, group)
     except InputError:
         raise
     except Exception as error:  # damage shows in many ways
         raise damaged(path, error) from safe_cause(where, error)
-    return Stored(where, root, names, modes)
 
 
-def _stored_mesh(where: str, root: zarr.Group, name: str, location: str, count: int) -> Mesh:
-    arrays = [cast(zarr.Array, root[f"{name}/{part}"]) for part in Cells._fields]
-    parts = [StoredArray(where, array) for array in arrays]
-    key, nbytes = digest(where, parts[0].written), sum(array.nbytes for array in arrays)
-    return Mesh(location, count, key, nbytes, partial(_read_cells, where, parts)).held_if_small()
+def _model(where: str, group: zarr.Group) -> ReducedModel:
+    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    root = xr.open_zarr(group.store, chunks=None, decode_timedelta=durations)
+    if root.attrs["format_version"] < FORMAT_VERSION:
+        root, fronts = migrated(root, group)
+    else:
+        arrays = cast(zarr.Group, group[root.attrs["names"]["fronts"]]).arrays()
+        fronts = {name: np.asarray(array[...]) for name, array in arrays}
+    attrs, names = dict(root.attrs), root.attrs["names"]
+    ours = {our: root[theirs] for our, theirs in names.items() if theirs in root.variables}
+    large = {
+        our: StoredArray(where, cast(zarr.Array, group[names[our]]))
+        for our in {"modes", "weights"} & ours.keys()
+    }
+    modes = StoredMatrix(large["modes"], large["modes"].ndim - 1, large.get("weights"))
+    provenance = {key: attrs.pop(key) for key in _PROVENANCE if key in attrs}
+    labels = _labels(root, attrs)
+    if location := attrs.pop("mesh_location", None):
+        mesh = stored_mesh(where, group, names["mesh"], location, large["modes"].shape[1])
+        labels = replace(labels, mesh=replace(mesh, in_degrees=attrs.pop("mesh_in_degrees", False)))
+    grid = {key: attrs.pop(key) for key in ("periodic", "spacing")}
+    family, each = attrs.pop("family", None), attrs.pop("variables", None)
+    model = ReducedModel(
+        ours["coefficients"].values,
+        modes,
+        [],
+        modes_by_rank=attrs.pop("modes_by_rank", None),
+        level_set=_level_set_kind(provenance),
+        threshold=attrs.pop("threshold", None),
+        grid=GridSettings(**grid, coordinates=attrs.pop("positions", [])),
+        labels=labels,
+        runs=family and Runs(**family),
+        level_set_errors=ours["errors_level_set"].values if "errors_ftr" in ours else None,
+        provenance=provenance,
+        location=where,
+    )
+    del attrs["rank"], attrs["shape"]  # what is left belongs to the lead
+    order = ours["variable"].values.tolist() if each else [attrs["variable"]]
+    variables = [
+        _variable(where, dict(each[name]) if each else attrs.copy(), k, ours, fronts)
+        for k, name in enumerate(order)
+    ]
+    return replace(model, variables=variables, lead_index=order.index(attrs["variable"]))
 
 
-def _read_cells(where: str, parts: list[StoredArray]) -> Cells:
-    values = [part[...] for part in parts]
-    try:
-        return checked_cells(*values)
-    except ValueError as error:
-        raise damaged(where, f"of its mesh, {error}") from None
+def _labels(root: xr.Dataset, attrs: dict[Any, Any]) -> Labels:
+    """It takes its entries out of the `attrs`."""
+    names, time = root.attrs["names"], attrs.pop("time_dim")
+    theirs = {k: v for k, v in root.coords.variables.items() if k not in names.values()}
+    coords = clean_coordinates(theirs, time)
+    for coord in coords.values():
+        if "source_units" in coord.attrs:
+            coord.attrs["units"] = coord.attrs.pop("source_units")
+    return Labels(
+        (time, *map(str, root[names["modes"]].dims[1:])),
+        coords,
+        given_dims=tuple(attrs.pop("dims")),
+        is_dataset="variables" in attrs,
+        masked=attrs.pop("masked_points"),
+    )
+
+
+def _level_set_kind(provenance: dict[str, Any]) -> LevelSetKind:
+    if provenance["method"] == "distance":
+        return LevelSetKind.GIVEN if provenance["own_level_set"] else LevelSetKind.DISTANCE
+    return LevelSetKind.NONE if provenance["method"] == "pod" else LevelSetKind.REFINED
+
+
+def _variable(
+    where: str,
+    attrs: dict[str, Any],
+    k: int,
+    ours: dict[str, xr.DataArray],
+    fronts: dict[str, np.ndarray],
+) -> Variable:
+    """The `k`th, with these `attrs`, of which all that have no other place are its scores."""
+    own = {n.partition(".")[2]: Front(*f) for n, f in fronts.items() if n.startswith(f"{k}.")}
+    distance_front = own.pop(DISTANCE_FRONT, None)
+    through, monotony = attrs.pop("through", None), attrs.pop("monotony", None)
+    return Variable(
+        _form(where, attrs.pop("form"), attrs.pop("blocks"), ours["block"].values, own),
+        attrs.pop("variable"),
+        attrs.pop("variable_attrs"),
+        attrs.pop("variable_dtype"),
+        tuple(attrs.pop("data_range")),
+        attrs.pop("error_reference", 0.0),
+        Interpolation(through) if through else None,
+        distance_front,
+        Monotony(*monotony) if monotony else None,
+        errors=np.atleast_2d(ours.get("errors_ftr", ours["errors_pod"]).values)[k],
+        pod_errors=np.atleast_2d(ours["errors_pod"].values)[k],
+        diagnostics=StoredDiagnostics(where, attrs.pop("diagnostics")),
+        scores=attrs,
+    )
+
+
+def _form(
+    where: str, name: str, blocks: dict[str, Any], numbers: np.ndarray, fronts: dict[str, Front]
+) -> Form:
+    if name not in FORMS:
+        raise InputError(
+            f"{public_name(where)} has the form '{name}', which this ftr_dask does not know. "
+            "Upgrade ftr_dask."
+        )
+    members = {part: numbers == number for part, number in blocks.items()}
+    own = {k: Block() if v.all() else Block.of(np.flatnonzero(v)) for k, v in members.items()}
+    return FORMS[name](**fronts, **own)
 
 
 def _absolute(path: str) -> str:
     if not is_url(path):
         return str(Path(path).expanduser().resolve())
     return anchored(path)
-
-
-def damaged(path: object, cause: object) -> InputError:
-    return InputError(
-        f"The model {public_name(str(path))} is damaged: {cause}. Copy it again, or fit it again."
-    )
 
 
 def _check(path: object, source: Source, group: zarr.Group) -> None:
@@ -274,22 +221,6 @@ def _check(path: object, source: Source, group: zarr.Group) -> None:
 def _chunk_keys(array: zarr.Array) -> list[str]:
     places = np.ndindex(array.cdata_shape) if array.size else ()
     return [f"{array.path}/{array.metadata.encode_chunk_key(place)}" for place in places]
-
-
-def copy_model(path: str, target: Place) -> None:
-    """Copy a model by the names that its metadata gives, as not every server lists them."""
-    source, keys = Source(path), ["zarr.json"]
-    with quiet():
-        for name, member in zarr.open_group(store_of(source), mode="r").members(max_depth=None):
-            keys += [
-                f"{name}/zarr.json",
-                *(_chunk_keys(member) if isinstance(member, zarr.Array) else ()),
-            ]
-    system, root = source.location
-    for key in keys:
-        if ".." in Path(key).parts or Path(key).anchor:
-            raise damaged(path, f"it names '{key}', which lies outside it")
-        storage_of(target).write_all(str(target), {key: system.cat_file(f"{root}/{key}")})
 
 
 def stored_bytes(path: str) -> int:

@@ -14,6 +14,7 @@ from zarr.storage import MemoryStore
 
 from ftr_dask.engine.object_store import ObjectStore
 from ftr_dask.engine.places import Place, Url
+from ftr_dask.field.plain import as_json
 
 Files = dict[str, bytes]  # of a store, by their names within it
 METADATA = "zarr.json"
@@ -29,19 +30,6 @@ def quiet() -> Iterator[None]:
         warnings.filterwarnings("ignore", category=zarr.errors.UnstableSpecificationWarning)
         warnings.filterwarnings("ignore", category=xr.SerializationWarning)
         yield
-
-
-def plain(value: Any) -> Any:
-    """An attribute as JSON can hold it."""
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "mM":
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
 def encoded(dataset: xr.Dataset, **options: Any) -> Files:
@@ -64,14 +52,14 @@ def encoded_groups(groups: dict[str, xr.Dataset]) -> Files:
     with quiet():
         root = zarr.create_group(MemoryStore(held))
         for name, dataset in groups.items():
-            group = root.create_group(name, attributes=plain(dataset.attrs))
+            group = root.create_group(name, attributes=as_json(dataset.attrs))
             for key, variable in dataset.variables.items():
                 group.create_array(
                     str(key),
                     data=variable.values,
                     chunks=tuple(max(n, 1) for n in variable.shape),
                     compressors=_FOR_BYTES if variable.dtype == np.uint8 else _CODECS,
-                    attributes=plain(variable.attrs),
+                    attributes=as_json(variable.attrs),
                     dimension_names=[*map(str, variable.dims)],
                     config={"write_empty_chunks": True},
                 )

@@ -12,18 +12,17 @@ import xarray as xr
 
 from ftr_dask import __version__
 from ftr_dask.field.mesh import MESH
+from ftr_dask.field.plain import as_json
 from ftr_dask.field.vectors import in_components
 from ftr_dask.messages import InputError, listing
 from ftr_dask.model.probing import PROBE
-from ftr_dask.model.stored_domain import locator_for
+from ftr_dask.rom.model import ReducedModel
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.formats.diagnosis import reading
 from ftr_dask.sources.own_outputs import CSV_MARK, TABLE_MARK
-from ftr_dask.store.model_store import Stored
 from ftr_dask.store.outputs import Output, local_path
 from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
 from ftr_dask.store.seals import is_sealed_file, seal_netcdf
-from ftr_dask.store.zarr_writing import plain
 from ftr_dask.workflow.text_file import text_of
 
 TABLE = "table"
@@ -52,15 +51,15 @@ def columns_in(path: str | os.PathLike, names: list[str]) -> dict[str, np.ndarra
     return found
 
 
-def read_observations(path: str | os.PathLike, stored: Stored) -> xr.Dataset:
+def read_observations(path: str | os.PathLike, rom: ReducedModel) -> xr.Dataset:
     """From netCDF, or from a table with a row for each time and point."""
     if not str(path).lower().endswith((".csv", ".txt", ".tsv")):
         with reading(str(path)):
             found = xr.load_dataset(path)
         return found.squeeze("sample", drop=True) if found.sizes.get("sample") == 1 else found
-    table, time = read_table(path), stored.attrs["time_dim"]
-    axes = [name for name in locator_for(stored).names if name in table]
-    names = [str(view.attrs["variable"] or "q") for view in stored.each()]
+    table, time = read_table(path), rom.labels.time
+    axes = [name for name in rom.locator.names if name in table]
+    names = rom.names
     given = [name for name in names if name in table]
     if not (axes and given and time in table):
         raise InputError(
@@ -107,7 +106,7 @@ def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
     with output.claimed(), output.draft() as draft:
         if output.path.suffix.lower() == ".nc":
             marks = {OUR_MARK: __version__, TABLE_MARK: "true"}
-            data.assign_attrs(plain(data.attrs) | marks).to_netcdf(draft, engine="netcdf4")
+            data.assign_attrs(as_json(data.attrs) | marks).to_netcdf(draft, engine="netcdf4")
             seal_netcdf(draft, TABLE)
             return
         if "arrival" in data:

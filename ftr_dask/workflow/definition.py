@@ -11,6 +11,7 @@ from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.model.forecast import forecast
+from ftr_dask.rom.model import ReducedModel
 from ftr_dask.settings import (
     CompressSettings,
     FitSettings,
@@ -22,7 +23,6 @@ from ftr_dask.settings import (
     assignments,
     checked,
 )
-from ftr_dask.store.model_store import Stored
 from ftr_dask.workflow.catalog import Entry, Version, anchor, find_entry
 from ftr_dask.workflow.yaml_file import read_settings
 
@@ -53,9 +53,9 @@ class Forecast(Settings):
             raise ValueError("give either times (--times) or steps (--steps)")
         return self
 
-    def expansion(self, stored: Stored) -> Expansion:
-        axis = FittedTimes.of(stored["coefficients"], repeats=True)
-        return forecast(stored, axis.next_steps(self.steps) if self.steps else self.times)
+    def expansion(self, rom: ReducedModel) -> Expansion:
+        axis = FittedTimes.of(rom.coefficient_array, repeats=True)
+        return forecast(rom, axis.next_steps(self.steps) if self.steps else self.times)
 
 
 def _sizes(given: Any) -> Any:

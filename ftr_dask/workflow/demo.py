@@ -13,8 +13,7 @@ from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.engine.tasks import computed, run
 from ftr_dask.fitting.api import fit, pod
-from ftr_dask.kernels.refining.ahead import compiling_ahead
-from ftr_dask.model.model import Model, stored_of
+from ftr_dask.model.model import Model, rom_of
 from ftr_dask.predict.api import fit_parametric
 from ftr_dask.predict.family import Family, load
 from ftr_dask.predict.schemes import run_weights
@@ -70,10 +69,10 @@ def demo(folder: str, cluster: ClusterSettings) -> Demo:
     paths = [
         local_path(folder, "demo") / "runs" / f"speed_{s:g}.nc" for s in (SPEED, *OTHER_SPEEDS)
     ]
-    with compiling_ahead(), connected(cluster):
+    with connected(cluster):
         run("Simulating five flames", partial(_simulate, _SHAPE, paths), len(paths))
         q, *others = map(open_snapshots, paths)
-        with progress.stage("The paper's method"):  # first, as it needs none of what is compiling
+        with progress.stage("The paper's method"):
             errors = fit(q, scratch=folder, **_FIT, **_PAPERS).errors.isel(rank=-1)
         with progress.stage("Predicting one from the other four"):
             options: dict = _FIT | {"sweeps": _FAMILY_SWEEPS, "store": places.family}
@@ -84,7 +83,7 @@ def demo(folder: str, cluster: ClusterSettings) -> Demo:
             model = fit(q, validate=True, store=places.model, overwrite=True, **_FIT)
             progress.note(f"error {model.errors['ftr'].values[-1]:.2e} at rank {model.rank}")
         pages = [local_path(path, "report") for path in (places.report, places.family_report)]
-        stores = [stored_of(model).path, stored_of(family).path]
+        stores = [str(rom_of(each).location) for each in (model, family)]
         run("Drawing the reports", partial(_report, stores, pages), len(pages))
     paper = PapersComparison(
         float(errors["ftr"]), float(errors["pod"]), errors.attrs["front_error"]

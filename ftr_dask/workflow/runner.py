@@ -21,14 +21,12 @@ from ftr_dask.field.origin import paths_behind
 from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import execute
-from ftr_dask.fitting.pipeline import front_transport
-from ftr_dask.form.method import Method
-from ftr_dask.kernels.refining.ahead import compiling_ahead
+from ftr_dask.fitting.pipeline import fit_and_save
 from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.export import write_field
 from ftr_dask.model.interpolation import reconstruction
-from ftr_dask.model.model import Model, stored_of
+from ftr_dask.model.model import Model, rom_of
 from ftr_dask.model.probing import probed
 from ftr_dask.model.quantities import quantities_of
 from ftr_dask.predict.api import fit_family
@@ -36,9 +34,9 @@ from ftr_dask.predict.family import Family
 from ftr_dask.predict.predictor import Predictor
 from ftr_dask.predict.space import Space
 from ftr_dask.report.page import report_output, write_report
+from ftr_dask.rom.model import ReducedModel
 from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
-from ftr_dask.store.model_store import Stored
 from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
 from ftr_dask.workflow.answers import read_observations, table_output, write_table
 from ftr_dask.workflow.data import Data, data_of, simulated_flame
@@ -103,55 +101,53 @@ def run(workflow: Workflow) -> Results:
     if workflow.entry.case == "flame":
         jobs = _jobs(workflow, simulated_flame(workflow))
     with ExitStack() as cluster:
-        if jobs.fit and jobs.fit.method is Method.REFINED:
-            cluster.enter_context(compiling_ahead())
         cluster.enter_context(cluster_for(jobs.cluster(workflow.cluster), jobs.data_bytes))
         archive = compression.execute(jobs.compression) if jobs.compression else None
         if jobs.fit:
             space = Space.of(data.parameters, workflow.fit.scales) if data.parameters else None
-            model = fit_family(jobs.fit, space) if space else execute(jobs.fit, front_transport)
-            _write_answers(workflow, stored_of(model))
-            _write_fields(workflow, stored_of(model), cluster)
+            model = fit_family(jobs.fit, space) if space else execute(jobs.fit, fit_and_save)
+            _write_answers(workflow, rom_of(model))
+            _write_fields(workflow, rom_of(model), cluster)
     if model and outputs.report:
         write_report(model, outputs.report, overwrite=outputs.overwrite)
     return Results(model, archive)
 
 
-def _write_answers(workflow: Workflow, stored: Stored) -> None:
+def _write_answers(workflow: Workflow, rom: ReducedModel) -> None:
     """About the prediction, or else the fitted run."""
     outputs, given = workflow.outputs, workflow.calibrate
     tables: dict[str, xr.DataArray | xr.Dataset] = {}
     if outputs.quantities or outputs.probes:
         wanted = workflow.predict
-        expansion = _prediction(stored, wanted) if wanted else reconstruction(stored)
+        expansion = _prediction(rom, wanted) if wanted else reconstruction(rom)
         if outputs.quantities:
-            tables[outputs.quantities] = quantities_of(stored, expansion)
+            tables[outputs.quantities] = quantities_of(rom, expansion)
         if outputs.probes:
-            tables[outputs.probes] = probed(stored, expansion, workflow.probe)
+            tables[outputs.probes] = probed(rom, expansion, workflow.probe)
     if given and outputs.calibration:
-        observed = read_observations(given.observed, stored)
-        tables[outputs.calibration] = Family(stored).calibrate(observed, given.noise).samples
+        observed = read_observations(given.observed, rom)
+        tables[outputs.calibration] = Family(rom).calibrate(observed, given.noise).samples
     for path, table in tables.items():
         write_table(table, table_output(path, outputs.overwrite))
 
 
-def _prediction(stored: Stored, wanted: Predict) -> Expansion:
-    return Predictor(stored).prediction(wanted.at, wanted.times or None)
+def _prediction(rom: ReducedModel, wanted: Predict) -> Expansion:
+    return Predictor(rom).prediction(wanted.at, wanted.times or None)
 
 
-def _write_fields(workflow: Workflow, stored: Stored, cluster: ExitStack) -> None:
+def _write_fields(workflow: Workflow, rom: ReducedModel, cluster: ExitStack) -> None:
     outputs = workflow.outputs
     expansions: dict[str | None, Expansion] = {}
     if outputs.reconstruction:
-        expansions[outputs.reconstruction] = reconstruction(stored)
+        expansions[outputs.reconstruction] = reconstruction(rom)
     if workflow.forecast:
-        expansions[outputs.forecast] = workflow.forecast.expansion(stored)
-    if workflow.predict and stored.is_family:
-        expansions[outputs.prediction] = _prediction(stored, workflow.predict)
+        expansions[outputs.forecast] = workflow.forecast.expansion(rom)
+    if workflow.predict and rom.runs:
+        expansions[outputs.prediction] = _prediction(rom, workflow.predict)
     for path in sorted(filter(None, expansions), key=lambda path: not is_zarr_name(Path(path))):
         if not is_zarr_name(Path(path)) and expansions[path].modes is None:
             cluster.close()  # this process writes the file alone
-        write_field(stored, expansions[path], reconstruction_output(path, outputs.overwrite))
+        write_field(rom, expansions[path], reconstruction_output(path, outputs.overwrite))
 
 
 def _checked_data(workflow: Workflow) -> Data:

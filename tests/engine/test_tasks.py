@@ -1,8 +1,6 @@
-import threading
 import time
 from dataclasses import dataclass
 
-import dask
 import numpy as np
 from distributed import Event, get_worker
 from hypothesis import given
@@ -36,17 +34,6 @@ def test_brief_items_go_in_one_task_a_thread_and_give_the_same_sum(client):
     for count in (1, 8, 11):
         brief = tasks.run("", work, count, brief=True)
         np.testing.assert_array_equal(brief, tasks.run("", work, count, local=True))
-
-
-def test_slight_passes_stay_on_this_thread_unless_a_scheduler_is_chosen():
-    def stays():
-        return tasks.run("", lambda _: [threading.get_ident()], 2) == [threading.get_ident()] * 2
-
-    with tasks.slight_passes(True):
-        assert stays()
-        with dask.config.set(scheduler="threads"):
-            assert not stays()
-    assert not stays()
 
 
 @dataclass

@@ -13,10 +13,13 @@ from scipy.optimize import least_squares
 import ftr_dask as ftr
 from ftr_dask import cases
 from ftr_dask.field.domains.neighbourhood import OnGrid
-from ftr_dask.fitting.general import sweep
 from ftr_dask.fitting.jobs import plan
+from ftr_dask.fitting.solver.iteration import Step
+from ftr_dask.fitting.solver.two_states import SUPPORT, RankSplit, TwoStatesObjective, state_target
+from ftr_dask.form.base import Block
 from ftr_dask.form.two_states import TwoStates
 from ftr_dask.kernels.front import Front
+from ftr_dask.kernels.refining.stepping import WarmStart
 from ftr_dask.kernels.steepest import sides_of
 from ftr_dask.report import write_report
 from tests.helpers import blob, during, error, truncated
@@ -76,7 +79,7 @@ def test_the_steepest_front_is_found_at_any_height(decades, width, place, falls)
 
 def test_the_jacobian_is_the_derivative():
     rng = np.random.default_rng(0)
-    form = TwoStates(Front(sweep.SUPPORT, np.tanh(sweep.SUPPORT)), np.array([3, 2, 1, 0, 1, 3]))
+    form = TwoStates(Front(SUPPORT, np.tanh(SUPPORT)), Block((2, 4)), Block((1,)), Block((0, 5)))
     a, modes = rng.normal(size=6), rng.normal(size=(6, 40))
     differences = (form.values(a + 1e-7 * np.eye(6), modes) - form.values(a[None], modes)) / 1e-7
     np.testing.assert_allclose(form.jacobian(a, modes), differences.T, atol=1e-5)
@@ -86,21 +89,26 @@ def test_a_points_steps_reach_the_minimum_that_scipy_finds():
     t = np.linspace(-1, 1, 25)
     phi, a = 4 * t[:, None], np.transpose([1 + 0 * t, t] * 3)
     q = 1 + t[:, None] ** 2 / 9 + 2 * (1 + np.tanh(1.2 * phi - 0.3))
-    f, jumps = (1 + np.tanh(sweep.SUPPORT)) / 2, np.full(25, 4.0)
-    steps = sweep.Sweep(sweep.Split(2, 2, 2), a, f, jumps, 1e-3, (np.inf, *[0.01] * 12))
-    modes, sums = sweep.swept(steps, q, phi, None, None)
+    f, jumps = (1 + np.tanh(SUPPORT)) / 2, np.full(25, 4.0)
+    objective = TwoStatesObjective(RankSplit(2, 2, 2), 1.0, jumps, 1e-3)
+    step = Step(a, f[None], (*np.geomspace(1, 0.0101, 12), 0.01), np.zeros(0))
+    batch = objective.prepared([q], phi, slice(0, 1))
+    modes, sums = objective.update_modes(step, batch, None, np.ones(1))
+    for _ in range(10):
+        again = step._replace(regularisation=(0.01,))
+        modes, sums = objective.update_modes(again, batch, WarmStart(a, modes.T), np.ones(1))
 
     def residuals(v):
         ours, left, right = (a * v).reshape(25, 3, 2).sum(2).T
         aim = phi[:, 0]
-        trust = 0.01 * 16 * (1 / np.cosh(aim) + 1e-3 / (1 + (aim / 6) ** 2))
-        targets = [sweep.state_target(q.T, sign * phi.T)[0] for sign in (-1, 1)]
-        misfit = q[:, 0] - left - (right - left) * np.interp(ours, sweep.SUPPORT, f)
+        weight = 0.01 * 16 * (1 / np.cosh(aim) + 1e-3 / (1 + (aim / 6) ** 2))
+        targets = [state_target(q.T, sign * phi.T)[0] for sign in (-1, 1)]
+        misfit = q[:, 0] - left - (right - left) * np.interp(ours, SUPPORT, f)
         states = np.sqrt(1e-3) * (np.array([left, right]) - targets)
-        return np.concatenate([misfit, np.sqrt(trust) * (ours - aim), *states])
+        return np.concatenate([misfit, np.sqrt(weight) * (ours - aim), *states])
 
     best = least_squares(residuals, [0, 4, 1, 0, 5, 0])
-    np.testing.assert_allclose(modes[:, 0], best.x, atol=2e-3)
+    np.testing.assert_allclose(modes[0], best.x, atol=2e-3)
     assert sums.costs @ [1, 0.01, 1] == pytest.approx(2 * best.cost, rel=1e-4)
 
 
@@ -149,12 +157,12 @@ def test_the_store_is_read_as_the_manual_says(state_model, tmp_path):
     phi, left, right = (xr.dot(m.coefficients * (m.role == k), m.modes) for k in (1, 2, 3))
     q = left + (right - left) * np.interp(phi, m.phi, m.front)
     np.testing.assert_allclose(q, state_model.reconstruct()["p"], atol=1e-9)
-    assert m.format_version == 3
+    assert m.format_version == 4
 
 
 @pytest.mark.parametrize("states", ["constant", "varying"])
 def test_a_variable_on_the_leads_front(states, shock, monkeypatch):
-    monkeypatch.setattr("ftr_dask.fitting.general.choice._FEWER_MODES", 1e3)
+    monkeypatch.setattr("ftr_dask.scoring.select.CLEAR_GAIN", 1e-3)  # the simpler one wins
     q = shock if states == "varying" else blob()
     model = general(xr.Dataset({"q": q, "E": 5 - 2 * q}), rank=7)
     assert model.attrs["variables"]["E"]["kind"] == f"the shared front, {states} states"
@@ -187,7 +195,7 @@ def test_on_a_mesh(tmp_path):
     assert error(general(q, rank=3).reconstruct(), q) <= error(truncated(q, 3), q) + 1e-12
 
 
-def test_in_pieces_with_a_pilot_and_resumed(small_chunks, monkeypatch, tmp_path):
+def test_in_pieces_on_a_subsample_and_resumed(small_chunks, monkeypatch, tmp_path):
     q = blast(16, 40, 60)
     whole = error(general(q, rank=7).reconstruct(), q)
     small_chunks(2**16)
@@ -199,7 +207,7 @@ def test_in_pieces_with_a_pilot_and_resumed(small_chunks, monkeypatch, tmp_path)
     def stop():
         raise KeyboardInterrupt
 
-    with during("Fitting the states", stop), pytest.raises(KeyboardInterrupt):
+    with during("Refining", stop), pytest.raises(KeyboardInterrupt):
         general(q, rank=7, store=tmp_path / "m.zarr")
     xr.testing.assert_allclose(general(q, rank=7, store=tmp_path / "m.zarr").reconstruct(), uncut)
 

@@ -12,6 +12,7 @@ from click.testing import CliRunner
 import ftr_dask as ftr
 from ftr_dask.cli import main
 from ftr_dask.model.export import export
+from ftr_dask.model.model import rom_of
 from ftr_dask.report import figures
 from ftr_dask.store.export import reconstruction_output
 from tests.helpers import error, ftr_command, passes_shown_by, truncated
@@ -48,7 +49,7 @@ def test_a_model_keeps_its_mesh_and_measures_honestly(on_triangles):
     drawn = figures(model)["snapshots"].axes[0].collections[0]
     x = np.linspace(0, 1, 513)[1::2]
     pixels = np.stack([*np.meshgrid(x, x), np.zeros((256, 256))], -1).reshape(-1, 3)
-    row = int(model._stored.diagnostics()["shown"][0])
+    row = int(rom_of(model).lead.diagnostics.arrays["shown"][0])
     assert abs(drawn.get_array().ravel() - series(pixels)[row + 1]).mean() < 0.03
 
 

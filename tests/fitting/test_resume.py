@@ -13,7 +13,7 @@ import pytest
 
 import ftr_dask as ftr
 from ftr_dask.engine import tiles
-from ftr_dask.fitting.refinement.passes import Descent
+from ftr_dask.fitting.solver import passes
 from ftr_dask.store.model_store import model_output
 from tests.helpers import blob, ftr_command, passes_shown_by
 
@@ -62,10 +62,10 @@ def several_chunks(small_chunks):
 
 def test_finished_tiles_and_sweeps_are_not_made_again(source, monkeypatch):
     interrupt(source, "Refining", parts=4)
-    sweeps, real = set(), Descent._slab
+    sweeps, real = set(), passes._update_slab
     with monkeypatch.context() as patch:
         patch.setattr(tiles.Tiles, "write", lambda *_: pytest.fail("a tile was made again"))
-        patch.setattr(Descent, "_slab", lambda *a: (sweeps.add(a[-2]), real(*a))[1])
+        patch.setattr(passes, "_update_slab", lambda *a: (sweeps.add(str(a[-2].path)), real(*a))[1])
         model = fit(source)
     assert len(sweeps) == 2
     assert_undisturbed(model, source)
@@ -82,14 +82,6 @@ def test_a_refused_rerun_keeps_the_finished_work(source, monkeypatch):
     with pytest.raises(ftr.InputError, match="The worker"):
         fit(source)
     assert finished and finished <= set(scratch.rglob("*.tile"))
-
-
-def test_workers_that_fail_to_clear_the_scratch_do_not_fail_the_fit(source, monkeypatch):
-    def lost(*_):
-        raise ConnectionError
-
-    monkeypatch.setattr("ftr_dask.fitting.jobs.workspace._delete", lost)
-    assert_undisturbed(fit(source), source)
 
 
 def test_a_full_disk(source, monkeypatch):

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 import ftr_dask as ftr
 from ftr_dask import cases
 from ftr_dask.fitting.lowrank import errors
+from ftr_dask.model.model import rom_of
 from tests.helpers import blob, error, truncated
 
 
@@ -80,7 +81,7 @@ def test_snapshots_that_are_even_in_a_slab_count_in_full(weighted):
 def test_what_the_spectrum_says_of_each_snapshot_is_numpys(dtype):
     q = blob().astype(dtype)
     model, linear = ftr.fit(q, rank=3, method="distance"), truncated(q, 3)
-    found, values = model._stored.diagnostics(), q.values.astype(float)
+    found, values = rom_of(model).lead.diagnostics.arrays, q.values.astype(float)
     np.testing.assert_allclose(found["squares_pod"], ((linear - values) ** 2).sum((1, 2)), 1e-8)
     np.testing.assert_allclose(found["squares_q"], (values**2).sum((1, 2)), 1e-8)
     assert model.attrs["pod_range"] == pytest.approx([linear.min(), linear.max()], abs=1e-5)

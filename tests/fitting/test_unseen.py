@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 import ftr_dask as ftr
 from ftr_dask import cases
-from ftr_dask.fitting import validate
+from ftr_dask.fitting import validation
 from tests.helpers import blob, error, truncated
 
 KEYS = ["cross_validated_error", "cross_validated_pod_error", "cross_validated_spline_error"]
@@ -90,15 +90,15 @@ def test_the_verdict_rests_on_what_was_left_out():
 
 def test_no_value_of_a_held_out_snapshot_reaches_the_strict_fit(monkeypatch):
     def prediction(q):
-        found, reconstruct = [], validate.reconstruction
+        found, reconstruct = [], validation.reconstruction
         with monkeypatch.context() as patch:
 
-            def noting(stored, *args, **options):
-                attrs = {key: stored.attrs.get(key) for key in ("through", "prior", "threshold")}
-                found.append([attrs, stored["modes"].values, stored["coefficients"].values])
-                return reconstruct(stored, *args, **options)
+            def noting(rom, *args, **options):
+                choices = rom.lead.interpolation, rom.provenance.get("prior"), rom.threshold
+                found.append([choices, rom.mode_array.values, rom.coefficients])
+                return reconstruct(rom, *args, **options)
 
-            patch.setattr(validate, "reconstruction", noting)
+            patch.setattr(validation, "reconstruction", noting)
             stated = ftr.fit(q, rank=3, sweeps=3, validate=True).attrs["interpolation_error"]
         return found, stated
 

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ftr_dask.form.base import Block
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.misfit import normal_equations, truncation_misfit
 from ftr_dask.form.one_front import OneFront
@@ -14,16 +15,22 @@ from ftr_dask.kernels.front import Front
 
 SUPPORT = np.array([-2, -0.7, -0.1, 0.3, 1.5])
 STEP = np.array([0, 0.1, 0.5, 0.8, 1])
+
+
+def two_states(a, modes):
+    phi, left, right = (a[:, k : k + 1] @ modes[k : k + 1] for k in range(3))
+    return left + (right - left) * np.interp(phi, SUPPORT, STEP)
+
+
 EXAMPLES = {
-    Linear: (Linear(), lambda phi: phi),
-    OneFront: (OneFront(Front(SUPPORT, STEP)), lambda phi: np.interp(phi, SUPPORT, STEP)),
-    # With states that vary, it is tested in fitting/test_general.py.
+    Linear: (Linear(), np.matmul),
+    OneFront: (OneFront(Front(SUPPORT, STEP)), lambda a, v: np.interp(a @ v, SUPPORT, STEP)),
     TwoStates: (
-        TwoStates(Front(SUPPORT, STEP), np.ones(3, int)),
-        lambda phi: np.interp(phi, SUPPORT, STEP),
+        TwoStates(Front(SUPPORT, STEP), Block((0,)), Block((1,)), Block((2,))),
+        two_states,
     ),
 }
-each_form = pytest.mark.parametrize("kind", FORMS)
+each_form = pytest.mark.parametrize("kind", FORMS.values())
 
 
 def drawn(seed, points):
@@ -52,12 +59,12 @@ def test_fast_and_plain_misfits_equal_numpy(kind, seed, points, is_weighted):
     (form, f), (q, a, modes) = EXAMPLES[kind], drawn(seed, points)
     weights = 1 + q[0] if is_weighted else None
     w = weights if is_weighted else np.ones(points)
-    squares = np.array([(q - f(a[:, :k] @ modes[:k])) ** 2 for k in (1, 2, 3)])
+    squares = np.array([(q - f(a[:, :k], modes[:k])) ** 2 for k in (1, 2, 3)])
     for path in (kind, object):
         found = truncation_misfit.dispatch(path)(form, q, a, modes, weights)
         np.testing.assert_allclose(found.squares, (squares @ w).T, atol=1e-12)
         np.testing.assert_allclose(found.sizes, q**2 @ w)
-        assert found.low - 1e-12 <= f(a @ modes).min() <= f(a @ modes).max() <= found.high + 1e-12
+        assert found.low - 1e-12 <= f(a, modes).min() <= f(a, modes).max() <= found.high + 1e-12
         largest = squares.max((1, 2))
         np.testing.assert_allclose(found.largest, largest[-1:] if path is Linear else largest)
 
@@ -71,9 +78,10 @@ def test_one_step_of_the_normal_equations_solves_a_linear_form():
 
 
 @each_form
-def test_a_form_comes_back_from_its_arrays_and_keeps_the_mask(kind):
+def test_a_form_comes_back_from_its_parts_and_keeps_the_mask(kind):
     (form, f), (_, a, modes) = EXAMPLES[kind], drawn(0, 9)
     modes[:, 4] = np.nan
-    again = kind.from_arrays(form.arrays())
-    np.testing.assert_allclose(again.values(a, modes), f(a @ modes))
-    np.testing.assert_allclose(again.level_set(a, modes), a @ modes)
+    again = kind(**form.fronts, **form.blocks)
+    np.testing.assert_allclose(again.values(a, modes), f(a, modes))
+    own = slice(1 if kind is TwoStates else None)
+    np.testing.assert_allclose(again.level_set(a, modes), a[:, own] @ modes[own])

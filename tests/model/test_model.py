@@ -9,12 +9,12 @@ import pytest
 import xarray as xr
 
 import ftr_dask as ftr
+from ftr_dask.engine import matrix
 from ftr_dask.fitting import pipeline
 from ftr_dask.model import expansion
 from ftr_dask.model import export as reconstruction
 from ftr_dask.model.export import export
 from ftr_dask.report import figures
-from ftr_dask.store import model_writing
 from ftr_dask.store.export import reconstruction_output
 from tests.helpers import blob, error
 
@@ -42,7 +42,7 @@ def test_plain_xarray_reads_the_store(blob_model, tmp_path):
     )
     np.testing.assert_allclose(ftr.load(tmp_path / "m.zarr").reconstruct(), by_hand, atol=1e-12)
     assert {
-        "format_version": 1,
+        "format_version": 4,
         "method": "refined",
         "rank": 4,
         "seed": 0,
@@ -82,7 +82,7 @@ def test_overwrite_replaces_only_a_model_and_only_on_success(tmp_path, monkeypat
     with pytest.raises(ftr.InputError, match="--overwrite"):
         quick(blob(), store=store)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(pipeline, "publish", lambda _, data, __: (data.work.draft.mkdir(), 1 / 0))
+        patch.setattr(pipeline, "write_model", lambda _, draft: (draft.mkdir(), 1 / 0))
         ftr.fit(blob(), rank=2, store=store, overwrite=True)
     old = ftr.load(store)
     assert old.rank == 3
@@ -113,7 +113,7 @@ def test_names_that_collide_with_ours(names, suffix, tmp_path):
 
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])
 def test_a_reconstruction_in_many_chunks_equals_numpy(suffix, tmp_path, monkeypatch):
-    monkeypatch.setattr(model_writing, "CHUNK_VALUES", 4 * 25)
+    monkeypatch.setattr(matrix, "CHUNK_VALUES", 4 * 25)
     for name, value in {"_ZARR_VALUES": 60, "_FILE_VALUES": 40, "_CHUNKS_AN_ITEM": 2}.items():
         monkeypatch.setattr(reconstruction, name, value)
     q = blob().where(blob()["y"] > 0.1).transpose("x", "time", "y")[:, :, :8]
@@ -126,7 +126,7 @@ def test_a_reconstruction_in_many_chunks_equals_numpy(suffix, tmp_path, monkeypa
 
 
 def test_a_model_of_many_chunks_reconstructs_without_a_warning(monkeypatch):
-    monkeypatch.setattr(model_writing, "CHUNK_VALUES", 40)
+    monkeypatch.setattr(matrix, "CHUNK_VALUES", 40)
     monkeypatch.setattr(expansion, "CHUNK_VALUES", 20)
     model = ftr.pod(blob(), rank=2)
     with warnings.catch_warnings(action="error"):

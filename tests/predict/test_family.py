@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import ftr_dask as ftr
 from ftr_dask import cases, workflow
 from ftr_dask.cli import main
-from ftr_dask.fitting import validate
+from ftr_dask.fitting import validation
 from ftr_dask.predict import assessment
 from ftr_dask.predict.schemes import CURVES, Run, Scheme, predicted, run_weights
 from ftr_dask.report import figures, write_report
@@ -98,11 +98,16 @@ def test_with_validate_the_stated_error_is_that_of_a_family_fitted_without_the_r
 
 def test_no_value_of_a_run_reaches_the_model_or_the_scheme_that_predicts_it(monkeypatch):
     def prediction(second):
-        seen, real = {}, assessment._left_out
+        seen, real = [], assessment._Unplanned.predicted
+
+        def noting(model, plan, k, times):
+            found = real(model, plan, k, times)
+            if k == 1 and k not in model.runs:
+                seen.append(found.coefficients.values)
+            return found
+
         with monkeypatch.context() as patch:
-            patch.setattr(
-                assessment, "_left_out", lambda *a: seen.setdefault((a[2], a[-1] is None), real(*a))
-            )
+            patch.setattr(assessment._Unplanned, "predicted", noting)
             ftr.fit_parametric(
                 [wave(0.3), second, wave(0.5), wave(0.6)],
                 {"s": SPEEDS},
@@ -110,18 +115,20 @@ def test_no_value_of_a_run_reaches_the_model_or_the_scheme_that_predicts_it(monk
                 sweeps=2,
                 validate=True,
             )
-        return seen[1, False].predicted.coefficients
+        return seen[0]
 
     np.testing.assert_array_equal(prediction(wave(0.4)), prediction(1.7 * wave(0.1) - 0.3))
 
 
 def test_no_held_out_snapshot_reaches_the_second_fit(monkeypatch):
     def second_fit(q):
-        seen, real = [], validate.fit_without
+        seen, real = [], validation.fit_without
         with monkeypatch.context() as patch:
-            patch.setattr(validate, "fit_without", lambda *a: (seen.append(real(*a)), seen[-1])[1])
+            patch.setattr(
+                validation, "fit_without", lambda *a: (seen.append(real(*a)), seen[-1])[1]
+            )
             model = ftr.fit(q, rank=3, sweeps=3, validate=True)
-        return seen[0][0].factors.coefficients, seen[0][0].lead.form.front.values, model.attrs
+        return seen[0].model.coefficients, seen[0].model.lead.form.front.values, model.attrs
 
     spoilt = blob()
     spoilt[2:-1:5] = 1.6 * spoilt[2:-1:5].values[:, ::-1] - 0.1

@@ -8,6 +8,7 @@ from matplotlib import pyplot
 
 import ftr_dask as ftr
 from ftr_dask import cases
+from ftr_dask.model.model import rom_of
 from ftr_dask.model.plots.labels import moment
 from ftr_dask.report import figures, write_report
 from tests.helpers import blob, truncated
@@ -67,7 +68,7 @@ def test_the_worst_point_is_numpys(options, small_chunks):
 def test_noise_is_thinned_to_stay_under_5_mb(tmp_path):
     noise = np.random.default_rng(0).random((30, 270, 270), "f4")
     model = ftr.fit(xr.DataArray(noise, dims=("time", "y", "x")), rank=10, method="distance")
-    assert sum(own.nbytes for own in model._stored.film()) > 5e6
+    assert sum(own.nbytes for own in rom_of(model).lead.diagnostics.film) > 5e6
     write_report(model, tmp_path / "page.html")
     page = (tmp_path / "page.html").read_bytes()
     assert len(page) < 5e6 and b'id="player"' in page
@@ -91,4 +92,4 @@ def test_plot_and_plot_errors(blob_model):
 
 def test_late_times_keep_the_digits_that_tell_them_apart():
     model = ftr.fit(blob(5).assign_coords(time=5000 + np.arange(5) / 8), rank=2, method="distance")
-    assert moment(model._stored, 1) == "time = 5000.125"
+    assert moment(rom_of(model), 1) == "time = 5000.125"

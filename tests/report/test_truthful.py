@@ -19,6 +19,7 @@ from selenium.webdriver.support.ui import Select
 
 import ftr_dask as ftr
 from ftr_dask import cases
+from ftr_dask.model.model import rom_of
 from ftr_dask.model.plots import curves
 from ftr_dask.model.plots.ticks import set_ticks
 from ftr_dask.report import figures, write_report
@@ -232,7 +233,7 @@ shell.display_pub.publish = lambda data, **_: shown.append(data)
 shell.displayhook.write_format_data = lambda data, _: shown.append(data)
 shell.display_formatter.active_types = shell.display_formatter.format_types
 shell.enable_matplotlib("inline")
-shell.run_cell("import ftr_dask; model = ftr_dask.load({blob_model._stored.path!r})")
+shell.run_cell("import ftr_dask; model = ftr_dask.load({rom_of(blob_model).location!r})")
 for cell in ("model.plot_errors()", "figure = model.plot_errors()"):
     shown.clear()
     shell.run_cell(cell)
@@ -249,7 +250,7 @@ def test_the_fronts_quantities_are_those_of_a_growing_disc(tab):
     assert tab.texts("h2")[0] == "The front over time" and "speed" in tab["img"].get_attribute(
         "alt"
     )
-    (found,) = quantities_by_run(model._stored).values()
+    (found,) = quantities_by_run(rom_of(model)).values()
     np.testing.assert_allclose(found["area"], 2 * np.pi * (0.3 + 0.4 * t.ravel()), rtol=0.01)
     np.testing.assert_allclose(found["speed"], 0.4, rtol=0.02)
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ftr_dask.engine.layout import Layout
+from ftr_dask.engine.matrix import Matrix
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.weights import Weights
 
 
-@dataclass(frozen=True)
-class Points:
+@dataclass(frozen=True, eq=False)
+class Points(Matrix):
     """The columns of `tiles` that are not NaN, if it is `masked`; and only its `rows`, if set."""
 
     tiles: Tiles
@@ -39,6 +40,10 @@ class Points:
         values = self.tiles.read(slab, self.rows)
         return values.compress(~np.isnan(values[0]), axis=1) if self.masked else values
 
+    @property
+    def is_weighted(self) -> bool:
+        return self.weighted is not None
+
     def weights(self, slab: int) -> np.ndarray | None:
         return self.weighted.read(slab) if self.weighted else None
 
@@ -47,15 +52,5 @@ class Points:
         return np.ptp(self.read(slab), axis=0).astype(float) ** 2
 
     def indices(self, slab: int) -> np.ndarray:
-        """The flat indices of the columns that `read` gives."""
-        points = np.arange(*self.layout.edges[slab : slab + 2])
+        points = super().indices(slab)
         return points[~np.isnan(self.tiles.read(slab, np.array([0]))[0])] if self.masked else points
-
-    def spread(self, columns: np.ndarray, slab: int) -> np.ndarray:
-        """Undo the mask of `read`: give the `columns` their places in the slab, among NaN."""
-        if not self.masked:
-            return columns
-        start, stop = self.layout.edges[slab : slab + 2]
-        out = np.full((len(columns), stop - start), np.nan, columns.dtype)
-        out[:, self.indices(slab) - start] = columns
-        return out

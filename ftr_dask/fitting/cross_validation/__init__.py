@@ -1,1 +1,1 @@
-"""Choices and stated errors, from small fits that leave snapshots out."""
+"""Small fits on a subsample of the points, which leave snapshots or runs out."""

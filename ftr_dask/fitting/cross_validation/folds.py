@@ -1,4 +1,4 @@
-"""Which snapshots the trials leave out, and how those follow from the others."""
+"""The folds of a cross-validation, and how what each leaves out follows from the rest."""
 
 from dataclasses import dataclass
 
@@ -7,33 +7,29 @@ import numpy as np
 from ftr_dask.field import clock
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.kernels.curves import spline_weights
+from ftr_dask.scoring.splitters import LEAST_SNAPSHOTS, Interleaved, Split, first_testable
 
-LEAST_SNAPSHOTS = 5  # so that the four of a cubic remain
-MOST_ROWS = 256  # of a trial, which one task holds
-_PERIOD = 4  # one snapshot in so many is left out, so that its neighbours all stay
-_START_UP = 4  # snapshots, at most, that stay: a run's first steps are often unlike the rest
-_GROUPS, _GROUP = 16, 9  # a long series is tried on so many groups of adjacent snapshots
+MAX_ROWS = 256  # of a fold, which one task holds
+_GROUPS, _GROUP = 16, 9  # a long series is tested on so many groups of adjacent snapshots
 
 
 @dataclass(frozen=True)
 class Fold:
-    """The rows `left_out` follow from those `seen`, by any of the `stencils` (left out, seen).
+    """The test rows of a `split` follow from its training rows by any of the `weights`.
 
-    `baseline` is the stencil of a plain spline through the data.
+    Those are (schemes, test, train). `spline` has the weights of a plain spline through the data.
     """
 
-    seen: np.ndarray
-    left_out: np.ndarray
-    stencils: np.ndarray
-    baseline: np.ndarray
+    split: Split
+    weights: np.ndarray
+    spline: np.ndarray
 
 
 @dataclass(frozen=True)
-class Design:
-    """The `rows` of the snapshots that trials take, and `folds` that count among those.
+class Folds:
+    """The `rows` of the snapshots that cross-validation takes, and `folds` that count among those.
 
-    With no folds, `obstacle` says why. A design `in_time` leaves out single snapshots, and any
-    other whole runs.
+    With no folds, `obstacle` says why. They leave out single snapshots if `in_time`, or else runs.
     """
 
     rows: np.ndarray
@@ -52,25 +48,24 @@ def times_of(snapshots: Snapshots) -> np.ndarray | None:
     return numbers if (np.diff(np.sort(numbers)) > 0).all() else None
 
 
-def by_times(snapshots: Snapshots) -> Design:
-    """Two folds, each without every fourth snapshot, and never the first or the last."""
+def by_times(snapshots: Snapshots) -> Folds:
+    """For one run."""
     count, times = snapshots.q.height, times_of(snapshots)
-    first = int(np.clip(count // LEAST_SNAPSHOTS, 1, _START_UP))
-    places, candidates = np.arange(count), np.arange(first, count - 1, _PERIOD // 2)
-    if count > MOST_ROWS:
-        centres = np.linspace(first + _GROUP, count - _GROUP, _GROUPS).round().astype(int)
-        even = np.linspace(0, count - 1, MOST_ROWS - _GROUPS * _GROUP).round().astype(int)
+    places, splitter = np.arange(count), Interleaved()
+    if count > MAX_ROWS:
+        ends = first_testable(count) + _GROUP, count - _GROUP
+        centres = np.linspace(*ends, _GROUPS).round().astype(int)
+        even = np.linspace(0, count - 1, MAX_ROWS - _GROUPS * _GROUP).round().astype(int)
         places = np.union1d(even, centres[:, None] + np.arange(_GROUP) - _GROUP // 2)
-        candidates = places.searchsorted(centres[:, None] + [-1, 1]).ravel()
+        splitter = Interleaved(places.searchsorted(centres[:, None] + [-1, 1]).ravel())
     if times is None:
-        return Design(places, [], "the times are no distinct numbers or dates")
+        return Folds(places, [], "the times are no distinct numbers or dates")
     rows = np.argsort(times)[places]
     if count < LEAST_SNAPSHOTS:
-        return Design(rows, [], f"the series is too short: it needs {LEAST_SNAPSHOTS} snapshots")
-    return Design(rows, [_fold(times[rows], candidates[k::2]) for k in (1, 0)])
+        return Folds(rows, [], f"the series is too short: it needs {LEAST_SNAPSHOTS} snapshots")
+    return Folds(rows, [_fold(times[rows], split) for split in splitter.split(times[rows])])
 
 
-def _fold(times: np.ndarray, left_out: np.ndarray) -> Fold:
-    seen = np.setdiff1d(np.arange(len(times)), left_out)
-    stencil = spline_weights(times[seen], times[left_out])
-    return Fold(seen, left_out, stencil[None], stencil)
+def _fold(times: np.ndarray, split: Split) -> Fold:
+    weights = spline_weights(times[split.train], times[split.test])
+    return Fold(split, weights[None], weights)

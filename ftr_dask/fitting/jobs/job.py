@@ -18,12 +18,13 @@ from ftr_dask.field.field import Field
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.origin import paths_behind
 from ftr_dask.field.vectors import in_components
+from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.jobs.own_front import OwnFront, own_front
 from ftr_dask.fitting.jobs.plan import Demands, Plan, make_plan
 from ftr_dask.fitting.jobs.variables import fields_of, weights_of
-from ftr_dask.form.method import Method
 from ftr_dask.messages import InputError
-from ftr_dask.settings import FitSettings
+from ftr_dask.scoring.splitters import EveryFifth
+from ftr_dask.settings import FitSettings, GridSettings
 from ftr_dask.store.model_store import model_output
 from ftr_dask.store.names import check_names
 from ftr_dask.store.remote_outputs import AnyOutput, refuse_to_replace_inputs
@@ -81,26 +82,23 @@ class Job:
             field.array.shape, field.dtype, self.method, self.settings, resources, demands
         )
 
-    def attrs(self, plan: Plan) -> dict[str, object]:
-        """The settings as they were applied, for the model's attributes."""
-        attrs = self.settings.model_dump(
-            by_alias=True, exclude={"rank", "threshold", "lead", "weights"}
-        )
-        attrs |= {
-            "method": self.method.value,
-            "svd": plan.svd,
-            "sweeps": plan.sweeps,
-            "dims": self.dims,
-        }
-        attrs["own_level_set"] = self.own.level_set is not None
-        attrs["own_front"] = self.own.front is not None
+    @property
+    def grid(self) -> GridSettings:
+        """How distances are measured, with any periods worked out."""
+        given = self.metric.settings if self.metric else self.settings
+        return GridSettings(**given.model_dump(include=set(GridSettings.model_fields)))
+
+    def provenance(self, plan: Plan) -> dict[str, object]:
+        """The settings as they were applied, under the names that a model states."""
+        found = self.settings.model_dump(by_alias=True, include={"tol", "norm", "seed", "hold_out"})
+        found |= {"method": self.method.value, "svd": plan.svd, "sweeps": plan.sweeps}
+        found["own_level_set"] = self.own.level_set is not None
+        found["own_front"] = self.own.front is not None
         if self.metric:
-            attrs |= self.metric.settings.model_dump() | {"distances": self.metric.description}
-        if positions := attrs.pop("coordinates"):  # xarray has its own use for that name
-            attrs["positions"] = positions
+            found["distances"] = self.metric.description
         if self.weights is not None:
-            attrs["weights"] = self.settings.weights or "own"
-        return attrs
+            found["weights"] = self.settings.weights or "own"
+        return found
 
 
 def demands_of(
@@ -166,15 +164,12 @@ def check_counts(field: Field, settings: FitSettings, points: int) -> None:
         )
     limits = {"snapshots": field.times, "points with a value": points}
     if settings.hold_out:
-        limits["snapshots that --validate leaves"] = field.times - len(held_out(field.times))
+        limits["snapshots that --validate leaves"] = len(
+            EveryFifth().split(np.arange(field.times))[0].train
+        )
     for what, most in limits.items():
         if (settings.rank or 0) > most:
             raise InputError(
                 f"The rank {settings.rank} is above the number of {what}, {most}. "
                 f"Give a rank of at most {most}."
             )
-
-
-def held_out(times: int) -> np.ndarray:
-    """Every fifth snapshot, never the first or the last."""
-    return np.arange(min(2, times - 2), times - 1, 5)

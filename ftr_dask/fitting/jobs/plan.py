@@ -11,10 +11,10 @@ from ftr_dask.engine.layout import Layout, Regions, contiguous_shape, even_step
 from ftr_dask.engine.places import Place
 from ftr_dask.engine.tasks import FAN_IN, MOST_TASKS, items_a_task
 from ftr_dask.engine.tiles import SLABS_A_GROUP, most_tile_bytes
+from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.jobs.room import check_room
 from ftr_dask.fitting.lowrank.errors import GRAM_BYTES, spectral_passes
 from ftr_dask.fitting.lowrank.svd import POWER_PASSES, sketch_width
-from ftr_dask.form.method import Method
 from ftr_dask.kernels.distance import MOST_ELEMENTS
 from ftr_dask.messages import InputError, size_text
 from ftr_dask.settings import FitSettings
@@ -24,7 +24,6 @@ EXACT_TIMES = 1024  # up to here the Gram matrix's arithmetic is worth its three
 # Smaller blocks spend their time in the scheduler, and larger ones in main memory.
 _BLOCK_BYTES, _LEAST_BLOCK_BYTES = 2**24, 2**20
 _EXACT_BYTES = 2**26  # up to here, scratch is too small to be worth any rounding
-_SLIGHT_VALUES = 2**16  # up to here, one thread is done sooner than two
 _PIECE_BYTES = 2**15  # reads smaller than this waste a file system
 _PILOT_GRID, _PILOT_VALUES = 2**16, 2**22  # with fewer points or values, all are swept in seconds
 _PILOT_SHARE, _PILOT_POINTS = 1 / 64, 2**14  # fewer let the coefficients overfit the sample
@@ -76,13 +75,6 @@ class Plan:
     def rounds(self) -> bool:
         """Whether scratch is worth saving by rounding what it keeps."""
         return self.data_bytes > _EXACT_BYTES
-
-    @property
-    def is_slight(self) -> bool:
-        """Whether it has few values, and no wait for a network that threads could hide."""
-        is_near = not (self.demands.is_remote or self.demands.in_object_store)
-        values = self.layout.times * self._points * self.demands.widths
-        return is_near and values <= _SLIGHT_VALUES
 
     @property
     def likely_rank(self) -> int:

@@ -7,16 +7,15 @@ import tempfile
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from ftr_dask.cluster.watch import checked_workers
-from ftr_dask.cluster.workers import Resources, current_resources
-from ftr_dask.engine.files import folder_for, remove
+from ftr_dask.cluster.workers import current_resources
+from ftr_dask.engine.files import folder_for
 from ftr_dask.engine.places import Place, Url
 from ftr_dask.engine.scratch import Folder, marker_of, scratch_path, with_scratch
 from ftr_dask.engine.storage import discard
-from ftr_dask.engine.tasks import one_blas_thread, run, slight_passes
+from ftr_dask.engine.tasks import one_blas_thread
 from ftr_dask.field.field import Field
 from ftr_dask.fitting.jobs.job import Job
 from ftr_dask.fitting.jobs.plan import Plan
@@ -40,7 +39,7 @@ def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
     plan = job.plan(current_resources())
     output = job.output or _temporary_output(job.scratch)
     place = scratch_path(output.path, job.scratch)
-    with output.claimed(), slight_passes(plan.is_slight):
+    with output.claimed():
         plan.check_disk(place, output.path)
         in_scratch(
             job.fields,
@@ -68,21 +67,7 @@ def in_scratch(
         with output.draft() as draft, checked_workers(sources, shared), one_blas_thread():
             steps(scratch, draft)
 
-    thin_out = partial(_delete_files, current_resources())
-    with_scratch(place, work, resumable=resumable, thin_out=thin_out)
-
-
-def _delete_files(resources: Resources, scratch: Path) -> None:
-    """Freeing this much space is slow, so the workers share it."""
-    names = [os.path.join(place, name) for place, _, files in os.walk(scratch) for name in files]
-    names.remove(str(marker_of(scratch)))
-    shares = max(1, min(resources.workers * resources.threads, len(names)))
-    run("", partial(_delete, names, shares), shares)
-
-
-def _delete(names: list[str], shares: int, share: int) -> None:
-    for name in names[share::shares]:
-        remove(Path(name))
+    with_scratch(place, work, resumable=resumable)
 
 
 def _temporary_output(place: Place | None) -> AnyOutput:

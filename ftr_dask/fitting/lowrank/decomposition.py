@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ftr_dask.engine.matrix import Matrix
 from ftr_dask.engine.scratch import Folder
-from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.errors import (
     Approximation,
     Errors,
@@ -27,7 +27,7 @@ class Decomposition:
     Errors are relative to the matrix less its `reference` value.
     """
 
-    matrix: SlabMatrix
+    matrix: Matrix
     name: str
     svd: str
     norm: Norm

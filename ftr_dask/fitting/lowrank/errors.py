@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from ftr_dask.engine.layout import strips
+from ftr_dask.engine.matrix import Matrix
 from ftr_dask.engine.reduction import Extremes, combined, combined_by
 from ftr_dask.engine.tasks import run
-from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.svd import project, root_weights, weighed
+from ftr_dask.form.base import Form
 from ftr_dask.form.misfit import Misfit, squared_norms, truncation_misfit
 from ftr_dask.form.one_front import OneFront
-from ftr_dask.form.protocol import Form
 from ftr_dask.settings import Norm
 
 GRAM_BYTES = 2**25  # spectral norms are exact while the residuals' Gram matrices fit in this
@@ -32,7 +32,7 @@ class Approximation:
 
     form: Form
     coefficients: np.ndarray | None
-    modes: SlabMatrix | None
+    modes: Matrix | None
 
     @property
     def count(self) -> int:
@@ -77,7 +77,7 @@ class _Located:
 
 
 def measure_errors(
-    q: SlabMatrix,
+    q: Matrix,
     reference: float,
     approximation: Approximation,
     norm: Norm = "frobenius",
@@ -94,7 +94,7 @@ def measure_errors(
     return Errors(errors / (size or 1), size, found.squares, found.sizes, span, worst)
 
 
-def _located(q: SlabMatrix, reference: float, approximation: Approximation, slab: int) -> _Located:
+def _located(q: Matrix, reference: float, approximation: Approximation, slab: int) -> _Located:
     values, form, a = q.read(slab), approximation.form, approximation.coefficients
     assert a is not None
     modes = approximation.modes_in(slab, values)
@@ -104,7 +104,7 @@ def _located(q: SlabMatrix, reference: float, approximation: Approximation, slab
     return _Located(found, np.stack(np.broadcast_arrays(found.largest, slab)))
 
 
-def level_set_error(q: SlabMatrix, form: OneFront, phi: SlabMatrix, norm: Norm) -> float:
+def level_set_error(q: Matrix, form: OneFront, phi: Matrix, norm: Norm) -> float:
     """‖q − f(φ)‖, with nothing truncated."""
     label = "Front error"
     if norm == "spectral":
@@ -112,7 +112,7 @@ def level_set_error(q: SlabMatrix, form: OneFront, phi: SlabMatrix, norm: Norm) 
     return np.sqrt(run(label, partial(_level_set_squares, q, form, phi), q.layout.slabs))
 
 
-def _level_set_squares(q: SlabMatrix, form: OneFront, phi: SlabMatrix, slab: int) -> float:
+def _level_set_squares(q: Matrix, form: OneFront, phi: Matrix, slab: int) -> float:
     """Several snapshots at a time stand as a single one, whose φ is its only mode."""
     values, levels, weights = q.read(slab), phi.read(slab), q.weights(slab)
     parts, total = min(max(values.size // _VALUES_AT_ONCE, 1), len(values)), 0.0
@@ -123,20 +123,20 @@ def _level_set_squares(q: SlabMatrix, form: OneFront, phi: SlabMatrix, slab: int
     return total
 
 
-def range_of_projection(q: SlabMatrix, vectors: np.ndarray, label: str) -> np.ndarray:
+def range_of_projection(q: Matrix, vectors: np.ndarray, label: str) -> np.ndarray:
     """The least and the greatest value of AAᵀq, for the orthonormal `vectors` A (times, n)."""
     found = run(label, partial(_slab_range, q, vectors.astype(q.dtype)), q.layout.slabs)
     return np.array([found.low, found.high], float)
 
 
-def _slab_range(q: SlabMatrix, vectors: np.ndarray, slab: int) -> Extremes:
+def _slab_range(q: Matrix, vectors: np.ndarray, slab: int) -> Extremes:
     values = q.read(slab)
     parts = (vectors @ (vectors.T @ values[:, strip]) for strip in strips(values))
     return combined(Extremes(part.min(initial=np.inf), part.max(initial=-np.inf)) for part in parts)
 
 
 def _residuals(
-    q: SlabMatrix, reference: float, approximation: Approximation, slab: int
+    q: Matrix, reference: float, approximation: Approximation, slab: int
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Weighted columns of the data, numbered 0, and of each truncation's residual."""
     values, roots = q.read(slab), root_weights(q, slab)
@@ -159,7 +159,7 @@ def spectral_passes(count: int, times: int) -> int:
 
 
 def spectral_norms(
-    q: SlabMatrix, reference: float, approximation: Approximation, label: str
+    q: Matrix, reference: float, approximation: Approximation, label: str
 ) -> np.ndarray:
     """The largest singular value of each matrix R of the `_residuals`.
 
@@ -182,7 +182,7 @@ def spectral_norms(
 
 
 def _products(
-    q: SlabMatrix,
+    q: Matrix,
     reference: float,
     approximation: Approximation,
     bases: np.ndarray | None,

@@ -1,17 +1,16 @@
 """Orthonormal, ordered modes and their coefficients. The modes stay in scratch, by slab."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ftr_dask.engine.layout import Layout
+from ftr_dask.engine.matrix import Derived, Matrix
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run
-from ftr_dask.engine.tiles import SlabMatrix
 from ftr_dask.fitting.lowrank.svd import Spectrum, exact, project, root_weights, weighed
+from ftr_dask.rom.assembly import LowRank
 
 _WELL_POSED = 1e-6  # down to this singular value, a float64 mix of the rows is exact in float32
 
@@ -26,74 +25,20 @@ class Factors:
     coefficients: np.ndarray
     mix: np.ndarray
     folder: Folder
-    points: SlabMatrix
+    points: Matrix
     dtype: np.dtype
 
     @property
-    def layout(self) -> Layout:
-        return self.points.layout
-
-    def weights(self, slab: int) -> np.ndarray | None:
-        return self.points.weights(slab)
+    def modes(self) -> Matrix:
+        """Rounded as they will be stored."""
+        return Derived(self.points, self._read, len(self.mix), self.dtype)
 
     @property
-    def height(self) -> int:
-        return len(self.mix)
+    def low_rank(self) -> LowRank:
+        return LowRank(self.coefficients, self.modes)
 
-    def read(self, slab: int) -> np.ndarray:
-        """The modes (n, unmasked points) in a slab, rounded as they will be stored."""
+    def _read(self, slab: int) -> np.ndarray:
         return project(self.mix.T, load_rows(self.folder, slab)).astype(self.dtype)
-
-    def truncated(self, rank: int) -> "Factors":
-        return replace(self, coefficients=self.coefficients[:, :rank], mix=self.mix[:rank])
-
-
-@dataclass(frozen=True, eq=False)
-class Row:
-    """The mode `k` of some `factors`."""
-
-    factors: Factors
-    k: int
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Row) and other.factors is self.factors and other.k == self.k
-
-    def __hash__(self) -> int:
-        return self.k
-
-
-@dataclass(frozen=True)
-class Interleaved:
-    """The modes of several `Factors` as one matrix, in the order of the `rows`."""
-
-    rows: Sequence[Row]
-
-    @property
-    def coefficients(self) -> np.ndarray:
-        return np.column_stack([row.factors.coefficients[:, row.k] for row in self.rows])
-
-    @property
-    def layout(self) -> Layout:
-        return self.rows[0].factors.layout
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.result_type(*[row.factors.dtype for row in self.rows])
-
-    def weights(self, slab: int) -> np.ndarray | None:
-        return self.rows[0].factors.weights(slab)
-
-    @property
-    def height(self) -> int:
-        return len(self.rows)
-
-    def read(self, slab: int) -> np.ndarray:
-        each = {id(row.factors): row.factors for row in self.rows}
-        modes = {key: factors.read(slab) for key, factors in each.items()}
-        return np.array([modes[id(row.factors)][row.k] for row in self.rows], self.dtype)
-
-
-Modes = Factors | Interleaved
 
 
 @dataclass(frozen=True)
@@ -110,7 +55,7 @@ def load_rows(folder: Folder, slab: int) -> np.ndarray:
 
 
 def leading_modes(
-    matrix: SlabMatrix, spectrum: Spectrum, rank: int, seed: int, folder: Folder
+    matrix: Matrix, spectrum: Spectrum, rank: int, seed: int, folder: Folder
 ) -> Factors:
     """The truncated SVD of `matrix`: modes AᵀX for its time vectors A, made orthonormal.
 
@@ -133,12 +78,12 @@ def orthonormalised(factors: Factors, seed: int, folder: Folder) -> Factors:
     """The same product, written as its SVD."""
     basis, triangle = np.linalg.qr(factors.coefficients)
     small = replace(factors, mix=triangle @ factors.mix, dtype=np.dtype(float))
-    found = folder.remember("spectrum", Spectrum, partial(exact, small, "Modes"))
+    found = folder.remember("spectrum", Spectrum, partial(exact, small.modes, "Modes"))
     if factors.dtype == np.float32 and found.values[-1] > _WELL_POSED * found.values[0]:
         mix = (found.vectors / found.values).T @ small.mix
         ordered = replace(small, coefficients=found.vectors * found.values, mix=mix)
     else:
-        ordered = leading_modes(small, found, factors.height, seed, folder)
+        ordered = leading_modes(small.modes, found, len(small.mix), seed, folder)
     return _signed(
         replace(
             ordered,
@@ -150,7 +95,7 @@ def orthonormalised(factors: Factors, seed: int, folder: Folder) -> Factors:
 
 
 def _projected(
-    matrix: SlabMatrix, weights: np.ndarray, null: np.ndarray, seed: int, folder: Folder, slab: int
+    matrix: Matrix, weights: np.ndarray, null: np.ndarray, seed: int, folder: Folder, slab: int
 ) -> _Gram:
     rows = project(weights, matrix.read(slab))
     rows[null] = np.random.default_rng([seed, slab]).standard_normal((null.sum(), rows.shape[1]))
@@ -164,7 +109,7 @@ def _signed(factors: Factors) -> Factors:
     """Make each mode's largest coefficient positive; the first of them, if several nearly tie."""
     size = abs(factors.coefficients)
     largest = np.argmax(size >= (1 - 1e-3) * size.max(0), axis=0)
-    signs = np.where(factors.coefficients[largest, range(factors.height)] < 0, -1.0, 1.0)
+    signs = np.where(factors.coefficients[largest, range(len(factors.mix))] < 0, -1.0, 1.0)
     return replace(
         factors, coefficients=factors.coefficients * signs, mix=factors.mix * signs[:, None]
     )

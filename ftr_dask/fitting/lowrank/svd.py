@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 
 from ftr_dask.engine.layout import strips
+from ftr_dask.engine.matrix import Matrix
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import computed, one_blas_thread, run
-from ftr_dask.engine.tiles import SlabMatrix
 
 POWER_PASSES = 3  # the spectra of fronts fall slowly, so one pass is too few
 
@@ -30,9 +30,7 @@ def sketch_width(rank: int, times: int) -> int:
     return min(times, rank + max(10, rank // 2))
 
 
-def spectrum(
-    matrix: SlabMatrix, rank: int, svd: str, seed: int, folder: Folder, name: str
-) -> Spectrum:
+def spectrum(matrix: Matrix, rank: int, svd: str, seed: int, folder: Folder, name: str) -> Spectrum:
     """At least the leading `rank` singular pairs; all of them if `svd` is "exact"."""
     label = f"SVD of {name}"
     if svd == "exact":
@@ -41,7 +39,7 @@ def spectrum(
     return folder.remember(f"randomized-{name}-{rank}", Spectrum, compute)
 
 
-def exact(matrix: SlabMatrix, label: str) -> Spectrum:
+def exact(matrix: Matrix, label: str) -> Spectrum:
     """The whole spectrum, from the eigenvectors of the float64 Gram matrix XXᵀ.
 
     This is the method of snapshots (Sirovich, 1987).
@@ -63,26 +61,8 @@ def exact(matrix: SlabMatrix, label: str) -> Spectrum:
     return Spectrum(values, vectors @ rotation)
 
 
-def _gram(matrix: SlabMatrix, basis: np.ndarray | None, slab: int) -> np.ndarray:
+def _gram(matrix: Matrix, basis: np.ndarray | None, slab: int) -> np.ndarray:
     values, roots = matrix.read(slab), root_weights(matrix, slab)
-    # Where no front crosses the slab a snapshot is even, and one row of ones stands for all such.
-    if basis is None and values.size and (even := _even_rows(values)).sum() > len(values) // 8:
-        rows = np.where(even, 0, np.cumsum(~even))
-        factors = np.where(even, values[:, 0].astype(float), 1)
-        kept = values[np.append(0, np.flatnonzero(~even))]
-        kept[0] = 1
-        return _products(kept, roots, None)[np.ix_(rows, rows)] * np.outer(factors, factors)
-    return _products(values, roots, basis)
-
-
-def _even_rows(values: np.ndarray) -> np.ndarray:
-    even = (values[:, ::61] == values[:, :1]).all(1)
-    for row in np.flatnonzero(even):
-        even[row] = (values[row] == values[row, 0]).all()
-    return even
-
-
-def _products(values: np.ndarray, roots: np.ndarray | None, basis: np.ndarray | None) -> np.ndarray:
     gram = np.zeros((len(values), len(values)))
     # Within the cache, yet wide enough that the product outweighs the sum.
     step = max(min(2 * len(values), 512), 2**17 // len(values))
@@ -93,7 +73,7 @@ def _products(values: np.ndarray, roots: np.ndarray | None, basis: np.ndarray | 
     return gram
 
 
-def _randomized(matrix: SlabMatrix, rank: int, seed: int, label: str) -> Spectrum:
+def _randomized(matrix: Matrix, rank: int, seed: int, label: str) -> Spectrum:
     """Subspace iteration Q ← qr(XXᵀQ), then the SVD of the tall and skinny XᵀQ by TSQR.
 
     See Halko, Martinsson and Tropp (2011), and for TSQR Benson, Gleich and Demmel (2013).
@@ -115,7 +95,7 @@ def _randomized(matrix: SlabMatrix, rank: int, seed: int, label: str) -> Spectru
     return Spectrum(values, basis @ rotation.T)
 
 
-def _power(matrix: SlabMatrix, basis: np.ndarray, slab: int) -> np.ndarray:
+def _power(matrix: Matrix, basis: np.ndarray, slab: int) -> np.ndarray:
     values, total = matrix.read(slab), np.zeros(basis.shape)
     roots = root_weights(matrix, slab)
     for strip in strips(values):
@@ -124,7 +104,7 @@ def _power(matrix: SlabMatrix, basis: np.ndarray, slab: int) -> np.ndarray:
     return total
 
 
-def _slab_factor(matrix: SlabMatrix, basis: np.ndarray, block_id: tuple[int, int]) -> np.ndarray:
+def _slab_factor(matrix: Matrix, basis: np.ndarray, block_id: tuple[int, int]) -> np.ndarray:
     """The triangular factor of a slab's rows of XᵀQ. TSQR's own first level would form Q too."""
     width = basis.shape[1]
     slab = block_id[0]
@@ -132,7 +112,7 @@ def _slab_factor(matrix: SlabMatrix, basis: np.ndarray, block_id: tuple[int, int
     return np.asarray(np.linalg.qr(np.concatenate([rows, np.zeros((width, width))]), mode="r"))
 
 
-def root_weights(matrix: SlabMatrix, slab: int) -> np.ndarray | None:
+def root_weights(matrix: Matrix, slab: int) -> np.ndarray | None:
     weights = matrix.weights(slab)
     return None if weights is None else np.sqrt(weights)
 

@@ -1,1 +1,1 @@
-"""The arithmetic of a sweep: in `plain` NumPy, which is the reference, and `compiled`."""
+"""The arithmetic of an iteration: in `plain` NumPy, which is the reference, and `compiled`."""

@@ -99,13 +99,13 @@ def add_products(left: np.ndarray, right: np.ndarray, groups: int, totals: np.nd
 
 
 @helper
-def solve(normal: np.ndarray, load: np.ndarray, rank: int) -> None:
-    """Turn `load` into the solution, and the packed `normal` into its Cholesky factor.
+def solve(normal: np.ndarray, rhs: np.ndarray, rank: int) -> None:
+    """Turn `rhs` into the solution, and the packed `normal` into its Cholesky factor.
 
     The factor's diagonal is kept inverted.
     """
     for i in range(rank):
-        row, rest = i * (i + 1) // 2 * WIDTH, read(load, i * WIDTH)
+        row, rest = i * (i + 1) // 2 * WIDTH, read(rhs, i * WIDTH)
         for j in range(i + 1):
             other = j * (j + 1) // 2 * WIDTH
             total = entry = read(normal, row + j * WIDTH)
@@ -113,13 +113,13 @@ def solve(normal: np.ndarray, load: np.ndarray, rank: int) -> None:
                 total -= read(normal, row + k * WIDTH) * read(normal, other + k * WIDTH)
             if j < i:
                 total *= read(normal, other + j * WIDTH)
-                rest -= total * read(load, j * WIDTH)
+                rest -= total * read(rhs, j * WIDTH)
             else:  # round-off may leave a pivot at or below zero
                 total = 1.0 / root(most(total, 1e-14 * entry + 1e-300))
-                write(load, i * WIDTH, rest * total)
+                write(rhs, i * WIDTH, rest * total)
             write(normal, row + j * WIDTH, total)
     for i in range(rank - 1, -1, -1):
-        total = read(load, i * WIDTH)
+        total = read(rhs, i * WIDTH)
         for k in range(i + 1, rank):
-            total -= read(normal, (k * (k + 1) // 2 + i) * WIDTH) * read(load, k * WIDTH)
-        write(load, i * WIDTH, total * read(normal, i * (i + 3) // 2 * WIDTH))
+            total -= read(normal, (k * (k + 1) // 2 + i) * WIDTH) * read(rhs, k * WIDTH)
+        write(rhs, i * WIDTH, total * read(normal, i * (i + 3) // 2 * WIDTH))

@@ -1,11 +1,10 @@
-"""`stepping.sweep_points`, compiled: a group of points goes through all steps together."""
+"""`stepping.update_points`, compiled: a group of points goes through all steps together."""
 
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.cache import is_cached
 from ftr_dask.kernels.jit import helper, kernel
 from ftr_dask.kernels.lanes import Lanes, any_of, least, where, write
 from ftr_dask.kernels.refining.algebra import (
@@ -30,9 +29,9 @@ from ftr_dask.kernels.refining.stepping import (
     SETBACK,
     SETTLED,
     SHORTER,
-    Start,
-    Sweep,
-    Swept,
+    Iteration,
+    Update,
+    WarmStart,
 )
 
 _LENGTHS = np.array([1.0, *SHORTER])
@@ -50,15 +49,15 @@ class _Factors(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """The prior's equations at a strength of 1, and the whole ones.
+    """The prior's equations at a mu of 1, and the whole ones.
 
     The `modes` are `start` + `change` times the step's length.
     """
 
     prior_normal: np.ndarray
-    prior_load: np.ndarray
+    prior_rhs: np.ndarray
     normal: np.ndarray
-    load: np.ndarray
+    rhs: np.ndarray
     start: np.ndarray
     change: np.ndarray
     modes: np.ndarray
@@ -67,11 +66,11 @@ class _Step(NamedTuple):
 class _Waiting(NamedTuple):
     """Some groups' parts in the snapshots' equations, as (rows, groups, lanes).
 
-    `curvature` and `load` have a row for each time. `modes` and `outer` carry the points' weights.
+    `curvature` and `rhs` have a row for each time. `modes` and `outer` carry the points' weights.
     """
 
     curvature: np.ndarray
-    load: np.ndarray
+    rhs: np.ndarray
     outer: np.ndarray
     modes: np.ndarray
 
@@ -85,30 +84,32 @@ class _Results(NamedTuple):
     equations: Equations
 
 
-def sweep_points(sweep: Sweep, terms: Groups, start: Start | None, weights: np.ndarray) -> Swept:
-    (times, rank), a, variables = sweep.a.shape, Factor.of(sweep.a), len(sweep.shapes.values)
-    count, points, packed = terms.points, WIDTH * len(terms.u), a.outer.shape[1]
+def update_points(
+    iteration: Iteration, data: Groups, start: WarmStart | None, weights: np.ndarray
+) -> Update:
+    (times, rank), a, variables = (
+        iteration.a.shape,
+        Factor.of(iteration.a),
+        len(iteration.shapes.values),
+    )
+    count, points, packed = data.points, WIDTH * len(data.u), a.outer.shape[1]
     lines = _room(*[times] * 4, *[variables * times] * 2, variables + 1)
     fit = Fit(*lines, *np.empty((2, times + 1), np.int64))
     step = _Step(*_room(packed, rank, packed, rank, rank, rank, rank))
     before, each = filled_up(start.modes) if start else np.empty((0, points)), np.zeros(points)
     each[:count] = weights
-    factors = _Factors(*map(rows_of, (a.rows, a.outer, a.rows.T, (start or sweep).a.T)))
-    waiting = _Waiting(*[_waiting_rows(n, sweep.is_last) for n in (times, times, packed, rank)])
+    factors = _Factors(*map(rows_of, (a.rows, a.outer, a.rows.T, (start or iteration).a.T)))
+    waiting = _Waiting(*[_waiting_rows(n) for n in (times, times, packed, rank)])
     out = _Results(
         modes=np.empty((rank, points)),
         costs=np.empty((variables + 1, points)),
-        shape_sums=np.zeros((variables, sweep.shapes.values.shape[1] - 1, 5)),
+        shape_sums=np.zeros((variables, iteration.shapes.values.shape[1] - 1, 5)),
         equations=Equations(*[np.zeros((in_blocks(times), in_blocks(n))) for n in (packed, rank)]),
     )
-    room, strengths = (fit, step, waiting), np.array(sweep.strengths)
-    _descend(terms, before, each, sweep.shapes, strengths, factors, room, out)
-    equations = Equations(out.equations.normal[:times, :packed], out.equations.load[:times, :rank])
-    return Swept(out.modes[:, :count].T, out.costs @ each, out.shape_sums, equations)
-
-
-def is_ready() -> bool:
-    return is_cached(_descend.__wrapped__)
+    room, regularisation = (fit, step, waiting), np.array(iteration.regularisation)
+    _descend(data, before, each, iteration.shapes, regularisation, factors, room, out)
+    equations = Equations(out.equations.normal[:times, :packed], out.equations.rhs[:times, :rank])
+    return Update(out.modes[:, :count].T, out.costs @ each, out.shape_sums, equations)
 
 
 def _room(*heights: int) -> tuple[np.ndarray, ...]:
@@ -119,44 +120,55 @@ def _room(*heights: int) -> tuple[np.ndarray, ...]:
     return tuple(rows[start:stop] for start, stop in zip([0, *ends], ends))
 
 
-def _waiting_rows(count: int, is_last: bool) -> np.ndarray:
-    rows = aligned((in_blocks(count), 0 if is_last else _WAITING_GROUPS, WIDTH))
+def _waiting_rows(count: int) -> np.ndarray:
+    rows = aligned((in_blocks(count), _WAITING_GROUPS, WIDTH))
     rows[count:] = 0
     return rows
 
 
 @helper
 def _step_on(
-    group: Group, shapes: Shapes, strengths: np.ndarray, factors: _Factors, fit: Fit, step: _Step
+    group: Group,
+    shapes: Shapes,
+    regularisation: np.ndarray,
+    factors: _Factors,
+    fit: Fit,
+    step: _Step,
 ) -> int:
     """Take the steps from `fit.phi` on. Gives the number of times that are `fit.near` at last."""
-    prior_normal, prior_load, normal, load, start, change, modes = step
-    (a, outer, by_mode, _), final, zero = factors, strengths[len(strengths) - 1], spread(0.0)
+    prior_normal, prior_rhs, normal, rhs, start, change, modes = step
+    (a, outer, by_mode, _), final, zero = (
+        factors,
+        regularisation[len(regularisation) - 1],
+        spread(0.0),
+    )
     times, rank, priors = len(a.every), len(by_mode.every), len(shapes.values) * WIDTH
     for at in range(0, times * WIDTH, WIDTH):
-        write(fit.load, at, read(group.trust, at) * read(group.target, at))
-    multiply(prior_normal, prior_normal, zero, group.trust, outer, a.every, times)
-    multiply(prior_load, prior_load, zero, fit.load, a, a.every, times)
+        write(fit.rhs, at, read(group.prior_weight, at) * read(group.target, at))
+    multiply(prior_normal, prior_normal, zero, group.prior_weight, outer, a.every, times)
+    multiply(prior_rhs, prior_rhs, zero, fit.rhs, a, a.every, times)
     multiply(modes, modes, zero, fit.phi, a, a.every, times)
     error, near = evaluate(group, shapes, fit)
-    active, strength, was_met = spread(1.0), spread(strengths[0]), zero
-    for turn in range(len(strengths)):
+    active, mu, was_met = spread(1.0), spread(regularisation[0]), zero
+    for turn in range(len(regularisation)):
         met, band = linearise(group, shapes, fit, near)
-        if turn == 1:  # where no front comes, the prior alone decides, at any strength
+        if turn == 1:  # where no front comes, the prior alone decides, at any mu
             active = where(was_met + met > 0.0, active, 0.0)
             if not any_of(active > 0.0):
                 break
-        if turn:  # only a point whose front is misplaced somewhere needs the strengths on the way
+        if (
+            turn
+        ):  # only a point whose front is misplaced somewhere needs the regularisation on the way
             is_placed = read(fit.costs, 0) < MISPLACED * MISPLACED
-            strength = where(is_placed, final, least(strength, strengths[turn]))
-        before, was_met = error + strength * read(fit.costs, priors), met
+            mu = where(is_placed, final, least(mu, regularisation[turn]))
+        before, was_met = error + mu * read(fit.costs, priors), met
         allowed = (1 + SETTLED) * before if turn else SETBACK * before + HARMLESS
-        multiply(normal, prior_normal, strength, fit.curvature, outer, fit.band, band)
-        multiply(load, prior_load, strength, fit.load, a, fit.band, band)
-        solve(normal, load, rank)
+        multiply(normal, prior_normal, mu, fit.curvature, outer, fit.band, band)
+        multiply(rhs, prior_rhs, mu, fit.rhs, a, fit.band, band)
+        solve(normal, rhs, rank)
         for at in range(0, rank * WIDTH, WIDTH):
             write(start, at, read(modes, at))
-            write(change, at, where(active > 0.0, read(load, at) - read(modes, at), 0.0))
+            write(change, at, where(active > 0.0, read(rhs, at) - read(modes, at), 0.0))
 
         # A step that costs too much is shortened. The last round goes back to the best length.
         best, length, tried = spread(1e300), spread(1.0), spread(1.0)
@@ -165,7 +177,7 @@ def _step_on(
                 write(modes, at, read(start, at) + tried * read(change, at))
             multiply(fit.phi, fit.phi, zero, modes, by_mode, by_mode.every, rank)
             error, near = evaluate(group, shapes, fit)
-            total = error + strength * read(fit.costs, priors)
+            total = error + mu * read(fit.costs, priors)
             length, best = where(total < best, tried, length), least(total, best)
             worse = (best > allowed) & (active > 0.0)
             if attempt < len(_LENGTHS) and any_of(worse):
@@ -176,7 +188,7 @@ def _step_on(
                 break
 
         if turn:
-            active = where((best < (1 - SETTLED) * before) | (strength > final), active, 0.0)
+            active = where((best < (1 - SETTLED) * before) | (mu > final), active, 0.0)
             if not any_of(active > 0.0):
                 break
     return near
@@ -184,23 +196,23 @@ def _step_on(
 
 @helper
 def _keep_equations(
-    group: Group, fit: Fit, band: int, strength: float, at: int, waiting: _Waiting
+    group: Group, fit: Fit, band: int, mu: float, at: int, waiting: _Waiting
 ) -> None:
-    """With the prior at that `strength`. They go to the place `at` in each row."""
-    row = waiting.load.shape[1] * WIDTH
-    for t in range(len(group.trust)):
-        curvature = strength * read(group.trust, t * WIDTH)
+    """With the prior at that `mu`. They go to the place `at` in each row."""
+    row = waiting.rhs.shape[1] * WIDTH
+    for t in range(len(group.prior_weight)):
+        curvature = mu * read(group.prior_weight, t * WIDTH)
         write(waiting.curvature, t * row + at, curvature)
-        write(waiting.load, t * row + at, curvature * read(group.target, t * WIDTH))
+        write(waiting.rhs, t * row + at, curvature * read(group.target, t * WIDTH))
     for entry in range(band):
         t, to = fit.band[entry], fit.band[entry] * row + at
         write(waiting.curvature, to, read(waiting.curvature, to) + read(fit.curvature, t * WIDTH))
-        write(waiting.load, to, read(waiting.load, to) + read(fit.load, t * WIDTH))
+        write(waiting.rhs, to, read(waiting.rhs, to) + read(fit.rhs, t * WIDTH))
 
 
 @helper
 def _keep_modes(modes: np.ndarray, rank: int, weights: Lanes, at: int, waiting: _Waiting) -> None:
-    row = waiting.load.shape[1] * WIDTH
+    row = waiting.rhs.shape[1] * WIDTH
     for i in range(rank):
         weighted = weights * read(modes, i * WIDTH)
         write(waiting.modes, i * row + at, weighted)
@@ -211,19 +223,19 @@ def _keep_modes(modes: np.ndarray, rank: int, weights: Lanes, at: int, waiting: 
 
 @kernel()
 def _descend(
-    terms: Groups,
+    data: Groups,
     before: np.ndarray,
     weights: np.ndarray,
     shapes: Shapes,
-    strengths: np.ndarray,
+    regularisation: np.ndarray,
     factors: _Factors,
     room: tuple[Fit, _Step, _Waiting],
     out: _Results,
 ) -> None:
     fit, step, waiting = room
-    points, rank, is_last = len(weights), len(out.modes), not waiting.load.size
-    for number in range(len(terms.u)):
-        group = Group(terms.u[number], terms.target[number], terms.trust[number])
+    points, rank = len(weights), len(out.modes)
+    for number in range(len(data.u)):
+        group = Group(data.u[number], data.target[number], data.prior_weight[number])
         first = number * WIDTH
         if len(before):
             for k in range(rank):
@@ -233,16 +245,18 @@ def _descend(
         else:
             for at in range(0, group.target.size, WIDTH):
                 write(fit.phi, at, read(group.target, at))
-        near = _step_on(group, shapes, strengths, factors, fit, step)
+        near = _step_on(group, shapes, regularisation, factors, fit, step)
         each, place = read(weights, first), number % _WAITING_GROUPS
-        if not is_last:
-            band, final = linearise(group, shapes, fit, near)[1], strengths[len(strengths) - 1]
-            _keep_equations(group, fit, band, final, place * WIDTH, waiting)
-            _keep_modes(step.modes, rank, each, place * WIDTH, waiting)
-            if place + 1 == _WAITING_GROUPS or number + 1 == len(terms.u):
-                add_products(waiting.curvature, waiting.outer, place + 1, out.equations.normal)
-                add_products(waiting.load, waiting.modes, place + 1, out.equations.load)
-        add_shape_sums(group, shapes, fit, near, each, np.int64(is_last), out.shape_sums)
+        band, final = (
+            linearise(group, shapes, fit, near)[1],
+            regularisation[len(regularisation) - 1],
+        )
+        _keep_equations(group, fit, band, final, place * WIDTH, waiting)
+        _keep_modes(step.modes, rank, each, place * WIDTH, waiting)
+        if place + 1 == _WAITING_GROUPS or number + 1 == len(data.u):
+            add_products(waiting.curvature, waiting.outer, place + 1, out.equations.normal)
+            add_products(waiting.rhs, waiting.modes, place + 1, out.equations.rhs)
+        add_shape_sums(group, shapes, fit, near, each, out.shape_sums)
         for k in range(rank):
             write(out.modes, k * points + first, read(step.modes, k * WIDTH))
         for k in range(len(out.costs)):

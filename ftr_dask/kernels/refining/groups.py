@@ -1,4 +1,4 @@
-"""Groups of points that the compiled sweep takes together, one in each lane.
+"""Groups of points that the compiled iteration takes together, one in each lane.
 
 Their width depends on the processor, so they never leave the task that made them.
 """
@@ -10,7 +10,7 @@ import numpy as np
 
 from ftr_dask.kernels.jit import has_wide_registers
 from ftr_dask.kernels.lanes import reading, spreading
-from ftr_dask.kernels.refining.plain import Terms
+from ftr_dask.kernels.refining.plain import PointData
 
 # At least two registers, so that a coefficient which is read serves both.
 WIDTH = 16 if has_wide_registers() else 8
@@ -19,25 +19,27 @@ _LINE = 8  # numbers in a line of the cache
 
 
 class Groups(NamedTuple):
-    """The `Terms` of so many `points`, filled up with the last to whole groups.
+    """The `PointData` of so many `points`, filled up with the last to whole groups.
 
     `u` is (groups, variables, times, lanes), and the others are (groups, times, lanes).
     """
 
     u: np.ndarray
     target: np.ndarray
-    trust: np.ndarray
+    prior_weight: np.ndarray
     points: int
 
     @classmethod
-    def of(cls, terms: Terms) -> "Groups":
-        u, target, trust = (in_groups(part.swapaxes(-1, -2)) for part in terms)
-        return cls(u, target, trust, len(terms.target))
+    def of(cls, data: PointData) -> "Groups":
+        u, target, prior_weight = (in_groups(part.swapaxes(-1, -2)) for part in data)
+        return cls(u, target, prior_weight, len(data.target))
 
-    def by_point(self) -> Terms:
+    def by_point(self) -> PointData:
         group, lane = divmod(np.arange(self.points), WIDTH)
-        u, target, trust = (part[group, ..., lane] for part in (self.u, self.target, self.trust))
-        return Terms(u.swapaxes(0, 1), target, trust)
+        u, target, prior_weight = (
+            part[group, ..., lane] for part in (self.u, self.target, self.prior_weight)
+        )
+        return PointData(u.swapaxes(0, 1), target, prior_weight)
 
 
 def aligned(shape: tuple[int, ...]) -> np.ndarray:

@@ -33,7 +33,7 @@ class Group(NamedTuple):
 
     u: np.ndarray
     target: np.ndarray
-    trust: np.ndarray
+    prior_weight: np.ndarray
 
 
 class Fit(NamedTuple):
@@ -44,13 +44,13 @@ class Fit(NamedTuple):
     each variable's, and last the prior's.
 
     `linearise` lists the `band` of times that add to the equations. At those it sets the
-    `curvature` and the `load` of `plain._linearised`.
+    `curvature` and the `rhs` of `plain._linearised`.
     """
 
     phi: np.ndarray
     place: np.ndarray
     curvature: np.ndarray
-    load: np.ndarray
+    rhs: np.ndarray
     residual: np.ndarray
     slope: np.ndarray
     costs: np.ndarray
@@ -76,7 +76,7 @@ def evaluate(group: Group, shapes: Shapes, fit: Fit) -> tuple[Lanes, int]:
         off, residual = phi - read(group.target, at), read(group.u, at)
         residual -= where(phi > lowest, high, low)
         inside = (phi > lowest) & (phi < highest)
-        prior += read(group.trust, at) * off * off
+        prior += read(group.prior_weight, at) * off * off
         cost += where(inside, 0.0, residual * residual)
         fit.near[near] = at
         near += uint64(any_of(inside | (size(residual) > MISPLACED)))
@@ -102,7 +102,7 @@ def evaluate(group: Group, shapes: Shapes, fit: Fit) -> tuple[Lanes, int]:
             write(fit.slope, row + at, where(inside, (right - left) * density, 0.0))
             cost += where(inside, residual * residual, 0.0)
         write(fit.costs, variable * WIDTH, cost)
-        error += shapes.importance[variable] * cost
+        error += shapes.variable_weights[variable] * cost
     return error, int64(near)
 
 
@@ -110,7 +110,7 @@ def evaluate(group: Group, shapes: Shapes, fit: Fit) -> tuple[Lanes, int]:
 def linearise(group: Group, shapes: Shapes, fit: Fit, near: int) -> tuple[Lanes, int]:
     """After `evaluate`. Give Σ curvature, and the length of the band."""
     f, times, levels = shapes.values, len(group.target), len(shapes.inverse) - 1
-    low, high, importance = f[0, 0], f[0, f.shape[1] - 1], shapes.importance[0]
+    low, high, variable_weights = f[0, 0], f[0, f.shape[1] - 1], shapes.variable_weights[0]
     met, band = spread(0.0), uint64(0)
     for entry in range(uint64(near)):
         at = fit.near[entry]
@@ -121,31 +121,31 @@ def linearise(group: Group, shapes: Shapes, fit: Fit, near: int) -> tuple[Lanes,
             secant = gap / (size(look_up(shapes.inverse, 0, u * levels + 0.5) - phi) + LEAST_WAY)
             slope = where((gap > MISPLACED) & (secant > size(slope)), secant, slope)
         counts = size(slope) > FLAT
-        weighted = where(counts, importance * slope, 0.0)
+        weighted = where(counts, variable_weights * slope, 0.0)
         met += weighted * slope
         write(fit.curvature, at, weighted * slope)
-        write(fit.load, at, weighted * (residual + slope * phi))
+        write(fit.rhs, at, weighted * (residual + slope * phi))
         fit.band[band] = at // WIDTH
         band += uint64(any_of(counts) | (len(f) > 1))
     for variable in range(1, len(f)):
         for entry in range(uint64(near)):
             at, row = fit.near[entry], variable * times * WIDTH
             residual, slope = read(fit.residual, row + at), read(fit.slope, row + at)
-            weighted, load = shapes.importance[variable] * slope, read(fit.load, at)
+            weighted, rhs = shapes.variable_weights[variable] * slope, read(fit.rhs, at)
             met += weighted * slope
             write(fit.curvature, at, read(fit.curvature, at) + weighted * slope)
-            write(fit.load, at, load + weighted * (residual + slope * read(fit.phi, at)))
+            write(fit.rhs, at, rhs + weighted * (residual + slope * read(fit.phi, at)))
     return met, int64(band)
 
 
 @helper
 def add_shape_sums(
-    group: Group, shapes: Shapes, fit: Fit, near: int, weights: Lanes, first: int, sums: np.ndarray
+    group: Group, shapes: Shapes, fit: Fit, near: int, weights: Lanes, sums: np.ndarray
 ) -> None:
-    """After `evaluate`, for the variables from the `first` on."""
+    """After `evaluate`."""
     f, times, last = shapes.values, len(group.target), sums.shape[1]
     lowest, highest = _ends(shapes)
-    for variable in range(first, len(f)):
+    for variable in range(len(f)):
         row = variable * times * WIDTH
         below = above = below_sum = above_sum = spread(0.0)
         for at in range(0, times * WIDTH, WIDTH):

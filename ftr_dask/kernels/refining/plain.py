@@ -1,6 +1,6 @@
 """The Gauss–Newton equations of the error Σ_j c_j (u_j − f_j(φ))², in plain NumPy.
 
-`fitting/refinement/objective.py` states all that is minimised. Each variable u runs from 0 to 1,
+`fitting/solver/one_front.py` states all that is minimised. Each variable u runs from 0 to 1,
 and φ is counted in half-widths of the front. Arrays lie point by point, as (points, times), and a
 symmetric matrix is *packed* as the rows of its lower triangle.
 """
@@ -17,16 +17,16 @@ LEAST_WAY = 0.1  # half-widths; keeps a short secant's slope finite
 triangle = cache(np.tril_indices)
 
 
-class Terms(NamedTuple):
-    """Of some points: `u` (variables, points, times), and the prior's `target` φ* and `trust` W."""
+class PointData(NamedTuple):
+    """The data `u` (variables, points, times), with the prior's `target` φ* and weight W."""
 
     u: np.ndarray
     target: np.ndarray
-    trust: np.ndarray
+    prior_weight: np.ndarray
 
 
 class Shapes(NamedTuple):
-    """Each f as `values` (variables, M) at φ = `origin` + k·`step`, and each `importance` c.
+    """Each f as `values` (variables, M) at φ = `origin` + k·`step`, and each `variable_weights` c.
 
     `inverse` has the lead's f⁻¹ at evenly spaced u from 0 to 1.
     """
@@ -34,15 +34,15 @@ class Shapes(NamedTuple):
     values: np.ndarray
     origin: float
     step: float
-    importance: np.ndarray
+    variable_weights: np.ndarray
     inverse: np.ndarray
 
 
 class Equations(NamedTuple):
-    """For each unknown vector x, the error is about xᵀ·`normal`·x − 2·`load`·x and a constant."""
+    """For each unknown vector x, the error is about xᵀ·`normal`·x − 2·`rhs`·x and a constant."""
 
     normal: np.ndarray
-    load: np.ndarray
+    rhs: np.ndarray
 
 
 class Factor(NamedTuple):
@@ -70,43 +70,43 @@ def unpacked(packed: np.ndarray, rank: int) -> np.ndarray:
 
 
 def point_equations(
-    terms: Terms, shapes: Shapes, points: np.ndarray, phi: np.ndarray, a: Factor
+    data: PointData, shapes: Shapes, points: np.ndarray, phi: np.ndarray, a: Factor
 ) -> tuple[np.ndarray, Equations]:
     """For the mode values of those `points`, linearised at their `phi`, with the coefficients `a`.
 
     They leave the prior out, and are empty if `a` has no columns.
     First come their costs (points, variables + 1): each Σ_t (u − f(φ))², and Σ_t W (φ − φ*)².
     """
-    u = terms.u[:, points]
-    residuals, curvature, load = _linearised(u, shapes, phi)
-    prior = terms.trust[points] * (phi - terms.target[points]) ** 2
+    u = data.u[:, points]
+    residuals, curvature, rhs = _linearised(u, shapes, phi)
+    prior = data.prior_weight[points] * (phi - data.target[points]) ** 2
     costs = np.column_stack([*(residuals**2).sum(2), prior.sum(1)])
-    return costs, Equations(curvature @ a.outer, load @ a.rows)
+    return costs, Equations(curvature @ a.outer, rhs @ a.rows)
 
 
 def snapshot_equations(
-    terms: Terms, shapes: Shapes, strength: float, phi: np.ndarray, v: Factor, weights: np.ndarray
+    data: PointData, shapes: Shapes, mu: float, phi: np.ndarray, v: Factor, weights: np.ndarray
 ) -> tuple[np.ndarray, Equations]:
     """For each snapshot's coefficients, with the mode values `v` of points with `weights`.
 
-    These include the prior at its `strength`.
+    These include the prior at its `mu`.
     First come the sums (variables, M − 1, 5) that `fit_piecewise_linear` needs for each f.
     """
-    residuals, curvature, load = _linearised(terms.u, shapes, phi)
-    curvature += strength * terms.trust
-    load += strength * terms.trust * terms.target
+    residuals, curvature, rhs = _linearised(data.u, shapes, phi)
+    curvature += mu * data.prior_weight
+    rhs += mu * data.prior_weight * data.target
     intervals, s, _ = _places(shapes, phi)
-    each, sums = weights[:, None], np.empty((len(terms.u), shapes.values.shape[1] - 1, 5))
+    each, sums = weights[:, None], np.empty((len(data.u), shapes.values.shape[1] - 1, 5))
     for totals, r in zip(sums, residuals):
         for k, moment in enumerate([np.ones(s.shape), s, s * s, r, r * s]):
             totals[:, k] = np.bincount(intervals.ravel(), (each * moment).ravel(), len(totals))
-    return sums, Equations((each * curvature).T @ v.outer, (each * load).T @ v.rows)
+    return sums, Equations((each * curvature).T @ v.outer, (each * rhs).T @ v.rows)
 
 
 def solve(equations: Equations) -> np.ndarray:
     """Each x of least error."""
-    normal, load = equations
-    return np.linalg.solve(unpacked(normal, load.shape[1]), load[..., None])[..., 0]
+    normal, rhs = equations
+    return np.linalg.solve(unpacked(normal, rhs.shape[1]), rhs[..., None])[..., 0]
 
 
 def _linearised(
@@ -124,7 +124,7 @@ def _linearised(
     slopes[0] = np.where((gap > MISPLACED) & (secant > abs(slopes[0])), secant, slopes[0])
     slopes[0] *= abs(slopes[0]) > FLAT
 
-    weighted = shapes.importance[:, None, None] * slopes
+    weighted = shapes.variable_weights[:, None, None] * slopes
     return residuals, (weighted * slopes).sum(0), (weighted * (residuals + slopes * phi)).sum(0)
 
 

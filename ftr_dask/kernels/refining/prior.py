@@ -1,4 +1,4 @@
-"""The prior's target φ* and its trust W at each value. `refinement/objective.py` states them."""
+"""The prior's target φ* and its weight W at each value. `solver/prior.py` states them."""
 
 from functools import cache
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from ftr_dask.kernels.refining.groups import WIDTH, Groups, read
 
 LOGITS = np.linspace(-20, 20, 801)  # as far as float64 tells a tanh from its states
 FAR = 6.0  # half-widths, beyond which a relative error of φ counts and no absolute one
-_NEAR = 20.0  # half-widths, beyond which the sech is lost beside the far trust
+_NEAR = 20.0  # half-widths, beyond which the sech is lost beside the far prior_weight
 _FIRST_LOGIT, _PER_LOGIT = LOGITS[0], 1 / (LOGITS[1] - LOGITS[0])
 _PER_HALF_WIDTH = 128  # entries in the table of the sech, which is then right to 1e-5
 _ROWS = 8  # snapshots that are read side by side, so that the writes too come in runs
@@ -33,17 +33,17 @@ _LN_2, _ROOT_2 = np.log(2), np.sqrt(2)
 class PriorRule(NamedTuple):
     """The lead's u is q less its first `end`, over its `jump`.
 
-    Where u is within `trusted` of the `middle` of its states, φ* is `places` at its logit.
+    Where u is within `usable` of the `middle` of its states, φ* is `places` at its logit.
     Elsewhere it is the distance, less `centre` and over `half_width`: at least `above` where u is
     above the middle, and else at most `below`. Past `low` and `high`, an asinh of that `scale`
-    compresses it. W has the `far_trust`, and near the front the `tails` too.
+    compresses it. W has the `far_weight`, and near the front the `tails` too.
     """
 
     end: float
     jump: float
     middle: float
     half_jump: float
-    trusted: float
+    usable: float
     places: np.ndarray
     centre: float
     half_width: float
@@ -52,12 +52,12 @@ class PriorRule(NamedTuple):
     low: float
     high: float
     scale: float
-    far_trust: float
+    far_weight: float
     tails: np.ndarray
 
 
 @cache
-def tail_trusts(power: float) -> np.ndarray:
+def tail_weights(power: float) -> np.ndarray:
     """sech(φ*) to that `power`, by |φ*|."""
     return np.cosh(np.arange(_NEAR * _PER_HALF_WIDTH + 2) / _PER_HALF_WIDTH) ** -power
 
@@ -83,7 +83,7 @@ def _target(u: Lanes, distance: Lanes, rule: PriorRule) -> Lanes:
     offset, phi = u - rule.middle, (distance - rule.centre) * (1 / rule.half_width)
     phi = where(offset > 0.0, most(phi, rule.above), least(phi, rule.below))
     held = least(most(phi, rule.low), rule.high)
-    beyond, is_trusted = size(phi - held) * (1 / rule.scale), size(offset) < rule.trusted
+    beyond, is_trusted = size(phi - held) * (1 / rule.scale), size(offset) < rule.usable
     if any_of(beyond > 0.0):
         shorter = rule.scale * _log(beyond + root(beyond * beyond + 1.0))
         phi = held + where(phi > held, shorter, where(phi < held, 0.0 - shorter, 0.0))
@@ -96,7 +96,7 @@ def _target(u: Lanes, distance: Lanes, rule: PriorRule) -> Lanes:
 
 @helper
 def _trust(target: Lanes, rule: PriorRule) -> Lanes:
-    weight = rule.far_trust * FAR * FAR / (target * target + FAR * FAR)
+    weight = rule.far_weight * FAR * FAR / (target * target + FAR * FAR)
     is_near = size(target) < _NEAR
     if any_of(is_near):
         place = least(size(target), _NEAR) * _PER_HALF_WIDTH
@@ -119,4 +119,4 @@ def fill_prior(
                 write(out.u, (group * variables * times + t) * WIDTH, u)
                 write(out.target, to, _target(u, read(distance, at), rule))
     for at in range(0, out.target.size, WIDTH):
-        write(out.trust, at, _trust(read(out.target, at), rule))
+        write(out.prior_weight, at, _trust(read(out.target, at), rule))

@@ -1,4 +1,4 @@
-"""The steps of some points in a sweep, in plain NumPy. `compiled` takes the same ones.
+"""The steps of some points in an iteration, in plain NumPy. `compiled` takes the same ones.
 
 With A and f fixed, each point's mode values are its own problem, and take Gauss–Newton steps.
 """
@@ -13,8 +13,8 @@ from ftr_dask.kernels.refining.plain import (
     MISPLACED,
     Equations,
     Factor,
+    PointData,
     Shapes,
-    Terms,
     point_equations,
     snapshot_equations,
     solve,
@@ -26,27 +26,25 @@ SETBACK, HARMLESS = 1.5, MISPLACED**2
 SETTLED = 0.02  # a point that gains less of its cost takes no further step
 
 
-class Sweep(NamedTuple):
+class Iteration(NamedTuple):
     """The orthonormal `a` (times, n) and the `shapes` to fit modes to.
 
-    A point takes up to a step at each of the prior's `strengths`. The last is the sweep's own. If
-    it `is_last`, neither A nor the lead's f takes a step after it, and their sums are left at 0.
+    A point takes up to one step for each regularisation parameter. The last is the iteration's own.
     """
 
     a: np.ndarray
     shapes: Shapes
-    strengths: tuple[float, ...]
-    is_last: bool = False
+    regularisation: tuple[float, ...]
 
 
-class Start(NamedTuple):
-    """The φ = `a` · `modes` (n, points) that an earlier sweep left."""
+class WarmStart(NamedTuple):
+    """The φ = `a` · `modes` (n, points) that an earlier iteration left."""
 
     a: np.ndarray
     modes: np.ndarray
 
 
-class Swept(NamedTuple):
+class Update(NamedTuple):
     """The `modes` (points, n), the weighted sums of their `costs`, and `snapshot_equations`."""
 
     modes: np.ndarray
@@ -55,17 +53,19 @@ class Swept(NamedTuple):
     equations: Equations
 
 
-def sweep_points(sweep: Sweep, groups: Groups, start: Start | None, weights: np.ndarray) -> Swept:
+def update_points(
+    iteration: Iteration, groups: Groups, start: WarmStart | None, weights: np.ndarray
+) -> Update:
     """Setting out from the `start`, or else from φ*."""
-    a, terms = Factor.of(sweep.a), groups.by_point()
-    phi = (start.a @ start.modes).T if start else terms.target
-    prior = Equations(terms.trust @ a.outer, (terms.trust * terms.target) @ a.rows)
-    modes, costs = _Points(sweep, a, terms, prior).descended(phi)
-    phi, v = modes @ sweep.a.T, Factor.of(modes)
-    sums, equations = snapshot_equations(terms, sweep.shapes, sweep.strengths[-1], phi, v, weights)
-    if sweep.is_last:
-        sums[0] = equations.normal[...] = equations.load[...] = 0
-    return Swept(modes, weights @ costs, sums, equations)
+    a, data = Factor.of(iteration.a), groups.by_point()
+    phi = (start.a @ start.modes).T if start else data.target
+    prior = Equations(data.prior_weight @ a.outer, (data.prior_weight * data.target) @ a.rows)
+    modes, costs = _Points(iteration, a, data, prior).descended(phi)
+    phi, v = modes @ iteration.a.T, Factor.of(modes)
+    sums, equations = snapshot_equations(
+        data, iteration.shapes, iteration.regularisation[-1], phi, v, weights
+    )
+    return Update(modes, weights @ costs, sums, equations)
 
 
 class _Iterate(NamedTuple):
@@ -74,7 +74,7 @@ class _Iterate(NamedTuple):
     modes: np.ndarray
     costs: np.ndarray
     normal: np.ndarray
-    load: np.ndarray
+    rhs: np.ndarray
 
     def only(self, rows: np.ndarray) -> "_Iterate":
         return _Iterate(*[part[rows] for part in self])
@@ -82,11 +82,11 @@ class _Iterate(NamedTuple):
 
 @dataclass(frozen=True)
 class _Points:
-    """The problems of a batch of points. `prior` has the prior's equations at a strength of 1."""
+    """The problems of a batch of points. `prior` has the prior's equations at a mu of 1."""
 
-    sweep: Sweep
+    iteration: Iteration
     a: Factor
-    terms: Terms
+    data: PointData
     prior: Equations
 
     def descended(self, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,57 +94,66 @@ class _Points:
 
         The first step is linearised at a `phi` of the last A, and so carries them over to this.
         """
-        active, (first, *later) = np.arange(len(phi)), self.sweep.strengths
+        active, (first, *later) = np.arange(len(phi)), self.iteration.regularisation
         no_equations = Factor.of(self.a.rows[:, :0])
-        before = self._at(active, phi @ self.sweep.a, self.a, phi)
-        strengths = np.full(len(phi), first)
-        allowed = SETBACK * self._total(before, strengths) + HARMLESS
-        now = self._stepped(active, before, strengths, allowed, self.a if later else no_equations)
+        before = self._at(active, phi @ self.iteration.a, self.a, phi)
+        regularisation = np.full(len(phi), first)
+        allowed = SETBACK * self._total(before, regularisation) + HARMLESS
+        now = self._stepped(
+            active, before, regularisation, allowed, self.a if later else no_equations
+        )
         modes, costs = now.modes, now.costs
-        # Where no front comes, the prior alone decides, at any strength.
+        # Where no front comes, the prior alone decides, at any mu.
         goes_on = before.normal[:, 0] + now.normal[:, :1].sum(1) > 0
-        for strength in later:
-            active, before, strengths = active[goes_on], now.only(goes_on), strengths[goes_on]
+        for mu in later:
+            active, before, regularisation = (
+                active[goes_on],
+                now.only(goes_on),
+                regularisation[goes_on],
+            )
             if not len(active):
                 break
-            # Only a point whose front is misplaced somewhere needs the strengths on the way.
+            # Only a point whose front is misplaced somewhere needs the regularisation on the way.
             is_placed = before.costs[:, 0] < MISPLACED**2
-            strengths = np.where(is_placed, later[-1], strengths.clip(max=strength))
-            total = self._total(before, strengths)
-            now = self._stepped(active, before, strengths, (1 + SETTLED) * total, self.a)
+            regularisation = np.where(is_placed, later[-1], regularisation.clip(max=mu))
+            total = self._total(before, regularisation)
+            now = self._stepped(active, before, regularisation, (1 + SETTLED) * total, self.a)
             modes[active], costs[active] = now.modes, now.costs
-            gains = self._total(now, strengths) < (1 - SETTLED) * total
-            goes_on = gains | (strengths > later[-1])
+            gains = self._total(now, regularisation) < (1 - SETTLED) * total
+            goes_on = gains | (regularisation > later[-1])
         return modes, costs
 
     def _stepped(
         self,
         points: np.ndarray,
         start: _Iterate,
-        strengths: np.ndarray,
+        regularisation: np.ndarray,
         allowed: np.ndarray,
         a: Factor,
     ) -> _Iterate:
         """A Gauss–Newton step, shortened where it would leave more than the `allowed` cost."""
-        normal, load = (strengths[:, None] * part[points] for part in self.prior)
-        modes = solve(Equations(normal + start.normal, load + start.load))
+        normal, rhs = (regularisation[:, None] * part[points] for part in self.prior)
+        modes = solve(Equations(normal + start.normal, rhs + start.rhs))
         best, change = self._at(points, modes, a), modes - start.modes
         for length in SHORTER:
-            totals = self._total(best, strengths)
+            totals = self._total(best, regularisation)
             if not len(worse := np.flatnonzero(totals > allowed)):
                 break
             trial = self._at(points[worse], start.modes[worse] + length * change[worse], a)
-            is_better = self._total(trial, strengths[worse]) < totals[worse]
+            is_better = self._total(trial, regularisation[worse]) < totals[worse]
             for part, new in zip(best, trial):
                 part[worse[is_better]] = new[is_better]
         return best
 
-    def _total(self, found: _Iterate, strengths: np.ndarray) -> np.ndarray:
-        return found.costs[:, :-1] @ self.sweep.shapes.importance + strengths * found.costs[:, -1]
+    def _total(self, found: _Iterate, regularisation: np.ndarray) -> np.ndarray:
+        return (
+            found.costs[:, :-1] @ self.iteration.shapes.variable_weights
+            + regularisation * found.costs[:, -1]
+        )
 
     def _at(
         self, points: np.ndarray, modes: np.ndarray, a: Factor, phi: np.ndarray | None = None
     ) -> _Iterate:
-        shapes, phi = self.sweep.shapes, modes @ self.a.rows.T if phi is None else phi
-        costs, equations = point_equations(self.terms, shapes, points, phi, a)
+        shapes, phi = self.iteration.shapes, modes @ self.a.rows.T if phi is None else phi
+        costs, equations = point_equations(self.data, shapes, points, phi, a)
         return _Iterate(modes, costs, *equations)

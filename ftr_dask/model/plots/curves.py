@@ -9,12 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ftr_dask.form.one_front import front_of
 from ftr_dask.messages import range_text
-from ftr_dask.model import tables
 from ftr_dask.model.plots.labels import axis_of, field_label, labelled
 from ftr_dask.model.plots.ticks import set_ticks
-from ftr_dask.store.model_store import Stored
+from ftr_dask.rom.model import LevelSetKind, ReducedModel, Variable
 
 FTR, POD, DATA = "#0b63b6", "#d9690f", "#56606a"
 _AXIS_INCHES = 3.6  # at least, across a panel
@@ -39,20 +37,20 @@ def _visible(values: object) -> np.ndarray:
     return np.maximum(np.asarray(values, float), 1e-17)
 
 
-def errors(model: Stored, new: Callable[..., Figure] = Figure) -> Figure:
-    found, attrs = tables.errors(model), model.attrs
-    figure, axes = _panel("modes", f"relative error ({attrs['norm'].capitalize()} norm)", new)
-    name = "FTR, truncated" if model.method.refines else "FTR"
-    if "ftr" in found:
-        axes.semilogy(found["rank"], _visible(found["ftr"]), "o-", ms=4, color=FTR, label=name)
-    axes.semilogy(found["rank"], _visible(found["pod"]), "s-", ms=4, color=POD, label="POD")
+def errors(model: ReducedModel, variable: Variable, new: Callable[..., Figure] = Figure) -> Figure:
+    attrs, ranks, norm = variable.scores, np.arange(1, model.rank + 1), model.provenance["norm"]
+    figure, axes = _panel("modes", f"relative error ({norm.capitalize()} norm)", new)
+    name = "FTR, truncated" if model.level_set is LevelSetKind.REFINED else "FTR"
+    if not model.is_pod:
+        axes.semilogy(ranks, _visible(variable.errors), "o-", ms=4, color=FTR, label=name)
+    axes.semilogy(ranks, _visible(variable.pod_errors), "s-", ms=4, color=POD, label="POD")
     if "front_error" in attrs:
         axes.axhline(float(_visible(attrs["front_error"])), color=DATA, ls="--", label="Δf")
     if "validation_error" in attrs:
         for key, colour, method in (("error", FTR, "FTR"), ("pod_error", POD, "POD")):
             unseen = _visible(attrs[f"validation_{key}"])
             axes.plot(
-                model.attrs["rank"],
+                model.rank,
                 unseen,
                 "x",
                 ms=9,
@@ -64,28 +62,28 @@ def errors(model: Stored, new: Callable[..., Figure] = Figure) -> Figure:
     kind, how = ("interpolation", "unseen times") if is_strict else ("cross_validated", "left out")
     if attrs.get(f"{kind}_error") is not None:
         peers = [("pod_", POD, "POD"), ("spline_", DATA, "spline")]
-        for key, colour, method in [("", FTR, "FTR")] * ("ftr" in found) + peers:
+        for key, colour, method in [("", FTR, "FTR")] * (not model.is_pod) + peers:
             error = _visible(attrs[f"{kind}_{key}error"])
-            axes.plot(attrs["rank"], error, "*", ms=10, color=colour, label=f"{method}, {how}")
+            axes.plot(model.rank, error, "*", ms=10, color=colour, label=f"{method}, {how}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     _legend(figure)
     return figure
 
 
-def singular_values(model: Stored) -> Figure:
+def singular_values(model: ReducedModel) -> Figure:
     figure, axes = _panel("index", "singular value / the first")
     for key, colour, label in (("level_set", FTR, "starting level set"), ("q", POD, "field")):
-        values = tables.singular_values(model)[key].values[: max(60, 2 * model.attrs["rank"])]
+        values = model.lead.diagnostics.arrays[f"singular_{key}"].values[: max(60, 2 * model.rank)]
         shown = np.where(values > 0, values / (values[0] or 1), np.nan)
         axes.semilogy(np.arange(1, len(values) + 1), shown, ".-", color=colour, label=label)
-    axes.axvline(model.attrs["rank"], color=DATA, ls=":", label="this model's rank")
+    axes.axvline(model.rank, color=DATA, ls=":", label="this model's rank")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     _legend(figure)
     return figure
 
 
-def error_in_time(model: Stored, found: xr.Dataset) -> Figure:
-    t, label = axis_of(model["coefficients"], model.attrs["time_dim"])
+def error_in_time(model: ReducedModel, found: xr.Dataset) -> Figure:
+    t, label = axis_of(model.coefficient_array, model.labels.time)
     figure, axes = _panel(label, "relative error")
     for name, colour in (("FTR", FTR), ("POD", POD)):
         share = found[f"squares_{name.lower()}"] / found["squares_q"].mean()
@@ -95,19 +93,20 @@ def error_in_time(model: Stored, found: xr.Dataset) -> Figure:
     return figure
 
 
-def value_range(model: Stored) -> Figure:
-    figure, axes = _panel(field_label(model), "")
-    shape = front_of(model.form)
-    ours = np.array(shape.values if shape else model.attrs["ftr_range"])
+def value_range(model: ReducedModel) -> Figure:
+    lead = model.lead
+    figure, axes = _panel(field_label(lead), "")
+    shape = lead.form.profile
+    ours = np.array(shape.values if shape else lead.scores["ftr_range"])
     spans = {
-        "POD": (model.attrs["pod_range"], POD),
+        "POD": (lead.scores["pod_range"], POD),
         "FTR (range of f)" if shape else "FTR": ([ours.min(), ours.max()], FTR),
-        "data": (model.attrs["data_range"], DATA),
+        "data": (lead.bounds, DATA),
     }
     for row, ((low, high), colour) in enumerate(spans.values()):
         axes.plot([low, high], [row, row], color=colour, lw=18, solid_capstyle="butt")
         axes.text((low + high) / 2, row + 0.2, range_text(low, high), ha="center")
-    for edge in model.attrs["data_range"]:
+    for edge in lead.bounds:
         axes.axvline(edge, color=DATA, ls="--", lw=1)
     axes.set(yticks=range(3), yticklabels=list(spans), ylim=(-0.5, 2.6))
     set_ticks(axes.xaxis, axes.get_xlim(), _AXIS_INCHES, 10)
@@ -115,32 +114,32 @@ def value_range(model: Stored) -> Figure:
     return figure
 
 
-def front(model: Stored, found: xr.Dataset) -> Figure:
-    shape = tables.front(model)
-    assert shape is not None
-    if not front_of(model.form):  # the samples would need the states at each
+def front(variable: Variable) -> Figure:
+    found, shape = variable.diagnostics.arrays, variable.form.profile
+    if not shape:  # the samples would need the states at each
         figure, axes = _panel("level set φ", "f: the share of the way from L to R")
-        changes = np.flatnonzero(np.diff(shape.values))
-        shown = shape[changes[0] : changes[-1] + 2] if len(changes) else shape
-        axes.plot(shown["phi"], shown, color=FTR)
+        for share in variable.form.fronts.values():
+            changes = np.flatnonzero(np.diff(share.values))
+            shown = slice(changes[0], changes[-1] + 2) if len(changes) else slice(None)
+            axes.plot(share.support[shown], share.values[shown], color=FTR)
         return figure
-    figure, axes = _panel("level set φ", field_label(model))
+    figure, axes = _panel("level set φ", field_label(variable))
     axes.plot(
         found["sample_phi"], found["sample_q"], ".", ms=3, alpha=0.35, color=DATA, label="samples"
     )
-    ends = np.concatenate([shape["phi"], found["sample_phi"]])
-    phi = np.concatenate([[ends.min()], shape["phi"], [ends.max()]])
-    axes.plot(phi, np.interp(phi, shape["phi"], shape), color=FTR, label="f")
+    ends = np.concatenate([shape.support, found["sample_phi"]])
+    phi = np.concatenate([[ends.min()], shape.support, [ends.max()]])
+    axes.plot(phi, shape(phi), color=FTR, label="f")
     set_ticks(axes.yaxis, axes.get_ylim(), 2, 10)
     set_ticks(axes.xaxis, axes.get_xlim(), _AXIS_INCHES, 10)
     _legend(figure)
     return figure
 
 
-def coefficients(model: Stored, new: Callable[..., Figure] = Figure) -> Figure:
-    t, label = axis_of(model["coefficients"], model.attrs["time_dim"])
+def coefficients(model: ReducedModel, new: Callable[..., Figure] = Figure) -> Figure:
+    t, label = axis_of(model.coefficient_array, model.labels.time)
     figure, axes = _panel(label, "coefficient / its largest", new)
-    for k, values in enumerate(model["coefficients"].values.T[:4], 1):
+    for k, values in enumerate(model.coefficients.T[:4], 1):
         axes.plot(t, values / (abs(values).max() or 1), label=f"mode {k}")
     set_ticks(axes.xaxis, t, _AXIS_INCHES, 10)
     _legend(figure, 4)

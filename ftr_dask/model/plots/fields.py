@@ -16,7 +16,7 @@ from matplotlib.path import Path
 from ftr_dask.field.roles import compass
 from ftr_dask.model.plots.labels import axis_of, field_label, literal, moment, position
 from ftr_dask.model.plots.ticks import set_ticks
-from ftr_dask.store.model_store import Stored
+from ftr_dask.rom.model import ReducedModel, Variable
 from ftr_dask.store.pictures import restored
 
 FIELD = matplotlib.colormaps["cividis"].with_extremes(over="#e0218a", under="#35d6ed", bad="0.75")
@@ -77,13 +77,15 @@ class Plane:
         return mesh
 
 
-def space_of(model: Stored, found: xr.Dataset) -> tuple[dict[Any, tuple[np.ndarray, str]], str]:
+def space_of(
+    model: ReducedModel, found: xr.Dataset
+) -> tuple[dict[Any, tuple[np.ndarray, str]], str]:
     """The axes that the pictures span, and where they cut the others."""
     if "positions_0" in found:  # a mesh, drawn on pixels
         axes = [found[name] for name in ("positions_0", "positions_1") if name in found]
         where = f", {literal(found.attrs['cut'])}" if "cut" in found.attrs else ""
         return {x.attrs["name"]: (x.values, literal(x.attrs["name"])) for x in axes}, where
-    modes, spanned, cuts = model["modes"], {}, []
+    modes, spanned, cuts = model.mode_array, {}, []
     for axis, dim in enumerate(modes.dims[1:]):
         nodes, (x, label) = found[f"nodes_{axis}"].values, axis_of(modes, dim)
         if len(nodes) > 1:
@@ -93,10 +95,10 @@ def space_of(model: Stored, found: xr.Dataset) -> tuple[dict[Any, tuple[np.ndarr
     return spanned, "".join(f", {cut}" for cut in cuts)
 
 
-def plane_of(model: Stored, found: xr.Dataset) -> Plane:
+def plane_of(model: ReducedModel, found: xr.Dataset) -> Plane:
     spanned, where = space_of(model, found)
     if len(spanned) == 1:
-        t, label = axis_of(model["coefficients"], model.attrs["time_dim"])
+        t, label = axis_of(model.coefficient_array, model.labels.time)
         (line,) = spanned.values()
         return Plane(line, (t[found["shown"]], label), False, False, where)
     (name, first), (_, second) = spanned.items()
@@ -104,11 +106,16 @@ def plane_of(model: Stored, found: xr.Dataset) -> Plane:
     return Plane(first if swapped else second, second if swapped else first, swapped, True, where)
 
 
-def _cells(model: Stored) -> Path | None:
+def film_of(variable: Variable) -> list[xr.Dataset]:
+    """For each plane. A model that was stored without a film gives its stills."""
+    return variable.diagnostics.film or [variable.diagnostics.arrays]
+
+
+def _cells(model: ReducedModel) -> Path | None:
     """The outlines of a mesh's cells, if they are few."""
-    if "mesh_location" not in model.attrs:
+    if not model.labels.mesh:
         return None
-    film = model.film()[0]
+    film = film_of(model.lead)[0]
     if not 0 < film.sizes.get("polygon", 0) <= _MOST_EDGED:
         return None
     low, high = np.transpose([film["positions_0"], film["positions_1"]])
@@ -117,20 +124,22 @@ def _cells(model: Stored) -> Path | None:
     return Path.make_compound_path(*[Path([*ring, ring[0]], closed=True) for ring in rings])
 
 
-def snapshots(model: Stored, found: xr.Dataset, new: Callable[..., Figure] = Figure) -> Figure:
-    plane, attrs, cells = plane_of(model, found), model.attrs, _cells(model)
+def snapshots(
+    model: ReducedModel, variable: Variable, found: xr.Dataset, new: Callable[..., Figure] = Figure
+) -> Figure:
+    plane, cells = plane_of(model, found), _cells(model)
     data, ftr, pod = (restored(found[name]).values for name in ("data", "ftr_error", "pod_error"))
     times = [moment(model, row) for row in found["shown"].values]
     if not plane.is_space:
         data, ftr, pod, times = data[None], ftr[None], pod[None], [""]
-    low, high = attrs["data_range"]
+    low, high = variable.bounds
     slack = (high - low) / 100 or 1  # more than the pictures' rounding
     reach = max(found[name].attrs["span"][1] for name in ("ftr_error", "pod_error")) or 1
     fields = {
         "cmap": FIELD,
         "vmin": low - slack,
         "vmax": high + slack,
-        "level": attrs["threshold"] if attrs.get("lead") in (None, attrs["variable"]) else None,
+        "level": model.threshold if variable is model.lead else None,
     }
     errors = {"cmap": SIGNED, "vmin": -reach, "vmax": reach}
     columns = {
@@ -166,7 +175,7 @@ def snapshots(model: Stored, found: xr.Dataset, new: Callable[..., Figure] = Fig
         "fraction": 0.02 if is_flat else 0.2 / rows,
     }
     for kinds, label, ends in (
-        (range(3), field_label(model), "both"),
+        (range(3), field_label(variable), "both"),
         (range(3, 5), "error", "neither"),
     ):
         mesh, length = meshes[kinds[0]], len(kinds) * (height / 8 if is_flat else 1.6)
@@ -179,7 +188,7 @@ def snapshots(model: Stored, found: xr.Dataset, new: Callable[..., Figure] = Fig
     return figure
 
 
-def modes(model: Stored, found: xr.Dataset) -> Figure:
+def modes(model: ReducedModel, found: xr.Dataset) -> Figure:
     plane, pictures = plane_of(model, found), restored(found["modes"]).values
     rows = 2 if plane.aspect < _FLAT else 1
     inches, height = 2.4 * rows, 0.5 + rows * (0.4 + 2.5 * rows * min(plane.aspect, _TALL))

@@ -5,8 +5,8 @@ import xarray as xr
 
 from ftr_dask.field import clock
 from ftr_dask.messages import number_text
+from ftr_dask.rom.model import ReducedModel, Variable
 from ftr_dask.settings import RUN
-from ftr_dask.store.model_store import Stored
 
 
 def literal(text: object, most: int = 48) -> str:
@@ -25,8 +25,8 @@ def labelled(name: object, attrs: dict) -> str:
     return literal(name) + (f" [{literal(units, 28)}]" if units not in (None, "", "1") else "")
 
 
-def field_label(model: Stored) -> str:
-    return labelled(model.attrs["variable"] or "q", model.attrs["variable_attrs"])
+def field_label(variable: Variable) -> str:
+    return labelled(variable.label, dict(variable.attrs))
 
 
 def axis_of(array: xr.DataArray, dim: object) -> tuple[np.ndarray, str]:
@@ -62,8 +62,8 @@ def units_of(coordinate: xr.DataArray) -> str:
     return f" {literal(units, 28)}" if has_units else ""
 
 
-def moment(model: Stored, row: int) -> str:
+def moment(model: ReducedModel, row: int) -> str:
     """Name a snapshot."""
-    known = model["coefficients"]
-    run = f"run {known[RUN].values[row] + 1}, " if model.is_family else ""
-    return run + position(known, model.attrs["time_dim"], row)
+    known = model.coefficient_array
+    run = f"run {known[RUN].values[row] + 1}, " if model.runs else ""
+    return run + position(known, model.labels.time, row)

@@ -16,11 +16,10 @@ from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.model.interpolation import reconstruction
 from ftr_dask.model.observations import by_variables
 from ftr_dask.model.simulation.equation import NearTheFront, ReactionAdvectionDiffusion
-from ftr_dask.model.simulation.galerkin import Dynamics, OnAllPoints, Variable
+from ftr_dask.model.simulation.galerkin import Dynamics, OnAllPoints, Unknown
 from ftr_dask.model.simulation.resolution import strides, surveyed, without_corners
 from ftr_dask.model.simulation.stepping import integrated, unfollowed
-from ftr_dask.model.stored_domain import locator_for
-from ftr_dask.store.model_store import Stored
+from ftr_dask.rom.model import ReducedModel, Variable
 
 _COPIES = 4  # of the modes in float64, for each variable: they, J, and its temporaries
 _LOST = 0.5  # of the right-hand side; beyond it, less than 87% of a front's speed is left
@@ -28,10 +27,10 @@ _UNLIKE, _HARMLESS = 3, 0.02  # a start's error over the fitted one, and of its 
 
 
 def simulation(
-    stored: Stored, rhs: Any, times: Any, initial: Any, solver: str, tol: float
+    rom: ReducedModel, rhs: Any, times: Any, initial: Any, solver: str, tol: float
 ) -> Expansion:
     """See `Model.simulate`."""
-    known = stored["coefficients"]
+    known = rom.coefficient_array
     axis = FittedTimes.of(known, repeats=True)
     wanted = axis.parse(times)
     clock = wanted.numbers
@@ -39,14 +38,14 @@ def simulation(
         raise InputError("Give at least two times, in rising order. The first is the start's.")
     if not 0 < tol < 1:
         raise InputError(f"tol is {tol}. Give a relative error between 0 and 1.")
-    modes = _modes_in_memory(stored)
+    modes = _modes_in_memory(rom)
     is_valid = ~np.isnan(modes[0])
-    variables = _variables(stored, is_valid)
-    dynamics = _dynamics(stored, rhs, variables, modes)
+    variables = _variables(rom, is_valid)
+    dynamics = _dynamics(rom, rhs, variables, modes)
     if initial is None:
-        start = _fitted_start(stored, axis, wanted.coordinate.values[0], clock[0])
+        start = _fitted_start(rom, axis, wanted.coordinate.values[0], clock[0])
     else:
-        start = _given_start(stored, initial)
+        start = _given_start(rom, initial)
     path = integrated(dynamics, start, clock, solver, tol * _reach(variables, modes, known.values))
     missed = unfollowed(dynamics, path, clock)
     for k in np.flatnonzero(missed > _LOST)[:1]:
@@ -58,10 +57,10 @@ def simulation(
     return Expansion(coefficients.assign_coords(unfollowed=(known.dims[0], missed)))
 
 
-def _modes_in_memory(stored: Stored) -> np.ndarray:
+def _modes_in_memory(rom: ReducedModel) -> np.ndarray:
     """(n, points)."""
-    modes, free = stored["modes"].data, psutil.virtual_memory().available
-    if (needed := 8 * modes.size * _COPIES * len(stored.each())) > free:
+    modes, free = rom.mode_array.data, psutil.virtual_memory().available
+    if (needed := 8 * modes.size * _COPIES * len(rom.variables)) > free:
         raise InputError(
             f"simulate holds the modes in memory. It needs {needed / 1e9:.2g} GB, and "
             f"{free / 1e9:.2g} GB are free. Fit fewer modes or points, or use a larger machine."
@@ -69,20 +68,20 @@ def _modes_in_memory(stored: Stored) -> np.ndarray:
     return computed(modes).reshape(len(modes), -1)
 
 
-def _variables(stored: Stored, is_valid: np.ndarray) -> list[Variable]:
+def _variables(rom: ReducedModel, is_valid: np.ndarray) -> list[Unknown]:
     """Each counts relative to its own range, so that units do not matter."""
-    weights = computed(stored["weights"].data).ravel() if "weights" in stored else is_valid
+    row = rom.modes.weight_row()
+    weights = computed(row.lazy()).ravel() if row else is_valid
     roots = np.sqrt(weights[is_valid], dtype=float)
-    out = []
-    for view in stored.each():
-        size = np.ptp(view.attrs["data_range"]) or 1
-        out.append(Variable(view.attrs["variable"], without_corners(view.form), roots / size))
-    return out
+    return [
+        Unknown(v.label, without_corners(v.form), roots / (np.ptp(v.bounds) or 1))
+        for v in rom.variables
+    ]
 
 
-def _dynamics(stored: Stored, rhs: Any, variables: list[Variable], modes: np.ndarray) -> Dynamics:
+def _dynamics(rom: ReducedModel, rhs: Any, variables: list[Unknown], modes: np.ndarray) -> Dynamics:
     if isinstance(rhs, ReactionAdvectionDiffusion):
-        grid, spacing = locator_for(stored), stored.attrs["spacing"] or {}
+        grid, spacing = rom.locator, dict(rom.grid.spacing or {})  # type: ignore[arg-type]
         if not isinstance(grid, InGrid) or len(variables) > 1:
             raise InputError(
                 "ReactionAdvectionDiffusion is for one variable on a rectilinear grid. For this "
@@ -90,22 +89,20 @@ def _dynamics(stored: Stored, rhs: Any, variables: list[Variable], modes: np.nda
             )
         even = {name: step * np.arange(len(grid.axes[name])) for name, step in spacing.items()}
         grid = InGrid(grid.axes | even, grid.periods)
-        return NearTheFront.of(rhs, variables[0], grid, modes, stored["coefficients"].values)
+        return NearTheFront.of(rhs, variables[0], grid, modes, rom.coefficients)
     if not callable(rhs):
         raise InputError("rhs must be a function of t and q, or a ReactionAdvectionDiffusion.")
     is_valid = ~np.isnan(modes[0])
-    valid, space = np.ascontiguousarray(modes[:, is_valid], float), stored["modes"].shape[1:]
+    valid, space = np.ascontiguousarray(modes[:, is_valid], float), rom.mode_array.shape[1:]
     blur = [0] * len(space)
-    if not mesh_of(stored["modes"]):
-        each = [
-            strides(v.form, modes, list(space), stored["coefficients"].values) for v in variables
-        ]
+    if not mesh_of(rom.mode_array):
+        each = [strides(v.form, modes, list(space), rom.coefficients) for v in variables]
         blur = [cells * (cells > 1) for cells in np.min(each, 0).tolist()]
-    by_name = bool(stored.variables())
+    by_name = rom.labels.is_dataset
     return OnAllPoints(rhs, variables, valid, is_valid.reshape(space), by_name, blur)
 
 
-def _reach(variables: list[Variable], modes: np.ndarray, known: np.ndarray) -> float:
+def _reach(variables: list[Unknown], modes: np.ndarray, known: np.ndarray) -> float:
     """The change of a coefficient that would change the fields by their range, as a linear rule."""
     some = modes[:, :: modes.shape[1] // 2**14 | 1]
     some = some[:, ~np.isnan(some[0])].astype(float)
@@ -117,13 +114,13 @@ def _reach(variables: list[Variable], modes: np.ndarray, known: np.ndarray) -> f
     return float(np.mean(squares) or 1) ** -0.5
 
 
-def _fitted_start(stored: Stored, axis: FittedTimes, time: Any, number: float) -> np.ndarray:
+def _fitted_start(rom: ReducedModel, axis: FittedTimes, time: Any, number: float) -> np.ndarray:
     rows = axis.order[abs(axis.numbers - number) <= axis.slack]
-    found = stored["coefficients"].values[rows].astype(float)
-    if not stored.is_family:
+    found = rom.coefficients[rows].astype(float)
+    if not rom.runs:
         if len(found):
             return found[-1]
-        return _given_start(stored, reconstruction(stored, None, [time]).field(stored))
+        return _given_start(rom, reconstruction(rom, None, [time]).field(rom))
     if not len(found) or np.ptp(found, axis=0).max() > _HARMLESS * abs(found).max():
         raise InputError(
             "The family's runs have no common snapshot at the first time. Give `initial`, which "
@@ -132,30 +129,26 @@ def _fitted_start(stored: Stored, axis: FittedTimes, time: Any, number: float) -
     return found.mean(0)
 
 
-def _given_start(stored: Stored, initial: Any) -> np.ndarray:
-    space, time = stored["modes"][0].drop_encoding(), stored.attrs["time_dim"]
+def _given_start(rom: ReducedModel, initial: Any) -> np.ndarray:
+    space, time = rom.mode_array[0].drop_encoding(), rom.labels.time
     if isinstance(initial, np.ndarray):
         if initial.shape != space.shape:
             raise InputError(f"`initial` has the shape {initial.shape}. Give it as {space.shape}.")
-        initial = space.drop_vars([stored["modes"].dims[0]]).copy(data=initial).drop_attrs()
-    a = coefficients_of(stored, initial)
+        initial = space.drop_vars([rom.mode_array.dims[0]]).copy(data=initial).drop_attrs()
+    a = coefficients_of(rom, initial)
     if a.size > a.shape[-1]:
         raise InputError(f"`initial` has {len(a)} snapshots. Give one, at the first time.")
     start = a.values.reshape(1, -1)
     held = Expansion(xr.DataArray(start, dims=(time, a.dims[-1])))
-    for k, view in enumerate(stored.each()):
-        if (given := by_variables(stored, initial).get(view.attrs["variable"])) is None:
-            continue
+    for k, given in by_variables(rom, initial).items():
         if set(space.dims) <= set(given.dims):
             values = given.transpose(..., *space.dims).values.reshape(space.shape)
-            _check_start(view, values, computed(held.lazy(stored, k))[0])
+            _check_start(rom.variables[k], values, computed(held.lazy(rom, k))[0])
     return start[0]
 
 
-def _check_start(view: Stored, given: np.ndarray, held: np.ndarray) -> None:
-    found = view.diagnostics()
-    points = np.isfinite(held).sum()
-    usual = np.sqrt(float(found.get("squares_ftr", found["squares_pod"]).max()) / points)
+def _check_start(variable: Variable, given: np.ndarray, held: np.ndarray) -> None:
+    usual = np.sqrt(variable.squared_errors.max() / np.isfinite(held).sum())
     missed, spread = np.sqrt(np.nanmean((given - held) ** 2)), np.nanstd(given)
     if missed > max(_UNLIKE * usual, _HARMLESS * spread):
         warn(

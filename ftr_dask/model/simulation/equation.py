@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ftr_dask.field.domains.locating import InGrid
-from ftr_dask.form.one_front import front_of
-from ftr_dask.form.protocol import Form
+from ftr_dask.form.base import Form
 from ftr_dask.messages import InputError, suggestion
-from ftr_dask.model.simulation.galerkin import Balance, System, Variable
+from ftr_dask.model.simulation.galerkin import Balance, System, Unknown
 from ftr_dask.model.simulation.resolution import SURVEYED_POINTS, spread, strides, surveyed
 
 _OFFSETS = np.arange(-2, 3)  # of the differences, which are of order 4 on an even axis
@@ -97,7 +96,7 @@ class _Band(NamedTuple):
 
     @classmethod
     def of(cls, form: Form) -> "_Band":
-        if (front := front_of(form)) is None:
+        if (front := form.profile) is None:
             return cls(form)
         slopes = abs(front.table.slopes)
         steep = np.flatnonzero(slopes >= _NEAR * slopes.max())
@@ -132,7 +131,7 @@ class NearTheFront:
     def of(
         cls,
         equation: ReactionAdvectionDiffusion,
-        variable: Variable,
+        variable: Unknown,
         grid: InGrid,
         modes: np.ndarray,
         fitted: np.ndarray,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ftr_dask.form.protocol import Form
+from ftr_dask.form.base import Form
 from ftr_dask.messages import InputError
 
 _DAMPING = 1e-6  # of JᵀJ's mean diagonal; it only holds the modes that the front does not see
@@ -52,8 +52,8 @@ class Dynamics(Protocol):
         """ȧ."""
 
 
-class Variable(NamedTuple):
-    """Its `name`, its `form`, and the factors (points,) of its rows."""
+class Unknown(NamedTuple):
+    """A variable of the equation: its `name`, its `form`, and the factors (points,) of its rows."""
 
     name: str
     form: Form
@@ -68,7 +68,7 @@ class OnAllPoints:
     """
 
     rhs: Callable[[float, Any], Any]
-    variables: Sequence[Variable]
+    variables: Sequence[Unknown]
     modes: np.ndarray
     is_valid: np.ndarray
     by_name: bool

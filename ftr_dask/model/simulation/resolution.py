@@ -9,9 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ftr_dask.form.one_front import OneFront
-from ftr_dask.form.protocol import Form
-from ftr_dask.form.two_states import TwoStates
+from ftr_dask.form.base import Form
 from ftr_dask.kernels.front import Front
 
 SURVEYED_POINTS, _SURVEYED_TIMES = 2**12, 16  # enough to meet the front, and cheap on any grid
@@ -22,15 +20,19 @@ _KNOTS = 4096  # of a smooth f, so that they lie closer than the points of any u
 
 
 def without_corners(form: Form) -> Form:
-    """With a monotone cubic through f's knots."""
+    """With a monotone cubic through the knots of each f."""
+    return replace(form, **{name: _smoothed(front) for name, front in form.fronts.items()})
+
+
+def _smoothed(front: Front) -> Front:
     from scipy.interpolate import PchipInterpolator  # slow to import
 
-    if not isinstance(form, OneFront | TwoStates) or len(form.front.support) > _KNOTS / 2:
-        return form
-    knots = np.arange(len(support := form.front.support))
+    if len(support := front.support) > _KNOTS / 2:
+        return front
+    knots = np.arange(len(support))
     places = np.linspace(0, knots[-1], _KNOTS // knots[-1] * knots[-1] + 1)
     finer = np.interp(places, knots, support)
-    return replace(form, front=Front(finer, PchipInterpolator(support, form.front.values)(finer)))
+    return Front(finer, PchipInterpolator(support, front.values)(finer))
 
 
 def spread(shape: list[int], is_valid: np.ndarray, count: int) -> np.ndarray:

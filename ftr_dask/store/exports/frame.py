@@ -15,10 +15,10 @@ from ftr_dask.field import roles
 from ftr_dask.field.clock import as_numbers, is_measurable
 from ftr_dask.field.domains.grid import positions_along
 from ftr_dask.field.mesh import MESH, Mesh, mesh_of
+from ftr_dask.field.plain import as_json
 from ftr_dask.field.vectors import component_dim
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.store.names import with_legal_names
-from ftr_dask.store.zarr_writing import plain
 
 # Writes the values of a variable in a box of time and space, with all components of a vector.
 Writer = Callable[[str, tuple[slice, ...], np.ndarray], None]
@@ -48,7 +48,7 @@ class Frame:
     @property
     def attrs(self) -> dict[str, Any]:
         """Of the whole file."""
-        return ATTRS | plain(self.data.attrs) | {OUR_MARK: __version__}
+        return ATTRS | as_json(self.data.attrs) | {OUR_MARK: __version__}
 
     @property
     def times(self) -> list[float]:

@@ -1,0 +1,97 @@
+"""Give the solver's model the labels of its snapshots, and all else that it needs to predict."""
+
+from dataclasses import replace
+
+from ftr_dask.fitting.cross_validation.estimate import estimate, stated
+from ftr_dask.fitting.estimators import Refinement, Truncation
+from ftr_dask.fitting.jobs.job import Job
+from ftr_dask.fitting.problem import Problem
+from ftr_dask.fitting.solve import Fit, Solution
+from ftr_dask.form.interpolation import Interpolation
+from ftr_dask.rom.labels import Labels
+from ftr_dask.rom.model import LevelSetKind, ReducedModel, Variable
+from ftr_dask.sources.access.credentials import public_name
+
+
+def described(solution: Solution, problem: Problem) -> ReducedModel:
+    """With the cross-validated scores, which also choose how each variable is interpolated."""
+    snapshots, job, model = problem.snapshots, problem.snapshots.work.job, solution.model
+    q, kind = snapshots.survey.field.array, _level_set_kind(job)
+    each = [own for fit in solution.fits for own in _cross_validated(fit, model.rank)]
+    variables = [
+        replace(
+            variable,
+            form=form,
+            name=survey.field.array.name and str(survey.field.array.name),  # type: ignore[arg-type]
+            attrs=survey.field.array.attrs,
+            dtype=survey.tiles.dtype.name,
+            bounds=survey.bounds,
+            reference=survey.reference,
+            interpolation=None if kind is LevelSetKind.NONE else variable.interpolation,
+        )
+        for variable, form, (survey, _) in zip(each, model.forms, snapshots.variables)
+    ]
+    source, masked = q.encoding.get("source"), q.size // len(q) - snapshots.survey.points
+    provenance = job.provenance(snapshots.work.plan) | _history(solution.fits[0], job)
+    return replace(
+        model,
+        variables=variables,
+        level_set=kind,
+        threshold=None if kind is LevelSetKind.NONE else problem.level_set.threshold,
+        grid=job.grid,
+        labels=Labels.of(q, given_dims=tuple(job.dims), is_dataset=bool(job.names), masked=masked),
+        provenance=provenance | {"source": source and public_name(str(source))},
+    )
+
+
+def in_the_users_order(model: ReducedModel, names: list[str]) -> ReducedModel:
+    """During the fit, the lead comes first."""
+    variables = [model.variables[model.names.index(name)] for name in names] or model.variables
+    return replace(model, variables=variables, lead_index=list(variables).index(model.lead))
+
+
+def _level_set_kind(job: Job) -> LevelSetKind:
+    if job.method.refines:
+        return LevelSetKind.REFINED
+    if not job.method.has_level_set:
+        return LevelSetKind.NONE
+    return LevelSetKind.DISTANCE if job.own.level_set is None else LevelSetKind.GIVEN
+
+
+def _cross_validated(fit: Fit, rank: int) -> list[Variable]:
+    problem, estimator, kind, trial = fit.candidate
+    validation = (trial or problem).cross_validation
+    has_distances = bool(problem.fronts) and not (problem.snapshots.own_level_set or kind)
+    found = estimate(validation, estimator, rank, has_distances) if validation.folds.folds else None
+    variables = []
+    for k, (part, scores) in enumerate(zip(fit.iterate.parts, stated(validation, found, rank))):
+        if kind:
+            ranks = {name: field.modes.height for name, field in part.fields.items()}
+            split = [
+                ranks.get("phi", 0),
+                ranks.get("left", ranks.get("q", 0)),
+                ranks.get("right", 0),
+            ]
+            scores |= {"kind": kind.value, "split": split, "ftr_range": fit.errors[k].range}
+        variables.append(
+            Variable(
+                part.form,
+                interpolation=found.interpolation if found else Interpolation.COEFFICIENTS,
+                distance_front=problem.fronts[k] if has_distances else None,
+                scores=scores,
+            )
+        )
+    return variables
+
+
+def _history(fit: Fit, job: Job) -> dict[str, object]:
+    """Of a model whose variables were all fitted together."""
+    estimator, iterate = fit.candidate.estimator, fit.iterate
+    if fit.candidate.kind:
+        return {}
+    from_pod = not isinstance(estimator, Refinement | Truncation) or estimator.from_pod
+    start = "pod" if from_pod else "distance" if job.own.level_set is None else "level_set"
+    history: dict[str, object] = {"start": start, "sweep_errors": iterate.history}
+    if isinstance(estimator, Refinement):
+        history |= {"prior": estimator.prior._asdict(), "stopped_at": str(iterate.stop)}
+    return history

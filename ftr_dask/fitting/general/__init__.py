@@ -1,1 +1,0 @@
-"""The general method: each variable gets the form that suits it, with states that may vary."""

@@ -1,1 +1,0 @@
-"""The refinement: its objective, a sweep, the descent, and that descent out of core."""

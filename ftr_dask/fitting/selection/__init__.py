@@ -1,0 +1,1 @@
+"""Choose each estimator and its hyperparameters, by cross-validation on a subsample."""

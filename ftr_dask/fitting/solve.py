@@ -1,0 +1,72 @@
+"""Fit the selected estimators to all of the data, and put their parts into one model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ftr_dask.fitting.estimators import SharedFront, final
+from ftr_dask.fitting.lowrank.decomposition import TruncatedSvd
+from ftr_dask.fitting.lowrank.errors import Errors
+from ftr_dask.fitting.selection.candidates import Candidate
+from ftr_dask.fitting.selection.methods import Selection
+from ftr_dask.fitting.training import Iterate
+from ftr_dask.rom.assembly import assembled
+from ftr_dask.rom.model import ReducedModel
+
+
+class Fit(NamedTuple):
+    """What a `candidate` gave, with each of its variables' `errors` and their own `pods`."""
+
+    candidate: Candidate
+    iterate: Iterate
+    errors: list[Errors]
+    pods: list[TruncatedSvd]
+
+
+class Solution(NamedTuple):
+    """A `model` with no labels yet, and the `fits` that it is made of; the lead first."""
+
+    model: ReducedModel
+    fits: list[Fit]
+
+    @property
+    def errors(self) -> list[Errors]:
+        return [errors for fit in self.fits for errors in fit.errors]
+
+    @property
+    def pods(self) -> list[TruncatedSvd]:
+        return [pod for fit in self.fits for pod in fit.pods]
+
+    @property
+    def worst_errors(self) -> np.ndarray:
+        """For each truncation, the largest of the variables' errors."""
+        return np.max([found.errors for found in self.errors], axis=0)
+
+
+def solve(selection: Selection, rank: int) -> Solution:
+    """Each group gets its first candidate that fits no worse than POD, or else its last.
+
+    The selection saw only a subsample, and only the Frobenius norm.
+    """
+    fits: list[Fit] = []
+    for ranking in selection:
+        for candidate in ranking:
+            if (
+                isinstance(candidate.estimator, SharedFront)
+                and fits[0].candidate is not selection[0][0]
+            ):
+                continue  # the lead did not get the front that was to be shared
+            fit = _fit(candidate, rank, fits[0] if fits else None)
+            if candidate is ranking[-1] or fit.errors[0].errors[-1] <= fit.pods[0].errors()[-1]:
+                break
+        fits.append(fit)
+    return Solution(assembled([part for fit in fits for part in fit.iterate.parts]), fits)
+
+
+def _fit(candidate: Candidate, rank: int, lead: Fit | None) -> Fit:
+    problem, estimator = candidate.problem, candidate.estimator
+    if lead and isinstance(estimator, SharedFront):
+        iterate = estimator.on_level_set(problem, lead.iterate.parts[0].fields["phi"], rank)
+    else:
+        iterate = final(estimator.fit(problem, rank))
+    return Fit(candidate, iterate, problem.errors(iterate.parts, rank), problem.pods(rank))

@@ -1,0 +1,1 @@
+"""The alternating Gauss–Newton solver, and the objectives that it minimises."""

@@ -1,0 +1,1 @@
+"""The reduced-order model in memory: the one type from the solver to the store."""

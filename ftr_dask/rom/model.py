@@ -1,0 +1,235 @@
+"""`ReducedModel`: blocks of modes, their coefficients, and a form for each variable."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from ftr_dask.engine.matrix import Matrix
+from ftr_dask.field.domains.domain import Domain
+from ftr_dask.field.domains.kinds import domain_of
+from ftr_dask.field.domains.locating import Locator
+from ftr_dask.field.field import Field
+from ftr_dask.field.vectors import by_variable
+from ftr_dask.form.base import Form
+from ftr_dask.form.interpolation import Interpolation
+from ftr_dask.form.monotone import Monotony
+from ftr_dask.kernels.front import Front
+from ftr_dask.messages import InputError, suggestion
+from ftr_dask.rom.labels import Labels
+from ftr_dask.settings import RUN, GridSettings
+
+
+class LevelSetKind(Enum):
+    """What a model's modes approximate."""
+
+    NONE = auto()  # the field itself, as in POD
+    DISTANCE = auto()  # the signed distance to the front
+    GIVEN = auto()  # a level set that the user supplied
+    REFINED = auto()  # whatever fits the field best, which means little far from the front
+
+
+class Diagnostics(Protocol):
+    """What the report shows of a variable, as docs/format.md lists it."""
+
+    @property
+    def arrays(self) -> xr.Dataset: ...
+    @property
+    def film(self) -> list[xr.Dataset]: ...
+
+
+@dataclass(frozen=True)
+class HeldDiagnostics:
+    arrays: xr.Dataset = field(default_factory=xr.Dataset)
+    film: list[xr.Dataset] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One field of a model.
+
+    Attributes
+    ----------
+    form
+        How the modes give it.
+    name, attrs, dtype, bounds
+        Those of the user's snapshots; `bounds` are their minimum and maximum.
+    reference
+        The value q₀ from which its relative errors are measured.
+    interpolation
+        What is interpolated between its snapshots, if the fit has chosen that.
+    distance_front
+        Its f as a function of the signed distance, for interpolating through that.
+    monotony
+        In a family, whether it only rises or only falls.
+    errors, pod_errors
+        (rank,): the relative errors of each truncation, and those of POD.
+    scores
+        All other figures that it states, by their names in docs/format.md. They are only shown.
+    """
+
+    form: Form
+    name: str | None = None
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    dtype: str = "float64"
+    bounds: tuple[float, float] = (0.0, 1.0)
+    reference: float = 0.0
+    interpolation: Interpolation | None = None
+    distance_front: Front | None = None
+    monotony: Monotony | None = None
+    errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    pod_errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    scores: Mapping[str, Any] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=HeldDiagnostics)
+
+    @property
+    def label(self) -> str:
+        return self.name or "q"
+
+    def with_scores(self, scores: Mapping[str, Any]) -> "Variable":
+        return replace(self, scores={**self.scores, **scores})
+
+    @property
+    def squared_errors(self) -> np.ndarray:
+        """Σ w (q − q̂)² of each fitted snapshot."""
+        arrays = self.diagnostics.arrays
+        return arrays.get("squares_ftr", arrays["squares_pod"]).values
+
+    @property
+    def squared_norms(self) -> np.ndarray:
+        """Σ w (q − q₀)² of each fitted snapshot."""
+        return self.diagnostics.arrays["squares_q"].values
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The runs of a family, and how it predicts others. docs/format.md describes each entry."""
+
+    parameters: dict[str, list[float]]
+    scales: dict[str, str]
+    scheme: Sequence[str]
+    progress: Sequence[float]
+    centres: Sequence[Sequence[float]] | None = None
+    next: dict[str, float] = field(default_factory=dict)
+    modes_saw_the_run: bool = True
+    shown: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedModel:
+    """q_j(t, x) ≈ form_j(coefficients[t], modes[:, x]) for each of the `variables` j.
+
+    The solver gives the first three attributes. The fit then adds the others.
+
+    Attributes
+    ----------
+    coefficients, modes
+        (times, n) and (n, points). The modes of each block are orthonormal.
+    lead_index
+        The variable whose front was fitted first, and to which the `threshold` applies.
+    modes_by_rank
+        Where variables have modes of their own: how many all need, for each to have 1, 2, ….
+    grid
+        How distances are measured.
+    level_set_errors
+        (rank,): those of the SVD of the level set that the fit started from.
+    provenance
+        The settings and the history of the fit, by their names in docs/format.md. Only shown.
+    location
+        Where it is stored, if it was loaded.
+    """
+
+    coefficients: np.ndarray
+    modes: Matrix
+    variables: Sequence[Variable]
+    lead_index: int = 0
+    modes_by_rank: Sequence[int] | None = None
+    level_set: LevelSetKind = LevelSetKind.REFINED
+    threshold: float | None = None
+    grid: GridSettings = field(default_factory=GridSettings)
+    labels: Labels = field(default_factory=Labels)
+    runs: Runs | None = None
+    level_set_errors: np.ndarray | None = None
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    location: str | None = None
+
+    @property
+    def lead(self) -> Variable:
+        return self.variables[self.lead_index]
+
+    @property
+    def forms(self) -> list[Form]:
+        return [variable.form for variable in self.variables]
+
+    @property
+    def names(self) -> list[str]:
+        return [variable.label for variable in self.variables]
+
+    @property
+    def rank(self) -> int:
+        """How many modes each variable may use."""
+        return len(self.modes_by_rank) if self.modes_by_rank else self.coefficients.shape[1]
+
+    @property
+    def is_pod(self) -> bool:
+        return self.level_set is LevelSetKind.NONE
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its snapshots, (times, *space)."""
+        return (len(self.coefficients), *self.modes.layout.regions.shape)
+
+    @property
+    def point_count(self) -> int:
+        """Of those that are not masked."""
+        return math.prod(self.shape[1:]) - self.labels.masked
+
+    @property
+    def run_numbers(self) -> np.ndarray:
+        """The run of each snapshot. One run is a family of one."""
+        return self.labels.coords[RUN].values if self.runs else np.zeros(self.shape[0], int)
+
+    def mode_count(self, rank: int) -> int:
+        """How many of the modes it takes for each variable to have its first `rank`."""
+        return self.modes_by_rank[rank - 1] if self.modes_by_rank else rank
+
+    def variable(self, name: str | None) -> Variable:
+        """The one of that `name`, which for a vector is its first component; or else the lead."""
+        if name is None:
+            return self.lead
+        members = by_variable({variable.label: variable.attrs for variable in self.variables})
+        name = members[name][0] if name in members else name
+        if name not in self.names:
+            raise InputError(f"The model has no variable '{name}'. {suggestion(name, self.names)}")
+        return self.variables[self.names.index(name)]
+
+    @cached_property
+    def mode_array(self) -> xr.DataArray:
+        """(mode, *space), lazily."""
+        return self._along_modes(self.modes.lazy(), (self._mode, *self.labels.space), "modes")
+
+    @cached_property
+    def coefficient_array(self) -> xr.DataArray:
+        """(time, mode)."""
+        return self._along_modes(self.coefficients, (self.labels.time, self._mode), "coefficients")
+
+    @property
+    def domain(self) -> Domain:
+        return domain_of(Field(self.mode_array, None))
+
+    @property
+    def locator(self) -> Locator:
+        return self.domain.locator(self.grid)
+
+    @property
+    def _mode(self) -> str:
+        return self.labels.free("mode")
+
+    def _along_modes(self, values: Any, dims: tuple[str, ...], name: str) -> xr.DataArray:
+        array = self.labels.array(values, dims, name=self.labels.free(name))
+        return array.assign_coords({self._mode: np.arange(1, self.coefficients.shape[1] + 1)})

@@ -1,0 +1,151 @@
+"""The large arrays and the diagnostics of a stored model, which are read when they are needed."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from ftr_dask.engine.layout import Layout, Regions
+from ftr_dask.engine.matrix import Matrix
+from ftr_dask.engine.object_store import Span
+from ftr_dask.engine.places import is_writable_url, parsed
+from ftr_dask.engine.scratch import digest
+from ftr_dask.engine.storage import storage_of
+from ftr_dask.engine.tasks import array_name
+from ftr_dask.field.mesh import Mesh
+from ftr_dask.kernels.geometry import Box
+from ftr_dask.kernels.mesh.cells import Cells, checked_cells
+from ftr_dask.messages import InputError
+from ftr_dask.sources.access.credentials import is_private, public_name
+from ftr_dask.sources.access.source import Source
+from ftr_dask.sources.access.urls import is_url
+from ftr_dask.sources.access.zarr_keys import store_of
+from ftr_dask.sources.formats.diagnosis import safe_cause
+from ftr_dask.store.zarr_writing import METADATA, quiet
+
+
+class StoredArray:
+    """A large stored array, which raises an error rather than give another model's, or damage."""
+
+    def __init__(self, path: str, array: zarr.Array) -> None:
+        self.path, self.array = path, array
+        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
+        self.chunks, self.written = array.chunks, self._written()
+
+    def _written(self) -> object:
+        root = f"{self.path}/{METADATA}"
+        if is_writable_url(self.path) and not is_private(self.path):
+            return digest(storage_of(parsed(root)).read([Span(root)]))
+        return 0 if is_url(self.path) else os.path.getmtime(root)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        try:
+            if self._written() == self.written:
+                return np.asarray(self.array[key])
+        except InputError:
+            raise
+        except (OSError, ValueError, RuntimeError) as error:
+            raise damaged(self.path, error) from safe_cause(self.path, error)
+        raise InputError(f"The model {self.path} was replaced since it was loaded. Load it again.")
+
+
+@dataclass(frozen=True, eq=False)
+class StoredMatrix(Matrix):
+    """An `array` (rows, *space), or (*space) for one row, with a slab for each of its chunks."""
+
+    array: StoredArray
+    space_dimensions: int
+    weight_array: StoredArray | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        space = slice(-self.space_dimensions, None)
+        regions = Regions(self.array.shape[space], self.array.chunks[space])
+        return Layout(self.height, regions, self.height, int(np.prod(regions.step)))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype
+
+    @property
+    def height(self) -> int:
+        return self.array.shape[0] if self.array.ndim > self.space_dimensions else 1
+
+    @property
+    def regions(self) -> Regions:
+        return self.layout.regions
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weight_array is not None
+
+    def read_box(self, box: Box) -> np.ndarray:
+        values = self.array[(..., *box)]
+        return values.reshape(self.height, *values.shape[-self.space_dimensions :])
+
+    def read(self, slab: int) -> np.ndarray:
+        values = self._flat(slab)
+        return values.compress(~np.isnan(values[0]), axis=1)
+
+    def indices(self, slab: int) -> np.ndarray:
+        return super().indices(slab)[~np.isnan(self._flat(slab)[0])]
+
+    def weights(self, slab: int) -> np.ndarray | None:
+        return row.read(slab)[0] if (row := self.weight_row()) else None
+
+    def weight_row(self) -> Matrix | None:
+        if self.weight_array is None:
+            return None
+        return StoredMatrix(self.weight_array, self.space_dimensions)
+
+    def array_name(self) -> str:
+        return array_name("stored", local=is_private(self.array.path))
+
+    def _flat(self, slab: int) -> np.ndarray:
+        return self.read_box(self.regions.box(slab)).reshape(self.height, -1)
+
+
+@dataclass(frozen=True)
+class StoredDiagnostics:
+    """Those in the `group` of the model at `path`."""
+
+    path: str
+    group: str
+
+    @cached_property
+    def arrays(self) -> xr.Dataset:
+        return self._read(self.group)
+
+    @property
+    def film(self) -> list[xr.Dataset]:
+        planes = range(self.arrays.attrs.get("planes", 0))
+        return [self._read(f"{self.group}/film_{k}") for k in planes]
+
+    def _read(self, group: str) -> xr.Dataset:
+        with quiet():
+            return xr.open_zarr(store_of(Source(self.path)), group=group, chunks=None).load()
+
+
+def stored_mesh(where: str, root: zarr.Group, name: str, location: str, count: int) -> Mesh:
+    arrays = [cast(zarr.Array, root[f"{name}/{part}"]) for part in Cells._fields]
+    parts = [StoredArray(where, array) for array in arrays]
+    key, nbytes = digest(where, parts[0].written), sum(array.nbytes for array in arrays)
+    return Mesh(location, count, key, nbytes, partial(_read_cells, where, parts)).held_if_small()
+
+
+def _read_cells(where: str, parts: list[StoredArray]) -> Cells:
+    values = [part[...] for part in parts]
+    try:
+        return checked_cells(*values)
+    except ValueError as error:
+        raise damaged(where, f"of its mesh, {error}") from None
+
+
+def damaged(path: object, cause: object) -> InputError:
+    return InputError(
+        f"The model {public_name(str(path))} is damaged: {cause}. Copy it again, or fit it again."
+    )
