@@ -21,10 +21,8 @@ DELAY, WORKERS = 0.02, 64
 _IMPORTED_FIRST = """
 from ftr_dask.cli import startup
 startup.one_thread_a_task()
-with startup.quick_exit():
-    with startup.lasting_objects():
-        from ftr_dask import cli, workflow
-    cli.main()
+from ftr_dask import cli, workflow
+cli.main()
 """
 
 

@@ -7,7 +7,7 @@ import pyvista as pv
 
 from benchmarks import common
 from ftr_dask.kernels.mesh.cells import checked_cells
-from ftr_dask.resampling.target import Axis, Snapshot, Target
+from ftr_dask.resampling.target import Snapshot, Target, TargetAxis
 from ftr_dask.sources.access.vtk_reader import _cells
 
 COARSE, SNAPSHOTS = 88, 100
@@ -39,7 +39,7 @@ def _seconds(work):
 
 def run(folder):
     mesh, count = snapshot(0.0), 2 * COARSE
-    target = Target([Axis(name, (np.arange(count) + 0.5) / count) for name in "zyx"])
+    target = Target([TargetAxis(name, (np.arange(count) + 0.5) / count) for name in "zyx"])
     grid = pv.ImageData(dimensions=[count] * 3, spacing=[1 / count] * 3, origin=[0.5 / count] * 3)
 
     def ours():

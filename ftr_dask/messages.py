@@ -43,11 +43,11 @@ def warn(message: str) -> None:
     warnings.warn(redacted(message), FtrWarning, stacklevel=3)
 
 
-def listing(names: Iterable[object], most: int = 20) -> str:
+def listing(names: Iterable[object], at_most: int = 20) -> str:
     """Join names with commas, cutting a long list short."""
     texts = [str(name) for name in names]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest if texts else "none"
+    rest = f" and {len(texts) - at_most} more" if len(texts) > at_most else ""
+    return ", ".join(texts[:at_most]) + rest if texts else "none"
 
 
 def suggestion(name: object, valid: Iterable[object]) -> str:

@@ -10,7 +10,6 @@ import pytest
 from distributed import Client, LocalCluster
 
 import ftr_dask as ftr
-from ftr_dask.cluster.allocator import keep_freed_memory
 from ftr_dask.fitting.jobs import plan
 from tests.helpers import blob
 from tests.s3 import Endpoint, configuration
@@ -34,9 +33,8 @@ def pytest_sessionstart():
 
 
 def pytest_collection_finish():
-    """As `ftr` does for itself. It saves the many small fits much of their time."""
+    """This saves the many small fits much of their time."""
     gc.freeze()
-    keep_freed_memory()
     gc.set_threshold(700, 10, 200)  # full collections otherwise take a twentieth of the time
 
 
@@ -53,7 +51,7 @@ def small_chunks(monkeypatch):
     """Call it with a block size in bytes, to cut small data up as large data is."""
 
     def use(size):
-        for name in ("_BLOCK_BYTES", "_LEAST_BLOCK_BYTES"):
+        for name in ("_BLOCK_BYTES", "_MIN_BLOCK_BYTES"):
             monkeypatch.setattr(plan, name, size)
         monkeypatch.setattr(plan, "_PIECE_BYTES", 0)
 

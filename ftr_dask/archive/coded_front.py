@@ -11,7 +11,7 @@ from ftr_dask.kernels.coding import entropy
 from ftr_dask.kernels.coding.front_table import REACH
 from ftr_dask.kernels.coding.wavelets import Wavelets
 
-MOST_RANK = 16  # the search's memory grows as its square
+MAX_RANK = 16  # the search's memory grows as its square
 CONTROLS, _TABLE = 35, 1025  # of f: the amplitudes of its B-splines, and the entries of its table
 STEPS_AN_OCTAVE = 4  # so a step is within 9% of the best one
 _HEAD = struct.Struct("<BB?B")
@@ -70,7 +70,7 @@ class CodedFront:
     def from_bytes(cls, data: bytes, shape: tuple[int, ...]) -> "CodedFront":
         """The model of a window of that `shape` (times, *box)."""
         rank, depth, plain, precision = _HEAD.unpack_from(data)
-        if not 0 < rank <= MOST_RANK:
+        if not 0 < rank <= MAX_RANK:
             raise ValueError(f"a model claims the rank {rank}")
         bases = Wavelets(shape[:1]), Wavelets(space_of(shape), depth, plain)
         shapes: list[tuple[int, ...]] = [(basis.level_count, rank) for basis in bases]

@@ -20,7 +20,7 @@ SIGNATURE = b"\x89FTR\r\n\x1a\n"
 FORMAT_VERSION = 1
 _START = struct.Struct("<8sHI")  # the signature, the version and the header's length
 _CHECK_BYTES = 4
-_MOST_HEADER_BYTES = 2**27  # so that a damaged length cannot exhaust the memory
+_MAX_HEADER_BYTES = 2**27  # so that a damaged length cannot exhaust the memory
 
 
 def is_archive(path: str | os.PathLike) -> bool:
@@ -64,7 +64,7 @@ def write(
 
 
 @dataclass(frozen=True)
-class Contents:
+class TableOfContents:
     """The `header` of the file called `name`, and the `offsets` of its parts and of its end."""
 
     name: str
@@ -82,7 +82,7 @@ class Contents:
         return data
 
 
-def read(file: IO[bytes], name: str) -> Contents:
+def read(file: IO[bytes], name: str) -> TableOfContents:
     """Refuse a file that is foreign, too new, cut short or damaged in its header."""
     size = file.seek(0, 2)
     file.seek(0)
@@ -90,7 +90,7 @@ def read(file: IO[bytes], name: str) -> Contents:
     if not start or not SIGNATURE.startswith(start[: len(SIGNATURE)]):
         raise InputError(f"{name} is not a compressed run. Give a file that `ftr compress` wrote.")
     _, version, length = _START.unpack(start.ljust(_START.size))
-    if length > min(size - _START.size - _CHECK_BYTES, _MOST_HEADER_BYTES):
+    if length > min(size - _START.size - _CHECK_BYTES, _MAX_HEADER_BYTES):
         raise damaged(name, "it is cut short within its header")
     packed = file.read(length)
     if file.read(_CHECK_BYTES) != _check(start + packed, 0):
@@ -101,12 +101,12 @@ def read(file: IO[bytes], name: str) -> Contents:
             "Upgrade ftr_dask."
         )
     with suspecting(name):
-        header = json.loads(zlib.decompressobj(-15).decompress(packed, _MOST_HEADER_BYTES))
+        header = json.loads(zlib.decompressobj(-15).decompress(packed, _MAX_HEADER_BYTES))
         offsets = _offsets(header["parts"], _START.size + length + _CHECK_BYTES, size)
     if offsets[-1] != size:
         state = "is cut short, at" if offsets[-1] > size else "has grown to"
         raise damaged(name, f"it {state} {size} bytes where {offsets[-1]} were written")
-    return Contents(name, header, offsets)
+    return TableOfContents(name, header, offsets)
 
 
 def _offsets(lengths: Sequence[int], first: int, size: int) -> np.ndarray:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
-from xarray.core import indexing
+from xarray.core import indexing  # as its guide to backends prescribes; see pydata/xarray#5081
 
 from ftr_dask.archive.reading import Archive
 from ftr_dask.field.mesh import with_mesh
 from ftr_dask.field.vectors import vector_of, without_mark
 
 
-class _Values(BackendArray):
+class _LazyValues(BackendArray):
     def __init__(self, archive: Archive, name: str, shape: tuple[int, ...], dtype: str) -> None:
         self.archive, self.name, self.shape, self.dtype = archive, name, shape, np.dtype(dtype)
 
@@ -25,10 +25,10 @@ class _Values(BackendArray):
         return self.archive.outer(self.name, key)
 
 
-class _Vector(BackendArray):
+class _LazyVector(BackendArray):
     """The `components` lie along the last axis."""
 
-    def __init__(self, components: list[_Values]) -> None:
+    def __init__(self, components: list[_LazyValues]) -> None:
         self.components, self.dtype = components, components[0].dtype
         self.shape = (*components[0].shape, len(components))
 
@@ -53,14 +53,14 @@ def as_dataset(archive: Archive, **decoding: Any) -> xr.Dataset:
         entry = header.variables[members[0]]
         sizes, dims = dict(zip(entry.dims, entry.shape)), entry.order or entry.dims
         parts = [
-            _Values(archive, own, tuple(map(sizes.__getitem__, dims)), entry.dtype)
+            _LazyValues(archive, own, tuple(map(sizes.__getitem__, dims)), entry.dtype)
             for own in members
         ]
         chunks = dict(zip(entry.dims, entry.window))
         encoding = {"preferred_chunks": chunks, "source": archive.contents.name}
         about = without_mark(entry.attrs), encoding
         if vector := vector_of(entry.attrs):
-            values = indexing.LazilyIndexedArray(_Vector(parts))
+            values = indexing.LazilyIndexedArray(_LazyVector(parts))
             data[name] = xr.Variable([*dims, vector.dim], values, *about).transpose(*vector.dims)
             data = data.assign_coords({vector.dim: vector.labels} if vector.labels else {})
         else:

@@ -25,13 +25,13 @@ def _line(ends: np.ndarray, count: int) -> np.ndarray:
         return np.nan_to_num(line).astype(ends.dtype).view(f"<u{ends.itemsize}")
 
 
-def _arranged(flat: np.ndarray, way: int) -> bytes:
+def _arranged(flat: np.ndarray, filter_id: int) -> bytes:
     bits, ends = flat.view(f"<u{flat.itemsize}"), b""
-    if way == _AS_THEY_ARE:
+    if filter_id == _AS_THEY_ARE:
         return bits.tobytes()
-    if way == _STEPS:
+    if filter_id == _STEPS:
         bits = np.diff(bits, prepend=bits.dtype.type(0))
-    if way == _OFF_LINE:
+    if filter_id == _OFF_LINE:
         bits, ends = bits ^ _line(flat[[0, -1]], len(flat)), flat[[0, -1]].tobytes()
     return ends + bits.view(np.uint8).reshape(len(flat), -1).T.tobytes()
 
@@ -44,9 +44,13 @@ def pack(values: np.ndarray) -> bytes:
         ]
         return bytes(1) + _squeezed(json.dumps(texts, default=str).encode())
     flat = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).ravel()
-    ways = range(4 if flat.dtype.kind == "f" and values.ndim == 1 else 3) if flat.size else [0]
-    way = min(ways, key=lambda way: len(_squeezed(_arranged(flat[: 2**14], way))))
-    return bytes([way]) + _squeezed(_arranged(flat, way))
+    filter_ids = (
+        range(4 if flat.dtype.kind == "f" and values.ndim == 1 else 3) if flat.size else [0]
+    )
+    filter_id = min(
+        filter_ids, key=lambda filter_id: len(_squeezed(_arranged(flat[: 2**14], filter_id)))
+    )
+    return bytes([filter_id]) + _squeezed(_arranged(flat, filter_id))
 
 
 def _squeezed(data: bytes) -> bytes:
@@ -56,22 +60,22 @@ def _squeezed(data: bytes) -> bytes:
 
 def unpack(data: bytes, dtype: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
     """Undo `pack`, and take no more memory than the array needs."""
-    count, is_text, way = math.prod(shape), dtype.kind not in "biuf", data[0]
-    most = 2**26 if is_text else (count + 2) * dtype.itemsize
-    raw = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_filters(1)).decompress(data[1:], most)
+    count, is_text, filter_id = math.prod(shape), dtype.kind not in "biuf", data[0]
+    at_most = 2**26 if is_text else (count + 2) * dtype.itemsize
+    raw = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_filters(1)).decompress(data[1:], at_most)
     if is_text:
         texts = json.loads(raw)
         if dtype.kind == "S":
             texts = [text.encode("latin-1") for text in texts]
         return np.array(texts, dtype.kind).reshape(shape)
     stored, unsigned = dtype.newbyteorder("<"), np.dtype(f"<u{dtype.itemsize}")
-    if way == _AS_THEY_ARE:
+    if filter_id == _AS_THEY_ARE:
         return np.frombuffer(raw, stored).astype(dtype).reshape(shape)
-    skipped = 2 * dtype.itemsize * (way == _OFF_LINE)
+    skipped = 2 * dtype.itemsize * (filter_id == _OFF_LINE)
     bits = np.frombuffer(raw, np.uint8, offset=skipped).reshape(-1, count).T.copy().view(unsigned)
-    if way == _STEPS:
+    if filter_id == _STEPS:
         bits = bits.cumsum(dtype=unsigned)
-    if way == _OFF_LINE:
+    if filter_id == _OFF_LINE:
         bits = bits.ravel() ^ _line(np.frombuffer(raw, stored, 2), count)
     return bits.view(stored).astype(dtype).reshape(shape)
 

@@ -15,9 +15,9 @@ from ftr_dask.engine.layout import Regions
 from ftr_dask.field.vectors import by_variable
 
 # A window must fit a small worker, also if a damaged header claims otherwise.
-MOST_WINDOW_VALUES, MOST_WINDOW_POINTS, MOST_WINDOW_TIMES = 2**23, 2**18, 2**12
-MOST_EXACT_VALUES = 2**24  # of a coordinate
-_GREATEST_RATIO = 2**14  # that LZMA can reach
+MAX_WINDOW_VALUES, MAX_WINDOW_POINTS, MAX_WINDOW_TIMES = 2**23, 2**18, 2**12
+MAX_EXACT_VALUES = 2**24  # of a coordinate
+_MAX_RATIO = 2**14  # that LZMA can reach
 
 Length = Annotated[int, Field(ge=1, lt=2**48)]
 Index = Annotated[int, Field(ge=0, lt=2**48)]
@@ -38,7 +38,7 @@ class Exact(_Record):
     coordinate: bool = True
 
     def check(self, lengths: list[int]) -> None:
-        if math.prod(self.shape) > _GREATEST_RATIO * lengths[self.part]:
+        if math.prod(self.shape) > _MAX_RATIO * lengths[self.part]:
             raise ValueError(f"its header claims an array of {self.shape} in a few bytes")
 
 
@@ -80,9 +80,9 @@ class Coded(_Record):
         if not len(self.dims) == len(self.shape) == len(self.window):
             raise ValueError("its header's dimensions do not agree")
         if (
-            math.prod(self.window) > MOST_WINDOW_VALUES
-            or math.prod(self.window[1:]) > MOST_WINDOW_POINTS
-            or self.window[0] > MOST_WINDOW_TIMES
+            math.prod(self.window) > MAX_WINDOW_VALUES
+            or math.prod(self.window[1:]) > MAX_WINDOW_POINTS
+            or self.window[0] > MAX_WINDOW_TIMES
         ):
             raise ValueError(f"its header claims windows of {self.window}")
         return self

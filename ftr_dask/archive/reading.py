@@ -28,7 +28,7 @@ class Archive:
     """It holds no open file, so any thread or worker may use it."""
 
     open: Opener
-    contents: container.Contents
+    contents: container.TableOfContents
     header: Header
 
     @classmethod

@@ -10,7 +10,7 @@ from ftr_dask.archive.reading import Archive
 from ftr_dask.archive.window import Kind
 from ftr_dask.messages import listing, size_text
 
-_WAYS = {
+_CODINGS = {
     Kind.FRONT: "as a front",
     Kind.SZ3: "by SZ3 alone",
     Kind.CONSTANT: "as a constant",
@@ -54,7 +54,7 @@ def lines(archive: Archive) -> dict[str, str]:
         out[f"error{whose}"] = (
             f"{entry.error:.2e} relative, and at most {entry.worst:.3g} at a point"
         )
-        out[f"windows{whose}"] = _ways(entry)
+        out[f"windows{whose}"] = _codings(entry)
     ratio = found["data_bytes"] / archive.file_bytes
     times = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.2g}"
     out["size"] = (
@@ -64,10 +64,10 @@ def lines(archive: Archive) -> dict[str, str]:
     return out
 
 
-def _ways(entry: Coded) -> str:
+def _codings(entry: Coded) -> str:
     rank = {Kind.FRONT: f" of rank {entry.rank} at most"}
     return ", ".join(
-        f"{entry.kinds[kind]} {way}{rank.get(kind, '')}"
-        for kind, way in _WAYS.items()
+        f"{entry.kinds[kind]} {coding}{rank.get(kind, '')}"
+        for kind, coding in _CODINGS.items()
         if entry.kinds[kind]
     )

@@ -44,6 +44,6 @@ def decode(data: bytes, shape: tuple[int, ...]) -> np.ndarray:
             raise
         written = ".".join(map(str, data[8:5:-1]))  # after our byte and SZ3's magic number
         raise InputError(
-            f"The file is sound, but holds streams of SZ3 {written}, which the installed pysz does "
-            "not read. Install the pysz that this ftr_dask asks for, or upgrade ftr_dask."
+            f"The file is intact, but holds streams of SZ3 {written}, which the installed pysz "
+            "does not read. Install the pysz that this ftr_dask asks for, or upgrade ftr_dask."
         ) from error

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import fft
 
 from ftr_dask import progress
-from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.store.outputs import Output, local_location
 
 _SPEED, _WIDTH, _KERNEL_RADIUS = 0.12, 0.012, 0.17
 _CORE, _PEAK, _GAP = 0.045, 0.6, 0.12  # the vortices' radius, peak speed and separation
@@ -43,19 +43,21 @@ def flame(folder: str | os.PathLike, points: int = 256, snapshots: int = 40) -> 
     >>> all(path.exists() for path in cases.flame("flame", points=32, snapshots=4))
     True
     """
-    output = Output(local_path(folder, "flame"), "flame", lambda path: False, False)
+    output = Output(local_location(folder, "flame"), "flame", lambda path: False, False)
     frame, names = flame_frame(points, snapshots), [f"flame_{k:03d}.nc" for k in range(snapshots)]
     with (
         output.claimed(),
         output.draft() as draft,
         progress.track("Simulating the stand-in flame", snapshots) as advance,
     ):
-        draft.mkdir()
+        Path(draft).mkdir()
         for k, burnt in enumerate(_solve(frame["x"].values, frame["time"].values)):
             fuel = (1 - burnt).clip(0, 1).astype(np.float32)
-            frame[k : k + 1].copy(data=fuel[None]).to_netcdf(draft / names[k], engine="netcdf4")
+            frame[k : k + 1].copy(data=fuel[None]).to_netcdf(
+                Path(draft, names[k]), engine="netcdf4"
+            )
             advance()
-    return [output.path / name for name in names]
+    return [Path(output.location, name) for name in names]
 
 
 def flame_frame(points: int = 256, snapshots: int = 40) -> xr.DataArray:

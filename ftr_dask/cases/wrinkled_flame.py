@@ -10,7 +10,7 @@ import xarray as xr
 from ftr_dask.messages import InputError
 
 _WIDTH, _KERNEL_RADIUS = 0.004, 0.15
-_LEAST_POINTS, _MOST_SPEED = 32, 2
+_MIN_POINTS, _MAX_SPEED = 32, 2
 _ATTRS = {"long_name": "normalised fuel fraction of a stand-in flame", "units": "1"}
 # Each vortex's place at t = 0, its drift in y, its radius, and its peak speed.
 _VORTICES = [
@@ -49,10 +49,10 @@ def vortex_flame(speed: float = 0.2, points: int = 256, snapshots: int = 48) -> 
     >>> cases.vortex_flame(0.2, points=32, snapshots=4)["fuel"].shape
     (4, 32, 32)
     """
-    if not 0 < speed <= _MOST_SPEED or points < _LEAST_POINTS or snapshots < 2:
+    if not 0 < speed <= _MAX_SPEED or points < _MIN_POINTS or snapshots < 2:
         raise InputError(
-            f"The vortex flame needs a speed above 0 and up to {_MOST_SPEED}, at least "
-            f"{_LEAST_POINTS} points, and at least 2 snapshots."
+            f"The vortex flame needs a speed above 0 and up to {_MAX_SPEED}, at least "
+            f"{_MIN_POINTS} points, and at least 2 snapshots."
         )
     x, times = np.arange(points) / points, np.linspace(0, 1, snapshots)
     solved = dask.delayed(_solve)(speed, x, times)

@@ -10,7 +10,7 @@ from ftr_dask import __version__
 from ftr_dask.cli import options, questions
 from ftr_dask.cli.console import reporting
 from ftr_dask.cli.demo import show_demo
-from ftr_dask.cli.displays import say
+from ftr_dask.cli.displays import print_notice
 from ftr_dask.cli.jobs import carry_out, cluster_flags, show
 from ftr_dask.cli.startup import warm_up_workers
 from ftr_dask.messages import InputError
@@ -117,8 +117,8 @@ def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     with reporting():
         from ftr_dask.model import summary
         from ftr_dask.settings import SourceSettings, checked
+        from ftr_dask.sources.ftr_outputs import is_model
         from ftr_dask.sources.inspection import inspect_source
-        from ftr_dask.sources.own_outputs import is_model
         from ftr_dask.store.model_store import open_store
 
         if len(source) == 1 and is_model(source[0]):
@@ -212,7 +212,7 @@ def _decompressed(path: str, flags: dict[str, Any], needs_model: bool) -> bool:
 
         target, cluster = _field_place(flags, path)
         decompress(archive, target, cluster)
-        say(f"Wrote {flags['output']}")
+        print_notice(f"Wrote {flags['output']}")
         return True
 
 
@@ -278,9 +278,9 @@ def forecast(model: str, times: tuple[str, ...], steps: str | None, **flags: Any
 
     def expansion(loaded: Any) -> Any:
         from ftr_dask.settings import checked
-        from ftr_dask.workflow.definition import Forecast
+        from ftr_dask.workflow.definition import ForecastRequest
 
-        return checked(Forecast, {"times": _times(times), "steps": steps}).expansion(loaded)
+        return checked(ForecastRequest, {"times": _times(times), "steps": steps}).expansion(loaded)
 
     facts = _write(model, flags, expansion)[1].attrs
     backtest = zip(*[facts[f"backtest_{key}"] for key in ("horizon", "error", "holding_error")])
@@ -312,7 +312,7 @@ def _field_place(flags: dict[str, Any], source: str) -> tuple[Any, Any]:
 
     target = reconstruction_output(flags["output"], flags["overwrite"])
     refuse_to_replace_inputs(target, [source])
-    if not is_zarr_name(target.path):
+    if not is_zarr_name(target.location):
         options.refuse(options.cluster.of(flags), "only .zarr is written by a cluster")
     given = cluster_flags(flags)
     return target, checked(ClusterSettings, given) if given else None
@@ -329,7 +329,7 @@ def _write(model: str, flags: dict[str, Any], make: Callable[[Any], Any]) -> tup
         (target, cluster), loaded = _field_place(flags, model), open_store(model)
         expansion = make(loaded)
         write_field(loaded, expansion, target, cluster, flags["level_set"])
-        say(f"Wrote {flags['output']}")
+        print_notice(f"Wrote {flags['output']}")
         return loaded, expansion
 
 
@@ -345,7 +345,7 @@ def report(model: str, output: str, overwrite: bool) -> None:
         from ftr_dask.report import write_report
 
         write_report(load(model), output, overwrite=overwrite)
-        say(f"Wrote {output}")
+        print_notice(f"Wrote {output}")
 
 
 main.add_command(questions.measure)

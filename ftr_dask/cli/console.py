@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 import click
 
 from ftr_dask import progress
-from ftr_dask.cli.displays import Bars, Lines, say
+from ftr_dask.cli.displays import Bars, Lines, print_notice
 from ftr_dask.messages import FtrWarning, InputError, log
 
 _RESUME = "The same command carries on from any finished work."
@@ -20,7 +20,7 @@ _RESUME = "The same command carries on from any finished work."
 
 class _Handler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(record.getMessage())
+        print_notice(record.getMessage())
 
 
 def _interrupt(*_: Any) -> NoReturn:
@@ -28,7 +28,7 @@ def _interrupt(*_: Any) -> NoReturn:
 
 
 def _fail(text: str, status: int) -> NoReturn:
-    say(text)
+    print_notice(text)
     sys.exit(status)
 
 
@@ -47,7 +47,7 @@ def reporting() -> Iterator[None]:
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            say(f"Warning: {message}")
+            print_notice(f"Warning: {message}")
 
     try:
         with (

@@ -17,7 +17,7 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in redacted(text))
 
 
-def say(text: str) -> None:
+def print_notice(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -92,7 +92,7 @@ class Lines(Display):
 
     def _finish(self, stage: _Stage) -> None:
         note = stage.note and f", {stage.note}"
-        say(f"{stage.label}: done in {time.monotonic() - stage.start:.1f} s{note}")
+        print_notice(f"{stage.label}: done in {time.monotonic() - stage.start:.1f} s{note}")
 
     def _close(self) -> None:
         pass

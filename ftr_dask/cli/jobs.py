@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ftr_dask.workflow.runner import Planned
 
 
-class _Part(NamedTuple):
+class _SummarySection(NamedTuple):
     """What there is to say of a fit or of a compression."""
 
     title: str
@@ -56,10 +56,12 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
         (model, archive), parts = workflow.run(job), []
         if model:
             rom = rom_of(model)
-            parts.append(_Part(summary.title(rom), summary.facts(rom), summary.lines(rom)))
+            parts.append(
+                _SummarySection(summary.title(rom), summary.facts(rom), summary.lines(rom))
+            )
         if archive:
             told = compressed.title(archive), compressed.facts(archive), compressed.lines(archive)
-            parts.append(_Part(*told))
+            parts.append(_SummarySection(*told))
         seconds = time.monotonic() - start
         written = {k: v for k, v in job.outputs if k not in ("scratch", "overwrite") and v}
         parts[0] = parts[0]._replace(facts=written | parts[0].facts | {"seconds": seconds})
@@ -93,14 +95,14 @@ def _next_command(written: dict[str, str], facts: dict[str, Any]) -> str:
     return shlex.join(["ftr", *words, "-o", output, *["--overwrite"] * Path(output).exists()])
 
 
-def _plan(planned: "Planned") -> _Part:
+def _plan(planned: "Planned") -> _SummarySection:
     field, plan = planned.job.fields[0], planned.plan
     facts = {"variable": field.name, "shape": field.array.shape, "method": plan.method}
     title = f"Plan for {field.name}, {' × '.join(map(str, field.array.shape))} {field.dtype}"
-    return _Part(title, facts | plan.facts(), plan.lines())
+    return _SummarySection(title, facts | plan.facts(), plan.lines())
 
 
-def _show_all(parts: list[_Part], as_json: bool) -> None:
+def _show_all(parts: list[_SummarySection], as_json: bool) -> None:
     """In JSON, a compression that comes with a fit is one of its keys."""
     if as_json and len(parts) > 1:
         parts = [parts[0]._replace(facts=parts[0].facts | {"compression": parts[1].facts})]

@@ -6,7 +6,7 @@ import click
 
 from ftr_dask.cli import options
 from ftr_dask.cli.console import reporting
-from ftr_dask.cli.displays import say
+from ftr_dask.cli.displays import print_notice
 from ftr_dask.cli.jobs import show
 from ftr_dask.messages import InputError
 
@@ -36,7 +36,7 @@ def measure(source: tuple[str, ...], output: str, threshold: float | None, **fla
         from ftr_dask.field.origin import paths_behind
         from ftr_dask.measuring.api import front_quantities
         from ftr_dask.settings import GridSettings, SourceSettings, checked
-        from ftr_dask.sources.own_outputs import is_model
+        from ftr_dask.sources.ftr_outputs import is_model
         from ftr_dask.sources.snapshots import read
         from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
         from ftr_dask.workflow.answers import table_output, write_table
@@ -55,7 +55,7 @@ def measure(source: tuple[str, ...], output: str, threshold: float | None, **fla
             refuse_to_replace_inputs(target, paths_behind(q))
             found = front_quantities(q, threshold, **grid)
         write_table(found, target)
-        say(f"Wrote {output}")
+        print_notice(f"Wrote {output}")
 
 
 def _of_a_model(path: str, threshold: float | None, flags: dict[str, Any]) -> Any:
@@ -107,7 +107,7 @@ def write_probes(family: str, times: list[str] | None, flags: dict[str, Any]) ->
             columns_in(flags["probes"], rom.locator.names),
         )
         write_table(Family(rom).probe(sets, points, times), target)
-        say(f"Wrote {flags['output']}")
+        print_notice(f"Wrote {flags['output']}")
 
 
 @click.command()

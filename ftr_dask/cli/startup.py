@@ -1,6 +1,5 @@
-"""A quick start and end: on small data, importing libraries is most of a fit's time."""
+"""A quick start: on small data, importing libraries is most of a fit's time."""
 
-import atexit
 import gc
 import multiprocessing
 import os
@@ -13,36 +12,16 @@ _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THR
 
 @contextmanager
 def lasting_objects() -> Iterator[None]:
-    """Spare the garbage collector from searching what imports create, now and at exit."""
+    """Spare the garbage collector from searching what imports create, now and at exit.
+
+    That saves about two seconds a command, which is a fifth of a fit of half a gigabyte.
+    """
     gc.disable()
     try:
         yield
     finally:
         gc.freeze()
         gc.enable()
-
-
-@contextmanager
-def quick_exit() -> Iterator[None]:
-    """After a success, end without taking each library apart, which takes a quarter of a second.
-
-    The exit handlers that the enclosed code registers still run, as they come before this one.
-    """
-    succeeded = False
-
-    def leave() -> None:
-        if succeeded and sys.stdout and sys.stderr:
-            with suppress(OSError, ValueError):  # then Python's own exit says so
-                sys.stdout.flush()
-                sys.stderr.flush()
-                os._exit(0)
-
-    atexit.register(leave)
-    try:
-        yield
-    except SystemExit as stop:
-        succeeded = not stop.code
-        raise
 
 
 def one_thread_a_task() -> None:

@@ -13,4 +13,3 @@ with lasting_objects():
     import_module("ftr_dask.fitting.pipeline")
     import_module("ftr_dask.sources.reader")
     import_module("ftr_dask.compression.pipeline")
-    import_module("ftr_dask.kernels.cache").start_runtime()

@@ -23,12 +23,12 @@ _QUEUE_POLL_SECONDS, _ASKED_AT_ONCE = 30, 10  # sites ask that their queues be a
 _SOON_SECONDS = 3  # to the next poll when something has changed; it still spares the queue
 _SILENT_SECONDS = 600  # longer than a queue's own restart, in which it lists no job
 # Exponential back-off, which outlasts a short outage of the queue.
-_FIRST_RETRY_SECONDS, _MOST_RETRY_SECONDS, _MOST_FAILURES = 2, 300, 8
+_FIRST_RETRY_SECONDS, _MAX_RETRY_SECONDS, _MAX_FAILURES = 2, 300, 8
 _SURPLUS_SECONDS = 30  # a pause between passes should not cost a place in the queue
 
 
 @dataclass
-class _Job:
+class _BatchJob:
     """`heard` is when it last had a worker or was known to wait, `asked` when the queue was."""
 
     name: str
@@ -56,10 +56,10 @@ class BatchJobs(Supply):
                 f"There is no `{self._submit_command}` here. Run this on the cluster's login "
                 "node, or use --cluster local."
             )
-        self.least = math.ceil((settings.workers or 1) / settings.workers_per_job)
-        self._most = math.ceil((settings.max_workers or 0) / settings.workers_per_job)
-        self._jobs: list[_Job] = []
-        self._may_return: list[_Job] = []
+        self.min_jobs = math.ceil((settings.workers or 1) / settings.workers_per_job)
+        self._max_jobs = math.ceil((settings.max_workers or 0) / settings.workers_per_job)
+        self._jobs: list[_BatchJob] = []
+        self._may_return: list[_BatchJob] = []
         self._numbers = itertools.count()
         self._has_had_workers = False
         self._failures, self._trouble, self._is_passing = 0, "", False
@@ -140,10 +140,12 @@ class BatchJobs(Supply):
             )
 
     def _wanted(self) -> int:
-        if self._most <= self.least:
-            return self.least
-        workers = self._cluster.sync(self._cluster.scheduler_comm.adaptive_target)
-        return min(max(math.ceil(workers / self._settings.workers_per_job), self.least), self._most)
+        if self._max_jobs <= self.min_jobs:
+            return self.min_jobs
+        workers = self._cluster.sync(_adaptive_target, self._cluster.scheduler)
+        return min(
+            max(math.ceil(workers / self._settings.workers_per_job), self.min_jobs), self._max_jobs
+        )
 
     def _submit(self) -> None:
         name, cluster = f"ftr{next(self._numbers)}", self._cluster
@@ -160,12 +162,12 @@ class BatchJobs(Supply):
                 refusal.is_passing,
             )
             return
-        self._jobs.append(_Job(name, ticket, heard=time.monotonic()))
+        self._jobs.append(_BatchJob(name, ticket, heard=time.monotonic()))
         if self._has_had_workers:
             log.info("Submitted the batch job %s.", ticket.number)
 
     def _failed(self, trouble: str, is_passing: bool) -> None:
-        delay = min(_FIRST_RETRY_SECONDS * 2 ** min(self._failures, 20), _MOST_RETRY_SECONDS)
+        delay = min(_FIRST_RETRY_SECONDS * 2 ** min(self._failures, 20), _MAX_RETRY_SECONDS)
         self._failures += 1
         self._trouble, self._is_passing = trouble, is_passing
         self._next_submission = time.monotonic() + delay
@@ -175,18 +177,23 @@ class BatchJobs(Supply):
     def _is_hopeless(self) -> bool:
         """What has never worked is most likely set up wrongly, so it is not tried again."""
         deserves_patience = self._has_had_workers or self._is_passing
-        return not self._jobs and self._failures > _MOST_FAILURES * deserves_patience
+        return not self._jobs and self._failures > _MAX_FAILURES * deserves_patience
 
     def _give_up_if_hopeless(self) -> None:
         if self._is_hopeless():
             raise ClusterError(f"No job will start: {self._trouble}.")
 
-    def _retire(self, job: _Job) -> None:
+    def _retire(self, job: _BatchJob) -> None:
         if job.workers:
-            retire = self._cluster.scheduler_comm.retire_workers
+            retire = self._cluster.scheduler.retire_workers
             self._cluster.sync(retire, names=[*job.workers], close_workers=True)
         self._cancel([job])
         self._jobs.remove(job)
 
-    def _cancel(self, jobs: list[_Job]) -> None:
+    def _cancel(self, jobs: list[_BatchJob]) -> None:
         cancel(self._cluster.job_cls.cancel_command, [job.ticket for job in jobs])
+
+
+async def _adaptive_target(scheduler: Any) -> int:
+    """The workers that the `scheduler` wants. Its state may be read only on its own event loop."""
+    return scheduler.adaptive_target()

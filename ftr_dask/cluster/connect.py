@@ -15,7 +15,6 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from ftr_dask.cluster import SMALL_DATA_BYTES
-from ftr_dask.cluster.allocator import keep_freed_memory
 from ftr_dask.cluster.batch_jobs import BatchJobs
 from ftr_dask.cluster.batch_setup import batch_cluster
 from ftr_dask.cluster.network import LOOPBACK, local_security
@@ -29,7 +28,6 @@ from ftr_dask.messages import InputError, log, size_text
 # A wrong address should fail at once, while a worker may still be starting.
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 30
 _BYTES_A_THREAD = 1e9  # enough for blocks of the usual size
-_BATCHING_SECONDS = 0.002  # with dask's 0.01, each pass waits behind the release of the last
 # With dask's 1 s, a task that waits behind a long one holds up its whole pass.
 _QUICK_STEALING = {"distributed.scheduler.work-stealing-interval": "100ms"}
 # These gather figures for the dashboard alone, and wake every process 150 times a second.
@@ -84,8 +82,7 @@ def connected(settings: ClusterSettings) -> Iterator[Client]:
             cluster = stack.enter_context(batch_cluster(settings))
             supply = jobs = stack.enter_context(closing(BatchJobs(cluster, settings)))
             client = stack.enter_context(Client(cluster))
-            log.info("Submitting %d job(s), and waiting for the first worker.", jobs.least)
-        client.scheduler_comm.interval = _BATCHING_SECONDS
+            log.info("Submitting %d job(s), and waiting for the first worker.", jobs.min_jobs)
         stack.enter_context(watched_by(Watch(client, supply)))
         if not client.nthreads():
             wait_for_a_worker(client)
@@ -96,7 +93,6 @@ def cluster_for(settings: ClusterSettings, data_bytes: int) -> AbstractContextMa
     """`connected`, unless none was asked for and this process's threads are done sooner."""
     if settings.model_fields_set or data_bytes > SMALL_DATA_BYTES:
         return connected(settings)
-    keep_freed_memory()
     return nullcontext()
 
 

@@ -4,8 +4,8 @@ import math
 import time
 from typing import Any
 
-# No tight loop of restarts, and patience for a loaded machine.
-_RESTART_SECONDS, _LOCAL_PATIENCE_SECONDS = 5, 600
+# dask gives a nanny 15 s to restart its worker. A loaded machine needs far more patience.
+_RESTART_SECONDS, _LOCAL_PATIENCE_SECONDS = 16, 600
 
 
 class Supply:
@@ -31,25 +31,23 @@ class LocalSupply(Supply):
 
     def __init__(self, cluster: Any) -> None:
         super().__init__(_LOCAL_PATIENCE_SECONDS)
-        self._cluster, self._next_restart = cluster, 0.0
+        self._cluster, self._last_complete = cluster, time.monotonic()
+        self._grace = _RESTART_SECONDS
 
     def keep_up(self, names: set[str]) -> None:
-        if len(names) < len(self._cluster.worker_spec) and time.monotonic() > self._next_restart:
-            self._next_restart = time.monotonic() + _RESTART_SECONDS
-            self._cluster.loop.add_callback(self._restart)
+        planned = self._cluster.plan
+        missing = [name for name in planned if str(name) not in names]
+        if not missing:
+            self._last_complete, self._grace = time.monotonic(), _RESTART_SECONDS
+        elif time.monotonic() > self._last_complete + self._grace:
+            self._grace *= 3  # so that one which is slow to start is not replaced for ever
+            self._cluster.sync(self._cluster.scale_down, missing)
+            self._cluster.scale(len(planned))
 
     def awaiting(self) -> str:
-        if not self._cluster.worker_spec:
+        if not self._cluster.plan:
             return "the local cluster is scaled to none"
         return "those on this machine died, often for lack of memory, and are being restarted"
-
-    def _restart(self) -> None:
-        cluster = self._cluster
-        for name, nanny in list(cluster.workers.items()):
-            if nanny.status.name in ("closed", "failed"):
-                del cluster.workers[name]
-        if cluster.worker_spec.keys() - cluster.workers.keys():
-            cluster.scale(len(cluster.worker_spec))
 
 
 def supply_of(client: Any) -> Supply:

@@ -3,12 +3,10 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from ftr_dask.engine.build import build
-from ftr_dask.engine.places import parsed
-from ftr_dask.engine.storage import storage_of
+from ftr_dask.engine.location import Location, is_url
 from ftr_dask.messages import InputError
 
 
@@ -21,7 +19,7 @@ class Vetting:
     passed: set[str] = field(default_factory=set)
 
     def fault(self, client: Any, addresses: set[str]) -> str | None:
-        """What is wrong with one of these workers, and its remedy. The sound ones are tuned."""
+        """What is wrong with one of these workers, and its remedy."""
         if not (new := addresses - self.passed):
             return None
         probe = _probe(self.readable, self.writable)
@@ -52,12 +50,10 @@ def _probe(readable: list[str], writable: list[str]) -> Callable[[], Any]:
         import asyncio
 
         try:
-            from ftr_dask.cluster.allocator import tune_allocator
             from ftr_dask.cluster.vetting import out_of_reach
             from ftr_dask.engine.build import build
         except ImportError:
             return "no ftr_dask, or an older one", []
-        tune_allocator()
         return build(), await asyncio.to_thread(out_of_reach, readable, writable)
 
     return probe
@@ -65,15 +61,12 @@ def _probe(readable: list[str], writable: list[str]) -> Callable[[], Any]:
 
 def out_of_reach(readable: list[str], writable: list[str]) -> list[str]:
     """The paths that this process cannot use. In an object store, only reading is tried."""
-    paths = [path for path in writable if isinstance(parsed(path), Path)]
-    unseen = [path for path in readable if not _can_read(path)]
-    return unseen + [path for path in paths if not os.access(path, os.W_OK)]
+    unseen = [path for path in readable if not _can_read(Location(path))]
+    return unseen + [path for path in writable if not (is_url(path) or os.access(path, os.W_OK))]
 
 
-def _can_read(path: str) -> bool:
-    if isinstance(place := parsed(path), Path):
-        return os.access(path, os.R_OK)
+def _can_read(location: Location) -> bool:
     try:
-        return storage_of(place).exists(path)
+        return os.access(location, os.R_OK) if location.is_local else location.is_file()
     except InputError:
         return False

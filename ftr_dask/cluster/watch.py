@@ -9,15 +9,15 @@ from dask.utils import format_time
 
 from ftr_dask.cluster.supply import Supply, supply_of
 from ftr_dask.cluster.vetting import Vetting
-from ftr_dask.engine.places import Place
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.tasks import current_client
 from ftr_dask.engine.watching import LOOK_SECONDS, current_watcher, result_of, watched_by
 from ftr_dask.messages import ClusterError, InputError, log
 
 # Soon at first, and seldom through a night in the queue.
-_FIRST_NOTICE_SECONDS, _MOST_NOTICE_SECONDS = 10, 1800
+_FIRST_NOTICE_SECONDS, _MAX_NOTICE_SECONDS = 10, 1800
 _PAUSED_SECONDS = 300  # a worker that has freed no memory by then will free none
-_MOST_IDLE_LOSSES = 6  # workers lost with no progress, after which new ones will fare no better
+_MAX_IDLE_LOSSES = 6  # workers lost with no progress, after which new ones will fare no better
 
 
 class Watch:
@@ -58,7 +58,7 @@ class Watch:
         waited = now - self._stalled_since
         if state == "working":
             return
-        if self._idle_losses > _MOST_IDLE_LOSSES:
+        if self._idle_losses > _MAX_IDLE_LOSSES:
             raise ClusterError(
                 f"All workers were lost {self._idle_losses} times over, with no work finished "
                 "between. Give them more time (--walltime, --lifetime) or memory (--memory-limit)."
@@ -75,7 +75,7 @@ class Watch:
                 "cluster or a scheduler, wait for longer with --max-wait."
             )
         if waited > self._next_notice:
-            self._next_notice = waited + min(2 * waited, _MOST_NOTICE_SECONDS)
+            self._next_notice = waited + min(2 * waited, _MAX_NOTICE_SECONDS)
             log.warning("Waiting for a worker for %s: %s.", format_time(waited), cause)
 
 
@@ -96,7 +96,7 @@ def wait_for_a_worker(client: Any) -> None:
 
 
 @contextmanager
-def checked_workers(readable: list[str], writable: list[Place]) -> Iterator[None]:
+def checked_workers(readable: list[str], writable: list[Location]) -> Iterator[None]:
     """Refuse workers, now or later, that lack this very ftr_dask or cannot reach these paths."""
     client = current_client()
     if client is None:

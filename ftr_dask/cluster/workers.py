@@ -62,5 +62,9 @@ def current_resources() -> Resources:
         return Resources(1, dask.config.get("num_workers", None) or CPU_COUNT, machine_memory())
     while not (workers := client.scheduler_info(n_workers=-1)["workers"].values()):
         wait_for_a_worker(client)
-    least = min(workers, key=lambda worker: (worker["memory_limit"] or 2**60) / worker["nthreads"])
-    return Resources(len(workers), least["nthreads"], least["memory_limit"] or machine_memory())
+    smallest = min(
+        workers, key=lambda worker: (worker["memory_limit"] or 2**60) / worker["nthreads"]
+    )
+    return Resources(
+        len(workers), smallest["nthreads"], smallest["memory_limit"] or machine_memory()
+    )

@@ -83,8 +83,8 @@ def compress(
 def execute(job: CompressionJob) -> Archive:
     """Run the job, and open the file that it writes."""
     plan, output = job.plan(current_resources()), job.output
-    place = scratch_path(output.path, job.scratch)
+    place = scratch_path(output.location, job.scratch)
     with output.claimed():
-        plan.check_disk(place, output.path)
+        plan.check_disk(place, output.location)
         in_scratch(job.fields, output, place, partial(compress_all, job, plan))
-    return open_archive(Source(str(output.path)))
+    return open_archive(Source(str(output.location)))

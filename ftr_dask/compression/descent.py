@@ -23,7 +23,7 @@ from ftr_dask.archive.coded_front import (
     splines,
 )
 from ftr_dask.kernels import band as kernels
-from ftr_dask.kernels.band import Band, Misfit
+from ftr_dask.kernels.band import Band, BinnedResiduals
 from ftr_dask.kernels.coding.wavelets import Wavelets
 
 _SMALL, _BITS = 0.4, 2.0  # c₀/Δ, and the factor of the logarithm
@@ -37,7 +37,7 @@ _PRIOR_AMPLITUDES = 8  # a level with fewer that matter takes its curvature from
 _NEIGHBOURS = 0.1  # the share of its neighbours' squares that an amplitude is judged with
 
 
-class Sample(NamedTuple):
+class StridedSample(NamedTuple):
     """The values `q` (points, times) at the points that the `strides` take."""
 
     q: np.ndarray
@@ -50,7 +50,7 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Factor:
+class WaveletFactor:
     """The `amplitudes` (*knots, n) of modes or coefficients; their `curvature` is h by level."""
 
     basis: Wavelets
@@ -80,8 +80,8 @@ class Factor:
 class Draft:
     """A model before it is rounded. `band` is the number of values near its front."""
 
-    modes: Factor
-    coefficients: Factor
+    modes: WaveletFactor
+    coefficients: WaveletFactor
     controls: np.ndarray
     band: int = 0
 
@@ -92,7 +92,7 @@ class Draft:
     def table(self) -> np.ndarray:
         return (splines() @ self.controls).clip(0, 1)
 
-    def factors(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    def factors(self, sample: StridedSample) -> tuple[np.ndarray, np.ndarray]:
         """v (points, n) and a (times, n)."""
         v, a = self.modes, self.coefficients
         return v.basis.values(v.amplitudes, sample.strides), a.basis.values(a.amplitudes)
@@ -114,7 +114,7 @@ class Draft:
         )
 
 
-def misfit_of(model: CodedFront, sample: Sample, floor: float) -> Misfit:
+def misfit_of(model: CodedFront, sample: StridedSample, floor: float) -> BinnedResiduals:
     """As it would be over all points."""
     v, a = model.modes, model.coefficients
     modes, coefficients = (
@@ -122,14 +122,14 @@ def misfit_of(model: CodedFront, sample: Sample, floor: float) -> Misfit:
         a.basis.values(a.amplitudes()),
     )
     found = kernels.misfit(sample.q, modes, coefficients, model.table(), floor)
-    return Misfit._make(sample.share * part for part in found)
+    return BinnedResiduals._make(sample.share * part for part in found)
 
 
-def improved(draft: Draft, sample: Sample, multiplier: float) -> Draft:
+def improved(draft: Draft, sample: StridedSample, multiplier: float) -> Draft:
     """One step in the modes and the coefficients together, and then one in f."""
     (v, a), table = draft.factors(sample), draft.table()
     band, squares = kernels.linearise(sample.q, v, a, table)
-    system = _System(draft, sample, band, v, a, multiplier)
+    system = _GaussNewtonSystem(draft, sample, band, v, a, multiplier)
     here, change = system.start, system.solution()
     before = sample.share * squares + system.penalty @ here**2
     for length in _STEP_LENGTHS:
@@ -141,7 +141,7 @@ def improved(draft: Draft, sample: Sample, multiplier: float) -> Draft:
     return replace(trial, controls=_better_controls(draft.controls, found))
 
 
-def _better_controls(controls: np.ndarray, found: Misfit) -> np.ndarray:
+def _better_controls(controls: np.ndarray, found: BinnedResiduals) -> np.ndarray:
     basis = splines()
     normal = basis.T @ (found.hits[:, None] * basis)
     # Smooth and short where few values lie, or f would grow steps that trap them.
@@ -151,13 +151,13 @@ def _better_controls(controls: np.ndarray, found: Misfit) -> np.ndarray:
     return (controls + np.linalg.solve(normal + damping, basis.T @ found.residuals)).clip(0, 1)
 
 
-class _System:
+class _GaussNewtonSystem:
     """(JᵀJ + penalty)·change = Jᵀr − penalty·start, over both factors' amplitudes as one vector."""
 
     def __init__(
         self,
         draft: Draft,
-        sample: Sample,
+        sample: StridedSample,
         band: Band,
         v: np.ndarray,
         a: np.ndarray,
@@ -230,7 +230,7 @@ def _joined(parts: Iterable[np.ndarray]) -> np.ndarray:
     return np.concatenate([part.ravel() for part in parts])
 
 
-def _typical(part: Factor, diagonal: np.ndarray, multiplier: float) -> np.ndarray:
+def _typical(part: WaveletFactor, diagonal: np.ndarray, multiplier: float) -> np.ndarray:
     """The mean curvature by level and mode, among the amplitudes that matter."""
     gain = diagonal * part.amplitudes**2
     matters = (gain / (gain + 12 * multiplier)).reshape(-1, diagonal.shape[-1]) + 1e-3

@@ -24,7 +24,7 @@ _CHUNK_VALUES = 2**23  # a whole window, so that none is decoded twice
 
 def decompress(archive: Archive, output: AnyOutput, cluster: ClusterSettings | None = None) -> None:
     """Zarr is written on `cluster`, and the other formats by this process."""
-    entries, is_zarr = archive.header.variables, is_zarr_name(output.path)
+    entries, is_zarr = archive.header.variables, is_zarr_name(output.location)
     first, data = next(iter(entries.values())), as_dataset(archive)
     if len({tuple(entry.order or entry.dims) for entry in entries.values()}) > 1:
         raise InputError(
@@ -35,7 +35,7 @@ def decompress(archive: Archive, output: AnyOutput, cluster: ClusterSettings | N
         data.set_coords(list(archive.header.exact)),
         first.dims[0],
         mesh_of(data),
-        output.path.suffix,
+        output.location.suffix,
     )
     space = contiguous_shape(tuple(first.shape[1:]), _CHUNK_VALUES // first.span)
     steps = dict(zip(first.dims, (first.span, *space)))

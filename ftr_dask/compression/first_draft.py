@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ftr_dask.archive.coded_front import CONTROLS
-from ftr_dask.compression.descent import Draft, Factor
+from ftr_dask.compression.descent import Draft, WaveletFactor
 from ftr_dask.kernels.coding.front_table import REACH
 from ftr_dask.kernels.coding.wavelets import Wavelets
 from ftr_dask.kernels.front import Front
@@ -35,7 +35,9 @@ def first_draft(q: np.ndarray, phi: np.ndarray, unit: float, plain: bool) -> Dra
     a = _leading_vectors(matrix)
     v = (matrix.T @ a).reshape(*basis.knots, -1)
     controls = shape.values(places) if shape.below < shape.above else (1 + np.tanh(places)) / 2
-    return Draft(Factor(basis, basis.through(v)), Factor(clock, clock.through(a)), controls)
+    return Draft(
+        WaveletFactor(basis, basis.through(v)), WaveletFactor(clock, clock.through(a)), controls
+    )
 
 
 def _leading_vectors(matrix: np.ndarray) -> np.ndarray:

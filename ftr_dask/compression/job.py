@@ -9,12 +9,10 @@ import xarray as xr
 
 from ftr_dask.archive import sz3
 from ftr_dask.archive.container import SIGNATURE
-from ftr_dask.archive.header import MOST_WINDOW_POINTS, MOST_WINDOW_TIMES, MOST_WINDOW_VALUES
+from ftr_dask.archive.header import MAX_WINDOW_POINTS, MAX_WINDOW_TIMES, MAX_WINDOW_VALUES
 from ftr_dask.cluster.workers import IDLE_BYTES, Resources
 from ftr_dask.engine.layout import Regions, even_step
-from ftr_dask.engine.object_store import Span
-from ftr_dask.engine.places import Place, place_for
-from ftr_dask.engine.storage import storage_of
+from ftr_dask.engine.location import Location
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field, as_field
@@ -30,15 +28,15 @@ from ftr_dask.resampling.arrays import RESAMPLED, UNASKED_CHANGE
 from ftr_dask.settings import CompressSettings, FitSettings, GridSettings
 from ftr_dask.store.remote_outputs import AnyOutput, output_at, refuse_to_replace_inputs
 
-_BYTES_A_VALUE, _LEAST_WINDOW = 60, 2**18  # that the task of a window takes; in values
+_BYTES_A_VALUE, _MIN_WINDOW = 60, 2**18  # that the task of a window takes; in values
 _MESH_POINTS = 2**16  # in a window, whose modes have a value at each
 # Long windows share their modes; short pieces let a snapshot decode quickly.
-_TIMES, _LEAST_SPAN, _PIECE_VALUES = 256, 16, 2**21
+_TIMES, _MIN_SPAN, _PIECE_VALUES = 256, 16, 2**21
 _REQUESTS_A_WINDOWS_SLAB = 4  # its values are read twice and its distances once, and a code is kept
 _SMALL_VALUES = 2**16  # up to here, a variable on other dimensions is kept as it is
 
 
-class Variable(NamedTuple):
+class InputVariable(NamedTuple):
     """A `field` under its `name`, whose dimensions came in that `order`."""
 
     name: str
@@ -110,7 +108,7 @@ class CompressionPlan:
             "scratch space": f"{size_text(self.scratch_bytes)} at most",
         } | requests_line(self.requests)
 
-    def check_disk(self, scratch: Place, store: Place) -> None:
+    def check_disk(self, scratch: Location, store: Location) -> None:
         """How small the file gets is not known yet, so only its scratch must have room."""
         check_room(scratch, 2 * self.data_bytes, store, 0)
 
@@ -119,11 +117,11 @@ class CompressionPlan:
 class CompressionJob:
     """The `variables` to code, and the `labels`: all else of the data, which is kept as it is."""
 
-    variables: list[Variable]
+    variables: list[InputVariable]
     labels: xr.Dataset
     settings: CompressSettings
     output: AnyOutput
-    scratch: Place | None
+    scratch: Location | None
 
     @property
     def fields(self) -> list[Field]:
@@ -160,7 +158,11 @@ def prepare(
     for variable in variables:
         labels = labels.assign_coords(variable.field.array.coords)
     labels = _with_rest_of_file(labels, arrays[0])
-    place = None if destination.scratch is None else place_for(destination.scratch, "scratch")
+    place = (
+        None
+        if destination.scratch is None
+        else Location.for_writing(destination.scratch, "scratch")
+    )
     return CompressionJob(variables, labels, settings, output, place)
 
 
@@ -176,9 +178,8 @@ def _refuse_lossy_resampling(q: xr.DataArray, settings: CompressSettings) -> Non
         )
 
 
-def _is_archive(place: Place) -> bool:
-    storage, name = storage_of(place), str(place)
-    return storage.exists(name) and storage.read([Span(name, 0, len(SIGNATURE))]) == [SIGNATURE]
+def _is_archive(place: Location) -> bool:
+    return place.is_file() and place.read_bytes(len(SIGNATURE)) == SIGNATURE
 
 
 def _with_rest_of_file(labels: xr.Dataset, q: xr.DataArray) -> xr.Dataset:
@@ -201,42 +202,42 @@ def _is_field_like(array: xr.DataArray, largest: xr.DataArray) -> bool:
     )
 
 
-def _variable(array: xr.DataArray, time_dim: str | None) -> Variable:
+def _variable(array: xr.DataArray, time_dim: str | None) -> InputVariable:
     field = as_field(array, time_dim)
     name = field.name + "_" * (field.name in (*field.array.coords, *field.array.dims))
     # Wavelets count in cells, so on a grid the distance does too.
     settings = GridSettings() if mesh_of(field.array) else GridSettings(spacing=[1.0])
-    return Variable(name, field, [*map(str, array.dims)], domain_of(field).metric(settings))
+    return InputVariable(name, field, [*map(str, array.dims)], domain_of(field).metric(settings))
 
 
-def _cuts(job: CompressionJob, variable: Variable, resources: Resources) -> Cuts:
+def _cuts(job: CompressionJob, variable: InputVariable, resources: Resources) -> Cuts:
     field = variable.field
     demands = demands_of([field], variable.metric, job.output, job.scratch)
     tiles = make_plan(
         field.array.shape, field.dtype, Method.DISTANCE, FitSettings(rank=1), resources, demands
     )
     room = resources.task_bytes - demands.resident_bytes / resources.threads
-    if room < _BYTES_A_VALUE * _LEAST_WINDOW:
+    if room < _BYTES_A_VALUE * _MIN_WINDOW:
         need = IDLE_BYTES + demands.resident_bytes
-        need += resources.threads * _BYTES_A_VALUE * _LEAST_WINDOW
+        need += resources.threads * _BYTES_A_VALUE * _MIN_WINDOW
         raise InputError(
             f"The job does not fit in a worker's memory of {size_text(resources.memory)}. To run "
             f"it, raise --memory-limit to {size_text(1.02 * need / 0.8)}."
         )
-    values = min(MOST_WINDOW_VALUES, 2 ** int(math.log2(room / _BYTES_A_VALUE)))
+    values = min(MAX_WINDOW_VALUES, 2 ** int(math.log2(room / _BYTES_A_VALUE)))
     points = math.prod(field.shape)
-    times = even_step(field.times, int(np.clip(2**20 // points, _TIMES, MOST_WINDOW_TIMES)))
-    most = min(
-        values // max(times, 32), _MESH_POINTS if mesh_of(field.array) else MOST_WINDOW_POINTS
+    times = even_step(field.times, int(np.clip(2**20 // points, _TIMES, MAX_WINDOW_TIMES)))
+    at_most = min(
+        values // max(times, 32), _MESH_POINTS if mesh_of(field.array) else MAX_WINDOW_POINTS
     )
-    windows = Regions(field.array.shape, (times, *_box(field.shape, most)))
-    return Cuts(tiles, windows, even_step(times, max(_LEAST_SPAN, _PIECE_VALUES // points)))
+    windows = Regions(field.array.shape, (times, *_box(field.shape, at_most)))
+    return Cuts(tiles, windows, even_step(times, max(_MIN_SPAN, _PIECE_VALUES // points)))
 
 
-def _box(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """Of at most `most` points: compact, but longer along the last axis, which is read whole."""
+def _box(shape: tuple[int, ...], at_most: int) -> tuple[int, ...]:
+    """Of `at_most` points: compact, but longer along the last axis, which is read whole."""
     counts = [1] * len(shape)
-    while math.prod(box := [-(-n // count) for n, count in zip(shape, counts)]) > most:
+    while math.prod(box := [-(-n // count) for n, count in zip(shape, counts)]) > at_most:
         lengths = [*box[:-1], box[-1] / 3]
         axis = max(range(len(box)), key=lambda axis: lengths[axis] * (box[axis] > 1))
         counts[axis] += 1 + counts[axis] // 16

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftr_dask.kernels.band import Misfit, bin_edges
+from ftr_dask.kernels.band import BinnedResiduals, bin_edges
 
 _STREAM_BYTES = 120  # of SZ3's header and tables
 
@@ -24,7 +24,7 @@ class Limit:
         """No residual whose square is below this will be coded."""
         return self.squares / values if self.worst is None else self.worst**2 / 4
 
-    def bound(self, misfit: Misfit) -> float:
+    def bound(self, misfit: BinnedResiduals) -> float:
         """The widest pointwise bound on the residual that meets the limit; infinite if any does.
 
         A value that is corrected is left with an error that is uniform within the bound.
@@ -38,7 +38,7 @@ class Limit:
         left = np.maximum.accumulate(misfit.squares - removed + beyond * edges / 3)
         return float(np.sqrt(np.interp(self.squares, left, edges)))
 
-    def residual_bytes(self, misfit: Misfit, band: int, stretch: float = 1.0) -> float:
+    def residual_bytes(self, misfit: BinnedResiduals, band: int, stretch: float = 1.0) -> float:
         """An estimate, for residuals `stretch` times as large that lie among `band` values."""
         limit, edges = self.scaled(1 / stretch), bin_edges()
         excess = np.log2(edges / max(limit.bound(misfit) ** 2, edges[0]) + 1e-300) + 0.25

@@ -10,26 +10,28 @@ from ftr_dask.archive.header import Coded, parts_of_a_window
 from ftr_dask.archive.window import Kind, Scale
 from ftr_dask.compression.descent import Draft
 from ftr_dask.compression.first_draft import first_draft
-from ftr_dask.compression.job import CompressionJob, CompressionPlan, Cuts, Variable
-from ftr_dask.compression.residual import Target
+from ftr_dask.compression.job import CompressionJob, CompressionPlan, Cuts, InputVariable
+from ftr_dask.compression.residual import CodingTarget
 from ftr_dask.compression.shares import Shares, share_out
 from ftr_dask.compression.window import smallest_coding
 from ftr_dask.compression.writing import CodedVariable, save_parts, write_file
 from ftr_dask.distance.stored import store_distances
-from ftr_dask.engine.places import Place
-from ftr_dask.engine.reduction import greatest, joined
+from ftr_dask.engine.location import Location
+from ftr_dask.engine.reduction import joined, maximised
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import Tiles
-from ftr_dask.field.judging import warn_of_marks
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.plain import as_json
-from ftr_dask.field.survey import Survey, copied, refuse_fill_values
+from ftr_dask.field.statistics import FieldStatistics, copied, refuse_fill_values
+from ftr_dask.field.validity import warn_of_marks
 from ftr_dask.messages import warn
 from ftr_dask.settings import CompressSettings
 
 
-def compress_all(job: CompressionJob, plan: CompressionPlan, scratch: Folder, draft: Place) -> None:
+def compress_all(
+    job: CompressionJob, plan: CompressionPlan, scratch: Folder, draft: Location
+) -> None:
     coded = [
         _compressed(variable, cuts, job.settings, scratch, number)
         for number, (variable, cuts) in enumerate(zip(job.variables, plan.cuts))
@@ -38,7 +40,7 @@ def compress_all(job: CompressionJob, plan: CompressionPlan, scratch: Folder, dr
 
 
 def _compressed(
-    variable: Variable, cuts: Cuts, settings: CompressSettings, scratch: Folder, number: int
+    variable: InputVariable, cuts: Cuts, settings: CompressSettings, scratch: Folder, number: int
 ) -> CodedVariable:
     data, counts = copied(variable.field, cuts.tiles.layout, scratch, f"data-{number}")
     if settings.tol:
@@ -63,7 +65,9 @@ def _compressed(
     return CodedVariable(variable.name, _entry(task, variable, found), folder, found.lengths)
 
 
-def _distances(variable: Variable, data: Survey, scratch: Folder, number: int) -> Tiles:
+def _distances(
+    variable: InputVariable, data: FieldStatistics, scratch: Folder, number: int
+) -> Tiles:
     inputs = (data.content, data.tiles.layout, data.midway, variable.metric.key)
     folder = scratch.child(f"distance-{number}", *inputs)
     phi = replace(data.tiles, folder=folder, dtype=np.dtype(np.float32))
@@ -83,8 +87,8 @@ class _Outcome:
 
     squares: float
     kinds: np.ndarray
-    worst: float = greatest()
-    rank: int = greatest()
+    worst: float = maximised()
+    rank: int = maximised()
     lengths: np.ndarray = joined()
 
 
@@ -109,7 +113,7 @@ class _Windows:
     def _coded(self, window: int) -> _Outcome:
         values, span = self.q.read_box(self.cuts.windows.box(window)), self.cuts.span
         coding = smallest_coding(
-            Target(values, self.scale, self.shares.of(window)),
+            CodingTarget(values, self.scale, self.shares.of(window)),
             span,
             partial(self._start, window) if self.phi else None,
             self.shares.efforts[window],
@@ -132,7 +136,7 @@ class _Windows:
         return first_draft(scaled, phi, self.unit, self.plain)
 
 
-def _entry(task: _Windows, variable: Variable, found: _Outcome) -> Coded:
+def _entry(task: _Windows, variable: InputVariable, found: _Outcome) -> Coded:
     field, scale = variable.field, task.scale
     dims = [field.time_dim, *field.dims]
     return Coded(

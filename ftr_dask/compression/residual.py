@@ -15,7 +15,7 @@ _AIM, _POWER = 0.993, 1.2  # the share of the limit to aim at; the bound goes as
 _TRIES, _CLOSE = 7, 0.985  # of bounds, until so much of the allowed error is used
 
 
-class Errors(NamedTuple):
+class CodingErrors(NamedTuple):
     """The sum of `squares` and the `worst` error, both in units of the range."""
 
     squares: float
@@ -27,7 +27,7 @@ class Coding(NamedTuple):
 
     head: Head
     pieces: list[bytes]
-    errors: Errors
+    errors: CodingErrors
 
     @property
     def size(self) -> int:
@@ -35,7 +35,7 @@ class Coding(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Target:
+class CodingTarget:
     """A window's `values`, with NaN where they are masked, and their `limit` in scaled units."""
 
     values: np.ndarray
@@ -48,28 +48,30 @@ class Target:
         output = float(np.spacing(dtype.type(max(-low, high) / 2))) * 2 / self.scale.width
         return output + 16 * float(np.finfo(stream).eps) + 1e-12
 
-    def errors(self, piece: slice, decoded: np.ndarray) -> Errors:
+    def errors(self, piece: slice, decoded: np.ndarray) -> CodingErrors:
         gaps = np.subtract(decoded, self.values[piece], dtype=float).ravel()
         gaps /= self.scale.width
         if np.isnan(squares := gaps @ gaps):
             gaps[np.isnan(self.values[piece]).ravel()] = 0
             squares = gaps @ gaps
-        return Errors(float(squares), float(max(gaps.max(), -gaps.min())))
+        return CodingErrors(float(squares), float(max(gaps.max(), -gaps.min())))
 
-    def used(self, errors: Errors, margin: float) -> float:
+    def used(self, errors: CodingErrors, margin: float) -> float:
         """The share of the limit that `errors` take, with a `margin` at each point."""
         if self.limit.worst is not None:
             return (errors.worst + margin) / self.limit.worst
         total = math.sqrt(errors.squares) + margin * math.sqrt(self.values.size)
         return total / math.sqrt(self.limit.squares + 1e-300)
 
-    def part(self, piece: slice, share: float) -> "Target":
+    def part(self, piece: slice, share: float) -> "CodingTarget":
         """Some snapshots, with that `share` of a limit on the squares."""
         limit = replace(self.limit, squares=self.limit.squares * share)
-        return Target(self.values[piece], self.scale, limit)
+        return CodingTarget(self.values[piece], self.scale, limit)
 
 
-def coded(target: Target, head: Head, algorithm: str, bound: float | None = None) -> Coding | None:
+def coded(
+    target: CodingTarget, head: Head, algorithm: str, bound: float | None = None
+) -> Coding | None:
     """The smallest coding found that meets the limit, if any. `bound` is a first guess."""
     limit, best = target.limit, None
     even = math.sqrt(3 * limit.squares / target.values.size)  # if all errors were uniform
@@ -93,12 +95,12 @@ def coded(target: Target, head: Head, algorithm: str, bound: float | None = None
         if not enough < bound < too_wide:
             bound = math.sqrt(enough * too_wide)
     if best is None and not limit.worst:  # errors of at most this cannot add up to the limit
-        safe = Target(target.values, target.scale, Limit(worst=even / math.sqrt(3)))
+        safe = CodingTarget(target.values, target.scale, Limit(worst=even / math.sqrt(3)))
         return coded(safe, head, algorithm) if even else None
     return best
 
 
-def _within(target: Target, head: Head, algorithm: str, bound: float, stream: type) -> Coding:
+def _within(target: CodingTarget, head: Head, algorithm: str, bound: float, stream: type) -> Coding:
     pieces, found = [], []
     for piece in head.pieces:
         residual = target.scale.scaled(target.values[piece])
@@ -112,7 +114,9 @@ def _within(target: Target, head: Head, algorithm: str, bound: float, stream: ty
         pieces.append(data)
         rows = np.arange(piece.stop - piece.start)
         found.append(target.errors(piece, head.values(target.scale, piece, data, rows)))
-    return Coding(head, pieces, Errors(sum(e.squares for e in found), max(e.worst for e in found)))
+    return Coding(
+        head, pieces, CodingErrors(sum(e.squares for e in found), max(e.worst for e in found))
+    )
 
 
 def _fill(values: np.ndarray, smoothly: bool) -> None:

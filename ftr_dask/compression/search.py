@@ -12,17 +12,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ftr_dask.archive.coded_front import MOST_RANK, CodedFront
-from ftr_dask.compression.descent import ITERATIONS, Draft, Factor, Sample, improved, misfit_of
+from ftr_dask.archive.coded_front import MAX_RANK, CodedFront
+from ftr_dask.compression.descent import (
+    ITERATIONS,
+    Draft,
+    StridedSample,
+    WaveletFactor,
+    improved,
+    misfit_of,
+)
 from ftr_dask.compression.limits import Limit
 from ftr_dask.kernels.band import linearise, point_by_point
 from ftr_dask.kernels.coding.wavelets import Wavelets
 
-_MOST_BLOCK_VALUES = 2**23  # knots × n², which bounds the memory
+_MAX_BLOCK_VALUES = 2**23  # knots × n², which bounds the memory
 
 
 @dataclass(frozen=True)
-class _Options:
+class _SearchOptions:
     """How the search moves. They trade its time against bytes, and never touch the error limit.
 
     Attributes
@@ -49,12 +56,12 @@ class _Options:
         Of the power iteration for a new mode's coefficient, which the descent goes on to improve.
     """
 
-    most_steps: int = 60
+    max_steps: int = 60
     patience: int = 5
     gain: float = 0.02
     first_multiplier: float = 1e-4
-    least_factor: float = 0.35
-    most_factor: float = 1.6
+    min_factor: float = 0.35
+    max_factor: float = 1.6
     probe: float = 0.03
     margin: float = 0.93
     error_power: float = 1.5
@@ -69,10 +76,10 @@ class _Options:
     power_steps: int = 4
 
 
-_OPTIONS = _Options()
+_OPTIONS = _SearchOptions()
 
 
-class Choice(NamedTuple):
+class RatePoint(NamedTuple):
     """A `model` at a `multiplier`, with its bytes and those that its residual is likely to take.
 
     `bound` is the residual's, and `raise_by` is the factor that leads toward the best multiplier.
@@ -92,7 +99,7 @@ class Choice(NamedTuple):
 
 def smallest_model(
     q: np.ndarray, draft: Draft, limit: Limit, effort: float, rival_bytes: float
-) -> Choice:
+) -> RatePoint:
     """Improve the `draft` for the values `q` (times, *box), which lie within 0 and 1.
 
     It takes about `effort` operations at most, and gives up before it grows to `rival_bytes`.
@@ -101,8 +108,8 @@ def smallest_model(
     sample = _sample(q, stride)
     squares = sample.share * linearise(sample.q, *draft.factors(sample), draft.table())[1]
     multiplier, idle = _OPTIONS.first_multiplier * squares + 1e-24, 0
-    best: tuple[Choice, Draft] | None = None
-    for _ in range(_OPTIONS.most_steps):
+    best: tuple[RatePoint, Draft] | None = None
+    for _ in range(_OPTIONS.max_steps):
         draft = improved(draft, sample, multiplier)
         choice, before = (
             _assessed(draft, sample, multiplier, limit),
@@ -128,14 +135,14 @@ def smallest_model(
     return _best_steps(best[1], _sample(q, 1) if stride > 1 else sample, best[0].multiplier, limit)
 
 
-def _sample(q: np.ndarray, stride: int) -> Sample:
+def _sample(q: np.ndarray, stride: int) -> StridedSample:
     # Each axis keeps at least four points.
     strides = tuple(min(stride, 2 ** max(n.bit_length() - 3, 0)) for n in q.shape[1:])
     taken = q[(slice(None), *[slice(None, None, s) for s in strides])]
-    return Sample(point_by_point(taken.reshape(len(q), -1)), strides)
+    return StridedSample(point_by_point(taken.reshape(len(q), -1)), strides)
 
 
-def _operations(draft: Draft, sample: Sample) -> float:
+def _operations(draft: Draft, sample: StridedSample) -> float:
     """What a step takes, in about nanoseconds. A clock would make the file depend on the load.
 
     The numbers are the costs of a value in the band, a point, a knot and a value of the sample.
@@ -145,7 +152,7 @@ def _operations(draft: Draft, sample: Sample) -> float:
     return 2e6 + sample.q.size * (10 + rank) + (ITERATIONS + 5) * product
 
 
-def _assessed(draft: Draft, sample: Sample, multiplier: float, limit: Limit) -> Choice:
+def _assessed(draft: Draft, sample: StridedSample, multiplier: float, limit: Limit) -> RatePoint:
     model = draft.coded(multiplier)
     found = misfit_of(model, sample, limit.floor(sample.q.size * sample.share))
     stretches = (1 - _OPTIONS.probe, 1, 1 + _OPTIONS.probe)
@@ -160,12 +167,12 @@ def _assessed(draft: Draft, sample: Sample, multiplier: float, limit: Limit) -> 
             _OPTIONS.margin * limit.squares / (found.squares + 1e-300)
         ) ** _OPTIONS.error_power
         factor = max(factor, enough) if rest else enough
-    factor = float(np.clip(factor, _OPTIONS.least_factor, _OPTIONS.most_factor))
+    factor = float(np.clip(factor, _OPTIONS.min_factor, _OPTIONS.max_factor))
     bound = min(limit.bound(found), 1)
-    return Choice(model, multiplier, len(model.to_bytes()), rest, bound, factor)
+    return RatePoint(model, multiplier, len(model.to_bytes()), rest, bound, factor)
 
 
-def _best_steps(draft: Draft, sample: Sample, multiplier: float, limit: Limit) -> Choice:
+def _best_steps(draft: Draft, sample: StridedSample, multiplier: float, limit: Limit) -> RatePoint:
     """Round the draft more finely or more coarsely, as is best on all points."""
     best, factor = _assessed(draft, sample, multiplier, limit), _OPTIONS.rounding_factor
     is_large = sample.q.size >= _OPTIONS.many_values
@@ -177,7 +184,9 @@ def _best_steps(draft: Draft, sample: Sample, multiplier: float, limit: Limit) -
     return best
 
 
-def _grown(draft: Draft, sample: Sample, multiplier: float, wanting: bool, stalled: bool) -> Draft:
+def _grown(
+    draft: Draft, sample: StridedSample, multiplier: float, wanting: bool, stalled: bool
+) -> Draft:
     """Without the modes that are not in use; and if it is `wanting`, with room to do better."""
     basis, clock = draft.modes.basis, draft.coefficients.basis
     used, live = draft.modes.used(multiplier), draft.live(multiplier)
@@ -190,17 +199,17 @@ def _grown(draft: Draft, sample: Sample, multiplier: float, wanting: bool, stall
             v = np.pad(v, [*[(0, n - m) for n, m in zip(finer.knots, basis.knots)], (0, 0)])
             basis = finer
     rank = v.shape[-1] + 1
-    if wanting and rank <= min(MOST_RANK, len(a)) and _fits_in_memory(basis, rank):
+    if wanting and rank <= min(MAX_RANK, len(a)) and _fits_in_memory(basis, rank):
         new = clock.through(_next_coefficient(draft, sample)[:, None])
         v, a = np.concatenate([v, np.zeros((*basis.knots, 1))], -1), np.concatenate([a, new], -1)
-    return replace(draft, modes=Factor(basis, v), coefficients=Factor(clock, a))
+    return replace(draft, modes=WaveletFactor(basis, v), coefficients=WaveletFactor(clock, a))
 
 
 def _fits_in_memory(basis: Wavelets, rank: int) -> bool:
-    return math.prod(basis.knots) * rank**2 <= _MOST_BLOCK_VALUES
+    return math.prod(basis.knots) * rank**2 <= _MAX_BLOCK_VALUES
 
 
-def _next_coefficient(draft: Draft, sample: Sample) -> np.ndarray:
+def _next_coefficient(draft: Draft, sample: StridedSample) -> np.ndarray:
     """The a(t) along which a further mode lowers the error fastest, by power iteration."""
     (v, a), basis = draft.factors(sample), draft.modes.basis
     band = linearise(sample.q, v, a, draft.table())[0]

@@ -17,14 +17,14 @@ from ftr_dask.engine.layout import Regions
 from ftr_dask.engine.reduction import joined
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run
-from ftr_dask.field.survey import Survey
+from ftr_dask.field.statistics import FieldStatistics
 from ftr_dask.settings import CompressSettings
 
 _LEVELS = 4.0 ** np.arange(-30, 1)  # of θ
 _EVEN_SHARE = 0.02  # goes to all values alike, so that no window has to be exact
 _NOISE = 0.2  # a field has no front if so many of its neighbours lie across the threshold
 _SAMPLED = 2**19  # values of a window, which are enough for a histogram of its steps
-_EFFORT_A_VALUE, _LEAST_EFFORT = 120, 2.5e10  # about nanoseconds
+_EFFORT_A_VALUE, _MIN_EFFORT = 120, 2.5e10  # about nanoseconds
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,11 @@ class Shares:
 
 
 def share_out(
-    data: Survey, scale: Scale, windows: Regions, settings: CompressSettings, folder: Folder
+    data: FieldStatistics,
+    scale: Scale,
+    windows: Regions,
+    settings: CompressSettings,
+    folder: Folder,
 ) -> Shares:
     if not 0 < scale.width < math.inf:  # each window is a constant, or exact
         return Shares(Limit(), np.zeros(len(windows)), np.zeros(len(windows)), 1.0, False)
@@ -71,11 +75,11 @@ def share_out(
     parts = (
         1 - _EVEN_SHARE
     ) * filled / filled.sum() + _EVEN_SHARE * found.sizes / found.sizes.sum()
-    efforts = max(_EFFORT_A_VALUE * found.sizes.sum(), _LEAST_EFFORT) * parts
+    efforts = max(_EFFORT_A_VALUE * found.sizes.sum(), _MIN_EFFORT) * parts
     return Shares(limit, parts, efforts, norm, 0 < found.crossings < _NOISE * found.steps)
 
 
-def _activity(data: Survey, scale: Scale, windows: Regions, window: int) -> _Activity:
+def _activity(data: FieldStatistics, scale: Scale, windows: Regions, window: int) -> _Activity:
     values = data.tiles.read_box(windows.box(window))
     values = values.reshape(len(values), *[n for n in values.shape[1:] if n > 1] or [1])
     squares = 0.0

@@ -10,10 +10,9 @@ import xarray as xr
 
 from ftr_dask import __version__
 from ftr_dask.archive import container, exact
-from ftr_dask.archive.header import MOST_EXACT_VALUES, Coded, Exact, Header, StoredMesh
-from ftr_dask.engine.places import Place
+from ftr_dask.archive.header import MAX_EXACT_VALUES, Coded, Exact, Header, StoredMesh
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.scratch import Folder
-from ftr_dask.engine.storage import storage_of
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.mesh import mesh_of, without_mesh
 from ftr_dask.field.plain import as_json
@@ -54,7 +53,7 @@ def _parts(files: list[_Saved]) -> Iterator[bytes]:
 
 
 def write_file(
-    path: Place,
+    path: Location,
     variables: list[CodedVariable],
     labels: xr.Dataset,
     settings: CompressSettings,
@@ -90,8 +89,8 @@ def write_file(
     run("", partial(_write, path, header, files), 1)
 
 
-def _write(path: Place, header: Header, files: list[_Saved], _: int) -> None:
-    with storage_of(path).streaming(str(path)) as file:
+def _write(path: Location, header: Header, files: list[_Saved], _: int) -> None:
+    with path.storage.streaming(str(path)) as file:
         container.write(file, header.model_dump(exclude_defaults=True), header.parts, _parts(files))
 
 
@@ -107,7 +106,7 @@ def _encoded(labels: xr.Dataset) -> dict[str, xr.Variable]:
     """Dates and durations as numbers with units, and all else as it is."""
     arrays = {}
     for name, given in labels.variables.items():
-        if given.size > MOST_EXACT_VALUES or given.dtype.kind == "c":
+        if given.size > MAX_EXACT_VALUES or given.dtype.kind == "c":
             warn(f"'{name}' is left out: a coordinate is kept up to 2²⁴ real values or texts.")
             continue
         values, attrs = given.values, as_json(given.attrs)

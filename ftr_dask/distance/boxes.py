@@ -18,7 +18,7 @@ import numpy as np
 
 from ftr_dask.engine.layout import Regions, box_shape
 from ftr_dask.engine.scratch import Folder
-from ftr_dask.kernels.distance import Piece, distance_in_box, front_elements
+from ftr_dask.kernels.distance import FrontPiece, distance_in_box, front_elements
 from ftr_dask.kernels.geometry import Geometry
 from ftr_dask.messages import InputError
 
@@ -27,7 +27,7 @@ from ftr_dask.messages import InputError
 class _Outline:
     """A chunk's part of the front in each snapshot, and its deflated bits: below, and masked."""
 
-    pieces: list[list[Piece]]
+    pieces: list[list[FrontPiece]]
     bits: bytes
 
 
@@ -49,11 +49,11 @@ class Boxes:
 
     def distances(self, values: da.Array) -> da.Array:
         """For `values` whose chunks are the regions. The arrays between hold an object a chunk."""
-        objects = partial(
-            da.map_blocks, chunks=(1,) * values.ndim, meta=values._meta.astype(object)
-        )
+        objects = partial(da.map_blocks, chunks=(1,) * values.ndim, meta=np.empty(0, object))
         if self.shelf:  # neighbours are read, so that no chunk waits in memory for another
-            closed = da.map_blocks(self._read_closed, chunks=values.chunks, meta=values._meta)
+            closed = da.map_blocks(
+                self._read_closed, chunks=values.chunks, meta=np.empty(0, values.dtype)
+            )
         else:
             closed = _with_next_nodes(values, self.geometry)
         outlines = objects(self._outline, closed)
@@ -61,7 +61,9 @@ class Boxes:
         pieces = objects(_pieces, outlines)
         whole = pieces.rechunk((1, *[-1] * (values.ndim - 1)), method="tasks")
         measure = partial(self._measure, values.dtype)
-        return da.map_blocks(measure, outlines, whole, chunks=values.chunks, meta=values._meta)
+        return da.map_blocks(
+            measure, outlines, whole, chunks=values.chunks, meta=np.empty(0, values.dtype)
+        )
 
     def _read_closed(self, block_id: tuple[int, ...], axis: int = 1) -> np.ndarray:
         """A chunk as `_with_next_nodes` gives it, from `axis` on."""
@@ -81,7 +83,7 @@ class Boxes:
         inner = nodes[(slice(None), *map(slice, box_shape(box)))]
         fronts = [front_elements(values, self.geometry, box, level) for values in nodes]
         if self.shelf is None:
-            pieces = [[*map(Piece.of, front)] for front in fronts]
+            pieces = [[*map(FrontPiece.of, front)] for front in fronts]
         else:
             pieces = _shelved(self.shelf.folder, "-".join(map(str, block_id)), fronts)
         chunk = np.empty((1,) * nodes.ndim, object)
@@ -126,7 +128,9 @@ def _with_next_nodes(values: da.Array, geometry: Geometry) -> da.Array:
     return values
 
 
-def _shelved(shelf: Folder, name: str, fronts: list[Iterator[np.ndarray]]) -> list[list[Piece]]:
+def _shelved(
+    shelf: Folder, name: str, fronts: list[Iterator[np.ndarray]]
+) -> list[list[FrontPiece]]:
     """Write the `fronts` to a file, unless an earlier run did, and give pieces that read it."""
 
     def members() -> Iterator[tuple[str, np.ndarray]]:
@@ -136,14 +140,14 @@ def _shelved(shelf: Folder, name: str, fronts: list[Iterator[np.ndarray]]) -> li
             for elements in front:
                 yield str(len(rows)), elements
                 rows.append(row)
-                bounds.append(Piece.of(elements).bounds)
+                bounds.append(FrontPiece.of(elements).bounds)
         yield from {"rows": np.array(rows), "bounds": np.array(bounds)}.items()
 
     if not shelf.has(name):
         shelf.save_arrays(name, members())
-    pieces: list[list[Piece]] = [[] for _ in fronts]
+    pieces: list[list[FrontPiece]] = [[] for _ in fronts]
     for member, (row, bounds) in enumerate(zip(*shelf.load_arrays(name, "rows", "bounds"))):
-        pieces[row].append(Piece(bounds, partial(_load, shelf, name, str(member))))
+        pieces[row].append(FrontPiece(bounds, partial(_load, shelf, name, str(member))))
     return pieces
 
 

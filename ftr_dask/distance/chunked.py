@@ -27,7 +27,7 @@ def distances(
         regions = Regions(values.shape[1:], tuple(map(int, values.chunksize[1:])))
         return Boxes(metric.boxes, regions, threshold, shelf).distances(values)
     return values.map_blocks(
-        partial(of_whole_snapshots, metric.distance, threshold), meta=values._meta
+        partial(of_whole_snapshots, metric.distance, threshold), meta=np.empty(0, values.dtype)
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ftr_dask import progress
 from ftr_dask.distance.boxes import Shelf
 from ftr_dask.distance.chunked import distances, needs_shelf, of_whole_snapshots
-from ftr_dask.engine.tasks import MOST_TASKS, compute_chunks, run
+from ftr_dask.engine.tasks import MAX_TASKS, compute_chunks, run
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.domain import Metric
 
@@ -52,13 +52,15 @@ def _by_boxes(
     """A few batches at a time, so that the graph does not grow with the data."""
     layout = phi.layout
     regions = len(layout.regions)
-    step = max(1, MOST_TASKS // (_TASKS_A_BLOCK * regions))
+    step = max(1, MAX_TASKS // (_TASKS_A_BLOCK * regions))
     with progress.track("Distances", len(missing)) as advance:
         for first in (np.unique(missing // (regions * step)) * step).tolist():
             batches = range(layout.batches)[first : first + step]
             shelf = Shelf(phi.folder.child(f"contours-{first}"), partial(q.read_chunk, first))
             chunks = distances(q.lazy(batches), metric, threshold, shelf)
-            stored = chunks.map_blocks(partial(_kept, keep, q, first), meta=chunks._meta)
+            stored = chunks.map_blocks(
+                partial(_kept, keep, q, first), meta=np.empty(0, chunks.dtype)
+            )
             wanted = missing[missing // (regions * step) == first // step] - first * regions
             compute_chunks(stored, wanted.tolist(), advance)
 

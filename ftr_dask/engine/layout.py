@@ -16,17 +16,17 @@ from ftr_dask.kernels.geometry import Box
 CHUNK_VALUES = 2**22  # in a chunk of a lazy array
 
 
-def even_step(length: int, most: int) -> int:
-    """The least step that cuts `length` into as few parts as a step of `most` does."""
-    return -(-length // -(-length // max(most, 1)))
+def even_step(length: int, at_most: int) -> int:
+    """The least step that cuts `length` into as few parts as a step of `at_most` does."""
+    return -(-length // -(-length // max(at_most, 1)))
 
 
-def contiguous_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """The shape of C-contiguous boxes of at most `most` points that tile `shape`."""
+def contiguous_shape(shape: tuple[int, ...], at_most: int) -> tuple[int, ...]:
+    """The shape of C-contiguous boxes of `at_most` points that tile `shape`."""
     steps = []
     for length in reversed(shape):
-        steps.append(even_step(length, most))
-        most = most // length
+        steps.append(even_step(length, at_most))
+        at_most = at_most // length
     return tuple(reversed(steps))
 
 

@@ -85,7 +85,7 @@ class Matrix:
     def lazy(self, regions: Regions | None = None) -> da.Array:
         """(height, *space) with NaN on the mask, and a chunk for each of the `regions`."""
         regions = regions or self.regions
-        chunks = da.core.normalize_chunks((-1, *regions.step), (self.height, *regions.shape))
+        chunks = da.empty((self.height, *regions.shape), chunks=(-1, *regions.step)).chunks
         return da.map_blocks(
             partial(_chunk_of, self, regions),
             name=self.array_name(),

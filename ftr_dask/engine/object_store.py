@@ -1,22 +1,20 @@
 """`Storage` in an object store, where each request takes long, costs money and may fail.
 
 Credentials come from fsspec's configuration or the environment of each process, and never travel.
+The store's own library repeats requests that fail for a passing reason.
 """
 
 import glob
 import io
-import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from typing import IO, Any, NamedTuple, TypeVar
+from typing import IO, Any, Literal, NamedTuple
 
 import fsspec
 
 from ftr_dask.messages import ClusterError, InputError
 
-R = TypeVar("R")
-_PAUSE_SECONDS = (0.2, 1.0, 4.0)  # on top of the quick retries of the store's own library
 _AT_ONCE = 32  # requests, which hides their latency and is far below a store's limit
 
 
@@ -29,7 +27,7 @@ class Span(NamedTuple):
 
 
 class StoreError(ClusterError):
-    """The store refuses a request, or keeps failing. What it holds may well be sound."""
+    """The store refuses a request, or keeps failing. What it holds may well be intact."""
 
 
 @dataclass(frozen=True)
@@ -57,24 +55,26 @@ class ObjectStore:
 
     def put(self, name: str, content: bytes, mode: str = "overwrite") -> None:
         """With the `mode` ``"create"``, a name that is taken raises `FileExistsError`."""
-        self.retried(name, lambda: self.system.pipe_file(name, content, mode=mode), writes=True)
+        with store_errors(name, "written"):
+            self.system.pipe_file(name, content, mode=mode)
 
     def write_all(self, folder: str, files: Mapping[str, bytes]) -> None:
         named = {f"{folder}/{name}": content for name, content in files.items()}
-        self.retried(folder, lambda: self.system.pipe(named, **self._batches), writes=True)
+        with store_errors(folder, "written"):
+            self.system.pipe(named, **self._batches)
 
     @contextmanager
     def reading(self, name: str) -> Iterator[IO[bytes]]:
         yield io.BytesIO(self.read([Span(name)])[0])
 
     def read(self, spans: Sequence[Span]) -> list[bytes]:
-        def fetch() -> list[bytes]:
+        if not spans:
+            return []
+        with store_errors(spans[0].name, "read"):
             parts = self.system.cat_ranges(*map(list, zip(*spans)), **self._batches)
             for error in (part for part in parts if isinstance(part, Exception)):
                 raise error
             return parts
-
-        return self.retried(spans[0].name, fetch) if spans else []
 
     def exists(self, name: str) -> bool:
         try:  # fsspec's own `exists` takes a second request, and hides a refusal
@@ -125,8 +125,9 @@ class ObjectStore:
 
     def copy_all(self, sources: list[str], targets: list[str], within: str = "") -> None:
         """No byte passes through this process. The `sources` may all lie `within` a folder."""
-
-        def copy() -> None:
+        if not sources:
+            return
+        with store_errors(targets[0], "written"):
             if within:  # s3fs asks for the size of each that it has not listed
                 self.system.find(within)
             try:
@@ -134,46 +135,39 @@ class ObjectStore:
             finally:
                 self.system.invalidate_cache()
 
-        if sources:
-            self.retried(targets[0], copy, writes=True)
-
-    def retried(self, name: str, request: Callable[[], R], writes: bool = False) -> R:
-        """What the `request` about `name` gives, after any failures that may pass."""
-        for pause in (*_PAUSE_SECONDS, None):
-            try:
-                return request()
-            except (FileExistsError, IsADirectoryError, MemoryError, InputError):
-                raise
-            except Exception as error:  # each store's library has errors of its own
-                if isinstance(error, FileNotFoundError) and not writes:
-                    raise
-                is_final = isinstance(error, PermissionError | FileNotFoundError)
-                if pause is None or is_final or "Credential" in type(error).__name__:
-                    raise StoreError(
-                        f"{name} cannot be {'written' if writes else 'read'}: {error}. Check the "
-                        "bucket, the network and the credentials, here and on the workers, and "
-                        "run the same command again."
-                    ) from None
-                time.sleep(pause)
-        raise AssertionError
-
     @property
     def _batches(self) -> dict[str, int]:
         return {"batch_size": _AT_ONCE} if self.system.async_impl else {}
 
     def _listed(self, how: Callable[..., Any], folder: str) -> dict[str, int]:
         system = self.system
-        prefix = system.unstrip_protocol(system._strip_protocol(folder)).rstrip("/") + "/"  # noqa: SLF001
+        prefix = system.unstrip_protocol(fsspec.url_to_fs(folder)[1]).rstrip("/") + "/"
         found: Any = []
         # Other processes write too, so no listing is taken from the cache or left in it.
         system.invalidate_cache()
-        with suppress(FileNotFoundError):
-            found = self.retried(folder, lambda: how(folder, detail=True))
+        with suppress(FileNotFoundError), store_errors(folder, "read"):
+            found = how(folder, detail=True)
         system.invalidate_cache()
         entries = found.values() if isinstance(found, dict) else found
         sizes = {system.unstrip_protocol(entry["name"]): entry["size"] for entry in entries}
         inside = (name for name in sizes if name.startswith(prefix) and name != prefix)
         return {name.removeprefix(prefix): sizes[name] for name in inside}
+
+
+@contextmanager
+def store_errors(name: str, verb: Literal["read", "written"]) -> Iterator[None]:
+    """Turn a failed request about `name` into a `StoreError`, unless the failure is an answer."""
+    try:
+        yield
+    except (FileExistsError, IsADirectoryError, MemoryError, InputError):
+        raise
+    except Exception as error:  # each store's library has errors of its own
+        if isinstance(error, FileNotFoundError) and verb == "read":
+            raise
+        raise StoreError(
+            f"{name} cannot be {verb}: {error}. Check the bucket, the network and the "
+            "credentials, here and on the workers, and run the same command again."
+        ) from None
 
 
 def _not_deleted(name: str, cause: object) -> StoreError:

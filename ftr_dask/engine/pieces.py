@@ -16,12 +16,12 @@ from ftr_dask.engine.storage import Storage
 WORD = 8  # bytes of an offset, and of a hash
 
 
-class Wanted(NamedTuple):
-    """The adjacent `pieces` of the file `name`, which take `most_bytes` if nothing packs."""
+class PieceRequest(NamedTuple):
+    """The adjacent `pieces` of the file `name`, which take `max_bytes` if nothing packs."""
 
     name: str
     pieces: range
-    most_bytes: int
+    max_bytes: int
 
 
 def write_pieces(file: IO[bytes], count: int, pieces: Iterable[memoryview]) -> bytes:
@@ -36,7 +36,7 @@ def write_pieces(file: IO[bytes], count: int, pieces: Iterable[memoryview]) -> b
     return b"".join(checks)
 
 
-def read_pieces(storage: Storage, wanted: Sequence[Wanted]) -> list[list[memoryview]]:
+def read_pieces(storage: Storage, wanted: Sequence[PieceRequest]) -> list[list[memoryview]]:
     """The tested pieces from each file, in two rounds of reads."""
     heads = [Span(name, WORD * k.start, WORD * (k.stop + 1)) for name, k, _ in wanted]
     tables = [*map(_offsets, wanted, _read(storage, heads))]
@@ -44,13 +44,15 @@ def read_pieces(storage: Storage, wanted: Sequence[Wanted]) -> list[list[memoryv
     return [_tested(w.name, t, body, t[0]) for w, t, body in zip(wanted, tables, bodies)]
 
 
-def regrouped(storage: Storage, wanted: Sequence[Wanted], most_bytes: int) -> Iterator[list[bytes]]:
-    """For each piece, a file of its like from all files; in rounds of up to `most_bytes`."""
+def regrouped(
+    storage: Storage, wanted: Sequence[PieceRequest], max_bytes: int
+) -> Iterator[list[bytes]]:
+    """For each piece, a file of its like from all files; in rounds of up to `max_bytes`."""
     heads = [Span(name, WORD * k.start, WORD * (k.stop + 1)) for name, k, _ in wanted]
     tables = np.array([*map(_offsets, wanted, _read(storage, heads))])
     ends, first = tables.sum(0), 0
     while first < len(ends) - 1:
-        last = max(int(ends.searchsorted(ends[first] + most_bytes, "right")) - 1, first + 1)
+        last = max(int(ends.searchsorted(ends[first] + max_bytes, "right")) - 1, first + 1)
         parts = tables[:, first : last + 1].tolist()
         bodies = _read(storage, [Span(w.name, t[0], t[-1]) for w, t in zip(wanted, parts)])
         each = [_tested(w.name, t, body, t[0]) for w, t, body in zip(wanted, parts, bodies)]
@@ -66,7 +68,7 @@ def _as_file(pieces: Sequence[memoryview]) -> bytes:
     return file.getvalue()
 
 
-def read_whole(storage: Storage, wanted: Wanted) -> list[memoryview]:
+def read_whole(storage: Storage, wanted: PieceRequest) -> list[memoryview]:
     """All pieces of a file, in one read."""
     (content,) = _read(storage, [Span(wanted.name)])
     table = _offsets(wanted, content[: WORD * (len(wanted.pieces) + 1)])
@@ -81,12 +83,12 @@ def _read(storage: Storage, spans: list[Span]) -> list[bytes]:
         raise DamagedError(next(lost, spans[0].name)) from None
 
 
-def _offsets(wanted: Wanted, head: bytes) -> tuple[int, ...]:
+def _offsets(wanted: PieceRequest, head: bytes) -> tuple[int, ...]:
     count = len(wanted.pieces)
     if len(head) == WORD * (count + 1):
         table = struct.unpack(f"<{count + 1}q", head)
-        is_sound = 0 < table[0] < 2**40 and table == tuple(sorted(set(table)))
-        if is_sound and table[-1] - table[0] <= wanted.most_bytes + WORD * count:
+        is_valid = 0 < table[0] < 2**40 and table == tuple(sorted(set(table)))
+        if is_valid and table[-1] - table[0] <= wanted.max_bytes + WORD * count:
             return table
     raise DamagedError(wanted.name)
 

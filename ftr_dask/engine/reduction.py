@@ -1,7 +1,7 @@
 """How the results of tasks combine.
 
 Numbers, arrays and lists are added, and None is nothing. A dataclass combines field by field,
-and a field that is not to be added declares its rule: ``low: float = least()``.
+and a field that is not to be added declares its rule: ``low: float = minimised()``.
 """
 
 import dataclasses
@@ -19,12 +19,12 @@ def combined_by(rule: Callable[[Any, Any], Any]) -> Any:
     return dataclasses.field(metadata={"rule": rule})
 
 
-def least() -> Any:
+def minimised() -> Any:
     """A field that keeps the minimum."""
     return combined_by(np.minimum)
 
 
-def greatest() -> Any:
+def maximised() -> Any:
     """A field that keeps the maximum."""
     return combined_by(np.maximum)
 
@@ -36,8 +36,8 @@ def joined() -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Extremes:
-    low: float = least()
-    high: float = greatest()
+    low: float = minimised()
+    high: float = maximised()
 
 
 def combine(first: Any, second: Any) -> Any:

@@ -6,23 +6,24 @@ code. So whatever a later run finds under the name that it would use, it can use
 
 import inspect
 import io
+import json
 import uuid
 import zipfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import IO, TypeVar
+from typing import IO, TypeVar, cast
 
 import numpy as np
 import xxhash
 from numpy.typing import ArrayLike
 
 from ftr_dask.engine.build import build
-from ftr_dask.engine.files import folder_for
+from ftr_dask.engine.files import folder_for, remove
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.object_store import ObjectStore, Span, StoreError
-from ftr_dask.engine.places import Place, parsed
-from ftr_dask.engine.storage import Storage, delete, storage_of, tidying
+from ftr_dask.engine.storage import Storage, tidying
 from ftr_dask.messages import ClusterError, InputError, log
 
 R = TypeVar("R")
@@ -45,16 +46,16 @@ def digest(*parts: object) -> str:
 class Folder:
     """A folder of scratch files. One that `is_new` holds no work of an earlier run."""
 
-    path: Place
+    path: Location
     is_new: bool = field(default=False, compare=False)
 
     @property
     def storage(self) -> Storage:
-        return storage_of(self.path)
+        return self.path.storage
 
     @property
     def is_remote(self) -> bool:
-        return not isinstance(self.path, Path)
+        return not self.path.is_local
 
     def child(self, name: str, *inputs: object) -> "Folder":
         """The folder for work called `name` on `inputs`. Its work on other inputs is deleted."""
@@ -72,10 +73,10 @@ class Folder:
     def discard(self) -> None:
         """Free its space. What a store refuses to delete is reported when the job ends."""
         with suppress(StoreError):
-            delete(self.path)
+            self.path.delete()
 
     def names(self) -> set[str]:
-        return self.storage.names(str(self.path))
+        return self.path.names()
 
     def has(self, name: object) -> bool:
         return self.storage.exists(self._file(name))
@@ -94,33 +95,21 @@ class Folder:
         files = {}
         for name, array in arrays.items():
             _write_members(file := io.BytesIO(), [(key, array)])
-            files[f"{name}.npz"] = file.getvalue()
-        self.storage.write_all(str(self.path), files)
+            files[f"{name}.zip"] = file.getvalue()
+        self.path.write_all(files)
 
     def load_each(self, names: Sequence[object], *keys: str) -> list[list[np.ndarray]]:
         """`load_arrays` for each of the `names`. An object store is asked for them all at once."""
-        if self.is_remote:
-            with suppress(FileNotFoundError):
-                contents = self.storage.read([Span(self._file(name)) for name in names])
-                with suppress(Exception):  # the other way tells damage from a stumble
-                    return [_read_members(io.BytesIO(content), keys) for content in contents]
-        return [self.load_arrays(name, *keys) for name in names]
+        if not self.is_remote:
+            return [self.load_arrays(name, *keys) for name in names]
+        with self._noticing_damage():
+            contents = self.storage.read([Span(self._file(name)) for name in names])
+            return [_read_members(io.BytesIO(content), keys) for content in contents]
 
     def load_arrays(self, name: object, *keys: str) -> list[np.ndarray]:
         """Read the arrays called `keys`."""
-        # Twice, as one failure proves no damage: NumPy parses each header with `ast`, which can
-        # fail under threads in Python 3.11, and a shared file system can stumble.
-        for _ in range(2):
-            try:
-                with self.storage.reading(self._file(name)) as file:
-                    return _read_members(file, keys)
-            except (MemoryError, StoreError):
-                raise
-            except FileNotFoundError:
-                break
-            except Exception:  # damage to an archive shows in many ways
-                continue
-        raise DamagedError(str(self.path))
+        with self._noticing_damage(), self.storage.reading(self._file(name)) as file:
+            return _read_members(file, keys)
 
     def save(self, name: object, record: object) -> None:
         """Store a dataclass of numbers and arrays."""
@@ -138,7 +127,7 @@ class Folder:
         return result
 
     def recalled(self, name: object, kind: type[R]) -> R | None:
-        """`load`, if there is a sound file of that name."""
+        """`load`, if there is an intact file of that name."""
         if self.is_remote or self.has(name):  # there, to ask costs as much as to read
             with suppress(DamagedError):
                 return self.load(name, kind)
@@ -148,27 +137,39 @@ class Folder:
         self.storage.remove(self._file(name))
 
     def _file(self, name: object) -> str:
-        return f"{self.path}/{name}.npz"
+        return f"{self.path.path}/{name}.zip"
+
+    @contextmanager
+    def _noticing_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (MemoryError, StoreError):
+            raise
+        except Exception:  # damage to an archive shows in many ways
+            raise DamagedError(str(self.path)) from None
 
 
 def _write_members(file: IO[bytes], arrays: Iterable[tuple[str, ArrayLike]]) -> None:
+    """Not as ``.npy``, whose header NumPy parses with `ast`, which threads upset in Python 3.11."""
     with zipfile.ZipFile(file, "w") as archive:
-        for key, array in arrays:
-            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        for key, given in arrays:
+            array = np.asarray(given, order="C")
+            with archive.open(key, "w", force_zip64=True) as member:
+                member.write(json.dumps([array.dtype.str, array.shape]).encode() + b"\n")
+                member.write(array.reshape(-1).view(np.uint8).data)
 
 
 def _read_members(file: IO[bytes], keys: Sequence[str]) -> list[np.ndarray]:
     arrays = []
     with zipfile.ZipFile(file) as archive:
         for key in keys:
-            with archive.open(f"{key}.npy") as member:
-                arrays.append(np.lib.format.read_array(member, allow_pickle=False))
-                member.read()  # the checksum is tested at the end
+            with archive.open(key) as member:
+                dtype, shape = json.loads(member.readline())
+                arrays.append(np.frombuffer(member.read(), dtype).reshape(shape).copy())
     return arrays
 
 
-def scratch_path(output: Place, place: Place | None) -> Place:
+def scratch_path(output: Location, place: Location | None) -> Location:
     """Where the scratch for `output` goes: beside it, or in `place`."""
     if place is None:
         return output.with_name(f"{output.name}.scratch")
@@ -176,7 +177,7 @@ def scratch_path(output: Place, place: Place | None) -> Place:
 
 
 def with_scratch(
-    path: Place,
+    path: Location,
     work: Callable[[Folder], R],
     *,
     resumable: bool,
@@ -186,12 +187,12 @@ def with_scratch(
     The folder outlives a failure if the work is `resumable`, except that bad input on a first
     run leaves nothing.
     """
-    names = storage_of(path).names(str(path))
+    names = path.names()
     if resumed := _MARKER in names:
         log.info("Resuming from the finished work in %s.", path)
-    elif names or storage_of(path).exists(str(path)):
+    elif names or path.is_file():
         raise InputError(f"{path} is in the way of the scratch. Move it, or use --scratch.")
-    with folder_for(path) if isinstance(path, Path) else nullcontext():
+    with folder_for(Path(path)) if path.is_local else nullcontext():
         _prepare(path)
         keep = resumable
         try:
@@ -206,50 +207,53 @@ def with_scratch(
                 _discard(path)
 
 
-def marker_of(scratch: Place) -> Place:
+def marker_of(scratch: Location) -> Location:
     """The file by which a scratch folder is known."""
     return scratch / _MARKER
 
 
-def _prepare(path: Place) -> None:
-    storage = storage_of(path)
+def _prepare(path: Location) -> None:
     try:
-        storage.make_folder(str(path))
-        storage.write_all(str(path), {_MARKER: b"Working files of ftr_dask.\n"})
+        path.storage.make_folder(str(path))
+        path.write_all({_MARKER: b"Working files of ftr_dask.\n"})
     except OSError as error:
         raise InputError(
             f"The scratch folder {path} cannot be made ({error.strerror}). "
             "Choose another place with --scratch."
         ) from None
-    for partial in path.rglob("*.part") if isinstance(path, Path) else ():
+    for partial in Path(path).rglob("*.part") if path.is_local else ():
         partial.unlink(missing_ok=True)
 
 
 def _repairing(folder: Folder, work: Callable[[Folder], R]) -> R:
-    for attempt in range(4):
+    """Do the `work`, and after damage again without what was damaged.
+
+    If that is missed again, a checkpoint beside it refers to it, so its folder goes too.
+    """
+    deleted = set()
+    while True:
         try:
             return work(folder)
         except DamagedError as damage:
-            log.warning("Scratch is damaged or missing at %s; making it again.", damage.args[0])
-            # Damage that keeps turning up is widespread, so each time more is given up.
-            suspect = parsed(damage.args[0])
-            if attempt and suspect.parent != folder.path:
-                suspect = suspect.parent
-            everything = [folder.path / name for name in folder.names() - {_MARKER}]
-            for path in [suspect] if attempt < 3 else everything:
-                delete(path)
-    return work(folder)
+            damaged = Location(damage.args[0])
+            while damaged in deleted:
+                damaged = damaged.parent
+            if damaged == folder.path or not damaged.lies_in(folder.path):
+                raise
+            log.warning("Scratch is damaged or missing at %s; making it again.", damaged)
+            deleted.add(damaged)
+            damaged.delete()
 
 
-def _discard(path: Place) -> None:
-    if isinstance(path, Path):
+def _discard(scratch: Location) -> None:
+    if scratch.is_local:
         # Renamed first, so that tasks that are still running can add nothing more.
-        doomed = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
+        path = Path(scratch)
         with suppress(OSError):  # gone already, or on Windows a file in it is open
-            path = path.rename(doomed)
-        delete(path)
+            path = path.rename(path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}"))
+        remove(path)
         return
     with tidying():  # the marker goes last, so that a run which is killed here leaves no obstacle
-        store = ObjectStore(path.protocol)
-        store.remove_all(str(path), store.sizes(str(path)).keys() - {_MARKER})
-        store.remove_file(str(marker_of(path)))
+        store = cast(ObjectStore, scratch.storage)
+        store.remove_all(scratch.path, scratch.sizes().keys() - {_MARKER})
+        store.remove_file(marker_of(scratch).path)

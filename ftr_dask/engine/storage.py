@@ -1,4 +1,4 @@
-"""The one interface to where scratch and outputs lie, and its form for a disk."""
+"""What is behind a writable `Location`: the protocol, and its form for a disk."""
 
 import os
 import time
@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import IO, Protocol
 
 from ftr_dask.engine.files import atomic, remove
-from ftr_dask.engine.object_store import ObjectStore, Span, StoreError
-from ftr_dask.engine.places import Place
+from ftr_dask.engine.object_store import Span, StoreError
 from ftr_dask.messages import warn
 
 # NFS remembers that a file was missing until its folder is listed anew. A file that is still not
@@ -104,21 +103,6 @@ def _opened(name: str, buffering: int) -> IO[bytes]:
         time.sleep(pause)
         os.listdir(os.path.dirname(name))
     return open(name, "rb", buffering)
-
-
-def storage_of(place: Place) -> Storage:
-    return Disk() if isinstance(place, Path) else ObjectStore(place.protocol)
-
-
-def delete(place: Place) -> None:
-    """A file or a folder, if it is there."""
-    storage_of(place).remove(str(place))
-
-
-def discard(place: Place) -> None:
-    """`delete` what is only left over. A store's refusal does not stop the job."""
-    with tidying():
-        delete(place)
 
 
 @contextmanager

@@ -4,9 +4,11 @@ import functools
 import operator
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import dask.array as da
+import dask.config
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
@@ -22,16 +24,24 @@ from ftr_dask.engine.watching import as_finished, result_of
 
 R = TypeVar("R")
 F = TypeVar("F")
-MOST_TASKS = 8192  # in one map
+MAX_TASKS = 8192  # in one map
 # Eight tasks a thread even out their lengths; 16 items hide the scheduler's cost.
-_TASKS_A_THREAD, _FEW_A_THREAD, _MOST_ITEMS = 8, 2, 16
+_TASKS_A_THREAD, _FEW_A_THREAD, _MAX_ITEMS = 8, 2, 16
 FAN_IN = 4  # a power of two
 _LOCAL = "local-"
 
 
 def current_client() -> Any:
     """The distributed client that dask would use now, or None."""
-    return getattr(get_scheduler(), "__self__", None)
+    import distributed
+
+    scheduler = dask.config.get("scheduler", None)
+    if isinstance(scheduler, distributed.Client):
+        return scheduler
+    if scheduler in (None, "distributed", "dask.distributed"):
+        with suppress(ValueError):
+            return distributed.get_client()
+    return None
 
 
 def items_a_task(count: int, threads: int) -> int:
@@ -40,8 +50,8 @@ def items_a_task(count: int, threads: int) -> int:
     It is a power of two, so a task merges a whole branch of the binary tree of sums, and the
     result is the same to the bit on any cluster.
     """
-    step, least_tasks = 1, threads * _TASKS_A_THREAD
-    while count > MOST_TASKS * step or (step < _MOST_ITEMS and count >= 2 * step * least_tasks):
+    step, min_tasks = 1, threads * _TASKS_A_THREAD
+    while count > MAX_TASKS * step or (step < _MAX_ITEMS and count >= 2 * step * min_tasks):
         step *= 2
     return step
 
@@ -181,7 +191,7 @@ def _reduce(
 def _on_cluster(client: Any, graph: dict, last: Any, keys: list, advance: Callable) -> Any:
     result, *parts = client.get(graph, [last, *keys], sync=False)
     try:
-        for part in as_finished(client, parts):
+        for part in as_finished(parts):
             if part.key != last:
                 part.release()  # so that it leaves memory once it is merged
             advance()

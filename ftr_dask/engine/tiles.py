@@ -17,7 +17,14 @@ import numpy as np
 import xxhash
 
 from ftr_dask.engine.layout import Layout, box_shape
-from ftr_dask.engine.pieces import WORD, Wanted, read_pieces, read_whole, regrouped, write_pieces
+from ftr_dask.engine.pieces import (
+    WORD,
+    PieceRequest,
+    read_pieces,
+    read_whole,
+    regrouped,
+    write_pieces,
+)
 from ftr_dask.engine.scratch import DamagedError, Folder
 from ftr_dask.engine.tasks import run
 from ftr_dask.kernels import runs
@@ -41,7 +48,7 @@ class Tiles:
     def missing_blocks(self) -> list[int]:
         """Those that lack their file or their summary. NFS would remember a look for each."""
         names, blocks = self.folder.names(), range(self.layout.blocks)
-        return [block for block in blocks if not {f"{block}.tile", f"{block}.npz"} <= names]
+        return [block for block in blocks if not {f"{block}.tile", f"{block}.zip"} <= names]
 
     def make(self, block: int, kind: type[R], write: Callable[[], R]) -> R:
         """Call `write`, which writes a block and summarises it, unless that has been done."""
@@ -85,10 +92,10 @@ class Tiles:
 
     def _regroup(self, slabs: range) -> None:
         storage, batches = self.folder.storage, range(self.layout.batches)
-        room = _SLABS_IN_MEMORY * len(batches) * self._most_bytes(slabs[:1])
+        room = _SLABS_IN_MEMORY * len(batches) * self._max_bytes(slabs[:1])
         names = (f"slab-{slab}.tile" for slab in slabs)
         for files in regrouped(storage, self._in_blocks(slabs, batches), room):
-            storage.write_all(str(self.folder.path), {next(names): file for file in files})
+            self.folder.path.write_all({next(names): file for file in files})
             del files
 
     def lazy(self, batches: range) -> da.Array:
@@ -99,7 +106,7 @@ class Tiles:
         return da.map_blocks(
             partial(self.read_chunk, batches[0]),
             name=f"tiles-{uuid.uuid4().hex}",
-            chunks=da.core.normalize_chunks(steps, shape),
+            chunks=da.empty(shape, chunks=steps).chunks,
             meta=np.empty((0,) * len(shape), self.dtype),
         )
 
@@ -121,23 +128,25 @@ class Tiles:
         if not self._has_slab_files:
             return [piece for (piece,) in read_pieces(storage, self._in_blocks(slabs, batches))]
         span = range(batches[0], batches[-1] + 1)
-        wanted = Wanted(self._path(f"slab-{slab}"), span, len(span) * self._most_bytes(slabs))
+        wanted = PieceRequest(self._path(f"slab-{slab}"), span, len(span) * self._max_bytes(slabs))
         is_whole = len(span) == self.layout.batches
         pieces = read_whole(storage, wanted) if is_whole else read_pieces(storage, [wanted])[0]
         return [pieces[batch - span.start] for batch in batches]
 
-    def _in_blocks(self, slabs: range, batches: Sequence[int]) -> list[Wanted]:
+    def _in_blocks(self, slabs: range, batches: Sequence[int]) -> list[PieceRequest]:
         """Where some adjacent `slabs` of one region lie, for each of the `batches`."""
-        layout, most = self.layout, self._most_bytes(slabs)
+        layout, at_most = self.layout, self._max_bytes(slabs)
         region = int(layout.first_slabs.searchsorted(slabs.start, "right")) - 1
         first, regions = slabs.start - int(layout.first_slabs[region]), len(layout.regions)
         pieces = range(first, first + len(slabs))
-        return [Wanted(self._path(batch * regions + region), pieces, most) for batch in batches]
+        return [
+            PieceRequest(self._path(batch * regions + region), pieces, at_most) for batch in batches
+        ]
 
-    def _most_bytes(self, slabs: range) -> int:
+    def _max_bytes(self, slabs: range) -> int:
         """Of one batch."""
         widths = np.diff(self.layout.edges[slabs.start : slabs.stop + 1]).tolist()
-        return sum(runs.most_bytes(self.layout.batch, n, self.dtype.itemsize) for n in widths)
+        return sum(runs.max_bytes(self.layout.batch, n, self.dtype.itemsize) for n in widths)
 
     def read_box(self, key: Box) -> np.ndarray:
         """The values in any box of (time, *space), from the slabs that it touches."""
@@ -184,14 +193,14 @@ class Tiles:
         return self.layout.edges[first : last + 1] - self.layout.edges[first]
 
     def _path(self, name: int | str) -> str:
-        return f"{self.folder.path}/{name}.tile"  # a Path takes as long as a small read
+        return f"{self.folder.path.path}/{name}.tile"  # a Path takes as long as a small read
 
 
-def most_tile_bytes(layout: Layout, dtype: np.dtype) -> int:
+def max_tile_bytes(layout: Layout, dtype: np.dtype) -> int:
     """What the files take if no value can be packed."""
     widths, counts = np.unique(np.diff(layout.edges), return_counts=True)
     pieces = sum(
-        count * (runs.most_bytes(layout.times, width, dtype.itemsize) + 3 * WORD * layout.batches)
+        count * (runs.max_bytes(layout.times, width, dtype.itemsize) + 3 * WORD * layout.batches)
         for width, count in zip(widths.tolist(), counts.tolist())
     )
     return pieces + WORD * layout.blocks

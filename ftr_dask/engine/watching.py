@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from queue import Empty
+from queue import Empty, SimpleQueue
 from typing import Any, Protocol, TypeVar
 
 R = TypeVar("R")
@@ -47,13 +47,13 @@ def awaited(get: Callable[..., R]) -> R:
             return result
 
 
-def as_finished(client: Any, futures: list) -> Iterator[Any]:
+def as_finished(futures: list) -> Iterator[Any]:
     """The `futures` in the order in which they finish. One that has failed raises its error."""
-    from distributed import as_completed
-
-    stream = as_completed(futures, loop=client.loop)
+    finished: SimpleQueue = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(finished.put)
     for _ in futures:
-        future = awaited(stream.queue.get)
+        future = awaited(finished.get)
         if future.status in ("error", "cancelled"):
             future.result()
         yield future

@@ -14,7 +14,7 @@ from ftr_dask.field import clock, roles
 from ftr_dask.field.decoding import Missing, float_type
 from ftr_dask.field.mesh import check_whole, mesh_of
 from ftr_dask.field.origin import Origin, lazy, origin_of
-from ftr_dask.field.plain import declared_missing, plain_array, with_sound_references
+from ftr_dask.field.plain import declared_missing, plain_array, with_valid_references
 from ftr_dask.messages import InputError, listing, log, suggestion
 
 
@@ -136,7 +136,7 @@ def as_field(q: Any, time_dim: str | None) -> Field:
     else:
         _refuse_other_than_grids(q)
     missing = Missing() if origin else declared_missing(q)
-    q = with_sound_references(q)
+    q = with_valid_references(q)
     q.attrs.pop("_FillValue", None)
     return Field(q, origin, missing)
 

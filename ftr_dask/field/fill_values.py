@@ -20,7 +20,7 @@ def is_customary(value: float) -> bool:
     return bool(abs(value) > HUGE or np.isclose(usual, value, 1e-6).any())
 
 
-def least_gap(value: float) -> float:
+def min_gap(value: float) -> float:
     """How many times the other values' range a customary fill value must lie away from them."""
     return 1e6 if abs(value) > HUGE else 1.0
 
@@ -33,7 +33,7 @@ class Outlier(NamedTuple):
 
     @property
     def is_fill_if_fixed(self) -> bool:
-        return is_customary(self.value) and self.gap > least_gap(self.value)
+        return is_customary(self.value) and self.gap > min_gap(self.value)
 
     @property
     def is_suspect(self) -> bool:

@@ -1,6 +1,7 @@
 """Any array as a plain one: no pint, no special indexes, no names that lead nowhere."""
 
 import re
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,7 +31,10 @@ def plain_array(q: xr.DataArray, units: object = None) -> xr.DataArray:
 
 
 def _is_quantity(variable: xr.Variable) -> bool:
-    return hasattr(variable._data, "units") and hasattr(variable._data, "magnitude")
+    if "pint" not in sys.modules:
+        return False
+    no_values = variable[(slice(0),) * variable.ndim].data  # so that a lazy one is not loaded
+    return isinstance(no_values, sys.modules["pint"].Quantity)
 
 
 def _bare(variable: xr.Variable, units: object = None) -> tuple[Any, str]:
@@ -76,7 +80,7 @@ def _names(key: str, text: object) -> list[str]:
     return [word.rstrip(":") for word in words if key == "grid_mapping" or word[-1] != ":"]
 
 
-def with_sound_references(q: xr.DataArray) -> xr.DataArray:
+def with_valid_references(q: xr.DataArray) -> xr.DataArray:
     """`q` with just those of such attributes whose variables are among its coordinates."""
     q = q.copy(deep=False)
     # xarray moves them to the encoding once it has followed them.

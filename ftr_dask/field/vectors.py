@@ -13,7 +13,7 @@ from ftr_dask.messages import InputError
 
 COMPONENT_OF = "component_of"
 _DIMENSION = re.compile(r"(?i)(n_?|num_?|vector_?)?(component|comp)s?|vec(tor)?|xyz|direction")
-_MOST_COMPONENTS = 3  # writers do not agree on the order of a tensor's
+_MAX_COMPONENTS = 3  # writers do not agree on the order of a tensor's
 
 
 class Vector(NamedTuple):
@@ -32,7 +32,7 @@ class Vector(NamedTuple):
 def component_dim(q: xr.DataArray) -> str | None:
     """The dimension that makes `q` a vector, if one does."""
     found = [str(d) for d in q.dims if _DIMENSION.fullmatch(str(d)) and q.ndim > 2]
-    return found[0] if found and 1 < q.sizes[found[0]] <= _MOST_COMPONENTS else None
+    return found[0] if found and 1 < q.sizes[found[0]] <= _MAX_COMPONENTS else None
 
 
 def in_components(q: Any) -> Any:

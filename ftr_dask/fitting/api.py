@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from ftr_dask.fitting.jobs.job import Destination, Own, PathLike, prepare
+from ftr_dask.fitting.jobs.job import Destination, PathLike, UserSupplied, prepare
 from ftr_dask.fitting.jobs.method import Method
-from ftr_dask.fitting.jobs.own_front import OwnFront
+from ftr_dask.fitting.jobs.supplied_front import SuppliedFront
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import fit_and_save
 from ftr_dask.messages import InputError, listing
@@ -32,7 +32,7 @@ def fit(
     weights: Weighting = None,
     lead: str | None = None,
     level_set: xr.DataArray | None = None,
-    front: OwnFront | None = None,
+    front: SuppliedFront | None = None,
     time_dim: str | None = None,
     sweeps: int | None = None,
     validate: bool = False,
@@ -115,8 +115,11 @@ def fit(
     given |= {"periodic": periodic, "spacing": spacing, "coordinates": coordinates, "lead": lead}
     named, array = _either(weights)
     settings = checked(FitSettings, given | {"weights": named})
-    destination, own = Destination(store, overwrite, scratch), Own(level_set, front, array)
-    return execute(prepare(q, settings, destination, own, time_dim=time_dim), fit_and_save)
+    destination, supplied = (
+        Destination(store, overwrite, scratch),
+        UserSupplied(level_set, front, array),
+    )
+    return execute(prepare(q, settings, destination, supplied, time_dim=time_dim), fit_and_save)
 
 
 def _either(weights: Weighting) -> tuple[str | None, xr.DataArray | None]:
@@ -162,6 +165,6 @@ def pod(
     given = {"rank": rank, "tol": tol, "svd": svd, "norm": norm, "seed": seed, "weights": named}
     settings, destination = checked(FitSettings, given), Destination(store, overwrite, scratch)
     job = prepare(
-        q, settings, destination, Own(weights=array), method=Method.POD, time_dim=time_dim
+        q, settings, destination, UserSupplied(weights=array), method=Method.POD, time_dim=time_dim
     )
     return execute(job, fit_and_save)

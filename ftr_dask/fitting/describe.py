@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.fitting.cross_validation.estimate import estimate, stated
 from ftr_dask.fitting.estimators import Refinement, Truncation
 from ftr_dask.fitting.jobs.job import Job
@@ -10,28 +11,27 @@ from ftr_dask.fitting.solve import Fit, Solution
 from ftr_dask.form.interpolation import Interpolation
 from ftr_dask.rom.labels import Labels
 from ftr_dask.rom.model import LevelSetKind, ReducedModel, Variable
-from ftr_dask.sources.access.credentials import public_name
 
 
 def described(solution: Solution, problem: Problem) -> ReducedModel:
     """With the cross-validated scores, which also choose how each variable is interpolated."""
     snapshots, job, model = problem.snapshots, problem.snapshots.work.job, solution.model
-    q, kind = snapshots.survey.field.array, _level_set_kind(job)
+    q, kind = snapshots.statistics.field.array, _level_set_kind(job)
     each = [own for fit in solution.fits for own in _cross_validated(fit, model.rank)]
     variables = [
         replace(
             variable,
             form=form,
-            name=survey.field.array.name and str(survey.field.array.name),  # type: ignore[arg-type]
-            attrs=survey.field.array.attrs,
-            dtype=survey.tiles.dtype.name,
-            bounds=survey.bounds,
-            reference=survey.reference,
+            name=statistics.field.array.name and str(statistics.field.array.name),  # type: ignore[arg-type]
+            attrs=statistics.field.array.attrs,
+            dtype=statistics.tiles.dtype.name,
+            bounds=statistics.bounds,
+            reference=statistics.reference,
             interpolation=None if kind is LevelSetKind.NONE else variable.interpolation,
         )
-        for variable, form, (survey, _) in zip(each, model.forms, snapshots.variables)
+        for variable, form, (statistics, _) in zip(each, model.forms, snapshots.variables)
     ]
-    source, masked = q.encoding.get("source"), q.size // len(q) - snapshots.survey.points
+    source, masked = q.encoding.get("source"), q.size // len(q) - snapshots.statistics.points
     provenance = job.provenance(snapshots.work.plan) | _history(solution.fits[0], job)
     return replace(
         model,
@@ -55,13 +55,13 @@ def _level_set_kind(job: Job) -> LevelSetKind:
         return LevelSetKind.REFINED
     if not job.method.has_level_set:
         return LevelSetKind.NONE
-    return LevelSetKind.DISTANCE if job.own.level_set is None else LevelSetKind.GIVEN
+    return LevelSetKind.DISTANCE if job.supplied.level_set is None else LevelSetKind.GIVEN
 
 
 def _cross_validated(fit: Fit, rank: int) -> list[Variable]:
-    problem, estimator, kind, trial = fit.candidate
-    validation = (trial or problem).cross_validation
-    has_distances = bool(problem.fronts) and not (problem.snapshots.own_level_set or kind)
+    problem, estimator, kind, validated_on = fit.candidate
+    validation = (validated_on or problem).cross_validation
+    has_distances = bool(problem.fronts) and not (problem.snapshots.supplied_level_set or kind)
     found = estimate(validation, estimator, rank, has_distances) if validation.folds.folds else None
     variables = []
     for k, (part, scores) in enumerate(zip(fit.iterate.parts, stated(validation, found, rank))):
@@ -90,7 +90,7 @@ def _history(fit: Fit, job: Job) -> dict[str, object]:
     if fit.candidate.kind:
         return {}
     from_pod = not isinstance(estimator, Refinement | Truncation) or estimator.from_pod
-    start = "pod" if from_pod else "distance" if job.own.level_set is None else "level_set"
+    start = "pod" if from_pod else "distance" if job.supplied.level_set is None else "level_set"
     history: dict[str, object] = {"start": start, "sweep_errors": iterate.history}
     if isinstance(estimator, Refinement):
         history |= {"prior": estimator.prior._asdict(), "stopped_at": str(iterate.stop)}

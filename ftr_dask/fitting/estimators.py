@@ -10,7 +10,7 @@ import numpy as np
 
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.matrix import Derived, Matrix, by_strips, map_reduce
-from ftr_dask.fitting.solver.iteration import Options, State
+from ftr_dask.fitting.solver.iteration import SolverOptions, State
 from ftr_dask.fitting.solver.one_front import objective_of
 from ftr_dask.fitting.solver.prior import Prior
 from ftr_dask.fitting.solver.two_states import (
@@ -97,7 +97,7 @@ class Refinement:
             cosines = np.cos(np.pi * np.outer(np.linspace(0, 1, len(a)), orders))
             smooth = _SMOOTH * values[0] * cosines / (1 + orders) / np.sqrt(len(a))
             a = np.linalg.svd(np.hstack([a * values, smooth]), full_matrices=False)[0][:, :rank]
-        options = Options(data.max_iterations, self.iterations)
+        options = SolverOptions(data.max_iterations, self.iterations)
         return data.minimise(objective, State.initial(a, objective.initial_shapes()), options, self)
 
 
@@ -122,7 +122,7 @@ class VaryingStates:
             vectors.append(data.spectrum(target, count, f"state {sign}").vectors[:, :count])
         first = State.initial(np.hstack(vectors), (1 + np.tanh(SUPPORT[None])) / 2)
         # Below this μ, the modes fit their snapshots and nothing between.
-        options = Options(data.max_iterations, self.iterations, final_mu=3e-3, damping=1e-2)
+        options = SolverOptions(data.max_iterations, self.iterations, final_mu=3e-3, damping=1e-2)
         linear = int(np.clip(data.max_iterations - 1, 1, 2))
         options = replace(options, linear_iterations=linear, falling_iterations=12)
         return data.minimise(objective, first, options, self)

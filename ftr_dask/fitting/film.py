@@ -9,12 +9,12 @@ from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.settings import RUN
 
 # At a byte each, the film stays below the modes' size and fits the page.
-_VALUES_A_MODE_VALUE, _LEAST_VALUES, _MOST_VALUES = 3, 150_000, 2_400_000
+_VALUES_A_MODE_VALUE, _MIN_VALUES, _MAX_VALUES = 3, 150_000, 2_400_000
 # Enough to show motion; beyond the usual number, pixels come first.
-_LEAST_FRAMES, _USUAL_FRAMES, _MOST_FRAMES = 16, 32, 100
+_MIN_FRAMES, _USUAL_FRAMES, _MAX_FRAMES = 16, 32, 100
 # A family shares the same room among its runs.
 _WORST_RUNS = 4
-_MOST_RUNS, _LEAST_FRAMES_A_RUN, _USUAL_FRAMES_A_RUN = 12, 6, 16
+_MAX_RUNS, _MIN_FRAMES_A_RUN, _USUAL_FRAMES_A_RUN = 12, 6, 16
 
 
 class FilmPlan:
@@ -24,12 +24,12 @@ class FilmPlan:
     """
 
     def __init__(self, snapshots: Snapshots, rank: int, worst: list[int]) -> None:
-        field = snapshots.survey.field
-        values = min(_VALUES_A_MODE_VALUE * rank * math.prod(field.shape), _MOST_VALUES)
-        self._values = max(values // len(snapshots.variables), _LEAST_VALUES)
+        field = snapshots.statistics.field
+        values = min(_VALUES_A_MODE_VALUE * rank * math.prod(field.shape), _MAX_VALUES)
+        self._values = max(values // len(snapshots.variables), _MIN_VALUES)
         run = field.array[RUN].values if snapshots.work.job.is_family else np.zeros(field.times)
-        wanted = [*dict.fromkeys([*run[worst][:_WORST_RUNS], *spread(np.unique(run), _MOST_RUNS)])]
-        self._runs = [np.flatnonzero(run == k) for k in sorted(wanted[:_MOST_RUNS])]
+        wanted = [*dict.fromkeys([*run[worst][:_WORST_RUNS], *spread(np.unique(run), _MAX_RUNS)])]
+        self._runs = [np.flatnonzero(run == k) for k in sorted(wanted[:_MAX_RUNS])]
         self._worst = worst
 
     @property
@@ -40,8 +40,8 @@ class FilmPlan:
 
     def rows(self, planes: list[View]) -> np.ndarray:
         """The snapshots that these `planes` leave room for."""
-        frames = max(self._values // sum(plane.pixels.size for plane in planes), _LEAST_FRAMES)
-        each = int(np.clip(frames // len(self._runs), _LEAST_FRAMES_A_RUN, _MOST_FRAMES))
+        frames = max(self._values // sum(plane.pixels.size for plane in planes), _MIN_FRAMES)
+        each = int(np.clip(frames // len(self._runs), _MIN_FRAMES_A_RUN, _MAX_FRAMES))
         return np.unique(
             [
                 row
@@ -51,6 +51,6 @@ class FilmPlan:
         )
 
 
-def spread(values: np.ndarray, most: int) -> np.ndarray:
-    """At `most` so many of the `values`, evenly from the first to the last."""
-    return values[np.linspace(0, len(values) - 1, min(most, len(values))).round().astype(int)]
+def spread(values: np.ndarray, at_most: int) -> np.ndarray:
+    """`at_most` so many of the `values`, evenly from the first to the last."""
+    return values[np.linspace(0, len(values) - 1, min(at_most, len(values))).round().astype(int)]

@@ -15,7 +15,13 @@ from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.domains.weights import store_weights
 from ftr_dask.field.field import Field
-from ftr_dask.field.survey import Survey, constant_error, refuse_fill_values, resurveyed, survey
+from ftr_dask.field.statistics import (
+    FieldStatistics,
+    constant_error,
+    field_statistics,
+    refuse_fill_values,
+    resurveyed,
+)
 from ftr_dask.fitting.jobs.job import check_counts
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import Workspace
@@ -27,9 +33,9 @@ _UNEVEN = 10  # the ratio of cells' sizes from which weights are worth a word
 
 
 class Observed(NamedTuple):
-    """One variable: what its `survey` found, and the matrix `q` of its values."""
+    """One variable: what its `statistics` found, and the matrix `q` of its values."""
 
-    survey: Survey
+    statistics: FieldStatistics
     q: Points
 
 
@@ -37,21 +43,21 @@ class Observed(NamedTuple):
 class Snapshots:
     """The data of a fit: its `variables`, the lead first.
 
-    `work` has the plan for the snapshots that hold data. `own_level_set` is the user's φ.
+    `work` has the plan for the snapshots that hold data. `supplied_level_set` is the user's φ.
     """
 
     work: Workspace
     domain: Domain
     variables: list[Observed]
-    own_level_set: Survey | None
+    supplied_level_set: FieldStatistics | None
 
     @property
     def settings(self) -> FitSettings:
         return self.work.job.settings
 
     @property
-    def survey(self) -> Survey:
-        return self.variables[0].survey
+    def statistics(self) -> FieldStatistics:
+        return self.variables[0].statistics
 
     @property
     def q(self) -> Points:
@@ -61,7 +67,9 @@ class Snapshots:
     def key(self) -> str:
         """A hash of the values and the weights."""
         weights = self.domain.weights and self.domain.weights.content
-        return digest([survey.content for survey, _ in self.variables], weights, self.q.layout)
+        return digest(
+            [statistics.content for statistics, _ in self.variables], weights, self.q.layout
+        )
 
     def only(self, rows: np.ndarray) -> "Snapshots":
         """Some of the snapshots, with nothing that was learnt from the others."""
@@ -75,16 +83,16 @@ class Snapshots:
 
 @progress.stage("Reading")
 def ingest(work: Workspace) -> Snapshots:
-    """The fields, the weights and the user's level set in tiles, less any unsound snapshots."""
+    """The fields, the weights and the user's level set in tiles, less any invalid snapshots."""
     job, scratch = work.job, work.scratch
-    surveys, kept, plan = _sound_surveys(work)
-    data = surveys[0]
-    for variable in surveys:
+    all_statistics, kept, plan = _valid_statistics(work)
+    data = all_statistics[0]
+    for variable in all_statistics:
         refuse_fill_values(variable, job.settings.tol is not None)
     if data.bounds[0] == data.bounds[1]:
         raise constant_error(data)
     check_counts(data.field, job.settings, data.points)
-    for other in (other for other in surveys if other.mask != data.mask):
+    for other in (other for other in all_statistics if other.mask != data.mask):
         raise InputError(
             f"'{other.field.name}' is missing at other points than '{data.field.name}'. Variables "
             "that share a front must share their mask; fill them, or mask both alike."
@@ -99,36 +107,36 @@ def ingest(work: Workspace) -> Snapshots:
             f"The cells differ {ratio:.3g}-fold in size, and each counts the same. For errors by "
             "area or volume, give --weights volume."
         )
-    own = job.own.level_set
-    if own is not None and len(kept) < len(own):
-        own = own[kept]
+    supplied = job.supplied.level_set
+    if supplied is not None and len(kept) < len(supplied):
+        supplied = supplied[kept]
     return Snapshots(
         replace(work, plan=replace(plan, rank=min(plan.rank, data.points))),
         domain,
-        [Observed(survey, domain.points(survey.tiles)) for survey in surveys],
-        None if own is None else _own_level_set(own, data, scratch),
+        [Observed(statistics, domain.points(statistics.tiles)) for statistics in all_statistics],
+        None if supplied is None else _supplied_level_set(supplied, data, scratch),
     )
 
 
-def _sound_surveys(work: Workspace) -> tuple[list[Survey], np.ndarray, Plan]:
-    """Each field without the snapshots that any finds unsound; the rows kept, and their plan."""
+def _valid_statistics(work: Workspace) -> tuple[list[FieldStatistics], np.ndarray, Plan]:
+    """Each field without the snapshots that any finds invalid; the rows kept, and their plan."""
     job, plan, kept = work.job, work.plan, np.arange(work.job.field.times)
     while True:
-        surveys = [
-            survey(
+        all_statistics = [
+            field_statistics(
                 field, plan.layout, work.scratch, f"data-{k}-of-{len(kept)}", _rounding(field, plan)
             )
             for k, field in enumerate(job.fields)
         ]
-        if not (unsound := [row for data in surveys for row in data.unsound]):
-            return surveys, kept, plan
+        if not (invalid := [row for data in all_statistics for row in data.invalid]):
+            return all_statistics, kept, plan
         for data, cause in {
-            (k, why): None for k, s in enumerate(surveys) for why in s.unsound.values()
+            (k, why): None for k, s in enumerate(all_statistics) for why in s.invalid.values()
         }:
-            field, rows = job.fields[data], surveys[data].unsound.items()
+            field, rows = job.fields[data], all_statistics[data].invalid.items()
             places = listing([field.place(row) for row, why in rows if why == cause], 6)
             warn(f"The snapshot of '{field.name}' at {places} {cause}, and is left out.")
-        kept = np.delete(kept, unsound)
+        kept = np.delete(kept, invalid)
         job = replace(job, fields=[field.only(kept) for field in work.job.fields])
         check_counts(job.field, job.settings, math.prod(job.field.shape))
         plan = job.plan(plan.resources)
@@ -144,13 +152,15 @@ def _rounding(field: Field, plan: Plan) -> Rounding:
     return Rounding(step, share) if plan.rounds else EXACT
 
 
-def _own_level_set(level_set: xr.DataArray, data: Survey, scratch: Folder) -> Survey:
+def _supplied_level_set(
+    level_set: xr.DataArray, data: FieldStatistics, scratch: Folder
+) -> FieldStatistics:
     if data.masked:
         values = Field(level_set, None).lazy()
         level_set = level_set.copy(data=da.where(da.isnan(data.field.lazy()[0]), np.nan, values))
     field = Field(level_set.rename("level_set"), None)
-    found = survey(field, data.tiles.layout, scratch, "own-level-set")
-    if found.mask != data.mask or found.unsound:
+    found = field_statistics(field, data.tiles.layout, scratch, "own-level-set")
+    if found.mask != data.mask or found.invalid:
         raise InputError(
             "level_set is NaN at points where the data has values. Give it values there."
         )

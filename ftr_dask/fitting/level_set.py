@@ -15,7 +15,7 @@ from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.jobs.method import Method
-from ftr_dask.fitting.jobs.own_front import own_front
+from ftr_dask.fitting.jobs.supplied_front import supplied_front
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import bin_sums, fit_front
 from ftr_dask.kernels.runs import EXACT, Rounding
@@ -50,8 +50,8 @@ class LevelSet:
     def sampled(self, snapshots: Snapshots) -> "LevelSet":
         """With the samples of those variables of `snapshots` that it lacks."""
         samples = list(self.samples)
-        for survey, q in snapshots.variables[len(samples) :]:
-            centre = survey.midway if samples else self.threshold
+        for statistics, q in snapshots.variables[len(samples) :]:
+            centre = statistics.midway if samples else self.threshold
             work = partial(_slab_sums, q, self.phi, self.unit, centre)
             samples.append(Binned(run("Front shape", work, q.layout.slabs), centre))
         return replace(self, samples=tuple(samples))
@@ -68,21 +68,29 @@ class _Samples:
 @progress.stage("Finding the level set")
 def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> LevelSet:
     """φ for every snapshot, in scratch. For a part of the rows, an `earlier` one may serve."""
-    data, own, metric = snapshots.survey, snapshots.own_level_set, snapshots.work.job.metric
+    data, supplied, metric = (
+        snapshots.statistics,
+        snapshots.supplied_level_set,
+        snapshots.work.job.metric,
+    )
     if not snapshots.work.job.method.has_level_set:  # to POD, the field is its own level set
         return LevelSet(snapshots.q, np.nan, 1.0, np.inf, "pod", has_front=False)
     given = snapshots.settings.threshold
     threshold = data.midway if given is None else given
     log.debug("Values run from %g to %g; the threshold is %g.", *data.bounds, threshold)
     key = digest(
-        data.content, data.tiles.layout, threshold, metric and metric.key, own and own.content
+        data.content,
+        data.tiles.layout,
+        threshold,
+        metric and metric.key,
+        supplied and supplied.content,
     )
     if earlier and earlier.key == key:
         return replace(
             earlier, phi=replace(earlier.phi, rows=snapshots.q.rows), samples=()
         ).sampled(snapshots)
-    if own is not None:
-        (low, high), phi = own.bounds, replace(snapshots.q, tiles=own.tiles)
+    if supplied is not None:
+        (low, high), phi = supplied.bounds, replace(snapshots.q, tiles=supplied.tiles)
         unit = (high - low or 1) / (2 * max(data.field.shape))
         return LevelSet(phi, threshold, unit, 2 * max(-low, high), key).sampled(snapshots)
     assert metric is not None
@@ -109,7 +117,7 @@ def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> Lev
 def distance_tiles(snapshots: Snapshots, folder: Folder, unit: float) -> Tiles:
     """Room in `folder` for distances, where a cell has the length `unit`."""
     rounding = Rounding(_STEP * unit) if snapshots.work.plan.rounds else EXACT
-    return replace(snapshots.survey.tiles, folder=folder, rounding=rounding)
+    return replace(snapshots.statistics.tiles, folder=folder, rounding=rounding)
 
 
 @dataclass(frozen=True)
@@ -142,12 +150,12 @@ def _slab_sums(q: Points, phi: Points, unit: float, centre: float, slab: int) ->
 
 def fit_fronts(snapshots: Snapshots, level_set: LevelSet) -> list[Front]:
     """For each variable, the f that minimises Σ (q − f(φ))². The lead's may be the user's."""
-    supplied, fronts = snapshots.work.job.own.front, list[Front]()
-    for (survey, _), (sums, centre) in zip(snapshots.variables, level_set.samples):
+    supplied, fronts = snapshots.work.job.supplied.front, list[Front]()
+    for (statistics, _), (sums, centre) in zip(snapshots.variables, level_set.samples):
         if supplied is not None and not fronts:
-            fronts.append(own_front(supplied, level_set.reach))
-        elif survey.bounds[0] == survey.bounds[1]:
-            fronts.append(Front(np.array([-1, 1]) * level_set.unit, np.array(survey.bounds)))
+            fronts.append(supplied_front(supplied, level_set.reach))
+        elif statistics.bounds[0] == statistics.bounds[1]:
+            fronts.append(Front(np.array([-1, 1]) * level_set.unit, np.array(statistics.bounds)))
         else:
-            fronts.append(fit_front(sums, level_set.unit, centre, survey.bounds))
+            fronts.append(fit_front(sums, level_set.unit, centre, statistics.bounds))
     return fronts

@@ -69,7 +69,7 @@ class _Frames(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Wanted:
+class _PictureRequest:
     """The `sequences` of a `variable`: first the still, and then any planes of the film."""
 
     variable: int
@@ -81,7 +81,7 @@ class _Wanted:
     sequences: list[_Frames]
 
 
-class _Slab(NamedTuple):
+class _SlabPixels(NamedTuple):
     """Arrays (snapshots or modes, points): by name for each sequence, and the still's `phi`."""
 
     sequences: list[dict[str, np.ndarray]]
@@ -140,7 +140,7 @@ def pictures(
     is_truncation = first.estimator == Truncation() and not first.kind
     sampled = problem.level_set.phi.only(shown[0].rows) if is_truncation else None
     for k, ((_, q), form) in enumerate(zip(snapshots.variables, model.forms)):
-        wanted = _Wanted(k, q, sampled, model.modes, form, pods[k].vectors, sequences)
+        wanted = _PictureRequest(k, q, sampled, model.modes, form, pods[k].vectors, sequences)
         found = run(
             "Pictures", partial(_take, wanted), q.layout.slabs, finish=partial(_shrink, form)
         )
@@ -174,7 +174,7 @@ def _laid_out(view: View, frames: _Frames, drawn: dict[str, Picture]) -> xr.Data
 
 
 def _located(worst: Worst, snapshots: Snapshots) -> dict[str, object]:
-    field = snapshots.survey.field
+    field = snapshots.statistics.field
     names = [RUN] * snapshots.work.job.is_family + [field.time_dim]
     at = {name: field.array[name].values[worst.row] for name in names}
     at |= snapshots.domain.place(worst.point)
@@ -182,7 +182,7 @@ def _located(worst: Worst, snapshots: Snapshots) -> dict[str, object]:
     return {"error": worst.error, "at": plain, "snapshot": worst.row}
 
 
-def _take(wanted: _Wanted, slab: int) -> list[_Slab]:
+def _take(wanted: _PictureRequest, slab: int) -> list[_SlabPixels]:
     q, edges = wanted.q, wanted.q.layout.edges[slab : slab + 2]
     values, modes = q.with_mask(q.read(slab), slab), q.with_mask(wanted.modes.read(slab), slab)
     taken: list[dict[str, np.ndarray]] = []
@@ -197,7 +197,7 @@ def _take(wanted: _Wanted, slab: int) -> list[_Slab]:
             phi = wanted.form.level_set(shown.coefficients, basis)
             sampled = q.with_mask(wanted.phi.read(slab), slab)[:, columns] if wanted.phi else phi
         taken.append({name: array.astype(q.dtype) for name, array in arrays.items()})
-    return [_Slab(taken, sampled)]
+    return [_SlabPixels(taken, sampled)]
 
 
 def _worst_points(solution: Solution, snapshots: Snapshots) -> Iterator[Worst]:
@@ -221,7 +221,7 @@ def _worst_in(
     return [max(found)]
 
 
-def _shrink(form: Form, slabs: list[_Slab]) -> _Shrunk:
+def _shrink(form: Form, slabs: list[_SlabPixels]) -> _Shrunk:
     sequences = [
         {name: [slab.sequences[k][name] for slab in slabs] for name in frames}
         for k, frames in enumerate(slabs[0].sequences)

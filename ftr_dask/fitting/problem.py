@@ -24,7 +24,7 @@ from ftr_dask.fitting.lowrank.errors import Approximation, Errors, measure_error
 from ftr_dask.fitting.lowrank.modes import Factors, orthonormalised
 from ftr_dask.fitting.lowrank.subsample import Draw, Subsample, in_memory, subsample
 from ftr_dask.fitting.lowrank.svd import Spectrum
-from ftr_dask.fitting.solver.iteration import Objective, Options, State, stop_reason
+from ftr_dask.fitting.solver.iteration import Objective, SolverOptions, State, stop_reason
 from ftr_dask.fitting.solver.passes import solve_in_memory, solve_out_of_core
 from ftr_dask.fitting.solver.prior import InitialFronts
 from ftr_dask.fitting.training import Iterate, Sample
@@ -55,12 +55,14 @@ class Problem:
 
     @property
     def initial(self) -> InitialFronts:
-        bounds = [survey.bounds for survey, _ in self.snapshots.variables]
-        return InitialFronts(bounds, self.fronts, self.snapshots.work.job.own.front is not None)
+        bounds = [statistics.bounds for statistics, _ in self.snapshots.variables]
+        return InitialFronts(
+            bounds, self.fronts, self.snapshots.work.job.supplied.front is not None
+        )
 
     @property
     def max_iterations(self) -> int:
-        return self.snapshots.work.plan.sweeps
+        return self.snapshots.work.plan.iterations
 
     @property
     def tol(self) -> float | None:
@@ -71,7 +73,7 @@ class Problem:
     @property
     def may_use_pod(self) -> bool:
         """A level set or an f that the user supplied rules it out as a start."""
-        return not (self.snapshots.own_level_set or self.initial.is_fixed)
+        return not (self.snapshots.supplied_level_set or self.initial.is_fixed)
 
     @cached_property
     def matrices(self) -> Sequence[Matrix]:
@@ -88,14 +90,14 @@ class Problem:
         inputs: list[object] = [self.snapshots.key, self.level_set.key]
         inputs += [part for front in self.fronts for part in (front.support, front.values)]
         inputs += [self.shared.coefficients] if self.shared else []
-        inputs += [work.plan.svd, work.plan.sweeps, settings.norm, settings.seed]
+        inputs += [work.plan.svd, work.plan.iterations, settings.norm, settings.seed]
         return work.scratch.child(self.name, *inputs)
 
     @cached_property
     def cross_validation(self) -> CrossValidation:
         snapshots, folds = self.snapshots, self.folds_of(self.snapshots)
-        count = snapshots.work.plan.trial_points(len(folds.rows))
-        draw = Draw(count, snapshots.survey.points, folds.rows, snapshots.settings.seed + 1)
+        count = snapshots.work.plan.validation_points(len(folds.rows))
+        draw = Draw(count, snapshots.statistics.points, folds.rows, snapshots.settings.seed + 1)
         weights = [fold.weights for fold in folds.folds]
         folder = self.folder.child("cross-validation", count, folds.rows, *weights)
         matrices = subsample(self.coarse, draw, folder)
@@ -108,7 +110,7 @@ class Problem:
         """Of that one of the `matrices`: a variable's POD, or for −1 the level set's."""
         variables = self.snapshots.variables
         name = "phi" if matrix == -1 else f"variable {matrix + 1}" if matrix else "q"
-        reference = 0.0 if matrix == -1 else variables[matrix].survey.reference
+        reference = 0.0 if matrix == -1 else variables[matrix].statistics.reference
         return self._decomposition(self.matrices[matrix], name, reference).truncation(rank)
 
     def pods(self, rank: int) -> list[TruncatedSvd]:
@@ -125,7 +127,7 @@ class Problem:
         return self._decomposition(matrix, name).truncation(rank).spectrum
 
     def minimise(
-        self, objective: Objective, first: State, options: Options, key: object
+        self, objective: Objective, first: State, options: SolverOptions, key: object
     ) -> Iterator[Iterate]:
         rank, q = first.a.shape[1], self.matrices[0]
         folder = self.folder.child(f"rank-{rank}").child("solver", key, self.tol)
@@ -150,13 +152,15 @@ class Problem:
     def errors(self, parts: Sequence[Part], rank: int) -> list[Errors]:
         """Of each variable's part, and of each of its truncations, at all points."""
         found = []
-        for k, ((survey, q), part) in enumerate(zip(self.snapshots.variables, parts)):
+        for k, ((statistics, q), part) in enumerate(zip(self.snapshots.variables, parts)):
             if isinstance(part.form, Linear) or not part.fields:  # it is POD, or a constant
                 found.append(self.svd(k, rank).measured())
                 continue
             model, norm = assembled([part]), self.snapshots.settings.norm
             approximation = Approximation(model.lead.form, model.coefficients, model.modes)
-            compute = partial(measure_errors, q, survey.reference, approximation, norm, "Errors")
+            compute = partial(
+                measure_errors, q, statistics.reference, approximation, norm, "Errors"
+            )
             key = digest(k, model.coefficients, *[f.values for f in part.form.fronts.values()])
             found.append(self.folder.remember(f"errors-{key}", Errors, compute))
         return found
@@ -165,7 +169,7 @@ class Problem:
     def _subsample(self) -> list[Subsample]:
         """Of the `matrices`, unless all points are few enough."""
         snapshots = self.snapshots
-        count, points = snapshots.work.plan.pilot_points, snapshots.survey.points
+        count, points = snapshots.work.plan.subsample_points, snapshots.statistics.points
         if not 0 < count < points:
             return []
         draw = Draw(count, points, np.arange(snapshots.q.height), snapshots.settings.seed)
@@ -176,9 +180,9 @@ class Problem:
         objective: Objective,
         norms: np.ndarray,
         first: State,
-        options: Options,
+        options: SolverOptions,
         folder: Folder,
-    ) -> tuple[State, Options]:
+    ) -> tuple[State, SolverOptions]:
         """The state and the options with which to go on at all points."""
         matrices, plan, label = self._subsample, self.snapshots.work.plan, "Refining a sample"
         stricter = replace(options, tol=options.tol / _NEAR_THE_SUBSAMPLE**0.5)
@@ -187,7 +191,7 @@ class Problem:
             states = solve_in_memory(objective, in_memory(matrices), norms, first, stricter)
             return deque(states, maxlen=1)[0][0]
 
-        values = (len(matrices) - 1) * plan.pilot_points * matrices[0].height
+        values = (len(matrices) - 1) * plan.subsample_points * matrices[0].height
         if _BYTES_PER_VALUE * values <= plan.peak_bytes:  # as its iterations are so short
             last = folder.remember("subsample", State, partial(run, label, in_one_task, 1))
         else:

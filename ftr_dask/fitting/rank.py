@@ -28,31 +28,33 @@ def at_the_right_rank(problem: Problem, fit: Callable[[int], Solution]) -> Solut
         return error
 
     if tol is not None and work.job.method.is_nested:
-        first, is_met = _least_truncation(fit, tol, rank)
-        rank = _least(measured, tol, first, first - 1, rank) if is_met else first
+        first, is_met = _smallest_truncation(fit, tol, rank)
+        rank = _smallest_rank(measured, tol, first, first - 1, rank) if is_met else first
     elif tol is not None:
         expected = cache(partial(attainable_error, problem) if problem.tol else measured)
         first = _promising(expected, tol, rank)
         is_uncertain = first > 1 and expected(first - 1) < _UNCERTAIN * tol
-        rank = _least(measured, tol, first, first - 1 - is_uncertain, rank)
+        rank = _smallest_rank(measured, tol, first, first - 1 - is_uncertain, rank)
     progress.note(f"error {fit(rank).worst_errors[-1]:.2e} at rank {rank}")
     return fit(rank)
 
 
-def _least_truncation(fit: Callable[[int], Solution], tol: float, most: int) -> tuple[int, bool]:
+def _smallest_truncation(
+    fit: Callable[[int], Solution], tol: float, at_most: int
+) -> tuple[int, bool]:
     """For models whose truncations are those of lower rank; and whether it meets `tol`."""
-    rank = min(_FIRST_NESTED, most)
-    while not ((errors := fit(rank).worst_errors) <= tol).any() and rank < most:
-        rank = min(2 * rank, most)
+    rank = min(_FIRST_NESTED, at_most)
+    while not ((errors := fit(rank).worst_errors) <= tol).any() and rank < at_most:
+        rank = min(2 * rank, at_most)
     meeting = np.flatnonzero(errors <= tol)
     return 1 + int(meeting[0] if len(meeting) else errors.argmin()), bool(len(meeting))
 
 
-def _least(error: Expectation, tol: float, rank: int, failed: int, most: int) -> int:
+def _smallest_rank(error: Expectation, tol: float, rank: int, failed: int, at_most: int) -> int:
     """Climb from a `rank` in growing steps, and then bisect down to one that has `failed`."""
     best, step, error = rank, 1, cache(error)
-    while error(best) > tol and rank < most:
-        failed, rank, step = rank, min(rank + step, most), 2 * step
+    while error(best) > tol and rank < at_most:
+        failed, rank, step = rank, min(rank + step, at_most), 2 * step
         best = min(best, rank, key=error)
     while error(best) <= tol and best - failed > 1:
         middle = (failed + best) // 2
@@ -60,10 +62,10 @@ def _least(error: Expectation, tol: float, rank: int, failed: int, most: int) ->
     return best
 
 
-def _promising(expected: Expectation, tol: float, most: int) -> int:
+def _promising(expected: Expectation, tol: float, at_most: int) -> int:
     """Errors fall about exponentially, so the next rank is where a line through two meets `tol`."""
     excess: dict[int, float] = {}
-    failed, met, rank = 0, most + 1, min(2, most)
+    failed, met, rank = 0, at_most + 1, min(2, at_most)
     while met - failed > 1:
         excess[rank] = np.log(expected(rank) / tol + 1e-100)
         failed, met = (rank, met) if excess[rank] > 0 else (failed, rank)
@@ -71,4 +73,4 @@ def _promising(expected: Expectation, tol: float, most: int) -> int:
         fall = (excess[one] - excess[other]) / (other - one or 1)
         guess = np.ceil(one + excess[one] / fall) if fall > 0 else 2 * failed
         rank = int(np.clip(guess, failed + 1, min(met - 1, 3 * failed + 1)))
-    return min(met, most)
+    return min(met, at_most)

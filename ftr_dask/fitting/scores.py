@@ -9,7 +9,7 @@ from ftr_dask.fitting.lowrank.errors import level_set_error
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.solve import Solution
 from ftr_dask.form.one_front import OneFront
-from ftr_dask.kernels.front_fit import summed_misfit
+from ftr_dask.kernels.front_fit import residual_from_sums
 from ftr_dask.messages import warn
 from ftr_dask.rom.model import HeldDiagnostics, ReducedModel
 
@@ -51,7 +51,7 @@ def _front_error(problem: Problem, variable: int) -> float:
     snapshots, level, front = problem.snapshots, problem.level_set, problem.fronts[variable]
     (sums, centre), norm = level.samples[variable], snapshots.settings.norm
     if norm == "frobenius" and (variable or not problem.initial.is_fixed):
-        squares = summed_misfit(sums, level.unit, centre, front)
+        squares = residual_from_sums(sums, level.unit, centre, front)
         if squares is not None:
             return np.sqrt(squares)
     return level_set_error(snapshots.variables[variable].q, OneFront(front), level.phi, norm)
@@ -59,20 +59,20 @@ def _front_error(problem: Problem, variable: int) -> float:
 
 def _unexplained(solution: Solution, problem: Problem, k: int) -> dict[str, str]:
     """Warn if the lead's front does not explain the `k`th variable, and give the attribute."""
-    (survey, q), errors = problem.snapshots.variables[k], solution.errors[k]
+    (statistics, q), errors = problem.snapshots.variables[k], solution.errors[k]
     ours, theirs = errors.errors[-1], solution.pods[k].measured().errors[-1]
-    left = np.sqrt(errors.in_time[:, -1].sum() / (q.height * survey.points))
-    if survey.bounds[0] == survey.bounds[1]:
+    left = np.sqrt(errors.in_time[:, -1].sum() / (q.height * statistics.points))
+    if statistics.bounds[0] == statistics.bounds[1]:
         cause = "it is constant"
-    elif left > _UNEXPLAINED * survey.spread:
-        cause = f"{min(left / (survey.spread or left), 1):.0%} of its variation remains"
+    elif left > _UNEXPLAINED * statistics.spread:
+        cause = f"{min(left / (statistics.spread or left), 1):.0%} of its variation remains"
     elif ours > theirs:
         cause = f"its error is {ours:.2e}, and its own POD's {theirs:.2e}"
     else:
         return {}
     warn(
-        f"The front of '{problem.snapshots.survey.field.name}' does not explain "
-        f"'{survey.field.name}': {cause}. Leave it out, fit it alone, or try --method general."
+        f"The front of '{problem.snapshots.statistics.field.name}' does not explain "
+        f"'{statistics.field.name}': {cause}. Leave it out, fit it alone, or try --method general."
     )
     return {"unexplained": cause}
 

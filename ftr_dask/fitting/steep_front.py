@@ -51,7 +51,7 @@ class _Continued(Points):
 
 def steep_front(snapshots: Snapshots) -> SteepFront | None:
     """Of the lead, or None if no snapshot has one."""
-    data, metric = snapshots.survey, snapshots.work.job.metric
+    data, metric = snapshots.statistics, snapshots.work.job.metric
     assert metric is not None
     key, (unit, frontless) = digest(data.content, data.tiles.layout, metric.key), metric.lengths()
     tiles = distance_tiles(snapshots, snapshots.work.scratch.child("steep", key), unit)

@@ -9,10 +9,10 @@ import numpy as np
 from ftr_dask.engine.matrix import InMemory, Matrix, product
 from ftr_dask.field.reference import reference_value
 from ftr_dask.fitting.lowrank.svd import Spectrum
-from ftr_dask.fitting.solver.iteration import Objective, Options, State, Stop
+from ftr_dask.fitting.solver.iteration import Objective, SolverOptions, State, Stop
 from ftr_dask.fitting.solver.passes import solve_in_memory
 from ftr_dask.fitting.solver.prior import InitialFronts
-from ftr_dask.form.misfit import squared_norms
+from ftr_dask.form.residuals import squared_norms
 from ftr_dask.rom.assembly import LowRank, Part
 
 R = TypeVar("R")
@@ -58,7 +58,7 @@ class TrainingData(Protocol):
         """Of that one of the `matrices`."""
 
     def minimise(
-        self, objective: Objective, first: State, options: Options, key: object
+        self, objective: Objective, first: State, options: SolverOptions, key: object
     ) -> Iterator[Iterate]:
         """The last iterate, and perhaps some before. The `key` tells the problem from any other."""
 
@@ -115,7 +115,7 @@ class Sample:
         return LowRank(a, self._like(a.T @ self.matrices[matrix].values))
 
     def minimise(
-        self, objective: Objective, first: State, options: Options, key: object
+        self, objective: Objective, first: State, options: SolverOptions, key: object
     ) -> Iterator[Iterate]:
         pairs = zip(self.values, self.references)
         norms = np.sqrt([squared_norms(q, q0, self.weights).sum() for q, q0 in pairs])

@@ -10,7 +10,7 @@ import xarray as xr
 from ftr_dask import progress
 from ftr_dask.engine.matrix import Matrix, by_strips, map_reduce
 from ftr_dask.engine.scratch import digest
-from ftr_dask.field.survey import constant_error
+from ftr_dask.field.statistics import constant_error
 from ftr_dask.fitting.cross_validation.folds import times_of
 from ftr_dask.fitting.describe import described
 from ftr_dask.fitting.level_set import find_level_set, fit_fronts
@@ -60,8 +60,8 @@ def fit_without(problem: Problem, split: Split, rank: int) -> Trained:
     """A second model, to which nothing of the test rows has come, not even their range."""
     log.debug("Validating: fitting again without %d of the snapshots.", len(split.test))
     snapshots = problem.snapshots.only(split.train)
-    if snapshots.survey.bounds[0] == snapshots.survey.bounds[1]:
-        raise constant_error(snapshots.survey)
+    if snapshots.statistics.bounds[0] == snapshots.statistics.bounds[1]:
+        raise constant_error(snapshots.statistics)
     scratch = problem.folder.child(f"without-{digest(split.test)}")
     snapshots = replace(snapshots, work=replace(snapshots.work, scratch=scratch))
     level_set = find_level_set(snapshots, problem.level_set)

@@ -8,7 +8,7 @@ import numpy as np
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.reduction import combined
 from ftr_dask.form.base import ALL_MODES, Block, Form
-from ftr_dask.form.misfit import Misfit, misfit, truncation_misfit
+from ftr_dask.form.residuals import ResidualSums, misfit, truncation_residuals
 
 
 @dataclass(frozen=True)
@@ -28,16 +28,16 @@ class Linear(Form):
         return self.q.jacobian(modes, 1.0)
 
 
-@truncation_misfit.register
+@truncation_residuals.register
 def _by_inner_products(
     form: Linear, q: np.ndarray, a: np.ndarray, modes: np.ndarray, weights: np.ndarray | None
-) -> Misfit:
+) -> ResidualSums:
     """With r the whole model's residual, dropping the terms d leaves ‖r‖² + 2 r·d + ‖d‖².
 
     Where the modes are nearly orthogonal, that takes no small difference of large sums.
     """
     if form.q != ALL_MODES:
-        return truncation_misfit.dispatch(object)(form, q, a, modes, weights)
+        return truncation_residuals.dispatch(object)(form, q, a, modes, weights)
     parts, along, gram = [], np.zeros(a.shape), np.zeros((len(modes), len(modes)))
     for strip in strips(q):
         part, basis = q[:, strip].astype(float), modes[:, strip].astype(float, copy=False)

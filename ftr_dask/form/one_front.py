@@ -10,9 +10,9 @@ from typing import ClassVar
 import numpy as np
 
 from ftr_dask.form.base import ALL_MODES, Block, Form, crossings
-from ftr_dask.form.misfit import Misfit, truncation_misfit
+from ftr_dask.form.residuals import ResidualSums, truncation_residuals
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.misfit import truncation_misfits
+from ftr_dask.kernels.residuals import truncation_misfits
 
 _FEW_VALUES = 2**18  # in a slab of small data, for which the fast path is not worth compiling
 
@@ -43,13 +43,13 @@ class OneFront(Form):
         return float(levels[0]) if len(levels) == 1 else None
 
 
-@truncation_misfit.register
-def _compiled_misfit(
+@truncation_residuals.register
+def _compiled_residuals(
     form: OneFront, q: np.ndarray, a: np.ndarray, modes: np.ndarray, weights: np.ndarray | None
-) -> Misfit:
+) -> ResidualSums:
     low, high = form.front.values.min(), form.front.values.max()
     if q.size <= _FEW_VALUES or form.phi != ALL_MODES:
-        found = truncation_misfit.dispatch(object)(form, q, a, modes, weights)
+        found = truncation_residuals.dispatch(object)(form, q, a, modes, weights)
         return replace(found, low=low, high=high)
     squares, largest, sizes = truncation_misfits(q, a, modes, form.front, weights)
-    return Misfit(squares, sizes, low, high, largest)
+    return ResidualSums(squares, sizes, low, high, largest)

@@ -14,7 +14,7 @@ from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
 _ABSENT = -4.0  # stands for a masked value
 BINS = 4 * 66  # of squared residuals, four to an octave from 2⁻⁶⁴ on
 _FLAT, _MISPLACED = 0.012, 0.04  # the least slope that counts; a residual that takes the secant
-_LEAST_WAY = 0.1  # half-widths; keeps a short secant's slope finite
+_MIN_SECANT = 0.1  # half-widths; keeps a short secant's slope finite
 
 
 class Band(NamedTuple):
@@ -29,7 +29,7 @@ class Band(NamedTuple):
     gradient: np.ndarray
 
 
-class Misfit(NamedTuple):
+class BinnedResiduals(NamedTuple):
     """The sum of `squares`, with their `counts` and `sums` by bin.
 
     Each entry of f's table has its `hits`, and the sum of their `residuals`.
@@ -63,11 +63,13 @@ def _transpose(q: np.ndarray, out: np.ndarray) -> None:
                 out[p, t] = q[t, p] if q[t, p] == q[t, p] else _ABSENT
 
 
-def misfit(q: np.ndarray, v: np.ndarray, a: np.ndarray, f: np.ndarray, floor: float) -> Misfit:
+def misfit(
+    q: np.ndarray, v: np.ndarray, a: np.ndarray, f: np.ndarray, floor: float
+) -> BinnedResiduals:
     """The residuals of the table `f`. Squares below `floor` are summed but not binned."""
     bins, table = np.zeros((BINS, 2)), np.zeros((len(f), 2))
     squares = _misfit(q, v, np.ascontiguousarray(a.T), f, max(floor, 2.0**-64), bins, table)
-    return Misfit(squares, bins[:, 0], bins[:, 1], table[:, 0], table[:, 1])
+    return BinnedResiduals(squares, bins[:, 0], bins[:, 1], table[:, 0], table[:, 1])
 
 
 @helper
@@ -164,7 +166,7 @@ def _linearise(
             if reachable > _MISPLACED * jump:
                 # Where f is flat its tangent sees no way to the data; the secant does.
                 way = abs(inverse[uint64(np.int64(value * 255 + 0.5))] - u) / density
-                slope = greater(slope, reachable / (way + _LEAST_WAY))
+                slope = greater(slope, reachable / (way + _MIN_SECANT))
             elif abs(slope) <= _FLAT * jump:
                 continue
             times[count], gradient[count] = t, slope * (value - fitted)

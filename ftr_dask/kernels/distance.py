@@ -15,20 +15,20 @@ from ftr_dask.kernels.grid.triangles import lower_to_triangles
 from ftr_dask.kernels.jit import greater, kernel, uint64
 from ftr_dask.kernels.vectors import bounds_of
 
-MOST_ELEMENTS = 2**19  # of a front, in memory at once
+MAX_ELEMENTS = 2**19  # of a front, in memory at once
 _UNREACHED = 1e300
 _CELLS_AT_ONCE = {1: 2**24, 2: 2**20, 3: 2**17}  # bounds the size of one piece of the front
 
 
 @dataclass(frozen=True)
-class Piece:
+class FrontPiece:
     """Part of a front: `bounds` (2, d) is its bounding box, `load` gives its elements."""
 
     bounds: np.ndarray
     load: Callable[[], np.ndarray]
 
     @classmethod
-    def of(cls, elements: np.ndarray) -> "Piece":
+    def of(cls, elements: np.ndarray) -> "FrontPiece":
         bounds = bounds_of(elements.reshape(-1, elements.shape[-1]))
         return cls(bounds.T, partial(np.asarray, elements))
 
@@ -61,11 +61,11 @@ def front_elements(
 
 
 def distance_in_box(
-    values: np.ndarray, pieces: Sequence[Piece], geometry: Geometry, box: Box, threshold: float
+    values: np.ndarray, pieces: Sequence[FrontPiece], geometry: Geometry, box: Box, threshold: float
 ) -> np.ndarray:
     """Signed distance from the nodes in `box`, which hold `values`, to the front `pieces`.
 
-    No more than about `MOST_ELEMENTS` are held at once. The result has the shape and type of
+    No more than about `MAX_ELEMENTS` are held at once. The result has the shape and type of
     `values`, and NaN where they do.
     """
     axes = [geometry.axes[axis][box[axis]].copy() for axis in geometry.live]
@@ -91,12 +91,12 @@ def distance_in_box(
 def snapshot_distance(values: np.ndarray, geometry: Geometry, threshold: float) -> np.ndarray:
     """Signed distance of one whole snapshot, negative where `values` < `threshold`."""
     box = geometry.whole
-    pieces = [Piece.of(part) for part in front_elements(values, geometry, box, threshold)]
+    pieces = [FrontPiece.of(part) for part in front_elements(values, geometry, box, threshold)]
     return distance_in_box(values, pieces, geometry, box, threshold)
 
 
 def _batches(
-    pieces: Sequence[Piece],
+    pieces: Sequence[FrontPiece],
     geometry: Geometry,
     axes: list[np.ndarray],
     squared: np.ndarray,
@@ -124,7 +124,7 @@ def _batches(
             within = np.minimum(margin, np.sqrt(reach))
             above, below = (elements >= low - within).any(1), (elements <= high + within).any(1)
             elements = elements[(above & below).all(1)]
-        if held and sum(map(len, held)) + len(elements) > MOST_ELEMENTS:
+        if held and sum(map(len, held)) + len(elements) > MAX_ELEMENTS:
             yield _drain(held)
             reach = squared.max()
         if len(elements):

@@ -112,7 +112,7 @@ def fit_front(sums: np.ndarray, unit: float, centre: float, bounds: tuple[float,
     return Front(unit * edges[knots], (values + centre).clip(*bounds))
 
 
-def summed_misfit(sums: np.ndarray, unit: float, centre: float, front: Front) -> float | None:
+def residual_from_sums(sums: np.ndarray, unit: float, centre: float, front: Front) -> float | None:
     """Σ (q − f(φ))² over the samples in `bin_sums`, for an f from `fit_front`.
 
     It is a difference of large sums, and None where that would leave too few digits.
@@ -170,12 +170,12 @@ def fit_piecewise_linear(
     main[[0, -1]] -= stiffness
     side = coupling - stiffness
     step = solveh_banded(np.array([_at_knots(0 * side, side), main]), right)
-    least, most = limits[0] - current, limits[1] - current
-    if (step < least).any() or (step > most).any():
-        step = step.clip(least, most)
+    lower, upper = limits[0] - current, limits[1] - current
+    if (step < lower).any() or (step > upper).any():
+        step = step.clip(lower, upper)
         for parity in (0, 1) * 8:  # projected Gauss-Seidel, red and black in turn
             neighbours = _at_knots(side * step[1:], side * step[:-1])
-            step[parity::2] = ((right - neighbours) / main).clip(least, most)[parity::2]
+            step[parity::2] = ((right - neighbours) / main).clip(lower, upper)[parity::2]
     gain = 2 * right @ step - diagonal @ step**2 - 2 * coupling @ (step[:-1] * step[1:])
     return current + step, float(gain)
 

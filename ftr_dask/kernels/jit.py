@@ -8,19 +8,20 @@ from typing import Any
 import numba
 import numpy as np
 from numba import extending
-from numba.core.codegen import get_host_cpu_features
 
-from ftr_dask.kernels.cache import compiled, source_key
+from ftr_dask.kernels.cache import compiled
 
 # Both let loops vectorise. The strict set keeps NaN meaningful, for kernels that see the mask.
 _STRICT = {"contract", "reassoc", "nsz", "arcp"}
 _FINITE = _STRICT | {"nnan", "ninf"}
 
+_INNER: dict[str, Any] = {"fastmath": _FINITE, "error_model": "numpy"}
 # The wrappers through which Python and C would call a function take a third of its compiling.
-_INNER: dict[str, Any] = {"fastmath": _FINITE, "error_model": "numpy", "_nrt": False}
 _INNER |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# Counting references to arrays in calls makes some kernels eight times slower, and numba has no
+# public way to turn it off (numba/numba#2345).
+_INNER["_nrt"] = False
 
-_LAYOUT_FLAGS = 0x1 | 0x2 | 0x400  # NumPy's for C order, Fortran order, and being writable
 _COMPILING = threading.Lock()
 # With NUMBA_DISABLE_JIT=1 the kernels run as Python, for a debugger or a coverage tool.
 IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
@@ -29,11 +30,6 @@ IS_COMPILED = not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 uint64: Any = numba.uint64
 int64: Any = numba.int64
 intrinsic: Any = extending.intrinsic  # its own annotation counts the context as an argument
-
-
-def has_wide_registers() -> bool:
-    """Whether kernels are compiled for AVX-512. Their cache tells processors apart too."""
-    return "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features())  # type: ignore[attr-defined]
 
 
 def _choice(comparison: str) -> Any:
@@ -55,10 +51,7 @@ greater: Any = _choice(">") if IS_COMPILED else max
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call, on finite numbers. It may make no array.
-
-    That spares it from counting references to arrays, which can cost more than its arithmetic.
-    """
+    """Compile a function that only kernels call, on finite numbers. It may make no array."""
     return numba.njit(forceinline=True, **_INNER)(function)
 
 
@@ -92,7 +85,7 @@ def kernel(*, finite: bool = True, exact: bool = False) -> Callable[[Callable[..
     def decorate(function: Callable[..., Any]) -> Any:
         if not IS_COMPILED:
             return np.errstate(all="ignore")(function)  # whole numbers wrap, as when compiled
-        key, ready = source_key(function), {}
+        ready = {}
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
@@ -100,7 +93,7 @@ def kernel(*, finite: bool = True, exact: bool = False) -> Callable[[Callable[..
                 with _COMPILING:
                     if kinds not in ready:
                         signature = tuple(map(numba.typeof, args))
-                        ready[kinds] = compiled(function, key, signature, options)
+                        ready[kinds] = compiled(function, signature, options)
             return ready[kinds](*args)
 
         return call
@@ -111,5 +104,6 @@ def kernel(*, finite: bool = True, exact: bool = False) -> Callable[[Callable[..
 def _kind(value: Any) -> Any:
     """What tells numba's types apart, in a thirtieth of the time that `numba.typeof` takes."""
     if isinstance(value, np.ndarray):
-        return value.dtype, value.ndim, value.flags.num & _LAYOUT_FLAGS
+        flags = value.flags
+        return value.dtype, value.ndim, flags.c_contiguous, flags.f_contiguous, flags.writeable
     return (type(value), *map(_kind, value)) if isinstance(value, tuple) else type(value)

@@ -2,18 +2,17 @@
 
 numba vectorises long loops by itself, but not the short ones with branches that these stand for.
 Arithmetic and comparisons take lanes and plain numbers alike. Comparisons give a mask.
-With the compiler off, they are NumPy arrays. `spreading` and `reading` give another width.
+With the compiler off, they are NumPy arrays.
 """
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ftr_dask.kernels.jit import IS_COMPILED, intrinsic
@@ -24,53 +23,46 @@ Lanes = Any
 
 
 class _LanesType(types.Type):
-    def __init__(self, width: int, is_mask: bool = False) -> None:
-        super().__init__(f"{'mask' if is_mask else 'lanes'}_{width}")
-        self.width, self.is_mask = width, is_mask
+    def __init__(self, is_mask: bool = False) -> None:
+        super().__init__("lane_mask" if is_mask else "lanes")
+        self.is_mask = is_mask
 
     @property
     def vector(self) -> Any:
-        return ir.VectorType(ir.IntType(1) if self.is_mask else ir.DoubleType(), self.width)
+        return ir.VectorType(ir.IntType(1) if self.is_mask else ir.DoubleType(), WIDTH)
 
 
 @register_model(_LanesType)
-class _Model(models.PrimitiveModel):
+class _LanesDataModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, kind.vector)
 
 
-def _lanes_among(kinds: Iterable[Any]) -> _LanesType | None:
-    """The type of numbers that go with these operands, if any of them has lanes."""
-    return next((_LanesType(kind.width) for kind in kinds if isinstance(kind, _LanesType)), None)
+_LANES = _LanesType()
 
 
-def _widened(context: Any, builder: Any, values: Any, kinds: Any, lanes: Any) -> list[Any]:
-    """The `values`, with each plain number in all of the `lanes`."""
+def _widened(context: Any, builder: Any, values: Any, kinds: Any) -> list[Any]:
+    """The `values`, with each plain number in all of the lanes."""
 
     def widened(value: Any, kind: Any) -> Any:
         if isinstance(kind, _LanesType):
             return value
         number = context.cast(builder, value, kind, types.float64)
-        first = builder.insert_element(lanes.vector(None), number, _INDEX(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, lanes.width)(None))
+        first = builder.insert_element(_LANES.vector(None), number, _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, WIDTH)(None))
 
     return [*map(widened, values, kinds)]
 
 
-def _lanewise(emit: Callable[..., Any], result: Any = None, width: int = WIDTH) -> Any:
-    """A function for kernels, whose code is ``emit(builder, *operands)``.
-
-    It gives lanes, or else a `result`. The `width` counts only if no operand has one.
-    """
+def _lanewise(emit: Callable[..., Any], result: Any = _LANES) -> Any:
+    """A function for kernels, whose code is ``emit(builder, *operands)`` and gives a `result`."""
 
     def typed(context: Any, *operands: Any) -> Any:
-        lanes = _lanes_among(operands) or _LanesType(width)
-
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            values = cgutils.unpack_tuple(builder, args[0])
-            return emit(builder, *_widened(context, builder, values, signature.args[0], lanes))
+            values = [builder.extract_value(args[0], k) for k in range(len(operands))]
+            return emit(builder, *_widened(context, builder, values, signature.args[0]))
 
-        return (result or lanes)(types.StarArgTuple.from_types(operands)), generate
+        return result(types.StarArgTuple.from_types(operands)), generate
 
     return intrinsic(typed)
 
@@ -78,7 +70,8 @@ def _lanewise(emit: Callable[..., Any], result: Any = None, width: int = WIDTH) 
 def _builtin(name: str) -> Callable[..., Any]:
     def emit(builder: Any, x: Any) -> Any:
         kind, full_name = ir.FunctionType(x.type, [x.type]), f"llvm.{name}.v{x.type.count}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [x])
+        declared = builder.module.globals.get(full_name)
+        return builder.call(declared or ir.Function(builder.module, kind, full_name), [x])
 
     return emit
 
@@ -102,11 +95,12 @@ def _any(builder: Any, mask: Any) -> Any:
     return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
 
 
+broadcast = _lanewise(lambda b, x: x)
 where = _lanewise(lambda b, mask, x, y: b.select(mask, x, y))
-least, most = _lanewise(_chosen("<")), _lanewise(_chosen(">"))
-size, floor, root = (_lanewise(_builtin(name)) for name in ("fabs", "floor", "sqrt"))
-summed = _lanewise(_folded(lambda b, x, y: b.fadd(x, y)), types.float64)
-smallest, any_of = _lanewise(_folded(_chosen("<")), types.float64), _lanewise(_any, types.boolean)
+minimum, maximum = _lanewise(_chosen("<")), _lanewise(_chosen(">"))
+absolute, floor, sqrt = (_lanewise(_builtin(name)) for name in ("fabs", "floor", "sqrt"))
+lane_sum = _lanewise(_folded(lambda b, x, y: b.fadd(x, y)), types.float64)
+lane_min, any_of = _lanewise(_folded(_chosen("<")), types.float64), _lanewise(_any, types.boolean)
 
 
 class _Operation(NamedTuple):
@@ -118,12 +112,11 @@ def _define(operators: tuple[Any, ...], operation: _Operation) -> None:
     """Directly, as numba's `overload` would compile a function for each pair of types."""
 
     def typer(x: Any, y: Any) -> Any:
-        lanes = _lanes_among((x, y))
-        return lanes and _LanesType(lanes.width, operation.gives_mask)
+        has_lanes = isinstance(x, _LanesType) or isinstance(y, _LanesType)
+        return _LanesType(operation.gives_mask) if has_lanes else None
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = _lanes_among(signature.args)
-        return operation.emit(builder, *_widened(context, builder, args, signature.args, lanes))
+        return operation.emit(builder, *_widened(context, builder, args, signature.args))
 
     for function in operators:
         type_callable(function)(lambda context: typer)
@@ -158,31 +151,17 @@ def address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
 
 
-def spreading(width: int) -> Any:
-    """The function that puts a number in so many lanes."""
-    return _lanewise(lambda b, x: x, width=width) if IS_COMPILED else partial(np.full, width)
+@intrinsic
+def read(context: Any, array: Any, offset: Any) -> Any:
+    """Lanes of a float array, from a flat `offset` on."""
 
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(context.get_value_type(array.dtype), WIDTH)
+        pointer = builder.bitcast(address(context, builder, signature, args), kind.as_pointer())
+        found = builder.load(pointer, align=1)
+        return found if kind == _LANES.vector else builder.fpext(found, _LANES.vector)
 
-def reading(width: int) -> Any:
-    """The function that gives so many numbers of a float array, from a flat offset on."""
-    lanes = _LanesType(width)
-
-    def read(context: Any, array: Any, offset: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            kind = ir.VectorType(context.get_value_type(array.dtype), width)
-            pointer = builder.bitcast(address(context, builder, signature, args), kind.as_pointer())
-            found = builder.load(pointer, align=1)
-            return found if kind == lanes.vector else builder.fpext(found, lanes.vector)
-
-        return lanes(array, offset), generate
-
-    def read_plainly(array: np.ndarray, offset: int) -> np.ndarray:
-        return array.reshape(-1)[int(offset) :][:width].astype(float)
-
-    return intrinsic(read) if IS_COMPILED else read_plainly
-
-
-spread, read = spreading(WIDTH), reading(WIDTH)
+    return _LANES(array, offset), generate
 
 
 @intrinsic
@@ -232,7 +211,7 @@ def look_up_pair(context: Any, table: Any, offset: Any, places: Any) -> Any:
         while len(parts) > 2:
             both = range(2 * parts[0].type.count)
             parts = [picked(x, y, both) for x, y in zip(parts[::2], parts[1::2])]
-        found = [picked(parts[0], parts[1], range(k, 2 * places.width, 2)) for k in (0, 1)]
+        found = [picked(parts[0], parts[1], range(k, 2 * WIDTH, 2)) for k in (0, 1)]
         return context.make_tuple(builder, signature.return_type, found)
 
     return types.UniTuple(places, 2)(table, offset, places), generate
@@ -255,12 +234,12 @@ def binary_parts(context: Any, x: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def words(number: int) -> Any:
-            return ir.VectorType(ir.IntType(64), x.width)([number] * x.width)
+            return ir.VectorType(ir.IntType(64), WIDTH)([number] * WIDTH)
 
         bits = builder.bitcast(args[0], words(0).type)
         exponent = builder.sub(builder.lshr(bits, words(52)), words(1023))
         mantissa = builder.or_(builder.and_(bits, words(2**52 - 1)), words(1023 << 52))
-        short = builder.trunc(exponent, ir.VectorType(_INDEX, x.width))
+        short = builder.trunc(exponent, ir.VectorType(_INDEX, WIDTH))
         parts = builder.sitofp(short, x.vector), builder.bitcast(mantissa, x.vector)
         return context.make_tuple(builder, signature.return_type, parts)
 
@@ -270,6 +249,10 @@ def binary_parts(context: Any, x: Any) -> Any:
 def _binary_parts_plainly(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mantissa, exponent = np.frexp(x)
     return exponent - 1.0, 2 * mantissa
+
+
+def _read_plainly(array: np.ndarray, offset: int) -> np.ndarray:
+    return array.reshape(-1)[int(offset) :][:WIDTH].astype(float)
 
 
 def _write_plainly(array: np.ndarray, offset: int, value: np.ndarray) -> None:
@@ -285,8 +268,9 @@ def _pair_plainly(table: np.ndarray, offset: int, places: np.ndarray) -> tuple[n
 
 
 if not IS_COMPILED:
-    where, least, most = np.where, np.minimum, np.maximum
-    size, floor, smallest, any_of = np.abs, np.floor, np.min, np.any
-    root, summed, binary_parts = np.sqrt, np.sum, _binary_parts_plainly
+    where, minimum, maximum = np.where, np.minimum, np.maximum
+    absolute, floor, lane_min, any_of = np.abs, np.floor, np.min, np.any
+    sqrt, lane_sum, binary_parts = np.sqrt, np.sum, _binary_parts_plainly
     number_at, lane_of, look_up_pair = np.take, operator.getitem, _pair_plainly
     write, look_up = _write_plainly, _look_up_plainly
+    read, broadcast = _read_plainly, partial(np.full, WIDTH)

@@ -35,12 +35,12 @@ def _head_bytes(rows: int, width: int) -> int:
     return rows * (_WORD + -(-width // RUN))
 
 
-def most_bytes(rows: int, width: int, itemsize: int) -> int:
+def max_bytes(rows: int, width: int, itemsize: int) -> int:
     """The size of packed values in which no run can be shortened."""
     return _head_bytes(rows, width) + rows * -(-width // RUN) * RUN * itemsize + _WORD
 
 
-class _Format(NamedTuple):
+class _FloatFormat(NamedTuple):
     """Of floats: the `digits` after the point, the least exponent, NaN, and the whole numbers that
     stand for `infinity` and for a `missing` value."""
 
@@ -52,16 +52,16 @@ class _Format(NamedTuple):
 
 
 @cache
-def _format(dtype: np.dtype) -> _Format:
+def _format(dtype: np.dtype) -> _FloatFormat:
     real, whole, info = dtype.type, np.dtype(f"i{dtype.itemsize}").type, np.finfo(dtype)
     ends = real("inf").view(whole), whole(np.iinfo(whole).min)
-    return _Format(info.nmant, info.minexp, real("nan"), *ends)
+    return _FloatFormat(info.nmant, info.minexp, real("nan"), *ends)
 
 
 def pack(values: np.ndarray, columns: slice, rounding: Rounding = EXACT) -> np.ndarray:
     """The bytes for some `columns` of contiguous `values`."""
     rows, width, size = len(values), columns.stop - columns.start, values.itemsize
-    packed = np.empty(most_bytes(rows, width, size), np.uint8)
+    packed = np.empty(max_bytes(rows, width, size), np.uint8)
     line, changes = np.zeros((2, width + RUN + 2), f"i{size}")
     given = values, values.view(line.dtype), columns.start, width, rounding, _format(values.dtype)
     return packed[: _pack(*given, line, changes, packed[: _WORD * rows].view(float), packed)]
@@ -76,7 +76,7 @@ def unpack(packed: np.ndarray, out: np.ndarray, columns: slice) -> None:
 
 
 @helper
-def _step(bits: np.ndarray, rounding: Rounding, kind: _Format) -> float:
+def _step(bits: np.ndarray, rounding: Rounding, kind: _FloatFormat) -> float:
     """A power of two to round a row to, or 0 if its multiples would not fit."""
     whole, top = bits.dtype.type, bits.dtype.type(0)
     for k in range(uint64(len(bits))):  # the bits of positive floats are in their order
@@ -99,7 +99,7 @@ def _pack(
     start: int,
     width: int,
     rounding: Rounding,
-    kind: _Format,
+    kind: _FloatFormat,
     line: np.ndarray,
     changes: np.ndarray,
     steps: np.ndarray,
@@ -186,7 +186,7 @@ def _read_run(
 def _unpack(
     packed: np.ndarray,
     steps: np.ndarray,
-    kind: _Format,
+    kind: _FloatFormat,
     line: np.ndarray,
     out: np.ndarray,
     bits: np.ndarray,

@@ -17,7 +17,7 @@ from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field, as_field
 from ftr_dask.kernels.threshold import midway
 from ftr_dask.measuring.contours import Shape, shape_of
-from ftr_dask.measuring.geometry import Geometry, geometry_of
+from ftr_dask.measuring.geometry import FrontGeometry, geometry_of
 from ftr_dask.messages import InputError
 from ftr_dask.resampling.arrays import CELL_METHODS, MEANS
 from ftr_dask.settings import FitSettings, Periodic, Spacing, checked
@@ -114,7 +114,7 @@ def _sampled(stride: int, index: int, chunk: np.ndarray) -> list[np.ndarray]:
 
 
 def _snapshots(
-    geometry: Geometry, metric: Metric, threshold: float, index: int, chunk: np.ndarray
+    geometry: FrontGeometry, metric: Metric, threshold: float, index: int, chunk: np.ndarray
 ) -> list[tuple[float, int, Shape]]:
     """Of each: the volume, the domain's dimension, and the front's shape."""
     refuse_infinity(chunk)

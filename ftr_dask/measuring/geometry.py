@@ -28,7 +28,7 @@ class Contour(NamedTuple):
     dimension: int
 
 
-class Geometry(Protocol):
+class FrontGeometry(Protocol):
     """Call its methods in a task."""
 
     @property
@@ -42,19 +42,21 @@ class Geometry(Protocol):
         """Where `level` is zero, and so `phi` too."""
 
 
-def geometry_of(field: Field, metric: Metric, has_means: bool) -> Geometry:
+def geometry_of(field: Field, metric: Metric, has_means: bool) -> FrontGeometry:
     """A grid whose values are cells' means reaches half a cell beyond its ends."""
     locator, spacing = domain_of(field).locator(metric.settings), metric.settings.spacing
     if isinstance(locator, InMesh):
-        return _OnMesh(locator.mesh)
+        return _MeshGeometry(locator.mesh)
     assert isinstance(locator, InGrid)
     steps = spacing if isinstance(spacing, dict) else {}
     axes = [
-        _Axis.of(dim, steps[dim] * np.arange(len(x)) if dim in steps else x, metric, has_means)
+        _ContourAxis.of(
+            dim, steps[dim] * np.arange(len(x)) if dim in steps else x, metric, has_means
+        )
         for dim, x in locator.axes.items()
         if len(x) > 1
     ]
-    return _OnGrid(axes)
+    return _GridGeometry(axes)
 
 
 def _share_above(phi: np.ndarray, width: np.ndarray) -> np.ndarray:
@@ -70,7 +72,7 @@ def _share_above(phi: np.ndarray, width: np.ndarray) -> np.ndarray:
     return share
 
 
-class _Axis(NamedTuple):
+class _ContourAxis(NamedTuple):
     """The `nodes` that contours lie between, and the index in the data of each one's value.
 
     The data's points stand for the `lengths`, among cells of those `widths`.
@@ -84,7 +86,7 @@ class _Axis(NamedTuple):
     widths: np.ndarray
 
     @classmethod
-    def of(cls, name: str, x: np.ndarray, metric: Metric, has_means: bool) -> "_Axis":
+    def of(cls, name: str, x: np.ndarray, metric: Metric, has_means: bool) -> "_ContourAxis":
         period, order = metric.settings.periodic.get(name) or 0.0, np.argsort(x)
         nodes, steps = x[order], np.diff(x[order])
         ends = nodes[[0, -1]] + np.array([-steps[0], steps[-1]]) / 2
@@ -107,8 +109,8 @@ def _digits(ends: np.ndarray, step: float) -> int:
 
 
 @dataclass(frozen=True)
-class _OnGrid:
-    axes: list[_Axis]
+class _GridGeometry:
+    axes: list[_ContourAxis]
 
     @property
     def periods(self) -> dict[str, float]:
@@ -127,7 +129,7 @@ class _OnGrid:
 
 
 @dataclass(frozen=True)
-class _OnMesh:
+class _MeshGeometry:
     """One that is a cell thick is measured on its footprint."""
 
     mesh: Mesh

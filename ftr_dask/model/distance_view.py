@@ -26,7 +26,7 @@ from ftr_dask.rom.model import ReducedModel
 
 
 @dataclass(frozen=True)
-class _LevelSet:
+class _LevelSetEvaluator:
     form: Form
 
     def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ class DistanceView:
             raise InputError("A POD model has no front. Use `fit` for that.")
         values = part.snapshots(lead.form, lead.dtype)
         if lead.form.fronts and not lead.form.profile:  # no one value marks that front
-            values, threshold = part.snapshots(_LevelSet(lead.form), lead.dtype), 0.0
+            values, threshold = part.snapshots(_LevelSetEvaluator(lead.form), lead.dtype), 0.0
         return distances(in_task_chunks(values, self.metric), self.metric, threshold)
 
     @cached_property

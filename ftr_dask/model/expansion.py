@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.engine.layout import CHUNK_VALUES, strips
 from ftr_dask.engine.matrix import Matrix, by_strips, map_reduce
 from ftr_dask.field.vectors import as_vectors
@@ -16,7 +17,6 @@ from ftr_dask.form.base import Evaluator
 from ftr_dask.rom.labels import clean_coordinates
 from ftr_dask.rom.model import ReducedModel
 from ftr_dask.scoring.score import Score, score
-from ftr_dask.sources.access.credentials import public_name
 
 
 def expand(coefficients: np.ndarray, modes: da.Array, form: Evaluator, dtype: str) -> da.Array:

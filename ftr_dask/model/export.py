@@ -15,10 +15,10 @@ import zarr
 from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.watch import checked_workers
+from ftr_dask.engine.credentials import is_private
 from ftr_dask.engine.layout import Regions
+from ftr_dask.engine.location import Location, is_url
 from ftr_dask.engine.matrix import Matrix
-from ftr_dask.engine.places import Place
-from ftr_dask.engine.storage import discard
 from ftr_dask.engine.tasks import run, run_on_chunks
 from ftr_dask.field.domains.unstructured import curvilinear
 from ftr_dask.field.mesh import mesh_of
@@ -29,8 +29,6 @@ from ftr_dask.model.interpolation import reconstruction
 from ftr_dask.model.model import Model, rom_of
 from ftr_dask.model.quantities import level_set_of
 from ftr_dask.rom.model import ReducedModel
-from ftr_dask.sources.access.credentials import is_private
-from ftr_dask.sources.access.urls import is_url
 from ftr_dask.store.export import is_zarr_name, local_writer
 from ftr_dask.store.exports.frame import Writer, frame_of
 from ftr_dask.store.exports.zarr_export import zarr_writer
@@ -102,7 +100,7 @@ def write_field(
     with_level_set: bool = False,
 ) -> None:
     """Write the field that an `expansion` makes of the model `rom`, and perhaps its φ."""
-    is_zarr, coefficients = is_zarr_name(output.path), expansion.coefficients
+    is_zarr, coefficients = is_zarr_name(output.location), expansion.coefficients
     field = expansion.field(rom)
     forms = _forms_by_variable(rom, expansion)
     if with_level_set:
@@ -111,7 +109,7 @@ def write_field(
     mesh, settings = mesh_of(field), rom.grid
     if settings.coordinates and output.companion:
         mesh = curvilinear(rom.mode_array[0], settings)
-    frame = frame_of(field, str(coefficients.dims[0]), mesh, output.path.suffix)
+    frame = frame_of(field, str(coefficients.dims[0]), mesh, output.location.suffix)
     names, dims = (
         [*map(str, frame.data.data_vars)],
         [coefficients.dims[0], *rom.mode_array.dims[1:]],
@@ -166,7 +164,7 @@ def _with_room_for_phi(field: xr.DataArray | xr.Dataset) -> xr.Dataset:
 class _Kept:
     """A zarr array by its `place`. An open one would take the store's keys into each task."""
 
-    place: Place
+    place: Location
     regions: Regions
 
     def read_box(self, box: tuple[slice, ...]) -> np.ndarray:
@@ -177,10 +175,10 @@ class _Kept:
         write_chunk(self.place, (slice(None), *self.regions.box(region)), values)
 
 
-def _kept(modes: da.Array, draft: Place, stack: ExitStack) -> _Kept:
+def _kept(modes: da.Array, draft: Location, stack: ExitStack) -> _Kept:
     """Costly `modes` in a store beside the `draft`, for as long as the `stack` lasts."""
     place, chunks = draft.with_name(f"{draft.name}-modes"), tuple(map(int, modes.chunksize))
-    stack.callback(discard, place)
+    stack.callback(place.discard)
     zarr.create_array(str(place), shape=modes.shape, chunks=chunks, dtype=modes.dtype)
     kept = _Kept(place, Regions(modes.shape[1:], chunks[1:]))
     run_on_chunks("", kept.write, modes.rechunk(chunks, method="tasks"))

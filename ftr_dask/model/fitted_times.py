@@ -11,7 +11,7 @@ from ftr_dask.messages import InputError
 
 
 @dataclass(frozen=True)
-class Wanted:
+class RequestedTimes:
     """The user's times, as a `coordinate` and as `numbers`."""
 
     coordinate: xr.Variable
@@ -52,15 +52,15 @@ class FittedTimes:
     def text(self, place: int) -> str:
         return clock.text(self.axis.values[self.order[place]])
 
-    def parse(self, times: Any) -> Wanted:
+    def parse(self, times: Any) -> RequestedTimes:
         given, axis = np.ravel(times), self.axis
         if not len(given):
             raise InputError(f"Give at least one time in '{axis.dims[0]}'.")
         values = clock.parse(list(given), axis.values)
         numbers = clock.as_numbers(values, axis.values[0])
-        return Wanted(xr.Variable(axis.dims, values, axis.attrs, axis.encoding), numbers)
+        return RequestedTimes(xr.Variable(axis.dims, values, axis.attrs, axis.encoding), numbers)
 
-    def within(self, times: Any, first: int = 0, last: int = -1) -> Wanted:
+    def within(self, times: Any, first: int = 0, last: int = -1) -> RequestedTimes:
         """The `times`, which must lie between the places `first` and `last`."""
         wanted, (low, high) = self.parse(times), self.numbers[[first, last]]
         outside = ~((wanted.numbers >= low - self.slack) & (wanted.numbers <= high + self.slack))

@@ -20,7 +20,7 @@ from ftr_dask.scoring.select import overall, select
 from ftr_dask.scoring.splitters import LastPart, Split
 
 _HORIZONS = (0.25, 0.125)  # of the backtests, as shares of the fitted span
-_MOST_TESTS = 8  # snapshots in a backtest; each costs a field for every rule
+_MAX_TESTS = 8  # snapshots in a backtest; each costs a field for every rule
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _rules(rom: ReducedModel, times: np.ndarray, history: np.ndarray) -> list[Ru
 def _backtest(rom: ReducedModel, axis: FittedTimes, split: Split) -> _Backtest:
     """Forecast some of the model's own snapshots from those before."""
     at, history, last = axis.numbers, rom.coefficients[axis.order], split.train[-1]
-    tested = np.unique(np.linspace(split.test[-1], split.test[0], _MOST_TESTS).round().astype(int))
+    tested = np.unique(np.linspace(split.test[-1], split.test[0], _MAX_TESTS).round().astype(int))
     candidates = _rules(rom, at[split.train], history[split.train])
     rows = np.unique([last, *[row for r in candidates if r.on_distances for row in r.rows]])
     view, rank = DistanceView(rom, history[rows]), history.shape[1]
@@ -109,10 +109,12 @@ def _backtest(rom: ReducedModel, axis: FittedTimes, split: Split) -> _Backtest:
         if rule.on_distances:
             a = np.zeros((len(tested), len(rows)))
             a[:, rows.searchsorted(rule.rows)] = weights
-            forecasts.append(_Forecast(a, on_distances, slice(rank, None)))
+            forecasts.append(_ForecastEvaluator(a, on_distances, slice(rank, None)))
         else:
-            forecasts.append(_Forecast(weights @ history[rule.rows], rom.forms, slice(rank)))
-    truth = _Forecast(history[tested], rom.forms, slice(rank))
+            forecasts.append(
+                _ForecastEvaluator(weights @ history[rule.rows], rom.forms, slice(rank))
+            )
+    truth = _ForecastEvaluator(history[tested], rom.forms, slice(rank))
     work = partial(_scores, truth, forecasts, [v.reference for v in rom.variables])
     errors = map_reduce("Backtest", partial(by_strips, work), rom.modes, view.distances).errors
     # Those snapshots are the model's, so its own error comes on top.
@@ -121,7 +123,7 @@ def _backtest(rom: ReducedModel, axis: FittedTimes, split: Split) -> _Backtest:
     return _Backtest(at[tested] - at[last], {r.name: e for r, e in zip(candidates, errors)})
 
 
-class _Forecast(NamedTuple):
+class _ForecastEvaluator(NamedTuple):
     """Each variable's form of the coefficients `a`, and of some `rows` of modes and distances."""
 
     a: np.ndarray
@@ -136,8 +138,8 @@ class _Forecast(NamedTuple):
 
 
 def _scores(
-    truth: _Forecast,
-    forecasts: list[_Forecast],
+    truth: _ForecastEvaluator,
+    forecasts: list[_ForecastEvaluator],
     references: list[float],
     weights: np.ndarray | None,
     *blocks: np.ndarray,

@@ -23,11 +23,11 @@ class Rule:
 
 
 HOLDING = "holding the last snapshot"
-_LEAST_FOR_A_CYCLE = 8  # snapshots: four in each of two periods
+_MIN_FOR_A_CYCLE = 8  # snapshots: four in each of two periods
 _LONGEST_LAG = 0.92  # of the span, so that some of the history is left to compare
 _DIP = 0.4  # a true return lies this far below the mismatch at shorter lags
 _AS_DEEP = 1.5  # times the deepest dip; multiples of the period dip about as far as it does
-_MOST_ROWS = 6  # of a trend, as each costs a distance
+_MAX_ROWS = 6  # of a trend, as each costs a distance
 # The degree of a trend, and the share of the history that it is fitted to.
 _TRENDS = {"recent": (1, 0.0), "steady": (1, 0.15), "long": (1, 0.4), "accelerating": (2, 0.4)}
 
@@ -43,7 +43,7 @@ def rules(times: np.ndarray, coefficients: np.ndarray, *, are_distances: bool) -
     for name, (degree, share) in _TRENDS.items():
         reach = max(degree, round(share * last))
         if reach <= last:
-            rows = np.unique(np.linspace(last - reach, last, _MOST_ROWS).round().astype(int))
+            rows = np.unique(np.linspace(last - reach, last, _MAX_ROWS).round().astype(int))
             weights = partial(_trend, times[rows], degree)
             found.append(Rule(f"the {name} trend of the signed distance", rows, weights, True))
             found += [Rule(f"the {name} trend of the coefficients", rows, weights)] * are_distances
@@ -79,7 +79,7 @@ def _period(times: np.ndarray, coefficients: np.ndarray) -> float | None:
     from scipy.interpolate import CubicSpline  # slow to import
     from scipy.optimize import minimize_scalar
 
-    if len(times) < _LEAST_FOR_A_CYCLE:
+    if len(times) < _MIN_FOR_A_CYCLE:
         return None
     curve, span = CubicSpline(times, coefficients), np.ptp(times)
 

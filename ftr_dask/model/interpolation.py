@@ -28,10 +28,10 @@ def reconstruction(
     rom: ReducedModel, rank: int | None = None, times: Any = None, through: str | None = None
 ) -> Expansion:
     """See `Model.reconstruct`."""
-    most = rom.rank
-    rank = most if rank is None else rank
-    if not hasattr(rank, "__index__") or not 1 <= operator.index(rank) <= most:
-        raise InputError(f"The model has {most} modes; rank must be 1 to that, not {rank}.")
+    at_most = rom.rank
+    rank = at_most if rank is None else rank
+    if not hasattr(rank, "__index__") or not 1 <= operator.index(rank) <= at_most:
+        raise InputError(f"The model has {at_most} modes; rank must be 1 to that, not {rank}.")
     if through not in (None, *typing.get_args(Through)):
         raise InputError(f"through is '{through}'. {suggestion(through, typing.get_args(Through))}")
     kinds = [through or v.interpolation or Interpolation.COEFFICIENTS for v in rom.variables]

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from ftr_dask.engine.places import lies_in, parsed
+from ftr_dask.engine.location import Location
 from ftr_dask.field.plain import plain_array
 from ftr_dask.messages import InputError
 from ftr_dask.model import summary
@@ -290,7 +290,7 @@ class Model:
         >>> model.save("copy.zarr")
         """
         output, source = model_output(path, overwrite), self._rom.location
-        if source and lies_in(output.path, parsed(source)) and str(output.path) != source:
+        if source and output.location.lies_in(Location(source)) and str(output.location) != source:
             raise InputError(f"{path} lies inside the model itself. Save it elsewhere.")
         with output.claimed(), output.draft() as draft:
             write_model(self._rom, draft, local=True)  # workers may see neither place

@@ -13,7 +13,7 @@ from ftr_dask.messages import InputError, listing
 from ftr_dask.model.probing import PROBE, Probes
 from ftr_dask.rom.model import ReducedModel
 
-_MOST_POINTS = 512  # of a snapshot; the model's own error leaves more of them little to add
+_MAX_POINTS = 512  # of a snapshot; the model's own error leaves more of them little to add
 
 
 class Observations(NamedTuple):
@@ -66,7 +66,7 @@ def observations_in(rom: ReducedModel, observed: Any) -> Observations:
             sum(np.isfinite(part).any(0) for part in lazy) * np.isfinite(modes.data[0]).ravel()
         )
         seen = computed(np.nonzero(is_seen)[0])
-        seen = np.sort(np.random.default_rng(0).permutation(seen)[:_MOST_POINTS])
+        seen = np.sort(np.random.default_rng(0).permutation(seen)[:_MAX_POINTS])
         places = run("", lambda _: locator.positions(seen), 1)
         probes = Probes(dict(zip(locator.names, places.T)), places, locator)
         values = [computed(part[:, seen]).astype(float) for part in lazy]

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.field.vectors import by_variable
 from ftr_dask.messages import listing, number_text, range_text, size_text
 from ftr_dask.model.advice import advice, next_values
 from ftr_dask.resampling.arrays import RESAMPLED
 from ftr_dask.rom.model import LevelSetKind, ReducedModel, Variable
 from ftr_dask.rom.tables import attributes
-from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.store.model_store import stored_bytes
 
 _STARTS = {"distance": "the signed distance", "level_set": "your level set", "pod": "POD"}

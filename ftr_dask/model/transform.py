@@ -12,14 +12,14 @@ from ftr_dask.engine.layout import strips
 from ftr_dask.engine.matrix import Matrix, map_reduce
 from ftr_dask.engine.reduction import combined
 from ftr_dask.form.base import Form
-from ftr_dask.form.misfit import NormalEquations, normal_equations
-from ftr_dask.kernels.misfit import damped_steps
+from ftr_dask.form.residuals import NormalEquations, normal_equations
+from ftr_dask.kernels.residuals import damped_steps
 from ftr_dask.messages import InputError
 
 R = TypeVar("R")
-_MOST_STEPS = 40  # each is a pass, and a snapshot near its start needs a few
-_MOST_STARTS = 256  # each costs a field, and they need only lie within a front's width
-_LEAST_GAIN = 1e-4  # of the cost, which is then right to more digits than any summary shows
+_MAX_STEPS = 40  # each is a pass, and a snapshot near its start needs a few
+_MAX_STARTS = 256  # each costs a field, and they need only lie within a front's width
+_MIN_GAIN = 1e-4  # of the cost, which is then right to more digits than any summary shows
 _BACKTRACK, _SHORTEST = 0.3, 1e-2  # so a step that does not help is given up after four tries
 _OFF_THE_PATH = 1e-2  # of each coefficient's variance, which it has apart from the others
 _DAMPING = 1e-6  # Marquardt's, of the diagonal; it only holds the modes that the front does not see
@@ -58,7 +58,7 @@ def nonlinear_fit(
             for q, form, weight in variables
         )
 
-    places = np.linspace(0, len(known) - 1, min(2 * len(known) - 1, _MOST_STARTS))
+    places = np.linspace(0, len(known) - 1, min(2 * len(known) - 1, _MAX_STARTS))
     starts = np.stack([np.interp(places, range(len(known)), a) for a in known.T], 1)
     fits = total(_start_residuals, starts)
     if not fits.seen.all():
@@ -70,7 +70,7 @@ def nonlinear_fit(
         prior = (is_partial * noise)[:, None, None] * _precision(known)
     cost, length = np.full(len(best), np.inf), np.ones(len(best))
     step, active = np.zeros(best.shape), np.ones(len(best), bool)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         trial = best + length[:, None] * step
         found = total(_equations, trial)
         if is_partial.any():
@@ -80,7 +80,7 @@ def nonlinear_fit(
                 found.cost + penalty, found.gradient + pull, found.normal + prior
             )
         better = active & (found.cost < cost)
-        active &= np.where(better, found.cost < (1 - _LEAST_GAIN) * cost, length > _SHORTEST)
+        active &= np.where(better, found.cost < (1 - _MIN_GAIN) * cost, length > _SHORTEST)
         best[better], cost[better] = trial[better], found.cost[better]
         damping = _DAMPING * found.normal * np.eye(best.shape[1])
         step[better] = damped_steps(found.normal, found.gradient, damping)[better]

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from ftr_dask.fitting.api import fit
-from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
+from ftr_dask.fitting.jobs.job import Destination, Job, UserSupplied, prepare
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import fit_and_save
 from ftr_dask.messages import InputError, suggestion
@@ -68,7 +68,7 @@ def fit_parametric(
     if isinstance(runs, xr.DataArray | xr.Dataset | Mapping):
         raise InputError("Give the runs as a list, with an array or a Dataset for each.")
     runs, time_dim, weights = list(runs), options.pop("time_dim", None), options.get("weights")
-    own = Own(
+    supplied = UserSupplied(
         front=options.pop("front", None),
         weights=None if isinstance(weights, str) else options.pop("weights", None),
     )
@@ -82,7 +82,9 @@ def fit_parametric(
     )
     space = Space.of(values, checked(Scales, {"scales": scales}).scales)
     q = stacked(runs, labels, settings.lead, time_dim)
-    return fit_family(prepare(q, settings, destination, own, time_dim=str(q[RUN].dims[0])), space)
+    return fit_family(
+        prepare(q, settings, destination, supplied, time_dim=str(q[RUN].dims[0])), space
+    )
 
 
 def fit_family(job: Job, space: Space) -> Family:

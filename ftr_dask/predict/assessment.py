@@ -10,7 +10,7 @@ import xarray as xr
 from ftr_dask import progress
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.matrix import Matrix, by_strips, map_reduce
-from ftr_dask.engine.reduction import combined, greatest
+from ftr_dask.engine.reduction import combined, maximised
 from ftr_dask.engine.scratch import digest
 from ftr_dask.fitting.cross_validation.displacement import Displacement, displacement
 from ftr_dask.fitting.cross_validation.estimate import not_cross_validated
@@ -25,8 +25,8 @@ from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.predict import centring
-from ftr_dask.predict.choice import Plan, SampledModes, best_plan, sampled_modes
-from ftr_dask.predict.design import Series
+from ftr_dask.predict.choice import PredictionPlan, SampledModes, best_plan, sampled_modes
+from ftr_dask.predict.design import SnapshotIndex
 from ftr_dask.predict.predictor import Predictor
 from ftr_dask.predict.schemes import Run, rows_covered
 from ftr_dask.predict.space import Space, by_centrality
@@ -53,16 +53,16 @@ class _Unplanned(NamedTuple):
     """A model of several `runs` that has no plan yet, with its `modes` to choose one by."""
 
     rom: ReducedModel
-    series: Series
+    series: SnapshotIndex
     runs: dict[int, Run]
     modes: SampledModes
     centres: dict[int, np.ndarray] | None = None
 
-    def plan(self, without: list[int]) -> Plan:
+    def plan(self, without: list[int]) -> PredictionPlan:
         runs = {k: run for k, run in self.runs.items() if k not in without}
         return best_plan(self.series.space, runs, self.modes)
 
-    def planned(self, plan: Plan) -> ReducedModel:
+    def planned(self, plan: PredictionPlan) -> ReducedModel:
         centres = None
         if plan.scheme.is_centred and self.centres:  # one that this model lacks is never used
             some = next(iter(self.centres.values()))
@@ -71,7 +71,7 @@ class _Unplanned(NamedTuple):
         runs = Runs(plan.space.parameters, plan.space.scales, plan.scheme[:2], progress, centres)
         return replace(self.rom, runs=runs)
 
-    def predicted(self, plan: Plan, k: int, times: np.ndarray) -> Expansion:
+    def predicted(self, plan: PredictionPlan, k: int, times: np.ndarray) -> Expansion:
         """The run `k`, from the others."""
         others = {number: run for number, run in self.runs.items() if number != k}
         return Predictor(self.planned(plan), others).expansion(plan.space.places[k], times)
@@ -80,10 +80,10 @@ class _Unplanned(NamedTuple):
 def _unplanned(trained: Trained, space: Space) -> list[_Unplanned]:
     """The model, and then each variable's POD."""
     rom, problem = trained.model, trained.problem
-    series, rows = Series.of(space, problem.snapshots), np.arange(len(rom.coefficients))
+    series, rows = SnapshotIndex.of(space, problem.snapshots), np.arange(len(rom.coefficients))
     runs, centres = series.runs(rows, rom.coefficients), None
     size = rom.modes.height * rom.modes.layout.edges[-1]
-    if 3 <= len(runs) <= centring.MOST_RUNS and size <= centring.MOST_MODE_VALUES:
+    if 3 <= len(runs) <= centring.MAX_RUNS and size <= centring.MAX_MODE_VALUES:
         centres = _centres(trained, series)
     pairs = zip(rom.variables, problem.snapshots.variables)
     variables = [replace(v, monotony=_monotony(rom, v, q, series.run)) for v, (_, q) in pairs]
@@ -94,7 +94,7 @@ def _unplanned(trained: Trained, space: Space) -> list[_Unplanned]:
     return [_Unplanned(replace(rom, variables=variables), series, runs, modes, centres), *pods]
 
 
-def _centres(trained: Trained, series: Series) -> dict[int, np.ndarray] | None:
+def _centres(trained: Trained, series: SnapshotIndex) -> dict[int, np.ndarray] | None:
     """Of each run's first front. None unless they differ by more than a cell."""
     rom, level_set, q = trained.model, trained.problem.level_set, trained.problem.snapshots.q
     jump = float(np.ptp(rom.lead.bounds))
@@ -117,7 +117,7 @@ def _monotony(
 class _Falls:
     """The `largest_falls` of the data and of the model, within any one run."""
 
-    falls: np.ndarray = greatest()
+    falls: np.ndarray = maximised()
 
 
 def _falls(
@@ -191,7 +191,9 @@ class _LeftOut:
     times: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, series: Series, k: int, runs: dict[int, Run]) -> "_LeftOut":
+    def of(
+        cls, problem: Problem, series: SnapshotIndex, k: int, runs: dict[int, Run]
+    ) -> "_LeftOut":
         rows, others = np.flatnonzero(series.run == k), [r for j, r in runs.items() if j != k]
         rows = rows[rows_covered(Run(np.zeros(0), series.times[rows], rows, rows), others)]
         if not len(rows):
@@ -205,7 +207,11 @@ class _LeftOut:
         return [q.only(self.rows) for _, q in self.problem.snapshots.variables]
 
     def scores(
-        self, models: list[_Unplanned], plans: list[Plan], final: Plan, best: np.ndarray
+        self,
+        models: list[_Unplanned],
+        plans: list[PredictionPlan],
+        final: PredictionPlan,
+        best: np.ndarray,
     ) -> _RunScores:
         """Of the model and its PODs by their `plans`, and of the model's `best` coefficients.
 
@@ -213,7 +219,7 @@ class _LeftOut:
         """
         (family, *pods), truths = models, self.truths
 
-        def errors(model: _Unplanned, plan: Plan, truths: list[Matrix]) -> np.ndarray:
+        def errors(model: _Unplanned, plan: PredictionPlan, truths: list[Matrix]) -> np.ndarray:
             return model.predicted(plan, self.k, self.times).score(model.rom, truths).errors[0]
 
         expansion = family.predicted(plans[0], self.k, self.times)
@@ -232,7 +238,7 @@ class _LeftOut:
         return _RunScores(figures, np.array(list(vars(moved).values())))
 
     def for_pictures(
-        self, models: list[_Unplanned], plans: list[Plan], solution: Solution
+        self, models: list[_Unplanned], plans: list[PredictionPlan], solution: Solution
     ) -> Predicted:
         found = [model.predicted(plan, self.k, self.times) for model, plan in zip(models, plans)]
         ours, *theirs = (own.coefficients.values[:, : own.mode_count] for own in found)

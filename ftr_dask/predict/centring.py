@@ -16,9 +16,9 @@ from ftr_dask.form.base import Form
 from ftr_dask.predict.schemes import run_weights
 
 # One task holds all of the modes, and a prediction has a copy of them for each run.
-MOST_MODE_VALUES, MOST_RUNS = 2**24, 64
+MAX_MODE_VALUES, MAX_RUNS = 2**24, 64
 _SOFT = 0.25  # of the range, to each side of the threshold; it places a centroid within a cell
-_LEAST_SIZE = 0.5  # points, from which a front counts as there
+_MIN_SIZE = 0.5  # points, from which a front counts as there
 
 
 def first_centres(
@@ -29,7 +29,7 @@ def first_centres(
     smaller = np.take_along_axis(sums, sums[..., :1].argmin(0)[None], 0)[0]
     centres = {}
     for number in np.unique(run_numbers).tolist():
-        own = smaller[(run_numbers == number) & (smaller[:, 0] >= _LEAST_SIZE)]
+        own = smaller[(run_numbers == number) & (smaller[:, 0] >= _MIN_SIZE)]
         if not len(own):
             return None
         centres[number] = own[0, 1:] / own[0, 0]

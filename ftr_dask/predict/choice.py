@@ -23,7 +23,7 @@ _USUAL_TESTS, _TESTS_A_PARAMETER, _MAX_TESTS = 6, 5, 10  # runs; with fewer, luc
 _MAX_TIMES = 96  # with few times, a short ignition goes unnoticed
 
 
-class Plan(NamedTuple):
+class PredictionPlan(NamedTuple):
     """How a family predicts."""
 
     space: Space
@@ -106,13 +106,13 @@ def _moved(mover: Mover, modes: Matrix, points: np.ndarray, _: int) -> np.ndarra
     return mover.at(whole.reshape(len(whole), -1), points)
 
 
-def best_plan(space: Space, runs: dict[int, Run], modes: SampledModes) -> Plan:
+def best_plan(space: Space, runs: dict[int, Run], modes: SampledModes) -> PredictionPlan:
     """The one that best predicts a few of the `runs` from the others.
 
     Runs between the others are preferred for that, as a prediction is meant to be.
     """
     if len(runs) < 3:
-        return Plan(space, SCHEMES[0])
+        return PredictionPlan(space, SCHEMES[0])
     numbers, places = list(runs), space.places[list(runs)]
     order, inside = by_centrality(places)
     # With several parameters, few runs lie inside, and many predictions will not either.
@@ -121,16 +121,16 @@ def best_plan(space: Space, runs: dict[int, Run], modes: SampledModes) -> Plan:
     at_equal_times, aligned = SCHEMES[: len(CURVES)], SCHEMES[len(CURVES) :]
     groups = [at_equal_times] if len(runs[numbers[0]].times) == 1 else [at_equal_times, aligned]
 
-    def least(space: Space, schemes: list[Scheme]) -> tuple[float, Plan]:
+    def at_least(space: Space, schemes: list[Scheme]) -> tuple[float, PredictionPlan]:
         placed = at_places(runs, space)
         errors = np.array([np.mean([modes.error(placed, k, s) for k in tested]) for s in schemes])
         # With a run fewer, curves of a higher degree may be the same, and with all they do better.
         ties = np.flatnonzero(errors <= errors.min() * (1 + 1e-6))
-        return errors.min(), Plan(space, schemes[ties[-1] if errors.any() else 0])
+        return errors.min(), PredictionPlan(space, schemes[ties[-1] if errors.any() else 0])
 
-    def best(space: Space, is_centred: bool) -> tuple[float, Plan]:
+    def best(space: Space, is_centred: bool) -> tuple[float, PredictionPlan]:
         each = [[scheme._replace(is_centred=is_centred) for scheme in group] for group in groups]
-        return _selected([least(space, schemes) for schemes in each])
+        return _selected([at_least(space, schemes) for schemes in each])
 
     found = _selected([best(space, centred) for centred in [False, True][: 1 + bool(modes.moved)]])
     # No left-out run can test the widest gap of a scale on which the runs lie unevenly.
@@ -140,5 +140,5 @@ def best_plan(space: Space, runs: dict[int, Run], modes: SampledModes) -> Plan:
     return found[1]
 
 
-def _selected(candidates: list[tuple[float, Plan]]) -> tuple[float, Plan]:
+def _selected(candidates: list[tuple[float, PredictionPlan]]) -> tuple[float, PredictionPlan]:
     return candidates[select([error for error, _ in candidates])]

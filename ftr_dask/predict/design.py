@@ -24,15 +24,15 @@ from ftr_dask.predict.space import Space, by_centrality
 from ftr_dask.scoring.splitters import LeaveRunsOut, Split
 from ftr_dask.settings import RUN
 
-_LEAST_RUNS = 3  # so that two remain to interpolate between
+_MIN_RUNS = 3  # so that two remain to interpolate between
 _RUNS_A_FOLD = 8  # one in so many is left out, which leaves the design much as it is
-_MOST_A_FOLD = 4  # runs; each costs a prediction by every scheme
-_MOST_ROWS = 2 * MAX_ROWS  # the runs share them, and each needs enough to be aligned by
-_LEAST_ROWS = 4  # of a run, for a cubic
+_MAX_A_FOLD = 4  # runs; each costs a prediction by every scheme
+_MAX_ROWS = 2 * MAX_ROWS  # the runs share them, and each needs enough to be aligned by
+_MIN_ROWS = 4  # of a run, for a cubic
 
 
 @dataclass(frozen=True)
-class Series:
+class SnapshotIndex:
     """What is known of each snapshot besides its values: its `run`, its time and the lead's sum."""
 
     space: Space
@@ -41,14 +41,14 @@ class Series:
     means: np.ndarray
 
     @classmethod
-    def of(cls, space: Space, snapshots: Snapshots) -> "Series":
-        q, array = snapshots.q, snapshots.survey.field.array
+    def of(cls, space: Space, snapshots: Snapshots) -> "SnapshotIndex":
+        q, array = snapshots.q, snapshots.statistics.field.array
         numbers, times = array[RUN].values, array[array.dims[0]].values
         # A second fit lacks a run on purpose.
         runs = range(len(space.values)) if q.rows is None else set(numbers)
-        least = min(2, np.bincount(numbers).max())
-        for short in (k for k in runs if (numbers == k).sum() < least):
-            raise InputError(f"Run {short + 1} has too few sound snapshots. Leave it out.")
+        at_least = min(2, np.bincount(numbers).max())
+        for short in (k for k in runs if (numbers == k).sum() < at_least):
+            raise InputError(f"Run {short + 1} has too few valid snapshots. Leave it out.")
         means = run("", partial(_sums, q), q.layout.slabs)
         return cls(space, numbers, clock.as_numbers(times, times[0]), means)
 
@@ -72,16 +72,16 @@ def _sums(q: Points, slab: int) -> np.ndarray:
 
 def by_runs(space: Space, snapshots: Snapshots) -> Folds:
     """Up to two folds, each without some of the runs that lie between others, if any do."""
-    series = Series.of(space, snapshots)
+    series = SnapshotIndex.of(space, snapshots)
     numbers = np.unique(series.run)
-    most = max(_MOST_ROWS // len(numbers), _LEAST_ROWS)
-    rows = np.concatenate([spread(np.flatnonzero(series.run == k), most) for k in numbers])
-    if len(numbers) < _LEAST_RUNS:
-        return Folds(rows, [], f"there are too few runs: it needs {_LEAST_RUNS}", in_time=False)
+    at_most = max(_MAX_ROWS // len(numbers), _MIN_ROWS)
+    rows = np.concatenate([spread(np.flatnonzero(series.run == k), at_most) for k in numbers])
+    if len(numbers) < _MIN_RUNS:
+        return Folds(rows, [], f"there are too few runs: it needs {_MIN_RUNS}", in_time=False)
     places = np.array([each.place for each in series.runs(rows, rows).values()])
     order, inside = by_centrality(places)
     eligible = numbers[order[: inside.sum() or len(order)]]
-    count = int(np.clip(len(numbers) // _RUNS_A_FOLD, 1, _MOST_A_FOLD))
+    count = int(np.clip(len(numbers) // _RUNS_A_FOLD, 1, _MAX_A_FOLD))
     groups = [spread(eligible[k::2], count) for k in (0, 1)]
     splits = LeaveRunsOut(series.run[rows], groups).split(series.times[rows])
     folds = [fold for split in splits if (fold := _fold(series, rows, split))]
@@ -89,7 +89,7 @@ def by_runs(space: Space, snapshots: Snapshots) -> Folds:
     return Folds(rows, folds, obstacle, in_time=False)
 
 
-def _fold(series: Series, rows: np.ndarray, split: Split) -> Fold | None:
+def _fold(series: SnapshotIndex, rows: np.ndarray, split: Split) -> Fold | None:
     """A prediction is linear in the coefficients, so unit vectors for those give its weights."""
     others = list(series.runs(rows[split.train], np.eye(len(split.train))).values())
     every, tested, weights = series.runs(rows, np.arange(len(rows))), [], []

@@ -16,10 +16,10 @@ from ftr_dask.fitting.film import spread
 from ftr_dask.form.monotone import Monotone
 from ftr_dask.messages import InputError, suggestion, warn
 from ftr_dask.model.expansion import Expansion
-from ftr_dask.model.fitted_times import FittedTimes, Wanted
+from ftr_dask.model.fitted_times import FittedTimes, RequestedTimes
 from ftr_dask.model.probing import columns_of
 from ftr_dask.predict.centring import Mover, for_each_run, shifts_for
-from ftr_dask.predict.choice import Plan
+from ftr_dask.predict.choice import PredictionPlan
 from ftr_dask.predict.schemes import (
     Run,
     Scheme,
@@ -37,7 +37,7 @@ from ftr_dask.rom.model import ReducedModel
 
 _OFF_THE_RUNS = 0.01  # of the ranges; values that are typed with a few digits come this near
 _NEARLY = 0.9  # of the longest span, which a run must have to lend its times
-_MOST_KNOTS = 64  # each costs as much as a snapshot, in every chunk
+_MAX_KNOTS = 64  # each costs as much as a snapshot, in every chunk
 
 
 class Predictor:
@@ -49,7 +49,7 @@ class Predictor:
         self.rom, self.family, self.parameters = rom, rom.runs, rom.runs.parameters
         space = Space.of(self.parameters, self.family.scales)
         alignment, curve, *_ = self.family.scheme
-        self.plan = Plan(space, Scheme(alignment, curve, bool(self.family.centres)))
+        self.plan = PredictionPlan(space, Scheme(alignment, curve, bool(self.family.centres)))
         self._times = FittedTimes.of(rom.coefficient_array, repeats=True)
         if runs is None:
             times = self._times.axis.values
@@ -74,9 +74,9 @@ class Predictor:
             return np.zeros(0)
         first, last = span_of(self.runs)
         times = max((run.times for run in self.runs), key=np.ptp)
-        return spread(np.unique(times.clip(first, last)), _MOST_KNOTS)
+        return spread(np.unique(times.clip(first, last)), _MAX_KNOTS)
 
-    def times(self, given: Any) -> Wanted:
+    def times(self, given: Any) -> RequestedTimes:
         """By default, the `shared_times`."""
         axis, runs = self._times, self.runs
         first, last = axis.numbers.searchsorted(span_of(runs))

@@ -17,7 +17,7 @@ from ftr_dask.predict.schemes import blend
 
 SAMPLE = "sample"
 _BATCH_VALUES = 2**21  # of the runs' coefficients, which then stay in the cache
-_TABLE_STEPS, _MOST_ENTRIES = 128, 1024  # of centres, across their widest range and in all
+_TABLE_STEPS, _MAX_ENTRIES = 128, 1024  # of centres, across their widest range and in all
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Sampler:
         reached = np.vstack([known, centre_at(space.places, known, box)])
         sizes = np.ptp(reached, axis=0)
         counts = _TABLE_STEPS * sizes / sizes.max()
-        while np.prod(np.rint(counts) + 1) > _MOST_ENTRIES:
+        while np.prod(np.rint(counts) + 1) > _MAX_ENTRIES:
             counts *= 0.9
         axes = map(np.linspace, reached.min(0), reached.max(0), np.rint(counts).astype(int) + 1)
         lattice = InGrid({str(k): x for k, x in enumerate(axes)}, {})

@@ -16,10 +16,10 @@ ALIGNMENTS = ("time", "progress", "arrival")
 CURVES = ("linear", "quadratic", "cubic")
 # Fewer runs may amplify their errors so many times more than all do. Between the two, their curve
 # gives way to a lower one.
-_SAFE_GAIN, _MOST_GAIN = 2.5, 3.5
-_MOST_HANDOVERS = 6  # in each direction; each takes an interpolant of its own
+_SAFE_GAIN, _MAX_GAIN = 2.5, 3.5
+_MAX_HANDOVERS = 6  # in each direction; each takes an interpolant of its own
 _DRIFT = 1e-3  # of the widest progress, added over a run so that its pauses have a direction too
-_LEAST_RUNS = 2  # that must have reached a time, for it to be predicted
+_MIN_RUNS = 2  # that must have reached a time, for it to be predicted
 # Polyharmonic splines (Duchon, 1977) have no width to tune. With each, its polynomial's degree.
 _KERNELS = {1: ("linear", 1), 2: ("thin_plate_spline", 1), 3: ("quintic", 2)}
 
@@ -216,7 +216,7 @@ def _handovers(
     points, changes, passed = [], [], []
     for sign, ends in ((1, lasts), (-1, -firsts)):
         earlier = np.unique(ends)[:-1]
-        chosen = np.linspace(len(earlier) - 1, 0, min(len(earlier), _MOST_HANDOVERS))
+        chosen = np.linspace(len(earlier) - 1, 0, min(len(earlier), _MAX_HANDOVERS))
         before = shares(np.ones(len(ends), bool))
         for end in earlier[chosen.round().astype(int)[::-1]]:
             if not (is_beyond := sign * at > end).any():
@@ -248,7 +248,7 @@ def _shares(
     for higher in dict.fromkeys(["linear", curve]):
         found = run_weights(places[usable], wanted, higher)
         gain = abs(found).sum(1, keepdims=True) / abs(weights).sum(1, keepdims=True)
-        shares += np.interp(gain, [_SAFE_GAIN, _MOST_GAIN], [1, 0]) * (found - shares)
+        shares += np.interp(gain, [_SAFE_GAIN, _MAX_GAIN], [1, 0]) * (found - shares)
     out = np.zeros(weights.shape)
     out[:, usable] = shares
     return out
@@ -293,8 +293,8 @@ def _progress_by_arrival(runs: Sequence[Run], weights: np.ndarray, times: np.nda
         ratios = (run.times - origin) / (np.interp(run.swept, far.swept, far.times) - origin)
         lags.append(np.interp(far.swept, run.swept, np.log(ratios)))
     arrivals = origin + (far.times - origin) * np.exp((weights @ lags).clip(-50, 50))
-    least = _DRIFT * far.times  # equal times of arrival would make the progress jump
-    rising = np.maximum.accumulate(arrivals - least, axis=1) + least
+    drift = _DRIFT * far.times  # equal times of arrival would make the progress jump
+    rising = np.maximum.accumulate(arrivals - drift, axis=1) + drift
     return np.array([np.interp(times, own, far.swept) for own in rising])
 
 
@@ -305,7 +305,7 @@ def coverage(runs: Sequence[Run], times: np.ndarray) -> np.ndarray:
     return beyond <= np.maximum(beyond.min(0), 0) + 1e-6 * (last - first)
 
 
-def span_of(runs: Sequence[Run], count: int = _LEAST_RUNS) -> tuple[float, float]:
+def span_of(runs: Sequence[Run], count: int = _MIN_RUNS) -> tuple[float, float]:
     """The first and the last time that so many `runs` have, or that all have if they are fewer."""
     firsts, lasts = np.sort([run.times[[0, -1]] for run in runs], 0).T
     count = min(count, len(runs))
@@ -321,7 +321,7 @@ def rows_covered(run: Run, others: Sequence[Run]) -> np.ndarray:
 
 def usual_span(runs: Sequence[Run]) -> tuple[float, float]:
     """What the runs cover, but for the shortest quarter of them, or the shortest one."""
-    return span_of(runs, max(len(runs) - max(len(runs) // 4, 1), _LEAST_RUNS))
+    return span_of(runs, max(len(runs) - max(len(runs) // 4, 1), _MIN_RUNS))
 
 
 def runs_of(

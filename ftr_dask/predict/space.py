@@ -10,7 +10,7 @@ from ftr_dask.messages import InputError, suggestion
 
 Parameters = dict[str, list[float]]
 LINEAR, LOG = "linear", "log"
-_LEAST_RATIO = 1.5  # of a parameter's ends; within it, both scales are nearly the same
+_MIN_RATIO = 1.5  # of a parameter's ends; within it, both scales are nearly the same
 _CLEARLY_EVEN = 0.1  # of the range, by which the mean run is nearer its place in an even spread
 
 
@@ -36,7 +36,7 @@ class Space:
         free = [
             name
             for name, values in parameters.items()
-            if name not in given and 0 < _LEAST_RATIO * min(values) < max(values)
+            if name not in given and 0 < _MIN_RATIO * min(values) < max(values)
         ]
         even = [name for name in free if _even_scale(parameters[name]) == LOG]
         wanted = [name for name, scale in given.items() if scale == LOG]

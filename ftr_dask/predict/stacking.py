@@ -21,7 +21,7 @@ from ftr_dask.predict.space import Parameters
 from ftr_dask.resampling.arrays import RESAMPLED, resampled
 from ftr_dask.settings import RUN
 
-_MOST_PARAMETERS = 12  # more cannot be sampled by runs, and point to a table that was misread
+_MAX_PARAMETERS = 12  # more cannot be sampled by runs, and point to a table that was misread
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1, "sec": 1, "min": 60}
 _SECONDS |= {
     "h": 3600,
@@ -37,9 +37,9 @@ _SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
 
 def checked_parameters(given: Any, count: int, labels: Sequence[str]) -> Parameters:
     """One finite number for each of the runs, and no two runs alike."""
-    if not hasattr(given, "items") or not 1 <= len(dict(given.items())) <= _MOST_PARAMETERS:
+    if not hasattr(given, "items") or not 1 <= len(dict(given.items())) <= _MAX_PARAMETERS:
         raise InputError(
-            f"Give 1 to {_MOST_PARAMETERS} parameters, each with its value in each run: "
+            f"Give 1 to {_MAX_PARAMETERS} parameters, each with its value in each run: "
             f"{{'a': [1, 2, 3]}}."
         )
     if count < 2:

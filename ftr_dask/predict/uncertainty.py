@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from ftr_dask.predict.choice import Plan
+from ftr_dask.predict.choice import PredictionPlan
 from ftr_dask.predict.schemes import Run, run_weights, usual_span
 
 # These were set on the first seeds of benchmarks/families.py.
 _LENGTH = 2.0  # of the covariance, in ranges of a parameter
 _NEAR = 0.3  # ranges, within which the runs' ratios count alike
 _UNSEEN_MODES = 1.3  # times the error that the modes leave of a run which they saw
-_LEAST_SHARE = 0.3  # of that error, below which the interpolation's is lost in it
-_LEAST_SENSITIVITY = 0.1  # as a parameter may act with no slope
+_MIN_SHARE = 0.3  # of that error, below which the interpolation's is lost in it
+_MIN_SENSITIVITY = 0.1  # as a parameter may act with no slope
 _ROUND_OFF = 1e-14  # of the variance
 _CANDIDATES = 1024  # for the next run
 
@@ -30,19 +30,21 @@ _CANDIDATES = 1024  # for the next run
 class Uncertainty:
     """For a `plan` and one variable's attribute `left_out`. Each parameter has its `stretch`."""
 
-    plan: Plan
+    plan: PredictionPlan
     left_out: Mapping[str, Any]
     stretch: np.ndarray
 
     @classmethod
-    def of(cls, plan: Plan, runs: Sequence[Run], left_out: Mapping[str, Any]) -> "Uncertainty":
+    def of(
+        cls, plan: PredictionPlan, runs: Sequence[Run], left_out: Mapping[str, Any]
+    ) -> "Uncertainty":
         """A gap is the wider, the more its parameter changes the `runs`."""
         times, places = np.linspace(*usual_span(runs), 16), plan.space.places
         histories = np.array([run.at(times).ravel() for run in runs])
         slopes = np.linalg.lstsq(places - places.mean(0), histories - histories.mean(0))[0]
         sizes = np.linalg.norm(slopes, axis=1)
         sizes /= np.sqrt(np.mean(sizes**2)) or 1
-        return cls(plan, left_out, np.sqrt(sizes.clip(_LEAST_SENSITIVITY)))
+        return cls(plan, left_out, np.sqrt(sizes.clip(_MIN_SENSITIVITY)))
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """The relative error (…) at `places` (…, d)."""
@@ -76,7 +78,7 @@ class Uncertainty:
         known, shares = self.plan.space.places, np.array(self.left_out["scheme_share"], float)
         measured = np.flatnonzero(~np.isnan(shares))
         powers = [self._power(np.delete(known, k, 0), known[k, None])[0] for k in measured]
-        return measured, shares[measured].clip(_LEAST_SHARE * self._floor) / powers
+        return measured, shares[measured].clip(_MIN_SHARE * self._floor) / powers
 
     def _power(self, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         def variogram(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from ftr_dask.settings import RUN
 Json = dict[str, Any]
 _PICTURES = ("data", "ftr_error", "pod_error")
 # The page holds coefficients for every setting of the sliders, so their product is bounded.
-_MOST_PREDICTIONS, _MOST_STOPS, _PREDICTED_FRAMES = 256, 33, 24
+_MAX_PREDICTIONS, _MAX_STOPS, _PREDICTED_FRAMES = 256, 33, 24
 _FEW_FRAMES = 8  # below these, the later variables are dropped first
 
 
@@ -167,10 +167,10 @@ def _parameters(sampled: dict[str, list[float]], shown: np.ndarray) -> list[Json
     out = []
     for name, values in sampled.items():
         known = np.unique(values)
-        most = int(np.clip(_MOST_PREDICTIONS ** (1 / len(sampled)) + 1e-9, 2, _MOST_STOPS))
-        parts = (most - 1) // max(len(known) - 1, 1)
+        at_most = int(np.clip(_MAX_PREDICTIONS ** (1 / len(sampled)) + 1e-9, 2, _MAX_STOPS))
+        parts = (at_most - 1) // max(len(known) - 1, 1)
         places = np.arange((len(known) - 1) * parts + 1) / max(parts, 1)
-        grid = np.interp(places, range(len(known)), known) if parts else spread(known, most)
+        grid = np.interp(places, range(len(known)), known) if parts else spread(known, at_most)
         stops = np.union1d(grid, np.take(values, shown))
         out.append({"name": name, "grid": grid.tolist(), "stops": stops.tolist()})
     return out
@@ -181,7 +181,7 @@ def _prediction(
 ) -> Json | None:
     """The coefficients at every setting of the sliders, and the modes at the pixels."""
     settings = list(itertools.product(*[slider["grid"] for slider in parameters]))
-    if not (model.runs and "pixels" in film[0]) or len(settings) > _MOST_PREDICTIONS:
+    if not (model.runs and "pixels" in film[0]) or len(settings) > _MAX_PREDICTIONS:
         return None
     predictor = Predictor(model)
     if predictor.centres is not None:  # the page cannot move the modes

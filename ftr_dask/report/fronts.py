@@ -14,18 +14,18 @@ from ftr_dask.model.quantities import quantities_of
 from ftr_dask.rom.model import ReducedModel
 
 # Each snapshot takes a distance and a contour, whole and in this process: seconds in all.
-_MOST_POINTS, _MOST_VALUES = 2**22, 2**24
-_LEAST_TIMES, _MOST_TIMES, _MOST_RUNS = 4, 40, 4
+_MAX_POINTS, _MAX_VALUES = 2**22, 2**24
+_MIN_TIMES, _MAX_TIMES, _MAX_RUNS = 4, 40, 4
 
 
 def quantities_by_run(model: ReducedModel) -> dict[str, xr.Dataset]:
     """Of the lead. An `InputError` says why there are none."""
     known, points = model.coefficient_array, math.prod(model.shape[1:])
-    if points > _MOST_POINTS:
+    if points > _MAX_POINTS:
         raise InputError("The snapshots are too large to measure here. Use `ftr measure`.")
     run = model.run_numbers
-    numbers = spread(np.unique(run), _MOST_RUNS)
-    count = int(np.clip(_MOST_VALUES // points // len(numbers), _LEAST_TIMES, _MOST_TIMES))
+    numbers = spread(np.unique(run), _MAX_RUNS)
+    count = int(np.clip(_MAX_VALUES // points // len(numbers), _MIN_TIMES, _MAX_TIMES))
     found = {}
     for number in numbers:
         if len(rows := spread(np.flatnonzero(run == number), count)) < 2:

@@ -13,6 +13,7 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from ftr_dask import __version__, progress
+from ftr_dask.engine.location import Location
 from ftr_dask.messages import InputError
 from ftr_dask.model import summary
 from ftr_dask.model.model import Model, rom_of
@@ -20,14 +21,14 @@ from ftr_dask.report.fronts import quantities_by_run
 from ftr_dask.report.verdict import verdicts
 from ftr_dask.rom import tables
 from ftr_dask.rom.model import LevelSetKind, ReducedModel
-from ftr_dask.sources.own_outputs import REPORT_MARK
-from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.sources.ftr_outputs import REPORT_MARK
+from ftr_dask.store.outputs import Output, local_location
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The page stays under 5 MB, which mail takes, and the film keeps most of that.
-_MOST_BYTES, _MOST_IMAGE_BYTES = 4_900_000, 2_000_000
+_MAX_BYTES, _MAX_IMAGE_BYTES = 4_900_000, 2_000_000
 _SETTINGS = ["source", "variable", "time_dim", "method", "rank", "tol", "threshold", "distances"]
 _SETTINGS += ["own_level_set", "own_front", "sweeps", "svd", "norm", "seed", "validate"]
 _SETTINGS += ["weights"]
@@ -98,13 +99,10 @@ def _figures_of(model: ReducedModel, name: str) -> "dict[str, Figure]":
 
 
 def report_output(path: str | os.PathLike, overwrite: bool) -> Output:
-    def is_report(path: Path) -> bool:
-        if not path.is_file():
-            return False
-        with open(path, "rb") as file:
-            return REPORT_MARK in file.read(400)
+    def is_report(location: Location) -> bool:
+        return location.is_file() and REPORT_MARK in location.read_bytes(400)
 
-    return Output(local_path(path, "report"), "report", is_report, overwrite)
+    return Output(local_location(path, "report"), "report", is_report, overwrite)
 
 
 def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> None:
@@ -128,8 +126,10 @@ def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = Fal
 
         render = partial(_template().render, _contents(rom))
         advance()
-        room = _MOST_BYTES - len(render(film=None).encode(errors="replace"))
-        draft.write_text(render(film=film_within(rom, room)), encoding="utf-8", errors="replace")
+        room = _MAX_BYTES - len(render(film=None).encode(errors="replace"))
+        Path(draft).write_text(
+            render(film=film_within(rom, room)), encoding="utf-8", errors="replace"
+        )
 
 
 def _template() -> Any:
@@ -161,9 +161,9 @@ def _contents(rom: ReducedModel) -> dict[str, Any]:
     attrs, others = tables.attributes(rom), _others(rom)
     images = {name: _png(figure) for name, figure in _lead_figures(rom).items()}
     for name in others:
-        if sum(map(len, images.values())) < _MOST_IMAGE_BYTES:
+        if sum(map(len, images.values())) < _MAX_IMAGE_BYTES:
             images |= {key: _png(figure) for key, figure in _figures_of(rom, name).items()}
-    (low, high), (least, most) = attrs["data_range"], attrs["pod_range"]
+    (low, high), (pod_low, pod_high) = attrs["data_range"], attrs["pod_range"]
     unmeasured = _add_quantities(rom, images)
     return {
         "version": __version__,
@@ -176,7 +176,7 @@ def _contents(rom: ReducedModel) -> dict[str, Any]:
         "refined": rom.level_set is LevelSetKind.REFINED,
         "is_bounded": rom.lead.form.profile is not None,
         "images": images,
-        "overshoot": [max(gap, 0) / (high - low) for gap in (low - least, most - high)],
+        "overshoot": [max(gap, 0) / (high - low) for gap in (low - pod_low, pod_high - high)],
         "dimensions": _dimensions(rom),
         "others": others,
         "errors": list(

@@ -16,7 +16,7 @@ from ftr_dask.field.vectors import component_dim
 from ftr_dask.kernels.mesh.cells import Cells, structured_cells
 from ftr_dask.messages import InputError
 from ftr_dask.resampling.planning import Resampling, Wanted, plan_resampling, target_like
-from ftr_dask.resampling.target import Axis, Snapshot, Target
+from ftr_dask.resampling.target import Snapshot, Target, TargetAxis
 
 # Attributes of a field that was resampled: what was done, and whether its values are cells' means.
 RESAMPLED, CELL_METHODS, MEANS = "resampled", "cell_methods", "area: mean"
@@ -77,7 +77,7 @@ def _cells_of(mesh: Mesh) -> Cells:
     return mesh.sites().cells
 
 
-def _grid_cells(axes: Sequence[Axis], at_points: bool) -> Cells:
+def _grid_cells(axes: Sequence[TargetAxis], at_points: bool) -> Cells:
     lines = np.meshgrid(*[np.sort(x.nodes) if at_points else x.edges for x in axes], indexing="ij")
     positions = np.zeros((*lines[0].shape, 3))
     for axis, line in zip(axes, lines):

@@ -11,13 +11,13 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from ftr_dask.engine.reduction import combined_by, greatest, least
+from ftr_dask.engine.reduction import combined_by, maximised, minimised
 from ftr_dask.field import roles
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.kernels.mesh.rastering import cell_extents
 from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.messages import InputError, listing, size_text
-from ftr_dask.resampling.target import Axis, Snapshot, Target, spanned_axes
+from ftr_dask.resampling.target import Snapshot, Target, TargetAxis, spanned_axes
 
 # Combines a question's answers for some of the snapshots, on the workers.
 Probes = Callable[[Callable[[Snapshot], Any]], Any]
@@ -25,7 +25,7 @@ Wanted = Sequence[float] | xr.DataArray | None
 
 # A default grid has at most so many times the sites of the largest mesh. A small one may have
 # more, up to a size that costs nothing.
-_MOST_GROWTH, _MOST_SMALL_GROWTH, _SMALL = 16, 256, 2**18
+_MAX_GROWTH, _MAX_SMALL_GROWTH, _SMALL = 16, 256, 2**18
 _BYTES_A_PLACE = 32  # of a snapshot, while it is resampled and measured
 _FINEST = "the finest cells' size"
 _NESTED = 1e-6  # a smaller change of the values is round-off
@@ -44,19 +44,19 @@ class Resampling(NamedTuple):
 class _Extent:
     """Of some meshes, along each axis: their bounds, and the lengths of their cells."""
 
-    low: np.ndarray = least()
-    high: np.ndarray = greatest()
-    finest: np.ndarray = least()
-    is_spanned: np.ndarray = greatest()
-    sites: int = greatest()
+    low: np.ndarray = minimised()
+    high: np.ndarray = maximised()
+    finest: np.ndarray = minimised()
+    is_spanned: np.ndarray = maximised()
+    sites: int = maximised()
 
 
 @dataclass(frozen=True)
 class _Change:
     """The greatest relative changes, and bits of what is `ever` and `always` outside the mesh."""
 
-    integral: float = greatest()
-    values: float = greatest()
+    integral: float = maximised()
+    values: float = maximised()
     ever: np.ndarray = combined_by(np.bitwise_or)
     always: np.ndarray = combined_by(np.bitwise_and)
 
@@ -103,7 +103,7 @@ def target_like(like: xr.DataArray) -> Target:
         return Target(mesh=mesh)
     named = {dim: roles.compass(dim) for dim in like.dims if like.sizes[dim] > 1}
     axes = [
-        Axis(name, np.asarray(like[dim], float))
+        TargetAxis(name, np.asarray(like[dim], float))
         for dim, name in named.items()
         if name and dim in like.coords and like.indexes[dim].is_unique
     ]
@@ -139,9 +139,9 @@ def _even_grid(
     steps = np.maximum(spacing or extent.finest[spanned], 1e-15 * lengths)
     counts = np.rint(lengths / steps).clip(2)
     if not spacing:
-        most = max(_MOST_GROWTH * extent.sites, min(_MOST_SMALL_GROWTH * extent.sites, _SMALL))
+        at_most = max(_MAX_GROWTH * extent.sites, min(_MAX_SMALL_GROWTH * extent.sites, _SMALL))
         finest, how = counts, _FINEST
-        while counts.prod() > most:  # by halves, which stay in line with nested cells
+        while counts.prod() > at_most:  # by halves, which stay in line with nested cells
             is_fine = counts / lengths > 0.7 * (counts / lengths).max()
             counts = np.maximum(np.ceil(counts / (1 + is_fine)), 2)
             how = f"coarser than the finest cells, which would take {_shape(finest)} points"
@@ -149,7 +149,7 @@ def _even_grid(
     axes = []
     for k, count in zip(spanned, counts.astype(int)):
         edges = np.linspace(extent.low[k], extent.high[k], count + 1)
-        axes.append(Axis("xyz"[k], edges if at_points else (edges[1:] + edges[:-1]) / 2))
+        axes.append(TargetAxis("xyz"[k], edges if at_points else (edges[1:] + edges[:-1]) / 2))
     return Target(axes[::-1]), how
 
 
@@ -184,7 +184,7 @@ def _change(target: Target, snapshot: Snapshot) -> _Change:
     return _Change(integral, math.sqrt(squares[0] / (squares[1] or 1)), outside, outside)
 
 
-def _lengths(axis: Axis, sites: Sites) -> np.ndarray:
+def _lengths(axis: TargetAxis, sites: Sites) -> np.ndarray:
     """That each node stands for. Point values end with the mesh."""
     edges = (
         axis.edges.clip(*sites.bounds["xyz".index(axis.name)]) if sites.at_points else axis.edges

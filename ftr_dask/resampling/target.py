@@ -12,7 +12,7 @@ import numpy as np
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.mesh.cells import Cells
-from ftr_dask.kernels.mesh.rastering import Places, rastered
+from ftr_dask.kernels.mesh.rastering import Raster, rastered
 from ftr_dask.kernels.mesh.reshaping import linearised
 from ftr_dask.messages import InputError
 
@@ -27,7 +27,7 @@ class Snapshot(NamedTuple):
     at_points: bool
 
 
-class Axis(NamedTuple):
+class TargetAxis(NamedTuple):
     """Of a grid: its `name`, x, y or z, and the `nodes` in their order."""
 
     name: str
@@ -50,7 +50,7 @@ class Target:
     places that some leave out.
     """
 
-    axes: Sequence[Axis] = ()
+    axes: Sequence[TargetAxis] = ()
     mesh: Mesh | None = None
     packed_mask: bytes | None = None
 
@@ -113,7 +113,7 @@ class Target:
             edges.append(axis.edges[first : last + 2])
             picks.append(ranks - first)
         ends = [np.array([cells.points[:, k].min(), cells.points[:, k].max()]) for k in across]
-        grid = Places.on_grid([*[x.mean(keepdims=True) for x in ends], *nodes], [*ends, *edges])
+        grid = Raster.on_grid([*[x.mean(keepdims=True) for x in ends], *nodes], [*ends, *edges])
         found = rastered(_turned(cells, [*across, *named]), values, at_points, grid)
         found = found.reshape(*map(len, nodes), -1)
         is_in_order = all(np.array_equal(pick, np.arange(len(x))) for pick, x in zip(picks, nodes))
@@ -141,7 +141,7 @@ def _turned(cells: Cells, first: Sequence[int]) -> Cells:
 
 
 @lru_cache(1)
-def _sites_as_places(mesh: Mesh, order: tuple[int, ...], dimension: int) -> Places:
+def _sites_as_places(mesh: Mesh, order: tuple[int, ...], dimension: int) -> Raster:
     positions = np.ascontiguousarray(mesh.sites().positions[:, order])
     positions[:, dimension:] = 0
-    return Places.scattered(positions, dimension)
+    return Raster.scattered(positions, dimension)

@@ -31,8 +31,8 @@ class Part(NamedTuple):
         So the first k are a model too. The level set comes after the states, which need no front.
         """
         counts = {name: field.modes.height for name, field in reversed(self.fields.items())}
-        most = max(counts.values(), default=0)
-        return [(name, k) for k in range(most) for name, count in counts.items() if k < count]
+        at_most = max(counts.values(), default=0)
+        return [(name, k) for k in range(at_most) for name, count in counts.items() if k < count]
 
 
 def assembled(parts: Sequence[Part]) -> ReducedModel:

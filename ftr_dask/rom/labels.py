@@ -9,7 +9,7 @@ import xarray as xr
 from ftr_dask.field.mesh import Mesh, mesh_of, with_mesh, without_mesh
 from ftr_dask.field.plain import as_json
 
-_MOST_COORDINATE_VALUES = 2**24  # coordinates are loaded whole, by the client
+_MAX_COORDINATE_VALUES = 2**24  # coordinates are loaded whole, by the client
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def clean_coordinates(
     """Those that a model keeps, in memory and with no stale encoding."""
     coords = {}
     for name, coord in given.items():
-        if (time in coord.dims and coord.ndim > 1) or coord.size > _MOST_COORDINATE_VALUES:
+        if (time in coord.dims and coord.ndim > 1) or coord.size > _MAX_COORDINATE_VALUES:
             continue
         keys = ("units", "calendar") if coord.dtype.kind in "MO" else ()
         encoding = {key: coord.encoding[key] for key in keys if key in coord.encoding}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftr_dask.form.misfit import misfit, squared_norms
+from ftr_dask.form.residuals import misfit, squared_norms
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-LEAST_SNAPSHOTS = 5  # for cross-validation in time, so that the four of a cubic remain
+MIN_SNAPSHOTS = 5  # for cross-validation in time, so that the four of a cubic remain
 _START_UP = 4  # snapshots, at most, that always stay: a run's first steps are unlike the rest
 
 
@@ -41,7 +41,7 @@ class Interleaved:
 
 
 def first_testable(count: int) -> int:
-    return int(np.clip(count // LEAST_SNAPSHOTS, 1, _START_UP))
+    return int(np.clip(count // MIN_SNAPSHOTS, 1, _START_UP))
 
 
 class EveryFifth:

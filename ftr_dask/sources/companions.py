@@ -8,40 +8,40 @@ from ftr_dask.sources.access.urls import base_name
 from ftr_dask.sources.contents.numbering import template
 from ftr_dask.sources.contents.registry import open_file
 from ftr_dask.sources.contents.ugrid import holds_only_a_mesh, topologies
+from ftr_dask.sources.ftr_outputs import holds_snapshots, is_ours, is_told_by_head, log_left_out
 from ftr_dask.sources.mesh_formats.vtk_files import VTK_SUFFIXES
 from ftr_dask.sources.mesh_formats.vtk_runs import one_of_each_run
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES
-from ftr_dask.sources.own_outputs import holds_snapshots, is_ours, is_told_by_head, say_left_out
 
-_MOST_ODD_FILES = 4  # that are named unlike the others, and are searched for the mesh
+_MAX_ODD_FILES = 4  # that are named unlike the others, and are searched for the mesh
 
 
-class Run(NamedTuple):
+class RunFiles(NamedTuple):
     """The `files` with its snapshots, and the one that holds their mesh if they do not."""
 
     files: list[str]
     mesh_file: str | None = None
 
 
-def run_among(found: list[str]) -> Run:
+def run_among(found: list[str]) -> RunFiles:
     found = one_of_each_run(_without_our_outputs(found))
     if len(found) == 1:
-        return Run(found)
+        return RunFiles(found)
     # A compressed file is a lossy copy, which must not pass for a restart of its originals.
     copies = [p for p in found if base_name(p).lower().endswith(".ftr") or is_archive(p)]
     others = [path for path in found if path not in copies]
     if copies and not all(map(is_ours, others)):
-        say_left_out(copies)
+        log_left_out(copies)
         found = others
     vtk = [path for path in found if path.lower().endswith(VTK_SUFFIXES)]
     if not vtk:
         return _with_mesh_file(found)
     rest = sorted(set(found) - set(vtk))
     if ours := [*filter(is_ours, rest)]:
-        say_left_out(ours)
+        log_left_out(ours)
     rest = [path for path in rest if path not in ours]
     is_indexed = rest and all(path.lower().endswith(VTK_INDEXES) for path in rest)
-    return Run(rest if is_indexed else rest + vtk)
+    return RunFiles(rest if is_indexed else rest + vtk)
 
 
 def _without_our_outputs(found: list[str]) -> list[str]:
@@ -53,19 +53,19 @@ def _without_our_outputs(found: list[str]) -> list[str]:
     else:
         kept = [path for path in found if not (is_told_by_head(path) and is_ours(path))]
     if len(kept) < len(found):
-        say_left_out(sorted(set(found) - set(kept)))
+        log_left_out(sorted(set(found) - set(kept)))
     return kept
 
 
-def _with_mesh_file(found: list[str]) -> Run:
+def _with_mesh_file(found: list[str]) -> RunFiles:
     names = Counter(template(base_name(path)) for path in found)
     odd = [path for path in found if names[template(base_name(path))] == 1]
-    for path in odd if len(odd) <= _MOST_ODD_FILES and len(found) > 1 else ():
+    for path in odd if len(odd) <= _MAX_ODD_FILES and len(found) > 1 else ():
         with open_file(path) as root:
             if not holds_only_a_mesh(root):
                 continue
         rest = [other for other in found if other != path]
         with open_file(rest[-1]) as root:
             if not topologies(root):
-                return Run(rest, path)
-    return Run(found)
+                return RunFiles(rest, path)
+    return RunFiles(found)

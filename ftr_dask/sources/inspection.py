@@ -15,7 +15,7 @@ from ftr_dask.settings import SourceSettings
 from ftr_dask.sources.snapshots import read
 from ftr_dask.sources.timeline import Decisions
 
-_MOST_VALUES, _SNAPSHOTS = 2**23, 8  # so that inspecting takes seconds, whatever the data's size
+_MAX_VALUES, _SNAPSHOTS = 2**23, 8  # so that inspecting takes seconds, whatever the data's size
 
 
 def inspect_source(entry: SourceSettings) -> tuple[dict[str, Any], dict[str, str]]:
@@ -75,11 +75,11 @@ def _extent(field: Field, dim: str) -> str:
 
 def _sample(field: Field) -> np.ndarray:
     origin = field.origin or Values(field.array.variable, field.missing)
-    if field.array.size <= _MOST_VALUES:
+    if field.array.size <= _MAX_VALUES:
         return origin[(slice(None),)]
     rows = np.unique(np.linspace(0, field.times - 1, _SNAPSHOTS).astype(int))
     # Whole lines of the first axis are read quickly from any file.
-    lines = max(1, _MOST_VALUES * field.shape[0] // (len(rows) * int(np.prod(field.shape))))
+    lines = max(1, _MAX_VALUES * field.shape[0] // (len(rows) * int(np.prod(field.shape))))
     step = -(-field.shape[0] // lines)
     part = field.only(rows)
     return (part.origin or Values(part.array.variable, part.missing))[:, step // 2 :: step]

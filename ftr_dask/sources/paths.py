@@ -8,18 +8,18 @@ from collections.abc import Callable, Iterable, Sequence
 import fsspec
 from natsort import natsorted
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.messages import InputError, suggestion
-from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import anchored, base_name, is_web, sibling
 from ftr_dask.sources.formats.diagnosis import cause_of, safe_cause
 from ftr_dask.sources.formats.images import IMAGE_SUFFIXES
+from ftr_dask.sources.ftr_outputs import is_ours
 from ftr_dask.sources.mesh_formats.openfoam import is_case
 from ftr_dask.sources.mesh_formats.vtk_files import PARALLEL_SUFFIXES, VTK_SUFFIXES
 from ftr_dask.sources.mesh_formats.vtk_runs import is_named_as_run, is_plotfile
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES
 from ftr_dask.sources.mesh_formats.xdmf import XDMF_SUFFIXES
-from ftr_dask.sources.own_outputs import is_ours
 
 Sources = str | os.PathLike | Iterable[str | os.PathLike]
 _SUFFIXES: tuple[str, ...] = (
@@ -93,7 +93,7 @@ def _remote_matches(url: str) -> list[str]:
     if not fsspec.config.conf.get("simplecache"):  # its copies would stay behind, and need not be
         url = url.removeprefix("simplecache::")
     source = Source(anchored(url))
-    system, name = source.location
+    system, name = source.system, source.key
     system.invalidate_cache()
     if "*" not in name:
         if source.is_zarr:
@@ -109,7 +109,7 @@ def _remote_matches(url: str) -> list[str]:
 
 def _inside(path: str) -> list[str]:
     source = Source(path)
-    system, name = source.location
+    system, name = source.system, source.key
     if (
         source.is_zarr
         or (source.is_local and (is_case(path) or is_plotfile(path)))
@@ -151,5 +151,5 @@ def _is_index(source: Source) -> bool:
 
 def _is_data(path: str) -> bool:
     source = Source(path)
-    system, name = source.location
+    system, name = source.system, source.key
     return source.is_zarr or (system.isfile(name) and source.head.startswith((b"CDF", b"\x89HDF")))

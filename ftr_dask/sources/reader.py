@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from ftr_dask.engine.credentials import is_private
+from ftr_dask.engine.location import is_url
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field.decoding import Missing
 from ftr_dask.field.origin import Staging
-from ftr_dask.sources.access.credentials import is_private
-from ftr_dask.sources.access.urls import is_url, stamp
-from ftr_dask.sources.contents.choice import Part
+from ftr_dask.sources.access.urls import stamp
+from ftr_dask.sources.contents.choice import FieldInFile
 from ftr_dask.sources.contents.registry import open_file
 from ftr_dask.sources.formats.diagnosis import among, reading
-from ftr_dask.sources.formats.protocol import UnreadableError, Variable
+from ftr_dask.sources.formats.protocol import FileVariable, UnreadableError
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Reader:
     index are dropped. `also` is missing among the stored numbers, and `missing` among the values.
     """
 
-    parts: list[Part]
+    parts: list[FieldInFile]
     orders: list[tuple[str, ...]]
     time_dim: str | None
     records: np.ndarray
@@ -40,7 +41,7 @@ class Reader:
     fill: float | None
     blank: float | None
     time_chunk: int
-    held: list[Variable | None]  # the fields that need no open file
+    held: list[FileVariable | None]  # the fields that need no open file
     files: list[str]  # that they read
     names_its_files: bool  # or else nothing shows that they are unchanged
     resampled: str = ""  # what tells its target from any other
@@ -76,7 +77,7 @@ class Reader:
         return replace(self, fill=None, staging=staging)
 
     def fingerprint(self) -> str:
-        def place(part: Part) -> str:
+        def place(part: FieldInFile) -> str:
             inner = f"{part.path}/{part.location}"
             return inner if os.path.isdir(inner) and not part.steps else part.path
 
@@ -124,7 +125,7 @@ class Reader:
 
     def _read(
         self,
-        field: Variable,
+        field: FileVariable,
         part: int,
         records: np.ndarray,
         window: dict[str, range],

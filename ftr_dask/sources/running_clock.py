@@ -8,18 +8,18 @@ import xarray as xr
 from ftr_dask.field import roles
 from ftr_dask.field.clock import decode, is_measurable
 from ftr_dask.messages import InputError, warn
-from ftr_dask.sources.contents.scan import Contents
+from ftr_dask.sources.contents.scan import FileContents
 
 
-def running_clock(files: list[Contents]) -> tuple[str, xr.Variable | None]:
+def running_clock(files: list[FileContents]) -> tuple[str, xr.Variable | None]:
     """The best clock that every file has and that advances."""
     repeated, passed_over = None, []
     for name in files[0].clocks:
         if not all(name in file.clocks for file in files):
             continue
-        if any(len(file.clocks[name]) <= file.sound[-1] for file in files):
+        if any(len(file.clocks[name]) <= file.valid[-1] for file in files):
             continue
-        parts = [file.clocks[name][file.sound] for file in files]
+        parts = [file.clocks[name][file.valid] for file in files]
         if any(part.dtype.kind == "f" and not np.isfinite(part.values).all() for part in parts):
             warn(f"Some values of '{name}' are missing, so it is not used as the time.")
             continue
@@ -77,7 +77,7 @@ def _is_no_clock(name: str, clock: xr.Variable) -> bool:
     )
 
 
-def _joined(name: str, parts: list[xr.Variable], files: list[Contents]) -> xr.Variable:
+def _joined(name: str, parts: list[xr.Variable], files: list[FileContents]) -> xr.Variable:
     def meaning(part: xr.Variable) -> tuple[str, str]:
         return str(part.attrs.get("units", "")), str(part.attrs.get("calendar", "standard")).lower()
 

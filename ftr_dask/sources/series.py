@@ -7,35 +7,35 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from ftr_dask import progress
+from ftr_dask.engine.credentials import public_name
+from ftr_dask.engine.location import is_url
 from ftr_dask.field.decoding import FLOAT_FILL, Decoding, Missing
 from ftr_dask.field.mesh import Mesh, same_sites
 from ftr_dask.messages import InputError, listing, warn
 from ftr_dask.resampling.planning import Wanted
 from ftr_dask.settings import OUR_MARK, ReadSettings
-from ftr_dask.sources.access.credentials import public_name
-from ftr_dask.sources.access.urls import is_url
-from ftr_dask.sources.companions import Run
-from ftr_dask.sources.contents.choice import Choice, Part
+from ftr_dask.sources.companions import RunFiles
+from ftr_dask.sources.contents.choice import FieldChoice, FieldInFile
 from ftr_dask.sources.contents.detection import choose
 from ftr_dask.sources.contents.numbering import Numbering, numbering
 from ftr_dask.sources.contents.records import Records
 from ftr_dask.sources.contents.registry import Group, open_file
 from ftr_dask.sources.contents.scan import (
-    Contents,
+    FileContents,
     Scanner,
     check_same_grid,
     ghost_cells,
     unlike_the_others,
 )
-from ftr_dask.sources.contents.ugrid import OnMesh, mesh_under
-from ftr_dask.sources.doubts import Sampler, shows_a_fill_value
+from ftr_dask.sources.contents.ugrid import UgridMesh, mesh_under
+from ftr_dask.sources.fill_detection import FillValueDetector, shows_a_fill_value
 from ftr_dask.sources.formats.protocol import UnreadableError
+from ftr_dask.sources.ftr_outputs import is_ours, log_left_out, refuse_models_and_tables
 from ftr_dask.sources.mesh_formats.mesh_series import MeshSeries
 from ftr_dask.sources.mesh_formats.resampled import plan_for
 from ftr_dask.sources.mesh_formats.vtk_files import VTK_SUFFIXES
 from ftr_dask.sources.mesh_formats.vtk_runs import is_plotfile
 from ftr_dask.sources.mesh_formats.vtk_steps import VtkFiles
-from ftr_dask.sources.own_outputs import is_ours, refuse_models_and_tables, say_left_out
 
 T = TypeVar("T")
 _EAGER_VALUES = 2**24  # in a snapshot; up to here, a sample is cheap however it is compressed
@@ -50,18 +50,18 @@ class Series:
     is what the first file says of ghost cells, and `attrs` are its own.
     """
 
-    choice: Choice
-    files: list[Contents]
+    choice: FieldChoice
+    files: list[FileContents]
     names: Numbering
     also: Missing
     rule: str
     ghosts: list[str]
-    on_mesh: OnMesh | None
+    on_mesh: UgridMesh | None
     attrs: dict[str, Any]
     usual_selection: Mapping[str, str]
 
 
-def scan_series(run: Run, settings: ReadSettings, keep_empty: bool, wanted: Wanted) -> Series:
+def scan_series(run: RunFiles, settings: ReadSettings, keep_empty: bool, wanted: Wanted) -> Series:
     """The first file that is not one of our outputs decides what the others must hold."""
     found = run.files
     names = numbering(found)
@@ -91,7 +91,7 @@ def scan_series(run: Run, settings: ReadSettings, keep_empty: bool, wanted: Want
     also = Missing() if is_series else _further_missing(paths, choice)
 
     scanner = Scanner(choice, also, settings.fill, len(paths) if several else 1, keep_empty)
-    files: list[Contents] = []
+    files: list[FileContents] = []
     skipped: list[str] = []
     with progress.track("Scanning files" if len(paths) > 20 else "", len(paths)) as advance:
         for path in paths:
@@ -104,7 +104,7 @@ def scan_series(run: Run, settings: ReadSettings, keep_empty: bool, wanted: Want
                         _check_same_mesh(root, choice, on_mesh.mesh)
             advance()
     if skip_ours and ours:
-        say_left_out(ours)
+        log_left_out(ours)
         names = numbering(set(found) - set(ours))
     if skipped:
         warn(f"These steps have no '{choice.name}', and are left out: {listing(skipped, 6)}.")
@@ -130,8 +130,12 @@ def scan_series(run: Run, settings: ReadSettings, keep_empty: bool, wanted: Want
 
 
 def _resampled_if_needed(
-    choice: Choice, first: MeshSeries, others: list[str], wanted: Wanted, settings: ReadSettings
-) -> Choice:
+    choice: FieldChoice,
+    first: MeshSeries,
+    others: list[str],
+    wanted: Wanted,
+    settings: ReadSettings,
+) -> FieldChoice:
     """By the `first` file's field, and by those in some `others`."""
     fields = [first]
     for path in others:
@@ -143,7 +147,7 @@ def _resampled_if_needed(
     return replace(choice, resampling=plan_for(fields, wanted, settings.fill is not None))
 
 
-def _check_same_mesh(root: Group, choice: Choice, first: Mesh) -> None:
+def _check_same_mesh(root: Group, choice: FieldChoice, first: Mesh) -> None:
     placed = choice.placed(root, choice.parts(root)[0])
     # In netCDF, the coordinates are compared instead.
     if (
@@ -158,11 +162,11 @@ def _check_same_mesh(root: Group, choice: Choice, first: Mesh) -> None:
 
 
 def _scan_file(
-    root: Group, scanner: Scanner, first: list[Contents], is_last: bool, skipped: list[str]
-) -> list[Contents]:
+    root: Group, scanner: Scanner, first: list[FileContents], is_last: bool, skipped: list[str]
+) -> list[FileContents]:
     """The parts that have records. Only the very first keeps its coordinates."""
     parts, found = scanner.choice.parts(root), list(first)
-    for part in parts or [Part(root.path, "")]:
+    for part in parts or [FieldInFile(root.path, "")]:
         placed = scanner.choice.placed(root, part)
         if placed is None and not part.steps:
             raise unlike_the_others(part, scanner.choice)
@@ -174,9 +178,9 @@ def _scan_file(
     return found[len(first) :]
 
 
-def _further_missing(paths: list[str], choice: Choice) -> Missing:
+def _further_missing(paths: list[str], choice: FieldChoice) -> Missing:
     """Sample the start, the middle and the end of the series."""
-    sampler, eager = Sampler(), None
+    sampler, eager = FillValueDetector(), None
     for path in _spread(paths):
         with open_file(path) as root:
             for part in _spread(choice.parts(root)):

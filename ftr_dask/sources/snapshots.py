@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.engine.layout import CHUNK_VALUES
 from ftr_dask.field import roles
 from ftr_dask.field.decoding import Missing
 from ftr_dask.field.mesh import with_mesh
 from ftr_dask.field.origin import REST_OF_FILE, lazy
-from ftr_dask.field.plain import with_sound_references
+from ftr_dask.field.plain import with_valid_references
 from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.resampling.arrays import RESAMPLED, UNASKED_CHANGE, resampled
 from ftr_dask.resampling.planning import Wanted
 from ftr_dask.settings import ReadSettings, checked
 from ftr_dask.sources import paths, selection
-from ftr_dask.sources.access.credentials import public_name
-from ftr_dask.sources.companions import Run, run_among
-from ftr_dask.sources.contents.scan import Contents
+from ftr_dask.sources.companions import RunFiles, run_among
+from ftr_dask.sources.contents.scan import FileContents
 from ftr_dask.sources.formats.backends import for_engine
 from ftr_dask.sources.formats.diagnosis import among
 from ftr_dask.sources.reader import Reader
@@ -120,7 +120,7 @@ def read(
     """
     found = paths.find_files(source, settings.exclude)
     with among(len(found)):
-        run = Run(for_engine(found, settings.engine)) if settings.engine else run_among(found)
+        run = RunFiles(for_engine(found, settings.engine)) if settings.engine else run_among(found)
     read_one = partial(_read_one, run, keep_empty)
     wanted: Wanted = settings.resample or None if like is None else like
     if not isinstance(names := settings.variable, list):
@@ -140,7 +140,7 @@ def read(
 
 
 def _read_one(
-    run: Run, keep_empty: bool, settings: ReadSettings, unused: set[str] | None, wanted: Wanted
+    run: RunFiles, keep_empty: bool, settings: ReadSettings, unused: set[str] | None, wanted: Wanted
 ) -> tuple[xr.DataArray, Decisions]:
     """Of several variables, each takes the selections that apply to it out of `unused`."""
     with among(len(run.files)):
@@ -214,7 +214,7 @@ def _read_one(
         cause = "changes in time, or has levels of refinement"
         warn(f"The mesh {cause}, so '{choice.name}' is resampled {q.attrs[RESAMPLED]}.")
         q.encoding[UNASKED_CHANGE] = choice.resampling.change
-    return with_sound_references(q), decisions
+    return with_valid_references(q), decisions
 
 
 def _difference(reader: Reader, records: np.ndarray) -> float:
@@ -225,7 +225,7 @@ def _difference(reader: Reader, records: np.ndarray) -> float:
 
 
 def _selected(
-    timeline: Timeline, time_dim: str, first: Contents, select: dict[str, Any]
+    timeline: Timeline, time_dim: str, first: FileContents, select: dict[str, Any]
 ) -> tuple[Timeline, dict[str, range]]:
     window = {dim: range(length) for dim, length in first.sizes.items()}
     for dim, wanted in select.items():

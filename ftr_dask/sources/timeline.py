@@ -10,7 +10,7 @@ from ftr_dask.field.clock import as_numbers, decode, is_measurable, text
 from ftr_dask.messages import InputError, listing, warn
 from ftr_dask.sources.access.urls import base_name
 from ftr_dask.sources.contents.numbering import Numbering
-from ftr_dask.sources.contents.scan import Contents
+from ftr_dask.sources.contents.scan import FileContents
 from ftr_dask.sources.running_clock import is_even, running_clock
 
 Decisions = dict[str, str]  # for `ftr inspect`: what was decided on each subject, and why
@@ -32,7 +32,7 @@ class Timeline:
         clock = None if self.clock is None else self.clock[index]
         return Timeline(self.records[index], clock, self.name)
 
-    def bounds(self, files: list[Contents], dim: str) -> xr.Dataset:
+    def bounds(self, files: list[FileContents], dim: str) -> xr.Dataset:
         """The start and the end of each snapshot's time, if all the `files` give them."""
         given = {k: files[k].bounds.get(self.name) for k in np.unique(self.records[:, 0])}
         known = {k: bounds for k, bounds in given.items() if bounds is not None}
@@ -50,14 +50,14 @@ class Timeline:
 
 
 def assemble(
-    files: list[Contents], names: Numbering, differ: Differ, decisions: Decisions
+    files: list[FileContents], names: Numbering, differ: Differ, decisions: Decisions
 ) -> Timeline:
-    """Order the sound records of `files`, which are in the order of their `names`."""
-    _say_what_is_left_out(files)
-    records = np.array([(k, r) for k, file in enumerate(files) for r in file.sound])
+    """Order the valid records of `files`, which are in the order of their `names`."""
+    _log_what_is_left_out(files)
+    records = np.array([(k, r) for k, file in enumerate(files) for r in file.valid])
     if not len(records):
         raise InputError("The field holds only missing values (NaN). Check the variable.")
-    used = [file for file in files if len(file.sound)]
+    used = [file for file in files if len(file.valid)]
     name, clock = running_clock(used)
     if clock is None or not is_measurable(clock.values):
         return _by_names(Timeline(records, clock), files, names, decisions)
@@ -86,11 +86,11 @@ def assemble(
     return timeline.take(order)
 
 
-def _say_what_is_left_out(files: list[Contents]) -> None:
+def _log_what_is_left_out(files: list[FileContents]) -> None:
     by_cause: dict[str, list[str]] = {}
     for file in files:
-        for cause in dict.fromkeys(file.unsound.values()):
-            rows = sorted(record for record, why in file.unsound.items() if why == cause)
+        for cause in dict.fromkeys(file.invalid.values()):
+            rows = sorted(record for record, why in file.invalid.items() if why == cause)
             by_cause.setdefault(cause, []).append(
                 f"{listing(rows)} (counted from 0) of {file.part}"
             )
@@ -99,7 +99,7 @@ def _say_what_is_left_out(files: list[Contents]) -> None:
 
 
 def _by_names(
-    timeline: Timeline, files: list[Contents], names: Numbering, decisions: Decisions
+    timeline: Timeline, files: list[FileContents], names: Numbering, decisions: Decisions
 ) -> Timeline:
     basis = "the order of the files' names" if len(files) > 1 else "the stored order"
     if files[0].part.steps:
@@ -119,9 +119,9 @@ def _by_names(
             f"The times, such as '{timeline.clock.values[0]}', are not clear as dates or numbers. "
             f"The snapshots are in {basis}."
         )
-    elif names.doubt:
+    elif names.ambiguity:
         warn(
-            f"There are no times, so the snapshots are in {basis}, though {names.doubt}: "
+            f"There are no times, so the snapshots are in {basis}, though {names.ambiguity}: "
             f"{listing(map(base_name, names.names), 4)}. If that is wrong, number the names."
         )
     return timeline

@@ -7,35 +7,35 @@ from pathlib import Path
 
 import xarray as xr
 
-from ftr_dask.engine.places import Place, place_for
+from ftr_dask.engine.location import Location
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.messages import InputError
 from ftr_dask.store.exports.frame import RECONSTRUCTION, Frame, Writer, has_xml_mark
 from ftr_dask.store.exports.netcdf_export import footprint, netcdf_writer
 from ftr_dask.store.exports.vtk_export import is_our_folder, vtk_writer
 from ftr_dask.store.exports.xdmf_export import xdmf_writer
-from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.store.outputs import Output, local_location
 from ftr_dask.store.remote_outputs import AnyOutput, output_at
 from ftr_dask.store.seals import is_sealed_file, is_sealed_store, zarr_members
 
 _NETCDF, _XDMF = (".nc", ".nc4", ".cdf", ".netcdf"), (".xdmf", ".xmf")
 
 
-def is_zarr_name(path: Place) -> bool:
+def is_zarr_name(path: Location) -> bool:
     return path.suffix.lower() == ".zarr"
 
 
 def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput:
     """The suffix gives the format. ParaView's formats keep their values beside the file."""
     kind = RECONSTRUCTION
-    if is_zarr_name(place_for(path, kind)):
+    if is_zarr_name(Location.for_writing(path, kind)):
         return output_at(path, kind, _is_ours, overwrite)
-    place = local_path(path, kind)
-    suffix = place.suffix.lower()
+    place = local_location(path, kind)
+    stem, suffix = Path(place).stem, place.suffix.lower()
     if suffix == ".pvd":
-        values = Output(place.with_name(f"{place.stem}_vtk"), kind, is_our_folder, overwrite)
+        values = Output(place.with_name(f"{stem}_vtk"), kind, is_our_folder, overwrite)
     elif suffix in _XDMF:
-        values = Output(place.with_suffix(".h5"), kind, _is_ours, overwrite)
+        values = Output(place.with_name(f"{stem}.h5"), kind, _is_ours, overwrite)
     elif suffix in _NETCDF:
         return Output(place, kind, _is_ours, overwrite)
     else:
@@ -46,30 +46,29 @@ def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput
     return Output(place, kind, has_xml_mark, overwrite, values)
 
 
-def _is_ours(path: Place) -> bool:
-    if not isinstance(path, Path) or path.is_dir():
+def _is_ours(path: Location) -> bool:
+    if not path.is_local or os.path.isdir(path):
         return is_sealed_store(zarr_members(path), RECONSTRUCTION)
     return is_sealed_file(path, RECONSTRUCTION)
 
 
-def check_exportable(q: xr.DataArray | xr.Dataset, path: Place) -> None:
+def check_exportable(q: xr.DataArray | xr.Dataset, path: Location) -> None:
     """Refuse a format that cannot hold the mesh of `q`, if that is quick to see."""
     if (mesh := mesh_of(q)) and mesh.is_small and path.suffix.lower() in _NETCDF:
         footprint(mesh)
 
 
 @contextmanager
-def local_writer(frame: Frame, output: AnyOutput, path: Place) -> Iterator[Writer]:
+def local_writer(frame: Frame, output: AnyOutput, path: Location) -> Iterator[Writer]:
     """For the formats that one process writes. `path` is the draft of `output`."""
-    assert isinstance(path, Path)
     if output.companion is None:
-        with netcdf_writer(frame, path) as writer:
+        with netcdf_writer(frame, Path(path)) as writer:
             yield writer
         return
-    kind = xdmf_writer if output.path.suffix.lower() in _XDMF else vtk_writer
+    kind = xdmf_writer if output.location.suffix.lower() in _XDMF else vtk_writer
     with (
         output.companion.claimed(),
         output.companion.draft() as values,
-        kind(frame, path, values, output.companion.path.name) as writer,
+        kind(frame, Path(path), Path(values), output.companion.location.name) as writer,
     ):
         yield writer

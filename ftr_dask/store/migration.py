@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.two_states import TwoStates
-from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.store.model_writing import DISTANCE_FRONT
 
 _PHI, _LEFT, _RIGHT = 1, 2, 3  # in the array role

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from ftr_dask.engine.places import Place, is_writable_url, parsed
-from ftr_dask.engine.storage import storage_of
+from ftr_dask.engine.credentials import is_private, public_name
+from ftr_dask.engine.location import Location, is_url
 from ftr_dask.form.base import Block, Form
 from ftr_dask.form.interpolation import Interpolation
 from ftr_dask.form.monotone import Monotony
@@ -20,12 +20,11 @@ from ftr_dask.messages import InputError
 from ftr_dask.rom.labels import Labels, clean_coordinates
 from ftr_dask.rom.model import LevelSetKind, ReducedModel, Runs, Variable
 from ftr_dask.settings import GridSettings
-from ftr_dask.sources.access.credentials import is_private, public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import anchored, is_url, is_web
+from ftr_dask.sources.access.urls import anchored, is_web
 from ftr_dask.sources.access.zarr_keys import store_of
 from ftr_dask.sources.formats.diagnosis import cause_of, safe_cause
-from ftr_dask.sources.own_outputs import is_model
+from ftr_dask.sources.ftr_outputs import is_model
 from ftr_dask.store.migration import migrated
 from ftr_dask.store.model_writing import DISTANCE_FRONT, FORMAT_VERSION, MODEL
 from ftr_dask.store.remote_outputs import AnyOutput, output_at
@@ -48,7 +47,7 @@ def model_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput:
     return output_at(path, MODEL, _is_just_a_model, overwrite)
 
 
-def _is_just_a_model(place: Place) -> bool:
+def _is_just_a_model(place: Location) -> bool:
     members = zarr_members(place)
     if any(name.startswith(PREFIX) for name in members):
         return is_sealed_store(members, MODEL)
@@ -62,10 +61,9 @@ def open_store(path: str | os.PathLike) -> ReducedModel:
     where = _absolute(str(path))
     source, path = Source(where), public_name(str(path))
     try:
-        source.location.system.invalidate_cache()
+        source.system.invalidate_cache()
         if not source.is_zarr:
-            system, name = source.location
-            system.info(name)
+            source.system.info(source.key)
             raise InputError(f"{path} is not a model. Give the store that `ftr fit` wrote.")
     except InputError:
         raise
@@ -208,7 +206,7 @@ def _check(path: object, source: Source, group: zarr.Group) -> None:
             f"{path} has format version {version}, and this ftr_dask reads up to "
             f"{FORMAT_VERSION}. Upgrade ftr_dask."
         )
-    system, root = source.location
+    system, root = source.system, source.key
     # A web server lists nothing, so there each is asked for.
     listed = None if is_web(system) else {n[len(root) :].lstrip("/") for n in system.find(root)}
     for name, member in group.members(max_depth=None):
@@ -225,5 +223,5 @@ def _chunk_keys(array: zarr.Array) -> list[str]:
 
 def stored_bytes(path: str) -> int:
     """0 where the store cannot be listed."""
-    can_list = (is_writable_url(path) and not is_private(path)) or not is_url(path)
-    return sum(storage_of(parsed(path)).sizes(path).values()) if can_list else 0
+    location = Location(path)
+    return sum(location.sizes().values()) if location.is_writable and not is_private(path) else 0

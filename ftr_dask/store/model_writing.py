@@ -10,9 +10,8 @@ import xarray as xr
 
 from ftr_dask import __version__
 from ftr_dask.engine.layout import CHUNK_VALUES
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.matrix import Matrix
-from ftr_dask.engine.places import Place
-from ftr_dask.engine.storage import storage_of
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.mesh.cells import Cells
@@ -41,12 +40,12 @@ _NAMES += ["mode", "rank", "phi", "variable"]
 _WITH_A_FILM = {"distributed.admin.large-graph-warning-threshold": "64MB"}
 
 
-def write_model(model: ReducedModel, place: Place, *, local: bool = False) -> None:
+def write_model(model: ReducedModel, place: Location, *, local: bool = False) -> None:
     """At a `place` that is free. With `local`, no cluster is used."""
     names = {name: model.labels.free(name) for name in _NAMES}
     groups = [names["diagnostics"] + f"_{k}" * bool(k) for k in range(len(model.variables))]
     files = encoded(_root(model, names, groups)) | _fronts(model, names["fronts"])
-    storage_of(place).write_all(str(place), files)
+    place.write_all(files)
     writers: list[Callable[[], Files]] = [
         partial(_write_groups, place, _diagnostics(variable, group))
         for variable, group in zip(model.variables, groups)
@@ -63,11 +62,15 @@ def write_model(model: ReducedModel, place: Place, *, local: bool = False) -> No
     for metadata in written:
         files |= metadata
     seal = zarr_seal(files, MODEL)
-    storage_of(place).write_all(str(place), seal | consolidated(files | seal))
+    place.write_all(seal | consolidated(files | seal))
 
 
 def _write_part(
-    writers: list[Callable[[], Files]], modes: Matrix, to_modes: Place, to_weights: Place, part: int
+    writers: list[Callable[[], Files]],
+    modes: Matrix,
+    to_modes: Location,
+    to_weights: Location,
+    part: int,
 ) -> list[Files]:
     """One of the groups, whose metadata it gives; or after those, one chunk of space."""
     if part < len(writers):
@@ -147,11 +150,11 @@ def _diagnostics(variable: Variable, group: str) -> dict[str, xr.Dataset]:
     return {group: variable.diagnostics.arrays.assign_attrs(planes=len(film))} | film
 
 
-def _write_groups(place: Place, groups: dict[str, xr.Dataset]) -> Files:
+def _write_groups(place: Location, groups: dict[str, xr.Dataset]) -> Files:
     return _written(place, encoded_groups(groups))
 
 
-def _write_mesh(place: Place, group: str, mesh: Mesh) -> Files:
+def _write_mesh(place: Location, group: str, mesh: Mesh) -> Files:
     dims = [("point", "axis"), ("cell",), ("offset",), ("entry",)]
     arrays = {
         name: xr.Variable(dim, values)
@@ -162,7 +165,7 @@ def _write_mesh(place: Place, group: str, mesh: Mesh) -> Files:
     return _written(place, without_root(encoded(xr.Dataset(arrays), group=group)))
 
 
-def _written(place: Place, files: Files) -> Files:
+def _written(place: Location, files: Files) -> Files:
     """Write the `files`, and give those that are metadata."""
-    storage_of(place).write_all(str(place), files)
+    place.write_all(files)
     return {name: content for name, content in files.items() if name.endswith(METADATA)}

@@ -1,6 +1,5 @@
 """Outputs that appear only when complete, and that replace nothing but their own kind."""
 
-import errno
 import glob
 import os
 import uuid
@@ -10,22 +9,22 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ftr_dask.engine.files import folder_for, remove
-from ftr_dask.engine.places import Place, place_for
+from ftr_dask.engine.location import Location
 from ftr_dask.locks import LockHeld, locked
 from ftr_dask.messages import InputError, warn
 
 
-def local_path(path: str | os.PathLike, what: str) -> Path:
-    """The absolute form of a path that will be written to, for what needs a file system."""
-    if not isinstance(place := place_for(path, what), Path):
+def local_location(path: str | os.PathLike, what: str) -> Location:
+    """`Location.for_writing`, for `what` needs a file system."""
+    if not (location := Location.for_writing(path, what)).is_local:
         raise InputError(
-            f"The {what} cannot be written to the URL {place}; models, compressed runs and .zarr "
-            "stores can. Give a path on a file system, and upload it afterwards."
+            f"The {what} cannot be written to the URL {location}; models, compressed runs and "
+            ".zarr stores can. Give a path on a file system, and upload it afterwards."
         )
-    return place
+    return location
 
 
-def refuse_to_replace(place: Place, kind: str, is_ours: bool, overwrite: bool) -> None:
+def refuse_to_replace(place: Location, kind: str, is_ours: bool, overwrite: bool) -> None:
     """For a `place` that is taken, unless it may be replaced."""
     if not is_ours:
         raise InputError(
@@ -43,40 +42,40 @@ def refuse_to_replace(place: Place, kind: str, is_ours: bool, overwrite: bool) -
 class Output:
     """A place for a `kind` of output. `is_ours` tells whether a path holds that kind."""
 
-    path: Path
+    location: Location
     kind: str
-    is_ours: Callable[[Path], bool]
+    is_ours: Callable[[Location], bool]
     overwrite: bool
     companion: "Output | None" = None  # that holds its values
 
     def check(self) -> None:
         """Refuse a place that is taken or that cannot be written."""
-        above = next(parent for parent in self.path.parents if parent.exists())
+        above = next(parent for parent in self._path.parents if parent.exists())
         if not (above.is_dir() and os.access(above, os.W_OK)):
             raise InputError(f"{above} is not a folder that you can write to. Choose another.")
-        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+        if not self._path.exists() or (self._path.is_dir() and not any(self._path.iterdir())):
             return
-        refuse_to_replace(self.path, self.kind, self.is_ours(self.path), self.overwrite)
+        refuse_to_replace(self.location, self.kind, self.is_ours(self.location), self.overwrite)
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Keep other runs away from this place, and tidy up after any that was killed."""
         self.check()
-        with folder_for(self.path), ExitStack() as stack:
+        with folder_for(self._path), ExitStack() as stack:
             try:
                 is_locked = stack.enter_context(locked(self._beside("lock"), 0))
             except LockHeld as lock:
                 raise InputError(
-                    f"Another run is writing {self.path}. Wait for it, or choose another name. "
+                    f"Another run is writing {self._path}. Wait for it, or choose another name. "
                     f"If none is running, one was killed: delete its lock, {lock}."
                 ) from None
             if not is_locked:
                 warn(
-                    f"Files cannot be locked in {self.path.parent}. See to it that no other run "
-                    f"writes {self.path.name} at the same time."
+                    f"Files cannot be locked in {self._path.parent}. See to it that no other run "
+                    f"writes {self._path.name} at the same time."
                 )
-            if self._beside("old").exists() and not self.path.exists():
-                self._beside("old").rename(self.path)
+            if self._beside("old").exists() and not self._path.exists():
+                self._beside("old").rename(self._path)
             remove(self._beside("old"))
             for leftover in glob.glob(glob.escape(str(self._beside("partial-"))) + "*"):
                 remove(Path(leftover))
@@ -84,36 +83,22 @@ class Output:
             yield
 
     @contextmanager
-    def draft(self) -> Iterator[Path]:
-        """Give a path to write to, which takes the output's name if no error comes."""
+    def draft(self) -> Iterator[Location]:
+        """Give a location to write to, which takes the output's name if no error comes."""
         partial = self._beside(f"partial-{uuid.uuid4().hex[:8]}")
         try:
-            yield partial
+            yield Location(str(partial))
             self.check()
-            if self.path.exists() and (self.path.is_dir() or partial.is_dir()):
-                self.path.rename(self._beside("old"))
-            partial.replace(self.path)
+            if self._path.exists() and (self._path.is_dir() or partial.is_dir()):
+                self._path.rename(self._beside("old"))
+            partial.replace(self._path)
             remove(self._beside("old"))
-        except InputError:
-            raise
-        except Exception as error:
-            # HDF5 and netCDF do not pass on why a write failed.
-            if full := _lack_of_room(partial.with_name(f"{partial.name}-probe")):
-                raise OSError(full, os.strerror(full), str(self.path)) from error
-            raise
         finally:
             remove(partial)
 
+    @property
+    def _path(self) -> Path:
+        return Path(self.location)
+
     def _beside(self, role: str) -> Path:
-        return self.path.with_name(f".{self.path.name}.ftr-{role}")
-
-
-def _lack_of_room(probe: Path) -> int | None:
-    """The error number of a full disk or quota, if a small file cannot be written."""
-    try:
-        probe.write_bytes(os.urandom(2**20))
-    except OSError as error:
-        return error.errno if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else None
-    finally:
-        remove(probe)
-    return None
+        return self._path.with_name(f".{self._path.name}.ftr-{role}")

@@ -13,13 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import netCDF4
 import xarray as xr
 
-from ftr_dask.engine.object_store import Span, StoreError
-from ftr_dask.engine.places import Place
+from ftr_dask.engine.location import Location
+from ftr_dask.engine.object_store import StoreError
 from ftr_dask.engine.scratch import digest
-from ftr_dask.engine.storage import storage_of
 from ftr_dask.store.zarr_writing import METADATA, Files, encoded_groups
 
 PREFIX = "ftr_dask_seal_"
@@ -41,13 +39,15 @@ def seal_hdf5(file: h5py.File, kind: str) -> None:
 
 def seal_netcdf(path: Path, kind: str) -> None:
     """For a netCDF 4 file that is closed."""
+    import netCDF4  # 11 MB, which no worker needs
+
     with h5py.File(path, locking=False) as file:
         seal = _seal(kind, _hdf5_shapes(file))
     with netCDF4.Dataset(path, "a") as dataset:
         dataset.createDimension(seal, 1)
 
 
-def is_sealed_file(path: Place, kind: str) -> bool:
+def is_sealed_file(path: Location, kind: str) -> bool:
     """Whether it is a netCDF 4 or HDF5 file of that `kind`, as it was written."""
     try:
         with h5py.File(str(path), locking=False) as file:
@@ -70,17 +70,16 @@ def _zarr_shapes(members: Mapping[str, Any]) -> Shapes:
     return {name: member.get("shape", ()) for name, member in members.items()}
 
 
-def zarr_members(place: Place) -> dict[str, Any]:
+def zarr_members(place: Location) -> dict[str, Any]:
     """The metadata of a zarr store's arrays and groups; or {} if any other file lies within it."""
-    storage = storage_of(place)
     try:
-        root = json.loads(storage.read([Span(str(place / METADATA))])[0])
+        root = json.loads((place / METADATA).read_bytes())
         members = dict(root["consolidated_metadata"]["metadata"])
     except StoreError:
         raise
     except (OSError, ValueError, KeyError, TypeError):
         return {}
-    names = [name for name in storage.sizes(str(place)) if not name.endswith(".DS_Store")]
+    names = [name for name in place.sizes() if not name.endswith(".DS_Store")]
     owners = {re.sub(r"/(zarr\.json|c(/\d+)*)$", "", name) for name in names}
     return members if owners <= {METADATA, *members} else {}
 

@@ -9,20 +9,17 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from ftr_dask.engine.credentials import is_private, public_name
 from ftr_dask.engine.layout import Layout, Regions
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.matrix import Matrix
-from ftr_dask.engine.object_store import Span
-from ftr_dask.engine.places import is_writable_url, parsed
 from ftr_dask.engine.scratch import digest
-from ftr_dask.engine.storage import storage_of
 from ftr_dask.engine.tasks import array_name
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.geometry import Box
 from ftr_dask.kernels.mesh.cells import Cells, checked_cells
 from ftr_dask.messages import InputError
-from ftr_dask.sources.access.credentials import is_private, public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import is_url
 from ftr_dask.sources.access.zarr_keys import store_of
 from ftr_dask.sources.formats.diagnosis import safe_cause
 from ftr_dask.store.zarr_writing import METADATA, quiet
@@ -37,10 +34,10 @@ class StoredArray:
         self.chunks, self.written = array.chunks, self._written()
 
     def _written(self) -> object:
-        root = f"{self.path}/{METADATA}"
-        if is_writable_url(self.path) and not is_private(self.path):
-            return digest(storage_of(parsed(root)).read([Span(root)]))
-        return 0 if is_url(self.path) else os.path.getmtime(root)
+        root = Location(self.path) / METADATA
+        if root.is_local:
+            return os.path.getmtime(root)
+        return digest(root.read_bytes()) if root.is_writable and not is_private(self.path) else 0
 
     def __getitem__(self, key: Any) -> np.ndarray:
         try:

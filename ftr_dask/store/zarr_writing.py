@@ -2,18 +2,18 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.buffer import cpu
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
-from zarr.core.buffer import cpu
 from zarr.storage import MemoryStore
 
-from ftr_dask.engine.object_store import ObjectStore
-from ftr_dask.engine.places import Place, Url
+from ftr_dask.engine.location import Location
+from ftr_dask.engine.object_store import store_errors
 from ftr_dask.field.plain import as_json
 
 Files = dict[str, bytes]  # of a store, by their names within it
@@ -82,14 +82,8 @@ def _files(held: dict[str, Any]) -> Files:
     return {name: buffer.to_bytes() for name, buffer in held.items()}
 
 
-def write_chunk(array: Place, box: tuple[slice, ...], values: np.ndarray) -> None:
+def write_chunk(array: Location, box: tuple[slice, ...], values: np.ndarray) -> None:
     """Write one whole chunk of a zarr `array`."""
-
-    def write() -> None:
-        opened = zarr.open_array(str(array), mode="r+", zarr_format=3)
+    with nullcontext() if array.is_local else store_errors(str(array), "written"):
+        opened = zarr.open_array(array.path, mode="r+", zarr_format=3)
         opened.with_config({"write_empty_chunks": True})[box] = values
-
-    if isinstance(array, Url):
-        ObjectStore(array.protocol).retried(str(array), write, writes=True)
-    else:
-        write()

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from ftr_dask import __version__
+from ftr_dask.engine.location import Location
 from ftr_dask.field.mesh import MESH
 from ftr_dask.field.plain import as_json
 from ftr_dask.field.vectors import in_components
@@ -19,8 +20,8 @@ from ftr_dask.model.probing import PROBE
 from ftr_dask.rom.model import ReducedModel
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.formats.diagnosis import reading
-from ftr_dask.sources.own_outputs import CSV_MARK, TABLE_MARK
-from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.sources.ftr_outputs import CSV_MARK, TABLE_MARK
+from ftr_dask.store.outputs import Output, local_location
 from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
 from ftr_dask.store.seals import is_sealed_file, seal_netcdf
 from ftr_dask.workflow.text_file import text_of
@@ -80,13 +81,13 @@ def table_output(
     """The place for a table that is made from the files `inputs`."""
     if not str(path).lower().endswith((".csv", ".nc")):
         raise InputError(f"The format of {path} is not clear. End its name in .csv or .nc.")
-    output = Output(local_path(path, TABLE), TABLE, _is_as_written, overwrite)
+    output = Output(local_location(path, TABLE), TABLE, _is_as_written, overwrite)
     refuse_to_replace_inputs(output, inputs)
     output.check()
     return output
 
 
-def _is_as_written(path: Path) -> bool:
+def _is_as_written(path: Location) -> bool:
     if path.suffix.lower() == ".nc" or not path.is_file():
         return is_sealed_file(path, TABLE)
     lines = path.read_bytes().splitlines()
@@ -104,10 +105,10 @@ def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
     data = data.to_dataset(name=data.name or "q") if isinstance(data, xr.DataArray) else data
     data = data.drop_vars(MESH, errors="ignore")
     with output.claimed(), output.draft() as draft:
-        if output.path.suffix.lower() == ".nc":
+        if output.location.suffix.lower() == ".nc":
             marks = {OUR_MARK: __version__, TABLE_MARK: "true"}
-            data.assign_attrs(as_json(data.attrs) | marks).to_netcdf(draft, engine="netcdf4")
-            seal_netcdf(draft, TABLE)
+            data.assign_attrs(as_json(data.attrs) | marks).to_netcdf(draft.path, engine="netcdf4")
+            seal_netcdf(Path(draft), TABLE)
             return
         if "arrival" in data:
             space = [dim for dim in data["arrival"].dims if dim not in data["volume"].dims]
@@ -123,4 +124,4 @@ def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
         table = in_components(data).to_dataframe(order).reset_index()
         table.columns = [" ".join(str(name).splitlines()) for name in table.columns]
         lines = table.to_csv(index=False).encode().splitlines()
-        draft.write_bytes(b"\n".join([*_with_checksums(lines), b""]))
+        Path(draft).write_bytes(b"\n".join([*_with_checksums(lines), b""]))

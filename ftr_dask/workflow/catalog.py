@@ -9,9 +9,10 @@ import pydantic
 from pydantic import AfterValidator, Field
 
 from ftr_dask import cases
+from ftr_dask.engine.location import is_url
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.settings import Names, Number, Positive, ReadSettings, Settings, SourceSettings
-from ftr_dask.sources.access.urls import anchored, is_url
+from ftr_dask.sources.access.urls import anchored
 from ftr_dask.workflow.yaml_file import read_settings
 
 
@@ -44,7 +45,7 @@ class CaseParameters(Settings):
     dimensions: Annotated[int, Field(ge=1, le=2)] | None = None
 
 
-class Entry(SourceSettings):
+class CatalogEntry(SourceSettings):
     """Files at `path`, a table of `runs` with parameters in its `columns`, or a built-in `case`."""
 
     description: str = ""
@@ -78,7 +79,7 @@ class Entry(SourceSettings):
             )
         return self
 
-    def anchored(self, folder: Path) -> "Entry":
+    def anchored(self, folder: Path) -> "CatalogEntry":
         """With its paths taken relative to `folder`."""
         paths = [anchor(path, folder) for path in self.path]
         return self.model_copy(
@@ -88,7 +89,7 @@ class Entry(SourceSettings):
 
 class Catalog(Settings):
     version: Version
-    datasets: dict[str, Entry]
+    datasets: dict[str, CatalogEntry]
 
 
 def anchor(path: str, folder: Path) -> str:
@@ -96,7 +97,7 @@ def anchor(path: str, folder: Path) -> str:
     return anchored(path, folder) if is_url(path) else str(folder / os.path.expanduser(path))
 
 
-def find_entry(catalog: Path, name: str) -> Entry:
+def find_entry(catalog: Path, name: str) -> CatalogEntry:
     """The entry called `name`, after validating the whole catalog."""
     datasets = read_settings(Catalog, catalog).datasets
     if name not in datasets:

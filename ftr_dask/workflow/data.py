@@ -13,8 +13,8 @@ from ftr_dask.predict.space import Parameters
 from ftr_dask.predict.stacking import checked_parameters, stacked
 from ftr_dask.sources.contents.time_axis import NoTimeError
 from ftr_dask.sources.snapshots import open_snapshots, read
-from ftr_dask.store.outputs import local_path
-from ftr_dask.workflow.catalog import Entry
+from ftr_dask.store.outputs import local_location
+from ftr_dask.workflow.catalog import CatalogEntry
 from ftr_dask.workflow.definition import Workflow
 from ftr_dask.workflow.runs import NamedRuns, by_pattern, by_table, is_pattern
 
@@ -71,12 +71,12 @@ def _snapshots(workflow: Workflow) -> Data:
     return Data(stacked(runs, named.labels, workflow.fit.lead, None), parameters)
 
 
-def _solved(entry: Entry, changes: dict[str, float]) -> xr.DataArray | xr.Dataset:
+def _solved(entry: CatalogEntry, changes: dict[str, float]) -> xr.DataArray | xr.Dataset:
     case = getattr(cases, str(entry.case))(**entry.arguments | changes)
     return case if len(case) > 1 else next(iter(case.values()))
 
 
-def _one_run(paths: list[str], entry: Entry, aloud: bool) -> xr.DataArray | xr.Dataset:
+def _one_run(paths: list[str], entry: CatalogEntry, aloud: bool) -> xr.DataArray | xr.Dataset:
     try:
         return _read(paths, entry, aloud)
     except NoTimeError:  # it is steady
@@ -84,7 +84,7 @@ def _one_run(paths: list[str], entry: Entry, aloud: bool) -> xr.DataArray | xr.D
 
 
 def _read(
-    paths: list[str], entry: Entry, aloud: bool, keep_empty: bool = False
+    paths: list[str], entry: CatalogEntry, aloud: bool, keep_empty: bool = False
 ) -> xr.DataArray | xr.Dataset:
     q, decisions = read(paths, entry, keep_empty)
     for subject, decision in decisions.items() if aloud else ():
@@ -95,10 +95,10 @@ def _read(
 def simulated_flame(workflow: Workflow) -> Data:
     """Simulate it beside the main output, unless an earlier run did."""
     snapshots, points, _ = flame_frame(**workflow.entry.arguments).shape
-    main = local_path(
+    main = local_location(
         workflow.outputs.model or workflow.outputs.compressed or "", "simulated flame"
     )
-    folder = main.with_name(f"stand-in-flame-{points}x{snapshots}")
+    folder = Path(main).with_name(f"stand-in-flame-{points}x{snapshots}")
     if len(list(folder.glob("flame_*.nc"))) != snapshots:
         cases.flame(folder, points, snapshots)
     return Data(open_snapshots(folder))

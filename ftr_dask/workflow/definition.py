@@ -23,7 +23,7 @@ from ftr_dask.settings import (
     assignments,
     checked,
 )
-from ftr_dask.workflow.catalog import Entry, Version, anchor, find_entry
+from ftr_dask.workflow.catalog import CatalogEntry, Version, anchor, find_entry
 from ftr_dask.workflow.yaml_file import read_settings
 
 
@@ -41,14 +41,14 @@ class Predict(Settings):
     times: Names = Field(default_factory=list)
 
 
-class Forecast(Settings):
+class ForecastRequest(Settings):
     """The `times` to forecast, or so many `steps`."""
 
     times: Names = Field(default_factory=list)
     steps: Annotated[int, Field(ge=1, le=10**6)] | None = None
 
     @pydantic.model_validator(mode="after")
-    def _one_of_them(self) -> "Forecast":
+    def _one_of_them(self) -> "ForecastRequest":
         if bool(self.times) == bool(self.steps):
             raise ValueError("give either times (--times) or steps (--steps)")
         return self
@@ -91,11 +91,11 @@ class _WorkflowFile(Settings):
     description: str = ""
     catalog: str | None = None
     dataset: str | None = None
-    source: Entry | None = None
+    source: CatalogEntry | None = None
     fit: WorkflowFit = WorkflowFit()
     cluster: ClusterSettings = ClusterSettings()
     predict: Predict | None = None
-    forecast: Forecast | None = None
+    forecast: ForecastRequest | None = None
     compress: CompressSettings | None = None
     probe: dict[str, list[Number]] | None = None
     calibrate: Calibrate | None = None
@@ -121,12 +121,12 @@ class _WorkflowFile(Settings):
 
 @dataclass(frozen=True)
 class Workflow:
-    entry: Entry
+    entry: CatalogEntry
     fit: WorkflowFit
     cluster: ClusterSettings
     outputs: Outputs
     predict: Predict | None
-    forecast: Forecast | None
+    forecast: ForecastRequest | None
     compress: CompressSettings | None
     probe: dict[str, list[float]] | None
     calibrate: Calibrate | None

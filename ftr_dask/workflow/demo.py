@@ -11,6 +11,7 @@ import xarray as xr
 from ftr_dask import cases, progress
 from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.tasks import computed, run
 from ftr_dask.fitting.api import fit, pod
 from ftr_dask.model.model import Model, rom_of
@@ -20,7 +21,7 @@ from ftr_dask.predict.schemes import run_weights
 from ftr_dask.report.page import report_output, write_report
 from ftr_dask.sources.snapshots import open_snapshots
 from ftr_dask.store.model_store import model_output
-from ftr_dask.store.outputs import Output, local_path
+from ftr_dask.store.outputs import Output, local_location
 
 SPEED, OTHER_SPEEDS = 0.2, [0.14, 0.18, 0.22, 0.26]
 _SHAPE = {"points": 192, "snapshots": 48}
@@ -29,7 +30,7 @@ _PAPERS: dict[str, Any] = {"method": "distance", "norm": "spectral", "threshold"
 _FAMILY_SWEEPS = 12  # keeps the demo under a minute
 
 
-class Places(NamedTuple):
+class DemoFiles(NamedTuple):
     model: str
     report: str
     family: str
@@ -57,18 +58,17 @@ class Demo:
     model: Model
     paper: PapersComparison
     unseen: UnseenRun
-    places: Places
+    places: DemoFiles
 
 
 def demo(folder: str, cluster: ClusterSettings) -> Demo:
     """Write the runs, two models and their reports to `folder`. Runs that are there are reused."""
     names = ("flame.zarr", "report.html", "family.zarr", "family.html")
-    places = Places(*[str(Path(folder) / name) for name in names])
+    places = DemoFiles(*[str(Path(folder) / name) for name in names])
     for path, output in zip(places, [model_output, report_output] * 2):
         output(path, True).check()
-    paths = [
-        local_path(folder, "demo") / "runs" / f"speed_{s:g}.nc" for s in (SPEED, *OTHER_SPEEDS)
-    ]
+    runs = local_location(folder, "demo") / "runs"
+    paths = [runs / f"speed_{speed:g}.nc" for speed in (SPEED, *OTHER_SPEEDS)]
     with connected(cluster):
         run("Simulating five flames", partial(_simulate, _SHAPE, paths), len(paths))
         q, *others = map(open_snapshots, paths)
@@ -82,7 +82,7 @@ def demo(folder: str, cluster: ClusterSettings) -> Demo:
         with progress.stage("Fitting that one"):
             model = fit(q, validate=True, store=places.model, overwrite=True, **_FIT)
             progress.note(f"error {model.errors['ftr'].values[-1]:.2e} at rank {model.rank}")
-        pages = [local_path(path, "report") for path in (places.report, places.family_report)]
+        pages = [local_location(path, "report") for path in (places.report, places.family_report)]
         stores = [str(rom_of(each).location) for each in (model, family)]
         run("Drawing the reports", partial(_report, stores, pages), len(pages))
     paper = PapersComparison(
@@ -101,15 +101,15 @@ def predictions(family: Family, runs: list[xr.DataArray]) -> list[xr.DataArray]:
     return [family.predict({"speed": SPEED}), by_pod, spline]
 
 
-def _simulate(shape: dict[str, int], paths: list[Path], k: int) -> None:
-    if not paths[k].exists():
+def _simulate(shape: dict[str, int], paths: list[Location], k: int) -> None:
+    if not paths[k].is_file():
         output = Output(paths[k], "run", lambda path: False, False)
         with output.claimed(), output.draft() as draft:
             flame = cases.vortex_flame([SPEED, *OTHER_SPEEDS][k], **shape)
-            flame.load(scheduler="sync").to_netcdf(draft, engine="netcdf4")
+            flame.load(scheduler="sync").to_netcdf(draft.path, engine="netcdf4")
 
 
-def _report(stores: list[str], pages: list[Path], k: int) -> None:
+def _report(stores: list[str], pages: list[Location], k: int) -> None:
     write_report(load(stores[k]), pages[k], overwrite=True)
 
 

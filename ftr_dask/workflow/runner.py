@@ -15,10 +15,10 @@ from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.workers import Resources, current_resources
 from ftr_dask.compression import api as compression
 from ftr_dask.compression.job import CompressionJob, CompressionPlan
-from ftr_dask.engine.places import Url, lies_in, place_for
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.scratch import scratch_path
 from ftr_dask.field.origin import paths_behind
-from ftr_dask.fitting.jobs.job import Destination, Job, Own, prepare
+from ftr_dask.fitting.jobs.job import Destination, Job, UserSupplied, prepare
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import fit_and_save
@@ -49,7 +49,7 @@ class Planned(NamedTuple):
 
     def check_disk(self) -> None:
         assert self.job.output is not None
-        path = self.job.output.path
+        path = self.job.output.location
         self.plan.check_disk(scratch_path(path, self.job.scratch), path)
 
 
@@ -67,8 +67,8 @@ class _Jobs(NamedTuple):
         return sum(field.array.nbytes for job in self if job for field in job.fields)
 
     def cluster(self, asked: ClusterSettings) -> ClusterSettings:
-        places = [job.scratch or job.output.path for job in self if job and job.output]
-        waits = self.data_bytes > SMALL_DATA_BYTES and any(isinstance(p, Url) for p in places)
+        places = [job.scratch or job.output.location for job in self if job and job.output]
+        waits = self.data_bytes > SMALL_DATA_BYTES and not all(p.is_local for p in places)
         return for_an_object_store(asked) if waits else asked
 
     def planned(self, resources: Resources) -> list[Planned]:
@@ -144,8 +144,8 @@ def _write_fields(workflow: Workflow, rom: ReducedModel, cluster: ExitStack) -> 
         expansions[outputs.forecast] = workflow.forecast.expansion(rom)
     if workflow.predict and rom.runs:
         expansions[outputs.prediction] = _prediction(rom, workflow.predict)
-    for path in sorted(filter(None, expansions), key=lambda path: not is_zarr_name(Path(path))):
-        if not is_zarr_name(Path(path)) and expansions[path].modes is None:
+    for path in sorted(filter(None, expansions), key=lambda path: not is_zarr_name(Location(path))):
+        if not is_zarr_name(Location(path)) and expansions[path].modes is None:
             cluster.close()  # this process writes the file alone
         write_field(rom, expansions[path], reconstruction_output(path, outputs.overwrite))
 
@@ -159,9 +159,11 @@ def _checked_data(workflow: Workflow) -> Data:
     tables = filter(None, (outputs.quantities, outputs.probes, outputs.calibration))
     extras += [table_output(path, outputs.overwrite) for path in tables]
     main = {"model": outputs.model, "compressed run": outputs.compressed}
-    places = [place_for(path, kind) for kind, path in main.items() if path]
-    for first, second in itertools.permutations([*places, *[extra.path for extra in extras]], 2):
-        if lies_in(first, second):
+    places = [Location.for_writing(path, kind) for kind, path in main.items() if path]
+    for first, second in itertools.permutations(
+        [*places, *[extra.location for extra in extras]], 2
+    ):
+        if first.lies_in(second):
             raise InputError(f"The outputs {first} and {second} overlap. Give each its own place.")
     for extra in extras:
         extra.check()
@@ -172,7 +174,7 @@ def _checked_data(workflow: Workflow) -> Data:
         refuse_to_replace_inputs(extra, inputs)
     Space.of(data.parameters or {}, workflow.fit.scales)  # which refuses a scale that cannot be
     for output in fields:
-        check_exportable(data.q, output.path)
+        check_exportable(data.q, output.location)
     for key in ("forecast", "compress"):
         if getattr(workflow, key) and data.parameters:
             raise InputError(f"'{key}' is for one run, and this is a family. Name one of its runs.")
@@ -214,7 +216,7 @@ def _fit(workflow: Workflow, data: Data) -> Job:
         data.q,
         checked(FitSettings, settings),
         Destination(outputs.model, outputs.overwrite, outputs.scratch),
-        Own(
+        UserSupplied(
             case[fit.level_set] if case and fit.level_set else None,
             cases.tanh_front(case.attrs["width"]) if case and fit.front else None,
         ),

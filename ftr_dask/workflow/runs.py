@@ -11,10 +11,11 @@ from typing import NamedTuple, cast
 
 from natsort import natsorted
 
+from ftr_dask.engine.credentials import public_name
+from ftr_dask.engine.location import Location, is_url
 from ftr_dask.messages import InputError, listing, log, suggestion, warn
-from ftr_dask.sources.access.credentials import public_name
-from ftr_dask.sources.access.urls import anchored, is_url, locate, sibling
-from ftr_dask.sources.own_outputs import is_ours, say_left_out
+from ftr_dask.sources.access.urls import anchored, sibling
+from ftr_dask.sources.ftr_outputs import is_ours, log_left_out
 from ftr_dask.workflow.catalog import anchor
 from ftr_dask.workflow.text_file import text_of
 
@@ -54,9 +55,9 @@ def by_pattern(pattern: str) -> NamedRuns:
         else:
             expression += re.escape(part).replace(r"\*", "[^/]*?")
     wild = re.sub(r"\*+", "*", "*".join(part.replace("[", "[[]") for part in parts[::2]))
-    system, name = locate(wild)
+    location = Location(wild)
     matches = (
-        [sibling(pattern, match) for match in system.glob(name)]
+        [sibling(pattern, match) for match in location.system.glob(location.key)]
         if is_url(wild)
         else glob.glob(wild)
     )
@@ -74,7 +75,7 @@ def by_pattern(pattern: str) -> NamedRuns:
     # A prediction that is named like the runs is not one of them, unless all are predictions.
     ours = [key for key, paths in runs.items() if all(map(is_ours, paths))]
     if 0 < len(ours) < len(runs):
-        say_left_out([path for key in ours for path in runs.pop(key)])
+        log_left_out([path for key in ours for path in runs.pop(key)])
     values = {texts: [float(text.replace("p", ".")) for text in texts] for texts in runs}
     ordered = sorted(runs, key=values.__getitem__)
     return NamedRuns(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ftr_dask.messages import InputError
 
-_MOST_BYTES = 2**20  # a larger file is data that was named by mistake
+_MAX_BYTES = 2**20  # a larger file is data that was named by mistake
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -18,10 +18,10 @@ _BOMS = {
 def text_of(path: Path) -> str:
     try:
         with open(path, "rb") as file:
-            data = file.read(_MOST_BYTES + 1)
+            data = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    if len(data) > _MOST_BYTES:
+    if len(data) > _MAX_BYTES:
         raise InputError(
             f"{path} is over the limit of 1 MiB for such a file. Is it the right file?"
         )

@@ -14,7 +14,7 @@ from ftr_dask.messages import InputError
 from ftr_dask.settings import S, checked
 from ftr_dask.workflow.text_file import text_of
 
-_MOST_VALUES = 200_000  # far above any workflow, and below what nested aliases can blow up to
+_MAX_VALUES = 200_000  # far above any workflow, and below what nested aliases can blow up to
 _TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "seq", "map", "merge", "value"}
 
@@ -43,8 +43,8 @@ def read_settings(kind: type[S], path: Path) -> S:
 def _plain(node: yaml.Node, place: tuple, lines: dict[tuple, int], path: Path) -> Any:
     where = f"{path}, line {node.start_mark.line + 1}"
     lines.setdefault(place, node.start_mark.line + 1)
-    if len(lines) > _MOST_VALUES:
-        raise InputError(f"{path} expands to over {_MOST_VALUES} values. Use fewer aliases.")
+    if len(lines) > _MAX_VALUES:
+        raise InputError(f"{path} expands to over {_MAX_VALUES} values. Use fewer aliases.")
     if node.tag.removeprefix(_TAG) not in _PLAIN_TAGS:
         raise InputError(f"{where}: the tag {node.tag} is not allowed. Write plain values.")
     if isinstance(node, yaml.ScalarNode):

@@ -37,7 +37,7 @@ def site(monkeypatch):
     commands = SimpleNamespace(submit_command="sh", cancel_command="scancel")
     settings = ClusterSettings(type="slurm", memory_limit="1GB", workers=2)
     site.jobs = batch_jobs.BatchJobs(SimpleNamespace(job_cls=commands), settings)
-    site.jobs._jobs = [batch_jobs._Job(f"ftr{k}", Ticket(k, "second"), 1e99) for k in "12"]
+    site.jobs._jobs = [batch_jobs._BatchJob(f"ftr{k}", Ticket(k, "second"), 1e99) for k in "12"]
     return site
 
 

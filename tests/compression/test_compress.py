@@ -27,12 +27,12 @@ def invoke(*args):
 @pytest.fixture
 def brief(monkeypatch):
     """A short search. The limit must hold however poor the model is."""
-    monkeypatch.setattr(shares, "_LEAST_EFFORT", 2e7)
+    monkeypatch.setattr(shares, "_MIN_EFFORT", 2e7)
 
 
 @pytest.fixture
 def small_windows(monkeypatch, brief):
-    monkeypatch.setattr(job, "MOST_WINDOW_POINTS", 400)
+    monkeypatch.setattr(job, "MAX_WINDOW_POINTS", 400)
 
 
 @st.composite
@@ -59,7 +59,7 @@ def test_the_limit_the_mask_and_the_range_hold(tmp_path_factory, values, pointwi
     low, high = np.nanmin(exact), np.nanmax(exact)
     limit = {"max_error": share * (high - low or 1)} if pointwise else {"tol": share}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shares, "_LEAST_EFFORT", 2e7)
+        patch.setattr(shares, "_MIN_EFFORT", 2e7)
         ftr.compress(xr.DataArray(values, name="q"), path, **limit)
     found, size = xr.load_dataset(path)["q"].values.astype(float), max(-low, high)
     np.testing.assert_array_equal(np.isnan(found), np.isnan(exact))

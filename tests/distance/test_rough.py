@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ftr_dask as ftr
-from ftr_dask.kernels.distance import Piece, distance_in_box, front_elements, snapshot_distance
+from ftr_dask.kernels.distance import FrontPiece, distance_in_box, front_elements, snapshot_distance
 from ftr_dask.kernels.geometry import Geometry
 from ftr_dask.kernels.mesh.nearest import distances_to, tree_of
 
@@ -29,7 +29,7 @@ def test_discs_give_a_spheres_distance_whole_and_in_a_box(seed, period):
     gaps = abs(snapshot_distance(q, geometry, 0.0) - exact)
     assert gaps[abs(exact) < 1].max() < 0.2 and gaps[abs(exact) < 3].mean() < 0.05
     assert gaps.max() < FAR_OFF and gaps.mean() < 0.1
-    pieces = [*map(Piece.of, front_elements(q, geometry, geometry.whole, 0.0))]
+    pieces = [*map(FrontPiece.of, front_elements(q, geometry, geometry.whole, 0.0))]
     box = (slice(20, 24), slice(0, 24), slice(0, 22))
     gaps = abs(distance_in_box(q[box], pieces, geometry, box, 0.0) - exact[box])
     assert gaps.max() < FAR_OFF and gaps.mean() < 0.15

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftr_dask.engine import tasks
-from ftr_dask.engine.reduction import greatest, joined, least
+from ftr_dask.engine.reduction import joined, maximised, minimised
 
 
 @dataclass
@@ -39,8 +39,8 @@ def test_brief_items_go_in_one_task_a_thread_and_give_the_same_sum(client):
 @dataclass
 class Extremes:
     count: int
-    low: float = least()
-    high: float = greatest()
+    low: float = minimised()
+    high: float = maximised()
 
 
 @given(st.lists(st.none() | st.integers(-9, 9), min_size=1, max_size=30).filter(any))

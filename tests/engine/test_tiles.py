@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftr_dask.engine.layout import Layout, Regions, contiguous_shape
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.kernels.runs import EXACT, Rounding
@@ -16,11 +17,13 @@ from ftr_dask.kernels.runs import EXACT, Rounding
     st.sampled_from([EXACT, Rounding(1.0)]),
 )
 def test_tiles_give_back_the_array_by_slab_and_by_block(
-    tmp_path_factory, shape, most, batch, slab, rounding
+    tmp_path_factory, shape, at_most, batch, slab, rounding
 ):
     values, space = np.arange(np.prod(shape), dtype=float).reshape(shape), tuple(shape[1:])
-    layout = Layout(shape[0], Regions(space, contiguous_shape(space, most)), batch, slab)
-    tiles = Tiles(Folder(tmp_path_factory.mktemp("tiles")), layout, values.dtype, rounding)
+    layout = Layout(shape[0], Regions(space, contiguous_shape(space, at_most)), batch, slab)
+    tiles = Tiles(
+        Folder(Location(str(tmp_path_factory.mktemp("tiles")))), layout, values.dtype, rounding
+    )
     for block in range(layout.blocks):
         tiles.write(block, values[layout.key(block)])
         np.testing.assert_array_equal(tiles.read_block(block), values[layout.key(block)])

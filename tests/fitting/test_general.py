@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 
 import ftr_dask as ftr
 from ftr_dask import cases
-from ftr_dask.field.domains.neighbourhood import OnGrid
+from ftr_dask.field.domains.neighbourhood import GridNeighbourhood
 from ftr_dask.fitting.jobs import plan
 from ftr_dask.fitting.solver.iteration import Step
 from ftr_dask.fitting.solver.two_states import SUPPORT, RankSplit, TwoStatesObjective, state_target
@@ -71,7 +71,7 @@ def test_burgers_shock_moves_as_rankine_and_hugoniot_say():
 def test_the_steepest_front_is_found_at_any_height(decades, width, place, falls):
     x = np.arange(100.0)
     values = 10**decades * (np.tanh((x - place) / width) * (-1) ** falls + x / 300)
-    grid = OnGrid((100,))
+    grid = GridNeighbourhood((100,))
     sides = sides_of(values, grid.neighbours())
     is_above = sides.above[grid.nearest(sides.points)] > 0
     assert (is_above == ((x > place) != falls))[abs(x - place) > 1].all()
@@ -199,7 +199,11 @@ def test_in_pieces_on_a_subsample_and_resumed(small_chunks, monkeypatch, tmp_pat
     q = blast(16, 40, 60)
     whole = error(general(q, rank=7).reconstruct(), q)
     small_chunks(2**16)
-    for name, value in {"_PILOT_GRID": 0, "_PILOT_VALUES": 0, "_PILOT_POINTS": 900}.items():
+    for name, value in {
+        "_SUBSAMPLE_GRID": 0,
+        "_SUBSAMPLE_VALUES": 0,
+        "_SUBSAMPLE_POINTS": 900,
+    }.items():
         monkeypatch.setattr(plan, name, value)
     uncut = general(q, rank=7).reconstruct()
     assert error(uncut, q) < 2 * whole

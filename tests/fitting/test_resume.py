@@ -100,7 +100,7 @@ def test_a_full_disk(source, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "pattern", ["data*/1.tile", "distance*/*.tile", "**/sweep*/0.npz", "**/*.npz"]
+    "pattern", ["data*/1.tile", "distance*/*.tile", "**/iteration*/*.zip", "**/*.zip"]
 )
 @pytest.mark.parametrize(
     "damage", [lambda data: None, lambda data: data[:-20], lambda data: bytes(len(data))]
@@ -189,12 +189,12 @@ def test_the_whole_process_is_stopped_and_run_again(stop, tmp_path, small_chunks
 def test_distances_resume_by_block_across_several_graphs(size, source, small_chunks, monkeypatch):
     small_chunks(size)
     with dask.config.set(scheduler="sync"):
-        monkeypatch.setattr("ftr_dask.distance.stored.MOST_TASKS", 1)
+        monkeypatch.setattr("ftr_dask.distance.stored.MAX_TASKS", 1)
         made = {path.stem for path in interrupt(source, "Distances", 4).glob("distance*/*.tile")}
         again, real = set(), tiles.Tiles.write
         with monkeypatch.context() as patch:
             patch.setattr(tiles.Tiles, "write", lambda *a: (again.add(str(a[1])), real(*a))[1])
             model = fit(source)
     assert len(made) >= 4 and again and not made & again
-    monkeypatch.setattr("ftr_dask.distance.stored.MOST_TASKS", 8192)
+    monkeypatch.setattr("ftr_dask.distance.stored.MAX_TASKS", 8192)
     assert_undisturbed(model, source)

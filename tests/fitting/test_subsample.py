@@ -28,9 +28,9 @@ def on_all_points():
 @pytest.fixture
 def subsampled(monkeypatch, small_chunks):
     small_chunks(2**17)
-    monkeypatch.setattr(plan, "_PILOT_POINTS", 1400)
-    monkeypatch.setattr(plan, "_PILOT_GRID", 0)
-    monkeypatch.setattr(plan, "_PILOT_VALUES", 0)
+    monkeypatch.setattr(plan, "_SUBSAMPLE_POINTS", 1400)
+    monkeypatch.setattr(plan, "_SUBSAMPLE_GRID", 0)
+    monkeypatch.setattr(plan, "_SUBSAMPLE_VALUES", 0)
 
 
 def test_it_is_as_good_and_the_same_on_any_cluster(on_all_points, subsampled, cluster):
@@ -111,7 +111,7 @@ def test_the_sample_seeks_the_front_and_still_stands_for_all_points(subsampled, 
 
 def test_on_few_points_a_sample_finds_the_rank_that_all_points_do(monkeypatch):
     sampled = ftr.fit(large(), tol=3e-3, sweeps=10)
-    monkeypatch.setattr(plan, "_TRIAL_POINTS", large()[0].size)
+    monkeypatch.setattr(plan, "_VALIDATION_POINTS", large()[0].size)
     assert sampled.rank == ftr.fit(large(), tol=3e-3, sweeps=10).rank
     assert error(sampled.reconstruct(), large()) <= 3e-3
 

@@ -84,4 +84,4 @@ def test_vectors_are_compressed(flow, tmp_path):
     for suffix in SUFFIXES:
         output = reconstruction_output(tmp_path / f"q{suffix}", False)
         decompress(Archive.at(tmp_path / "q.ftr"), output)
-        assert_written(output.path, found)
+        assert_written(output.location, found)

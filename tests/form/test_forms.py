@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from ftr_dask.form.base import Block
 from ftr_dask.form.linear import Linear
-from ftr_dask.form.misfit import normal_equations, truncation_misfit
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.registry import FORMS
+from ftr_dask.form.residuals import normal_equations, truncation_residuals
 from ftr_dask.form.two_states import TwoStates
 from ftr_dask.kernels.front import Front
 
@@ -61,7 +61,7 @@ def test_fast_and_plain_misfits_equal_numpy(kind, seed, points, is_weighted):
     w = weights if is_weighted else np.ones(points)
     squares = np.array([(q - f(a[:, :k], modes[:k])) ** 2 for k in (1, 2, 3)])
     for path in (kind, object):
-        found = truncation_misfit.dispatch(path)(form, q, a, modes, weights)
+        found = truncation_residuals.dispatch(path)(form, q, a, modes, weights)
         np.testing.assert_allclose(found.squares, (squares @ w).T, atol=1e-12)
         np.testing.assert_allclose(found.sizes, q**2 @ w)
         assert found.low - 1e-12 <= f(a, modes).min() <= f(a, modes).max() <= found.high + 1e-12

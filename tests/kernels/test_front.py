@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.front_fit import bin_sums, fit_front, summed_misfit
-from ftr_dask.kernels.misfit import truncation_misfits
+from ftr_dask.kernels.front_fit import bin_sums, fit_front, residual_from_sums
+from ftr_dask.kernels.residuals import truncation_misfits
 from ftr_dask.kernels.threshold import midway
 
 seeds = st.integers(0, 2**32 - 1)
@@ -52,13 +52,13 @@ def test_the_misfit_from_the_sums_equals_the_direct_one(seed, noise):
     sums = bin_sums(phi, q, 0.01, 300.2)
     front = fit_front(sums, 0.01, 300.2, (q.min(), q.max()))
     direct = ((q - np.interp(phi, front.support, front.values)) ** 2).sum()
-    assert summed_misfit(sums, 0.01, 300.2, front) == pytest.approx(direct, rel=1e-7)
+    assert residual_from_sums(sums, 0.01, 300.2, front) == pytest.approx(direct, rel=1e-7)
 
 
 def test_a_misfit_that_cancels_is_not_taken_from_the_sums():
     phi = np.linspace(-8, 8, 5000)
     sums = bin_sums(phi, phi, 1.0, 0.0)
-    assert summed_misfit(sums, 1.0, 0.0, Front(phi[[0, -1]], phi[[0, -1]])) is None
+    assert residual_from_sums(sums, 1.0, 0.0, Front(phi[[0, -1]], phi[[0, -1]])) is None
 
 
 @given(seeds)

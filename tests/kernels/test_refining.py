@@ -11,7 +11,7 @@ import ftr_dask as ftr
 from ftr_dask.fitting.solver.one_front import OneFrontObjective
 from ftr_dask.fitting.solver.prior import Prior
 from ftr_dask.kernels.refining import compiled, plain, stepping
-from ftr_dask.kernels.refining.groups import Groups
+from ftr_dask.kernels.refining.groups import PointGroups
 from ftr_dask.kernels.refining.plain import Factor, PointData, Shapes
 from ftr_dask.kernels.refining.prior import LOGITS
 from ftr_dask.kernels.refining.stepping import Iteration, WarmStart
@@ -61,7 +61,7 @@ def test_the_equations_have_the_gradient_of_the_error(which):
 def test_an_update_is_the_same_with_either_engine(which, noise, regularisation, has_start):
     data, shapes, a, modes = problem(*which, noise)
     start, weights = WarmStart(a, modes.T) if has_start else None, np.linspace(0, 2, len(modes))
-    given = Iteration(a, shapes, regularisation), Groups.of(data), start, weights
+    given = Iteration(a, shapes, regularisation), PointGroups.of(data), start, weights
     fast, slow = compiled.update_points(*given), stepping.update_points(*given)
     for ours, theirs in zip([*fast[:-1], *fast[-1]], [*slow[:-1], *slow[-1]], strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)

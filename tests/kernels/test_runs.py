@@ -18,7 +18,7 @@ def through(values, rounding, start=0):
     packed, out = runs.pack(values, columns, rounding), np.full_like(values, 7)
     runs.unpack(packed, out, columns)
     assert (out[:, :start] == 7).all()
-    assert len(packed) <= runs.most_bytes(len(values), columns.stop - start, values.itemsize)
+    assert len(packed) <= runs.max_bytes(len(values), columns.stop - start, values.itemsize)
     return out[:, start:], len(packed)
 
 

@@ -82,7 +82,7 @@ def test_overwrite_replaces_only_a_model_and_only_on_success(tmp_path, monkeypat
     with pytest.raises(ftr.InputError, match="--overwrite"):
         quick(blob(), store=store)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(pipeline, "write_model", lambda _, draft: (draft.mkdir(), 1 / 0))
+        patch.setattr(pipeline, "write_model", lambda _, draft: (Path(draft).mkdir(), 1 / 0))
         ftr.fit(blob(), rank=2, store=store, overwrite=True)
     old = ftr.load(store)
     assert old.rank == 3

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import ftr_dask as ftr
 from ftr_dask.kernels.mesh.cells import checked_cells
-from ftr_dask.resampling.target import Axis, Snapshot, Target
+from ftr_dask.resampling.target import Snapshot, Target, TargetAxis
 from ftr_dask.sources.access.vtk_reader import _cells
 from tests.helpers import error, ftr_here
 from tests.meshes import blocks, front, polyhedra, quadratic, simplices, sites, write_pvd
@@ -18,7 +18,7 @@ from tests.sources.writers import opened
 
 
 def grid_of(dimension, count, low=0.0, high=1.0):
-    return Target([Axis(name, np.linspace(low, high, count)) for name in "zyx"[-dimension:]])
+    return Target([TargetAxis(name, np.linspace(low, high, count)) for name in "zyx"[-dimension:]])
 
 
 def nodes_of(target):
@@ -93,7 +93,7 @@ def test_an_adaptive_series_goes_onto_its_finest_cells(adaptive):
     folder, meshes = adaptive
     q = opened(folder, "resampled onto a grid of .*x 16 by 0.0625")
     for snapshot, mesh in zip(q, meshes):
-        target = Target([Axis(dim, q[dim].values) for dim in q.dims[1:]])
+        target = Target([TargetAxis(dim, q[dim].values) for dim in q.dims[1:]])
         cells = mesh.find_containing_cell(nodes_of(target).reshape(-1, 3))
         np.testing.assert_allclose(snapshot.values.ravel(), mesh["q"][cells])
     part = opened(folder, "resampled", select="x=3:12:2")

@@ -1,6 +1,7 @@
 """What a file holds besides its values, odd names, and a disk that fills up."""
 
 import io
+import re
 import warnings
 
 import numpy as np
@@ -72,5 +73,5 @@ def test_a_full_disk_is_named_and_leaves_no_draft(suffix, tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert done.returncode and "Traceback" not in done.stderr
-    assert "too large" in " ".join(done.stderr.split())
+    assert re.search("too large|full disk", " ".join(done.stderr.split()))
     assert [path.name for path in tmp_path.iterdir()] == ["m.zarr"]

@@ -13,12 +13,10 @@ from hypothesis import strategies as st
 
 import ftr_dask as ftr
 from ftr_dask import workflow
-from ftr_dask.engine import object_store
 from ftr_dask.engine.layout import Layout, Regions, contiguous_shape
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.object_store import ObjectStore
-from ftr_dask.engine.places import parsed
 from ftr_dask.engine.scratch import Folder
-from ftr_dask.engine.storage import delete
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.model.export import export
 from ftr_dask.store import lease
@@ -34,7 +32,6 @@ _numbers = itertools.count()
 
 @pytest.fixture
 def folder(s3, monkeypatch):
-    monkeypatch.setattr(object_store, "_PAUSE_SECONDS", (0, 0, 0))
     monkeypatch.setattr(lease, "PATIENCE_SECONDS", 2)
     monkeypatch.setattr(lease, "RENEWAL_SECONDS", 0.2)
     monkeypatch.setattr(s3, "fault", s3.fault)
@@ -45,7 +42,7 @@ def folder(s3, monkeypatch):
 def memory():
     """A store with no server, for what does not depend on S3."""
     yield (url := f"memory://runs/{next(_numbers)}")
-    delete(parsed(url))
+    Location(url).delete()
 
 
 def held_in(folder):
@@ -61,14 +58,14 @@ def interrupt():
 def test_tiles_in_a_store_give_back_any_rows_of_a_slab(shape, batch, slab):
     values, space = np.arange(np.prod(shape), dtype=float).reshape(shape), tuple(shape[1:])
     layout = Layout(shape[0], Regions(space, contiguous_shape(space, 20)), batch, slab)
-    tiles = Tiles(Folder(place := parsed("memory://runs/tiles")), layout, values.dtype)
+    tiles = Tiles(Folder(place := Location("memory://runs/tiles")), layout, values.dtype)
     for block in range(layout.blocks):
         tiles.write(block, values[layout.key(block)])
     tiles.finish()
     for rows in (np.arange(shape[0]), np.arange(shape[0])[::-3]):
         slabs = np.hstack([tiles.read(k, rows) for k in range(layout.slabs)])
         np.testing.assert_array_equal(slabs, values[rows].reshape(len(rows), -1))
-    delete(place)
+    place.delete()
 
 
 def test_a_fit_on_s3_outlasts_faults_resumes_and_is_the_local_fit(
@@ -81,8 +78,7 @@ def test_a_fit_on_s3_outlasts_faults_resumes_and_is_the_local_fit(
         ftr.fit(q, store=store, **SHORT)
     assert held_in(folder) == {"q.nc", "m.zarr.scratch"}
     s3.system.pipe(s3.system.glob(f"{store}.scratch/data*/slab-1.tile")[0], b"damaged")
-    # The store's own library does not retry this answer.
-    failing = iter(["409 Conflict", None, None] * 5)
+    failing = iter(["503 Service Unavailable", None, None, None] * 3)
     s3.fault = lambda method, path: ".scratch/" in path and next(failing, None)
     with monkeypatch.context() as patch:
         patch.setattr(Tiles, "write", lambda *_: pytest.fail("a tile was made again"))

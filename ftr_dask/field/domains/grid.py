@@ -16,7 +16,7 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
 from ftr_dask.field.domains.domain import ROUGH_POINTS, Domain, Lengths, Metric, View, Views
 from ftr_dask.field.domains.locating import InGrid, InMesh, Locator
-from ftr_dask.field.domains.neighbourhood import Neighbourhood, OnGrid
+from ftr_dask.field.domains.neighbourhood import GridNeighbourhood, Neighbourhood
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.domains.seam import period_of
 from ftr_dask.field.domains.unstructured import curvilinear, mesh_metric
@@ -38,7 +38,7 @@ class Grid(Domain):
         return _metric(self.field, settings, may_be_rough)
 
     def neighbourhood(self) -> Neighbourhood:
-        return OnGrid(self.field.shape)
+        return GridNeighbourhood(self.field.shape)
 
     def locator(self, settings: GridSettings) -> Locator:
         q = self.field.array
@@ -115,7 +115,10 @@ class Grid(Domain):
         flat = [[1 if axis in cut else n for axis, n in enumerate(shape)] for cut in cuts]
         return Views(
             view(cuts[0], [np.arange(0, n, -(-n // side)) for n in shape]),
-            [view(cut, _thinned(axes_of, points // len(cuts))) for cut, axes_of in zip(cuts, flat)],
+            [
+                view(cut, _subsampled(axes_of, points // len(cuts)))
+                for cut, axes_of in zip(cuts, flat)
+            ],
         )
 
     def place(self, point: int) -> dict[str, object]:
@@ -123,7 +126,7 @@ class Grid(Domain):
         return {dim: self.field.array[dim].values[k] for dim, k in zip(self.field.dims, indices)}
 
 
-def _thinned(shape: list[int], points: int) -> list[np.ndarray]:
+def _subsampled(shape: list[int], points: int) -> list[np.ndarray]:
     """Evenly spread nodes along each axis of a line or a plane, about `points` in all."""
     live = sum(n > 1 for n in shape)
     counts = np.minimum(shape, _FILM_SIDE // live)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ftr_dask.field.mesh import Mesh
-from ftr_dask.kernels.mesh.rastering import Places, cell_extents, rastered
+from ftr_dask.kernels.mesh.rastering import Raster, cell_extents, rastered
 from ftr_dask.kernels.mesh.reshaping import linearised
 
 _NEIGHBOURS = {1: 3, 2: 9, 3: 20}  # by dimension: enough to surround a place in stretched cells
@@ -130,7 +130,7 @@ class InMesh:
         turned, own = (np.ascontiguousarray(x[:, order]) for x in (cells.points, places))
         ones = np.ones((len(cells.types), 1))
         found = rastered(
-            cells._replace(points=turned), ones, False, Places.scattered(own, cells.dimension)
+            cells._replace(points=turned), ones, False, Raster.scattered(own, cells.dimension)
         )
         return ~np.isnan(found[:, 0])
 

@@ -15,10 +15,10 @@ from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.kernels.vectors import bounds_of
 
 _BINS = 64  # places for a cutting plane along an axis; finer ones would hold too few points
-_MOST_POLYGONS = 40_000  # any more are about as small as pixels
+_MAX_POLYGONS = 40_000  # any more are about as small as pixels
 
 
-class _Plane(NamedTuple):
+class _CuttingPlane(NamedTuple):
     """The axes `shown`, at a `height` along the axis `across`.
 
     It is either a `slice` of a solid mesh, or a `flat` mesh seen from above, or a `thin` one.
@@ -53,27 +53,27 @@ def views_of(activity: np.ndarray, side: int, points: int, sites: Sites) -> View
     return Views(_raster(planes[0], side, sites), film)
 
 
-def _planes(activity: np.ndarray, sites: Sites) -> list[_Plane]:
+def _planes(activity: np.ndarray, sites: Sites) -> list[_CuttingPlane]:
     cells, (low, high) = sites.simple, sites.bounds.T
     spread = np.ptp(bounds_of(sites.positions), axis=1)
     directions = np.count_nonzero(spread > 1e-4 * spread.max())
     flat, axis = directions < 3 or cells.dimension < 3, int(spread.argmin())
     others = [[1, 2], [0, 2], [0, 1]]
     if directions == 1 and cells.dimension > 1:  # one row of cells, as OpenFOAM has for 1D
-        return [_Plane([int(spread.argmax())], axis, (low + high)[axis] / 2, "thin")]
+        return [_CuttingPlane([int(spread.argmax())], axis, (low + high)[axis] / 2, "thin")]
     if flat or flattened(cells) is not None:
         shown = [int(spread.argmax())] if cells.dimension == 1 else others[axis]
-        return [_Plane(shown, axis, (low + high)[axis] / 2, "flat" if flat else "thin")]
+        return [_CuttingPlane(shown, axis, (low + high)[axis] / 2, "flat" if flat else "thin")]
     heights = low + (high - low) * (activity.argmax(1) + 0.5) / _BINS
     order = np.argsort(-activity.max(1), kind="stable").tolist()
-    return [_Plane(others[axis], axis, heights[axis], "slice") for axis in order]
+    return [_CuttingPlane(others[axis], axis, heights[axis], "slice") for axis in order]
 
 
-def _polygons(plane: _Plane, most: int, sites: Sites) -> View | None:
+def _polygons(plane: _CuttingPlane, at_most: int, sites: Sites) -> View | None:
     """Its pixels are the sites themselves, and its corners fill a square of 16 bits a side."""
     if len(plane.shown) == 1:
         return None
-    found = outlines(sites.simple, plane.across, plane.height, min(most, _MOST_POLYGONS))
+    found = outlines(sites.simple, plane.across, plane.height, min(at_most, _MAX_POLYGONS))
     if found is None:
         return None
     ends = sites.bounds[plane.shown]
@@ -92,7 +92,7 @@ def _polygons(plane: _Plane, most: int, sites: Sites) -> View | None:
     return View(shown, xr.Dataset(arrays | labels, attrs=plane.attrs), False)
 
 
-def _raster(plane: _Plane, side: int, sites: Sites) -> View:
+def _raster(plane: _CuttingPlane, side: int, sites: Sites) -> View:
     from scipy.spatial import KDTree  # slow to import
 
     cells, (low, high), shown = sites.simple, sites.bounds.T, plane.shown

@@ -23,7 +23,7 @@ class Neighbourhood(Protocol):
 
 
 @dataclass(frozen=True)
-class OnGrid:
+class GridNeighbourhood:
     """Counted in cells."""
 
     shape: tuple[int, ...]
@@ -41,7 +41,7 @@ class OnGrid:
 
 
 @dataclass(frozen=True)
-class OnMesh:
+class MeshNeighbourhood:
     """The nearest sites stand for the neighbours, two for each dimension."""
 
     mesh: Mesh

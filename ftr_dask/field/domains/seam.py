@@ -7,7 +7,7 @@ from ftr_dask.field.field import Field, as_floats
 from ftr_dask.messages import InputError, log, warn
 
 _SNAPSHOTS, _LINES = 16, 64  # enough for a front to cross the seam in some, at a small read
-_MOST_REPEATS = 12  # six ghost cells at each end
+_MAX_REPEATS = 12  # six ghost cells at each end
 
 
 def period_of(
@@ -16,7 +16,7 @@ def period_of(
     """The `given` period, or the likely one. `x` is the axis of the `coordinate`, from 0."""
     span, step = float(x[-1]), float(x[1] + x[-1] - x[-2]) / 2
     if given is not None:
-        ends = x[len(x) // 2 :][-_MOST_REPEATS:]
+        ends = x[len(x) // 2 :][-_MAX_REPEATS:]
         end = float(ends[abs(ends - given).argmin()])
         if given < span and abs(given - end) > 1e-3 * step:
             raise InputError(
@@ -56,7 +56,7 @@ def _digits(length: float) -> int:
 
 def _repeats(field: Field, dim: str) -> int | None:
     """How many of the last points hold the first ones' values; None if the data cannot tell."""
-    count = max(2, min(_MOST_REPEATS, field.array.sizes[dim] // 2))
+    count = max(2, min(_MAX_REPEATS, field.array.sizes[dim] // 2))
     head, tail = (_lines(field, dim, part) for part in (slice(0, count), slice(-count, None)))
 
     def gap(first: np.ndarray, second: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from ftr_dask.field import roles
 from ftr_dask.field.domains.domain import ROUGH_POINTS, Domain, Lengths, Metric, Views
 from ftr_dask.field.domains.locating import InMesh, Locator
 from ftr_dask.field.domains.mesh_views import activity, views_of
-from ftr_dask.field.domains.neighbourhood import Neighbourhood, OnMesh
+from ftr_dask.field.domains.neighbourhood import MeshNeighbourhood, Neighbourhood
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.mesh import Mesh, mesh_of
 from ftr_dask.kernels.mesh.cells import structured_cells
@@ -37,7 +37,7 @@ class Unstructured(Domain):
         return mesh_metric(self.mesh, settings, may_be_rough)
 
     def neighbourhood(self) -> Neighbourhood:
-        return OnMesh(self.mesh)
+        return MeshNeighbourhood(self.mesh)
 
     def locator(self, settings: GridSettings) -> Locator:
         return InMesh(self.mesh)

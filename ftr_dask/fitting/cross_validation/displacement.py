@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ftr_dask.engine.reduction import greatest
+from ftr_dask.engine.reduction import maximised
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import tanh_like
 
@@ -21,7 +21,7 @@ class Displacement:
 
     total: np.ndarray
     weight: np.ndarray
-    worst: np.ndarray = greatest()
+    worst: np.ndarray = maximised()
 
     def only(self, way: int) -> "Displacement":
         return Displacement(self.total[way], self.weight[way], self.worst[way])

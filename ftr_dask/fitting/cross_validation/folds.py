@@ -7,7 +7,7 @@ import numpy as np
 from ftr_dask.field import clock
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.kernels.curves import spline_weights
-from ftr_dask.scoring.splitters import LEAST_SNAPSHOTS, Interleaved, Split, first_testable
+from ftr_dask.scoring.splitters import MIN_SNAPSHOTS, Interleaved, Split, first_testable
 
 MAX_ROWS = 256  # of a fold, which one task holds
 _GROUPS, _GROUP = 16, 9  # a long series is tested on so many groups of adjacent snapshots
@@ -40,7 +40,7 @@ class Folds:
 
 def times_of(snapshots: Snapshots) -> np.ndarray | None:
     """As numbers, if a spline can go through them."""
-    field = snapshots.survey.field
+    field = snapshots.statistics.field
     values = field.array[field.time_dim].values
     if not clock.is_measurable(values):
         return None
@@ -61,8 +61,8 @@ def by_times(snapshots: Snapshots) -> Folds:
     if times is None:
         return Folds(places, [], "the times are no distinct numbers or dates")
     rows = np.argsort(times)[places]
-    if count < LEAST_SNAPSHOTS:
-        return Folds(rows, [], f"the series is too short: it needs {LEAST_SNAPSHOTS} snapshots")
+    if count < MIN_SNAPSHOTS:
+        return Folds(rows, [], f"the series is too short: it needs {MIN_SNAPSHOTS} snapshots")
     return Folds(rows, [_fold(times[rows], split) for split in splitter.split(times[rows])])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.cluster.workers import Resources
-from ftr_dask.engine.places import Place, Url, lies_in, place_for
+from ftr_dask.engine.location import Location
 from ftr_dask.field.alignment import on_grid
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.kinds import domain_of
@@ -19,8 +19,8 @@ from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.origin import paths_behind
 from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.method import Method
-from ftr_dask.fitting.jobs.own_front import OwnFront, own_front
 from ftr_dask.fitting.jobs.plan import Demands, Plan, make_plan
+from ftr_dask.fitting.jobs.supplied_front import SuppliedFront, supplied_front
 from ftr_dask.fitting.jobs.variables import fields_of, weights_of
 from ftr_dask.messages import InputError
 from ftr_dask.scoring.splitters import EveryFifth
@@ -42,11 +42,11 @@ class Destination:
 
 
 @dataclass(frozen=True)
-class Own:
+class UserSupplied:
     """What the user gives in place of what a fit would work out."""
 
     level_set: xr.DataArray | None = None
-    front: OwnFront | None = None
+    front: SuppliedFront | None = None
     weights: xr.DataArray | None = None
 
 
@@ -64,9 +64,9 @@ class Job:
     settings: FitSettings
     metric: Metric | None
     weights: da.Array | None
-    own: Own
+    supplied: UserSupplied
     output: AnyOutput | None
-    scratch: Place | None
+    scratch: Location | None
     is_family: bool = False  # of several runs, which validation leaves out whole
 
     @property
@@ -91,9 +91,9 @@ class Job:
     def provenance(self, plan: Plan) -> dict[str, object]:
         """The settings as they were applied, under the names that a model states."""
         found = self.settings.model_dump(by_alias=True, include={"tol", "norm", "seed", "hold_out"})
-        found |= {"method": self.method.value, "svd": plan.svd, "sweeps": plan.sweeps}
-        found["own_level_set"] = self.own.level_set is not None
-        found["own_front"] = self.own.front is not None
+        found |= {"method": self.method.value, "svd": plan.svd, "sweeps": plan.iterations}
+        found["own_level_set"] = self.supplied.level_set is not None
+        found["own_front"] = self.supplied.front is not None
         if self.metric:
             found["distances"] = self.metric.description
         if self.weights is not None:
@@ -102,13 +102,14 @@ class Job:
 
 
 def demands_of(
-    fields: list[Field], metric: Metric | None, output: AnyOutput | None, scratch: Place | None
+    fields: list[Field], metric: Metric | None, output: AnyOutput | None, scratch: Location | None
 ) -> Demands:
     field, mesh = fields[0], mesh_of(fields[0].array)
+    place = scratch or (output.location if output else None)
     return Demands(
         time_chunk=field.origin.time_chunk if field.origin else 1,
         is_remote=bool(field.origin and field.origin.is_remote),
-        in_object_store=isinstance(scratch or (output and output.path), Url),
+        in_object_store=bool(place and not place.is_local),
         widths=sum(other.dtype.itemsize for other in fields) / field.dtype.itemsize,
         whole_snapshots=bool(mesh or (metric and not metric.boxes)),
         resident_bytes=metric.resident_bytes if metric else mesh.nbytes if mesh else 0,
@@ -119,7 +120,7 @@ def prepare(
     q: xr.DataArray | xr.Dataset,
     settings: FitSettings,
     destination: Destination,
-    own: Own,
+    supplied: UserSupplied,
     *,
     method: Method | None = None,
     time_dim: str | None = None,
@@ -132,44 +133,46 @@ def prepare(
     check_names([*field.array.dims, *field.array.coords], ".zarr")
     store, scratch = destination.store, destination.scratch
     output = None if store is None else model_output(store, destination.overwrite)
-    place = None if scratch is None else place_for(scratch, "scratch")
+    place = None if scratch is None else Location.for_writing(scratch, "scratch")
     if output:
         refuse_to_replace_inputs(output, paths_behind(given))
         output.check()
-        if place and lies_in(place, output.path):
+        if place and place.lies_in(output.location):
             raise InputError(f"The scratch {place} lies inside the model. Put it elsewhere.")
-    if own.level_set is not None:
-        own = replace(own, level_set=on_grid(own.level_set, field.array, "level_set"))
-    if own.front is not None and not callable(own.front):
-        own_front(own.front, 1.0)
-    is_own = own.level_set is not None or own.front is not None
+    if supplied.level_set is not None:
+        supplied = replace(
+            supplied, level_set=on_grid(supplied.level_set, field.array, "level_set")
+        )
+    if supplied.front is not None and not callable(supplied.front):
+        supplied_front(supplied.front, 1.0)
+    is_own = supplied.level_set is not None or supplied.front is not None
     method = Method(method or settings.method or (Method.DISTANCE if is_own else Method.REFINED))
-    if method is Method.GENERAL and own.front is not None:
+    if method is Method.GENERAL and supplied.front is not None:
         raise InputError("The general method fits each variable's f. Leave out `front`.")
-    measures = method.has_level_set and own.level_set is None
+    measures = method.has_level_set and supplied.level_set is None
     # The refinement takes φ near the front from q itself, so a rough distance will do.
     metric = domain_of(field).metric(settings, method is Method.REFINED) if measures else None
     names = [*map(str, q.data_vars)] if isinstance(q, xr.Dataset) else []
     dims = [*map(str, q[field.name].dims if names else q.dims)]
-    weights = weights_of(field, own.weights, settings)
-    return Job(fields, names, dims, method, settings, metric, weights, own, output, place)
+    weights = weights_of(field, supplied.weights, settings)
+    return Job(fields, names, dims, method, settings, metric, weights, supplied, output, place)
 
 
 def check_counts(field: Field, settings: FitSettings, points: int) -> None:
-    least = 3 if settings.hold_out else 2
-    if field.times < least:
+    at_least = 3 if settings.hold_out else 2
+    if field.times < at_least:
         raise InputError(
             f"'{field.name}' has {field.times} snapshot(s) along '{field.time_dim}', and this fit "
-            f"needs at least {least}. Give all files of the run, or check --time-dim."
+            f"needs at least {at_least}. Give all files of the run, or check --time-dim."
         )
     limits = {"snapshots": field.times, "points with a value": points}
     if settings.hold_out:
         limits["snapshots that --validate leaves"] = len(
             EveryFifth().split(np.arange(field.times))[0].train
         )
-    for what, most in limits.items():
-        if (settings.rank or 0) > most:
+    for what, at_most in limits.items():
+        if (settings.rank or 0) > at_most:
             raise InputError(
-                f"The rank {settings.rank} is above the number of {what}, {most}. "
-                f"Give a rank of at most {most}."
+                f"The rank {settings.rank} is above the number of {what}, {at_most}. "
+                f"Give a rank of at most {at_most}."
             )

@@ -26,6 +26,6 @@ class Method(StrEnum):
         return not self.is_nested
 
     @property
-    def most_searched(self) -> int:
+    def max_searched(self) -> int:
         """The highest rank that a tolerance tries. Nested models cost one fit for all ranks."""
         return 512 if self.is_nested else 64

@@ -8,31 +8,32 @@ import numpy as np
 from ftr_dask.cluster.workers import IDLE_BYTES, Resources
 from ftr_dask.distance.chunked import goes_by_boxes
 from ftr_dask.engine.layout import Layout, Regions, contiguous_shape, even_step
-from ftr_dask.engine.places import Place
-from ftr_dask.engine.tasks import FAN_IN, MOST_TASKS, items_a_task
-from ftr_dask.engine.tiles import SLABS_A_GROUP, most_tile_bytes
+from ftr_dask.engine.location import Location
+from ftr_dask.engine.tasks import FAN_IN, MAX_TASKS, items_a_task
+from ftr_dask.engine.tiles import SLABS_A_GROUP, max_tile_bytes
 from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.jobs.room import check_room
 from ftr_dask.fitting.lowrank.errors import GRAM_BYTES, spectral_passes
 from ftr_dask.fitting.lowrank.svd import POWER_PASSES, sketch_width
-from ftr_dask.kernels.distance import MOST_ELEMENTS
+from ftr_dask.kernels.distance import MAX_ELEMENTS
 from ftr_dask.messages import InputError, size_text
 from ftr_dask.settings import FitSettings
 
 DEFAULT_RANK = 10  # the paper's
 EXACT_TIMES = 1024  # up to here the Gram matrix's arithmetic is worth its three fewer reads
 # Smaller blocks spend their time in the scheduler, and larger ones in main memory.
-_BLOCK_BYTES, _LEAST_BLOCK_BYTES = 2**24, 2**20
+_BLOCK_BYTES, _MIN_BLOCK_BYTES = 2**24, 2**20
 _EXACT_BYTES = 2**26  # up to here, scratch is too small to be worth any rounding
 _PIECE_BYTES = 2**15  # reads smaller than this waste a file system
-_PILOT_GRID, _PILOT_VALUES = 2**16, 2**22  # with fewer points or values, all are swept in seconds
-_PILOT_SHARE, _PILOT_POINTS = 1 / 64, 2**14  # fewer let the coefficients overfit the sample
-# The trials' sample: its errors are then within a few percent of all points', at a second's work.
-_TRIAL_VALUES, _TRIAL_POINTS, _LEAST_TRIAL_POINTS = 2**18, 4096, 1024
+_SUBSAMPLE_GRID, _SUBSAMPLE_VALUES = (
+    2**16,
+    2**22,
+)  # with fewer points or values, an iteration over all takes seconds
+_SUBSAMPLE_SHARE, _SUBSAMPLE_POINTS = 1 / 64, 2**14  # fewer let the coefficients overfit the sample
+# With so many, the cross-validated errors are within a few per cent of those at all points.
+_VALIDATION_VALUES, _VALIDATION_POINTS, _MIN_VALIDATION_POINTS = 2**18, 4096, 1024
 _NOTE_BYTES = 2**18  # of the sums and samples that go with a block or a slab
 _BEST_PACKING = 0.05  # of the data and φ, for a thin front in an even field
-# As counted at an S3 endpoint: for a block of a field, a slab over all passes, and the rest.
-_REQUESTS_A_BLOCK, _REQUESTS_A_SLAB, _REQUESTS_A_SWEEP, _REQUESTS_A_JOB = 3, 19, 15, 350
 _COPIES = 7  # of a block or slab that a task may hold, counting float64 ones twice
 
 
@@ -63,7 +64,7 @@ class Plan:
     settings: FitSettings
     rank: int
     svd: str
-    sweeps: int
+    iterations: int
     peak_bytes: int
     demands: Demands
 
@@ -90,13 +91,13 @@ class Plan:
         return self.demands.widths if self.method is Method.GENERAL else 1
 
     @property
-    def pilot_points(self) -> int:
+    def subsample_points(self) -> int:
         """How many the refinement starts on, or 0 if it takes all at once."""
-        return _pilot_points(self.layout.times, self._points) if self.sweeps else 0
+        return _subsample_points(self.layout.times, self._points) if self.iterations else 0
 
-    def trial_points(self, rows: int) -> int:
-        """How many the trials take, of so many snapshots."""
-        count = int(np.clip(_TRIAL_VALUES // rows, _LEAST_TRIAL_POINTS, _TRIAL_POINTS))
+    def validation_points(self, rows: int) -> int:
+        """How many the cross-validation takes, of so many snapshots."""
+        count = int(np.clip(_VALIDATION_VALUES // rows, _MIN_VALIDATION_POINTS, _VALIDATION_POINTS))
         return max(count, 8 * self.rank)
 
     @property
@@ -108,27 +109,29 @@ class Plan:
         """At most; that is, if no value can be packed."""
         layout, widths, tol = self.layout, self.demands.widths, self.settings.tol
         points, refits = self._points, self.settings.hold_out
-        pilot, trials = self.pilot_points / points, min(_TRIAL_POINTS / points, 1)
+        subsample, validation = self.subsample_points / points, min(_VALIDATION_POINTS / points, 1)
         # What is fetched from a URL goes before φ is written.
         fields = widths + max(self.method.has_level_set, widths * self.demands.is_remote)
         fields += refits and self.settings.threshold is None  # φ at its own threshold
-        fields += (1 + refits) * (1 + widths) * 2 * (pilot + trials)  # as drawn, and gathered
-        # Two sweeps' modes, the result, and POD's. A search keeps those of the ranks that it tried.
-        modes = (4 * (1 + pilot) if self.sweeps else 1) * (1 + 2 * bool(tol) + 2 * refits)
+        fields += (
+            (1 + refits) * (1 + widths) * 2 * (subsample + validation)
+        )  # as drawn, and gathered
+        # Two iterations' modes, the result, and POD's. A search keeps those of each rank.
+        modes = (4 * (1 + subsample) if self.iterations else 1) * (1 + 2 * bool(tol) + 2 * refits)
         if self.method is Method.GENERAL:  # two distances and their samples, and float64 modes
-            fields += (1 + refits) * 2 * widths * (1 + 3 * (pilot + trials))
+            fields += (1 + refits) * 2 * widths * (1 + 3 * (subsample + validation))
             modes *= 3 * widths
         fields *= 1 + self.demands.in_object_store  # by block and by slab
         rest = modes * self.rank * points * self.dtype.itemsize
         rest += 8 * points * (1 + refits + (self.settings.weights is not None))
         rest += _NOTE_BYTES * (layout.blocks * (1 + widths) + modes * layout.slabs)
-        return int(fields * most_tile_bytes(layout, self.dtype) + rest)
+        return int(fields * max_tile_bytes(layout, self.dtype) + rest)
 
     @property
-    def _least_scratch_bytes(self) -> int:
+    def _min_scratch_bytes(self) -> int:
         fields = self.demands.widths + (self.method.has_level_set)
         return int(_BEST_PACKING * fields * self.data_bytes) + self.model_bytes * (
-            4 if self.sweeps else 1
+            4 if self.iterations else 1
         )
 
     @property
@@ -142,16 +145,16 @@ class Plan:
             return {"read": 1, "SVD": svd, "modes": 1, "errors": error, "sample": 2}
         distance = 1 + goes_by_boxes(len(layout.regions), layout.regions.shape)
         passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
-        if self.sweeps:  # each reads q and φ, one may be done again, and POD may stand in
-            passes |= {"refinement": 2 * (self.sweeps + bool(self.pilot_points)) + error}
+        if self.iterations:  # each reads q and φ, one may be done again, and POD may stand in
+            passes |= {"refinement": 2 * (self.iterations + bool(self.subsample_points)) + error}
         if self.method is Method.GENERAL:
-            passes |= {"steep fronts": 1, "states": 2 * self.sweeps + 2 * svd + error + 4}
+            passes |= {"steep fronts": 1, "states": 2 * self.iterations + 2 * svd + error + 4}
         return passes | {"sample": 3, "report": 3}
 
     @property
     def busy_threads(self) -> int:
         """How many a pass over the data has work for."""
-        return min(self.layout.blocks, self.layout.slabs, MOST_TASKS)
+        return min(self.layout.blocks, self.layout.slabs, MAX_TASKS)
 
     @property
     def requests(self) -> int:
@@ -160,10 +163,10 @@ class Plan:
             return 0
         layout, variables = self.layout, math.ceil(self.demands.widths)
         groups = int((-(-np.diff(layout.first_slabs) // SLABS_A_GROUP)).sum())
-        tiling = _REQUESTS_A_BLOCK * layout.blocks + 2 * layout.batches * groups + layout.slabs
-        reads = _REQUESTS_A_SLAB * layout.slabs * variables
-        fits = (reads + _REQUESTS_A_SWEEP * self.sweeps) * (1 + self.settings.hold_out)
-        return (variables + self.method.has_level_set) * tiling + fits + _REQUESTS_A_JOB
+        # A block is written, summarised and looked for; then its pieces are copied into slabs.
+        tiling = 3 * layout.blocks + 2 * layout.batches * groups + layout.slabs
+        reads = sum(self.passes.values()) * layout.slabs * (1 + self.settings.hold_out)
+        return (variables + self.method.has_level_set) * tiling + variables * reads
 
     def facts(self) -> dict[str, object]:
         """The plan as plain values."""
@@ -207,8 +210,8 @@ class Plan:
             "model": size_text(self.model_bytes),
         } | requests_line(self.requests)
 
-    def check_disk(self, scratch: Place, store: Place) -> None:
-        check_room(scratch, self.scratch_bytes, store, self.model_bytes, self._least_scratch_bytes)
+    def check_disk(self, scratch: Location, store: Location) -> None:
+        check_room(scratch, self.scratch_bytes, store, self.model_bytes, self._min_scratch_bytes)
 
 
 def requests_line(count: int) -> dict[str, str]:
@@ -228,7 +231,7 @@ def make_plan(
     """Plan a fit of an array (time, *space)."""
     method, times, points = Method(method), shape[0], math.prod(shape[1:])
     rank = min(
-        settings.rank or (method.most_searched if settings.tol else DEFAULT_RANK), times, points
+        settings.rank or (method.max_searched if settings.tol else DEFAULT_RANK), times, points
     )
     svds = (
         ["exact"] * (times <= EXACT_TIMES) + ["randomized"]
@@ -238,25 +241,25 @@ def make_plan(
     total = times * points * dtype.itemsize
     # The chunks depend on the cluster only where memory is short, so results rarely do either.
     wanted = max(
-        min(max(total / 16, _LEAST_BLOCK_BYTES), _BLOCK_BYTES), math.sqrt(total * _PIECE_BYTES)
+        min(max(total / 16, _MIN_BLOCK_BYTES), _BLOCK_BYTES), math.sqrt(total * _PIECE_BYTES)
     )
-    sweeps = (settings.sweeps or default_sweeps(times, points)) * method.refines
-    least = max(_LEAST_BLOCK_BYTES, points * dtype.itemsize * demands.whole_snapshots)
+    iterations = (settings.sweeps or default_iterations(times, points)) * method.refines
+    at_least = max(_MIN_BLOCK_BYTES, points * dtype.itemsize * demands.whole_snapshots)
     while True:
         for svd in svds:
             fixed = _fixed_bytes(shape, rank, svd, method, settings.norm)
             fixed += demands.resident_bytes // resources.threads
-            block = min(max(wanted, least), (resources.task_bytes - fixed) / _COPIES)
-            if block >= least:
+            block = min(max(wanted, at_least), (resources.task_bytes - fixed) / _COPIES)
+            if block >= at_least:
                 layout = _layout(shape, int(block) // dtype.itemsize, rank, method, demands)
                 peak = int(fixed + _COPIES * block)
                 return Plan(
-                    layout, dtype, resources, method, settings, rank, svd, sweeps, peak, demands
+                    layout, dtype, resources, method, settings, rank, svd, iterations, peak, demands
                 )
         if settings.tol is None or rank == 1:
             break
         rank //= 2
-    need = (IDLE_BYTES + resources.threads * (fixed + _COPIES * least)) / 0.8
+    need = (IDLE_BYTES + resources.threads * (fixed + _COPIES * at_least)) / 0.8
     options = [f"raise --memory-limit to {size_text(1.02 * need)}"]
     options += ["use --svd randomized"] * (svd == "exact" and times > 256)
     options += ["lower --rank"] * (rank > DEFAULT_RANK)
@@ -267,14 +270,14 @@ def make_plan(
     )
 
 
-def default_sweeps(times: int, points: int) -> int:
-    """Many sweeps where they take seconds, and where they are dear the twelve that gain most."""
-    return int(np.clip(2**30 // (times * (_pilot_points(times, points) or points)), 12, 21))
+def default_iterations(times: int, points: int) -> int:
+    """Many iterations where they take seconds, and otherwise the twelve that gain most."""
+    return int(np.clip(2**30 // (times * (_subsample_points(times, points) or points)), 12, 21))
 
 
-def _pilot_points(times: int, points: int) -> int:
-    is_large = points >= _PILOT_GRID and points * times >= _PILOT_VALUES
-    return max(int(_PILOT_SHARE * points), _PILOT_POINTS) if is_large else 0
+def _subsample_points(times: int, points: int) -> int:
+    is_large = points >= _SUBSAMPLE_GRID and points * times >= _SUBSAMPLE_VALUES
+    return max(int(_SUBSAMPLE_SHARE * points), _SUBSAMPLE_POINTS) if is_large else 0
 
 
 def _fixed_bytes(shape: tuple[int, ...], rank: int, svd: str, method: Method, norm: str) -> int:
@@ -285,7 +288,7 @@ def _fixed_bytes(shape: tuple[int, ...], rank: int, svd: str, method: Method, no
     sums += [times * rank * (rank + 1)] * (method is Method.GENERAL)
     sums += [max(min(rank * times**2, GRAM_BYTES // 8), 8 * rank * times)] * (norm == "spectral")
     live = sum(n > 1 for n in shape[1:])
-    front = 3 * 8 * live**2 * min(MOST_ELEMENTS, math.prod(shape[1:])) * method.has_level_set
+    front = 3 * 8 * live**2 * min(MAX_ELEMENTS, math.prod(shape[1:])) * method.has_level_set
     return max(8 * (FAN_IN + 2) * max(sums), front) + 4 * 8 * 64 * times
 
 
@@ -296,16 +299,16 @@ def _layout(
     points = math.prod(space)
     # A small snapshot stays whole even so: cutting it costs a pass for the contours.
     batch = even_step(times, values // points)
-    most = max(values // batch, points * (points <= 2 * values and points <= 2**20))
+    at_most = max(values // batch, points * (points <= 2 * values and points <= 2**20))
     time_chunk = demands.time_chunk
     if demands.whole_snapshots:
-        most = points
+        at_most = points
     elif time_chunk > 4 * batch and values < times * points // 16 + 1 and values >= 2**21:
         # Whole snapshots would unpack each of the file's chunks many times over.
         batch = min(time_chunk, times, values // 1024)
-        most = values // batch
+        at_most = values // batch
     height = max(int(times * demands.widths), (4 if method.refines else 2) * rank)
     height = max(height, int(2 * rank * demands.widths) * (method is Method.GENERAL))
     return Layout(
-        times, Regions(space, contiguous_shape(space, most)), batch, max(values // height, 1)
+        times, Regions(space, contiguous_shape(space, at_most)), batch, max(values // height, 1)
     )

@@ -12,9 +12,8 @@ from pathlib import Path
 from ftr_dask.cluster.watch import checked_workers
 from ftr_dask.cluster.workers import current_resources
 from ftr_dask.engine.files import folder_for
-from ftr_dask.engine.places import Place, Url
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.scratch import Folder, marker_of, scratch_path, with_scratch
-from ftr_dask.engine.storage import discard
 from ftr_dask.engine.tasks import one_blas_thread
 from ftr_dask.field.field import Field
 from ftr_dask.fitting.jobs.job import Job
@@ -31,16 +30,16 @@ class Workspace:
     job: Job
     plan: Plan
     scratch: Folder
-    draft: Place
+    draft: Location
 
 
 def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
     """Run the `steps`, and open the model that they write."""
     plan = job.plan(current_resources())
     output = job.output or _temporary_output(job.scratch)
-    place = scratch_path(output.path, job.scratch)
+    place = scratch_path(output.location, job.scratch)
     with output.claimed():
-        plan.check_disk(place, output.path)
+        plan.check_disk(place, output.location)
         in_scratch(
             job.fields,
             output,
@@ -48,21 +47,21 @@ def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
             lambda scratch, draft: steps(Workspace(job, plan, scratch, draft)),
             resumable=job.output is not None,
         )
-    return Model(open_store(str(output.path)))
+    return Model(open_store(str(output.location)))
 
 
 def in_scratch(
     fields: list[Field],
     output: AnyOutput,
-    place: Place,
-    steps: Callable[[Folder, Place], None],
+    place: Location,
+    steps: Callable[[Folder, Location], None],
     resumable: bool = True,
 ) -> None:
     """Check the workers, and call `steps` with the scratch at `place` and the output's draft."""
 
     def work(scratch: Folder) -> None:
         sources = [p for field in fields if field.origin for p in field.origin.local_paths()]
-        shared = [place, output.path.parent]
+        shared = [place, output.location.parent]
         sources += [str(marker_of(place))]
         with output.draft() as draft, checked_workers(sources, shared), one_blas_thread():
             steps(scratch, draft)
@@ -70,12 +69,13 @@ def in_scratch(
     with_scratch(place, work, resumable=resumable)
 
 
-def _temporary_output(place: Place | None) -> AnyOutput:
+def _temporary_output(place: Location | None) -> AnyOutput:
     """A store that lasts until Python exits, since lazy arrays may outlive their model."""
-    if isinstance(place, Url):
-        atexit.register(discard, within := place / f"ftr-model-{uuid.uuid4().hex[:8]}")
+    if place and not place.is_local:
+        within = place / f"ftr-model-{uuid.uuid4().hex[:8]}"
+        atexit.register(within.discard)
         return model_output(str(within / "model.zarr"), False)
-    with folder_for((place or Path(tempfile.gettempdir())) / "model"):
+    with folder_for(Path(place or tempfile.gettempdir(), "model")):
         folder = tempfile.mkdtemp(prefix="ftr-model-", dir=place)
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     os.rmdir(folder)  # made again when claimed, and so removed again if the fit fails

@@ -12,13 +12,13 @@ from ftr_dask.engine.reduction import Extremes, combined, combined_by
 from ftr_dask.engine.tasks import run
 from ftr_dask.fitting.lowrank.svd import project, root_weights, weighed
 from ftr_dask.form.base import Form
-from ftr_dask.form.misfit import Misfit, squared_norms, truncation_misfit
 from ftr_dask.form.one_front import OneFront
+from ftr_dask.form.residuals import ResidualSums, squared_norms, truncation_residuals
 from ftr_dask.settings import Norm
 
 GRAM_BYTES = 2**25  # spectral norms are exact while the residuals' Gram matrices fit in this
 # Subspace iteration on a block converges also where the largest singular values lie close together.
-_BLOCK, _MOST_PASSES = 8, 30
+_BLOCK, _MAX_PASSES = 8, 30
 _VALUES_AT_ONCE = 2**19  # enough for the form's fast path, and few for the weights to be repeated
 
 
@@ -72,7 +72,7 @@ class Errors:
 class _Located:
     """A `misfit`, and as `worst` (2, n) its largest squares and their slabs."""
 
-    misfit: Misfit
+    misfit: ResidualSums
     worst: np.ndarray = combined_by(lambda one, other: np.where(one[0] >= other[0], one, other))
 
 
@@ -98,7 +98,7 @@ def _located(q: Matrix, reference: float, approximation: Approximation, slab: in
     values, form, a = q.read(slab), approximation.form, approximation.coefficients
     assert a is not None
     modes = approximation.modes_in(slab, values)
-    found = truncation_misfit(form, values, a, modes, q.weights(slab))
+    found = truncation_residuals(form, values, a, modes, q.weights(slab))
     if reference:
         found = replace(found, sizes=squared_norms(values, reference, q.weights(slab)))
     return _Located(found, np.stack(np.broadcast_arrays(found.largest, slab)))
@@ -119,7 +119,7 @@ def _level_set_squares(q: Matrix, form: OneFront, phi: Matrix, slab: int) -> flo
     for rows, modes in zip(np.array_split(values, parts), np.array_split(levels, parts)):
         each = None if weights is None else np.tile(weights, len(rows))
         flat = rows.reshape(1, -1), np.ones((1, 1)), modes.reshape(1, -1)
-        total += truncation_misfit(form, *flat, each).squares.sum()
+        total += truncation_residuals(form, *flat, each).squares.sum()
     return total
 
 
@@ -155,7 +155,7 @@ def _residuals(
 
 def spectral_passes(count: int, times: int) -> int:
     """The most passes that the spectral norms of `count` residuals take; one, if they are exact."""
-    return 1 if 8 * count * times**2 <= GRAM_BYTES or times <= _BLOCK else _MOST_PASSES
+    return 1 if 8 * count * times**2 <= GRAM_BYTES or times <= _BLOCK else _MAX_PASSES
 
 
 def spectral_norms(
@@ -172,7 +172,7 @@ def spectral_norms(
         return np.sqrt(np.linalg.eigvalsh(grams)[:, -1].clip(0))
     products = np.random.default_rng(0).standard_normal((count, times, _BLOCK))
     norms = np.zeros(count)
-    for _ in range(_MOST_PASSES):
+    for _ in range(_MAX_PASSES):
         bases, before = np.linalg.qr(products)[0], norms
         products = run(label, partial(work, bases), slabs)
         norms = np.sqrt(np.linalg.eigvalsh(bases.mT @ products)[:, -1].clip(0))

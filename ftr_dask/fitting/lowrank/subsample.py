@@ -17,7 +17,7 @@ from ftr_dask.engine.matrix import InMemory, Matrix
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tasks import run
 
-_LEAST_SLABS = 2  # so that two workers can share a pass
+_MIN_SLABS = 2  # so that two workers can share a pass
 _FINER = 4  # than the data's slabs, as many passes over a sample follow one another
 _UNIFORM = 0.2  # of the probabilities, whatever a point does: a model may put a front where none is
 _WEIGHTS = "weights"
@@ -80,7 +80,7 @@ def subsample(matrices: Sequence[Matrix], draw: Draw, folder: Folder) -> list[Su
     """The same points of each of the `matrices`. The first says which are likely."""
     lead, share = matrices[0], min(draw.count / draw.points, 1)
     whole = lead.layout.slabs
-    wanted = max(_LEAST_SLABS, _FINER * whole * share)
+    wanted = max(_MIN_SLABS, _FINER * whole * share)
     slabs = min(whole, 2 ** round(math.log2(wanted)))  # tasks take them by powers of two
 
     def write() -> _Total:

@@ -31,7 +31,7 @@ from ftr_dask.fitting.solver.prior import PLATEAU
 from ftr_dask.fitting.steep_front import SteepFront, steep_front
 from ftr_dask.fitting.training import Sample
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.front_fit import summed_misfit, tanh_like
+from ftr_dask.kernels.front_fit import residual_from_sums, tanh_like
 from ftr_dask.messages import log
 from ftr_dask.scoring.select import excess, loss, select
 
@@ -60,7 +60,7 @@ class SingleVariable:
         snapshots, level_set = self.problem.snapshots, self.problem.level_set
         if self.lead and self.follows:
             return self.lead.start
-        if snapshots.own_level_set or snapshots.settings.threshold is not None:
+        if snapshots.supplied_level_set or snapshots.settings.threshold is not None:
             width = tanh_like(self.problem.fronts[0]).half_width
             return SteepFront(level_set, max(width, level_set.unit / 2))
         return steep_front(snapshots)
@@ -79,27 +79,29 @@ class SingleVariable:
 
     @property
     def is_constant(self) -> bool:
-        low, high = self.problem.snapshots.survey.bounds
+        low, high = self.problem.snapshots.statistics.bounds
         return low == high
 
     def needs_no_front(self, rank: int) -> bool:
         snapshots, found = self.problem.snapshots, self.problem.svd(0, rank).measured()
-        left = np.sqrt(found.in_time[:, -1].sum() / (snapshots.q.height * snapshots.survey.points))
-        return self.is_constant or bool(left <= _SMOOTH * snapshots.survey.spread)
+        left = np.sqrt(
+            found.in_time[:, -1].sum() / (snapshots.q.height * snapshots.statistics.points)
+        )
+        return self.is_constant or bool(left <= _SMOOTH * snapshots.statistics.spread)
 
 
 def single_variables(problem: Problem) -> list[SingleVariable]:
     """Each as if it were alone, but with the lead's folds; the lead first."""
     snapshots, folds_of = problem.snapshots, partial(_same, problem.folds_of(problem.snapshots))
     job, settings, found = snapshots.work.job, snapshots.settings, list[SingleVariable]()
-    follows = bool(settings.lead or snapshots.own_level_set) or settings.threshold is not None
+    follows = bool(settings.lead or snapshots.supplied_level_set) or settings.threshold is not None
     for k, observed in enumerate(snapshots.variables):
         its = settings.model_copy(update={"threshold": None}) if k else settings
         scratch = problem.folder.child(f"variable-{k}")
         work = replace(snapshots.work, job=replace(job, settings=its), scratch=scratch)
         alone = replace(snapshots, work=work, variables=[observed])
         level_set = replace(problem.level_set, samples=problem.level_set.samples[k : k + 1])
-        if k and observed.survey.bounds[0] < observed.survey.bounds[1]:
+        if k and observed.statistics.bounds[0] < observed.statistics.bounds[1]:
             level_set = find_level_set(alone)
         single = Problem(alone, level_set, fit_fronts(alone, level_set), folds_of)
         resembles = _unexplained(problem, k) <= _RESEMBLES * _unexplained(single, 0)
@@ -110,7 +112,7 @@ def single_variables(problem: Problem) -> list[SingleVariable]:
 def _unexplained(problem: Problem, variable: int) -> float:
     """‖q − f(φ)‖², or 0 where that is lost in round-off."""
     (sums, centre), unit = problem.level_set.samples[variable], problem.level_set.unit
-    return summed_misfit(sums, unit, centre, problem.fronts[variable]) or 0.0
+    return residual_from_sums(sums, unit, centre, problem.fronts[variable]) or 0.0
 
 
 def _same(folds: Folds, snapshots: object) -> Folds:
@@ -143,13 +145,13 @@ def ranking_for(variable: SingleVariable, rank: int, lead: Candidate | None) -> 
     ranked = ranked[: [candidate is pod for candidate in ranked].index(True) + 1]
     if lead and problem.cross_validation.folds.folds and (shared := _shared(variable, lead)):
         # It needs no modes of φ, so it is preferred.
-        (its_excess, its_loss), (least_excess, least_loss) = _merit(shared, rank), min(merits)
-        if its_excess <= least_excess and not select([its_loss, least_loss]):
+        (its_excess, its_loss), (min_excess, min_loss) = _merit(shared, rank), min(merits)
+        if its_excess <= min_excess and not select([its_loss, min_loss]):
             return [shared, *ranked]
     return ranked
 
 
-def least_error(variable: SingleVariable, rank: int) -> float:
+def min_error(variable: SingleVariable, rank: int) -> float:
     """About the least fitted error that any form reaches, from the subsample."""
     problem = variable.problem
     errors = [problem.svd(0, rank).measured().errors[-1]]
@@ -180,14 +182,14 @@ def _shared(variable: SingleVariable, lead: Candidate) -> Candidate | None:
         leading = replace(leading, iterations=iterations)
     alone = variable.problem.snapshots
     both = replace(alone, variables=[*alone.variables, *lead.problem.snapshots.variables])
-    trial = replace(lead.problem, snapshots=both, name=f"with-the-lead-{lead.problem.name}")
-    estimator = SharedFront(leading, states, trial.level_set.unit)
-    return Candidate(variable.problem, estimator, kind, trial)
+    validated_on = replace(lead.problem, snapshots=both, name=f"with-the-lead-{lead.problem.name}")
+    estimator = SharedFront(leading, states, validated_on.level_set.unit)
+    return Candidate(variable.problem, estimator, kind, validated_on)
 
 
 def _merit(candidate: Candidate, rank: int) -> tuple[float, float]:
     """By how much it misses the tolerance, and then its loss."""
-    validation = (candidate.trial or candidate.problem).cross_validation
+    validation = (candidate.validated_on or candidate.problem).cross_validation
     if validation.folds.folds:
         _, fitted, held_out, _ = estimate(validation, candidate.estimator, rank)
     else:  # the series is too short to leave any out

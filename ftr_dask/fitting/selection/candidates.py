@@ -30,14 +30,13 @@ class FormKind(StrEnum):
 class Candidate(NamedTuple):
     """An `estimator` for the variables of a `problem`.
 
-    It is cross-validated on `trial`, if that is another. A variable that is fitted on its own has a
-    `kind`.
+    It may be `validated_on` another problem. A variable that is fitted alone has a `kind`.
     """
 
     problem: Problem
     estimator: Estimator
     kind: FormKind | None = None
-    trial: Problem | None = None
+    validated_on: Problem | None = None
 
 
 def best_of(

@@ -3,7 +3,7 @@
 from ftr_dask.fitting.estimators import Estimator, Pod, Truncation
 from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.problem import Problem
-from ftr_dask.fitting.selection.by_variable import least_error, ranking_for, single_variables
+from ftr_dask.fitting.selection.by_variable import min_error, ranking_for, single_variables
 from ftr_dask.fitting.selection.candidates import Candidate
 from ftr_dask.fitting.selection.one_front import (
     best_front,
@@ -38,5 +38,5 @@ def select_estimators(problem: Problem, rank: int) -> Selection:
 def attainable_error(problem: Problem, rank: int) -> float:
     """About the least fitted error that a refining method reaches, from the subsample."""
     if problem.snapshots.work.job.method is Method.GENERAL:
-        return max(least_error(variable, rank) for variable in single_variables(problem))
+        return max(min_error(variable, rank) for variable in single_variables(problem))
     return float(problem.cross_validation.fitted_errors(rank, closest_fits(problem)).max(1).min())

@@ -37,7 +37,7 @@ def must_beat_pod(problem: Problem) -> bool:
 
 
 def is_pod_exact(problem: Problem, rank: int) -> bool:
-    low, high = problem.snapshots.survey.bounds
+    low, high = problem.snapshots.statistics.bounds
     round_off = np.finfo(problem.snapshots.q.dtype).eps * max(max(-low, high) / (high - low), 1)
     return problem.svd(0, rank).errors()[-1] < _EXACT * round_off
 

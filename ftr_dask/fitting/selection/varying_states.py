@@ -27,17 +27,18 @@ def states_worth_trying(problem: Problem, half_width: float, rank: int) -> list[
 
 def best_states(problem: Problem, half_width: float, rank: int) -> VaryingStates:
     """The first fold picks the split, and the second ε and where to stop."""
-    tol, most = problem.tol, problem.max_iterations
+    tol, at_most = problem.tol, problem.max_iterations
     if not (tol or problem.snapshots.settings.sweeps):
-        most = min(most, _USUAL_ITERATIONS)
+        at_most = min(at_most, _USUAL_ITERATIONS)
     candidates = states_worth_trying(problem, half_width, rank)
     if not (folds := problem.cross_validation.folds.folds):
-        return replace(candidates[0], iterations=most)
+        return replace(candidates[0], iterations=at_most)
     first = [
-        replace(c, iterations=most if tol else min(FIRST_ITERATIONS, most)) for c in candidates
+        replace(c, iterations=at_most if tol else min(FIRST_ITERATIONS, at_most))
+        for c in candidates
     ]
     best = best_of(problem, rank, first, 0, tol)
-    second = [replace(best, iterations=most, state_weight=weight) for weight in STATE_WEIGHTS]
+    second = [replace(best, iterations=at_most, state_weight=weight) for weight in STATE_WEIGHTS]
     return best_of(problem, rank, second, len(folds) - 1, tol)
 
 

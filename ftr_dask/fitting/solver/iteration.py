@@ -17,15 +17,15 @@ import numpy as np
 
 from ftr_dask.form.base import Form
 from ftr_dask.kernels.front_fit import fit_piecewise_linear
-from ftr_dask.kernels.misfit import damped_steps
 from ftr_dask.kernels.refining.stepping import WarmStart
+from ftr_dask.kernels.residuals import damped_steps
 
 _MOMENTUM = 0.7  # at most. Alternating steps zigzag, and without it take several times as many.
 _BACKTRACK = 0.3  # after a rejection the momentum goes; after further ones the step shrinks so
 
 
 @dataclass(frozen=True)
-class Options:
+class SolverOptions:
     """How μ falls, and when to stop.
 
     Attributes
@@ -186,7 +186,7 @@ def iterate(
     objective: Objective,
     norms: np.ndarray,
     state: State,
-    options: Options,
+    options: SolverOptions,
     update_modes: Callable[[Step, State], Sums],
 ) -> Iterator[State]:
     """The state after each iteration. Each variable's error is relative to its entry of `norms`.
@@ -215,7 +215,7 @@ def iterate(
         yield state
 
 
-def proposed(objective: Objective, state: State, options: Options) -> Step:
+def proposed(objective: Objective, state: State, options: SolverOptions) -> Step:
     length = _BACKTRACK ** max(state.rejections - 1, 0)
     momentum = min(_MOMENTUM, max(state.streak - 1, 0) / (state.streak + 2))
     a = state.a + length * state.a_step + momentum * (state.a - state.a_before)
@@ -224,7 +224,7 @@ def proposed(objective: Objective, state: State, options: Options) -> Step:
 
 
 def _is_accepted(
-    objective: Objective, step: Step, sums: Sums, state: State, options: Options
+    objective: Objective, step: Step, sums: Sums, state: State, options: SolverOptions
 ) -> bool:
     """Whether it has lowered its own objective. A linear iteration's costs are not comparable."""
     if state.accepted <= options.linear_iterations:
@@ -233,7 +233,7 @@ def _is_accepted(
     return bool(weights @ sums.costs < weights @ state.costs)
 
 
-def stop_reason(state: State, options: Options) -> Stop | None:
+def stop_reason(state: State, options: SolverOptions) -> Stop | None:
     if not state.done:
         return None
     history, meets_tol = state.history, state.errors[-1].max() <= options.tol
@@ -252,7 +252,9 @@ def stop_reason(state: State, options: Options) -> Stop | None:
     return None
 
 
-def _coefficient_step(normal: np.ndarray, gradient: np.ndarray, options: Options) -> np.ndarray:
+def _coefficient_step(
+    normal: np.ndarray, gradient: np.ndarray, options: SolverOptions
+) -> np.ndarray:
     # The blocks may have unlike units, which the linear solver's own damping must not see.
     typical = normal.mean(0)
     scales = np.sqrt(typical.diagonal().clip(1e-200))

@@ -31,8 +31,9 @@ from ftr_dask.kernels.curves import monotone
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import tanh_like
 from ftr_dask.kernels.jit import IS_COMPILED
+from ftr_dask.kernels.lanes import WIDTH
 from ftr_dask.kernels.refining import compiled, stepping
-from ftr_dask.kernels.refining.groups import WIDTH, Groups, aligned, filled_up, in_groups
+from ftr_dask.kernels.refining.groups import PointGroups, aligned, filled_up, in_groups
 from ftr_dask.kernels.refining.plain import Shapes, unpacked
 from ftr_dask.kernels.refining.prior import LOGITS, PriorRule, fill_prior, tail_weights
 from ftr_dask.kernels.refining.stepping import Iteration, WarmStart
@@ -71,12 +72,14 @@ class OneFrontObjective:
         jumps = self.ends[:, 1] - self.ends[:, 0]
         return np.where(jumps == 0, 1, jumps)
 
-    def prepared(self, values: Sequence[np.ndarray], distance: np.ndarray, points: slice) -> Groups:
+    def prepared(
+        self, values: Sequence[np.ndarray], distance: np.ndarray, points: slice
+    ) -> PointGroups:
         """Some `points` of each variable's `values` (times, points) and their signed `distance`."""
         lead, (times, count) = values[0], distance[:, points].shape
         shape = (-(-count // WIDTH), times, WIDTH)
         u = aligned((shape[0], len(values), *shape[1:]))
-        out = Groups(u, aligned(shape), aligned(shape), count)
+        out = PointGroups(u, aligned(shape), aligned(shape), count)
         is_linear = self.prior.shape == "linear"
         for k in range(0 if is_linear else 1, len(values)):
             u[:, k] = in_groups((values[k][:, points] - self.ends[k, 0]) / self.jumps[k]).clip(0, 1)
@@ -137,7 +140,7 @@ class OneFrontObjective:
         return np.append(weights, mu)
 
     def update_modes(
-        self, step: Step, batch: Groups, before: WarmStart | None, weights: np.ndarray
+        self, step: Step, batch: PointGroups, before: WarmStart | None, weights: np.ndarray
     ) -> tuple[np.ndarray, Sums]:
         f, spacing = step.f, np.ptp(self.support) / (len(self.support) - 1)
         margin = _UNREACHABLE * (f[0, -1] - f[0, 0])

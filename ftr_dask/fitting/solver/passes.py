@@ -11,8 +11,8 @@ from ftr_dask.engine.matrix import Matrix, over_slabs
 from ftr_dask.engine.reduction import combine
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.fitting.lowrank.modes import load_rows, save_rows
-from ftr_dask.fitting.solver.iteration import Objective, Options, State, Step, Sums, iterate
-from ftr_dask.kernels.refining.groups import WIDTH
+from ftr_dask.fitting.solver.iteration import Objective, SolverOptions, State, Step, Sums, iterate
+from ftr_dask.kernels.lanes import WIDTH
 from ftr_dask.kernels.refining.stepping import WarmStart
 from ftr_dask.messages import log
 
@@ -20,7 +20,11 @@ _BATCH_VALUES = 2**18  # hides Python's overhead, in a few arrays of 2 MiB
 
 
 def solve_in_memory(
-    objective: Objective, data: Sequence[Matrix], norms: np.ndarray, first: State, options: Options
+    objective: Objective,
+    data: Sequence[Matrix],
+    norms: np.ndarray,
+    first: State,
+    options: SolverOptions,
 ) -> Iterator[tuple[State, np.ndarray]]:
     """Each state with its modes. `data` has each variable and last the distance, in one slab."""
     batches = list(_batches(objective, data, 0, first.a.shape[1]))
@@ -41,14 +45,14 @@ def solve_out_of_core(
     data: Sequence[Matrix],
     norms: np.ndarray,
     first: State,
-    options: Options,
+    options: SolverOptions,
     folder: Folder,
     label: str,
 ) -> tuple[State, Folder]:
     """The last state, and where its modes are. Each iteration is one pass, and a checkpoint."""
 
     def modes_of(iteration: int) -> Folder:
-        return folder.child(f"sweep-{iteration}")
+        return folder.child(f"iteration-{iteration}")
 
     def update_modes(step: Step, state: State) -> Sums:
         before = (state.a, modes_of(state.accepted)) if state.accepted else None
@@ -64,7 +68,7 @@ def solve_out_of_core(
             for stale in {state.accepted, after.done} - {after.accepted, 0}:
                 modes_of(stale).discard()
             state = after
-            log.debug("Sweep %d: error %.3e", state.done, state.history[-1])
+            log.debug("Iteration %d: error %.3e", state.done, state.history[-1])
             progress.note(f"error {state.history[-1]:.2e}")
             advance()
     return state, modes_of(state.accepted)

@@ -69,7 +69,7 @@ class TwoStatesObjective:
     def update_modes(
         self, step: Step, batch: _Batch, before: WarmStart | None, weights: np.ndarray
     ) -> tuple[np.ndarray, Sums]:
-        points = _Points(self, step, batch)
+        points = _StatesProblems(self, step, batch)
         found = points.solved(before.modes.T.astype(float) if before else None)
         return found.modes, points.sums(found, weights)
 
@@ -127,7 +127,7 @@ def state_target(q: np.ndarray, phi: np.ndarray) -> np.ndarray:
     return np.where(phi > _ON_A_SIDE, q, beside[:, None])
 
 
-class _Iterate(NamedTuple):
+class _StatesIterate(NamedTuple):
     """For some points: their `modes` (points, n), and arrays (points, times).
 
     `gaps` has each of φ, L and R short of its target, and `slopes` the derivative of q by each.
@@ -142,7 +142,7 @@ class _Iterate(NamedTuple):
     places: np.ndarray
     costs: np.ndarray
 
-    def put(self, rows: np.ndarray, other: "_Iterate") -> None:
+    def put(self, rows: np.ndarray, other: "_StatesIterate") -> None:
         for ours, theirs in zip(self.arrays(), other.arrays()):
             ours[rows] = theirs
 
@@ -152,18 +152,18 @@ class _Iterate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Points:
+class _StatesProblems:
     """The `batch` of points, for one `step` of the `objective`."""
 
     objective: TwoStatesObjective
     step: Step
     batch: _Batch
 
-    def only(self, rows: np.ndarray) -> "_Points":
+    def only(self, rows: np.ndarray) -> "_StatesProblems":
         q, targets, weight = self.batch
         return replace(self, batch=_Batch(q[rows], [t[rows] for t in targets], weight[rows]))
 
-    def solved(self, modes: np.ndarray | None) -> _Iterate:
+    def solved(self, modes: np.ndarray | None) -> _StatesIterate:
         *earlier, last = self.step.regularisation
         if modes is None:  # the states are first fitted to φ* itself
             modes = np.zeros((len(self.batch.q), self.step.a.shape[1]))
@@ -177,7 +177,7 @@ class _Points:
                 modes[active] = points.stepped(modes[active], mu).modes
         return self.stepped(modes, last)
 
-    def stepped(self, modes: np.ndarray, mu: float) -> _Iterate:
+    def stepped(self, modes: np.ndarray, mu: float) -> _StatesIterate:
         """After a Gauss–Newton step, shortened where it would raise the cost."""
         start = self.at(modes, mu)
         step = _solved(*self._equations(start, mu, self.step.a, None))
@@ -188,7 +188,7 @@ class _Points:
             best.put(worse, self.only(worse).at(modes[worse] + length * step[worse], mu))
         return best
 
-    def at(self, modes: np.ndarray, mu: float) -> _Iterate:
+    def at(self, modes: np.ndarray, mu: float) -> _StatesIterate:
         a, f, split = self.step.a, self.step.f[0], self.objective.split
         parts = [modes[:, part] @ a[:, part].T for part in split.slices]
         is_held = np.isinf(mu) or not split.level_set
@@ -208,10 +208,10 @@ class _Points:
             * bool(split.level_set),
             self.objective.state_weight * sum(np.einsum("pt,pt->p", gap, gap) for gap in gaps[1:]),
         ]
-        return _Iterate(modes, residual, gaps, slopes, jump, places - 1, np.transpose(costs))
+        return _StatesIterate(modes, residual, gaps, slopes, jump, places - 1, np.transpose(costs))
 
     def _equations(
-        self, at: _Iterate, mu: float, other: np.ndarray, weights: np.ndarray | None
+        self, at: _StatesIterate, mu: float, other: np.ndarray, weights: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Gauss–Newton's for each point, with A as the `other` factor.
 
@@ -238,7 +238,7 @@ class _Points:
                 normal[:, columns, rows] = normal[:, rows, columns].mT
         return normal, gradient
 
-    def sums(self, at: _Iterate, weights: np.ndarray) -> Sums:
+    def sums(self, at: _StatesIterate, weights: np.ndarray) -> Sums:
         equations = self._equations(at, self.step.regularisation[-1], at.modes, weights)
         inside = np.nonzero((at.places > 0) & (at.places < KNOTS - 1))
         knots, within = np.divmod(at.places[inside], 1)

@@ -57,7 +57,7 @@ def extract(
         start, stop = values[left] - level, values[left + 1] - level
         x = axes[0]
         return (x[left] + start / (start - stop) * (x[left + 1] - x[left])).reshape(-1, 1, 1)
-    mixed = _mixed_cells(values < _least_not_below(level, values.dtype))
+    mixed = _mixed_cells(values < _smallest_not_below(level, values.dtype))
     if as_discs:
         return discs_in_cells(values, level, mixed, tuple(axes))
     cells = np.unravel_index(np.flatnonzero(mixed), mixed.shape)
@@ -73,7 +73,7 @@ def extract(
     return elements
 
 
-def _least_not_below(level: np.float64, dtype: np.dtype) -> np.floating:
+def _smallest_not_below(level: np.float64, dtype: np.dtype) -> np.floating:
     """The threshold in the field's own type, so that comparing needs no conversion."""
     rounded = dtype.type(level)
     return np.nextafter(rounded, dtype.type(np.inf)) if rounded < level else rounded

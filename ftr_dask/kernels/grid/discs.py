@@ -11,7 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
-from ftr_dask.kernels.lanes import WIDTH, lane_of, most, read, root, size, spread, where, write
+from ftr_dask.kernels.lanes import (
+    WIDTH,
+    absolute,
+    broadcast,
+    lane_of,
+    maximum,
+    read,
+    sqrt,
+    where,
+    write,
+)
 from ftr_dask.kernels.vectors import dot, minus, row_of
 
 _RADIUS = 0.35  # of a cell's diagonal: wider, discs jut out of a bent front; narrower, they gape
@@ -25,10 +35,10 @@ def discs_in_cells(
     """In each `mixed` cell: through the mean of its crossings, and across the gradient there."""
     cells = np.flatnonzero(mixed)
     out, values = np.empty((len(cells), 2, 3)), np.ascontiguousarray(values)
-    return out[: _discs(values, level, cells, axes, _Cells(*np.empty((4, 8, WIDTH))), out)]
+    return out[: _discs(values, level, cells, axes, _CellLanes(*np.empty((4, 8, WIDTH))), out)]
 
 
-class _Cells(NamedTuple):
+class _CellLanes(NamedTuple):
     """Eight cells, with a row of lanes for each corner or for each axis.
 
     `heights` are above the level, and 0 at a mask. `sides` are their signs, and 0 only at a mask.
@@ -42,9 +52,9 @@ class _Cells(NamedTuple):
 
 
 @helper
-def _find_discs(cells: _Cells) -> None:
+def _find_discs(cells: _CellLanes) -> None:
     """Find each centre, each arm along the normal, and last the number of crossings."""
-    x = y = z = crossings = spread(0.0)
+    x = y = z = crossings = broadcast(0.0)
     for edge in range(12):
         bit, across = 4 >> edge // 4, edge % 4
         start = across // bit * 2 * bit + across % bit
@@ -57,22 +67,22 @@ def _find_discs(cells: _Cells) -> None:
         y += share if bit == 2 else crossed * (start >> 1 & 1)
         z += share if bit == 1 else crossed * (start & 1)
         crossings += crossed
-    mean = 1.0 / most(crossings, 1.0)
+    mean = 1.0 / maximum(crossings, 1.0)
     x, y, z = x * mean, y * mean, z * mean
-    dx = dy = dz = spread(0.0)
-    is_whole = spread(1.0)  # at a mask, the disc is a point
+    dx = dy = dz = broadcast(0.0)
+    is_whole = broadcast(1.0)  # at a mask, the disc is a point
     for c in range(8):
         height = read(cells.heights, c * WIDTH)
         u, v, w = x if c & 4 else 1 - x, y if c & 2 else 1 - y, z if c & 1 else 1 - z
         dx += height * v * w * (1 if c & 4 else -1)
         dy += height * u * w * (1 if c & 2 else -1)
         dz += height * u * v * (1 if c & 1 else -1)
-        is_whole *= size(read(cells.sides, c * WIDTH))
+        is_whole *= absolute(read(cells.sides, c * WIDTH))
     box = cells.box
     wx, wy, wz = read(box, 3 * WIDTH), read(box, 4 * WIDTH), read(box, 5 * WIDTH)
     dx, dy, dz = dx / wx, dy / wy, dz / wz
     steepness = dx * dx + dy * dy + dz * dz
-    length = root((wx * wx + wy * wy + wz * wz) / where(steepness > 0.0, steepness, 1.0))
+    length = sqrt((wx * wx + wy * wy + wz * wz) / where(steepness > 0.0, steepness, 1.0))
     arm = _RADIUS * is_whole * length
     for row, part in enumerate((x * wx, y * wy, z * wz, dx * arm, dy * arm, dz * arm, crossings)):
         write(cells.found, row * WIDTH, part)
@@ -80,7 +90,12 @@ def _find_discs(cells: _Cells) -> None:
 
 @kernel(finite=False)
 def _discs(
-    values: np.ndarray, level: float, cells: np.ndarray, axes: tuple, eight: _Cells, out: np.ndarray
+    values: np.ndarray,
+    level: float,
+    cells: np.ndarray,
+    axes: tuple,
+    eight: _CellLanes,
+    out: np.ndarray,
 ) -> int:
     count, rows, columns = 0, uint64(values.shape[1] - 1), uint64(values.shape[2] - 1)
     heights, sides, box, found = eight
@@ -176,11 +191,11 @@ def _lower_corners(
     dz = start[2] + width[2] * read(_CORNERS, 2 * WIDTH)
     along = dx * arm[0] + dy * arm[1] + dz * arm[2]
     height = along * along * (1 / (dot(arm, arm) + 1e-100))
-    across = root(most(dx * dx + dy * dy + dz * dz - height, 0.0))
-    aside = most(across - wider * np.sqrt(dot(arm, arm)), 0.0)
+    across = sqrt(maximum(dx * dx + dy * dy + dz * dz - height, 0.0))
+    aside = maximum(across - wider * np.sqrt(dot(arm, arm)), 0.0)
     found = height + aside * aside
     if wider > 1:  # a node that is nearer than a cell has its own cells' discs, which fit better
-        found = most(found, lesser(lesser(width[0], width[1]), width[2]) ** 2)
+        found = maximum(found, lesser(lesser(width[0], width[1]), width[2]) ** 2)
     for c in range(WIDTH):
         at = uint64(m if c & 4 else i), uint64(n if c & 2 else j), uint64(o if c & 1 else k)
         squared[at] = lesser(squared[at], lane_of(found, c))
@@ -202,7 +217,7 @@ def _seed(
     axes: tuple,
     middles: tuple,
     nearest: np.ndarray,
-    least: np.ndarray,
+    smallest: np.ndarray,
     squared: np.ndarray,
 ) -> None:
     """Measure the corners of each disc's cell, and give each cube the disc that is most central."""
@@ -214,8 +229,8 @@ def _seed(
         _lower_corners(points, disc, 1.0, axes, (i, j, k), squared)
         cube = uint64(i >> 1), uint64(j >> 1), uint64(k >> 1)
         ray = minus(centre, (middles[0][cube[0]], middles[1][cube[1]], middles[2][cube[2]]))
-        nearest[cube] = disc if dot(ray, ray) < least[cube] else nearest[cube]
-        least[cube] = lesser(least[cube], dot(ray, ray))
+        nearest[cube] = disc if dot(ray, ray) < smallest[cube] else nearest[cube]
+        smallest[cube] = lesser(smallest[cube], dot(ray, ray))
 
 
 @helper

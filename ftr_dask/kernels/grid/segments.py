@@ -11,7 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.kernels.jit import helper, kernel, lesser, uint64
-from ftr_dask.kernels.lanes import WIDTH, least, most, read, size, smallest, spread, where, write
+from ftr_dask.kernels.lanes import (
+    WIDTH,
+    absolute,
+    broadcast,
+    lane_min,
+    maximum,
+    minimum,
+    read,
+    where,
+    write,
+)
 
 _LEAF, _PLACES = WIDTH, np.arange(float(WIDTH))
 _X, _Y, _DX, _DY, _HALF = range(5)  # a segment's middle, its unit direction and half its length
@@ -58,12 +68,12 @@ def _nearest(
     pool: np.ndarray, first: int, count: int, box: _Box, x: float, y: float
 ) -> tuple[float, float]:
     """The middle that is nearest to (x, y). Both are counted from the box's centre."""
-    row, best, place = pool.shape[1], spread(1e300), spread(0.0)
+    row, best, place = pool.shape[1], broadcast(1e300), broadcast(0.0)
     for s in range(first, first + count, WIDTH):
         dx, dy = read(pool, _X * row + s) - (box.x + x), read(pool, _Y * row + s) - (box.y + y)
         squared = dx * dx + dy * dy
-        best, place = least(squared, best), where(squared < best, s + read(_PLACES, 0), place)
-    found = uint64(np.int64(smallest(where(best <= smallest(best), place, 1e300))))
+        best, place = minimum(squared, best), where(squared < best, s + read(_PLACES, 0), place)
+    found = uint64(np.int64(lane_min(where(best <= lane_min(best), place, 1e300))))
     return pool[_X, found] - box.x, pool[_Y, found] - box.y
 
 
@@ -80,10 +90,10 @@ def _score(
     for s in range(0, count, WIDTH):
         mx, my = read(pool, _X * row + first + s) - box.x, read(pool, _Y * row + first + s) - box.y
         dx, dy = read(pool, _DX * row + first + s), read(pool, _DY * row + first + s)
-        slack = 2.0 * size(mx * dx + my * dy) + wx * size(dx) + wy * size(dy)
-        p = wx * size(mx - px) + wy * size(my - py) + (px * px + py * py)
-        q = wx * size(mx - qx) + wy * size(my - qy) + (qx * qx + qy * qy)
-        bound = least(p, q) + slack * read(pool, _HALF * row + first + s)
+        slack = 2.0 * absolute(mx * dx + my * dy) + wx * absolute(dx) + wy * absolute(dy)
+        p = wx * absolute(mx - px) + wy * absolute(my - py) + (px * px + py * py)
+        q = wx * absolute(mx - qx) + wy * absolute(my - qy) + (qx * qx + qy * qy)
+        bound = minimum(p, q) + slack * read(pool, _HALF * row + first + s)
         write(out, s, mx * mx + my * my - (1 + 1e-12) * bound)
 
 
@@ -91,16 +101,16 @@ def _score(
 def _leaf(pool: np.ndarray, kept: np.ndarray, count: int, at: np.ndarray, best: np.ndarray) -> None:
     """The squared distances `best` (8, 8) from the nodes whose coordinates are `at` (2, 8)."""
     for i in range(_LEAF):
-        write(best, i * WIDTH, spread(1e300))
+        write(best, i * WIDTH, broadcast(1e300))
     for s in range(uint64(count)):
         source = kept[s]
         x, y = pool[_X, source], read(at, WIDTH) - pool[_Y, source]
         dx, dy, half = pool[_DX, source], pool[_DY, source], pool[_HALF, source]
         along, across = y * dy, y * dx
         for i in range(_LEAF):
-            beyond = most(size(along + (at[0, i] - x) * dx) - half, 0.0)
+            beyond = maximum(absolute(along + (at[0, i] - x) * dx) - half, 0.0)
             aside = across - (at[0, i] - x) * dy
-            write(best, i * WIDTH, least(beyond * beyond + aside * aside, read(best, i * WIDTH)))
+            write(best, i * WIDTH, minimum(beyond * beyond + aside * aside, read(best, i * WIDTH)))
 
 
 @kernel()

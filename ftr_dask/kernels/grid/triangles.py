@@ -12,7 +12,17 @@ import numpy as np
 from numba import float32
 
 from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
-from ftr_dask.kernels.lanes import WIDTH, Lanes, any_of, least, most, read, spread, where, write
+from ftr_dask.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    any_of,
+    broadcast,
+    maximum,
+    minimum,
+    read,
+    where,
+    write,
+)
 from ftr_dask.kernels.vectors import (
     Vector,
     cross,
@@ -104,7 +114,7 @@ def _corners_of(low: Vector, high: Vector, work: np.ndarray) -> Vector:
 
 @helper
 def _to_edge(ray: Vector, edge: Vector, along: Lanes) -> Lanes:
-    share = least(most(along * (1.0 / greater(dot(edge, edge), 1e-100)), 0.0), 1.0)
+    share = minimum(maximum(along * (1.0 / greater(dot(edge, edge), 1e-100)), 0.0), 1.0)
     rest = minus(ray, scaled(edge, share))
     return dot(rest, rest)
 
@@ -114,17 +124,19 @@ def _to_triangle(points: Vector, a: Vector, b: Vector, c: Vector, limit: float) 
     """Squared distances; but none from points that are over √`limit` from all three corners."""
     u, v, w, ray, second = minus(b, a), minus(c, a), minus(c, b), minus(points, a), minus(points, b)
     along_u, along_v = dot(ray, u), dot(ray, v)
-    found = least(_to_edge(ray, u, along_u), _to_edge(ray, v, along_v))
-    found = least(found, _to_edge(second, w, dot(second, w)))
+    found = minimum(_to_edge(ray, u, along_u), _to_edge(ray, v, along_v))
+    found = minimum(found, _to_edge(second, w, dot(second, w)))
     normal, uu, vv = cross(u, v), dot(u, u), dot(v, v)
     area = dot(normal, normal)
     # A sliver's normal is round-off: it has no interior, and its edges stand for it.
     if area > 1e-14 * (uu + vv) * (uu + vv) + 1e-100:
         s, t = dot(ray, cross(v, normal)), dot(ray, cross(normal, u))
         height = dot(ray, normal)
-        found = where(least(least(s, t), area - s - t) >= 0.0, height * height * (1 / area), found)
+        found = where(
+            minimum(minimum(s, t), area - s - t) >= 0.0, height * height * (1 / area), found
+        )
     if any_of(found > 0.9 * limit - 2 * (uu + vv)):
-        nearest = dot(ray, ray) + least(least(uu - 2 * along_u, vv - 2 * along_v), 0.0)
+        nearest = dot(ray, ray) + minimum(minimum(uu - 2 * along_u, vv - 2 * along_v), 0.0)
         found = where(nearest > limit, 1e300, found)
     return found
 
@@ -228,15 +240,15 @@ def _walk(
                 top += ia < ib and ja < jb and ka < kb
             continue
 
-        points, best = _corners_of(low, high, leaf), spread(1e300)
+        points, best = _corners_of(low, high, leaf), broadcast(1e300)
         for s in range(n):
             source = kept[s] = index[kept[s]]
             ray = minus(points, row_of(vertices, source))
             write(apart, s * uint64(WIDTH), dot(ray, ray))
-            best = least(best, dot(ray, ray))
+            best = minimum(best, dot(ray, ray))
         visit, found = np.uint32(visit + 1), uint64(0)
         for s in range(n):
-            within = least(best + vertices[kept[s], 3], band * band)
+            within = minimum(best + vertices[kept[s], 3], band * band)
             close[found] = kept[s]
             found += uint64(any_of(read(apart, s * uint64(WIDTH)) <= within))
         waiting = uint64(0)
@@ -249,7 +261,7 @@ def _walk(
         for s in range(waiting):
             row = 3 * np.int64(listed[s])
             a, b, c = row_of(corners, row), row_of(corners, row + 1), row_of(corners, row + 2)
-            best = least(best, _to_triangle(points, a, b, c, band * band))
+            best = minimum(best, _to_triangle(points, a, b, c, band * band))
         write(leaf, 0, best)
         for node in range(8):
             i = uint64(i1 - 1 if node & 4 else i0)

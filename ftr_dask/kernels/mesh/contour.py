@@ -123,8 +123,8 @@ def between_cells(
     _marks_of_points(cells, dimension, sides, stream, touched)
     _marks_of_cells(cells, dimension, (touched == _BOTH).view(np.uint8), stream, found)
     near = np.flatnonzero(found * sides)
-    most = 3 * int((cells.offsets[near + 1] - cells.offsets[near]).sum())
-    faces, corners = np.empty((most, 4), np.int64), np.empty(most, np.int32)
+    at_most = 3 * int((cells.offsets[near + 1] - cells.offsets[near]).sum())
+    faces, corners = np.empty((at_most, 4), np.int64), np.empty(at_most, np.int32)
     faces = faces[: _faces_within(cells, near, touched, stream, faces, corners)]
 
     faces = faces[np.argsort(faces[:, 0], kind="stable")]

@@ -26,7 +26,7 @@ _LEAF = 12  # points, at most
 _FEW = 3  # triangles, which are quicker to try at each point than to sift further
 _WORTH_COPYING = 0.6  # of a list; if more remain, it is passed down as it is
 _AT_ONCE = 2**18  # triangles
-_LEAST_GAIN = 0.02  # of the squared distance, for which a rough walk keeps a triangle
+_MIN_GAIN = 0.02  # of the squared distance, for which a rough walk keeps a triangle
 
 
 class Tree(NamedTuple):
@@ -55,7 +55,7 @@ def distances_to(tree: Tree, triangles: np.ndarray, is_rough: bool = False) -> n
         # Room for the worst case; only the pages that are used become memory.
         pool = np.empty((10, len(part) * depth + 9))
         pool[:9, : len(part)] = part.reshape(-1, 9).T
-        _walk(tree, pool.ravel(), len(part), depth, _LEAST_GAIN * is_rough, squared)
+        _walk(tree, pool.ravel(), len(part), depth, _MIN_GAIN * is_rough, squared)
     return np.sqrt(squared, out=squared)
 
 
@@ -110,7 +110,7 @@ def _score(y: Vector, p: Vector, width: Vector) -> float:
 
 @kernel()
 def _walk(
-    tree: Tree, pool: np.ndarray, total: int, depth: int, least_gain: float, squared: np.ndarray
+    tree: Tree, pool: np.ndarray, total: int, depth: int, min_gain: float, squared: np.ndarray
 ) -> None:
     points, order, boxes = tree
     stride = uint64(len(pool) // 10)
@@ -138,10 +138,10 @@ def _walk(
         for s in range(count):
             ray = minus(_vertex(pool, stride, 0, first + s), centre)
             score[s] = dot(ray, ray)
-        least = np.int64(2**63 - 1)
+        smallest = np.int64(2**63 - 1)
         for s in range(count):
-            least = min(least, (score_bits[s] & -(2**20)) | np.int64(s))
-        p = minus(_vertex(pool, stride, 0, first + uint64(least & (2**20 - 1))), centre)
+            smallest = min(smallest, (score_bits[s] & -(2**20)) | np.int64(s))
+        p = minus(_vertex(pool, stride, 0, first + uint64(smallest & (2**20 - 1))), centre)
         reach = (
             np.sqrt(squared[order[start]]) + 1.5 * np.sqrt(dot(width, width)) + 2 * np.sqrt(largest)
         )
@@ -155,8 +155,8 @@ def _walk(
             score[s] = lesser(lesser(at_a, at_b), at_c) - pool[slack + first + s]
         bound, n = dot(p, p) + 1e-12 * (dot(p, p) + dot(width, width)), uint64(0)
         gap = greater(np.sqrt(dot(p, p)) - np.sqrt(dot(width, width)) / 2, 0.0)
-        bound -= least_gain * gap * gap
-        score[uint64(least & (2**20 - 1))] = -1e300
+        bound -= min_gain * gap * gap
+        score[uint64(smallest & (2**20 - 1))] = -1e300
         for s in range(count):
             kept[n] = first + s
             n += uint64(score[s] <= bound)
@@ -183,7 +183,7 @@ def _walk(
                 score[s], closest = apart - pool[slack + free + s], lesser(closest, apart)
             for s in range(n):
                 kept[found] = s
-                found += uint64(score[s] < closest * (1 - least_gain))
+                found += uint64(score[s] < closest * (1 - min_gain))
             for turn in range(found):
                 if score[kept[turn]] < closest:
                     s = free + kept[turn]

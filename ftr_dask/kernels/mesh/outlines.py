@@ -7,7 +7,7 @@ import numpy as np
 from ftr_dask.kernels.jit import kernel, uint64
 from ftr_dask.kernels.mesh.cells import CORNERS, DIMENSION, POLYGON, Cells, faces_of, points_of
 
-_MOST_CROSSINGS = 16  # of a cell's faces, on average
+_MAX_CROSSINGS = 16  # of a cell's faces, on average
 
 
 class Outlines(NamedTuple):
@@ -22,12 +22,12 @@ class Outlines(NamedTuple):
     points: np.ndarray
 
 
-def outlines(cells: Cells, axis: int, height: float, most: int) -> Outlines | None:
-    """Solids cut at that `height`, or polygons seen from above; None if none, or over `most`."""
+def outlines(cells: Cells, axis: int, height: float, at_most: int) -> Outlines | None:
+    """Solids cut at that `height`, or polygons seen from above; None if none, or over `at_most`."""
     if cells.dimension == 3:
-        return _cut(cells, axis, height, most)
+        return _cut(cells, axis, height, at_most)
     chosen = np.flatnonzero(DIMENSION[cells.types] == 2)
-    if not 0 < len(chosen) <= most:
+    if not 0 < len(chosen) <= at_most:
         return None
     heights = cells.points[cells.connectivity[cells.offsets[chosen]], axis]
     chosen = chosen[np.argsort(heights, kind="stable")]  # so that the upper hide the lower
@@ -38,13 +38,13 @@ def outlines(cells: Cells, axis: int, height: float, most: int) -> Outlines | No
     return Outlines(counts, np.delete(cells.points[points], axis, 1), chosen.repeat(counts), points)
 
 
-def _cut(cells: Cells, axis: int, height: float, most: int) -> Outlines | None:
-    level, edges = cells.points[:, axis] - height, np.empty((_MOST_CROSSINGS * most, 3), np.int64)
+def _cut(cells: Cells, axis: int, height: float, at_most: int) -> Outlines | None:
+    level, edges = cells.points[:, axis] - height, np.empty((_MAX_CROSSINGS * at_most, 3), np.int64)
     count = _crossed_edges(cells, level, np.empty(cells.room, np.int32), edges)
     twice = edges[np.lexsort(edges[:count].T[::-1])]  # np.unique takes ten times as long
     owners, below, above = twice[np.diff(twice, axis=0, prepend=-1).any(1)].T
     _, polygon, counts = np.unique(owners, return_inverse=True, return_counts=True)
-    if count == len(edges) or not 0 < len(counts) <= most:
+    if count == len(edges) or not 0 < len(counts) <= at_most:
         return None
     share = level[below] / (level[below] - level[above])
     start, end = (np.delete(cells.points[ends], axis, 1) for ends in (below, above))

@@ -12,7 +12,7 @@ _ROUND_OFF = 1e-3  # of a cell: text keeps six digits of a position, and a mesh 
 _IN_A_BOX, _SAMPLED = 1, 2  # how a place was reached
 
 
-class Places(NamedTuple):
+class Raster(NamedTuple):
     """A grid of boxes with `nodes` (3, most) between `edges` (3, most + 1), and its `shape`.
 
     The places are its nodes, unless there are `positions` (count, 3). Then box b holds those with
@@ -27,7 +27,7 @@ class Places(NamedTuple):
     order: np.ndarray
 
     @classmethod
-    def on_grid(cls, nodes: list[np.ndarray], edges: list[np.ndarray]) -> "Places":
+    def on_grid(cls, nodes: list[np.ndarray], edges: list[np.ndarray]) -> "Raster":
         """For up to three ascending axes."""
         shape = np.array([*map(len, nodes), 1, 1][:3])
         tables = np.zeros((3, shape.max())), np.zeros((3, shape.max() + 1))
@@ -37,7 +37,7 @@ class Places(NamedTuple):
         return cls(shape, *tables, np.zeros((0, 3)), np.zeros(0, int), np.zeros(0, int))
 
     @classmethod
-    def scattered(cls, positions: np.ndarray, dimension: int) -> "Places":
+    def scattered(cls, positions: np.ndarray, dimension: int) -> "Raster":
         """About one in a box. Quantiles follow a mesh that is graded."""
         count = max(round(len(positions) ** (1 / dimension)), 1)
         columns = positions.T[:dimension]
@@ -53,7 +53,7 @@ class Places(NamedTuple):
         return len(self.positions) or int(self.shape.prod())
 
 
-def rastered(cells: Cells, values: np.ndarray, at_points: bool, places: Places) -> np.ndarray:
+def rastered(cells: Cells, values: np.ndarray, at_points: bool, places: Raster) -> np.ndarray:
     """(places, k) from `values` (sites, k), with NaN outside the mesh.
 
     The mesh spans its first `Cells.dimension` coordinates. Values `at_points` are interpolated in
@@ -137,7 +137,7 @@ def _count_below(table: np.ndarray, axis: int, length: int, x: float) -> int:
 
 @helper
 def _span(
-    places: Places, axis: int, dimension: int, work: _Work, by_boxes: bool
+    places: Raster, axis: int, dimension: int, work: _Work, by_boxes: bool
 ) -> tuple[int, int]:
     """The boxes that a cell overlaps along an `axis`, or else the nodes within its bounds."""
     if axis >= dimension:
@@ -154,7 +154,7 @@ def _span(
 
 @helper
 def _overlap(
-    places: Places, axis: int, dimension: int, box: int, work: _Work
+    places: Raster, axis: int, dimension: int, box: int, work: _Work
 ) -> tuple[float, bool]:
     """Its length, less slivers of round-off; and whether it holds the box's node."""
     if axis >= dimension:
@@ -171,7 +171,7 @@ def _raster(
     dimension: int,
     values: np.ndarray,
     at_points: bool,
-    places: Places,
+    places: Raster,
     work: _Work,
     sums: np.ndarray,
     cover: np.ndarray,

@@ -24,7 +24,7 @@ _CUBE[LINE], _CUBE[QUAD] = [0, 1] * 4, [0, 1, 3, 2] * 2
 _CUBE[HEXAHEDRON], _CUBE[WEDGE] = [0, 1, 3, 2, 4, 5, 7, 6], [0, 1, 2, 2, 3, 4, 5, 5]
 _CUBE[PYRAMID] = [0, 1, 3, 2, 4, 4, 4, 4]
 _SLACK = 1e-5  # of a cell, so that a place on a face is in one of its two cells despite round-off
-_NEWTON_STEPS, _CONVERGED = 12, 1e-20  # it takes three or four in a sound cell
+_NEWTON_STEPS, _CONVERGED = 12, 1e-20  # it takes three or four in a valid cell
 
 
 @helper

@@ -4,12 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import has_wide_registers, helper, routine, uint64
-from ftr_dask.kernels.lanes import Lanes, most, number_at, root, summed, write
-from ftr_dask.kernels.refining.groups import WIDTH, read, spread
+from ftr_dask.kernels.jit import helper, routine, uint64
+from ftr_dask.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    broadcast,
+    lane_sum,
+    maximum,
+    number_at,
+    read,
+    sqrt,
+    write,
+)
 
-# Sums of lanes that fit in the registers, with room to spare: AVX-512 has 32, and others half.
-BLOCK = 10 if has_wide_registers() else 5
+BLOCK = 5  # sums of lanes that fit in the registers of any processor
 
 
 class Rows(NamedTuple):
@@ -61,18 +69,15 @@ def multiply(
 
     `BLOCK` sums are kept going, which the processor needs to be busy.
     """
-    m, zero = matrix.values, spread(0.0)
+    m, zero = matrix.values, broadcast(0.0)
     for k in range(0, len(base), BLOCK):
-        first = second = (zero, zero, zero, zero, zero)
+        sums = (zero, zero, zero, zero, zero)
         for entry in range(count):
             row = listed[uint64(entry)]
             x, at = read(lanes, row * WIDTH), row * m.shape[1] + k
-            first = _five_more(first, x, _five_numbers(m, at))
-            if BLOCK > 5:
-                second = _five_more(second, x, _five_numbers(m, at + 5))
-        for j, total in enumerate(first + second):
-            if j < BLOCK:
-                write(out, (k + j) * WIDTH, total + factor * read(base, (k + j) * WIDTH))
+            sums = _five_more(sums, x, _five_numbers(m, at))
+        for j, total in enumerate(sums):
+            write(out, (k + j) * WIDTH, total + factor * read(base, (k + j) * WIDTH))
 
 
 @routine
@@ -81,21 +86,18 @@ def add_products(left: np.ndarray, right: np.ndarray, groups: int, totals: np.nd
 
     Both are (rows, groups, lanes), with whole blocks of rows.
     """
-    row, zero, rows = left.shape[1] * WIDTH, spread(0.0), BLOCK // 5
-    down, across = len(left) // rows, len(right) // 5
+    row, zero = left.shape[1] * WIDTH, broadcast(0.0)
+    down, across = len(left), len(right) // BLOCK
     for block in range(down * across):
         # The smaller is read again and again, and stays in the cache.
         t, k = divmod(block, across) if len(left) > len(right) else divmod(block, down)[::-1]
-        t, k = rows * t, 5 * k
-        first = second = (zero, zero, zero, zero, zero)
+        k *= BLOCK
+        sums = (zero, zero, zero, zero, zero)
         for at in range(0, groups * WIDTH, WIDTH):
             five = _five_lanes(right, k * row + at, row)
-            first = _five_more(first, read(left, t * row + at), five)
-            if BLOCK > 5:
-                second = _five_more(second, read(left, (t + 1) * row + at), five)
-        for j, total in enumerate(first + second):
-            if j < BLOCK:
-                totals[uint64(t + j // 5), uint64(k + j % 5)] += summed(total)
+            sums = _five_more(sums, read(left, t * row + at), five)
+        for j, total in enumerate(sums):
+            totals[uint64(t), uint64(k + j)] += lane_sum(total)
 
 
 @helper
@@ -115,7 +117,7 @@ def solve(normal: np.ndarray, rhs: np.ndarray, rank: int) -> None:
                 total *= read(normal, other + j * WIDTH)
                 rest -= total * read(rhs, j * WIDTH)
             else:  # round-off may leave a pivot at or below zero
-                total = 1.0 / root(most(total, 1e-14 * entry + 1e-300))
+                total = 1.0 / sqrt(maximum(total, 1e-14 * entry + 1e-300))
                 write(rhs, i * WIDTH, rest * total)
             write(normal, row + j * WIDTH, total)
     for i in range(rank - 1, -1, -1):

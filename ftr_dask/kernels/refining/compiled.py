@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.kernels.jit import helper, kernel
-from ftr_dask.kernels.lanes import Lanes, any_of, least, where, write
+from ftr_dask.kernels.lanes import WIDTH, Lanes, any_of, broadcast, minimum, read, where, write
 from ftr_dask.kernels.refining.algebra import (
     Rows,
     add_products,
@@ -15,10 +15,10 @@ from ftr_dask.kernels.refining.algebra import (
     rows_of,
     solve,
 )
-from ftr_dask.kernels.refining.groups import WIDTH, Groups, aligned, filled_up, read, spread
+from ftr_dask.kernels.refining.groups import PointGroups, aligned, filled_up
 from ftr_dask.kernels.refining.linearising import (
-    Fit,
-    Group,
+    Linearisation,
+    PointGroup,
     add_shape_sums,
     evaluate,
     linearise,
@@ -39,7 +39,7 @@ _LENGTHS = np.array([1.0, *SHORTER])
 _WAITING_GROUPS = 256 // WIDTH + 1
 
 
-class _Factors(NamedTuple):
+class _CoefficientProducts(NamedTuple):
     """A by snapshot, its `outer` products, its transpose, and the transpose of the A `before`."""
 
     a: Rows
@@ -48,7 +48,7 @@ class _Factors(NamedTuple):
     before: Rows
 
 
-class _Step(NamedTuple):
+class _StepBuffers(NamedTuple):
     """The prior's equations at a mu of 1, and the whole ones.
 
     The `modes` are `start` + `change` times the step's length.
@@ -75,7 +75,7 @@ class _Waiting(NamedTuple):
     modes: np.ndarray
 
 
-class _Results(NamedTuple):
+class _KernelOutput(NamedTuple):
     """`modes` and `costs` are by point. The `equations` have as many rows as `_Waiting`."""
 
     modes: np.ndarray
@@ -85,7 +85,7 @@ class _Results(NamedTuple):
 
 
 def update_points(
-    iteration: Iteration, data: Groups, start: WarmStart | None, weights: np.ndarray
+    iteration: Iteration, data: PointGroups, start: WarmStart | None, weights: np.ndarray
 ) -> Update:
     (times, rank), a, variables = (
         iteration.a.shape,
@@ -94,13 +94,15 @@ def update_points(
     )
     count, points, packed = data.points, WIDTH * len(data.u), a.outer.shape[1]
     lines = _room(*[times] * 4, *[variables * times] * 2, variables + 1)
-    fit = Fit(*lines, *np.empty((2, times + 1), np.int64))
-    step = _Step(*_room(packed, rank, packed, rank, rank, rank, rank))
+    fit = Linearisation(*lines, *np.empty((2, times + 1), np.int64))
+    step = _StepBuffers(*_room(packed, rank, packed, rank, rank, rank, rank))
     before, each = filled_up(start.modes) if start else np.empty((0, points)), np.zeros(points)
     each[:count] = weights
-    factors = _Factors(*map(rows_of, (a.rows, a.outer, a.rows.T, (start or iteration).a.T)))
+    factors = _CoefficientProducts(
+        *map(rows_of, (a.rows, a.outer, a.rows.T, (start or iteration).a.T))
+    )
     waiting = _Waiting(*[_waiting_rows(n) for n in (times, times, packed, rank)])
-    out = _Results(
+    out = _KernelOutput(
         modes=np.empty((rank, points)),
         costs=np.empty((variables + 1, points)),
         shape_sums=np.zeros((variables, iteration.shapes.values.shape[1] - 1, 5)),
@@ -128,19 +130,19 @@ def _waiting_rows(count: int) -> np.ndarray:
 
 @helper
 def _step_on(
-    group: Group,
+    group: PointGroup,
     shapes: Shapes,
     regularisation: np.ndarray,
-    factors: _Factors,
-    fit: Fit,
-    step: _Step,
+    factors: _CoefficientProducts,
+    fit: Linearisation,
+    step: _StepBuffers,
 ) -> int:
     """Take the steps from `fit.phi` on. Gives the number of times that are `fit.near` at last."""
     prior_normal, prior_rhs, normal, rhs, start, change, modes = step
     (a, outer, by_mode, _), final, zero = (
         factors,
         regularisation[len(regularisation) - 1],
-        spread(0.0),
+        broadcast(0.0),
     )
     times, rank, priors = len(a.every), len(by_mode.every), len(shapes.values) * WIDTH
     for at in range(0, times * WIDTH, WIDTH):
@@ -149,7 +151,7 @@ def _step_on(
     multiply(prior_rhs, prior_rhs, zero, fit.rhs, a, a.every, times)
     multiply(modes, modes, zero, fit.phi, a, a.every, times)
     error, near = evaluate(group, shapes, fit)
-    active, mu, was_met = spread(1.0), spread(regularisation[0]), zero
+    active, mu, was_met = broadcast(1.0), broadcast(regularisation[0]), zero
     for turn in range(len(regularisation)):
         met, band = linearise(group, shapes, fit, near)
         if turn == 1:  # where no front comes, the prior alone decides, at any mu
@@ -160,7 +162,7 @@ def _step_on(
             turn
         ):  # only a point whose front is misplaced somewhere needs the regularisation on the way
             is_placed = read(fit.costs, 0) < MISPLACED * MISPLACED
-            mu = where(is_placed, final, least(mu, regularisation[turn]))
+            mu = where(is_placed, final, minimum(mu, regularisation[turn]))
         before, was_met = error + mu * read(fit.costs, priors), met
         allowed = (1 + SETTLED) * before if turn else SETBACK * before + HARMLESS
         multiply(normal, prior_normal, mu, fit.curvature, outer, fit.band, band)
@@ -171,14 +173,14 @@ def _step_on(
             write(change, at, where(active > 0.0, read(rhs, at) - read(modes, at), 0.0))
 
         # A step that costs too much is shortened. The last round goes back to the best length.
-        best, length, tried = spread(1e300), spread(1.0), spread(1.0)
+        best, length, tried = broadcast(1e300), broadcast(1.0), broadcast(1.0)
         for attempt in range(1, len(_LENGTHS) + 2):
             for at in range(0, rank * WIDTH, WIDTH):
                 write(modes, at, read(start, at) + tried * read(change, at))
             multiply(fit.phi, fit.phi, zero, modes, by_mode, by_mode.every, rank)
             error, near = evaluate(group, shapes, fit)
             total = error + mu * read(fit.costs, priors)
-            length, best = where(total < best, tried, length), least(total, best)
+            length, best = where(total < best, tried, length), minimum(total, best)
             worse = (best > allowed) & (active > 0.0)
             if attempt < len(_LENGTHS) and any_of(worse):
                 tried = where(worse, _LENGTHS[attempt], length)
@@ -196,7 +198,7 @@ def _step_on(
 
 @helper
 def _keep_equations(
-    group: Group, fit: Fit, band: int, mu: float, at: int, waiting: _Waiting
+    group: PointGroup, fit: Linearisation, band: int, mu: float, at: int, waiting: _Waiting
 ) -> None:
     """With the prior at that `mu`. They go to the place `at` in each row."""
     row = waiting.rhs.shape[1] * WIDTH
@@ -223,25 +225,25 @@ def _keep_modes(modes: np.ndarray, rank: int, weights: Lanes, at: int, waiting: 
 
 @kernel()
 def _descend(
-    data: Groups,
+    data: PointGroups,
     before: np.ndarray,
     weights: np.ndarray,
     shapes: Shapes,
     regularisation: np.ndarray,
-    factors: _Factors,
-    room: tuple[Fit, _Step, _Waiting],
-    out: _Results,
+    factors: _CoefficientProducts,
+    room: tuple[Linearisation, _StepBuffers, _Waiting],
+    out: _KernelOutput,
 ) -> None:
     fit, step, waiting = room
     points, rank = len(weights), len(out.modes)
     for number in range(len(data.u)):
-        group = Group(data.u[number], data.target[number], data.prior_weight[number])
+        group = PointGroup(data.u[number], data.target[number], data.prior_weight[number])
         first = number * WIDTH
         if len(before):
             for k in range(rank):
                 write(step.modes, k * WIDTH, read(before, k * points + first))
             old = factors.before
-            multiply(fit.phi, fit.phi, spread(0.0), step.modes, old, old.every, rank)
+            multiply(fit.phi, fit.phi, broadcast(0.0), step.modes, old, old.every, rank)
         else:
             for at in range(0, group.target.size, WIDTH):
                 write(fit.phi, at, read(group.target, at))

@@ -1,24 +1,17 @@
-"""Groups of points that the compiled iteration takes together, one in each lane.
-
-Their width depends on the processor, so they never leave the task that made them.
-"""
+"""Groups of points that the compiled iteration takes together, one in each lane."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import has_wide_registers
-from ftr_dask.kernels.lanes import reading, spreading
+from ftr_dask.kernels.lanes import WIDTH
 from ftr_dask.kernels.refining.plain import PointData
 
-# At least two registers, so that a coefficient which is read serves both.
-WIDTH = 16 if has_wide_registers() else 8
-spread, read = spreading(WIDTH), reading(WIDTH)
 _LINE = 8  # numbers in a line of the cache
 
 
-class Groups(NamedTuple):
+class PointGroups(NamedTuple):
     """The `PointData` of so many `points`, filled up with the last to whole groups.
 
     `u` is (groups, variables, times, lanes), and the others are (groups, times, lanes).
@@ -30,7 +23,7 @@ class Groups(NamedTuple):
     points: int
 
     @classmethod
-    def of(cls, data: PointData) -> "Groups":
+    def of(cls, data: PointData) -> "PointGroups":
         u, target, prior_weight = (in_groups(part.swapaxes(-1, -2)) for part in data)
         return cls(u, target, prior_weight, len(data.target))
 

@@ -11,24 +11,26 @@ import numpy as np
 
 from ftr_dask.kernels.jit import helper, int64, routine, uint64
 from ftr_dask.kernels.lanes import (
+    WIDTH,
     Lanes,
+    absolute,
     any_of,
+    broadcast,
     floor,
     lane_of,
-    least,
+    lane_sum,
     look_up,
     look_up_pair,
-    most,
-    size,
-    summed,
+    maximum,
+    minimum,
+    read,
     where,
     write,
 )
-from ftr_dask.kernels.refining.groups import WIDTH, read, spread
-from ftr_dask.kernels.refining.plain import FLAT, LEAST_WAY, MISPLACED, Shapes
+from ftr_dask.kernels.refining.plain import FLAT, MIN_SECANT, MISPLACED, Shapes
 
 
-class Group(NamedTuple):
+class PointGroup(NamedTuple):
     """One of the `Groups`: `u` (variables, times, lanes), and the others (times, lanes)."""
 
     u: np.ndarray
@@ -36,7 +38,7 @@ class Group(NamedTuple):
     prior_weight: np.ndarray
 
 
-class Fit(NamedTuple):
+class Linearisation(NamedTuple):
     """How the group's `phi` fits. The arrays have a row of lanes for each snapshot.
 
     `evaluate` lists the times at which a point is `near` a front, the model's or the data's. At
@@ -65,12 +67,12 @@ def _ends(shapes: Shapes) -> tuple[float, float]:
 
 
 @routine
-def evaluate(group: Group, shapes: Shapes, fit: Fit) -> tuple[Lanes, int]:
+def evaluate(group: PointGroup, shapes: Shapes, fit: Linearisation) -> tuple[Lanes, int]:
     """Give the error's cost, and the number of times that are near."""
     f, times, last = shapes.values, len(group.target), shapes.values.shape[1] - 1
     (lowest, highest), density = _ends(shapes), 1 / shapes.step
     low, high = f[0, 0], f[0, last]
-    prior, cost, error, near = spread(0.0), spread(0.0), spread(0.0), uint64(0)
+    prior, cost, error, near = broadcast(0.0), broadcast(0.0), broadcast(0.0), uint64(0)
     for at in range(0, times * WIDTH, WIDTH):
         phi = read(fit.phi, at)
         off, residual = phi - read(group.target, at), read(group.u, at)
@@ -79,15 +81,15 @@ def evaluate(group: Group, shapes: Shapes, fit: Fit) -> tuple[Lanes, int]:
         prior += read(group.prior_weight, at) * off * off
         cost += where(inside, 0.0, residual * residual)
         fit.near[near] = at
-        near += uint64(any_of(inside | (size(residual) > MISPLACED)))
+        near += uint64(any_of(inside | (absolute(residual) > MISPLACED)))
     write(fit.costs, len(f) * WIDTH, prior)
     for entry in range(near):
         at = fit.near[entry]
-        write(fit.place, at, least(most((read(fit.phi, at) - lowest) * density, 0.0), last))
+        write(fit.place, at, minimum(maximum((read(fit.phi, at) - lowest) * density, 0.0), last))
     for variable in range(len(f)):
         row = variable * times * WIDTH
         if variable:
-            low, high, cost = f[variable, 0], f[variable, last], spread(0.0)
+            low, high, cost = f[variable, 0], f[variable, last], broadcast(0.0)
             for at in range(0, times * WIDTH, WIDTH):
                 phi = read(fit.phi, at)
                 residual = read(group.u, row + at) - where(phi > lowest, high, low)
@@ -95,7 +97,7 @@ def evaluate(group: Group, shapes: Shapes, fit: Fit) -> tuple[Lanes, int]:
         for entry in range(near):
             at = fit.near[entry]
             phi, place = read(fit.phi, at), read(fit.place, at)
-            k, inside = least(floor(place), last - 1), (phi > lowest) & (phi < highest)
+            k, inside = minimum(floor(place), last - 1), (phi > lowest) & (phi < highest)
             left, right = look_up_pair(f, variable * f.shape[1], k)
             residual = read(group.u, row + at) - left - (right - left) * (place - k)
             write(fit.residual, row + at, residual)
@@ -107,20 +109,24 @@ def evaluate(group: Group, shapes: Shapes, fit: Fit) -> tuple[Lanes, int]:
 
 
 @routine
-def linearise(group: Group, shapes: Shapes, fit: Fit, near: int) -> tuple[Lanes, int]:
+def linearise(
+    group: PointGroup, shapes: Shapes, fit: Linearisation, near: int
+) -> tuple[Lanes, int]:
     """After `evaluate`. Give Σ curvature, and the length of the band."""
     f, times, levels = shapes.values, len(group.target), len(shapes.inverse) - 1
     low, high, variable_weights = f[0, 0], f[0, f.shape[1] - 1], shapes.variable_weights[0]
-    met, band = spread(0.0), uint64(0)
+    met, band = broadcast(0.0), uint64(0)
     for entry in range(uint64(near)):
         at = fit.near[entry]
         u, phi = read(group.u, at), read(fit.phi, at)
         residual, slope = read(fit.residual, at), read(fit.slope, at)
-        gap = size(least(most(u, low), high) - u + residual)
+        gap = absolute(minimum(maximum(u, low), high) - u + residual)
         if any_of(gap > MISPLACED):
-            secant = gap / (size(look_up(shapes.inverse, 0, u * levels + 0.5) - phi) + LEAST_WAY)
-            slope = where((gap > MISPLACED) & (secant > size(slope)), secant, slope)
-        counts = size(slope) > FLAT
+            secant = gap / (
+                absolute(look_up(shapes.inverse, 0, u * levels + 0.5) - phi) + MIN_SECANT
+            )
+            slope = where((gap > MISPLACED) & (secant > absolute(slope)), secant, slope)
+        counts = absolute(slope) > FLAT
         weighted = where(counts, variable_weights * slope, 0.0)
         met += weighted * slope
         write(fit.curvature, at, weighted * slope)
@@ -140,14 +146,19 @@ def linearise(group: Group, shapes: Shapes, fit: Fit, near: int) -> tuple[Lanes,
 
 @helper
 def add_shape_sums(
-    group: Group, shapes: Shapes, fit: Fit, near: int, weights: Lanes, sums: np.ndarray
+    group: PointGroup,
+    shapes: Shapes,
+    fit: Linearisation,
+    near: int,
+    weights: Lanes,
+    sums: np.ndarray,
 ) -> None:
     """After `evaluate`."""
     f, times, last = shapes.values, len(group.target), sums.shape[1]
     lowest, highest = _ends(shapes)
     for variable in range(len(f)):
         row = variable * times * WIDTH
-        below = above = below_sum = above_sum = spread(0.0)
+        below = above = below_sum = above_sum = broadcast(0.0)
         for at in range(0, times * WIDTH, WIDTH):
             phi, u = read(fit.phi, at), read(group.u, row + at)
             is_below = where(phi > lowest, 0.0, weights)
@@ -158,7 +169,7 @@ def add_shape_sums(
             at = fit.near[entry]
             phi, place = read(fit.phi, at), read(fit.place, at)
             within = where((phi > lowest) & (phi < highest), weights, 0.0)
-            residual, interval = read(fit.residual, row + at), least(floor(place), last - 1)
+            residual, interval = read(fit.residual, row + at), minimum(floor(place), last - 1)
             for lane in range(WIDTH):
                 w = lane_of(within, lane)
                 if w > 0:
@@ -169,7 +180,7 @@ def add_shape_sums(
                     sums[variable, k, 2] += w * s * s
                     sums[variable, k, 3] += w * r
                     sums[variable, k, 4] += w * r * s
-        sums[variable, 0, 0] += summed(below)
-        sums[variable, 0, 3] += summed(below_sum)
+        sums[variable, 0, 0] += lane_sum(below)
+        sums[variable, 0, 3] += lane_sum(below_sum)
         for moment in range(5):
-            sums[variable, last - 1, moment] += summed(above if moment < 3 else above_sum)
+            sums[variable, last - 1, moment] += lane_sum(above if moment < 3 else above_sum)

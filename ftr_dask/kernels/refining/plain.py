@@ -13,7 +13,7 @@ import numpy as np
 # Where f is flat, its tangent sees no way to the data. Above this residual the secant stands in.
 MISPLACED = 0.03
 FLAT = 1e-4  # a slope of the lead's f that is lost beside the weakest prior, and counts as none
-LEAST_WAY = 0.1  # half-widths; keeps a short secant's slope finite
+MIN_SECANT = 0.1  # half-widths; keeps a short secant's slope finite
 triangle = cache(np.tril_indices)
 
 
@@ -120,7 +120,7 @@ def _linearised(
 
     gap = abs(u[0].clip(*shapes.values[0, [0, -1]]) - fitted[0])
     aim = shapes.inverse[(u[0] * (len(shapes.inverse) - 1) + 0.5).astype(int)]
-    secant = gap / (abs(aim - phi) + LEAST_WAY)
+    secant = gap / (abs(aim - phi) + MIN_SECANT)
     slopes[0] = np.where((gap > MISPLACED) & (secant > abs(slopes[0])), secant, slopes[0])
     slopes[0] *= abs(slopes[0]) > FLAT
 

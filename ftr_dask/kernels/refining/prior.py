@@ -7,19 +7,21 @@ import numpy as np
 
 from ftr_dask.kernels.jit import helper, kernel
 from ftr_dask.kernels.lanes import (
+    WIDTH,
     Lanes,
+    absolute,
     any_of,
     binary_parts,
     floor,
-    least,
     look_up_pair,
-    most,
-    root,
-    size,
+    maximum,
+    minimum,
+    read,
+    sqrt,
     where,
     write,
 )
-from ftr_dask.kernels.refining.groups import WIDTH, Groups, read
+from ftr_dask.kernels.refining.groups import PointGroups
 
 LOGITS = np.linspace(-20, 20, 801)  # as far as float64 tells a tanh from its states
 FAR = 6.0  # half-widths, beyond which a relative error of φ counts and no absolute one
@@ -81,32 +83,34 @@ def _from_table(table: np.ndarray, place: Lanes) -> Lanes:
 @helper
 def _target(u: Lanes, distance: Lanes, rule: PriorRule) -> Lanes:
     offset, phi = u - rule.middle, (distance - rule.centre) * (1 / rule.half_width)
-    phi = where(offset > 0.0, most(phi, rule.above), least(phi, rule.below))
-    held = least(most(phi, rule.low), rule.high)
-    beyond, is_trusted = size(phi - held) * (1 / rule.scale), size(offset) < rule.usable
+    phi = where(offset > 0.0, maximum(phi, rule.above), minimum(phi, rule.below))
+    held = minimum(maximum(phi, rule.low), rule.high)
+    beyond, is_invertible = absolute(phi - held) * (1 / rule.scale), absolute(offset) < rule.usable
     if any_of(beyond > 0.0):
-        shorter = rule.scale * _log(beyond + root(beyond * beyond + 1.0))
+        shorter = rule.scale * _log(beyond + sqrt(beyond * beyond + 1.0))
         phi = held + where(phi > held, shorter, where(phi < held, 0.0 - shorter, 0.0))
-    if any_of(is_trusted):
-        offset = where(is_trusted, offset, 0.0)
+    if any_of(is_invertible):
+        offset = where(is_invertible, offset, 0.0)
         logit = 0.5 * _log((rule.half_jump + offset) / (rule.half_jump - offset))
-        phi = where(is_trusted, _from_table(rule.places, (logit - _FIRST_LOGIT) * _PER_LOGIT), phi)
+        phi = where(
+            is_invertible, _from_table(rule.places, (logit - _FIRST_LOGIT) * _PER_LOGIT), phi
+        )
     return phi
 
 
 @helper
-def _trust(target: Lanes, rule: PriorRule) -> Lanes:
+def _prior_weight(target: Lanes, rule: PriorRule) -> Lanes:
     weight = rule.far_weight * FAR * FAR / (target * target + FAR * FAR)
-    is_near = size(target) < _NEAR
+    is_near = absolute(target) < _NEAR
     if any_of(is_near):
-        place = least(size(target), _NEAR) * _PER_HALF_WIDTH
+        place = minimum(absolute(target), _NEAR) * _PER_HALF_WIDTH
         weight += where(is_near, _from_table(rule.tails, place), 0.0)
     return weight
 
 
 @kernel()
 def fill_prior(
-    q: np.ndarray, distance: np.ndarray, first: int, rule: PriorRule, out: Groups
+    q: np.ndarray, distance: np.ndarray, first: int, rule: PriorRule, out: PointGroups
 ) -> None:
     """Set the lead's u, φ* and W, from the columns of `q` and `distance` from the `first` on."""
     (times, points), (groups, variables) = q.shape, out.u.shape[:2]
@@ -115,8 +119,8 @@ def fill_prior(
             for t in range(start, min(start + _ROWS, times)):
                 at, to = t * points + first + group * WIDTH, (group * times + t) * WIDTH
                 # Scratch may have rounded a value past the range.
-                u = least(most((read(q, at) - rule.end) * (1 / rule.jump), 0.0), 1.0)
+                u = minimum(maximum((read(q, at) - rule.end) * (1 / rule.jump), 0.0), 1.0)
                 write(out.u, (group * variables * times + t) * WIDTH, u)
                 write(out.target, to, _target(u, read(distance, at), rule))
     for at in range(0, out.target.size, WIDTH):
-        write(out.prior_weight, at, _trust(read(out.target, at), rule))
+        write(out.prior_weight, at, _prior_weight(read(out.target, at), rule))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.refining.groups import Groups
+from ftr_dask.kernels.refining.groups import PointGroups
 from ftr_dask.kernels.refining.plain import (
     MISPLACED,
     Equations,
@@ -54,13 +54,13 @@ class Update(NamedTuple):
 
 
 def update_points(
-    iteration: Iteration, groups: Groups, start: WarmStart | None, weights: np.ndarray
+    iteration: Iteration, groups: PointGroups, start: WarmStart | None, weights: np.ndarray
 ) -> Update:
     """Setting out from the `start`, or else from φ*."""
     a, data = Factor.of(iteration.a), groups.by_point()
     phi = (start.a @ start.modes).T if start else data.target
     prior = Equations(data.prior_weight @ a.outer, (data.prior_weight * data.target) @ a.rows)
-    modes, costs = _Points(iteration, a, data, prior).descended(phi)
+    modes, costs = _PointProblems(iteration, a, data, prior).descended(phi)
     phi, v = modes @ iteration.a.T, Factor.of(modes)
     sums, equations = snapshot_equations(
         data, iteration.shapes, iteration.regularisation[-1], phi, v, weights
@@ -68,7 +68,7 @@ def update_points(
     return Update(modes, weights @ costs, sums, equations)
 
 
-class _Iterate(NamedTuple):
+class _PointIterate(NamedTuple):
     """For each of some points: its `modes`, their `costs`, and the error's equations there."""
 
     modes: np.ndarray
@@ -76,12 +76,12 @@ class _Iterate(NamedTuple):
     normal: np.ndarray
     rhs: np.ndarray
 
-    def only(self, rows: np.ndarray) -> "_Iterate":
-        return _Iterate(*[part[rows] for part in self])
+    def only(self, rows: np.ndarray) -> "_PointIterate":
+        return _PointIterate(*[part[rows] for part in self])
 
 
 @dataclass(frozen=True)
-class _Points:
+class _PointProblems:
     """The problems of a batch of points. `prior` has the prior's equations at a mu of 1."""
 
     iteration: Iteration
@@ -126,11 +126,11 @@ class _Points:
     def _stepped(
         self,
         points: np.ndarray,
-        start: _Iterate,
+        start: _PointIterate,
         regularisation: np.ndarray,
         allowed: np.ndarray,
         a: Factor,
-    ) -> _Iterate:
+    ) -> _PointIterate:
         """A Gauss–Newton step, shortened where it would leave more than the `allowed` cost."""
         normal, rhs = (regularisation[:, None] * part[points] for part in self.prior)
         modes = solve(Equations(normal + start.normal, rhs + start.rhs))
@@ -145,7 +145,7 @@ class _Points:
                 part[worse[is_better]] = new[is_better]
         return best
 
-    def _total(self, found: _Iterate, regularisation: np.ndarray) -> np.ndarray:
+    def _total(self, found: _PointIterate, regularisation: np.ndarray) -> np.ndarray:
         return (
             found.costs[:, :-1] @ self.iteration.shapes.variable_weights
             + regularisation * found.costs[:, -1]
@@ -153,7 +153,7 @@ class _Points:
 
     def _at(
         self, points: np.ndarray, modes: np.ndarray, a: Factor, phi: np.ndarray | None = None
-    ) -> _Iterate:
+    ) -> _PointIterate:
         shapes, phi = self.iteration.shapes, modes @ self.a.rows.T if phi is None else phi
         costs, equations = point_equations(self.data, shapes, points, phi, a)
-        return _Iterate(modes, costs, *equations)
+        return _PointIterate(modes, costs, *equations)

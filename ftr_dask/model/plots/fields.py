@@ -24,11 +24,11 @@ SIGNED = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.75")
 _FLATTEST, _TALLEST = 1 / 20, 8.0  # heights over widths, beyond which nothing could be made out
 _FLAT, _TALL = 0.3, 1.6  # beyond these, panels are stacked or narrowed
 _PANEL_INCHES = 1.9  # at least, for each of five in a row
-_MOST_EDGED = 3000  # cells; the edges of more would hide the field
+_MAX_EDGED = 3000  # cells; the edges of more would hide the field
 
 
 @dataclass(frozen=True)
-class Plane:
+class PictureAxes:
     """The positions and labels of a picture's axes; `swapped` if its first axis runs across."""
 
     across: tuple[np.ndarray, str]
@@ -95,15 +95,17 @@ def space_of(
     return spanned, "".join(f", {cut}" for cut in cuts)
 
 
-def plane_of(model: ReducedModel, found: xr.Dataset) -> Plane:
+def plane_of(model: ReducedModel, found: xr.Dataset) -> PictureAxes:
     spanned, where = space_of(model, found)
     if len(spanned) == 1:
         t, label = axis_of(model.coefficient_array, model.labels.time)
         (line,) = spanned.values()
-        return Plane(line, (t[found["shown"]], label), False, False, where)
+        return PictureAxes(line, (t[found["shown"]], label), False, False, where)
     (name, first), (_, second) = spanned.items()
     swapped = compass(name) == "x" or "positions_0" in found
-    return Plane(first if swapped else second, second if swapped else first, swapped, True, where)
+    return PictureAxes(
+        first if swapped else second, second if swapped else first, swapped, True, where
+    )
 
 
 def film_of(variable: Variable) -> list[xr.Dataset]:
@@ -116,7 +118,7 @@ def _cells(model: ReducedModel) -> Path | None:
     if not model.labels.mesh:
         return None
     film = film_of(model.lead)[0]
-    if not 0 < film.sizes.get("polygon", 0) <= _MOST_EDGED:
+    if not 0 < film.sizes.get("polygon", 0) <= _MAX_EDGED:
         return None
     low, high = np.transpose([film["positions_0"], film["positions_1"]])
     corners = low + (high - low) * film["corners"].values / 65535

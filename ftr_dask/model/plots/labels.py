@@ -9,10 +9,10 @@ from ftr_dask.rom.model import ReducedModel, Variable
 from ftr_dask.settings import RUN
 
 
-def literal(text: object, most: int = 48) -> str:
+def literal(text: object, at_most: int = 48) -> str:
     """Text that matplotlib draws as it stands, and never as mathematics."""
     shown = "".join(c if c.isprintable() else " " for c in str(text))
-    return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
+    return (shown if len(shown) <= at_most else shown[: at_most - 1] + "…").replace("$", r"\$")
 
 
 def unescaped(label: str) -> str:

@@ -17,7 +17,7 @@ from ftr_dask.model.interpolation import reconstruction
 from ftr_dask.model.observations import by_variables
 from ftr_dask.model.simulation.equation import NearTheFront, ReactionAdvectionDiffusion
 from ftr_dask.model.simulation.galerkin import Dynamics, OnAllPoints, Unknown
-from ftr_dask.model.simulation.resolution import strides, surveyed, without_corners
+from ftr_dask.model.simulation.resolution import sampled_times, strides, without_corners
 from ftr_dask.model.simulation.stepping import integrated, unfollowed
 from ftr_dask.rom.model import ReducedModel, Variable
 
@@ -109,7 +109,7 @@ def _reach(variables: list[Unknown], modes: np.ndarray, known: np.ndarray) -> fl
     squares = [
         np.mean((form.jacobian(a, some) * factors.mean()) ** 2)
         for _, form, factors in variables
-        for a in surveyed(known)
+        for a in sampled_times(known)
     ]
     return float(np.mean(squares) or 1) ** -0.5
 

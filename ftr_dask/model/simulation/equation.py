@@ -10,14 +10,13 @@ import numpy as np
 from ftr_dask.field.domains.locating import InGrid
 from ftr_dask.form.base import Form
 from ftr_dask.messages import InputError, suggestion
-from ftr_dask.model.simulation.galerkin import Balance, System, Unknown
-from ftr_dask.model.simulation.resolution import SURVEYED_POINTS, spread, strides, surveyed
+from ftr_dask.model.simulation.galerkin import Balance, GalerkinSystem, Unknown
+from ftr_dask.model.simulation.resolution import SAMPLED_POINTS, sampled_times, spread, strides
 
 _OFFSETS = np.arange(-2, 3)  # of the differences, which are of order 4 on an even axis
 _NEAR = 0.03  # of f's steepest slope; a point counts in the least squares by the square of that
 _FAR_STRIDE = 16  # a balance takes so few of the other candidates, which are mostly at rest
-_PER_MODE = 40  # points near the front; the vortex flame then has about its full projection's error
-_MOST = 2**17  # candidates, which bounds a step's cost on any grid
+_MAX_CANDIDATES = 2**17  # candidates, which bounds a step's cost on any grid
 Velocity = Mapping[str, Any]
 
 
@@ -39,7 +38,7 @@ class ReactionAdvectionDiffusion:
     reaction
         r, which takes and returns an array of any shape.
     samples
-        About how many points near the front to use. By default, 40 for each mode.
+        About how many points near the front are evaluated. With None, as many as can be.
 
     Examples
     --------
@@ -50,7 +49,7 @@ class ReactionAdvectionDiffusion:
     diffusivity: float = 0.0
     velocity: Velocity | Callable[[float, dict[str, np.ndarray]], Velocity] | None = None
     reaction: Callable[[np.ndarray], np.ndarray] | None = None
-    samples: int | None = None
+    samples: int | None = 1000
 
     def __post_init__(self) -> None:
         if np.ndim(self.diffusivity) or not 0 <= self.diffusivity < math.inf:
@@ -87,7 +86,7 @@ class _Differences(NamedTuple):
         return cls(neighbours, taylor[:, 1] / step, 2 * taylor[:, 2] / step**2)
 
 
-class _Band(NamedTuple):
+class _ActiveRange(NamedTuple):
     """The values of φ, from `low` to `high`, at which the `form`'s field can change."""
 
     form: Form
@@ -95,7 +94,7 @@ class _Band(NamedTuple):
     high: float = math.inf
 
     @classmethod
-    def of(cls, form: Form) -> "_Band":
+    def of(cls, form: Form) -> "_ActiveRange":
         if (front := form.profile) is None:
             return cls(form)
         slopes = abs(front.table.slopes)
@@ -117,7 +116,7 @@ class NearTheFront:
 
     equation: ReactionAdvectionDiffusion
     form: Form
-    band: _Band
+    band: _ActiveRange
     factors: np.ndarray
     shape: dict[str, int]
     points: np.ndarray
@@ -138,11 +137,11 @@ class NearTheFront:
     ) -> "NearTheFront":
         """For `modes` (n, all points) with NaN on the mask, and the `fitted` coefficients."""
         shape, is_valid = [*map(len, grid.axes.values())], ~np.isnan(modes[0])
-        survey = modes[:, spread(shape, is_valid, SURVEYED_POINTS)].astype(float)
-        band = _Band.of(variable.form)
-        share = np.mean([band.holds(a, survey).mean() for a in surveyed(fitted)])
-        count = (equation.samples or _PER_MODE * len(modes)) / max(share, 1 / _MOST)
-        points = spread(shape, is_valid, int(np.clip(count, SURVEYED_POINTS, _MOST)))
+        sampled_modes = modes[:, spread(shape, is_valid, SAMPLED_POINTS)].astype(float)
+        band = _ActiveRange.of(variable.form)
+        share = np.mean([band.holds(a, sampled_modes).mean() for a in sampled_times(fitted)])
+        count = (equation.samples or _MAX_CANDIDATES) / max(share, 1 / _MAX_CANDIDATES)
+        points = spread(shape, is_valid, int(np.clip(count, SAMPLED_POINTS, _MAX_CANDIDATES)))
         indices = np.unravel_index(points, shape)
         # A longer step could pass over a thin mask.
         cells = strides(variable.form, modes, shape, fitted) if is_valid.all() else [1] * len(shape)
@@ -186,7 +185,7 @@ class NearTheFront:
         near = np.flatnonzero(self.band.holds(a, self.modes))
         return self._system(t, a, near).rate() if len(near) else 0 * a
 
-    def _system(self, t: float, a: np.ndarray, rows: np.ndarray) -> System:
+    def _system(self, t: float, a: np.ndarray, rows: np.ndarray) -> GalerkinSystem:
         equation, stencils = self.equation, self.around.take(rows, 0)
         around, jacobian = stencils.reshape(-1, len(a)), self.form.jacobian(a, stencils[:, 0].T)
         q = self.form.values(a[None], around.T).reshape(len(rows), -1)
@@ -196,7 +195,7 @@ class NearTheFront:
         change = np.einsum("ms,ms->m", operator, q)
         if equation.reaction:
             change += equation.reaction(q[:, 0])
-        return System(jacobian * self.factors[rows, None], change * self.factors[rows])
+        return GalerkinSystem(jacobian * self.factors[rows, None], change * self.factors[rows])
 
     def _velocity(self, t: float, rows: np.ndarray) -> Velocity:
         given = self.equation.velocity or {}

@@ -16,7 +16,7 @@ from ftr_dask.messages import InputError
 _DAMPING = 1e-6  # of JᵀJ's mean diagonal; it only holds the modes that the front does not see
 
 
-class System(NamedTuple):
+class GalerkinSystem(NamedTuple):
     """The `jacobian` (rows, n) and the `change` (rows,) that it should follow, both weighted."""
 
     jacobian: np.ndarray
@@ -88,14 +88,14 @@ class OnAllPoints:
         fields[:, self.is_valid] = rows.reshape(len(fields), -1)
         return float(np.linalg.norm(gaussian_filter(fields, [0, *self.blur])))
 
-    def _system(self, t: float, a: np.ndarray) -> System:
+    def _system(self, t: float, a: np.ndarray) -> GalerkinSystem:
         fields = {name: self._field(form, a) for name, form, _ in self.variables}
         found = self.rhs(t, fields if self.by_name else next(iter(fields.values())))
         jacobians, changes = [], []
         for name, form, factors in self.variables:
             jacobians.append(form.jacobian(a, self.modes) * factors[:, None])
             changes.append(self._change(found, name) * factors)
-        return System(np.vstack(jacobians), np.concatenate(changes))
+        return GalerkinSystem(np.vstack(jacobians), np.concatenate(changes))
 
     def _field(self, form: Form, a: np.ndarray) -> np.ndarray:
         out = np.full(self.is_valid.shape, np.nan)

@@ -12,7 +12,7 @@ import numpy as np
 from ftr_dask.form.base import Form
 from ftr_dask.kernels.front import Front
 
-SURVEYED_POINTS, _SURVEYED_TIMES = 2**12, 16  # enough to meet the front, and cheap on any grid
+SAMPLED_POINTS, _SAMPLED_TIMES = 2**12, 16  # enough to meet the front, and cheap on any grid
 _ACROSS = 12  # steps over a front; differences of order 4 are then right to about 1e-3
 # By dimension d, the root of x^(d+1) = x + 1, for an even Kronecker sequence (Roberts, 2018).
 _GOLDEN = {1: 1.618033988749895, 2: 1.324717957244746, 3: 1.220744084605759}
@@ -45,14 +45,14 @@ def spread(shape: list[int], is_valid: np.ndarray, count: int) -> np.ndarray:
     return points[is_valid[points]]
 
 
-def surveyed(fitted: np.ndarray) -> np.ndarray:
+def sampled_times(fitted: np.ndarray) -> np.ndarray:
     """Some of the `fitted` coefficients (times, n)."""
-    return fitted[np.linspace(0, len(fitted) - 1, _SURVEYED_TIMES).astype(int)].astype(float)
+    return fitted[np.linspace(0, len(fitted) - 1, _SAMPLED_TIMES).astype(int)].astype(float)
 
 
 def strides(form: Form, modes: np.ndarray, shape: list[int], fitted: np.ndarray) -> list[int]:
     """By axis, the cells in a step that resolves the steepest fitted front."""
-    points, a = spread(shape, ~np.isnan(modes[0]), SURVEYED_POINTS), surveyed(fitted)
+    points, a = spread(shape, ~np.isnan(modes[0]), SAMPLED_POINTS), sampled_times(fitted)
     values, out = form.values(a, modes[:, points].astype(float)), []
     for axis, index in enumerate(np.unravel_index(points, shape)):
         beside = points - (index > 0) * math.prod(shape[axis + 1 :])

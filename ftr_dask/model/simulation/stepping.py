@@ -6,7 +6,7 @@ from ftr_dask.messages import InputError, listing
 from ftr_dask.model.simulation.galerkin import Dynamics
 
 SOLVERS = ("RK45", "RK23", "DOP853", "LSODA", "BDF", "Radau")
-_WATCHED_STEPS, _LEAST_PROGRESS = 500, 5e-3  # of the span; a slower run needs over 100,000 steps
+_WATCHED_STEPS, _MIN_PROGRESS = 500, 5e-3  # of the span; a slower run needs over 100,000 steps
 _AT_REST = 0.05  # of the largest right-hand side; a smaller one is mostly the model's own noise
 
 
@@ -31,7 +31,7 @@ def integrated(
         if stepper.status == "failed":
             raise _stalled(stepper.t, f"{str(message).rstrip('.')}. Check that q stays bounded")
         if not steps % _WATCHED_STEPS:
-            if stepper.t - marked < _LEAST_PROGRESS * (times[-1] - times[0]):
+            if stepper.t - marked < _MIN_PROGRESS * (times[-1] - times[0]):
                 remedy = "solver='BDF'" if solver in SOLVERS[:3] else "a larger tol"
                 raise _stalled(stepper.t, f"its steps have become tiny. Try {remedy}")
             marked = stepper.t

@@ -37,8 +37,8 @@ class RangeFile(io.RawIOBase):
     def __init__(self, remote: IO[bytes], size: int, staging: Path | None, is_shared: bool) -> None:
         self._remote, self._size, self._staging, self._at = remote, size, staging, 0
         self._is_shared = is_shared
-        least, most, share = (2**14, 2**22, 2**6) if staging else (2**9, 2**14, 2**12)
-        self._page_bytes = min(max(size // share, least), most)
+        at_least, at_most, share = (2**14, 2**22, 2**6) if staging else (2**9, 2**14, 2**12)
+        self._page_bytes = min(max(size // share, at_least), at_most)
         self._page = lru_cache(2 if staging else _PAGES_HELD)(self._read_page)
 
     def readable(self) -> bool:

@@ -11,13 +11,14 @@ from typing import IO, Any, cast
 
 import fsspec
 
+from ftr_dask.engine.credentials import withheld
 from ftr_dask.engine.files import atomic
+from ftr_dask.engine.location import Location
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field.origin import Staging
 from ftr_dask.settings import OUR_MARK
-from ftr_dask.sources.access.credentials import withheld
 from ftr_dask.sources.access.ranges import RangeFile, first_to_fetch
-from ftr_dask.sources.access.urls import Location, is_url, is_web, locate
+from ftr_dask.sources.access.urls import is_web
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _HEAD_BYTES = 520  # up to HDF5's signature behind MATLAB's header
@@ -25,28 +26,17 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 @dataclass(frozen=True)
-class Source:
-    """What is at `path`. What is fetched from a URL is kept in the `staging`, if set."""
+class Source(Location):
+    """A location that is read. What is fetched from a URL is kept in the `staging`, if set."""
 
-    path: str
     staging: Staging | None = None
 
     def __reduce__(self) -> tuple:
-        """Without the file system that it has opened, which fsspec would pickle with its keys."""
         return Source, (withheld(self.path), self.staging)
-
-    @property
-    def is_local(self) -> bool:
-        return not is_url(self.path)
-
-    @cached_property
-    def location(self) -> Location:
-        return locate(self.path)
 
     @cached_property
     def _info(self) -> dict[str, Any]:
-        system, name = self.location
-        return system.info(name)
+        return self.system.info(self.key)
 
     @cached_property
     def head(self) -> bytes:
@@ -66,7 +56,7 @@ class Source:
     @cached_property
     def is_zarr(self) -> bool:
         """Whether it is a zarr store that lies in a folder, or under a prefix."""
-        system, name = self.location
+        system, name = self.system, self.key
         marks = [f"{name.rstrip('/')}/{mark}" for mark in _ZARR_MARKS]
         if not self.is_local and not is_web(system):
             with suppress(OSError):  # one request for a file, where its marks would take eight
@@ -109,10 +99,10 @@ class Source:
 
     @property
     def _is_on_s3(self) -> bool:
-        return "s3" in self.location.system.protocol
+        return "s3" in self.system.protocol
 
     def _remote(self) -> Any:
-        system, name = self.location
+        system, name = self.system, self.key
         if not self._is_on_s3:
             return system.open(name, "rb", cache_type="none")
         file = system.open(name, "rb", cache_type="none", size=self._info["size"])
@@ -120,7 +110,7 @@ class Source:
         return file
 
     def _download(self, target: IO[bytes]) -> None:
-        system, name = self.location
+        system, name = self.system, self.key
         options = {"block_size": 0} if is_web(system) else {}
         with system.open(name, "rb", **options) as stream:
             shutil.copyfileobj(stream, target, 2**22)

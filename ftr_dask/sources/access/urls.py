@@ -3,47 +3,16 @@
 import os
 import uuid
 from contextlib import suppress
-from typing import NamedTuple
 
-import fsspec
 from fsspec import AbstractFileSystem
 
-from ftr_dask.messages import InputError
-from ftr_dask.sources.access.credentials import credentials_of, public_name, withheld
-
-_EXTRAS = {"s3": "s3", "s3a": "s3", "http": "http", "https": "http"}
-
-
-class Location(NamedTuple):
-    system: AbstractFileSystem
-    name: str
-
-
-def is_url(path: str) -> bool:
-    return "://" in path
+from ftr_dask.engine.credentials import public_name, withheld
+from ftr_dask.engine.location import Location, is_url
 
 
 def base_name(path: str) -> str:
     links = public_name(path).split("::") if is_url(path) else [path]
     return os.path.basename(next(filter(is_url, links), path))
-
-
-def locate(path: str) -> Location:
-    """The file system that holds a path or URL, and the name within it."""
-    if not is_url(path):
-        return Location(fsspec.filesystem("file"), path)
-    bare = public_name(path)
-    protocol = bare.rpartition("::")[2].partition("://")[0]
-    options = credentials_of(path).storage_options(protocol)
-    if options and "::" in bare:
-        options = {protocol: options}
-    try:
-        return Location(*fsspec.core.url_to_fs(bare, **options))
-    except (ImportError, ValueError, KeyError) as error:
-        remedy = "Check its protocol."
-        if isinstance(error, ImportError) and protocol in _EXTRAS:
-            remedy = f"Install 'ftr_dask[{_EXTRAS[protocol]}]'."
-        raise InputError(f"{bare} cannot be opened: {error}. {remedy}") from None
 
 
 def sibling(path: str, name: str) -> str:
@@ -78,7 +47,8 @@ def stamp(path: str) -> list[tuple]:
         files = filter(os.path.isfile, [path, *sorted(within)])
         statuses = {file: os.stat(file) for file in files}
         return [(file, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for file, s in statuses.items()]
-    system, name = locate(path)
+    location = Location(path)
+    system, name = location.system, location.key
     system.invalidate_cache()
     keys = ("size", "mtime", "ETag", "LastModified", "updated", "last_modified", "CRC")
     entries: dict[str, dict] = {}

@@ -13,7 +13,7 @@ import numpy as np
 import xxhash
 
 _IDLE_SECONDS = 30  # then it ends, and gives its memory back
-_MOST_LEVELS = 64  # of refinement; by default VTK reads only the coarsest
+_MAX_LEVELS = 64  # of refinement; by default VTK reads only the coarsest
 _LOCATIONS = ("cell", "point")
 _DUPLICATE, _REFINED, _HIDDEN = 1, 8, {"cell": 32, "point": 2}  # bits of vtkGhostType
 
@@ -90,7 +90,7 @@ def _run_reader(path: str, kind: str, stamp: object) -> Any:
 
         reader = vtkAMReXGridReader()
         reader.SetFileName(path)
-        reader.SetMaxLevel(_MOST_LEVELS)
+        reader.SetMaxLevel(_MAX_LEVELS)
     else:
         suffix = {"VTKHDF": ".vtkhdf", "EnSight": ".case", "Nek5000": ".nek5000"}[kind]
         reader = pyvista.get_reader(path, force_ext=suffix).reader

@@ -9,28 +9,29 @@ from typing import Any
 
 import numpy as np
 import zarr
+from fsspec import AbstractFileSystem
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
 
 from ftr_dask.sources.access.ranges import staged
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import Location, is_web
+from ftr_dask.sources.access.urls import is_web
 
 
 def store_of(source: Source) -> "Store | str":
     """What `zarr.open` takes for `source`."""
-    return source.path if source.is_local else KeyStore(source, source.location)
+    return source.path if source.is_local else KeyStore(source, source.system, source.key)
 
 
 class KeyStore(Store):
-    """The keys under `location`. Unlike zarr's own store, it shares what it fetches."""
+    """The keys under the `root`. Unlike zarr's own store, it shares what it fetches."""
 
     supports_writes = supports_deletes = False
     supports_listing = True
 
-    def __init__(self, source: Source, location: Location) -> None:
+    def __init__(self, source: Source, system: AbstractFileSystem, root: str) -> None:
         super().__init__(read_only=True)
-        self._source, self.system, self.root = source, location.system, location.name.rstrip("/")
+        self._source, self.system, self.root = source, system, root.rstrip("/")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, KeyStore) and other._source == self._source
@@ -94,15 +95,33 @@ class KeyStore(Store):
                 yield key.rpartition("/")[2]
 
 
+def _folder_of(source: Source, node: zarr.Array | zarr.Group) -> tuple[AbstractFileSystem, str]:
+    store = node.store
+    system, root = source.system, source.key
+    if isinstance(store, KeyStore):  # which may lie in an archive
+        system, root = store.system, store.root
+    return system, "/".join(filter(None, [root.rstrip("/"), node.path]))
+
+
+def listed_names(source: Source, group: zarr.Group) -> list[str]:
+    """Of what lies in a group. zarr's own `keys` opens each member, and fails on a broken one."""
+    system, folder = _folder_of(source, group)
+    try:
+        listed = [name.rstrip("/") for name in system.ls(folder, detail=False)]
+    except FileNotFoundError:
+        return []
+    # A web server's index page has other links too.
+    within = [name for name in listed if name.startswith(folder) and "?" not in name]
+    return [name.rpartition("/")[2] for name in within if name != folder]
+
+
 def stored_chunks(source: Source, array: zarr.Array) -> np.ndarray | None:
     """Which of an array's chunks, or shards, are there. None where the store cannot be listed."""
-    store = array.store
-    system, root = (store.system, store.root) if isinstance(store, KeyStore) else source.location
+    system, folder = _folder_of(source, array)
     steps = array.shards or array.chunks
     counts = [-(-n // step) for n, step in zip(array.shape, steps)]
     if is_web(system) or math.prod(counts) > 2**22:
         return None
-    folder = "/".join(filter(None, [root.rstrip("/"), array.path]))
     keys = {name[len(folder) :].lstrip("/") for name in system.find(folder)}
     found = [array.metadata.encode_chunk_key(place) in keys for place in np.ndindex(*counts)]
     return np.reshape(found, counts)

@@ -1,1 +1,1 @@
-"""What one file holds: its field, and that field's time axis, coordinates and sound records."""
+"""What one file holds: its field, and that field's time axis, coordinates and valid records."""

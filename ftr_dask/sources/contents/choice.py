@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.field import roles
 from ftr_dask.resampling.planning import Resampling
-from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.numbering import Numbering, numbering, template
 from ftr_dask.sources.contents.registry import Group
@@ -14,7 +14,7 @@ from ftr_dask.sources.mesh_formats.mesh_series import MeshSeries
 from ftr_dask.sources.mesh_formats.resampled import Resampled
 
 
-class Part(NamedTuple):
+class FieldInFile(NamedTuple):
     """The variable at `location` in the file at `path`. It may be `step` of so many `steps`."""
 
     path: str
@@ -27,7 +27,7 @@ class Part(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Choice:
+class FieldChoice:
     """The field `name`, at `location` in the first file. There, part `step_at` counts the steps."""
 
     name: str
@@ -51,15 +51,15 @@ class Choice:
             name for name in members if template(name) == template(parts[self.step_at])
         )
 
-    def parts(self, root: Group) -> list[Part]:
+    def parts(self, root: Group) -> list[FieldInFile]:
         """All that holds snapshots in a file."""
         if self.step_at is None:
-            return [Part(root.path, self.location)]
+            return [FieldInFile(root.path, self.location)]
         names, at, parts = self.steps(root).names, self.step_at, self.location.split("/")
         places = ["/".join([*parts[:at], name, *parts[at + 1 :]]) for name in names]
-        return [Part(root.path, place, k, len(names)) for k, place in enumerate(places)]
+        return [FieldInFile(root.path, place, k, len(names)) for k, place in enumerate(places)]
 
-    def placed(self, root: Group, part: Part) -> Placed | None:
+    def placed(self, root: Group, part: FieldInFile) -> Placed | None:
         """The field of a `part`, with its unnamed axes named as in the first."""
         folder, _, name = part.location.rpartition("/")
         group = root.at(folder)

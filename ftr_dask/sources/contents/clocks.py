@@ -9,14 +9,16 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.field import roles
-from ftr_dask.sources.contents.choice import Part
+from ftr_dask.sources.contents.choice import FieldInFile
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.time_axis import TimeAxis
 
 _STAMPS = ("start_time", "start_date")
 
 
-def clocks(placed: Placed, time: TimeAxis, part: Part, records: int) -> dict[str, xr.Variable]:
+def clocks(
+    placed: Placed, time: TimeAxis, part: FieldInFile, records: int
+) -> dict[str, xr.Variable]:
     """The candidates, best first. Each is as long as in its file, which may not be `records`."""
     ranked: list[tuple[float, str, xr.Variable]] = []
 

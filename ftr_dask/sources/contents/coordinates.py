@@ -10,9 +10,9 @@ from ftr_dask.field.alignment import same_coordinate
 from ftr_dask.field.plain import named_in
 from ftr_dask.messages import listing, warn
 from ftr_dask.sources.contents.neighbours import Neighbour, Placed
-from ftr_dask.sources.formats.protocol import Variable
+from ftr_dask.sources.formats.protocol import FileVariable
 
-_MOST_VALUES = 2**24  # larger auxiliary coordinates are fields in their own right
+_MAX_VALUES = 2**24  # larger auxiliary coordinates are fields in their own right
 
 
 def coordinates(placed: Placed, time_dim: str | None) -> dict[str, xr.Variable]:
@@ -30,7 +30,7 @@ def coordinates(placed: Placed, time_dim: str | None) -> dict[str, xr.Variable]:
             continue
         if dims == (time_dim,) or (not dims and roles.time_likeness(name, v.attrs)):
             continue
-        if math.prod(sizes.get(dim, 1) for dim in dims) > _MOST_VALUES:
+        if math.prod(sizes.get(dim, 1) for dim in dims) > _MAX_VALUES:
             continue
         if time_dim not in dims:
             coords[name] = xr.Variable(dims, v.labels(), v.plain_attrs)
@@ -70,7 +70,7 @@ def _axes(placed: Placed, sizes: dict[str, int]) -> dict[str, Neighbour]:
     return found | {k: Neighbour(equals[k].variable, [dim]) for k, dim in zip(names, dims)}
 
 
-def _dims(v: Variable, placed: Placed, sizes: dict[str, int]) -> tuple[str, ...] | None:
+def _dims(v: FileVariable, placed: Placed, sizes: dict[str, int]) -> tuple[str, ...] | None:
     """The field's dimensions that `v` lies on, if it does."""
     shape, dims = v.label_shape, v.dims[: len(v.label_shape)]
     if any(map(roles.is_anonymous, dims)):

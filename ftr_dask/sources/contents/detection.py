@@ -6,22 +6,22 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.field import roles
 from ftr_dask.messages import InputError, listing, suggestion
 from ftr_dask.settings import ReadSettings
-from ftr_dask.sources.access.credentials import public_name
-from ftr_dask.sources.contents.choice import Choice
+from ftr_dask.sources.contents.choice import FieldChoice
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.numbering import numbering, template
 from ftr_dask.sources.contents.registry import Group
 from ftr_dask.sources.contents.time_axis import has_own_time, time_axis
-from ftr_dask.sources.formats.protocol import Variable
+from ftr_dask.sources.formats.protocol import FileVariable
 
 # Numbered groups with these names are parts of space, or other runs.
 _NO_STEPS = re.compile(
     r"(?i).*(block|level|patch|rank|proc|domain|zone|tile|part|run|case|sample|member|seed|species)"
 )
-_MOST_GROUPS = 200  # that are searched
+_MAX_GROUPS = 200  # that are searched
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class _Found:
     steps: int = 0
 
 
-def choose(root: Group, several: bool, settings: ReadSettings) -> Choice:
+def choose(root: Group, several: bool, settings: ReadSettings) -> FieldChoice:
     """Decide from the first file, which is one of `several` or not."""
     inner, _, variable = str(settings.variable or "").rpartition("/")
     wanted = "/".join(filter(None, [(settings.group or "").strip("/"), inner.strip("/")]))
@@ -53,7 +53,7 @@ def choose(root: Group, several: bool, settings: ReadSettings) -> Choice:
         Placed(found.group, field, dims), several or stepped, stepped, settings.time_dim
     )
     location = f"{found.group.name}/{found.variable}".lstrip("/")
-    return Choice(
+    return FieldChoice(
         found.name, location, found.step_at, dims, time, found.reason, tuple(settings.coordinates)
     )
 
@@ -117,8 +117,8 @@ def _holders(group: Group, name: str, several: bool) -> list[Group]:
 
     return [
         child
-        for child in itertools.islice(group.groups.values(), _MOST_GROUPS)
-        if any(map(holds, itertools.islice(itertools.chain([child], child.walk()), _MOST_GROUPS)))
+        for child in itertools.islice(group.groups.values(), _MAX_GROUPS)
+        if any(map(holds, itertools.islice(itertools.chain([child], child.walk()), _MAX_GROUPS)))
     ]
 
 
@@ -169,14 +169,14 @@ def _steps(group: Group, name: str) -> _Found | None:
     return found[0] if found else None
 
 
-def _is_series(found: _Found, field: Variable) -> bool:
+def _is_series(found: _Found, field: FileVariable) -> bool:
     """A clock that is as long as an axis may be so by chance, and list the steps."""
     return has_own_time(Placed(found.group, field, field.dims)) and (
         found.steps not in field.shape or not all(map(roles.is_anonymous, field.dims))
     )
 
 
-def _fields(group: Group, several: bool) -> dict[str, Variable]:
+def _fields(group: Group, several: bool) -> dict[str, FileVariable]:
     """The variables that could be a field in time."""
     shaped = {k: v for k, v in group.variables.items() if _long_axes(v) >= (1 if several else 2)}
     helpers = {
@@ -197,12 +197,12 @@ def _fields(group: Group, several: bool) -> dict[str, Variable]:
     }
 
 
-def _long_axes(variable: Variable) -> int:
+def _long_axes(variable: FileVariable) -> int:
     return sum(n != 1 for n in variable.shape)
 
 
-def _best(group: Group, fields: dict[str, Variable]) -> _Found:
-    def merit(field: Variable) -> tuple[bool, int]:
+def _best(group: Group, fields: dict[str, FileVariable]) -> _Found:
+    def merit(field: FileVariable) -> tuple[bool, int]:
         placed, growing = Placed(group, field, field.dims), field.unlimited()
         timed = [
             dim
@@ -242,7 +242,7 @@ def _refuse_rivals(group: Group, chosen: str, size: int) -> None:
 
 
 def _group_names(group: Group) -> list[str]:
-    return [inner.name for inner in itertools.islice(group.walk(), _MOST_GROUPS)]
+    return [inner.name for inner in itertools.islice(group.walk(), _MAX_GROUPS)]
 
 
 def _shown(group: Group) -> str:

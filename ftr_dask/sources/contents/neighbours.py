@@ -9,13 +9,13 @@ import numpy as np
 from ftr_dask.field import roles
 from ftr_dask.field.plain import named_in
 from ftr_dask.sources.contents.registry import Group
-from ftr_dask.sources.formats.protocol import Variable
+from ftr_dask.sources.formats.protocol import FileVariable
 
 
 class Neighbour(NamedTuple):
     """A scalar or a vector, and the dimensions of the field that it may run `along`."""
 
-    variable: Variable
+    variable: FileVariable
     along: list[str]
 
 
@@ -24,7 +24,7 @@ class Placed:
     """A `field` in its `group`, with the names `dims` for its axes."""
 
     group: Group
-    field: Variable
+    field: FileVariable
     dims: tuple[str, ...]
     coordinates: tuple[str, ...] = ()  # that the user named
 
@@ -33,7 +33,7 @@ class Placed:
         return dict(zip(self.dims, self.field.shape))
 
     @cached_property
-    def declared(self) -> dict[str, Variable]:
+    def declared(self) -> dict[str, FileVariable]:
         """The variables that its attributes name, under the last part of their paths."""
         names = (
             f"{self.field.attrs.get('coordinates', '')} {self.group.attrs.get('coordinates', '')}"
@@ -66,7 +66,7 @@ class Placed:
             if k != self.field.name and n.variable.dtype.kind not in "Vc"
         }
 
-    def _along(self, name: str, vector: Variable) -> list[str]:
+    def _along(self, name: str, vector: FileVariable) -> list[str]:
         shape = vector.label_shape
         if not shape:
             return []

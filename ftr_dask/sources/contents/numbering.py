@@ -15,11 +15,11 @@ _NUMBERS += [re.compile(r"(\d+)")]
 
 @dataclass(frozen=True)
 class Numbering:
-    """The `names` in order, each one's number if only one varies, and any `doubt` of the order."""
+    """The `names` in order, each one's number if only one varies, and any `ambiguity`."""
 
     names: list[str]
     numbers: np.ndarray | None = None
-    doubt: str = ""
+    ambiguity: str = ""
 
 
 def numbering(names: Iterable[str]) -> Numbering:
@@ -29,7 +29,7 @@ def numbering(names: Iterable[str]) -> Numbering:
         parts = [pattern.split(_with_point(name)) for name in names]
         if len({tuple(split[::2]) for split in parts}) == 1:
             return _by_columns(names, [*zip(*[split[1::2] for split in parts])])
-    return Numbering(names, doubt="they do not differ in a number alone")
+    return Numbering(names, ambiguity="they do not differ in a number alone")
 
 
 def template(name: str) -> str:
@@ -54,8 +54,8 @@ def _by_columns(names: list[str], columns: list[tuple[str, ...]]) -> Numbering:
     fractions = [text.partition(".")[2] for column in varying for text in column]
     padded = any(re.fullmatch(r"[1-9]\d*0", fraction) for fraction in fractions)
     if padded and len(set(map(len, fractions))) > 1 and ordered != names:
-        return Numbering(names, doubt="1.10 is taken to follow 1.9, and not as a decimal")
+        return Numbering(names, ambiguity="1.10 is taken to follow 1.9, and not as a decimal")
     if len(varying) == 1:
         return Numbering(ordered, values[0][order])
     day_first = re.search(r"(?<!\d)\d\d?([-_.])\d\d?\1(19|20)\d\d(?!\d)", names[0])
-    return Numbering(ordered, doubt="their dates do not start with the year" * bool(day_first))
+    return Numbering(ordered, ambiguity="their dates do not start with the year" * bool(day_first))

@@ -1,7 +1,7 @@
-"""Which records of a field are not sound, and why.
+"""Which records of a field are not valid, and why.
 
 A small source is searched in full. Of a large or a remote one, only the records that something else
-casts doubt on are read; a fit finds any others as it reads.
+makes suspect are read; a fit finds any others as it reads.
 """
 
 import math
@@ -20,10 +20,10 @@ from ftr_dask.field.blanks import (
 )
 from ftr_dask.field.decoding import Missing
 from ftr_dask.messages import listing, warn
-from ftr_dask.sources.formats.protocol import Key, UnreadableError, Variable
+from ftr_dask.sources.formats.protocol import FileVariable, Key, UnreadableError
 
 _PROBED_VALUES = 2**22  # a small read, as every opening pays for it
-_MOST_PROBES = 16  # records; the fit's own read judges the rest
+_MAX_PROBES = 16  # records; the fit's own read judges the rest
 _HOLED = "has a missing chunk, which was never written or is lost (see --fill)"
 Causes = dict[int, str]
 
@@ -32,7 +32,7 @@ Causes = dict[int, str]
 class Records:
     """A `field` along its time `axis`, if it has one. `fill` is the user's, for what is missing."""
 
-    field: Variable
+    field: FileVariable
     axis: int | None
     also: Missing
     fill: float | None
@@ -51,7 +51,7 @@ class Records:
     def is_small(self, share: float) -> bool:
         return self.field.size <= _PROBED_VALUES * share
 
-    def unsound(self, share: float, timeless: np.ndarray, probe_end: bool) -> Causes:
+    def invalid(self, share: float, timeless: np.ndarray, probe_end: bool) -> Causes:
         """For a field that is `share` of a local source. Some records may be `timeless`."""
         if not self.field.size:
             return {}
@@ -69,7 +69,7 @@ class Records:
             last = [len(self) - 1] * (
                 probe_end and self.field.size <= 16 * _PROBED_VALUES * len(self)
             )
-            for record in {*np.flatnonzero(timeless)[:_MOST_PROBES].tolist(), *last}:
+            for record in {*np.flatnonzero(timeless)[:_MAX_PROBES].tolist(), *last}:
                 empty[record] = self._is_all(record, np.isnan)
                 blank[record] = self._is_all(record, lambda values: values == self.blank)
         causes = dict.fromkeys(np.flatnonzero(empty).tolist(), NO_VALUE) | causes
@@ -150,8 +150,8 @@ class Records:
                 stored, [n for axis, n in enumerate(steps) if axis != self.axis], step
             )
         blank[list(known)] = False
-        sound = np.setdiff1d(np.arange(len(self)), list(known))
-        gone = sound[unwritten(blank[sound], lambda k: self._size(sound[k]))]
+        valid = np.setdiff1d(np.arange(len(self)), list(known))
+        gone = valid[unwritten(blank[valid], lambda k: self._size(valid[k]))]
         gone = np.union1d(gone, np.flatnonzero(blank & timeless))
         if (
             stored is not None
@@ -174,7 +174,7 @@ class Records:
             [stored[written[2:]], stored[written[-2:-1]]]
         )
         holes = np.argwhere(around & ~stored[written[1:]])
-        for k, *place in holes[-_MOST_PROBES:]:
+        for k, *place in holes[-_MAX_PROBES:]:
             box = tuple(slice(at * n, (at + 1) * n) for at, n in zip(place, steps))
             before, first = (written[k] + 1) * step - 1, written[k + 1] * step
             lost, whole = self._size(before, box) ** 2, self._size(before) ** 2

@@ -16,7 +16,7 @@ from ftr_dask.sources.formats.hdf5 import Hdf5
 from ftr_dask.sources.formats.images import Images
 from ftr_dask.sources.formats.netcdf3 import Netcdf3
 from ftr_dask.sources.formats.numpy_files import NumpyFiles
-from ftr_dask.sources.formats.protocol import Format, Members, Node, UnreadableError, Variable
+from ftr_dask.sources.formats.protocol import FileVariable, Format, Members, Node, UnreadableError
 from ftr_dask.sources.formats.zarr_store import Zarr, ZippedZarr
 from ftr_dask.sources.mesh_formats.openfoam import OpenFoam
 from ftr_dask.sources.mesh_formats.vtk_runs import VtkRun
@@ -37,7 +37,7 @@ class Group:
     parent: "Group | None" = None
 
     @property
-    def variables(self) -> Mapping[str, Variable]:
+    def variables(self) -> Mapping[str, FileVariable]:
         return self.node.variables
 
     @cached_property
@@ -54,16 +54,16 @@ class Group:
         return (self.parent.attrs if self.parent else {}) | self.node.attrs()
 
     @cached_property
-    def small(self) -> dict[str, Variable]:
+    def small(self) -> dict[str, FileVariable]:
         """The scalars and vectors of this group and of those above it."""
         here = self.variables.items()
         vectors = {k: v for k, v in here if sum(n != 1 for n in v.label_shape) <= 1}
         return (self.parent.small if self.parent else {}) | vectors
 
     @cached_property
-    def elsewhere(self) -> dict[str, Variable]:
+    def elsewhere(self) -> dict[str, FileVariable]:
         """The vectors of the groups below, such as ``/grid/x``, where their names are unique."""
-        found: dict[str, list[Variable]] = {}
+        found: dict[str, list[FileVariable]] = {}
         names = list(self.node.groups)
         numbered = [name for name in names if re.search(r"\d", name)]
         few = set(names) - set(numbered if len(numbered) > 1 else ())
@@ -85,7 +85,7 @@ class Group:
                 group = group.parent if part == ".." else group.groups.get(part)
         return group
 
-    def find(self, name: str) -> Variable | None:
+    def find(self, name: str) -> FileVariable | None:
         """The variable that an attribute names: by its path, or here, or in a group above."""
         folder, slash, leaf = name.rpartition("/")
         group = self.at(folder + slash)

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ftr_dask.engine.location import is_url
 from ftr_dask.field.alignment import same_coordinate
 from ftr_dask.field.blanks import NO_VALUE
 from ftr_dask.field.decoding import Missing, numbers
 from ftr_dask.messages import InputError, listing
-from ftr_dask.sources.access.urls import base_name, is_url
-from ftr_dask.sources.contents.choice import Choice, Part
+from ftr_dask.sources.access.urls import base_name
+from ftr_dask.sources.contents.choice import FieldChoice, FieldInFile
 from ftr_dask.sources.contents.clocks import clocks, time_bounds, unwritten_times
 from ftr_dask.sources.contents.coordinates import coordinates
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.records import Causes, Records
-from ftr_dask.sources.formats.protocol import CUT_SHORT, UnreadableError, Variable
+from ftr_dask.sources.formats.protocol import CUT_SHORT, FileVariable, UnreadableError
 
 _GHOSTS = re.compile(
     r"(?i)(n|num|number_?of)?_?(ghost|halo|guard)_?(cell|zone|point|width|layer)?s?|m[xy]g"
@@ -25,14 +26,14 @@ _GHOSTS = re.compile(
 
 
 @dataclass(frozen=True)
-class Contents:
+class FileContents:
     """One `part`. `clocks` are its candidates for the time, best first.
 
-    `dims` are the field's own, and `sizes` those of space. `unsound` says which records are left
+    `dims` are the field's own, and `sizes` those of space. `invalid` says which records are left
     out, and `blank` is what an unwritten one would read as, unless all have been searched.
     """
 
-    part: Part
+    part: FieldInFile
     records: int
     dims: tuple[str, ...]
     sizes: dict[str, int]
@@ -41,32 +42,32 @@ class Contents:
     coords: dict[str, xr.Variable]
     clocks: dict[str, xr.Variable]
     bounds: dict[str, xr.DataArray]  # of the clocks that have them
-    unsound: Causes
+    invalid: Causes
     blank: float | None
     time_chunk: int
-    held: Variable | None  # the field, if it needs no open file
+    held: FileVariable | None  # the field, if it needs no open file
     files: list[str]
     names_its_files: bool
 
     @property
-    def sound(self) -> np.ndarray:
-        return np.setdiff1d(np.arange(self.records), list(self.unsound))
+    def valid(self) -> np.ndarray:
+        return np.setdiff1d(np.arange(self.records), list(self.invalid))
 
 
 @dataclass(frozen=True)
 class Scanner:
     """Describes the parts of a source of so many `files`, in which `also` is missing too.
 
-    With `keep_empty`, a snapshot that has a time and no values is sound.
+    With `keep_empty`, a snapshot that has a time and no values is valid.
     """
 
-    choice: Choice
+    choice: FieldChoice
     also: Missing
     fill: float | None
     files: int
     keep_empty: bool
 
-    def scan(self, placed: Placed, part: Part, is_last: bool) -> Contents:
+    def scan(self, placed: Placed, part: FieldInFile, is_last: bool) -> FileContents:
         field, time = placed.field, self.choice.time
         if time.dim not in (None, *placed.dims) or not field.is_number:
             raise unlike_the_others(part, self.choice)
@@ -80,14 +81,14 @@ class Scanner:
         local = local and not field.is_series
         share = local / (self.files * max(part.steps, 1))
         timeless = unwritten_times(best, count)
-        unsound = records.unsound(share, timeless, is_last and local)
+        invalid = records.invalid(share, timeless, is_last and local)
         if self.keep_empty:
-            unsound = {k: why for k, why in unsound.items() if why != NO_VALUE or timeless[k]}
-        unsound |= dict.fromkeys(range(count, len(best)), NO_VALUE)
-        unsound |= dict.fromkeys(
+            invalid = {k: why for k, why in invalid.items() if why != NO_VALUE or timeless[k]}
+        invalid |= dict.fromkeys(range(count, len(best)), NO_VALUE)
+        invalid |= dict.fromkeys(
             range(count, count + field.cut_records), "is cut off by the file's end"
         )
-        return Contents(
+        return FileContents(
             part,
             count,
             placed.dims,
@@ -97,7 +98,7 @@ class Scanner:
             coordinates(placed, time.dim) if count else {},
             times,
             {} if field.is_series else time_bounds(placed, times),
-            unsound,
+            invalid,
             None if records.is_small(share) else records.blank,
             field.chunks[axis] if field.chunks and axis is not None else 1,
             field if field.is_series else None,
@@ -106,7 +107,7 @@ class Scanner:
         )
 
 
-def unlike_the_others(part: Part, choice: Choice) -> InputError:
+def unlike_the_others(part: FieldInFile, choice: FieldChoice) -> InputError:
     return InputError(
         f"{part} has no variable '{choice.name}' laid out as in the other files. "
         f"Leave it out with --exclude '{base_name(part.path)}'."
@@ -127,7 +128,7 @@ def ghost_cells(placed: Placed) -> list[str]:
     ]
 
 
-def check_same_grid(first: Contents, other: Contents) -> None:
+def check_same_grid(first: FileContents, other: FileContents) -> None:
     """Refuse two files whose fields cannot be snapshots of one series."""
     shared = [name for name, v in first.coords.items() if name in other.coords and v.ndim]
     if first.sizes != other.sizes:

@@ -69,7 +69,7 @@ def time_axis(placed: Placed, several: bool, stepped: bool, given: str | None) -
                 "Name it with --time-dim."
             )
         if dims:
-            _say_if_guessed(placed, dims, reason, clocked, positioned)
+            _log_if_guessed(placed, dims, reason, clocked, positioned)
             return TimeAxis(dims[0], reason)
     if not several and not stamped:
         raise NoTimeError(
@@ -132,7 +132,7 @@ def _positioned(placed: Placed) -> set[str]:
     return found
 
 
-def _say_if_guessed(
+def _log_if_guessed(
     placed: Placed, dims: list[str], reason: str, clocked: list[str], positioned: set[str]
 ) -> None:
     name, dim = placed.field.name, dims[0]

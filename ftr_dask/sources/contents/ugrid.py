@@ -6,16 +6,16 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field import roles
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.mesh.cells import LINE, POLYGON, QUAD, TRIANGLE, Cells, checked_cells
 from ftr_dask.messages import InputError, warn
-from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.access.urls import stamp
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.registry import Group, open_file
-from ftr_dask.sources.formats.protocol import Variable
+from ftr_dask.sources.formats.protocol import FileVariable
 
 # The triangles of ANUGA, FVCOM and ADCIRC, and the index of their first point.
 _TRIANGLES = {"volumes": 0, "nv": 1, "element": 1}
@@ -25,7 +25,7 @@ _POINTS = re.compile(
 )
 
 
-class OnMesh(NamedTuple):
+class UgridMesh(NamedTuple):
     """A `mesh`, and the field's dimension that runs over it."""
 
     mesh: Mesh
@@ -45,7 +45,7 @@ class _Topology:
     def load(self) -> Cells:
         with open_file(self.path) as root:
             *columns, listed = (
-                cast(Variable, root.find(name)) for name in (*self.positions, self.corners)
+                cast(FileVariable, root.find(name)) for name in (*self.positions, self.corners)
             )
             points = np.stack([v.labels().astype(float) for v in columns], 1)
             if roles.is_longitude(columns[0].name, columns[0].attrs):
@@ -72,12 +72,12 @@ class _Declared(NamedTuple):
 
     group: Group
     names: list[str]
-    listed: Variable
+    listed: FileVariable
     axis: int
     first: int
 
 
-def topologies(group: Group) -> list[Variable]:
+def topologies(group: Group) -> list[FileVariable]:
     return [v for v in group.variables.values() if v.attrs.get("cf_role") == "mesh_topology"]
 
 
@@ -88,11 +88,11 @@ def holds_only_a_mesh(root: Group) -> bool:
     return not any(roles.time_likeness(d, {}) for v in root.variables.values() for d in v.dims)
 
 
-def mesh_under(placed: Placed, mesh_file: str | None = None) -> OnMesh | None:
+def mesh_under(placed: Placed, mesh_file: str | None = None) -> UgridMesh | None:
     """The mesh may lie in a `mesh_file` of its own."""
     field, group = placed.field, placed.group
     if mesh := field.mesh():
-        return OnMesh(mesh, mesh.location)
+        return UgridMesh(mesh, mesh.location)
     if field.is_series:
         return None
     if mesh_file:
@@ -104,7 +104,7 @@ def mesh_under(placed: Placed, mesh_file: str | None = None) -> OnMesh | None:
     return found
 
 
-def _by_ugrid(field: Variable, group: Group) -> list[_Declared]:
+def _by_ugrid(field: FileVariable, group: Group) -> list[_Declared]:
     named, found = group.find(str(field.attrs.get("mesh", ""))), []
     for about in [named] if named else topologies(group):
         element = "edge" if about.attrs.get("topology_dimension") == 1 else "face"
@@ -134,7 +134,7 @@ def _by_custom(group: Group) -> list[_Declared]:
     return found
 
 
-def _first_that_fits(placed: Placed, meshes: list[_Declared]) -> OnMesh | None:
+def _first_that_fits(placed: Placed, meshes: list[_Declared]) -> UgridMesh | None:
     for group, names, listed, axis, first in meshes:
         columns = [column for name in names if (column := group.find(name))]
         if not columns or len(columns) < len(names):
@@ -149,7 +149,7 @@ def _first_that_fits(placed: Placed, meshes: list[_Declared]) -> OnMesh | None:
         for dim, location in ((listed.dims[axis], "cell"), (columns[0].dims[0], "point")):
             if dim in placed.dims:
                 mesh = Mesh(location, placed.sizes[dim], key, nbytes, topology.load, in_degrees)
-                return OnMesh(mesh, dim)
+                return UgridMesh(mesh, dim)
     return None
 
 

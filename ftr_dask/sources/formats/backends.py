@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ftr_dask.engine.credentials import with_credentials
 from ftr_dask.messages import InputError, suggestion
-from ftr_dask.sources.access.credentials import with_credentials
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.formats.protocol import Key, Node, Variable
+from ftr_dask.sources.formats.protocol import FileVariable, Key, Node
 
 
 class ForEngine(str):
@@ -47,7 +47,7 @@ class Backend:
             yield Node({}, variables, data.attrs.copy)
 
 
-class _Decoded(Variable):
+class _Decoded(FileVariable):
     names_its_files = False
 
     def __init__(self, array: xr.DataArray) -> None:

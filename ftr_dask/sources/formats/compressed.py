@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ftr_dask.archive.container import SIGNATURE
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.field.decoding import describes_storage
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.field.vectors import vector_of, without_mark
-from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.formats.protocol import Key, Labels, Node, Variable
+from ftr_dask.sources.formats.protocol import FileVariable, InMemoryCoordinate, Key, Node
 
 if TYPE_CHECKING:
     from ftr_dask.archive.reading import Archive
@@ -32,15 +32,17 @@ class Compressed:
     def open(self, source: Source) -> Iterator[Node]:
         archive = open_archive(source)
         header = archive.header
-        variables: dict[str, Variable] = {name: _Exact(archive, name) for name in header.exact}
+        variables: dict[str, FileVariable] = {
+            name: _LosslessVariable(archive, name) for name in header.exact
+        }
         for name, members in header.members.items():
-            variables[name] = _Coded(archive, name, members)
+            variables[name] = _DecodedVariable(archive, name, members)
             if (vector := vector_of(header.variables[members[0]].attrs)) and vector.labels:
-                variables[vector.dim] = Labels(vector.dim, vector.labels)
+                variables[vector.dim] = InMemoryCoordinate(vector.dim, vector.labels)
         yield Node({}, variables, header.attrs.copy)
 
 
-class _Exact(Variable):
+class _LosslessVariable(FileVariable):
     def __init__(self, archive: "Archive", name: str) -> None:
         self._archive, self.name, self._entry = archive, name, archive.header.exact[name]
         self.shape, self.dtype = tuple(self._entry.shape), np.dtype(self._entry.dtype)
@@ -57,7 +59,7 @@ class _Exact(Variable):
         return self._archive.exact(self._entry)[key]
 
 
-class _Coded(Variable):
+class _DecodedVariable(FileVariable):
     """Its time comes first, and is marked as the axis that grows. Several `members` come last."""
 
     def __init__(self, archive: "Archive", name: str, members: list[str]) -> None:

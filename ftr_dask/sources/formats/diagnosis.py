@@ -5,8 +5,8 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ftr_dask.engine.credentials import is_private, public_name
 from ftr_dask.messages import InputError
-from ftr_dask.sources.access.credentials import is_private, public_name
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import base_name
 from ftr_dask.sources.formats.protocol import CUT_SHORT, UnreadableError

@@ -3,7 +3,6 @@
 import gc
 import os
 import re
-import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, cached_property, partial
@@ -11,20 +10,20 @@ from typing import IO, Any
 
 import h5py
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from ftr_dask.engine.hdf5_lock import hdf5_lock
 from ftr_dask.messages import listing
 from ftr_dask.sources.access.source import HDF5_SIGNATURE, Source
 from ftr_dask.sources.formats import hdf5_axes as axes
 from ftr_dask.sources.formats.hdf5_virtual import lost_sources
 from ftr_dask.sources.formats.protocol import (
     CUT_SHORT,
+    FileVariable,
     Key,
     Lost,
     Members,
     Node,
     UnreadableError,
-    Variable,
     decoded_text,
 )
 
@@ -32,26 +31,6 @@ _BOOKKEEPING = re.compile(
     r"CLASS|NAME|DIMENSION_(LIST|LABELS)|REFERENCE_LIST|_Netcdf4\w+|_NCProperties|_nc3_strict"
     r"|MATLAB_\w+"
 )
-
-
-_thread = threading.local()
-
-
-@contextmanager
-def _locked() -> Iterator[None]:
-    """h5py and netCDF4 may share one HDF5, which is not thread-safe. xarray takes this lock too.
-
-    A thread that has it may open another file, such as that of a field's mesh.
-    """
-    if getattr(_thread, "has_lock", False):
-        yield
-        return
-    with NETCDF4_PYTHON_LOCK:
-        _thread.has_lock = True
-        try:
-            yield
-        finally:
-            _thread.has_lock = False
 
 
 class Hdf5:
@@ -68,35 +47,43 @@ class Hdf5:
     @contextmanager
     def open(self, source: Source) -> Iterator[Node]:
         with ExitStack() as stack:
-            stack.enter_context(_locked())
+            stack.enter_context(hdf5_lock())
             if not source.is_local and gc.isenabled():
                 # h5py keeps its lock while it waits for fsspec's thread. Were that thread to
                 # collect an object of h5py's, each would wait for the other.
                 gc.disable()
                 stack.callback(gc.enable)
             target = source.path if source.is_local else stack.enter_context(source.open())
-            file = stack.enter_context(_opened(target, len(source.head) < 128))
+            file = stack.enter_context(_opened(target, source.head))
             yield _node(file, "_NCProperties" in file.attrs)
 
 
-def _opened(target: str | IO[bytes], is_tiny: bool) -> h5py.File:
+def _opened(target: str | IO[bytes], head: bytes) -> h5py.File:
     """Without a lock, which would stop a solver that still writes the file, or be stopped by it."""
-    errors: list[str] = []
-    for options in ({"locking": False}, {}, {"swmr": True, "locking": False}):
-        if "swmr" in options and "open for write" not in errors[0]:
-            break  # this way, HDF5 would wait for a damaged file to mend
-        try:
-            return h5py.File(target, "r", **options)
-        except (OSError, ValueError) as error:
-            errors.append(str(error))
-    if "truncated file" in errors[0] or is_tiny:
-        raise UnreadableError(f"{CUT_SHORT}, or it is still being written")
-    if any("open for write" in text or "unable to lock" in text for text in errors):
-        raise UnreadableError(
-            "another program is writing it, or did not close it. Wait for that to end, or clear "
-            "the mark with `h5clear -s`"
-        )
-    raise UnreadableError(f"its HDF5 structure is damaged, or not yet written out ({errors[0]})")
+    if isinstance(target, str) and (held := _open_in_this_process(target)):
+        return h5py.File(held.reopen())  # HDF5 would refuse it with other flags
+    # The superblock's version, and its flag for a writer that allows readers (SWMR).
+    is_swmr = len(head) > 11 and head[:9] == HDF5_SIGNATURE + b"\3" and bool(head[11] & 4)
+    try:
+        return h5py.File(target, "r", locking=False, swmr=is_swmr)
+    except (OSError, ValueError) as error:
+        cause = f"its HDF5 structure is damaged, or not yet written out ({error})"
+        if "truncated file" in str(error) or len(head) < 128:
+            cause = f"{CUT_SHORT}, or it is still being written"
+        elif "open for write" in str(error):
+            cause = (
+                "another program is writing it, or did not close it. Wait for that to end, or "
+                "clear the mark with `h5clear -s`"
+            )
+        raise UnreadableError(cause) from None
+
+
+def _open_in_this_process(path: str) -> Any:
+    for file in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
+        with suppress(OSError, ValueError, NotImplementedError):  # it may be no plain file
+            if os.path.samestat(os.fstat(file.get_vfd_handle()), os.stat(path)):
+                return file
+    return None
 
 
 def _node(group: h5py.Group, is_netcdf: bool) -> Node:
@@ -109,7 +96,7 @@ def _node(group: h5py.Group, is_netcdf: bool) -> Node:
         found = member(name)
         return _node(found, is_netcdf) if isinstance(found, h5py.Group) else None
 
-    def variable(name: str) -> Variable | None:
+    def variable(name: str) -> FileVariable | None:
         stem, _, part = name.rpartition(".")
         found = member(axes.NOT_A_COORDINATE + name) if is_netcdf else None
         found = member(name) if found is None else found
@@ -160,7 +147,7 @@ def _attrs(item: h5py.HLObject) -> dict[str, Any]:
     return attrs
 
 
-class _Dataset(Variable):
+class _Dataset(FileVariable):
     def __init__(self, name: str, data: h5py.Dataset, is_netcdf: bool, part: str = "") -> None:
         self.name, self._data, self._part, self.is_netcdf = name, data, part, is_netcdf
         self.shape, self.chunks = data.shape, data.chunks
@@ -191,9 +178,9 @@ class _Dataset(Variable):
         return axes.numbered(self._data, self.dims)
 
     def unlimited(self) -> list[int]:
-        return [axis for axis, most in enumerate(self._data.maxshape) if most is None]
+        return [axis for axis, at_most in enumerate(self._data.maxshape) if at_most is None]
 
-    def scales(self) -> dict[int, list[Variable]]:
+    def scales(self) -> dict[int, list[FileVariable]]:
         return {
             axis: [
                 _Dataset(axes.leaf_name(scale), scale, self.is_netcdf)

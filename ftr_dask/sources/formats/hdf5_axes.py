@@ -85,7 +85,7 @@ def numbered(data: h5py.Dataset, dims: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _extents(data: h5py.Dataset) -> list[tuple[int, bool]]:
-    return [(n, most is None) for n, most in zip(data.shape, data.maxshape)]
+    return [(n, at_most is None) for n, at_most in zip(data.shape, data.maxshape)]
 
 
 def _inner_first(group: h5py.Group, seen: set[h5py.Group]) -> Iterator[list[h5py.Dataset]]:

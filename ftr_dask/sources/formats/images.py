@@ -10,11 +10,17 @@ import numpy as np
 from PIL import Image
 
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.formats.protocol import Key, Labels, Node, UnreadableError, Variable
+from ftr_dask.sources.formats.protocol import (
+    FileVariable,
+    InMemoryCoordinate,
+    Key,
+    Node,
+    UnreadableError,
+)
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png", ".jpg", ".jpeg", ".bmp")
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG", b"\xff\xd8\xff", b"BM")
-_MOST_PIXELS = 2**27  # of a frame, above any camera's; a few bytes of header can claim far more
+_MAX_PIXELS = 2**27  # of a frame, above any camera's; a few bytes of header can claim far more
 _GREY_MODES = ("1", "L", "I", "F", "I;16", "I;16B", "I;16L", "I;16N")
 _COLOURS = ["red", "green", "blue", "grey"]
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
@@ -27,17 +33,17 @@ class Images:
 
     @contextmanager
     def open(self, source: Source) -> Iterator[Node]:
-        yield Node({}, {"intensity": _Frames(source)}, dict)
+        yield Node({}, {"intensity": _ImageStack(source)}, dict)
 
 
 @contextmanager
 def _opened(source: Source) -> Iterator[Any]:
-    too_large = UnreadableError(f"it claims a picture of over {_MOST_PIXELS:,} pixels")
+    too_large = UnreadableError(f"it claims a picture of over {_MAX_PIXELS:,} pixels")
     with source.open() as file:
         try:
             with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
                 image = Image.open(file, formats=("TIFF", "PNG", "JPEG", "BMP"))
-            if image.width * image.height > _MOST_PIXELS:
+            if image.width * image.height > _MAX_PIXELS:
                 raise too_large
             yield image
         except Image.DecompressionBombError:
@@ -48,7 +54,7 @@ def _opened(source: Source) -> Iterator[Any]:
             ) from None
 
 
-class _Frames(Variable):
+class _ImageStack(FileVariable):
     """(frame, y, x), with y counting rows from the top, and any colours last."""
 
     is_series = True
@@ -71,9 +77,11 @@ class _Frames(Variable):
     def attrs(self) -> dict[str, Any]:
         return {}
 
-    def scales(self) -> dict[int, list[Variable]]:
+    def scales(self) -> dict[int, list[FileVariable]]:
         labels = [np.arange(self.shape[1]), np.arange(self.shape[2]), np.array(_COLOURS)]
-        return {k: [Labels(self.dims[k], labels[k - 1])] for k in range(1, len(self.shape))}
+        return {
+            k: [InMemoryCoordinate(self.dims[k], labels[k - 1])] for k in range(1, len(self.shape))
+        }
 
     def raw(self, key: Key) -> np.ndarray:
         taken = [range(n)[part] for n, part in zip(self.shape, key)]

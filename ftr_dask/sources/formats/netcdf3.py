@@ -15,10 +15,10 @@ import numpy as np
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.formats.protocol import (
     CUT_SHORT,
+    FileVariable,
     Key,
     Node,
     UnreadableError,
-    Variable,
     decoded_text,
 )
 
@@ -34,10 +34,10 @@ class Netcdf3:
     @contextmanager
     def open(self, source: Source) -> Iterator[Node]:
         with source.open() as file:
-            yield _Header(file).root()
+            yield _ClassicHeader(file).root()
 
 
-class ClassicVariable(Variable):
+class ClassicVariable(FileVariable):
     """`stride` is the bytes from one record to the next."""
 
     is_netcdf = True
@@ -91,7 +91,7 @@ class ClassicVariable(Variable):
         return np.ndarray((count, size), self.dtype, data, 0, (step, item)).reshape(count, *shape)
 
 
-class _Header:
+class _ClassicHeader:
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self._size = file, file.seek(0, io.SEEK_END)
         file.seek(0)

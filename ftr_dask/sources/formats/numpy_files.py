@@ -10,7 +10,7 @@ import numpy as np
 
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import base_name
-from ftr_dask.sources.formats.protocol import CUT_SHORT, Key, Node, UnreadableError, Variable
+from ftr_dask.sources.formats.protocol import CUT_SHORT, FileVariable, Key, Node, UnreadableError
 
 
 class NumpyFiles:
@@ -23,16 +23,16 @@ class NumpyFiles:
         with source.open() as file:
             if source.head[:2] != b"PK":
                 size, _ = file.seek(0, 2), file.seek(0)
-                yield _node([_Array("q", file, size, source.path if source.is_local else None)])
+                yield _node([_NpyArray("q", file, size, source.path if source.is_local else None)])
                 return
             with zipfile.ZipFile(file) as archive:
                 members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
                 yield _node(
-                    [_Array(m.filename[:-4], archive.open(m), m.file_size) for m in members]
+                    [_NpyArray(m.filename[:-4], archive.open(m), m.file_size) for m in members]
                 )
 
 
-def _node(arrays: list["_Array"]) -> Node:
+def _node(arrays: list["_NpyArray"]) -> Node:
     pickled = {
         a.name: "holds Python objects, which are never unpickled"
         for a in arrays
@@ -41,7 +41,7 @@ def _node(arrays: list["_Array"]) -> Node:
     return Node({}, {a.name: a for a in arrays if a.name not in pickled}, dict, pickled.copy)
 
 
-class _Array(Variable):
+class _NpyArray(FileVariable):
     """In a `file` of `size` bytes. One with a `path` of its own is mapped."""
 
     def __init__(self, name: str, file: IO[bytes], size: int, path: str | None = None) -> None:

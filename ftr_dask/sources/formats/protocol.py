@@ -34,7 +34,7 @@ class Lost(NamedTuple):
     where: str
 
 
-class Variable(ABC):
+class FileVariable(ABC):
     """An array in an open file. Axes with no name are ``dim_0``, ``dim_1`` and so on."""
 
     name: str
@@ -68,7 +68,7 @@ class Variable(ABC):
         """The axes that can grow."""
         return []
 
-    def scales(self) -> "dict[int, list[Variable]]":
+    def scales(self) -> "dict[int, list[FileVariable]]":
         """The vectors that are attached to each axis."""
         return {}
 
@@ -167,7 +167,7 @@ class Node:
     """A group of an open file. `broken` gives the members that cannot be opened, and why."""
 
     groups: "Mapping[str, Node]"
-    variables: Mapping[str, Variable]
+    variables: Mapping[str, FileVariable]
     attrs: Callable[[], dict[str, Any]]
     broken: Callable[[], dict[str, str]] = dict
 
@@ -182,7 +182,7 @@ class Format(Protocol):
         """Its root group."""
 
 
-class Labels(Variable):
+class InMemoryCoordinate(FileVariable):
     """A coordinate that is in memory."""
 
     def __init__(self, name: str, values: ArrayLike) -> None:

@@ -11,16 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ftr_dask.sources.access.credentials import public_name
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import Location
 from ftr_dask.sources.formats.protocol import (
     CUT_SHORT,
+    FileVariable,
     Key,
     Members,
     Node,
     UnreadableError,
-    Variable,
 )
 
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
@@ -60,11 +59,13 @@ class ZippedZarr:
                     "it is a zip archive, but not of one zarr store. Name what it holds, as in "
                     f"'zip://*.nc::{public_name(source.path)}'"
                 )
-            yield _root(source, KeyStore(source, Location(archive, root)))
+            yield _root(source, KeyStore(source, archive, root))
 
 
 def _root(source: Source, store: Any) -> Node:
     import zarr
+
+    from ftr_dask.sources.access.zarr_keys import listed_names
 
     def opened(path: str, **options: Any) -> Any:
         with warnings.catch_warnings(action="ignore"):
@@ -84,13 +85,11 @@ def _root(source: Source, store: Any) -> Node:
 
         @cache
         def names() -> list[str]:
-            from zarr.core.sync import collect_aiterator
-
-            listed = collect_aiterator(group.store.list_dir(group.path))
+            listed = listed_names(source, group)
             if not listed:  # a web server lists nothing
                 with suppress(ValueError, KeyError):
                     whole = opened("", use_consolidated=True)
-                    listed = tuple((whole[group.path] if group.path else whole).keys())
+                    listed = list((whole[group.path] if group.path else whole).keys())
             if not listed:
                 raise UnreadableError(
                     "the server does not list this store, and it has no consolidated metadata. "
@@ -101,9 +100,9 @@ def _root(source: Source, store: Any) -> Node:
         def child(name: str) -> Node | None:
             return node(member(name)) if isinstance(member(name), zarr.Group) else None
 
-        def variable(name: str) -> Variable | None:
+        def variable(name: str) -> FileVariable | None:
             found = member(name)
-            return _Array(source, name, found) if isinstance(found, zarr.Array) else None
+            return _ZarrArray(source, name, found) if isinstance(found, zarr.Array) else None
 
         def broken() -> dict[str, str]:
             return {
@@ -122,10 +121,10 @@ def _root(source: Source, store: Any) -> Node:
         zarr.errors.NodeTypeValidationError,
     ):
         array = opened("")
-        return Node({}, {"q": _Array(source, "q", array)}, array.attrs.asdict)
+        return Node({}, {"q": _ZarrArray(source, "q", array)}, array.attrs.asdict)
 
 
-class _Array(Variable):
+class _ZarrArray(FileVariable):
     def __init__(self, source: Source, name: str, array: Any) -> None:
         self._source, self.name, self._array = source, name, array
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.shards or array.chunks

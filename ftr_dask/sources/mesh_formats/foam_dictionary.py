@@ -1,8 +1,8 @@
 """An OpenFOAM dictionary, with its macros expanded and its includes read. Nothing is ever run.
 
 As in OpenFOAM, a macro takes the value that its name has at that place in the file, and a later
-entry replaces an earlier one. What cannot be known stands as an `Unknown` in its entry, and is a
-fault only if that entry is wanted.
+entry replaces an earlier one. What cannot be known stands as an `UnresolvedValue` in its entry,
+and is a fault only if that entry is wanted.
 """
 
 import re
@@ -15,20 +15,20 @@ from ftr_dask.sources.mesh_formats.foam_syntax import WIDTHS, Encoding, NumberLi
 
 
 @dataclass(frozen=True)
-class Unknown:
+class UnresolvedValue:
     """A value that cannot be known, and the `cause`, as the rest of a sentence."""
 
     cause: str
 
 
-Value: TypeAlias = list[str | NumberList | Unknown]
+Value: TypeAlias = list[str | NumberList | UnresolvedValue]
 Entries: TypeAlias = "dict[str, Value | Entries]"
 
 _INCLUDES = ("#include", "#includeIfPresent", "#sinclude")
 _MODES = ("merge", "overwrite", "default", "protect", "warn", "error")
 _BRACKETS = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
 # Far more than any case needs. They stop a file whose parts repeat each other without end.
-_DEEPEST, _MOST_FILES, _MOST_COPIES = 40, 1000, 2**21
+_DEEPEST, _MAX_FILES, _MAX_COPIES = 40, 1000, 2**21
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,14 @@ class _Place:
 
 @dataclass
 class Dictionary:
-    """The `entries` read so far. `doubts` say what was passed over that might have added some.
+    """The `entries` read so far. The `skipped_directives` might have added others.
 
     `load` gives the bytes of an included file, or None if it is not there.
     """
 
     load: Callable[[Path], bytes | None]
     entries: Entries = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+    skipped_directives: list[str] = field(default_factory=list)
     _mode: str = "merge"
     _conditions: int = 0
     _files: int = 0
@@ -104,13 +104,13 @@ class Dictionary:
             for name, inner in value.items():
                 self._set(merged, name, inner, mode)
         elif self._conditions:
-            scope[key] = [Unknown("depends on an #if, which is code and is never run")]
+            scope[key] = [UnresolvedValue("depends on an #if, which is code and is never run")]
         else:
             scope[key] = value
 
     def _count(self, copies: int) -> None:
         self._copies += copies
-        if self._copies > _MOST_COPIES:
+        if self._copies > _MAX_COPIES:
             raise ValueError("its macros repeat each other without end")
 
     def _value(self, place: _Place, closed: bool) -> "Value | Entries":
@@ -126,15 +126,19 @@ class Dictionary:
                 found = self._macro(word, place)
                 if isinstance(found, dict) and not value and words.peek() == ";":
                     return dict(found)
-                value += [Unknown("names a dictionary")] if isinstance(found, dict) else found
+                value += (
+                    [UnresolvedValue("names a dictionary")] if isinstance(found, dict) else found
+                )
                 self._count(len(found))
             elif word in _INCLUDES:
                 name = words.needed()
                 inner = self._included(name, place)
-                found = self._value(inner, False) if inner else [Unknown(_absent(name))]
+                found = self._value(inner, False) if inner else [UnresolvedValue(_absent(name))]
                 value += found if isinstance(found, list) else []
             elif word.startswith(("#", "${{")):
-                value.append(Unknown(f"is computed by code ({word[:12]}), which is never run"))
+                value.append(
+                    UnresolvedValue(f"is computed by code ({word[:12]}), which is never run")
+                )
             elif (kind := word.removeprefix("List<")[:-1]) in WIDTHS and word.endswith(">"):
                 value += filter(None, [words.number_list(kind)])
             else:
@@ -155,14 +159,18 @@ class Dictionary:
                 self._read(other, closed=False)
                 scopes = other.scopes
             elif file:
-                return [Unknown(_absent(file))]
+                return [UnresolvedValue(_absent(file))]
         found = _looked_up(name, scopes)
-        doubts = "".join(f"; {doubt}" for doubt in self.doubts[:2])
-        return [Unknown(f"uses {word}, which is not defined{doubts}")] if found is None else found
+        skipped_directives = "".join(f"; {directive}" for directive in self.skipped_directives[:2])
+        return (
+            [UnresolvedValue(f"uses {word}, which is not defined{skipped_directives}")]
+            if found is None
+            else found
+        )
 
     def _included(self, name: str, place: _Place) -> _Place | None:
         self._files += 1
-        if self._files > _MOST_FILES or place.depth > _DEEPEST:
+        if self._files > _MAX_FILES or place.depth > _DEEPEST:
             raise ValueError("its includes are nested without end")
         path = _resolved(name.strip('"'), place.path)
         if (data := self.load(path)) is None:
@@ -176,7 +184,7 @@ class Dictionary:
             if inner := self._included(name, place):
                 self._read(inner, closed=False)
             elif word == "#include":
-                self.doubts.append(f"it {_absent(name)}")
+                self.skipped_directives.append(f"it {_absent(name)}")
         elif word == "#inputMode":
             self._mode = words.needed().replace("default", "merge")
         elif word[1:] in _MODES:
@@ -191,7 +199,9 @@ class Dictionary:
         else:
             operand = "" if word.startswith("#{") else _operand(words)[0]
             words.arguments()
-            self.doubts.append(f"{word[:16]} {operand[:40]} needs OpenFOAM's own code or files")
+            self.skipped_directives.append(
+                f"{word[:16]} {operand[:40]} needs OpenFOAM's own code or files"
+            )
 
 
 def _absent(name: str) -> str:

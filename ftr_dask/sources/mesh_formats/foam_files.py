@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.sources.formats.protocol import UnreadableError
-from ftr_dask.sources.mesh_formats.foam_dictionary import Dictionary, Unknown, Value
+from ftr_dask.sources.mesh_formats.foam_dictionary import Dictionary, UnresolvedValue, Value
 from ftr_dask.sources.mesh_formats.foam_syntax import CUT, Encoding, NumberList, Words
 from ftr_dask.sources.mesh_formats.foam_units import factor_to_si, units_text
 from ftr_dask.sources.mesh_formats.stepwise import SYMMETRIC, Components
@@ -43,7 +43,7 @@ def _open(path: Path) -> BufferedIOBase:
 
 
 @dataclass(frozen=True)
-class Header:
+class FoamHeader:
     """The `entries` of a file's ``FoamFile``, and the offset of its `end`."""
 
     entries: dict[str, str]
@@ -60,20 +60,20 @@ class Header:
         return Encoding(self.entries.get("format") == "binary", self.entries.get("arch", ""))
 
 
-def _header(data: bytes) -> Header:
+def _header(data: bytes) -> FoamHeader:
     words, entries = Words(data, 0, Encoding()), {}
     with suppress(ValueError):
         if words.next() == "FoamFile" and words.next() == "{":
             while (key := words.needed()) != "}":
                 entries[key] = " ".join(iter(words.needed, ";")).strip('"')
-            return Header(entries, words.at)
-    return Header({})
+            return FoamHeader(entries, words.at)
+    return FoamHeader({})
 
 
 class Content(NamedTuple):
     """A `header`, and the `data` that follows it from the offset ``header.end``."""
 
-    header: Header
+    header: FoamHeader
     data: bytes
 
     def words(self) -> Words:
@@ -86,18 +86,18 @@ class FoamFile(NamedTuple):
     path: Path
     block: int = 0
 
-    def header(self) -> Header:
+    def header(self) -> FoamHeader:
         """Empty for a file that has none."""
         with suppress(OSError, EOFError, zlib.error, ValueError):
             return self.content(_HEAD_BYTES).header
-        return Header({})
+        return FoamHeader({})
 
-    def content(self, most: int = -1) -> Content:
+    def content(self, at_most: int = -1) -> Content:
         with _open(self.path) as file:
             outer = _header(file.read(_HEAD_BYTES))
             if outer.entries.get("class") != _COLLATED:
                 file.seek(0)
-                return Content(outer, file.read(most))
+                return Content(outer, file.read(at_most))
             status = self.path.stat()
             blocks = _blocks(self.path, outer.end, status.st_size, status.st_mtime_ns)
             if self.block >= len(blocks):
@@ -106,13 +106,13 @@ class FoamFile(NamedTuple):
             shared = _header(file.read(min(len(blocks[0]), _HEAD_BYTES))).entries
             block = blocks[self.block]
             file.seek(block.start)
-            data = file.read(len(block) if most < 0 else min(most, len(block)))
+            data = file.read(len(block) if at_most < 0 else min(at_most, len(block)))
         # Only the first block has a header, or else the file's own says what the blocks hold.
         declared = {k: text for k, text in outer.entries.items() if not k.startswith("data.")}
         declared |= {k[5:]: text for k, text in outer.entries.items() if k.startswith("data.")}
         own = _header(data)
         entries = {k: text for k, text in (shared or declared).items() if k != "note"}
-        return Content(own if own.entries else Header(entries), data)
+        return Content(own if own.entries else FoamHeader(entries), data)
 
 
 @lru_cache(16)
@@ -159,8 +159,8 @@ def _entry(file: FoamFile, key: str) -> Value:
             raise
     value = dictionary.entries.get(key)
     if not isinstance(value, list):
-        raise ValueError("; ".join([f"it has no {key}", *dictionary.doubts[:2]]))
-    for unknown in (part for part in value if isinstance(part, Unknown)):
+        raise ValueError("; ".join([f"it has no {key}", *dictionary.skipped_directives[:2]]))
+    for unknown in (part for part in value if isinstance(part, UnresolvedValue)):
         raise ValueError(f"its {key} {unknown.cause}")
     return value
 

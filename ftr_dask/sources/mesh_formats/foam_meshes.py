@@ -17,7 +17,7 @@ from ftr_dask.sources.access.urls import stamp
 from ftr_dask.sources.access.vtk_process import ask_vtk, stop_vtk
 from ftr_dask.sources.formats.protocol import UnreadableError
 from ftr_dask.sources.mesh_formats.foam_files import FoamFile, list_in, naming
-from ftr_dask.sources.mesh_formats.layouts import Assembled, Layout, Piece, assembled
+from ftr_dask.sources.mesh_formats.layouts import Assembled, MeshLayout, MeshPiece, assembled
 
 _BYTES_A_CELL = 90  # a hexahedron's, as the plan needs a size before the mesh is read
 _LARGE_MESH = 2**18  # cells; from here on, the memory that VTK keeps outweighs starting it again
@@ -37,7 +37,7 @@ class PolyMesh(NamedTuple):
         return digest(*[(stamp(str(file.path)), file.block) for file in self if file])
 
 
-class FoamLayout(Layout):
+class FoamLayout(MeshLayout):
     """The cells of all `shares`, in the order of the whole mesh if the case says what that is."""
 
     def __init__(self, shares: tuple[PolyMesh, ...]) -> None:
@@ -50,7 +50,7 @@ class FoamLayout(Layout):
     def kept(self) -> np.ndarray | None:
         return _original_order(self)
 
-    def is_copy_of(self, other: Layout) -> bool:
+    def is_copy_of(self, other: MeshLayout) -> bool:
         if not isinstance(other, FoamLayout) or other.values != self.values:
             return False
         if len(self.shares) == len(other.shares):
@@ -108,7 +108,7 @@ def _checksum(file: FoamFile) -> int:
     return xxhash.xxh3_64_intdigest(memoryview(data)[header.end : data.rfind(b")")])
 
 
-def _piece(share: PolyMesh) -> Piece:
+def _piece(share: PolyMesh) -> MeshPiece:
     """VTK reads a mesh only as part of a case, so this makes one."""
     wide = [
         not file.header().encoding.binary or list_in(file, kind).dtype.itemsize == 8
@@ -121,7 +121,7 @@ def _piece(share: PolyMesh) -> Piece:
             _put(getattr(share, name), folder / name)
         Path(case, "case.foam").touch()
         origin = str(share.points.path.parent)
-        return Piece(checked_cells(*ask_vtk("foam_cells", origin, f"{case}/case.foam", *wide)))
+        return MeshPiece(checked_cells(*ask_vtk("foam_cells", origin, f"{case}/case.foam", *wide)))
 
 
 def _put(file: FoamFile, target: Path) -> None:

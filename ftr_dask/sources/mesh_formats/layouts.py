@@ -17,7 +17,7 @@ from ftr_dask.kernels.mesh.sites import Sites, round_off
 from ftr_dask.sources.formats.diagnosis import reading
 
 
-class Piece(NamedTuple):
+class MeshPiece(NamedTuple):
     """Some `cells`. Those marked in `ghost_cells` are hidden, or are copies of another piece's."""
 
     cells: Cells
@@ -32,7 +32,7 @@ class Assembled(NamedTuple):
     kept: np.ndarray | None
 
 
-class Layout(ABC):
+class MeshLayout(ABC):
     """The pieces of a mesh in or under `path`, whose files list so many `values`.
 
     Those lie at each ``"cell"`` or ``"point"``, by `location`. Layouts with one `key` are equal,
@@ -56,7 +56,7 @@ class Layout(ABC):
         """x, y and z of the nodes, if it is one rectilinear grid."""
         return None
 
-    def is_copy_of(self, other: "Layout") -> bool:
+    def is_copy_of(self, other: "MeshLayout") -> bool:
         """Whether the `kept` sites are known to be those of `other`, without assembling either."""
         return False
 
@@ -69,7 +69,7 @@ class Layout(ABC):
             return self.assemble().cells
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Layout) and (self.key, self.location) == (
+        return isinstance(other, MeshLayout) and (self.key, self.location) == (
             other.key,
             other.location,
         )
@@ -82,7 +82,7 @@ class OtherMeshError(Exception):
     """Two layouts are not of one mesh."""
 
 
-def assembled(pieces: Sequence[Piece], location: str) -> Assembled:
+def assembled(pieces: Sequence[MeshPiece], location: str) -> Assembled:
     """Without the ghosts, and with the owner's point where pieces meet."""
     cells = joined_cells([piece.cells for piece in pieces])
     ghosts = np.concatenate([_marks(p.ghost_cells, len(p.cells.types)) for p in pieces])
@@ -104,13 +104,13 @@ def _marks(marked: np.ndarray | None, count: int) -> np.ndarray:
 
 
 @lru_cache(2)
-def kept_of(layout: Layout) -> np.ndarray | None:
-    """`Layout.kept`, by assembling it."""
+def kept_of(layout: MeshLayout) -> np.ndarray | None:
+    """`MeshLayout.kept`, by assembling it."""
     return layout.assemble().kept
 
 
 @lru_cache(4)
-def placement(first: Layout, other: Layout) -> np.ndarray | None:
+def placement(first: MeshLayout, other: MeshLayout) -> np.ndarray | None:
     """Which of the values of `other` lie at the sites of `first`, unless all do, in their order."""
     if other == first or other.is_copy_of(first):
         return other.kept()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.sources.formats.protocol import UnreadableError
-from ftr_dask.sources.mesh_formats.layouts import Layout, OtherMeshError, placement
+from ftr_dask.sources.mesh_formats.layouts import MeshLayout, OtherMeshError, placement
 from ftr_dask.sources.mesh_formats.stepwise import Components, Stepwise, grid_space
 
 _PROBES = 8  # of a long series' steps are looked at when it is opened; reading checks the rest
@@ -18,7 +18,7 @@ _PROBES = 8  # of a long series' steps are looked at when it is opened; reading 
 class Listed(NamedTuple):
     """A snapshot's `values` (sites, components) as its files list them. None if they lack it."""
 
-    layout: Layout
+    layout: MeshLayout
     values: np.ndarray | None
 
 
@@ -35,7 +35,7 @@ class MeshSeries(Stepwise):
         self,
         name: str,
         times: Sequence[float] | int,
-        first: Layout,
+        first: MeshLayout,
         components: Components,
         dtype: np.dtype,
     ) -> None:
@@ -49,10 +49,10 @@ class MeshSeries(Stepwise):
     def listed(self, step: int) -> Listed: ...
 
     @abstractmethod
-    def probed(self) -> dict[int, Layout]:
+    def probed(self) -> dict[int, MeshLayout]:
         """The layouts of some steps, by which a mesh that changes shows at once."""
 
-    def sound_probes(self) -> list[int]:
+    def valid_probes(self) -> list[int]:
         """The steps that are `probed`, less any that are lost."""
         return sorted(self.probed().keys() - {lost.box[0].start for lost in self.lost()})
 
@@ -83,7 +83,7 @@ class MeshSeries(Stepwise):
         """The number of components."""
         return math.prod(n for dim, n in zip(self.dims, self.shape) if dim == "component")
 
-    def stays_on(self, first: Layout) -> bool:
+    def stays_on(self, first: MeshLayout) -> bool:
         """Whether all that is `probed` lies on that mesh, and it is no hierarchy of grids."""
         try:
             for layout in self.probed().values():

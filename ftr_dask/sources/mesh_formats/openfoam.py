@@ -19,7 +19,7 @@ import numpy as np
 
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.vtk_process import require_vtk
-from ftr_dask.sources.formats.protocol import Lost, Members, Node, UnreadableError, Variable
+from ftr_dask.sources.formats.protocol import FileVariable, Lost, Members, Node, UnreadableError
 from ftr_dask.sources.mesh_formats.foam_files import (
     COMPONENTS,
     FoamFile,
@@ -29,7 +29,7 @@ from ftr_dask.sources.mesh_formats.foam_files import (
     units_of,
 )
 from ftr_dask.sources.mesh_formats.foam_meshes import FoamLayout, PolyMesh
-from ftr_dask.sources.mesh_formats.layouts import Layout
+from ftr_dask.sources.mesh_formats.layouts import MeshLayout
 from ftr_dask.sources.mesh_formats.mesh_series import Listed, MeshSeries, spread
 from ftr_dask.sources.mesh_formats.stepwise import local_only
 
@@ -64,7 +64,7 @@ class OpenFoam:
 
 
 @dataclass(eq=False)
-class _Decomposition:
+class _DomainDecomposition:
     """A `region` of a case in so many shares as `ranks`; the whole case is one.
 
     A rank's files lie in any of its folders, each with the rank's block if they are collated.
@@ -142,7 +142,7 @@ class _Decomposition:
         )
 
 
-def _decompositions(case: Path, region: str) -> list[_Decomposition]:
+def _decompositions(case: Path, region: str) -> list[_DomainDecomposition]:
     """The whole case first."""
     by_count: dict[int, dict[int, list[FoamFile]]] = {}
     own: dict[int, Path] = {}
@@ -157,13 +157,13 @@ def _decompositions(case: Path, region: str) -> list[_Decomposition]:
     for rank, folder in own.items():
         by_count.setdefault(max(own) + 1, {}).setdefault(rank, []).append(FoamFile(folder))
     cut = [[ranks.get(k, []) for k in range(count)] for count, ranks in by_count.items()]
-    return [_Decomposition(ranks, region) for ranks in ([[FoamFile(case)]], *cut)]
+    return [_DomainDecomposition(ranks, region) for ranks in ([[FoamFile(case)]], *cut)]
 
 
 class _Copy(NamedTuple):
     """The folder `time` of a `decomposition`."""
 
-    decomposition: _Decomposition
+    decomposition: _DomainDecomposition
     time: str
 
 
@@ -175,7 +175,7 @@ def _node(case: Path, region: str, groups: dict[str, Node]) -> Node:
         # Copies for setting a case up, and the step before for a scheme in time.
         return sorted(name for name in files if not name.endswith((".orig", "_0", "~")))
 
-    def variable(name: str) -> Variable | None:
+    def variable(name: str) -> FileVariable | None:
         steps: dict[float, list[_Copy]] = {}
         for each in decompositions:
             for time in (time for time, held in each.times.items() if name in held):
@@ -188,12 +188,12 @@ def _node(case: Path, region: str, groups: dict[str, Node]) -> Node:
         )
         kinds = (file.header().kind for file in itertools.islice(files, 6) if file)
         kind = next(filter(None, kinds), None)
-        return _Field(name, kind, copies) if kind else None
+        return _FoamField(name, kind, copies) if kind else None
 
     return Node(groups, Members(names, variable), dict)
 
 
-class _Field(MeshSeries):
+class _FoamField(MeshSeries):
     """For each step, the `copies` of it. The first that can be read is taken."""
 
     def __init__(self, name: str, kind: str, copies: list[list[_Copy]]) -> None:
@@ -211,7 +211,7 @@ class _Field(MeshSeries):
             encoding.dtypes("scalar")[-1],
         )
 
-    def _layout(self, step: int) -> Layout:
+    def _layout(self, step: int) -> MeshLayout:
         """The whole mesh is read faster than its shares, but may have been cleared away."""
         *others, last = sorted(self._copies[step], key=lambda copy: len(copy.decomposition.ranks))
         for each, time in others:
@@ -242,7 +242,7 @@ class _Field(MeshSeries):
                 faults.append(error)
         raise faults[0]
 
-    def probed(self) -> dict[int, Layout]:
+    def probed(self) -> dict[int, MeshLayout]:
         steps: dict[tuple, int] = {}
         for step, ((each, time), *_) in enumerate(self._copies):
             steps.setdefault((each, each.instances(time)), step)

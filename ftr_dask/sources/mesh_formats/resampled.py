@@ -18,7 +18,7 @@ from ftr_dask.sources.mesh_formats.stepwise import Stepwise
 
 def plan_for(fields: Sequence[MeshSeries], wanted: Wanted, is_filled: bool) -> Resampling:
     """For the `fields` of a run's files."""
-    steps = [(field, step) for field in fields for step in field.sound_probes()]
+    steps = [(field, step) for field in fields for step in field.valid_probes()]
     chosen = [steps[k] for k in spread(range(len(steps)))]
 
     def probes(question: Callable[[Snapshot], Any]) -> Any:

@@ -1,4 +1,4 @@
-"""Formats that keep each snapshot apart, as `Variable`s with the dimension ``time``."""
+"""Formats that keep each snapshot apart, as `FileVariable`s with the dimension ``time``."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -8,14 +8,20 @@ import numpy as np
 
 from ftr_dask.field.decoding import float_type
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.formats.protocol import Key, Labels, Lost, UnreadableError, Variable
+from ftr_dask.sources.formats.protocol import (
+    FileVariable,
+    InMemoryCoordinate,
+    Key,
+    Lost,
+    UnreadableError,
+)
 
 _COMPONENTS = {2: "x y", 3: "x y z", 6: "xx yy zz xy yz xz", 9: "xx xy xz yx yy yz zx zy zz"}
 Components = int | list[str]  # their number, or their labels if those are not as in VTK
 SYMMETRIC = ["xx", "xy", "xz", "yy", "yz", "zz"]  # in OpenFOAM and XDMF
 
 
-class Stepwise(Variable):
+class Stepwise(FileVariable):
     """A field at some `times`, if those are known, over the `space` of a mesh or a grid.
 
     `space` gives each dimension's length or positions. Subclasses read one snapshot at a time.
@@ -55,9 +61,13 @@ class Stepwise(Variable):
     def attrs(self) -> dict[str, Any]:
         return {}
 
-    def scales(self) -> dict[int, list[Variable]]:
+    def scales(self) -> dict[int, list[FileVariable]]:
         known = enumerate(self._axes.items())
-        return {k: [Labels(dim, axis)] for k, (dim, axis) in known if not isinstance(axis, int)}
+        return {
+            k: [InMemoryCoordinate(dim, axis)]
+            for k, (dim, axis) in known
+            if not isinstance(axis, int)
+        }
 
     def raw(self, key: Key) -> np.ndarray:
         taken = [range(n)[part] for n, part in zip(self.shape, key)]

@@ -14,7 +14,13 @@ from ftr_dask.messages import listing
 from ftr_dask.sources.access.safe_xml import check_prologue, parse_xml
 from ftr_dask.sources.access.vtk_process import ask_vtk
 from ftr_dask.sources.formats.protocol import UnreadableError
-from ftr_dask.sources.mesh_formats.layouts import Assembled, Layout, Piece, assembled, kept_of
+from ftr_dask.sources.mesh_formats.layouts import (
+    Assembled,
+    MeshLayout,
+    MeshPiece,
+    assembled,
+    kept_of,
+)
 
 PARALLEL_SUFFIXES = (".pvtu", ".pvti", ".pvtr", ".pvts", ".pvtp")
 VTK_SUFFIXES = (".vtu", ".vti", ".vtr", ".vts", ".vtp", ".vtm", ".vtk", *PARALLEL_SUFFIXES)
@@ -22,7 +28,7 @@ AMREX = "AMReX"
 _PEEK_BYTES = 2**16  # holds the XML that comes before the arrays
 
 
-class Array(NamedTuple):
+class VtkArray(NamedTuple):
     """The values called `name` at each ``"cell"`` or ``"point"``."""
 
     location: str
@@ -30,7 +36,7 @@ class Array(NamedTuple):
 
 
 class VtkPiece(NamedTuple):
-    """What `vtk_reader.pieces` says of a `block` of the file at `path`. See `Step` for the rest."""
+    """What `vtk_reader.pieces` says of a `block` of the file at `path`. See also `VtkStep`."""
 
     path: str
     kind: str
@@ -45,16 +51,16 @@ class VtkPiece(NamedTuple):
     identity: str
     values: np.ndarray | None
 
-    def load(self) -> Piece:
+    def load(self) -> MeshPiece:
         arrays, *ghosts = ask_vtk("cells", self.path, self.kind, self.time, self.block)
-        return Piece(checked_cells(*arrays), *ghosts)
+        return MeshPiece(checked_cells(*arrays), *ghosts)
 
     def spans_the_same(self, other: "VtkPiece") -> bool:
         room = np.ptp(self.bounds, axis=1).max()
         return bool(abs(self.bounds - other.bounds).max() <= 1e-4 * room)
 
 
-class Step(NamedTuple):
+class VtkStep(NamedTuple):
     """The `files` of one snapshot.
 
     `kind` names their format, unless it is one of VTK's own. Then `time` picks from their times.
@@ -69,7 +75,7 @@ class Step(NamedTuple):
             return [self.files[0]]  # its reader joins the pieces
         return [*dict.fromkeys(leaf for file in self.files for leaf in leaves_of(file))]
 
-    def pieces(self, array: Array | None = None) -> list[VtkPiece]:
+    def pieces(self, array: VtkArray | None = None) -> list[VtkPiece]:
         """Those of the highest dimension, since boundaries are written beside the interior."""
         time = self.time if self.kind else None
         wanted = array and tuple(array)
@@ -82,7 +88,7 @@ class Step(NamedTuple):
         return [piece for piece in found if piece.dimension == top >= 0]
 
 
-class VtkLayout(Layout):
+class VtkLayout(MeshLayout):
     def __init__(self, pieces: Sequence[VtkPiece], location: str) -> None:
         self.pieces = [piece._replace(values=None) for piece in pieces]
         self.has_levels = pieces[0].kind == AMREX

@@ -13,7 +13,7 @@ from ftr_dask.sources.access.urls import base_name
 from ftr_dask.sources.access.vtk_process import ask_vtk, require_vtk
 from ftr_dask.sources.formats.protocol import Node, UnreadableError
 from ftr_dask.sources.mesh_formats.stepwise import local_only
-from ftr_dask.sources.mesh_formats.vtk_files import AMREX, Step
+from ftr_dask.sources.mesh_formats.vtk_files import AMREX, VtkStep
 from ftr_dask.sources.mesh_formats.vtk_series import node_of
 
 _KINDS = {".vtkhdf": "VTKHDF", ".case": "EnSight", ".encas": "EnSight", ".nek5000": "Nek5000"}
@@ -86,7 +86,7 @@ class VtkRun:
         meshes = _exodus_files(path) if kind == "Exodus" else [(path,)]
         meshes = [(member,) for member in getattr(path, "members", ())] or meshes
         steps = [
-            Step(time, files, kind)
+            VtkStep(time, files, kind)
             for files in meshes
             for time in ask_vtk("times_in", files[0], kind) or [None]
         ]

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.settings import OUR_MARK
-from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.vtk_process import VtkError, require_vtk
 from ftr_dask.sources.formats.diagnosis import cause_of
-from ftr_dask.sources.formats.protocol import Lost, Members, Node, UnreadableError, Variable
-from ftr_dask.sources.mesh_formats.layouts import Layout
+from ftr_dask.sources.formats.protocol import FileVariable, Lost, Members, Node, UnreadableError
+from ftr_dask.sources.mesh_formats.layouts import MeshLayout
 from ftr_dask.sources.mesh_formats.mesh_series import Listed, MeshSeries, spread
 from ftr_dask.sources.mesh_formats.stepwise import local_only
 from ftr_dask.sources.mesh_formats.vtk_files import (
     PARALLEL_SUFFIXES,
     VTK_SUFFIXES,
-    Array,
-    Step,
+    VtkArray,
     VtkLayout,
     VtkPiece,
+    VtkStep,
     listed_in,
 )
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES, steps_of
@@ -49,26 +49,26 @@ class VtkSeries:
         yield node_of(steps_of(path), {OUR_MARK: ""} if source.is_ours else {})
 
 
-def node_of(steps: list[Step], attrs: dict[str, Any]) -> Node:
+def node_of(steps: list[VtkStep], attrs: dict[str, Any]) -> Node:
     """The fields of the `steps`."""
-    survey, names = _Survey(steps), {}
+    inventory, names = _StepInventory(steps), {}
     for array in sorted(
-        {Array(*a) for pieces in survey.seen.values() for p in pieces for a in p.arrays}
+        {VtkArray(*a) for pieces in inventory.seen.values() for p in pieces for a in p.arrays}
     ):
         if not _BOOKKEEPING.fullmatch(array.name):
             # Where both are there, the points' values are interpolated from the cells'.
             names[f"{array.name}@point" if array.name in names else array.name] = array
 
-    def variable(name: str) -> Variable | None:
-        return _Field(name, names[name], survey) if name in names else None
+    def variable(name: str) -> FileVariable | None:
+        return _VtkField(name, names[name], inventory) if name in names else None
 
     return Node({}, Members(names.keys, variable), attrs.copy)
 
 
-class _Survey:
+class _StepInventory:
     """The pieces of those `steps` that were `seen`, and why others are `gone`."""
 
-    def __init__(self, steps: list[Step]) -> None:
+    def __init__(self, steps: list[VtkStep]) -> None:
         self.steps = steps
         self.seen: dict[int, list[VtkPiece]] = {}
         self.gone = {
@@ -99,17 +99,19 @@ class _Survey:
                     self.gone[k] = f"a file that cannot be read ({cause_of(error)})"
 
 
-def _holding(pieces: list[VtkPiece], array: Array) -> list[VtkPiece]:
+def _holding(pieces: list[VtkPiece], array: VtkArray) -> list[VtkPiece]:
     """Of a piece that is there twice, the last."""
     return [*{piece.identity: piece for piece in pieces if array in piece.arrays}.values()]
 
 
-class _Field(MeshSeries):
-    def __init__(self, name: str, array: Array, survey: _Survey) -> None:
-        self._array, self._steps = array, survey.steps
-        self._survey: _Survey | None = survey
+class _VtkField(MeshSeries):
+    def __init__(self, name: str, array: VtkArray, inventory: _StepInventory) -> None:
+        self._array, self._steps = array, inventory.steps
+        self._inventory: _StepInventory | None = inventory
         self.names_its_files = self._steps[0].kind not in _INDIRECT
-        held = [pieces for k in sorted(survey.seen) if (pieces := _holding(survey.seen[k], array))]
+        held = [
+            pieces for k in sorted(inventory.seen) if (pieces := _holding(inventory.seen[k], array))
+        ]
         kinds = [pieces[0].arrays[array] for pieces in held]
         floats = [dtype for _, dtype in kinds if dtype.kind == "f"]
         times = [step.time for step in self._steps if step.time is not None]
@@ -122,7 +124,7 @@ class _Field(MeshSeries):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_survey": None}  # workers only read
+        return self.__dict__ | {"_inventory": None}  # workers only read
 
     def listed(self, step: int) -> Listed:
         pieces = _holding(self._steps[step].pieces(self._array), self._array)
@@ -132,9 +134,9 @@ class _Field(MeshSeries):
         joined = values[0] if len(values) == 1 else np.concatenate(values)
         return Listed(VtkLayout(pieces, self._array.location), joined)
 
-    def probed(self) -> dict[int, Layout]:
-        assert self._survey
-        held = {k: _holding(pieces, self._array) for k, pieces in self._survey.seen.items()}
+    def probed(self) -> dict[int, MeshLayout]:
+        assert self._inventory
+        held = {k: _holding(pieces, self._array) for k, pieces in self._inventory.seen.items()}
         layouts = {VtkLayout(held[k], self._array.location): k for k in sorted(held) if held[k]}
         chosen = spread([*layouts.values()])
         return {k: layout for layout, k in layouts.items() if k in chosen}
@@ -151,10 +153,10 @@ class _Field(MeshSeries):
         return [*filter(os.path.exists, found)]
 
     def lost(self) -> list[Lost]:
-        survey = self._survey
-        assert survey
-        if not all(_holding(pieces, self._array) for pieces in survey.seen.values()):
-            survey.look_at(survey.present)
-        lacking = [k for k, pieces in survey.seen.items() if not _holding(pieces, self._array)]
-        causes = dict.fromkeys(lacking, f"a file that has no '{self._array.name}'") | survey.gone
+        inventory = self._inventory
+        assert inventory
+        if not all(_holding(pieces, self._array) for pieces in inventory.seen.values()):
+            inventory.look_at(inventory.present)
+        lacking = [k for k, pieces in inventory.seen.items() if not _holding(pieces, self._array)]
+        causes = dict.fromkeys(lacking, f"a file that has no '{self._array.name}'") | inventory.gone
         return [self.absent(k, cause) for k, cause in causes.items()]

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ftr_dask.sources.access.safe_xml import parse_xml
-from ftr_dask.sources.mesh_formats.vtk_files import Step, VtkPiece, beside, time_in
+from ftr_dask.sources.mesh_formats.vtk_files import VtkPiece, VtkStep, beside, time_in
 
 VTK_INDEXES = (".pvd", ".series")
 
@@ -23,7 +23,7 @@ class VtkFiles(str):
     members: list[str]
 
 
-class _Entry(NamedTuple):
+class _IndexEntry(NamedTuple):
     """The file at `path`, in `place` of the list. Its `part` is what the index calls it."""
 
     place: int
@@ -32,36 +32,36 @@ class _Entry(NamedTuple):
     part: tuple[str, ...] = ()
 
 
-def steps_of(path: str) -> list[Step]:
+def steps_of(path: str) -> list[VtkStep]:
     if path.lower().endswith(VTK_INDEXES):
         return _grouped(_pvd(path) if path.lower().endswith(".pvd") else _json(path))
     files: list[str] = getattr(path, "members", [path])
     times = [time_in(file) for file in files]
     known = [time for time in times if time is not None]
     if len(known) < len(files):
-        return [Step(None, pieces) for pieces in _by_names(files)]
+        return [VtkStep(None, pieces) for pieces in _by_names(files)]
     order = sorted(range(len(files)), key=known.__getitem__)
-    return _grouped([_Entry(place, known[k], files[k]) for place, k in enumerate(order)])
+    return _grouped([_IndexEntry(place, known[k], files[k]) for place, k in enumerate(order)])
 
 
-def _pvd(path: str) -> list[_Entry]:
+def _pvd(path: str) -> list[_IndexEntry]:
     entries = []
     for place, item in enumerate(parse_xml(path).iter("{*}DataSet")):
         if not item.get("file"):
             raise ValueError(f"its line {item.sourceline} names no file")
         part = tuple(f"{key} {item.get(key)}" for key in ("part", "group", "name") if item.get(key))
         time = _time(item.get("timestep") or place)
-        entries.append(_Entry(place, time, beside(path, item.get("file")), part))
+        entries.append(_IndexEntry(place, time, beside(path, item.get("file")), part))
     return entries
 
 
-def _json(path: str) -> list[_Entry]:
+def _json(path: str) -> list[_IndexEntry]:
     try:
         listed = json.loads(Path(path).read_text(encoding="utf-8-sig"))["files"]
         named = [(entry["time"], beside(path, entry["name"])) for entry in listed]
     except (KeyError, TypeError, AttributeError):
         raise ValueError('it has no list of "files", each with a "name" and a "time"') from None
-    return [_Entry(place, _time(time), file) for place, (time, file) in enumerate(named)]
+    return [_IndexEntry(place, _time(time), file) for place, (time, file) in enumerate(named)]
 
 
 def _time(text: object) -> float:
@@ -73,12 +73,12 @@ def _time(text: object) -> float:
     raise ValueError(f"its time '{text}' is no number")
 
 
-def _grouped(entries: list[_Entry]) -> list[Step]:
+def _grouped(entries: list[_IndexEntry]) -> list[VtkStep]:
     """In the order in which they were written, by which restarts are told."""
-    by_time: dict[float, dict[str, _Entry]] = {}
+    by_time: dict[float, dict[str, _IndexEntry]] = {}
     for entry in entries:
         by_time.setdefault(entry.time, {}).setdefault(entry.path, entry)
-    snapshots: list[list[_Entry]] = []
+    snapshots: list[list[_IndexEntry]] = []
     patterns: dict[tuple, list[int]] = {}  # times that are listed alike are looked at only once
     for files in by_time.values():
         listed = list(files.values())
@@ -94,12 +94,12 @@ def _grouped(entries: list[_Entry]) -> list[Step]:
             snapshots.append([entry for entry, k in zip(listed, turns) if k == turn])
     snapshots.sort(key=lambda snapshot: snapshot[0].place)
     return [
-        Step(each[0].time, tuple(entry.path for entry in sorted(each, key=lambda e: e.part)))
+        VtkStep(each[0].time, tuple(entry.path for entry in sorted(each, key=lambda e: e.part)))
         for each in snapshots
     ]
 
 
-def _turns(entries: list[_Entry]) -> list[int]:
+def _turns(entries: list[_IndexEntry]) -> list[int]:
     """For each entry of one time, how many of those before it hold the same thing."""
     pieces = [_first_piece(entry.path) for entry in entries]
 
@@ -122,7 +122,7 @@ def _fields(piece: VtkPiece) -> set[tuple[str, str]]:
 
 
 def _first_piece(path: str) -> VtkPiece | None:
-    return next(iter(Step(None, (path,)).pieces()), None)
+    return next(iter(VtkStep(None, (path,)).pieces()), None)
 
 
 def _by_names(files: list[str]) -> list[tuple[str, ...]]:

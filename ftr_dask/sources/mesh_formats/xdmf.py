@@ -11,14 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftr_dask.engine.credentials import public_name
 from ftr_dask.engine.scratch import digest
 from ftr_dask.messages import listing, warn
 from ftr_dask.settings import OUR_MARK
-from ftr_dask.sources.access.credentials import public_name
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import stamp
 from ftr_dask.sources.formats.protocol import Lost, Members, Node, UnreadableError
-from ftr_dask.sources.mesh_formats.layouts import Assembled, Layout, Piece, assembled, kept_of
+from ftr_dask.sources.mesh_formats.layouts import (
+    Assembled,
+    MeshLayout,
+    MeshPiece,
+    assembled,
+    kept_of,
+)
 from ftr_dask.sources.mesh_formats.mesh_series import Listed, MeshSeries, spread
 from ftr_dask.sources.mesh_formats.stepwise import SYMMETRIC, Components, local_only
 from ftr_dask.sources.mesh_formats.xdmf_grids import Grids, GridValues
@@ -53,7 +59,7 @@ class Xdmf:
         yield Node({}, variables, ours.copy, broken.copy)
 
 
-class _XdmfLayout(Layout):
+class _XdmfLayout(MeshLayout):
     def __init__(self, path: str, shapes: tuple[GridShape, ...], location: str) -> None:
         self.shapes = shapes
         files = dict.fromkeys(f for shape in shapes for item in shape.items for f in item.files())
@@ -69,7 +75,7 @@ class _XdmfLayout(Layout):
     def kept(self) -> np.ndarray | None:
         return kept_of(self) if len(self.shapes) > 1 and self.location == "point" else None
 
-    def is_copy_of(self, other: Layout) -> bool:
+    def is_copy_of(self, other: MeshLayout) -> bool:
         return isinstance(other, _XdmfLayout) and self.checksum == other.checksum
 
     @cached_property
@@ -77,14 +83,14 @@ class _XdmfLayout(Layout):
         return digest(self.location, *map(_checksum, self.shapes))
 
     def assemble(self) -> Assembled:
-        return assembled([Piece(shape.cells()) for shape in self.shapes], self.location)
+        return assembled([MeshPiece(shape.cells()) for shape in self.shapes], self.location)
 
 
 def _checksum(shape: GridShape) -> str:
     return digest(shape.sizes, *[item.read() for item in shape.items])
 
 
-class _Step(NamedTuple):
+class _XdmfStep(NamedTuple):
     """The `values` on each of the `shapes` at one `time`."""
 
     time: float | None
@@ -96,7 +102,7 @@ class _Step(NamedTuple):
         return [*dict.fromkeys(file for item in items for file in item.files())]
 
 
-def _steps(parts: list[GridValues]) -> list[_Step]:
+def _steps(parts: list[GridValues]) -> list[_XdmfStep]:
     """Parts of one time are pieces of space, unless they are one grid again.
 
     That happens after a restart, and where times are rounded.
@@ -121,7 +127,7 @@ def _steps(parts: list[GridValues]) -> list[_Step]:
             in_order.append(same_time[-1])
         same_time[-1].append(part)
     return [
-        _Step(step[0].moment.time, tuple(p.shape for p in step), tuple(p.values for p in step))
+        _XdmfStep(step[0].moment.time, tuple(p.shape for p in step), tuple(p.values for p in step))
         for step in in_order
     ]
 
@@ -157,7 +163,7 @@ class _Attribute(MeshSeries):
             np.result_type(*floats or [first.dtype]),
         )
 
-    def _layout(self, step: int) -> Layout:
+    def _layout(self, step: int) -> MeshLayout:
         shapes = self._steps[step].shapes
         assert isinstance(self.first, _XdmfLayout)
         if shapes == self.first.shapes:
@@ -171,7 +177,7 @@ class _Attribute(MeshSeries):
             self._layout(step), joined.reshape(-1, 1 if joined.size % self.width else self.width)
         )
 
-    def probed(self) -> dict[int, Layout]:
+    def probed(self) -> dict[int, MeshLayout]:
         present = [k for k in range(len(self._steps)) if k not in self._gone]
         return {step: self._layout(step) for step in spread(present)}
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ftr_dask.sources.mesh_formats.xdmf_items import GridShape, Item
-from ftr_dask.sources.mesh_formats.xdmf_nodes import DEEPEST, Documents, Gap, Node
+from ftr_dask.sources.mesh_formats.xdmf_nodes import DEEPEST, Documents, Gap, XdmfNode
 
-_MOST_GRIDS = 2**18  # stops grids that include each other again and again
+_MAX_GRIDS = 2**18  # stops grids that include each other again and again
 
 
 class Moment(NamedTuple):
     """A `time`, which may be that of member `place` of a temporal `collection`."""
 
     time: float | None = None
-    collection: Node | None = None
+    collection: XdmfNode | None = None
     place: int = 0
 
 
@@ -40,7 +40,7 @@ class Grids:
     faults: dict[str, None] = field(default_factory=dict)
     incomplete: set[Moment] = field(default_factory=set)
     documents: list[str] = field(default_factory=list)  # the XML files that describe them
-    _shapes: dict[tuple[Node, Node], GridShape] = field(default_factory=dict)
+    _shapes: dict[tuple[XdmfNode, XdmfNode], GridShape] = field(default_factory=dict)
     _walked: int = 0
 
     @classmethod
@@ -50,11 +50,11 @@ class Grids:
         grids.documents = documents.paths
         return grids
 
-    def _walk(self, node: Node, moment: Moment, depth: int) -> None:
+    def _walk(self, node: XdmfNode, moment: Moment, depth: int) -> None:
         self._walked += 1
-        if not depth or self._walked > _MOST_GRIDS:
+        if not depth or self._walked > _MAX_GRIDS:
             raise ValueError("its grids hold each other in a circle")
-        members = {c.tag: c for c in reversed(node.children) if isinstance(c, Node)}
+        members = {c.tag: c for c in reversed(node.children) if isinstance(c, XdmfNode)}
         gaps = [child for child in node.children if isinstance(child, Gap)]
         grids = [
             c for c in node.children if isinstance(c, Gap) or c.tag in ("xdmf", "domain", "grid")
@@ -72,18 +72,20 @@ class Grids:
                 f"{members['time'].place} has {len(times)} times for {len(grids)} grids"
             )
         for k, grid in enumerate(grids):
-            if isinstance(grid, Node):
+            if isinstance(grid, XdmfNode):
                 own = Moment(times[k] if k < len(times) else float(k), node, k)
                 self._walk(grid, own if is_temporal else moment, depth - 1)
         for child in node.children:
-            if isinstance(child, Node) and child.tag == "attribute":
+            if isinstance(child, XdmfNode) and child.tag == "attribute":
                 if has_mesh:
                     self._take(child, moment, members["topology"], members["geometry"])
                 elif not gaps and not grids and node.tag != "domain":
                     self.faults[f"the grid in {node.place} lacks its Topology or Geometry"] = None
                     self.incomplete.add(moment)
 
-    def _take(self, attribute: Node, moment: Moment, topology: Node, geometry: Node) -> None:
+    def _take(
+        self, attribute: XdmfNode, moment: Moment, topology: XdmfNode, geometry: XdmfNode
+    ) -> None:
         name = attribute.get("Name") or "q"
         location = {"": "point", "node": "point", "cell": "cell"}.get(attribute.word("Center"))
         try:
@@ -101,7 +103,7 @@ class Grids:
         except ValueError as error:
             self.broken.setdefault(name, str(error))
 
-    def _shape(self, topology: Node, geometry: Node) -> GridShape:
+    def _shape(self, topology: XdmfNode, geometry: XdmfNode) -> GridShape:
         if (topology, geometry) not in self._shapes:
             kind = topology.word("TopologyType", "Type")
             sizes = topology.numbers("NumberOfElements", "Dimensions")
@@ -114,7 +116,7 @@ class Grids:
         return self._shapes[topology, geometry]
 
 
-def _times(clock: Node, grids: int) -> list[float]:
+def _times(clock: XdmfNode, grids: int) -> list[float]:
     kind = clock.word("TimeType", "Type") or "single"
     if kind == "range":  # of the grids within, which have their own times
         return []

@@ -93,7 +93,7 @@ def _key(slab: tuple[range, ...], shape: tuple[int, ...]) -> Key:
 
 
 @dataclass(frozen=True)
-class Slab:
+class Hyperslab:
     """The indices `taken` along each axis of the `whole`."""
 
     whole: Stored

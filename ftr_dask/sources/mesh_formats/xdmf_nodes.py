@@ -9,7 +9,7 @@ import numpy as np
 from lxml import etree
 
 from ftr_dask.sources.access.safe_xml import Element, parse_xml
-from ftr_dask.sources.mesh_formats.xdmf_items import Item, Joined, Slab, Stored
+from ftr_dask.sources.mesh_formats.xdmf_items import Hyperslab, Item, Joined, Stored
 
 DEEPEST = 12  # references in a row, or grids within grids; more are taken for a loop
 _LETTERS = {"float": "f", "double": "f", "int": "i", "char": "i", "short": "i"}
@@ -24,25 +24,25 @@ class Documents:
 
     path: str
     _roots: dict[str, Element] = field(default_factory=dict)
-    _found: dict[tuple[str, str], list["Node"]] = field(default_factory=dict)
-    _nodes: dict[Element, "Node"] = field(default_factory=dict)
+    _found: dict[tuple[str, str], list["XdmfNode"]] = field(default_factory=dict)
+    _nodes: dict[Element, "XdmfNode"] = field(default_factory=dict)
 
     @property
     def paths(self) -> list[str]:
         """Of the files that have been read."""
         return list(self._roots)
 
-    def root(self, path: str) -> "Node":
+    def root(self, path: str) -> "XdmfNode":
         if path not in self._roots:
             if not os.path.isfile(path):
                 raise ValueError(f"it includes {path}, which is missing")
             self._roots[path] = parse_xml(path)
         return self.node(path, self._roots[path])
 
-    def node(self, path: str, element: Element) -> "Node":
-        return self._nodes.setdefault(element, Node(self, path, element))
+    def node(self, path: str, element: Element) -> "XdmfNode":
+        return self._nodes.setdefault(element, XdmfNode(self, path, element))
 
-    def find(self, path: str, pointer: str) -> list["Node"]:
+    def find(self, path: str, pointer: str) -> list["XdmfNode"]:
         if (path, pointer) not in self._found:
             try:
                 found = self.root(path).element.getroottree().xpath(_as_xpath(pointer))
@@ -67,7 +67,7 @@ class Gap:
 
 
 @dataclass(eq=False)
-class Node:
+class XdmfNode:
     """An `element` of the file at `path`. Its methods raise ValueError with the cause."""
 
     documents: Documents
@@ -98,11 +98,11 @@ class Node:
         return f"line {self.element.sourceline} of {os.path.basename(self.path)}"
 
     @cached_property
-    def children(self) -> "list[Node | Gap]":
+    def children(self) -> "list[XdmfNode | Gap]":
         inside = (self.documents.node(self.path, child) for child in self.element)
         return [found for child in inside for found in child.resolved(DEEPEST)]
 
-    def resolved(self, depth: int) -> "list[Node | Gap]":
+    def resolved(self, depth: int) -> "list[XdmfNode | Gap]":
         """Itself, or what it includes or refers to."""
         if self.tag != "include" and not self.get("Reference"):
             return [self]
@@ -116,7 +116,7 @@ class Node:
             return fallbacks[0].children if fallbacks else [Gap(str(error))]
         return [found for target in targets for found in target.resolved(depth - 1)]
 
-    def _included(self) -> "list[Node]":
+    def _included(self) -> "list[XdmfNode]":
         name, pointer = self.get("href"), self.get("xpointer")
         path = self._beside(name) if name else self.path
         found = self.documents.find(path, pointer or "/*")
@@ -124,7 +124,7 @@ class Node:
             raise ValueError(f"the include of {f'{name} {pointer}'.strip()} finds nothing")
         return found
 
-    def _referred(self) -> "list[Node]":
+    def _referred(self) -> "list[XdmfNode]":
         pointer = self.get("Reference")
         pointer = (self.element.text or "").strip() if pointer.upper() == "XML" else pointer
         for path in (self.path, self.documents.path):
@@ -142,7 +142,7 @@ class Node:
         """Its arrays, of which there is at least one."""
         for gap in (child for child in self.children if isinstance(child, Gap)):
             raise ValueError(gap.cause)
-        nodes = [c for c in self.children if isinstance(c, Node) and c.tag == "dataitem"]
+        nodes = [c for c in self.children if isinstance(c, XdmfNode) and c.tag == "dataitem"]
         if not nodes or not depth:
             raise ValueError(f"{self.place} holds no DataItem")
         return [node.item(depth - 1) for node in nodes]
@@ -180,12 +180,12 @@ class Node:
         order = {"big": ">", "little": "<"}.get(self.word("Endian"), "=")
         return np.dtype(f"{order}{_LETTERS[number]}{size}")
 
-    def _slab(self, items: list[Item]) -> Slab:
+    def _slab(self, items: list[Item]) -> Hyperslab:
         rule, whole = items[0].read().ravel(), items[-1]
         if len(items) == 2 and isinstance(whole, Stored) and rule.size and not rule.size % 3:
             starts, steps, counts = np.nan_to_num(rule).clip(-1, 2**31).astype(int).reshape(3, -1)
             if starts.min() >= 0 and steps.min() > 0 and counts.min() > 0:
-                return Slab(whole, tuple(map(range, starts, starts + steps * counts, steps)))
+                return Hyperslab(whole, tuple(map(range, starts, starts + steps * counts, steps)))
         raise ValueError(f"the HyperSlab in {self.place} lacks its start, stride, count or array")
 
     def _joined(self, items: list[Item]) -> Joined:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -11,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask import __version__
+from ftr_dask.engine.location import Location
 from ftr_dask.field import roles
 from ftr_dask.field.clock import as_numbers, is_measurable
 from ftr_dask.field.domains.grid import positions_along
@@ -107,11 +107,8 @@ def frame_of(
     return Frame(data, time_dim, mesh)
 
 
-def has_xml_mark(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with open(path, "rb") as file:
-        return f"<!-- {OUR_MARK} ".encode() in file.read(200)
+def has_xml_mark(location: Location) -> bool:
+    return location.is_file() and f"<!-- {OUR_MARK} ".encode() in location.read_bytes(200)
 
 
 def xml_text(root: ElementTree.Element) -> bytes:

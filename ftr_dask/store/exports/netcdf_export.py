@@ -11,8 +11,8 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from ftr_dask.engine.hdf5_lock import hdf5_writing
 from ftr_dask.field.mesh import DEGREES, MESH, Mesh
 from ftr_dask.kernels.mesh.cells import CORNERS, DIMENSION, POLYGON, Cells
 from ftr_dask.kernels.mesh.reshaping import flattened
@@ -95,7 +95,7 @@ def netcdf_writer(frame: Frame, path: Path) -> Iterator[Writer]:
         labels.to_netcdf(path, engine="netcdf4")
     if auxiliary := [str(name) for name in frame.first.coords if name not in data.dims]:
         placing["coordinates"] = " ".join(auxiliary)
-    with NETCDF4_PYTHON_LOCK:
+    with hdf5_writing():
         file = netCDF4.Dataset(path, "a")
         file.set_fill_off()
         for dim, length in data.sizes.items():
@@ -108,7 +108,7 @@ def netcdf_writer(frame: Frame, path: Path) -> Iterator[Writer]:
             target.set_auto_maskandscale(False)
 
     def write(name: str, box: tuple[slice, ...], values: np.ndarray) -> None:
-        with NETCDF4_PYTHON_LOCK:
+        with hdf5_writing():
             if not file.isopen():  # tasks that are running outlive an interruption
                 raise OSError(f"{path} is closed")
             file.variables[name][box] = values
@@ -116,7 +116,7 @@ def netcdf_writer(frame: Frame, path: Path) -> Iterator[Writer]:
     try:
         yield write
     finally:
-        with NETCDF4_PYTHON_LOCK:
+        with hdf5_writing():
             file.close()
-    with NETCDF4_PYTHON_LOCK:
+    with hdf5_writing():
         seal_netcdf(path, RECONSTRUCTION)

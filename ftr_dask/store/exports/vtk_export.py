@@ -16,20 +16,21 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
+from ftr_dask.engine.location import Location
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.mesh.cells import POLYHEDRON
-from ftr_dask.sources.own_outputs import VTK_FOLDER_MARK
+from ftr_dask.sources.ftr_outputs import VTK_FOLDER_MARK
 from ftr_dask.store.exports.frame import Frame, Writer, xml_text
 
 
-def is_our_folder(path: Path) -> bool:
-    names = os.listdir(path) if path.is_dir() else []
+def is_our_folder(location: Location) -> bool:
+    names = location.names()
     return VTK_FOLDER_MARK in names and all(
         re.fullmatch(rf"\d+\.vt[ur]|{VTK_FOLDER_MARK}|\.DS_Store", name) for name in names
     )
 
 
-class _Layout:
+class _AppendedArrays:
     """An XML file's header, and where the arrays lie behind it."""
 
     def __init__(self, kind: str) -> None:
@@ -88,9 +89,9 @@ def _reserve(file: IO[bytes], size: int) -> None:
     file.writelines(bytes(min(2**20, size - start)) for start in range(0, size, 2**20))
 
 
-def _grid(frame: Frame) -> tuple[_Layout, Element]:
+def _grid(frame: Frame) -> tuple[_AppendedArrays, Element]:
     layout, axes = (
-        _Layout("RectilinearGrid"),
+        _AppendedArrays("RectilinearGrid"),
         [*list(frame.axes.values())[::-1], *np.zeros((2, 1))][:3],
     )
     extent = " ".join(f"0 {len(x) - 1}" for x in axes)
@@ -103,8 +104,8 @@ def _grid(frame: Frame) -> tuple[_Layout, Element]:
     return layout, SubElement(piece, "PointData")
 
 
-def _mesh(mesh: Mesh) -> tuple[_Layout, Element]:
-    layout, cells = _Layout("UnstructuredGrid"), mesh.sites().cells
+def _mesh(mesh: Mesh) -> tuple[_AppendedArrays, Element]:
+    layout, cells = _AppendedArrays("UnstructuredGrid"), mesh.sites().cells
     counts = {"NumberOfPoints": str(len(cells.points)), "NumberOfCells": str(len(cells.types))}
     piece = SubElement(SubElement(layout.root, "UnstructuredGrid"), "Piece", counts)
     layout.add(SubElement(piece, "Points"), "points", cells.points)

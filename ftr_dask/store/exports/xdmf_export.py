@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element, SubElement
 
 import h5py
 import numpy as np
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from ftr_dask.engine.hdf5_lock import hdf5_writing
 from ftr_dask.kernels.mesh.cells import POLYHEDRON
 from ftr_dask.kernels.mesh.xdmf_cells import XDMF_TYPES, to_mixed
 from ftr_dask.messages import InputError, log
@@ -70,7 +70,7 @@ def xdmf_writer(frame: Frame, path: Path, heavy: Path, heavy_name: str) -> Itera
     stored = (math.prod(shape),) if frame.mesh else (1, 1, *shape)[-3:]
     places = {str(name): f"values/{k}" for k, name in enumerate(frame.data.data_vars)}
     widths = {name: frame.components(name) for name in places}
-    with NETCDF4_PYTHON_LOCK:
+    with hdf5_writing():
         file = h5py.File(heavy, "w", locking=False)
     try:
         file.attrs.update(ATTRS)
@@ -96,10 +96,10 @@ def xdmf_writer(frame: Frame, path: Path, heavy: Path, heavy_name: str) -> Itera
                     snapshot = snapshot.reshape(-1, *widths[name])
                     part = (slice(start, start + len(snapshot)),)
                 part += (slice(None),) * len(widths[name])
-                with NETCDF4_PYTHON_LOCK:
+                with hdf5_writing():
                     file[f"{places[name]}/{row}"][(..., *part)] = snapshot
 
         yield write
     finally:
-        with NETCDF4_PYTHON_LOCK:
+        with hdf5_writing():
             file.close()

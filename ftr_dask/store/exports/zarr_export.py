@@ -6,14 +6,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ftr_dask.engine.places import Place
-from ftr_dask.engine.storage import storage_of
+from ftr_dask.engine.location import Location
 from ftr_dask.store.exports.frame import RECONSTRUCTION, Frame, Writer
 from ftr_dask.store.seals import zarr_seal
 from ftr_dask.store.zarr_writing import consolidated, encoded, write_chunk
 
 
-def zarr_writer(frame: Frame, path: Place, chunks: tuple[int, ...]) -> Writer:
+def zarr_writer(frame: Frame, path: Location, chunks: tuple[int, ...]) -> Writer:
     """Store all but the values, which are then written in whole `chunks`."""
     data = frame.data.assign_coords(
         {k: v.variable.compute() for k, v in frame.data.coords.items() if v.chunks}
@@ -28,9 +27,9 @@ def zarr_writer(frame: Frame, path: Place, chunks: tuple[int, ...]) -> Writer:
         )
     files = encoded(data.assign_attrs(frame.attrs))
     files |= zarr_seal(files, RECONSTRUCTION)
-    storage_of(path).write_all(str(path), files | consolidated(files))
+    path.write_all(files | consolidated(files))
     return partial(_write, path)
 
 
-def _write(path: Place, name: str, box: tuple[slice, ...], values: np.ndarray) -> None:
+def _write(path: Location, name: str, box: tuple[slice, ...], values: np.ndarray) -> None:
     write_chunk(path / name, box, values)

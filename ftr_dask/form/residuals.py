@@ -10,13 +10,13 @@ from functools import singledispatch
 import numpy as np
 
 from ftr_dask.engine.layout import strips
-from ftr_dask.engine.reduction import combined, greatest, least
+from ftr_dask.engine.reduction import combined, maximised, minimised
 from ftr_dask.form.base import Form
-from ftr_dask.kernels.misfit import summed_squares
+from ftr_dask.kernels.residuals import summed_squares
 
 
 @dataclass(frozen=True)
-class Misfit:
+class ResidualSums:
     """Σ_x w (q − q̂)² as `squares` (times, truncations), and Σ_x w q² as `sizes` (times,).
 
     The last truncation is the whole model, whose q̂ lies within `low` and `high`. The
@@ -25,9 +25,9 @@ class Misfit:
 
     squares: np.ndarray
     sizes: np.ndarray
-    low: float = least()
-    high: float = greatest()
-    largest: np.ndarray = greatest()
+    low: float = minimised()
+    high: float = maximised()
+    largest: np.ndarray = maximised()
 
     @property
     def error(self) -> float:
@@ -35,20 +35,22 @@ class Misfit:
         return float(np.sqrt(self.squares[:, -1].sum() / (self.sizes.sum() or 1)))
 
 
-def misfit(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> Misfit:
+def misfit(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> ResidualSums:
     """Of the field `fitted`, which has the shape of `q`."""
     squares, sizes, low, high, largest = summed_squares(q, fitted, weights)
-    return Misfit(squares[:, None], sizes, low.min(), high.max(), largest.max(keepdims=True))
+    return ResidualSums(squares[:, None], sizes, low.min(), high.max(), largest.max(keepdims=True))
 
 
 def squared_norms(q: np.ndarray, reference: float, weights: np.ndarray | None) -> np.ndarray:
     """Σ_x w (q − q₀)² of each snapshot, by which its squared error is made relative."""
-    return misfit_by_strips(q, lambda s: np.full(q[:, s].shape, reference), weights).squares[:, 0]
+    return residuals_by_strips(q, lambda s: np.full(q[:, s].shape, reference), weights).squares[
+        :, 0
+    ]
 
 
-def misfit_by_strips(
+def residuals_by_strips(
     q: np.ndarray, fitted: Callable[[slice], np.ndarray], weights: np.ndarray | None
-) -> Misfit:
+) -> ResidualSums:
     """Of the field whose columns `fitted` gives, a few at a time."""
     return combined(
         misfit(q[:, strip], fitted(strip), None if weights is None else weights[strip])
@@ -57,13 +59,15 @@ def misfit_by_strips(
 
 
 @singledispatch
-def truncation_misfit(
+def truncation_residuals(
     form: Form, q: np.ndarray, a: np.ndarray, modes: np.ndarray, weights: np.ndarray | None
-) -> Misfit:
+) -> ResidualSums:
     """Of the first k = 1…n coefficients `a` (times, n) and `modes` (n, points)."""
 
-    def of_rank(k: int) -> Misfit:
-        return misfit_by_strips(q, lambda strip: form.values(a[:, :k], modes[:k, strip]), weights)
+    def of_rank(k: int) -> ResidualSums:
+        return residuals_by_strips(
+            q, lambda strip: form.values(a[:, :k], modes[:k, strip]), weights
+        )
 
     each = [of_rank(k) for k in range(1, len(modes) + 1)]
     squares, largest = np.hstack([m.squares for m in each]), np.hstack([m.largest for m in each])

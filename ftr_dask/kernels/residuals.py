@@ -10,13 +10,13 @@ from ftr_dask.kernels.lanes import (
     WIDTH,
     Lanes,
     any_of,
+    broadcast,
     floor,
-    least,
     look_up,
     look_up_pair,
-    most,
+    maximum,
+    minimum,
     read,
-    spread,
     where,
     write,
 )
@@ -71,10 +71,10 @@ def _front_at(phi: Lanes, table: Table) -> Lanes:
     support, values, slopes, bucket, density = table
     first, last = support[0], support[len(support) - 1]
     if not len(bucket):
-        u = (least(most(phi, first), last) - first) * density
+        u = (minimum(maximum(phi, first), last) - first) * density
         left, right = look_up_pair(values, 0, u)
         return left + (right - left) * (u - floor(u))
-    place = least(most(phi, first), last)
+    place = minimum(maximum(phi, first), last)
     k = look_up(bucket, 0, (place - first) * density)
     start, stop = look_up_pair(support, 0, k)
     while any_of(place > stop):
@@ -106,34 +106,34 @@ def _truncations(
             for run in range(0, length, _RUN):
                 # Most runs lie wholly on one side of the band, where f is a constant.
                 at = stretch + run
-                if_below = if_above = most_below = most_above = whole = spread(0.0)
+                if_below = if_above = max_below = max_above = whole = broadcast(0.0)
                 for p in range(0, _RUN, WIDTH):
                     data, w = read(q, t * points + at + p), read(weights, at + p)
                     under, over = (data - below) * (data - below), (data - above) * (data - above)
-                    if_below, most_below = if_below + w * under, most(most_below, under)
-                    if_above, most_above = if_above + w * over, most(most_above, over)
+                    if_below, max_below = if_below + w * under, maximum(max_below, under)
+                    if_above, max_above = if_above + w * over, maximum(max_above, over)
                     whole += w * data * data
                 write(sizes, t * WIDTH, read(sizes, t * WIDTH) + whole)
-                u0, u1, u2, u3 = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+                u0, u1, u2, u3 = broadcast(0.0), broadcast(0.0), broadcast(0.0), broadcast(0.0)
                 for k in range(rank):
                     factor, row = a[uint64(t), uint64(k)], run * rank + k * _RUN
                     u0 += factor * read(near, row)
                     u1 += factor * read(near, row + WIDTH)
                     u2 += factor * read(near, row + 2 * WIDTH)
                     u3 += factor * read(near, row + 3 * WIDTH)
-                    if not any_of(least(least(u0, u1), least(u2, u3)) < last):
-                        found, top = if_above, most_above
-                    elif not any_of(most(most(u0, u1), most(u2, u3)) > first):
-                        found, top = if_below, most_below
+                    if not any_of(minimum(minimum(u0, u1), minimum(u2, u3)) < last):
+                        found, top = if_above, max_above
+                    elif not any_of(maximum(maximum(u0, u1), maximum(u2, u3)) > first):
+                        found, top = if_below, max_below
                     else:
-                        found, top, p = spread(0.0), spread(0.0), at
+                        found, top, p = broadcast(0.0), broadcast(0.0), at
                         for level in (u0, u1, u2, u3):
                             gap = read(q, t * points + p) - _front_at(level, table)
                             found += read(weights, p) * (gap * gap)
-                            top, p = most(top, gap * gap), p + WIDTH
+                            top, p = maximum(top, gap * gap), p + WIDTH
                     place = (t * rank + k) * WIDTH
                     write(sums, place, read(sums, place) + found)
-                    write(largest, k * WIDTH, most(read(largest, k * WIDTH), top))
+                    write(largest, k * WIDTH, maximum(read(largest, k * WIDTH), top))
 
 
 def summed_squares(q: np.ndarray, fitted: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

@@ -1,11 +1,11 @@
-"""What a pass over a field counts, and what that says of its soundness."""
+"""What a pass over a field counts, and what that says of its validity."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ftr_dask.engine.reduction import greatest, joined, least
+from ftr_dask.engine.reduction import joined, maximised, minimised
 from ftr_dask.field.blanks import (
     HALF_WRITTEN,
     NO_VALUE,
@@ -33,9 +33,9 @@ class Counts:
     varied: np.ndarray
     squares: np.ndarray
     content: int
-    low: float = least()
-    high: float = greatest()
-    first_infinite: int = least()
+    low: float = minimised()
+    high: float = maximised()
+    first_infinite: int = minimised()
     sample: np.ndarray = joined()
 
 
@@ -43,7 +43,7 @@ def blank_of(field: Field) -> float:
     return (field.origin and field.origin.blank) or 0.0
 
 
-def unsound_snapshots(field: Field, counts: Counts) -> dict[int, str]:
+def invalid_snapshots(field: Field, counts: Counts) -> dict[int, str]:
     empty = counts.missing + counts.filled == math.prod(field.shape)
     causes = dict.fromkeys(np.flatnonzero(empty).tolist(), NO_VALUE)
     held = np.flatnonzero(~empty)

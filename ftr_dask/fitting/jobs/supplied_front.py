@@ -8,10 +8,10 @@ import xarray as xr
 from ftr_dask.kernels.front import Front, tabulate
 from ftr_dask.messages import InputError
 
-OwnFront = Callable[[np.ndarray], np.ndarray] | xr.DataArray
+SuppliedFront = Callable[[np.ndarray], np.ndarray] | xr.DataArray
 
 
-def own_front(front: OwnFront, reach: float) -> Front:
+def supplied_front(front: SuppliedFront, reach: float) -> Front:
     """The user's f as a table. A function is sampled for |φ| up to `reach`."""
     remedy = "Give a function of a NumPy array, or a 1D DataArray of f with φ as its coordinate."
     if isinstance(front, xr.DataArray):

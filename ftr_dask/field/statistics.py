@@ -21,21 +21,21 @@ from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.decoding import Missing
 from ftr_dask.field.field import Field, Values
 from ftr_dask.field.fill_values import REASON, Outlier, is_customary, outliers
-from ftr_dask.field.judging import Counts, blank_of, unsound_snapshots, warn_of_marks
 from ftr_dask.field.origin import Origin, Staging
 from ftr_dask.field.reference import reference_value
+from ftr_dask.field.validity import Counts, blank_of, invalid_snapshots, warn_of_marks
 from ftr_dask.kernels.runs import EXACT, Rounding
 from ftr_dask.kernels.threshold import midway, sample_stride
 from ftr_dask.messages import InputError, warn
 
 
 @dataclass(frozen=True)
-class Survey:
+class FieldStatistics:
     """A field in tiles, and what the pass over it found.
 
     `midway` is the default threshold, `spread` the standard deviation of a sample, `points` the
     number of unmasked points, `mask` and `content` are hashes of the mask and of the values, and
-    `unsound` gives the snapshots to leave out, and why. `outliers` may be fill values.
+    `invalid` gives the snapshots to leave out, and why. `outliers` may be fill values.
     """
 
     field: Field
@@ -46,7 +46,7 @@ class Survey:
     points: int
     mask: int
     content: int
-    unsound: dict[int, str]
+    invalid: dict[int, str]
     outliers: list[Outlier]
 
     @property
@@ -59,18 +59,18 @@ class Survey:
         return reference_value(*self.bounds)
 
 
-def survey(
+def field_statistics(
     field: Field,
     layout: Layout,
     scratch: Folder,
     name: str,
     rounding: Rounding = EXACT,
-) -> Survey:
-    """`copied`; and unless snapshots are `unsound`, refuse the field if it cannot be fitted."""
+) -> FieldStatistics:
+    """`copied`; and unless snapshots are `invalid`, refuse the field if it cannot be fitted."""
     found, counts = copied(field, layout, scratch, name, rounding)
-    found = replace(found, unsound=unsound_snapshots(field, counts))
+    found = replace(found, invalid=invalid_snapshots(field, counts))
     _refuse_bad_masks(found, counts)
-    if not found.unsound:
+    if not found.invalid:
         warn_of_marks(field, counts, found.outliers)
     return found
 
@@ -81,7 +81,7 @@ def copied(
     scratch: Folder,
     name: str,
     rounding: Rounding = EXACT,
-) -> tuple[Survey, Counts]:
+) -> tuple[FieldStatistics, Counts]:
     """Copy `field` to tiles, with any undeclared fill value masked, and refuse infinite values."""
     found, counts = _copied(field, layout, scratch, name, rounding)
     for outlier in found.outliers:
@@ -108,7 +108,7 @@ def _is_fixed(tiles: Tiles, value: float) -> bool:
 
 def _copied(
     field: Field, layout: Layout, scratch: Folder, name: str, rounding: Rounding
-) -> tuple[Survey, Counts]:
+) -> tuple[FieldStatistics, Counts]:
     # Only files can vouch that they are unchanged. Other arrays are read again.
     origin = field.origin
     identity = origin.fingerprint() if origin else uuid.uuid4()
@@ -129,7 +129,7 @@ def _copied(
     tiles.finish()
 
     size, extremes = math.prod(field.shape), counts.sample[2:].reshape(-1, 2).tolist()
-    found = Survey(
+    found = FieldStatistics(
         field,
         tiles,
         (float(counts.low), float(counts.high)),
@@ -148,10 +148,10 @@ def _copied(
 @contextmanager
 def _shared_staging(scratch: Folder) -> Iterator[Path | None]:
     """A folder in which workers share what they fetch from a URL, if they share a disk."""
-    if not isinstance(scratch.path, Path):
+    if scratch.is_remote:
         yield None
         return
-    remove(staging := scratch.path / "fetched")  # it has no checksums, so none is taken over
+    remove(staging := Path(scratch.path, "fetched"))  # it has no checksums, so none is taken over
     staging.mkdir()
     yield staging
     remove(staging)
@@ -235,12 +235,12 @@ def _refuse_infinity(field: Field, counts: Counts) -> None:
         )
 
 
-def _refuse_bad_masks(data: Survey, counts: Counts) -> None:
+def _refuse_bad_masks(data: FieldStatistics, counts: Counts) -> None:
     field = data.field
-    if len(data.unsound) == field.times:
+    if len(data.invalid) == field.times:
         raise InputError(f"'{field.name}' holds only missing values (NaN). Check the variable.")
     changed = np.flatnonzero(counts.pattern != counts.pattern[0])
-    if len(changed) and not data.unsound:
+    if len(changed) and not data.invalid:
         row, rule = int(changed[0]), field.array.encoding.get("missing_rule")
         point = run("", partial(_changes, data.tiles, row), data.tiles.layout.slabs)[0]
         raise InputError(
@@ -252,7 +252,7 @@ def _refuse_bad_masks(data: Survey, counts: Counts) -> None:
         )
 
 
-def refuse_fill_values(data: Survey, has_tolerance: bool) -> None:
+def refuse_fill_values(data: FieldStatistics, has_tolerance: bool) -> None:
     """Beside a fill value, every relative error is small, however much of the front is lost."""
     for outlier in data.outliers:
         is_plain = outlier.is_suspect and is_customary(outlier.value)
@@ -265,7 +265,7 @@ def refuse_fill_values(data: Survey, has_tolerance: bool) -> None:
             )
 
 
-def constant_error(data: Survey) -> InputError:
+def constant_error(data: FieldStatistics) -> InputError:
     return InputError(
         f"'{data.field.name}' is constant ({data.bounds[0]:g} everywhere), so it has no front. "
         "Choose another variable with --variable."
@@ -283,7 +283,9 @@ class _Range(Extremes):
     sample: np.ndarray = joined()
 
 
-def resurveyed(whole: Survey, read: Callable[[int], np.ndarray], times: int) -> Survey:
+def resurveyed(
+    whole: FieldStatistics, read: Callable[[int], np.ndarray], times: int
+) -> FieldStatistics:
     """With the range and the states of only those `times` whose slabs `read` gives."""
     stride = sample_stride((times, whole.points))
 

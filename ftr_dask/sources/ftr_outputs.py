@@ -5,10 +5,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from ftr_dask.engine.location import Location, is_url
 from ftr_dask.messages import InputError, listing, log
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import anchored, base_name, is_url
+from ftr_dask.sources.access.urls import anchored, base_name
 from ftr_dask.sources.contents.registry import Group, open_file
 from ftr_dask.sources.formats.diagnosis import FileError, reading
 
@@ -58,7 +59,8 @@ def holds_snapshots(path: str) -> bool:
 def is_model(path: str) -> bool:
     """Whether a model lies at a path or URL, whatever else lies in its folder."""
     try:
-        system, name = Source(anchored(path) if is_url(path) else path).location
+        location = Location(anchored(path) if is_url(path) else path)
+        system, name = location.system, location.key
         return _are_a_models(json.loads(system.cat_file(f"{name}/zarr.json"))["attributes"])
     except Exception:  # each remote file system has errors of its own
         return False
@@ -79,5 +81,5 @@ def refuse_models_and_tables(root: Group) -> None:
         )
 
 
-def say_left_out(ours: list[str]) -> None:
+def log_left_out(ours: list[str]) -> None:
     log.info("Left out, as written by ftr: %s", listing(map(base_name, ours)))
