@@ -2,7 +2,7 @@
 
 import itertools
 import time
-import warnings
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,26 @@ from scipy.stats import qmc
 import ftr_dask as ftr
 from benchmarks.accuracy import DATA
 from benchmarks.common import table
+from ftr_dask.field.reference import reference_value
+from ftr_dask.predict.space import is_inside
 
-TUNED_ON, JUDGED_ON = range(48), range(1000, 1032)  # seeds
+TUNED_ON, JUDGED_ON = range(108), range(1000, 1036)  # seeds
+KINDS = ("disc", "wavy", "spark", "merging", "line", "shock")
+# By the number of parameters: the sides of a lattice, and the range of the number of scattered runs
+LATTICES = {
+    1: [[4], [5], [6], [9]],
+    2: [[3, 2], [3, 3], [4, 3], [4, 4]],
+    3: [[2, 2, 2], [3, 2, 2], [4, 2, 2]],
+}
+SCATTERED = {1: (4, 9), 2: (6, 17), 3: (9, 17)}
 
 
 def _error(found, q):
-    return np.linalg.norm(np.asarray(found, float) - q.values) / np.linalg.norm(q.values)
+    """As the model states it, from its reference value."""
+    reference = reference_value(q.values.min(), q.values.max())
+    return np.linalg.norm(np.asarray(found, float) - q.values) / np.linalg.norm(
+        q.values - reference
+    )
 
 
 def _traits(rng, dimension):
@@ -27,54 +41,73 @@ def _traits(rng, dimension):
     return lambda values: np.sin(slopes @ (np.asarray(values) - 0.5) + phases)
 
 
-def _run(traits, is_planar):
+def _step(phi, width):
+    return (1 + np.tanh(phi / width)) / 2
+
+
+def _run(traits, kind):
+    """A front of one of six kinds, from five numbers within ±1."""
     speed, size, stretch, drift, bend = traits
     t, y, x = np.ix_(np.linspace(0, 1, 10), np.linspace(0, 1, 28), np.linspace(0, 1, 32))
-    reach = 0.15 + 0.04 * size + 0.18 * np.exp(0.4 * speed) * t ** (1 + 0.2 * bend)
-    if is_planar:
-        phi = x - 2 * reach - 0.05 * np.sin(6 * y + drift) * (1 + 0.5 * stretch) * t
+    radius = 0.15 + 0.04 * size + 0.18 * np.exp(0.4 * speed) * t ** (1 + 0.2 * bend)
+    if kind == "disc":
+        q = _step(
+            np.hypot(x - 0.5 - 0.08 * drift * t, (y - 0.5) * (1 + 0.15 * stretch)) - radius, 0.04
+        )
+    elif kind == "wavy":
+        q = _step(x - 2 * radius - 0.05 * np.sin(6 * y + drift) * (1 + 0.5 * stretch) * t, 0.04)
+    elif kind == "spark":
+        q = _step(np.hypot(x - 0.5 - 0.2 * drift, y - 0.5 - 0.1 * stretch) - radius / 2, 0.035)
+    elif kind == "merging":
+        gaps = [np.hypot(x - 0.5 - side * (0.2 + 0.03 * drift), y - 0.5) for side in (-1, 1)]
+        q = _step(np.minimum(gaps[0], gaps[1] * (1 + 0.2 * stretch)) - 0.8 * radius, 0.025)
     else:
-        phi = np.hypot(x - 0.5 - 0.08 * drift * t, (y - 0.5) * (1 + 0.15 * stretch)) - reach
-    coords = {"time": t.ravel(), "y": y.ravel(), "x": x.ravel()}
-    return xr.DataArray((1 + np.tanh(phi / 0.04)) / 2, coords, name="q")
+        t, x = np.ix_(np.linspace(0, 1, 14), np.linspace(0, 1, 160))
+        q = _step(0.1 + 0.3 * np.exp(speed) * t ** (1 + 0.2 * bend) - x, 0.015 * 1.3**size)
+        if kind == "shock":
+            q = 0.2 + q * (1 + 0.4 * stretch) * (1 + 0.5 * np.sin(4 * x + drift) / (1 + t))
+        return xr.DataArray(q, {"time": t.ravel(), "x": x.ravel()}, name="q")
+    return xr.DataArray(q, {"time": t.ravel(), "y": y.ravel(), "x": x.ravel()}, name="q")
 
 
 def seeded(seed):
-    """A family, its runs' function, and places to test it at, a third of them corners."""
-    rng, dimension = np.random.default_rng(seed), 1 + seed % 4
-    if seed // 4 % 2:
-        levels = [np.linspace(0, 1, rng.choice([[4, 7], [3, 4], [2, 3], [2, 3]][dimension - 1]))]
-        levels += [
-            np.linspace(0, 1, rng.choice([[3, 4], [2, 3], [2, 2]][dimension - 2]))
-            for _ in range(dimension - 1)
-        ]
-        values = np.array(list(itertools.product(*levels)))
+    """A family of 4 to 16 runs, its runs' function, and places within their hull to test it at."""
+    rng, dimension = np.random.default_rng(seed), 1 + seed % 3
+    if rng.random() < 0.5:
+        counts = rng.choice(LATTICES[dimension])
+        values = np.array(list(itertools.product(*[np.linspace(0, 1, n) for n in counts])))
     else:
-        values = qmc.LatinHypercube(dimension, seed=seed).random(rng.integers(4, 8) * dimension)
-    traits, is_planar = _traits(rng, dimension), rng.random() < 0.5
+        values = qmc.LatinHypercube(dimension, seed=seed).random(
+            rng.integers(*SCATTERED[dimension])
+        )
+    traits, kind = _traits(rng, dimension), KINDS[seed // 3 % len(KINDS)]
 
     def run(at):
-        return _run(traits(at), is_planar)
+        return _run(traits(at), kind)
 
-    parameters = dict(zip("abcd", values.T))
-    family = ftr.fit_parametric([*map(run, values)], parameters, rank=int(rng.integers(5, 11)))
-    shares = np.vstack([rng.random((8, dimension)), rng.choice([0.01, 0.99], (4, dimension))])
-    return family, run, values.min(0) + shares * np.ptp(values, axis=0)
+    parameters = dict(zip("abc", values.T))
+    family = ftr.fit_parametric([*map(run, values)], parameters, rank=int(rng.integers(4, 11)))
+    inside = (at for at in rng.random((10_000, dimension)) if is_inside(at, values))
+    return family, run, np.array([*itertools.islice(inside, 12)])
+
+
+def _ratio_rows(groups):
+    """For the true over the stated errors of each group, by its name."""
+    for name, ratios in groups.items():
+        shares = [np.mean(np.greater(ratios, 2)), np.mean(np.less(ratios, 0.25))]
+        figures = f"{np.median(ratios):.2f}", f"{max(ratios):.1f}"
+        yield name, len(ratios), *figures, *[f"{share:.1%}" for share in shares]
 
 
 def _stated_errors():
-    found = []
+    groups = defaultdict(list)
     for seed in JUDGED_ON:
         family, run, places = seeded(seed)
         for at in places:
-            with warnings.catch_warnings(record=True, action="always") as said:
-                q = family.predict(dict(zip("abcd", at)))
-            found.append((len(at), _error(q, run(at)) / q.expected_error, bool(said)))
-    counts, ratios, warned = np.transpose(found)
-    for name, chosen in {**{k: counts == k for k in (1, 2, 3, 4)}, "all": counts > 0}.items():
-        own = ratios[chosen]
-        within, worst = np.mean((own >= 0.25) & (own <= 3)), own[warned[chosen] == 0].max()
-        yield name, len(own), f"{np.median(own):.2f}", f"{within:.0%}", f"{worst:.1f}"
+            q = family.predict(dict(zip("abc", at)))
+            for name in ("all", len(at)):
+                groups[name].append(_error(q, run(at)) / q.expected_error)
+    return _ratio_rows(groups)
 
 
 def moving_spark(rank=10):
@@ -111,13 +144,13 @@ def _mobility():
 def _seconds(count):
     values = qmc.LatinHypercube(2, seed=0).random(count)
     traits = _traits(np.random.default_rng(0), 2)
-    runs, start = [_run(traits(at), False) for at in values], time.perf_counter()
+    runs, start = [_run(traits(at), "disc") for at in values], time.perf_counter()
     ftr.fit_parametric(runs, dict(zip("ab", values.T)), rank=6)
     return time.perf_counter() - start
 
 
 def run(folder):
-    header = ["parameters", "predictions", "median", "from 1/4 to 3", "most, with no warning"]
+    header = ["parameters", "predictions", "median", "most", "over 2", "under 1/4"]
     table("True over stated errors", header, _stated_errors())
     if (DATA.parent / "sweeps").exists():
         table("moving_spark", ["run", "error", "stated", "burnt cells misplaced"], _spark())

@@ -1,4 +1,4 @@
-"""The general method on shocks and whole flow states, beside POD and the default method."""
+"""The default on shocks and whole flow states, beside POD and the refined method."""
 
 import itertools
 import time
@@ -39,9 +39,10 @@ def _timed(fit, *data, **options):
         return fit(*data, **options), time.perf_counter() - start
 
 
-def _default(seen, truth):
+def _refined(seen, truth):
     try:
-        return _error(_timed(ftr.fit, seen, rank=RANK)[0].reconstruct(times=truth.time), truth)
+        model = _timed(ftr.fit, seen, rank=RANK, method="refined")[0]
+        return _error(model.reconstruct(times=truth.time), truth)
     except ftr.InputError:  # no snapshot has a front
         return np.inf
 
@@ -52,27 +53,27 @@ def _kinds(model, name):
 
 
 def at_unseen_times(label, data):
-    """Of the snapshots 6, 10, 14, …. The default method fits each variable alone."""
+    """Of the snapshots 6, 10, 14, …. The refined method fits each variable alone."""
     unseen = np.arange(6, data.sizes["time"] - 1, 4)
     seen, truth = data.drop_isel(time=unseen), data.isel(time=unseen)
-    model, seconds = _timed(ftr.fit, seen, rank=RANK, method="general")
-    usual = _timed(ftr.fit, seen, rank=RANK)[1]
+    model, seconds = _timed(ftr.fit, seen, rank=RANK)
+    usual = _timed(ftr.fit, seen, rank=RANK, method="refined")[1]
     found = model.reconstruct(times=truth.time)
     for name, q in seen.items():
         pod, spline = (
             _error(CubicSpline(q.time, values)(truth.time), truth[name])
             for values in (_pod(q, RANK), q.values)
         )
-        default, ours = _default(q, truth[name]), _error(found[name], truth[name])
-        errors = [f"{error:.1e}" for error in (pod, spline, default, ours)]
-        ratios = [f"{pod / ours:.1f}", f"{ours / min(pod, default):.2f}", f"{seconds / usual:.1f}"]
+        refined, ours = _refined(q, truth[name]), _error(found[name], truth[name])
+        errors = [f"{error:.1e}" for error in (pod, spline, refined, ours)]
+        ratios = [f"{pod / ours:.1f}", f"{ours / min(pod, refined):.2f}", f"{seconds / usual:.1f}"]
         yield f"{label}, {name}", *errors, *ratios, _kinds(model, name)
 
 
 def at_an_unseen_run(label, case, parameters, wanted, rank):
     runs = [case(*values).load() for values in zip(*parameters.values())]
     truth, errors = case(*wanted.values()).load(), {}
-    for method in ("refined", "general"):
+    for method in ("refined", "auto"):
         family, seconds = _timed(ftr.fit_parametric, runs, parameters, rank=rank, method=method)
         errors[method] = family.predict(wanted), seconds
     for name, q in truth.items():
@@ -81,7 +82,7 @@ def at_an_unseen_run(label, case, parameters, wanted, rank):
         modes = np.linalg.svd(flat, full_matrices=False)[2][:rank]
         found = [q.values @ modes.T @ modes, *[field[name] for field, _ in errors.values()]]
         figures = [f"{_error(field, q):.1e}" for field in found]
-        ratio = errors["general"][1] / errors["refined"][1]
+        ratio = errors["auto"][1] / errors["refined"][1]
         yield f"{label}, {name}", rank, *figures, f"{ratio:.1f}", _kinds(family, name)
 
 
@@ -111,7 +112,7 @@ def _families():
 
 def _flame_state():
     data = ftr.open_snapshots(DATA.parent / "shocks/flame_state", SHOCKS["flame_state"]).load()
-    model = _timed(ftr.fit, data, rank=8, method="general")[0]
+    model = _timed(ftr.fit, data, rank=8)[0]
     for name, found in model.reconstruct().items():
         pod, ours = _error(_pod(data[name], 8), data[name]), _error(found, data[name])
         yield name, f"{pod:.1e}", f"{ours:.1e}", f"{pod / ours:.1f}", _kinds(model, name)
@@ -122,7 +123,7 @@ def _large(folder):
     for snapshots in (64, 256):
         source = common.write_source(folder / "blast.nc", snapshots, (512, 512), varying=True)
         usual, ours = (
-            common.fit(source, *common.LIMIT, *flags) for flags in ([], ["--method", "general"])
+            common.fit(source, *common.LIMIT, *flags) for flags in (["--method", "refined"], [])
         )
         memory = f"{ours.client_bytes / 1e6:.0f}, {ours.worker_bytes / 1e6:.0f}"
         errors = [f"{run.result['error']:.1e}" for run in (usual, ours)]
@@ -131,14 +132,14 @@ def _large(folder):
 
 
 def run(folder):
-    _timed(ftr.fit, cases.burgers(points=64, snapshots=12), rank=4, method="general")
-    header = ["data", "POD", "spline", "default", "general", "below POD", "over the better"]
+    _timed(ftr.fit, cases.burgers(points=64, snapshots=12), rank=4)
+    header = ["data", "POD", "spline", "refined", "auto", "below POD", "over the better"]
     rows = (row for label, data in _series() for row in at_unseen_times(label, data))
     table("Errors at unseen times", [*header, "time", "form"], rows)
-    header = ["data", "rank", "POD, projected", "default", "general", "time", "form"]
+    header = ["data", "rank", "POD, projected", "refined", "auto", "time", "form"]
     table("Errors at an unseen run", header, _families())
     if (DATA.parent / "shocks").exists():
-        header = ["variable", "POD", "general", "below POD", "form"]
+        header = ["variable", "POD", "auto", "below POD", "form"]
         table("Fitted errors of flame_state at rank 8", header, _flame_state())
-    header = ["size", "default", "general", "time", "client, worker MB", "form"]
+    header = ["size", "refined", "auto", "time", "client, worker MB", "form"]
     table("Fitted errors of whole processes, on two workers of 1 GB", header, _large(folder))

@@ -98,7 +98,7 @@ def _family(name, runs, parameter, values, wanted, truth, rank):
             _error(_pod_spline(each, values, wanted, rank), true),
         )
         stated = found[variable].expected_error
-        left_out = predictor.stored.variables()[variable].attrs["left_out"]["typical"]["error"]
+        left_out = predictor.rom.variable(variable).scores["left_out"]["typical"]["error"]
         dmd = _peer(partial(_parametric_dmd, each, values, wanted, rank), true)
         figures = [
             f"{ours:.2e}",

@@ -248,12 +248,9 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
         return Predictor(loaded).prediction(values, _times(times))
 
     loaded, found = _write(family, flags, expansion)
-    from ftr_dask.model import summary
-
-    lines = {key: text for key, text in summary.lines(loaded).items() if "left out" in key}
     pairs = zip(loaded.variables, found.variable_attrs)
     expected = {str(variable.name): attrs["expected_error"] for variable, attrs in pairs}
-    lines["expected error"] = ", ".join(f"{name} {value:.2e}" for name, value in expected.items())
+    lines = {"expected error": ", ".join(f"{name} {v:.2e}" for name, v in expected.items())}
     facts = found.attrs | {
         "expected_error": expected,
         "left_out": loaded.lead.scores["left_out"]["typical"],

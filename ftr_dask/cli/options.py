@@ -69,8 +69,9 @@ fitting = Flags(
     ("threshold", "VALUE", "The value on the front. [default: midway between the states]"),
     (
         "method",
-        ["refined", "distance", "general"],
-        "distance is the paper's; general lets the states vary. [default: refined]",
+        ["auto", "refined", "distance", "general"],
+        "auto chooses each variable's form; refined fits one front; distance is the paper's. "
+        "[default: auto]",
     ),
     ("weights", ["volume"], "Count each point by its size. [default: all alike]"),
     ("lead", "NAME", "The variable whose contour starts the fit. [default: the first]"),

@@ -1,5 +1,6 @@
 """The commands that answer questions about a front."""
 
+import math
 from typing import Any
 
 import click
@@ -151,8 +152,15 @@ def calibrate(
     intervals = found.intervals()
     lines = {
         name: f"{found.best[name]:.6g}; 90% lie from {low:.6g} to {high:.6g}"
+        + ", as the best fit is at the edge of the runs' range" * (name in found.at_edge)
         + ", so it is not fixed" * (name in found.unfixed)
         for name, (low, high) in intervals.items()
     }
-    facts = {"best": found.best, "intervals": intervals, "unfixed": found.unfixed}
+    ends = {k: [end if math.isfinite(end) else None for end in v] for k, v in intervals.items()}
+    facts = {
+        "best": found.best,
+        "intervals": ends,
+        "unfixed": found.unfixed,
+        "at_edge": found.at_edge,
+    }
     show(f"Calibration to {observed}", facts, lines, flags["as_json"])

@@ -194,6 +194,14 @@ def _multiplied(coefficients: np.ndarray, modes: Matrix, slab: int) -> np.ndarra
     return coefficients @ modes.read(slab)
 
 
+def plus(matrix: Matrix, offset: float) -> Matrix:
+    return Derived(matrix, partial(_added, matrix, offset), matrix.height, matrix.dtype)
+
+
+def _added(matrix: Matrix, offset: float, slab: int) -> np.ndarray:
+    return np.add(matrix.read(slab), offset, dtype=float).astype(matrix.dtype, copy=False)
+
+
 def map_reduce(label: str, work: Callable[..., R], first: Matrix, *others: Matrix | da.Array) -> R:
     """Combine ``work(weights, *blocks)`` over all points, which are those of the `first` matrix.
 

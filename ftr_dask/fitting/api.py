@@ -23,7 +23,7 @@ def fit(
     rank: int | None = None,
     tol: float | None = None,
     threshold: float | None = None,
-    method: MethodName | None = None,
+    method: MethodName | None = "auto",
     svd: Svd = "auto",
     norm: Norm = "frobenius",
     periodic: Periodic = None,
@@ -47,20 +47,20 @@ def fit(
     ----------
     q
         Snapshots (time, *space), backed by NumPy or dask, on a grid of 1 to 3 dimensions or on a
-        mesh from `open_snapshots`. NaN marks a mask, which must be fixed in time. The variables of
-        a Dataset share one level set, and each has its own f. So do the components of a vector,
-        which has a further dimension ``component``.
+        mesh from `open_snapshots`. NaN marks a mask, which must be fixed in time. The components of
+        a vector, which has a further dimension ``component``, are fitted as variables.
     rank, tol
         The number of modes n, or the relative error for which to find the least n. With neither,
         n is 10, or the number of snapshots if that is less. Every variable must meet `tol`.
     threshold
         The value of q on the front. By default, midway between q's two states.
     method
-        ``"distance"`` truncates the SVD of the signed distance φ. ``"refined"`` goes on to minimise
-        ‖q − f(φ_n)‖ over a, v and f, with a prior on φ that is chosen by left-out snapshots. It is
-        the default, unless `level_set` or `front` is given. ``"general"`` lets the two states vary,
-        q ≈ L + (R − L) f(φ), and gives each variable the form that suits it. Then `rank` counts all
-        the modes that one variable uses.
+        ``"auto"`` gives each variable the form with the least error on left-out snapshots: POD, one
+        front, or a front between states that vary, q ≈ L + (R − L) f(φ). `rank` counts all the
+        modes that one variable uses. ``"general"`` does the same, but insists on finding the
+        steepest front in snapshots of any size. ``"refined"`` puts all variables on one φ, and
+        minimises ‖q − f(φ_n)‖ over a, v and f. ``"distance"`` truncates the SVD of the signed
+        distance φ, as the paper does; it stands for ``"auto"`` if `level_set` or `front` is given.
     svd
         ``"exact"`` gives the whole spectrum; ``"randomized"`` suits long series.
     norm
@@ -78,8 +78,8 @@ def fit(
     front
         Your own f, in place of the fitted one: a function of an array, or a 1D DataArray over φ.
     sweeps
-        The most sweeps of refinement; left-out snapshots may choose fewer. By default 21 for small
-        data, falling to 12 for large.
+        The most iterations of the solver; left-out snapshots may choose fewer. By default 21 for
+        small data, falling to 12 for large.
     validate
         Also fit without every fifth snapshot, and record the errors on those. That is stricter than
         the ``cross_validated_error`` among every model's `attrs`.

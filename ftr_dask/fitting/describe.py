@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ftr_dask.engine.credentials import public_name
 from ftr_dask.fitting.cross_validation.estimate import estimate, stated
-from ftr_dask.fitting.estimators import Refinement, Truncation
+from ftr_dask.fitting.estimators import Constant, Pod, Refinement, Truncation
 from ftr_dask.fitting.jobs.job import Job
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.solve import Fit, Solution
@@ -17,7 +17,7 @@ def described(solution: Solution, problem: Problem) -> ReducedModel:
     """With the cross-validated scores, which also choose how each variable is interpolated."""
     snapshots, job, model = problem.snapshots, problem.snapshots.work.job, solution.model
     q, kind = snapshots.statistics.field.array, _level_set_kind(job)
-    each = [own for fit in solution.fits for own in _cross_validated(fit, model.rank)]
+    each = [own for fit in solution.fits for own in _cross_validated(fit, solution)]
     variables = [
         replace(
             variable,
@@ -32,7 +32,7 @@ def described(solution: Solution, problem: Problem) -> ReducedModel:
         for variable, form, (statistics, _) in zip(each, model.forms, snapshots.variables)
     ]
     source, masked = q.encoding.get("source"), q.size // len(q) - snapshots.statistics.points
-    provenance = job.provenance(snapshots.work.plan) | _history(solution.fits[0], job)
+    provenance = job.provenance(snapshots.work.plan) | _history(solution, job)
     return replace(
         model,
         variables=variables,
@@ -58,13 +58,16 @@ def _level_set_kind(job: Job) -> LevelSetKind:
     return LevelSetKind.DISTANCE if job.supplied.level_set is None else LevelSetKind.GIVEN
 
 
-def _cross_validated(fit: Fit, rank: int) -> list[Variable]:
+def _cross_validated(fit: Fit, solution: Solution) -> list[Variable]:
     problem, estimator, kind, validated_on = fit.candidate
-    validation = (validated_on or problem).cross_validation
-    has_distances = bool(problem.fronts) and not (problem.snapshots.supplied_level_set or kind)
-    found = estimate(validation, estimator, rank, has_distances) if validation.folds.folds else None
-    variables = []
-    for k, (part, scores) in enumerate(zip(fit.iterate.parts, stated(validation, found, rank))):
+    validation, rank = (validated_on or problem).cross_validation, solution.model.rank
+    has_distances = solution.is_one_front and not problem.snapshots.supplied_level_set
+    interpolation = Interpolation.COEFFICIENTS
+    estimator = Pod() if isinstance(estimator, Constant) else estimator  # as that has no modes
+    if validation.folds.independent:
+        interpolation = estimate(validation, estimator, rank, has_distances).interpolation
+    variables, each = [], stated(validation, estimator, rank, interpolation)
+    for k, (part, scores) in enumerate(zip(fit.iterate.parts, each)):
         if kind:
             ranks = {name: field.modes.height for name, field in part.fields.items()}
             split = [
@@ -76,7 +79,7 @@ def _cross_validated(fit: Fit, rank: int) -> list[Variable]:
         variables.append(
             Variable(
                 part.form,
-                interpolation=found.interpolation if found else Interpolation.COEFFICIENTS,
+                interpolation=interpolation,
                 distance_front=problem.fronts[k] if has_distances else None,
                 scores=scores,
             )
@@ -84,11 +87,11 @@ def _cross_validated(fit: Fit, rank: int) -> list[Variable]:
     return variables
 
 
-def _history(fit: Fit, job: Job) -> dict[str, object]:
+def _history(solution: Solution, job: Job) -> dict[str, object]:
     """Of a model whose variables were all fitted together."""
-    estimator, iterate = fit.candidate.estimator, fit.iterate
-    if fit.candidate.kind:
+    if job.method.chooses_forms and not solution.is_one_front:
         return {}
+    estimator, iterate = solution.fits[0].candidate.estimator, solution.fits[0].iterate
     from_pod = not isinstance(estimator, Refinement | Truncation) or estimator.from_pod
     start = "pod" if from_pod else "distance" if job.supplied.level_set is None else "level_set"
     history: dict[str, object] = {"start": start, "sweep_errors": iterate.history}

@@ -1,7 +1,7 @@
 """The ways to a model, each with its hyperparameters. Each fits any `TrainingData`."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
@@ -9,7 +9,10 @@ from typing import Protocol
 import numpy as np
 
 from ftr_dask.engine.layout import strips
-from ftr_dask.engine.matrix import Derived, Matrix, by_strips, map_reduce
+from ftr_dask.engine.matrix import Derived, Matrix, by_strips, map_reduce, plus
+from ftr_dask.engine.scratch import digest
+from ftr_dask.fitting.lowrank.svd import Spectrum
+from ftr_dask.fitting.ranges import best_offset
 from ftr_dask.fitting.solver.iteration import SolverOptions, State
 from ftr_dask.fitting.solver.one_front import objective_of
 from ftr_dask.fitting.solver.prior import Prior
@@ -22,6 +25,7 @@ from ftr_dask.fitting.solver.two_states import (
     state_target,
 )
 from ftr_dask.fitting.training import Iterate, Sample, TrainingData
+from ftr_dask.form.base import Block
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.kernels.front import Front
@@ -29,8 +33,12 @@ from ftr_dask.kernels.front_fit import bin_sums, fit_front
 from ftr_dask.rom.assembly import LowRank, Part
 
 _SMOOTH = 1e-2  # of the first singular value; below it, a time vector is mostly the grid's noise
+_NULL = 1e-5  # likewise; below it, a vector would be whatever round-off makes it
 # ε. The first steadies states that few snapshots show, and the second lets clean ones fit closely.
 STATE_WEIGHTS = (1e-3, 3e-5)
+# In ranges of the field. POD's offset may be so far that it acts as a mean field. The solver of
+# varying states converges badly from one that is.
+_POD_OFFSETS, _STATE_OFFSETS = 30.0, 1.5
 _LEVEL_SET = -1  # among the matrices of the training data
 
 
@@ -50,6 +58,16 @@ class Pod:
     def fit(self, data: TrainingData, rank: int) -> Iterator[Iterate]:
         variables = range(len(data.initial.bounds))
         yield Iterate([Part(Linear(), {"q": data.truncated_svd(k, rank)}) for k in variables])
+
+
+@dataclass(frozen=True)
+class ShiftedPod:
+    """POD of one variable, about its best offset."""
+
+    def fit(self, data: TrainingData, rank: int) -> Iterator[Iterate]:
+        offset = data.ask(lambda s: best_offset(s.values[0], s.weights, rank, _POD_OFFSETS))
+        fields = {"q": data.truncated_svd(0, rank, offset)}
+        yield Iterate([Part(Linear(Block(offset=offset)), fields)])
 
 
 @dataclass(frozen=True)
@@ -91,14 +109,18 @@ class Refinement:
         """A starts as the leading time vectors, and smooth ones where those of φ run out."""
         objective = data.ask(lambda s: objective_of(self.prior, s.initial, s.values[0], s.distance))
         spectrum = data.spectrum(data.coarse[0 if self.from_pod else _LEVEL_SET], rank)
-        values, a = spectrum.values[:rank], spectrum.vectors[:, :rank]
-        if not self.from_pod:
-            orders = np.arange(rank)
-            cosines = np.cos(np.pi * np.outer(np.linspace(0, 1, len(a)), orders))
-            smooth = _SMOOTH * values[0] * cosines / (1 + orders) / np.sqrt(len(a))
-            a = np.linalg.svd(np.hstack([a * values, smooth]), full_matrices=False)[0][:, :rank]
+        a = spectrum.vectors[:, :rank] if self.from_pod else _time_vectors(spectrum, rank, _SMOOTH)
         options = SolverOptions(data.max_iterations, self.iterations)
         return data.minimise(objective, State.initial(a, objective.initial_shapes()), options, self)
+
+
+def _time_vectors(spectrum: Spectrum, rank: int, cutoff: float) -> np.ndarray:
+    """The leading ones. Cosines replace those below the `cutoff`, a share of the first."""
+    values, a = spectrum.values[:rank], spectrum.vectors[:, :rank]
+    orders = np.arange(rank)
+    cosines = np.cos(np.pi * np.outer(np.linspace(0, 1, len(a)), orders))
+    smooth = cutoff * values[0] * cosines / (1 + orders) / np.sqrt(len(a))
+    return np.linalg.svd(np.hstack([a * values, smooth]), full_matrices=False)[0][:, :rank]
 
 
 @dataclass(frozen=True)
@@ -115,17 +137,31 @@ class VaryingStates:
         q, phi = data.coarse[0], data.coarse[_LEVEL_SET]
         split = RankSplit(*[min(count, q.height) for count in self.split])
         moments = map_reduce("", partial(by_strips, partial(side_moments, self.half_width)), q, phi)
-        objective = TwoStatesObjective(split, self.half_width, jumps_of(moments), self.state_weight)
-        vectors = [data.spectrum(phi, split.level_set or 1).vectors[:, : split.level_set]]
-        for sign, count in ((-1, split.left), (1, split.right)):
+        offsets = data.ask(partial(state_offsets, self.half_width, split[1:]))
+        objective = TwoStatesObjective(
+            split, self.half_width, jumps_of(moments), self.state_weight, offsets
+        )
+        count = split.level_set or 1
+        vectors = [_time_vectors(data.spectrum(phi, count), count, _NULL)[:, : split.level_set]]
+        for sign, count, offset in zip((-1, 1), split[1:], offsets):
             target = Derived(q, partial(_state_targets, q, phi, sign / self.half_width), q.height)
-            vectors.append(data.spectrum(target, count, f"state {sign}").vectors[:, :count])
+            found = data.spectrum(plus(target, -offset), count, f"state {digest(sign, offset)}")
+            vectors.append(_time_vectors(found, count, _NULL))
         first = State.initial(np.hstack(vectors), (1 + np.tanh(SUPPORT[None])) / 2)
         # Below this μ, the modes fit their snapshots and nothing between.
         options = SolverOptions(data.max_iterations, self.iterations, final_mu=3e-3, damping=1e-2)
         linear = int(np.clip(data.max_iterations - 1, 1, 2))
         options = replace(options, linear_iterations=linear, falling_iterations=12)
         return data.minimise(objective, first, options, self)
+
+
+def state_offsets(half_width: float, ranks: Sequence[int], sample: Sample) -> list[float]:
+    """Those about which L and R do best with so many modes."""
+    q, phi = sample.values[0].T, sample.distance.T / half_width
+    return [
+        best_offset(state_target(q, sign * phi).T, sample.weights, rank, _STATE_OFFSETS)
+        for sign, rank in zip((-1, 1), ranks)
+    ]
 
 
 def _state_targets(q: Matrix, distance: Matrix, scale: float, slab: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ftr_dask.field.domains.domain import View
 from ftr_dask.fitting.ingest import Snapshots
+from ftr_dask.scoring.splitters import spread
 from ftr_dask.settings import RUN
 
 # At a byte each, the film stays below the modes' size and fits the page.
@@ -49,8 +50,3 @@ class FilmPlan:
                 for row in (*spread(run, each), *np.intersect1d(run, self._worst))
             ]
         )
-
-
-def spread(values: np.ndarray, at_most: int) -> np.ndarray:
-    """`at_most` so many of the `values`, evenly from the first to the last."""
-    return values[np.linspace(0, len(values) - 1, min(at_most, len(values))).round().astype(int)]

@@ -12,16 +12,18 @@ from ftr_dask.engine.reduction import combined, on_time_axis
 from ftr_dask.engine.scratch import Folder, digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.ingest import Snapshots
-from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.jobs.supplied_front import supplied_front
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import bin_sums, fit_front
 from ftr_dask.kernels.runs import EXACT, Rounding
 from ftr_dask.messages import InputError, log
+from ftr_dask.scoring.splitters import spread
 
 _STEP = 2**-11  # of a cell, to which a large fit rounds φ: far below the spacing of any f
+_RESOLVED, _INSPECTED_BLOCKS = 0.3, 4  # of the range in one cell, so a front is over three thick
 
 
 class Binned(NamedTuple):
@@ -36,7 +38,7 @@ class LevelSet:
     """φ, which is zero where the lead is at the `threshold`, with each variable's `samples`.
 
     `unit` is a length of φ that resolves the front, and |φ| stays below `reach`. `key` is a hash of
-    all that φ depends on. Only the general method goes on where no snapshot `has_front`.
+    all that φ depends on. Only a method that chooses forms goes on where no snapshot `has_front`.
     """
 
     phi: Points
@@ -78,6 +80,8 @@ def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> Lev
     given = snapshots.settings.threshold
     threshold = data.midway if given is None else given
     log.debug("Values run from %g to %g; the threshold is %g.", *data.bounds, threshold)
+    if metric and metric.rough and _may_be_rough(snapshots, metric, threshold):
+        metric = metric.rough
     key = digest(
         data.content,
         data.tiles.layout,
@@ -102,7 +106,7 @@ def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> Lev
         f"No snapshot of '{data.field.name}' crosses the threshold {threshold:g}; its values run "
         f"from {low:g} to {high:g}. Give a --threshold that separates two parts of a snapshot."
     )
-    needs_front = given is not None or snapshots.work.job.method is not Method.GENERAL
+    needs_front = given is not None or not snapshots.work.job.method.chooses_forms
     if needs_front and not low < threshold <= high:
         raise refusal
     keep = _Keeper(tiles, unit, threshold)
@@ -112,6 +116,27 @@ def find_level_set(snapshots: Snapshots, earlier: LevelSet | None = None) -> Lev
     samples = () if snapshots.domain.weights or earlier else (Binned(found.sums, threshold),)
     level_set = LevelSet(phi, threshold, unit, 8 * frontless, key, samples, has_front)
     return level_set.sampled(snapshots)
+
+
+def _may_be_rough(snapshots: Snapshots, metric: Metric, threshold: float) -> bool:
+    """The refinement takes φ near the front from q itself, if the grid resolves the front.
+
+    A mesh's rough distance is within about a per cent anyway.
+    """
+    if not snapshots.work.job.method.refines or not metric.boxes:
+        return snapshots.work.job.method.refines
+    tiles, (low, high) = snapshots.statistics.tiles, snapshots.statistics.bounds
+    blocks = spread(np.arange(tiles.layout.blocks), _INSPECTED_BLOCKS).tolist()
+    jumps = run("", lambda k: _steep_jump(tiles.read_block(blocks[k])[-1], threshold), len(blocks))
+    return bool(jumps) and max(jumps) < _RESOLVED * (high - low)
+
+
+def _steep_jump(snapshot: np.ndarray, threshold: float) -> list[float]:
+    """A high quantile of the change along the edges that the front crosses, if there are any."""
+    is_above, axes = snapshot >= threshold, range(snapshot.ndim)
+    jumps = np.concatenate([np.diff(snapshot, axis=k)[np.diff(is_above, axis=k)] for k in axes])
+    jumps = abs(jumps[~np.isnan(jumps)])
+    return [float(np.quantile(jumps, 0.9))] if len(jumps) else []
 
 
 def distance_tiles(snapshots: Snapshots, folder: Folder, unit: float) -> Tiles:

@@ -12,10 +12,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from ftr_dask.engine.matrix import Matrix, product
+from ftr_dask.engine.matrix import Matrix, plus, product
 from ftr_dask.engine.scratch import Folder, digest
 from ftr_dask.engine.tasks import run
-from ftr_dask.fitting.cross_validation.folds import Folds, by_times
+from ftr_dask.fitting.cross_validation.folds import MAX_ROWS, Folds, by_times
 from ftr_dask.fitting.cross_validation.scores import CrossValidation
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.fitting.level_set import LevelSet
@@ -31,6 +31,7 @@ from ftr_dask.fitting.training import Iterate, Sample
 from ftr_dask.form.linear import Linear
 from ftr_dask.kernels.front import Front
 from ftr_dask.rom.assembly import LowRank, Part, assembled
+from ftr_dask.scoring.splitters import spread
 
 R = TypeVar("R")
 # A subsample's error is flattered by having fitted its own points. Within this multiple of it,
@@ -116,8 +117,11 @@ class Problem:
     def pods(self, rank: int) -> list[TruncatedSvd]:
         return [self.svd(k, rank) for k in range(len(self.snapshots.variables))]
 
-    def truncated_svd(self, matrix: int, rank: int) -> LowRank:
-        return self.svd(matrix, rank).factors().low_rank
+    def truncated_svd(self, matrix: int, rank: int, offset: float = 0.0) -> LowRank:
+        if not offset:
+            return self.svd(matrix, rank).factors().low_rank
+        shifted, name = plus(self.matrices[matrix], -offset), f"shifted {digest(matrix, offset)}"
+        return self._decomposition(shifted, name).truncation(rank).factors().low_rank
 
     def spectrum(self, matrix: Matrix, rank: int, name: str = "") -> Spectrum:
         if not name and not self._subsample:
@@ -149,11 +153,18 @@ class Problem:
         alone = replace(self.snapshots, variables=self.snapshots.variables[:1])
         return replace(self, snapshots=alone, name=f"shared-{phi.modes.height}", shared=phi)
 
+    def only(self, rows: np.ndarray) -> "Problem":
+        """Some of the snapshots, for an estimator that has been chosen, and so with no folds."""
+        level_set = replace(self.level_set, phi=self.level_set.phi.only(rows))
+        folds = Folds(spread(np.arange(len(rows)), MAX_ROWS), [])
+        name = f"{self.name}-{digest(rows)}"
+        return Problem(self.snapshots.only(rows), level_set, self.fronts, folds.of, name)
+
     def errors(self, parts: Sequence[Part], rank: int) -> list[Errors]:
         """Of each variable's part, and of each of its truncations, at all points."""
         found = []
         for k, ((statistics, q), part) in enumerate(zip(self.snapshots.variables, parts)):
-            if isinstance(part.form, Linear) or not part.fields:  # it is POD, or a constant
+            if part.form == Linear() or not part.fields:  # it is plain POD, or a constant
                 found.append(self.svd(k, rank).measured())
                 continue
             model, norm = assembled([part]), self.snapshots.settings.norm
@@ -161,7 +172,8 @@ class Problem:
             compute = partial(
                 measure_errors, q, statistics.reference, approximation, norm, "Errors"
             )
-            key = digest(k, model.coefficients, *[f.values for f in part.form.fronts.values()])
+            shapes = [front.values for front in part.form.fronts.values()]
+            key = digest(k, model.coefficients, *shapes)
             found.append(self.folder.remember(f"errors-{key}", Errors, compute))
         return found
 

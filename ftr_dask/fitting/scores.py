@@ -18,7 +18,7 @@ _UNEXPLAINED = 0.5  # of a variable's standard deviation; its mean alone would l
 
 def scored(model: ReducedModel, solution: Solution, problem: Problem) -> ReducedModel:
     level_set = None if model.is_pod else problem.svd(-1, model.rank)
-    variables, is_one_front = [], not (model.is_pod or solution.fits[0].candidate.kind)
+    variables = []
     for k, (errors, pod) in enumerate(zip(solution.errors, solution.pods)):
         linear = pod.measured()
         arrays = {
@@ -30,7 +30,7 @@ def scored(model: ReducedModel, solution: Solution, problem: Problem) -> Reduced
             arrays["singular_level_set"] = "index", level_set.spectrum.values
             arrays["squares_ftr"] = "time", errors.in_time[:, -1]
         scores: dict[str, object] = {"pod_range": linear.range}
-        if is_one_front:
+        if solution.is_one_front:
             scores["front_error"] = _front_error(problem, k) / (linear.size or 1)
             scores |= _unexplained(solution, problem, k) if k else {}
         variables.append(
@@ -72,7 +72,7 @@ def _unexplained(solution: Solution, problem: Problem, k: int) -> dict[str, str]
         return {}
     warn(
         f"The front of '{problem.snapshots.statistics.field.name}' does not explain "
-        f"'{statistics.field.name}': {cause}. Leave it out, fit it alone, or try --method general."
+        f"'{statistics.field.name}': {cause}. Leave out --method, so that it gets its own form."
     )
     return {"unexplained": cause}
 
@@ -83,7 +83,7 @@ def _warn_if_unmet(model: ReducedModel, solution: Solution, problem: Problem) ->
         return
     remedy = " Raise tol, or give a rank." * bool(problem.max_iterations)
     if floors := [v.scores["front_error"] for v in model.variables if "front_error" in v.scores]:
-        remedy = remedy or " The refined method can go below it."
+        remedy = remedy or " The default method can go below it."
         remedy = f" The distance method's floor is Δf = {max(floors):.2e}.{remedy}"
     warn(
         f"No rank up to {problem.snapshots.work.plan.rank} meets tol = {tol:g}; the best is rank "

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.fitting.estimators import SharedFront, final
+from ftr_dask.fitting.estimators import Refinement, SharedFront, Truncation, final
 from ftr_dask.fitting.lowrank.decomposition import TruncatedSvd
 from ftr_dask.fitting.lowrank.errors import Errors
+from ftr_dask.fitting.ranges import limits_of
 from ftr_dask.fitting.selection.candidates import Candidate
 from ftr_dask.fitting.selection.methods import Selection
 from ftr_dask.fitting.training import Iterate
-from ftr_dask.rom.assembly import assembled
+from ftr_dask.rom.assembly import Part, assembled
 from ftr_dask.rom.model import ReducedModel
 
 
@@ -36,6 +37,12 @@ class Solution(NamedTuple):
     @property
     def pods(self) -> list[TruncatedSvd]:
         return [pod for fit in self.fits for pod in fit.pods]
+
+    @property
+    def is_one_front(self) -> bool:
+        """Whether all variables were fitted together, each as a function of one φ."""
+        estimator = self.fits[0].candidate.estimator
+        return len(self.fits) == 1 and isinstance(estimator, Refinement | Truncation)
 
     @property
     def worst_errors(self) -> np.ndarray:
@@ -69,4 +76,8 @@ def _fit(candidate: Candidate, rank: int, lead: Fit | None) -> Fit:
         iterate = estimator.on_level_set(problem, lead.iterate.parts[0].fields["phi"], rank)
     else:
         iterate = final(estimator.fit(problem, rank))
+    if candidate.kind and not iterate.parts[0].form.profile:
+        # Only now, since a limit such as zero would make the choices depend on the data's offset.
+        limits = problem.ask(lambda sample: limits_of(sample.values[0], sample.initial.bounds[0]))
+        iterate = iterate._replace(parts=[Part(f.within(limits), own) for f, own in iterate.parts])
     return Fit(candidate, iterate, problem.errors(iterate.parts, rank), problem.pods(rank))

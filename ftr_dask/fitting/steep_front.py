@@ -1,8 +1,9 @@
 """The signed distance to each snapshot's steepest front, which needs no threshold."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -10,9 +11,10 @@ from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.domain import Metric
-from ftr_dask.field.domains.neighbourhood import Neighbourhood
+from ftr_dask.field.domains.neighbourhood import BYTES_A_POINT, Neighbourhood
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.ingest import Snapshots
+from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.level_set import LevelSet, distance_tiles
 from ftr_dask.kernels.steepest import sides_of
 
@@ -47,6 +49,18 @@ class _Continued(Points):
         rows = np.flatnonzero(~known[:-2] & known[1:-1] & known[2:])
         phi[rows] = 2 * phi[rows + 1] - phi[rows + 2]
         return phi
+
+    def only(self, rows: np.ndarray) -> Points:
+        subset = cast(_Continued, super().only(rows))
+        return replace(subset, has_front=tuple(self.has_front[row] for row in rows))
+
+
+def has_room_for_steep_fronts(snapshots: Snapshots) -> bool:
+    """A task must hold a whole snapshot, with each point's neighbours."""
+    plan = snapshots.work.plan
+    needed = plan.peak_bytes + BYTES_A_POINT * math.prod(plan.layout.regions.shape)
+    is_planned = snapshots.work.job.method is Method.GENERAL
+    return is_planned or (len(plan.layout.regions) == 1 and needed <= plan.resources.task_bytes)
 
 
 def steep_front(snapshots: Snapshots) -> SteepFront | None:

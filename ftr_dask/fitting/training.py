@@ -54,8 +54,8 @@ class TrainingData(Protocol):
     def spectrum(self, matrix: Matrix, rank: int, name: str = "") -> Spectrum:
         """Of one of the `coarse` matrices, or of another at their points, which needs a `name`."""
 
-    def truncated_svd(self, matrix: int, rank: int) -> LowRank:
-        """Of that one of the `matrices`."""
+    def truncated_svd(self, matrix: int, rank: int, offset: float = 0.0) -> LowRank:
+        """Of that one of the `matrices`, less the `offset`."""
 
     def minimise(
         self, objective: Objective, first: State, options: SolverOptions, key: object
@@ -110,9 +110,10 @@ class Sample:
         _, values, rows = np.linalg.svd(np.asarray(triangle), full_matrices=False)
         return Spectrum(values, rows.T)
 
-    def truncated_svd(self, matrix: int, rank: int) -> LowRank:
-        a = self.spectrum(self.matrices[matrix], rank).vectors[:, :rank]
-        return LowRank(a, self._like(a.T @ self.matrices[matrix].values))
+    def truncated_svd(self, matrix: int, rank: int, offset: float = 0.0) -> LowRank:
+        shifted = self._like(self.matrices[matrix].values - offset)
+        a = self.spectrum(shifted, rank).vectors[:, :rank]
+        return LowRank(a, self._like(a.T @ shifted.values))
 
     def minimise(
         self, objective: Objective, first: State, options: SolverOptions, key: object

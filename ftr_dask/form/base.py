@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from ftr_dask.kernels.front import Front
 
 @dataclass(frozen=True)
 class Block:
-    """The modes of one low-rank field Σ_k a_k v_k, by their `columns` in a. By default, all."""
+    """One low-rank field, `offset` + Σ_k a_k v_k over the `columns` of a. By default, over all."""
 
     columns: tuple[int, ...] | None = None
+    offset: float = 0.0
 
-    @classmethod
-    def of(cls, columns: object) -> "Block":
-        return cls(tuple(np.asarray(columns, int).tolist()))
+    def at(self, columns: object) -> "Block":
+        """With other `columns`."""
+        return replace(self, columns=tuple(np.asarray(columns, int).tolist()))
 
     def within(self, count: int) -> np.ndarray:
         """Those of its columns that a model of `count` modes has."""
@@ -29,18 +30,33 @@ class Block:
     def field(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
         """(…, points), for the coefficients `a` (…, k) and at least k `modes`."""
         if self.columns is None:
-            return a @ modes
-        if not len(columns := self.within(a.shape[-1])):
-            return np.multiply.outer(np.zeros(a.shape[:-1]), modes[0])  # NaN on the mask
-        return a[..., columns] @ modes[columns]
+            total = a @ modes
+        elif len(columns := self.within(a.shape[-1])):
+            total = a[..., columns] @ modes[columns]
+        else:
+            total = np.multiply.outer(np.zeros(a.shape[:-1]), modes[0])  # NaN on the mask
+        return total + self.offset if self.offset else total
 
     def jacobian(self, modes: np.ndarray, derivative: np.ndarray | float) -> np.ndarray:
         """(points, n): ∂q/∂a through this block, whose field changes q by that `derivative`."""
-        is_own = np.isin(np.arange(len(modes)), self.within(len(modes)))
-        return (modes * derivative).T if is_own.all() else (modes * derivative).T * is_own
+        is_member = np.isin(np.arange(len(modes)), self.within(len(modes)))
+        return (modes * derivative).T if is_member.all() else (modes * derivative).T * is_member
 
 
 ALL_MODES = Block()
+
+
+class Limits(NamedTuple):
+    """The values that a field stays within. None is no limit."""
+
+    low: float | None = None
+    high: float | None = None
+
+    def clip(self, values: np.ndarray) -> np.ndarray:
+        return values if self == NO_LIMITS else np.clip(values, self.low, self.high)
+
+
+NO_LIMITS = Limits()
 
 
 class Evaluator(Protocol):
@@ -78,6 +94,15 @@ class Form(ABC):
         """f, if the field is f(φ), and so stays within the range of f."""
         return None
 
+    @property
+    def value_range(self) -> Limits:
+        """What its `values` stay within."""
+        return NO_LIMITS
+
+    def within(self, limits: Limits) -> Self:
+        """Clipped to the `limits`, unless it has a range of its own."""
+        return self
+
     def contour_level(self, threshold: float) -> float | None:
         """The φ on the front, if there is just one. Between constant states, q = `threshold`."""
         return None
@@ -93,7 +118,7 @@ class Form(ABC):
     def with_columns(self, count: int, moved: Callable[[np.ndarray], object]) -> Self:
         """For a model in which the columns of each block, among `count` modes, are so `moved`."""
         blocks = self.blocks.items()
-        return replace(self, **{name: Block.of(moved(b.within(count))) for name, b in blocks})
+        return replace(self, **{name: b.at(moved(b.within(count))) for name, b in blocks})
 
 
 def crossings(front: Front, value: float) -> np.ndarray:

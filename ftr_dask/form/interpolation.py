@@ -38,5 +38,4 @@ def through_values(
     else:
         phi, front = distances.phi, distances.front
         field = front(weights @ phi) + weights @ (values - front(phi))
-    profile = form.profile
-    return field.clip(profile.values.min(), profile.values.max()) if profile else field
+    return form.value_range.clip(field)

@@ -7,25 +7,34 @@ import numpy as np
 
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.reduction import combined
-from ftr_dask.form.base import ALL_MODES, Block, Form
+from ftr_dask.form.base import ALL_MODES, NO_LIMITS, Block, Form, Limits
 from ftr_dask.form.residuals import ResidualSums, misfit, truncation_residuals
 
 
 @dataclass(frozen=True)
 class Linear(Form):
-    """The field `q` is its own level set."""
+    """The field `q`, clipped to the `limits`. Unclipped, it is its own level set."""
 
     q: Block = ALL_MODES
+    limits: Limits = NO_LIMITS
     name: ClassVar[str] = "linear"
 
     def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return self.q.field(a, modes)
+        return self.limits.clip(self.level_set(a, modes))
 
     def level_set(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return self.values(a, modes)
+        return self.q.field(a, modes)
 
     def jacobian(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        return self.q.jacobian(modes, 1.0)
+        unclipped = self.level_set(a, modes)
+        return self.q.jacobian(modes, self.limits.clip(unclipped) == unclipped)
+
+    @property
+    def value_range(self) -> Limits:
+        return self.limits
+
+    def within(self, limits: Limits) -> "Linear":
+        return replace(self, limits=limits)
 
 
 @truncation_residuals.register
@@ -36,7 +45,7 @@ def _by_inner_products(
 
     Where the modes are nearly orthogonal, that takes no small difference of large sums.
     """
-    if form.q != ALL_MODES:
+    if form != Linear():
         return truncation_residuals.dispatch(object)(form, q, a, modes, weights)
     parts, along, gram = [], np.zeros(a.shape), np.zeros((len(modes), len(modes)))
     for strip in strips(q):

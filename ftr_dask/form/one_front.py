@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ftr_dask.form.base import ALL_MODES, Block, Form, crossings
+from ftr_dask.form.base import ALL_MODES, Block, Form, Limits, crossings
 from ftr_dask.form.residuals import ResidualSums, truncation_residuals
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.residuals import truncation_misfits
@@ -37,6 +37,10 @@ class OneFront(Form):
     @property
     def profile(self) -> Front:
         return self.front
+
+    @property
+    def value_range(self) -> Limits:
+        return Limits(self.front.values.min(), self.front.values.max())
 
     def contour_level(self, threshold: float) -> float | None:
         levels = crossings(self.front, threshold)

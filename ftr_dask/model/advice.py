@@ -49,23 +49,27 @@ def _on_pod(facts: dict[str, Any]) -> str | None:
     if pod < _GOOD_ANYWAY:
         return f"FTR {gain} over POD, which is already close to exact here. Try a lower --rank."
     if facts["method"] == "distance":
-        return f"The distance method {gain} over POD here. Try the default, --method refined."
+        return f"The distance method {gain} over POD here. Try the default method."
     if "kind" in facts:
         return f"FTR {gain} over POD here: no one thin front holds most of the change."
     more = ", or a higher --rank" if _needs_modes(facts) else ""
     return (
         f"FTR {gain} over POD here; it needs a thin front that moves many widths. Try a "
         f"--threshold or a --variable that marks such a front{more}. If the states beside it vary, "
-        "as across a shock, try --method general."
+        "as across a shock, leave out --method."
     )
 
 
 def _on_states(facts: dict[str, Any]) -> str | None:
     """Δf is what two constant states leave, with the front in its exact place."""
     ours, pod = (facts.get(f"cross_validated_{key}error") for key in ("", "pod_"))
-    if not (ours and pod) or facts.get("front_error", 0) < pod or _WORTH_MORE * ours < pod:
+    if "kind" in facts or not (ours and pod):
         return None
-    return "The states beside this front seem to vary. Try --method general, which lets them."
+    if facts.get("front_error", 0) < pod or _WORTH_MORE * ours < pod:
+        return None
+    return (
+        "The states beside this front seem to vary. Leave out --method, as the default lets them."
+    )
 
 
 def _needs_modes(facts: dict[str, Any]) -> bool:

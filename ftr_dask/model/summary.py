@@ -1,5 +1,6 @@
 """What to tell a user about a model, for the terminal, a notebook, JSON and the report."""
 
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,8 +10,9 @@ import numpy as np
 
 from ftr_dask.engine.credentials import public_name
 from ftr_dask.field.vectors import by_variable
-from ftr_dask.messages import listing, number_text, range_text, size_text
+from ftr_dask.messages import listing, log, number_text, range_text, size_text
 from ftr_dask.model.advice import advice, next_values
+from ftr_dask.model.unseen import unseen_error
 from ftr_dask.resampling.arrays import RESAMPLED
 from ftr_dask.rom.model import LevelSetKind, ReducedModel, Variable
 from ftr_dask.rom.tables import attributes
@@ -34,6 +36,7 @@ _OF_A_VARIABLE += ["front_error", "validation_error", "validation_pod_error", "c
 _OF_A_VARIABLE += ["data_range", "pod_range", "ftr_range", "error_reference", "through", "left_out"]
 _OF_A_VARIABLE += ["worst", "unexplained", "front_displacement", "kind", "split"]
 _OF_EACH = ["form", "cross-validated", "held out", "projected", "left out", "advice"]
+_BULKY = ("progress", "centres", "separate")
 _OUR_ERROR = "FTR's error is "
 _EQUAL = 1.02  # errors within this factor are told as alike
 
@@ -56,7 +59,7 @@ def facts(rom: ReducedModel) -> dict[str, Any]:
 
 def variable_facts(rom: ReducedModel, variable: Variable) -> dict[str, Any]:
     attrs = attributes(replace(rom, lead_index=list(rom.variables).index(variable)))
-    family = {k: v for k, v in attrs.get("family", {}).items() if k not in ("progress", "centres")}
+    family = {k: v for k, v in attrs.get("family", {}).items() if k not in _BULKY}
     family |= {"is_centred": True} if rom.runs and rom.runs.centres else {}
     found = {key: attrs[key] for key in (*_OF_THE_MODEL, *_OF_A_VARIABLE) if key in attrs} | family
     found |= {
@@ -72,24 +75,17 @@ def title(rom: ReducedModel) -> str:
     return f"{'POD' if rom.is_pod else 'FTR'} model of {names}, rank {rom.rank}"
 
 
-def is_cross_validated(facts: dict[str, Any]) -> bool:
-    return None not in map(facts.get, _CROSS_VALIDATED)
-
-
 def verdict(facts: dict[str, Any]) -> str:
-    """Compare the errors in plain words: the cross-validated ones, if there are any."""
-    if not is_cross_validated(facts):
-        if facts.get("is_centred") and (typical := facts.get("left_out", {}).get("typical")):
-            comparison = _compared(typical["error"], typical["pod_error"], "POD")
-            seen = ", with modes that saw them" * facts["modes_saw_the_run"]
-            return f"{comparison}, at runs left out{seen}"
+    """Compare the errors in plain words: the unseen ones, if there are any."""
+    if not (unseen := unseen_error(facts)):
         return f"{_compared(facts['error'], facts['pod_error'], 'POD')}, on the fitted snapshots"
-    ours, pod, spline = (facts[key] for key in _CROSS_VALIDATED)
-    where = "runs" if "parameters" in facts else "times"
-    first, second = _compared(ours, pod, "POD"), _compared(ours, spline, "a spline")
-    if ours * _EQUAL < min(pod, spline):
-        return f"{first}, and {second.removeprefix(_OUR_ERROR)}, at {where} left out"
-    return f"{first}; {second}, at {where} left out"
+    first = _compared(unseen.error, unseen.pod, "POD")
+    if unseen.spline is None:
+        return f"{first}, {unseen.where}"
+    second = _compared(unseen.error, unseen.spline, "a spline")
+    if unseen.error * _EQUAL < min(unseen.pod, unseen.spline):
+        return f"{first}, and {second.removeprefix(_OUR_ERROR)}, {unseen.where}"
+    return f"{first}; {second}, {unseen.where}"
 
 
 def _compared(error: float, other: float, name: str) -> str:
@@ -105,7 +101,7 @@ def _times(larger: float, smaller: float) -> str:
 
 
 def lines(rom: ReducedModel) -> dict[str, str]:
-    """The summary, as labelled lines."""
+    """The summary, as labelled lines. With debug logging, as by -v, it has further errors."""
     out = {"data": " × ".join(f"{dim} {n}" for dim, n in zip(rom.labels.dims, rom.shape))}
     if rom.labels.masked:
         out["data"] += f", {rom.labels.masked} points masked"
@@ -121,7 +117,7 @@ def lines(rom: ReducedModel) -> dict[str, str]:
             out[f"  {name}"] = "; ".join(filter(None, [alone.get("verdict"), fitted]))
             shown = _OF_EACH + ["range"] * ("form" in alone)
             out |= {f"  {name}, {key}": alone[key] for key in shown if key in alone}
-        out |= {key: text for key, text in _left_out(rom, rom.lead).items() if key != "left out"}
+        out |= _runs(rom)
     else:
         out |= _of_a_variable(rom, rom.lead)
     if (found := facts(rom))["model_bytes"]:
@@ -149,27 +145,22 @@ def _norm(rom: ReducedModel) -> str:
 def _of_a_variable(rom: ReducedModel, variable: Variable) -> dict[str, str]:
     found, scores = variable_facts(rom, variable), variable.scores
     if rom.is_pod:
-        return _cross_validated(rom, variable) | {"fitted": f"{found['error']:.2e} ({_norm(rom)})"}
+        return _unseen(rom, found) | {"fitted": f"{found['error']:.2e} ({_norm(rom)})"}
     out = {"form": _form(scores)} if "kind" in scores else {}
-    out |= _cross_validated(rom, variable)
+    out |= _unseen(rom, found)
     out["fitted"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({_norm(rom)})"
     if "worst" in scores:
         out["fitted"] += f"; the worst value is off by {scores['worst']['error']:.3g}"
     out["verdict"] = verdict(found)
-    out |= _held_out(scores) | _left_out(rom, variable)
-    unseen = "left out" if "left out" in out else "cross-validated"
-    if unseen in out and (moved := scores.get("front_displacement")):
-        out[unseen] += (
-            f"; the front is off by {moved['typical']:.2g} typically and {moved['worst']:.2g} "
-            f"at worst ({rom.provenance.get('distances', 'in the units of your level set')})"
-        )
+    out |= _further_errors(found) if log.isEnabledFor(logging.DEBUG) else {}
+    out |= _runs(rom)
     if found["advice"]:
         out["advice"] = " ".join(found["advice"])
     spans = {"data": variable.bounds, "POD": scores["pod_range"]}
     if front := variable.form.profile:
         spans["FTR within"] = front.values.min(), front.values.max()
     else:
-        spans["FTR, which can leave the data's range,"] = scores["ftr_range"]
+        spans["FTR"] = scores["ftr_range"]
     return out | {"range": "; ".join(f"{k} {range_text(*span)}" for k, span in spans.items())}
 
 
@@ -190,55 +181,54 @@ def _form(scores: Mapping[str, Any]) -> str:
     return scores["kind"] + modes * bool(right)
 
 
-def _cross_validated(rom: ReducedModel, variable: Variable) -> dict[str, str]:
-    if not (how := variable.scores.get("cross_validation")):
-        return {}
-    if obstacle := how.get("obstacle"):
-        return {"cross-validated": f"not measured, as {obstacle}"}
-    ours, pod, spline = (variable.scores[key] for key in _CROSS_VALIDATED)
-    text = f"POD {pod:.2e}, a spline {spline:.2e}, at {how['snapshots']} snapshots"
-    text += " of runs left out" if rom.runs else " left out"
-    if not rom.is_pod:
-        through = "" if rom.runs else f" (through its {variable.interpolation})"
-        text = f"FTR {ours:.2e}{through}, {text}"
-    return {"cross-validated": text}
-
-
-def _held_out(attrs: Mapping[str, Any]) -> dict[str, str]:
-    if "validation_error" not in attrs:
-        return {}
-    out = {}
-    if attrs.get("interpolation_error") is not None:
-        ours, pod, spline = (attrs[f"interpolation_{k}error"] for k in ("", "pod_", "spline_"))
-        out["held out"] = (
-            f"FTR {ours:.2e}, POD {pod:.2e}, a spline through the snapshots {spline:.2e}, "
-            f"predicting {attrs['held_out']} unseen times"
+def _unseen(rom: ReducedModel, facts: dict[str, Any]) -> dict[str, str]:
+    if not (unseen := unseen_error(facts)):
+        obstacle = facts.get("cross_validation", {}).get("obstacle")
+        return {"cross-validated": f"not measured, as {obstacle}"} if obstacle else {}
+    through = "" if rom.runs or "through" not in facts else f" (through its {facts['through']})"
+    parts = [f"FTR {unseen.error:.2e}{through}"] * (not rom.is_pod) + [f"POD {unseen.pod:.2e}"]
+    parts += [] if unseen.spline is None else [f"a spline {unseen.spline:.2e}"]
+    text = ", ".join([*parts, unseen.where])
+    if rom.runs:
+        text += f", each {'between' if facts['left_out']['inside'] else 'beyond'} the others"
+    if moved := facts.get("front_displacement"):
+        text += (
+            f"; the front is off by {moved['typical']:.2g} typically and {moved['worst']:.2g} "
+            f"at worst ({rom.provenance.get('distances', 'in the units of your level set')})"
         )
-    out["projected"] = (
-        f"FTR {attrs['validation_error']:.2e}, POD {attrs['validation_pod_error']:.2e}, with the "
-        "coefficients taken from each held out snapshot"
-    )
+    return {unseen.label: text}
+
+
+def _further_errors(facts: dict[str, Any]) -> dict[str, str]:
+    out = {}
+    if facts.get("interpolation_error") and facts.get("cross_validated_error"):
+        out["cross-validated"] = f"FTR {facts['cross_validated_error']:.2e}, on a sample of points"
+    if "validation_error" in facts:
+        out["projected"] = (
+            f"FTR {facts['validation_error']:.2e}, POD {facts['validation_pod_error']:.2e}, with "
+            "the coefficients taken from each held out snapshot"
+        )
+    if typical := facts.get("left_out", {}).get("typical"):
+        out["left out"] = (
+            f"the modes' share is {typical['modes_share']:.2e}, and the interpolation's "
+            f"{typical['interpolation_share']:.2e}"
+        )
     return out
 
 
-def _left_out(rom: ReducedModel, variable: Variable) -> dict[str, str]:
+def _runs(rom: ReducedModel) -> dict[str, str]:
     if not (runs := rom.runs):
         return {}
-    found = variable.scores["left_out"]
+    count = len(next(iter(runs.parameters.values())))
     ranges = listing(f"{k} {range_text(min(v), max(v), 6)}" for k, v in runs.parameters.items())
-    out = {
-        "runs": f"{len(found['error'])}, with {ranges}",
-        "between runs": ", ".join([*runs.scheme, *["at a common centre"] * bool(runs.centres)]),
+    schemes = [", ".join([*runs.scheme, *["at a common centre"] * bool(runs.centres)])]
+    schemes += [f"for {name}, {', '.join(own['scheme'])}" for name, own in runs.separate.items()]
+    return {
+        "runs": f"{count}, with {ranges}",
+        "between runs": "; ".join(schemes),
         "scales": listing(f"{name} {scale}" for name, scale in runs.scales.items()),
+        "simulate next": listing(next_values(vars(runs))),
     }
-    if typical := found["typical"]:
-        saw = "the modes saw it (see --validate)" if runs.modes_saw_the_run else "nothing saw it"
-        out["left out"] = (
-            f"FTR {typical['error']:.2e} (modes {typical['modes_share']:.2e}, interpolation "
-            f"{typical['interpolation_share']:.2e}), POD {typical['pod_error']:.2e}, for a run "
-            f"{'between' if found['inside'] else 'beyond'} the others; {saw}"
-        )
-    return out | {"simulate next": listing(next_values(vars(runs)))}
 
 
 def as_text(heading: str, rows: dict[str, str]) -> str:

@@ -40,8 +40,8 @@ def fit_parametric(
     parameters
         By name, each parameter's value in each run.
     **options
-        Those of `fit`, but for `level_set`. With `validate`, the errors on runs that are left out
-        come from modes fitted without them, for up to six runs. Also `scales`: by name, whether a
+        Those of `fit`, but for `level_set`. With `validate`, up to six runs are each left out of a
+        whole second fit, with all points and all its choices. Also `scales`: by name, whether a
         parameter is interpolated ``"linear"`` or by its ``"log"``. By default, whichever predicts
         left-out runs better.
 

@@ -24,6 +24,7 @@ _EVEN = 0.1  # of the draws, anywhere in the box, so that no peak is lost
 _MIMICKED = 0.25  # of a model's squared error is taken to lie along one parameter's effect
 _STEP = 1e-3  # of a range, for differences; f has corners on smaller scales
 _UNFIXED = 0.5  # of a range, which a 90% interval exceeds if the observations say little
+_AT_THE_EDGE = 5e-3  # of a range; the search stops this short of a bound
 _MISFIT = 4  # times the expected squares, from which the family does not explain the observations
 _FEW_DRAWS = 50  # that count, in effect
 Residuals = Callable[[np.ndarray], np.ndarray]
@@ -41,16 +42,29 @@ class Calibration:
         Draws from the posterior: a variable for each parameter, along ``sample``.
     unfixed
         The parameters that the observations leave nearly free.
+    at_edge
+        Those whose best value lies at the ``"lower"`` or the ``"upper"`` end of the runs' range.
+        The true one may lie anywhere beyond, and the `samples` stop short of that.
     """
 
     best: dict[str, float]
     samples: xr.Dataset
     unfixed: list[str]
+    at_edge: dict[str, str]
 
     def intervals(self, share: float = 0.9) -> dict[str, tuple[float, float]]:
-        """For each parameter, the central interval with that `share` of the posterior."""
-        ends = self.samples.quantile([(1 - share) / 2, (1 + share) / 2])
-        return {str(name): (float(own[0]), float(own[1])) for name, own in ends.items()}
+        """For each parameter, the central interval with that `share` of the posterior.
+
+        Towards an edge of the range at which the best value lies, it has no end.
+        """
+        found = {}
+        for name, ends in self.samples.quantile([(1 - share) / 2, (1 + share) / 2]).items():
+            (low, high), edge = ends.values.tolist(), self.at_edge.get(str(name))
+            found[str(name)] = (
+                -np.inf if edge == "lower" else low,
+                np.inf if edge == "upper" else high,
+            )
+        return found
 
 
 def calibrate(predictor: Predictor, observed: Any, noise: Any, seed: int) -> Calibration:
@@ -86,8 +100,20 @@ def calibrate(predictor: Predictor, observed: Any, noise: Any, seed: int) -> Cal
             "Add probes that the front passes, or other variables."
         )
     best = dict(zip(space.parameters, space.values_at(peaks[0] * sizes).tolist()))
+    at_edge = {
+        name: "upper" if place > 0.5 else "lower"
+        for name, place, size in zip(space.parameters, peaks[0], sizes)
+        if size and min(place, 1 - place) < _AT_THE_EDGE
+    }
+    for name, edge in at_edge.items():
+        warn(
+            f"The best fit lies at the {edge} edge of the runs' range, {name} = {best[name]:g}, "
+            "and the true value may lie beyond it. Add a run there."
+        )
     columns = zip(space.parameters, space.values_at(draws * sizes).T)
-    return Calibration(best, xr.Dataset({name: (SAMPLE, own) for name, own in columns}), unfixed)
+    return Calibration(
+        best, xr.Dataset({name: (SAMPLE, own) for name, own in columns}), unfixed, at_edge
+    )
 
 
 def _noise_of(noise: Any, name: str) -> float:

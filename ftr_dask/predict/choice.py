@@ -1,9 +1,8 @@
 """Choose a family's scheme and its parameters' scales, by predicting some runs from the others."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,21 +12,27 @@ from ftr_dask.form.base import Form
 from ftr_dask.form.linear import Linear
 from ftr_dask.predict.centring import Mover, for_each_run, shifts_for
 from ftr_dask.predict.schemes import CURVES, SCHEMES, Run, Scheme, at_places, blend, rows_covered
-from ftr_dask.predict.space import Space, by_centrality
-from ftr_dask.rom.model import ReducedModel
+from ftr_dask.predict.space import Space, by_centrality, near_repeats
+from ftr_dask.rom.model import ReducedModel, Variable
 from ftr_dask.scoring.score import score
-from ftr_dask.scoring.select import select
+from ftr_dask.scoring.select import overall, select
 
 _SAMPLED_POINTS = 2048  # enough to rank the schemes, and few enough for the client
 _USUAL_TESTS, _TESTS_A_PARAMETER, _MAX_TESTS = 6, 5, 10  # runs; with fewer, luck decides
+_NEGLIGIBLE = 1e-5  # of its range; a variable that is so exact does not decide for the others
 _MAX_TIMES = 96  # with few times, a short ignition goes unnoticed
 
 
-class PredictionPlan(NamedTuple):
-    """How a family predicts."""
+@dataclass(frozen=True)
+class PredictionPlan:
+    """How a family predicts. By name, variables with `separate` modes have their own schemes."""
 
     space: Space
     scheme: Scheme
+    separate: Mapping[str, Scheme] = field(default_factory=dict)
+
+    def of(self, variable: Variable) -> "PredictionPlan":
+        return PredictionPlan(self.space, self.separate.get(variable.label, self.scheme))
 
 
 @dataclass(frozen=True)
@@ -49,9 +54,14 @@ class SampledModes:
         """For POD, whose coefficients differ as much as its fields do."""
         return cls([Linear()], [1], None, np.eye(rank))
 
+    def only(self, variables: Sequence[int]) -> "SampledModes":
+        forms, ranges = [self.forms[k] for k in variables], [self.ranges[k] for k in variables]
+        return replace(self, forms=forms, ranges=ranges)
+
     def error(self, runs: dict[int, Run], k: int, scheme: Scheme) -> float:
-        """Between the run `k` and its prediction from the other `runs`."""
-        numbers, others = zip(*[(number, other) for number, other in runs.items() if number != k])
+        """Between the run `k` and its prediction from the `runs` that do not nearly repeat it."""
+        groups = dict(zip(runs, near_repeats(np.array([each.place for each in runs.values()]))))
+        numbers, others = zip(*[pair for pair in runs.items() if groups[pair[0]] != groups[k]])
         rows = rows_covered(runs[k], others)
         if not len(rows := rows[:: len(rows) // _MAX_TIMES + 1]):
             return 0.0
@@ -66,7 +76,9 @@ class SampledModes:
         truths = [form.values(runs[k].coefficients[rows], true_modes) for form in self.forms]
         fields = [form.values(a, modes) for form in forms]
         squares = score(truths, [fields], [], self.weights).squares[0]
-        return float(np.sqrt((squares / np.square(self.ranges)).sum()))
+        count = len(rows) * (modes.shape[1] if self.weights is None else self.weights.sum())
+        errors = np.sqrt(squares / count) / self.ranges
+        return float(overall(np.hypot(errors, _NEGLIGIBLE * (len(errors) > 1))))
 
 
 def sampled_modes(
@@ -106,13 +118,15 @@ def _moved(mover: Mover, modes: Matrix, points: np.ndarray, _: int) -> np.ndarra
     return mover.at(whole.reshape(len(whole), -1), points)
 
 
-def best_plan(space: Space, runs: dict[int, Run], modes: SampledModes) -> PredictionPlan:
+def best_plan(
+    space: Space, runs: dict[int, Run], modes: SampledModes, must_centre: bool = False
+) -> PredictionPlan:
     """The one that best predicts a few of the `runs` from the others.
 
     Runs between the others are preferred for that, as a prediction is meant to be.
     """
     if len(runs) < 3:
-        return PredictionPlan(space, SCHEMES[0])
+        return PredictionPlan(space, SCHEMES[0]._replace(is_centred=must_centre))
     numbers, places = list(runs), space.places[list(runs)]
     order, inside = by_centrality(places)
     # With several parameters, few runs lie inside, and many predictions will not either.
@@ -121,7 +135,7 @@ def best_plan(space: Space, runs: dict[int, Run], modes: SampledModes) -> Predic
     at_equal_times, aligned = SCHEMES[: len(CURVES)], SCHEMES[len(CURVES) :]
     groups = [at_equal_times] if len(runs[numbers[0]].times) == 1 else [at_equal_times, aligned]
 
-    def at_least(space: Space, schemes: list[Scheme]) -> tuple[float, PredictionPlan]:
+    def best_among(space: Space, schemes: list[Scheme]) -> tuple[float, PredictionPlan]:
         placed = at_places(runs, space)
         errors = np.array([np.mean([modes.error(placed, k, s) for k in tested]) for s in schemes])
         # With a run fewer, curves of a higher degree may be the same, and with all they do better.
@@ -130,9 +144,10 @@ def best_plan(space: Space, runs: dict[int, Run], modes: SampledModes) -> Predic
 
     def best(space: Space, is_centred: bool) -> tuple[float, PredictionPlan]:
         each = [[scheme._replace(is_centred=is_centred) for scheme in group] for group in groups]
-        return _selected([at_least(space, schemes) for schemes in each])
+        return _selected([best_among(space, schemes) for schemes in each])
 
-    found = _selected([best(space, centred) for centred in [False, True][: 1 + bool(modes.moved)]])
+    centrings = [False] * (not must_centre) + [True] * bool(modes.moved)
+    found = _selected([best(space, is_centred) for is_centred in centrings])
     # No left-out run can test the widest gap of a scale on which the runs lie unevenly.
     for name in (name for name in space.free if not space.is_clearly_even(name)):
         plan = found[1]

@@ -9,7 +9,6 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.field import clock
 from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.cross_validation.folds import MAX_ROWS, Fold, Folds
-from ftr_dask.fitting.film import spread
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.messages import InputError
 from ftr_dask.predict.schemes import (
@@ -20,8 +19,8 @@ from ftr_dask.predict.schemes import (
     rows_covered,
     runs_of,
 )
-from ftr_dask.predict.space import Space, by_centrality
-from ftr_dask.scoring.splitters import LeaveRunsOut, Split
+from ftr_dask.predict.space import Space, by_centrality, near_repeats
+from ftr_dask.scoring.splitters import LeaveRunsOut, Split, spread
 from ftr_dask.settings import RUN
 
 _MIN_RUNS = 3  # so that two remain to interpolate between
@@ -33,7 +32,7 @@ _MIN_ROWS = 4  # of a run, for a cubic
 
 @dataclass(frozen=True)
 class SnapshotIndex:
-    """What is known of each snapshot besides its values: its `run`, its time and the lead's sum."""
+    """Each snapshot's `run` and time, and the sum of one variable over it."""
 
     space: Space
     run: np.ndarray
@@ -41,8 +40,8 @@ class SnapshotIndex:
     means: np.ndarray
 
     @classmethod
-    def of(cls, space: Space, snapshots: Snapshots) -> "SnapshotIndex":
-        q, array = snapshots.q, snapshots.statistics.field.array
+    def of(cls, space: Space, snapshots: Snapshots, variable: int = 0) -> "SnapshotIndex":
+        q, array = snapshots.variables[variable].q, snapshots.statistics.field.array
         numbers, times = array[RUN].values, array[array.dims[0]].values
         # A second fit lacks a run on purpose.
         runs = range(len(space.values)) if q.rows is None else set(numbers)
@@ -53,7 +52,7 @@ class SnapshotIndex:
         return cls(space, numbers, clock.as_numbers(times, times[0]), means)
 
     def progress(self, rows: np.ndarray) -> np.ndarray:
-        """The volume swept: the lead's mean, with the sign in which it moves in these `rows`."""
+        """The volume swept: the variable's mean, signed so that it rises in these `rows`."""
         means, run = self.means[rows], self.run[rows]
         change = sum(means[run == k][-1] - means[run == k][0] for k in np.unique(run))
         return means * (np.sign(change) or 1) / (np.ptp(means) or 1)
@@ -80,9 +79,10 @@ def by_runs(space: Space, snapshots: Snapshots) -> Folds:
         return Folds(rows, [], f"there are too few runs: it needs {_MIN_RUNS}", in_time=False)
     places = np.array([each.place for each in series.runs(rows, rows).values()])
     order, inside = by_centrality(places)
-    eligible = numbers[order[: inside.sum() or len(order)]]
+    order, repeats = order[: inside.sum() or len(order)], near_repeats(places)
+    eligible = np.array([*dict.fromkeys(repeats[order].tolist())])
     count = int(np.clip(len(numbers) // _RUNS_A_FOLD, 1, _MAX_A_FOLD))
-    groups = [spread(eligible[k::2], count) for k in (0, 1)]
+    groups = [numbers[np.isin(repeats, spread(eligible[k::2], count))] for k in (0, 1)]
     splits = LeaveRunsOut(series.run[rows], groups).split(series.times[rows])
     folds = [fold for split in splits if (fold := _fold(series, rows, split))]
     obstacle = None if folds else "no run has a snapshot in the time that the others share"

@@ -53,7 +53,8 @@ class Family(Model):
 
         ``error`` is the root of the squares of ``modes_share``, which the best coefficients would
         leave, and ``interpolation_share``. ``pod_error`` is POD's with the same treatment. The
-        attribute ``modes_saw_the_run`` is false only after a fit with `validate`.
+        modes, f and the scheme were found without the run. Runs that were not left out have NaN.
+        The attribute ``modes_saw_the_run`` is true only for families from before version 0.4.
         """
         keys, rom = ("error", "modes_share", "interpolation_share", "pod_error"), rom_of(self)
         found = [variable.scores["left_out"] for variable in rom.variables]
@@ -169,7 +170,8 @@ class Family(Model):
         Returns
         -------
         Calibration
-            Its `best` values, `samples` of the posterior, their `intervals()`, and the `unfixed`.
+            Its `best` values, `samples` of the posterior, their `intervals()`, and the parameters
+            that are `unfixed` or `at_edge` of the range.
 
         Examples
         --------

@@ -1,10 +1,10 @@
 """The coefficients of a run that was not made, from a stored family."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -12,7 +12,6 @@ import xarray as xr
 
 from ftr_dask.engine.layout import CHUNK_VALUES, contiguous_shape
 from ftr_dask.field import clock
-from ftr_dask.fitting.film import spread
 from ftr_dask.form.monotone import Monotone
 from ftr_dask.messages import InputError, suggestion, warn
 from ftr_dask.model.expansion import Expansion
@@ -23,7 +22,6 @@ from ftr_dask.predict.choice import PredictionPlan
 from ftr_dask.predict.schemes import (
     Run,
     Scheme,
-    at_places,
     blend,
     coverage,
     rows_covered,
@@ -34,38 +32,81 @@ from ftr_dask.predict.schemes import (
 from ftr_dask.predict.space import Space, spanned_directions
 from ftr_dask.predict.uncertainty import Uncertainty
 from ftr_dask.rom.model import ReducedModel
+from ftr_dask.scoring.splitters import spread
 
 _OFF_THE_RUNS = 0.01  # of the ranges; values that are typed with a few digits come this near
 _NEARLY = 0.9  # of the longest span, which a run must have to lend its times
 _MAX_KNOTS = 64  # each costs as much as a snapshot, in every chunk
 
 
+class RowLabels(NamedTuple):
+    """The run and the time, as a number, of each row of a model's coefficients."""
+
+    run: np.ndarray
+    times: np.ndarray
+
+
+class _Group(NamedTuple):
+    """Some `columns` of the coefficients, with the `scheme` and the `runs` that predict those."""
+
+    columns: np.ndarray | slice
+    scheme: Scheme
+    runs: list[Run]
+
+
 class Predictor:
     """It keeps the runs' splines, so that each further prediction is quick."""
 
-    def __init__(self, rom: ReducedModel, runs: dict[int, Run] | None = None) -> None:
-        """It predicts from the given `runs`, by default from all of the model's."""
+    def __init__(
+        self, rom: ReducedModel, labels: RowLabels | None = None, without: int | None = None
+    ) -> None:
+        """By default with the model's own `labels`. It may predict `without` one of the runs."""
         assert rom.runs
         self.rom, self.family, self.parameters = rom, rom.runs, rom.runs.parameters
         space = Space.of(self.parameters, self.family.scales)
-        alignment, curve, *_ = self.family.scheme
-        self.plan = PredictionPlan(space, Scheme(alignment, curve, bool(self.family.centres)))
-        self._times = FittedTimes.of(rom.coefficient_array, repeats=True)
-        if runs is None:
+        if labels is None:
             times = self._times.axis.values
-            numbers, progress = clock.as_numbers(times, times[0]), np.array(self.family.progress)
-            runs = runs_of(space.places, rom.run_numbers, numbers, progress, rom.coefficients)
-        self.runs = [*at_places(runs, space).values()]
-        self.centres = np.array(self.family.centres)[list(runs)] if self.family.centres else None
+            labels = RowLabels(rom.run_numbers, clock.as_numbers(times, times[0]))
+        numbers = [k for k in np.unique(labels.run).tolist() if k != without]
+
+        def group(columns: np.ndarray | slice, scheme: Sequence[str], progress: Any) -> _Group:
+            runs = runs_of(space.places, *labels, np.array(progress), rom.coefficients[:, columns])
+            whole = Scheme(scheme[0], scheme[1], bool(rom.runs and rom.runs.centres))
+            return _Group(columns, whole, [runs[k] for k in numbers])
+
+        self._all = group(slice(None), self.family.scheme, self.family.progress)
+        self._separate = {
+            name: group(rom.columns_of(rom.variable(name)), **entries)
+            for name, entries in self.family.separate.items()
+        }
+        schemes = {name: each.scheme for name, each in self._separate.items()}
+        self.plan, self.runs = PredictionPlan(space, self._all.scheme, schemes), self._all.runs
+        self.centres = np.array(self.family.centres)[numbers] if self.family.centres else None
         self.monotonies = [variable.monotony for variable in rom.variables]
+
+    def coefficients(self, places: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(…, times, n) at `places` (…, d). If centred, each run's term: (…, times, runs, n)."""
+
+        def of(group: _Group) -> np.ndarray:
+            found = blend(group.runs, group.scheme, places, times)
+            return (found.terms if group.scheme.is_centred else found.coefficients)(group.runs)
+
+        a = of(self._all)
+        for group in self._separate.values():
+            a[..., group.columns] = of(group)
+        return a
 
     @cached_property
     def uncertainties(self) -> list[Uncertainty]:
         """Of each variable."""
         return [
-            Uncertainty.of(self.plan, self.runs, variable.scores["left_out"])
-            for variable in self.rom.variables
+            Uncertainty.of(self.plan.of(v), self._separate.get(v.label, self._all).runs, v)
+            for v in self.rom.variables
         ]
+
+    @cached_property
+    def _times(self) -> FittedTimes:
+        return FittedTimes.of(self.rom.coefficient_array, repeats=True)
 
     @cached_property
     def knots(self) -> np.ndarray:
@@ -106,11 +147,9 @@ class Predictor:
     def expansion(self, place: np.ndarray, times: np.ndarray) -> Expansion:
         """At a `place` in the parameters' unit box, and at `times` as numbers."""
         both, forms, modes = np.append(times, self.knots), self.rom.forms, None
-        found = blend(self.runs, self.plan.scheme, place, both)
-        if self.centres is None:
-            a = found.coefficients(self.runs)
-        else:
-            a, places = found.terms(self.runs), np.array([run.place for run in self.runs])
+        a = self.coefficients(place, both)
+        if self.centres is not None:
+            places = np.array([run.place for run in self.runs])
             modes = self._moved_modes(shifts_for(places, self.centres, place))
             forms = for_each_run(forms, *a.shape[1:])
         a, earlier = np.split(a.reshape(len(both), -1), [len(times)])

@@ -13,7 +13,6 @@ from ftr_dask.form.base import Form
 from ftr_dask.model.probing import Probes, modes_at
 from ftr_dask.predict.centring import centre_at
 from ftr_dask.predict.predictor import Predictor
-from ftr_dask.predict.schemes import blend
 
 SAMPLE = "sample"
 _BATCH_VALUES = 2**21  # of the runs' coefficients, which then stay in the cache
@@ -47,12 +46,12 @@ class Sampler:
         step = max(_BATCH_VALUES // (len(times) * len(modes) * max(len(runs), modes.shape[1])), 1)
         for start in range(0, len(places), step):
             own = places[start : start + step]
-            found = blend(runs, scheme, own, times)
+            found = self.predictor.coefficients(own, times)
             if scheme.is_centred:  # each mode's whole term stands for a mode, with a factor of 1
-                terms = found.terms(runs).transpose(3, 0, 1, 2) @ self._moved(own, len(places))
+                terms = found.transpose(3, 0, 1, 2) @ self._moved(own, len(places))
                 a, basis = np.ones((1, len(modes))), terms.reshape(len(modes), -1)
             else:
-                a, basis = found.coefficients(runs).reshape(-1, len(modes)), modes
+                a, basis = found.reshape(-1, len(modes)), modes
             fields = []
             for form, monotony in zip(self._forms, self.predictor.monotonies):
                 every = form.values(a, basis).reshape(len(own), len(times), -1)

@@ -9,8 +9,11 @@ from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline, RBFInterpolator, make_interp_spline
+from scipy.optimize import isotonic_regression
+from scipy.spatial.distance import cdist
 
-from ftr_dask.predict.space import Space, spanned_directions
+from ftr_dask.predict.space import Space, near_repeats, spanned_directions
 
 ALIGNMENTS = ("time", "progress", "arrival")
 CURVES = ("linear", "quadratic", "cubic")
@@ -52,8 +55,6 @@ class Run:
     @cached_property
     def at(self) -> Callable[[np.ndarray], np.ndarray]:
         """The coefficients at some times, which are held beyond its own."""
-        from scipy.interpolate import CubicSpline  # slow to import, as are the others below
-
         if len(self.times) == 1:
             return lambda times: np.broadcast_to(self.coefficients[0], (*times.shape, self.rank))
         spline = CubicSpline(self.times, self.coefficients)
@@ -72,8 +73,6 @@ class Run:
     @cached_property
     def swept(self) -> np.ndarray:
         """The progress, made to rise strictly, so that it can stand in for the time."""
-        from scipy.optimize import isotonic_regression
-
         rising = isotonic_regression(self.progress).x
         return rising + _DRIFT * (self.times - self.times[0]) / np.ptp(self.times)
 
@@ -86,9 +85,25 @@ def run_weights(places: np.ndarray, wanted: np.ndarray, curve: str) -> np.ndarra
 
 @lru_cache(256)
 def _interpolant(packed: bytes, dimension: int, curve: str) -> Callable[[np.ndarray], np.ndarray]:
-    from scipy.interpolate import RBFInterpolator, make_interp_spline
+    """A curve through two runs that nearly coincide would take its slope from their errors.
 
+    So it goes through their mean, and bends to each of them only in their immediate vicinity.
+    """
     places = np.frombuffer(packed).reshape(-1, dimension)
+    groups = near_repeats(places)
+    is_member = groups == np.unique(groups)[:, None]
+    if len(is_member) == len(places):
+        return _curve_through(places, curve)
+    means = is_member / is_member.sum(1, keepdims=True)
+    through_means = _curve_through(means @ places, curve)
+    missed = np.eye(len(places)) - through_means(places) @ means
+    nearest = np.sort(cdist(places, places), 1)[:, 1].clip(1e-300)
+    return lambda wanted: (
+        through_means(wanted) @ means + (1 - cdist(wanted, places) / nearest).clip(0) @ missed
+    )
+
+
+def _curve_through(places: np.ndarray, curve: str) -> Callable[[np.ndarray], np.ndarray]:
     count, degree = len(places), CURVES.index(curve) + 1
     centre, axes = places.mean(0), spanned_directions(places)
     places = (places - centre) @ axes.T

@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import nnls
 
 from ftr_dask.messages import InputError, suggestion
 
 Parameters = dict[str, list[float]]
 LINEAR, LOG = "linear", "log"
 _MIN_RATIO = 1.5  # of a parameter's ends; within it, both scales are nearly the same
+_NEARLY_REPEATED = 0.05  # of the usual gap; nearer runs differ by little more than their errors
 _CLEARLY_EVEN = 0.1  # of the range, by which the mean run is nearer its place in an even spread
 
 
@@ -90,20 +92,31 @@ def _even_scale(values: list[float]) -> str | None:
 
 def _unevenness(values: object) -> float:
     ordered = np.unique(np.asarray(values))
-    shares = (ordered - ordered[0]) / np.ptp(ordered)
+    shares = np.unique(((ordered - ordered[0]) / np.ptp(ordered)).round(6))
     return float(abs(shares - np.linspace(0, 1, len(shares))).mean())
 
 
 def is_inside(place: np.ndarray, places: np.ndarray) -> bool:
     """Whether `place` lies in the convex hull of `places`."""
-    from scipy.optimize import nnls  # slow to import
-
     return nnls(np.vstack([places.T, np.ones(len(places))]), np.append(place, 1))[1] < 1e-6
 
 
+def near_repeats(places: np.ndarray) -> np.ndarray:
+    """For each of the `places` (runs, d), the first that nearly coincides with it."""
+    count, dimension = places.shape
+    usual_gap = np.ptp(places, axis=0).max() * count ** (-1 / dimension)
+    is_near = np.linalg.norm(places[:, None] - places, axis=2) <= _NEARLY_REPEATED * usual_gap
+    firsts = is_near.argmax(1)
+    return firsts[firsts]
+
+
 def by_centrality(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The runs from the centre on, first those inside the others' hull; and which those are."""
-    inside = np.array([is_inside(p, np.delete(places, k, 0)) for k, p in enumerate(places)])
+    """The runs from the centre on, first those inside the others' hull; and which those are.
+
+    A run that nearly repeats one does not count among its others.
+    """
+    groups = near_repeats(places)
+    inside = np.array([is_inside(p, places[groups != group]) for p, group in zip(places, groups)])
     return np.lexsort([np.linalg.norm(places - places.mean(0), axis=1), ~inside]), inside
 
 

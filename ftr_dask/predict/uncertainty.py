@@ -3,24 +3,28 @@
 A scheme gives the runs some weights w. Were the field a Gaussian process over the parameters, with
 the covariance k, the error would have the variance k(x, x) − 2 wᵀk(X, x) + wᵀk(X, X) w (Rasmussen
 and Williams, 2006). Its root P knows the gaps in every direction. Each run that was left out gives
-the ratio of a true error to P, and a prediction takes the ratios of the runs near it.
+a true error at a known P, and a prediction scales the errors of the runs near it to its own P.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ftr_dask.predict.choice import PredictionPlan
 from ftr_dask.predict.schemes import Run, run_weights, usual_span
+from ftr_dask.predict.space import near_repeats, spanned_directions
+from ftr_dask.rom.model import Variable
 
-# These were set on the first seeds of benchmarks/families.py.
+# These were set on the first seeds of benchmarks/families.py, and on the public sweeps.
 _LENGTH = 2.0  # of the covariance, in ranges of a parameter
-_NEAR = 0.3  # ranges, within which the runs' ratios count alike
-_UNSEEN_MODES = 1.3  # times the error that the modes leave of a run which they saw
-_MIN_SHARE = 0.3  # of that error, below which the interpolation's is lost in it
+_NEAR = 0.3  # ranges, within which the runs' errors count alike
+_POWER = 0.9  # errors fall a little more slowly than P does
+# The true error is then about half of the stated one. With one parameter, P falls far faster from
+# a left-out run to a prediction than with several.
+_FITTED_MARGIN, _MARGIN_FOR_ONE, _MARGIN_FOR_SEVERAL = 1.45, 7.0, 2.4
+_MIN_SHARE = 0.3  # of the fitted error, below which the interpolation's is lost in it
 _MIN_SENSITIVITY = 0.1  # as a parameter may act with no slope
 _ROUND_OFF = 1e-14  # of the variance
 _CANDIDATES = 1024  # for the next run
@@ -28,31 +32,40 @@ _CANDIDATES = 1024  # for the next run
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """For a `plan` and one variable's attribute `left_out`. Each parameter has its `stretch`."""
+    """For a variable's `plan` and `fitted` error. Each parameter has its `stretch`.
+
+    `shares` has what each run adds to that error when it is left out, or NaN if it was not.
+    """
 
     plan: PredictionPlan
-    left_out: Mapping[str, Any]
+    fitted: float
+    shares: np.ndarray
     stretch: np.ndarray
 
     @classmethod
-    def of(
-        cls, plan: PredictionPlan, runs: Sequence[Run], left_out: Mapping[str, Any]
-    ) -> "Uncertainty":
+    def of(cls, plan: PredictionPlan, runs: Sequence[Run], variable: Variable) -> "Uncertainty":
         """A gap is the wider, the more its parameter changes the `runs`."""
         times, places = np.linspace(*usual_span(runs), 16), plan.space.places
         histories = np.array([run.at(times).ravel() for run in runs])
         slopes = np.linalg.lstsq(places - places.mean(0), histories - histories.mean(0))[0]
         sizes = np.linalg.norm(slopes, axis=1)
         sizes /= np.sqrt(np.mean(sizes**2)) or 1
-        return cls(plan, left_out, np.sqrt(sizes.clip(_MIN_SENSITIVITY)))
+        shares = np.array(variable.scores["left_out"]["scheme_share"], float)
+        return cls(plan, variable.frobenius_error, shares, np.sqrt(sizes.clip(_MIN_SENSITIVITY)))
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """The relative error (…) at `places` (…, d)."""
         known, flat = self.plan.space.places, places.reshape(-1, places.shape[-1])
-        measured, ratios = self._ratios
+        measured = np.flatnonzero(~np.isnan(self.shares))
         nearness = 1 / (_squared_distances(flat, known[measured]) + _NEAR**2)
-        interpolation = nearness @ ratios / nearness.sum(1) * self._power(known, flat)
-        return np.hypot(_UNSEEN_MODES * self._floor, interpolation).reshape(places.shape[:-1])
+        nearness /= nearness.sum(1, keepdims=True)
+        shares = self.shares[measured].clip(_MIN_SHARE * self.fitted + 1e-300)
+        left_out = np.exp(nearness @ np.log(shares))
+        gaps = self._power(known, flat) / np.exp(nearness @ np.log(self._left_out_powers))
+        margin = _MARGIN_FOR_ONE if len(spanned_directions(known)) == 1 else _MARGIN_FOR_SEVERAL
+        # Moving the modes has an error of its own, which a smaller gap does not lower.
+        factor = (margin * gaps**_POWER).clip(float(self.plan.scheme.is_centred))
+        return np.hypot(_FITTED_MARGIN * self.fitted, factor * left_out).reshape(places.shape[:-1])
 
     def next_values(self) -> dict[str, float]:
         """Where in the sampled box the error is expected to be largest."""
@@ -68,17 +81,14 @@ class Uncertainty:
             zip(space.parameters, values.clip(space.values.min(0), space.values.max(0)).tolist())
         )
 
-    @property
-    def _floor(self) -> float:
-        return self.left_out["typical"]["modes_share"]
-
     @cached_property
-    def _ratios(self) -> tuple[np.ndarray, np.ndarray]:
-        """The runs that were left out, and their errors over P."""
-        known, shares = self.plan.space.places, np.array(self.left_out["scheme_share"], float)
-        measured = np.flatnonzero(~np.isnan(shares))
-        powers = [self._power(np.delete(known, k, 0), known[k, None])[0] for k in measured]
-        return measured, shares[measured].clip(_MIN_SHARE * self._floor) / powers
+    def _left_out_powers(self) -> np.ndarray:
+        """P at each run that was left out, with any that nearly repeat it."""
+        known, groups = self.plan.space.places, near_repeats(self.plan.space.places)
+        measured = np.flatnonzero(~np.isnan(self.shares))
+        return np.array(
+            [self._power(known[groups != groups[k]], known[k, None])[0] for k in measured]
+        )
 
     def _power(self, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         def variogram(first: np.ndarray, second: np.ndarray) -> np.ndarray:

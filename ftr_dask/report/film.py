@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.field.clock import as_numbers
-from ftr_dask.fitting.film import spread
 from ftr_dask.messages import FtrWarning, range_text
 from ftr_dask.model.plots import fields
 from ftr_dask.model.plots.labels import axis_of, field_label, position, unescaped
 from ftr_dask.predict.predictor import Predictor
 from ftr_dask.rom import tables
 from ftr_dask.rom.model import ReducedModel, Variable
+from ftr_dask.scoring.splitters import spread
 from ftr_dask.settings import RUN
 
 Json = dict[str, Any]
@@ -146,6 +146,8 @@ def _variable(
         "phi": _packed(front["phi"], "float64"),
         "front": _packed(front, "float64"),
         "roles": tables.roles(model).isel(**own).values.tolist(),
+        "offsets": {name: block.offset for name, block in variable.form.blocks.items()},
+        "limits": variable.form.value_range,
         "planes": [
             {
                 name: {

@@ -7,11 +7,11 @@ import dask.config
 import numpy as np
 import xarray as xr
 
-from ftr_dask.fitting.film import spread
 from ftr_dask.messages import FtrWarning, InputError
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.quantities import quantities_of
 from ftr_dask.rom.model import ReducedModel
+from ftr_dask.scoring.splitters import spread
 
 # Each snapshot takes a distance and a contour, whole and in this process: seconds in all.
 _MAX_POINTS, _MAX_VALUES = 2**22, 2**24

@@ -7,6 +7,7 @@ import numpy as np
 from ftr_dask.messages import listing, number_text, size_text
 from ftr_dask.model import summary
 from ftr_dask.model.plots.labels import unescaped, units_of
+from ftr_dask.model.unseen import unseen_error
 from ftr_dask.rom.model import ReducedModel, Variable
 from ftr_dask.settings import RUN
 
@@ -73,27 +74,17 @@ def _coordinate(model: ReducedModel, name: str, value: Any) -> str:
 
 def _prediction(facts: dict[str, Any]) -> Headline:
     subject = "Error of prediction"
-    typical = facts.get("left_out", {}).get("typical")
-    if typical and not (facts["modes_saw_the_run"] and summary.is_cross_validated(facts)):
-        seen = ", with modes that saw it" * facts["modes_saw_the_run"]
-        context = f"POD: {typical['pod_error']:.2e}. For a run that is left out{seen}."
-        return Headline(subject, f"{typical['error']:.2e}", context)
-    if facts.get("interpolation_error") is None and facts.get("cross_validated_error") is None:
-        if obstacle := facts.get("cross_validation", {}).get("obstacle"):
-            return Headline(subject, "not measured", f"{obstacle[0].upper()}{obstacle[1:]}.")
-        remedy = (
-            "The snapshots have no times to predict at."
-            if "validation_error" in facts
-            else "To measure it, fit with --validate."
-        )
-        return Headline(subject, "not measured", remedy)
-    left_out, known = ("runs", "runs") if typical else ("times", "snapshots")
-    kind, how = "interpolation", "At unseen times"
-    if facts.get("interpolation_error") is None:
-        kind, how = "cross_validated", f"Cross-validated at {left_out} left out"
-    ours, pod, spline = (facts[f"{kind}_{key}error"] for key in ("", "pod_", "spline_"))
-    context = f"{how}. POD: {pod:.2e}. A spline through the {known}: {spline:.2e}."
-    return Headline(subject, f"{ours:.2e}", context)
+    if unseen := unseen_error(facts):
+        context = f"Measured {unseen.where}. POD: {unseen.pod:.2e}."
+        if unseen.spline is not None:
+            known = "runs" if "left_out" in facts else "snapshots"
+            context += f" A spline through the {known}: {unseen.spline:.2e}."
+        return Headline(subject, f"{unseen.error:.2e}", context)
+    if obstacle := facts.get("cross_validation", {}).get("obstacle"):
+        return Headline(subject, "not measured", f"{obstacle[0].upper()}{obstacle[1:]}.")
+    if "validation_error" in facts:
+        return Headline(subject, "not measured", "The snapshots have no times to predict at.")
+    return Headline(subject, "not measured", "To measure it, fit the model again.")
 
 
 def _size(facts: dict[str, Any]) -> Headline:

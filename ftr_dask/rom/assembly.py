@@ -47,10 +47,11 @@ def assembled(parts: Sequence[Part]) -> ReducedModel:
         counts.append(len(columns))
     rows, variables = list(columns), []
     for form, fields in parts:
-        blocks = {name: Block(()) for name in form.blocks}
+        blocks = {name: block.at(()) for name, block in form.blocks.items()}
         for name, (_, modes) in fields.items():
-            own = [rows.index(Row(modes, k)) for k in range(modes.height)]
-            blocks[name] = Block() if own == [*range(len(rows))] else Block.of(own)
+            places = [rows.index(Row(modes, k)) for k in range(modes.height)]
+            is_all = places == [*range(len(rows))]
+            blocks[name] = Block(None if is_all else tuple(places), blocks[name].offset)
         variables.append(Variable(replace(form, **blocks)))
     sources = {row.matrix for row in rows}
     return ReducedModel(

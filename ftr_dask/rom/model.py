@@ -101,6 +101,11 @@ class Variable:
         return arrays.get("squares_ftr", arrays["squares_pod"]).values
 
     @property
+    def frobenius_error(self) -> float:
+        """On the fitted snapshots, whatever the norm of its `errors`."""
+        return float(np.sqrt(self.squared_errors.sum() / (self.squared_norms.sum() or 1)))
+
+    @property
     def squared_norms(self) -> np.ndarray:
         """Σ w (q − q₀)² of each fitted snapshot."""
         return self.diagnostics.arrays["squares_q"].values
@@ -118,6 +123,7 @@ class Runs:
     next: dict[str, float] = field(default_factory=dict)
     modes_saw_the_run: bool = True
     shown: int = 0
+    separate: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +203,18 @@ class ReducedModel:
     def mode_count(self, rank: int) -> int:
         """How many of the modes it takes for each variable to have its first `rank`."""
         return self.modes_by_rank[rank - 1] if self.modes_by_rank else rank
+
+    def columns_of(self, variable: Variable) -> np.ndarray:
+        """The modes that it uses."""
+        blocks = [block.within(self.modes.height) for block in variable.form.blocks.values()]
+        return np.unique(np.concatenate(blocks))
+
+    @property
+    def separate_variables(self) -> list[Variable]:
+        """Those that have modes, and share none with the lead."""
+        pairs = [(variable, self.columns_of(variable)) for variable in self.variables]
+        leads = self.columns_of(self.lead)
+        return [v for v, columns in pairs if len(columns) and not np.isin(columns, leads).any()]
 
     def variable(self, name: str | None) -> Variable:
         """The one of that `name`, which for a vector is its first component; or else the lead."""

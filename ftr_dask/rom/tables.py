@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.field.plain import as_json
+from ftr_dask.form.base import NO_LIMITS
 from ftr_dask.kernels.front import Front
 from ftr_dask.rom.model import ReducedModel, Variable
 
@@ -93,8 +94,12 @@ def attributes(model: ReducedModel) -> dict[str, Any]:
 
 
 def variable_attributes(variable: Variable) -> dict[str, Any]:
+    form = variable.form
+    offsets = {name: block.offset for name, block in form.blocks.items() if block.offset}
+    limits = None if form.profile or form.value_range == NO_LIMITS else form.value_range
     return {
         **variable.scores,
+        **_without_none({"offsets": offsets or None, "limits": limits}),
         **_without_none({"through": variable.interpolation, "monotony": variable.monotony}),
         "form": variable.form.name,
         "variable": variable.name,

@@ -27,17 +27,13 @@ class Splitter(Protocol):
 
 @dataclass(frozen=True)
 class Interleaved:
-    """Two splits, each without every fourth snapshot, so that the neighbours of those all stay.
+    """Two splits, which leave out the `candidates` by turns, so that each one's neighbours stay."""
 
-    Only the `candidates` are left out, by default all but the last and the first few.
-    """
-
-    candidates: np.ndarray | None = None
+    candidates: np.ndarray
 
     def split(self, times: np.ndarray) -> list[Split]:
-        rows = self.candidates
-        rows = np.arange(first_testable(len(times)), len(times) - 1, 2) if rows is None else rows
-        return [Split.without(rows[k::2], len(times)) for k in (1, 0)]
+        tests = [self.candidates[k::2] for k in (1, 0)]
+        return [Split.without(test, len(times)) for test in tests if len(test)]
 
 
 def first_testable(count: int) -> int:
@@ -74,3 +70,8 @@ class LeaveRunsOut:
     def split(self, times: np.ndarray) -> list[Split]:
         tests = [np.flatnonzero(np.isin(self.run_numbers, group)) for group in self.groups]
         return [Split.without(test, len(times)) for test in tests if len(test)]
+
+
+def spread(values: np.ndarray, at_most: int) -> np.ndarray:
+    """`at_most` so many of the `values`, evenly from the first to the last."""
+    return values[np.linspace(0, len(values) - 1, min(at_most, len(values))).round().astype(int)]

@@ -11,7 +11,7 @@ import zarr
 
 from ftr_dask.engine.credentials import is_private, public_name
 from ftr_dask.engine.location import Location, is_url
-from ftr_dask.form.base import Block, Form
+from ftr_dask.form.base import Block, Form, Limits
 from ftr_dask.form.interpolation import Interpolation
 from ftr_dask.form.monotone import Monotony
 from ftr_dask.form.registry import FORMS
@@ -162,7 +162,7 @@ def _variable(
     distance_front = own.pop(DISTANCE_FRONT, None)
     through, monotony = attrs.pop("through", None), attrs.pop("monotony", None)
     return Variable(
-        _form(where, attrs.pop("form"), attrs.pop("blocks"), ours["block"].values, own),
+        _form(where, attrs, ours["block"].values, own),
         attrs.pop("variable"),
         attrs.pop("variable_attrs"),
         attrs.pop("variable_dtype"),
@@ -178,17 +178,19 @@ def _variable(
     )
 
 
-def _form(
-    where: str, name: str, blocks: dict[str, Any], numbers: np.ndarray, fronts: dict[str, Front]
-) -> Form:
-    if name not in FORMS:
+def _form(where: str, attrs: dict[str, Any], numbers: np.ndarray, fronts: dict[str, Front]) -> Form:
+    """It takes its entries out of the variable's `attrs`. `numbers` has each mode's block."""
+    if (name := attrs.pop("form")) not in FORMS:
         raise InputError(
             f"{public_name(where)} has the form '{name}', which this ftr_dask does not know. "
             "Upgrade ftr_dask."
         )
-    members = {part: numbers == number for part, number in blocks.items()}
-    own = {k: Block() if v.all() else Block.of(np.flatnonzero(v)) for k, v in members.items()}
-    return FORMS[name](**fronts, **own)
+    parts: dict[str, Any] = {"limits": Limits(*attrs.pop("limits"))} if "limits" in attrs else {}
+    offsets = attrs.pop("offsets", {})
+    for part, number in attrs.pop("blocks").items():
+        block, is_member = Block(offset=offsets.get(part, 0.0)), numbers == number
+        parts[part] = block if is_member.all() else block.at(np.flatnonzero(is_member))
+    return FORMS[name](**fronts, **parts)
 
 
 def _absolute(path: str) -> str:

@@ -27,7 +27,7 @@ def test_fit_reconstruct_inspect_and_report(source, tmp_path):
         "refined",
         3,
     ]
-    assert "Sweep 1" in done.stderr and "\x1b" not in done.stderr
+    assert "Iteration 1" in done.stderr and "\x1b" not in done.stderr
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.zarr", "run.nc"]
 
     source.unlink()

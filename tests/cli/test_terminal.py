@@ -18,7 +18,7 @@ from tests.helpers import blob, error, ftr_command
 def test_a_piped_fit_is_short_and_its_next_command_runs(source, tmp_path, monkeypatch):
     done = ftr_command("fit", source, "-o", "my model.zarr", "--rank", 2, cwd=tmp_path)
     lines = (done.stderr + done.stdout).splitlines()
-    assert done.returncode == 0 and len(lines) <= 15 and "Sweep" not in done.stderr
+    assert done.returncode == 0 and len(lines) <= 15 and "Iteration" not in done.stderr
     label, program, *words = shlex.split(lines[-1])
     monkeypatch.chdir(tmp_path)
     assert (label, program, CliRunner().invoke(main, words).exit_code) == ("next", "ftr", 0)

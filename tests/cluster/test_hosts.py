@@ -107,7 +107,7 @@ def test_a_fit_on_hosts_that_share_no_disk_outlasts_a_cut_cable(network):
     fit = network.start(
         "client", "-m", "ftr_dask", *command, "--scheduler", SCHEDULER, stderr=subprocess.PIPE
     )
-    assert any(line.startswith("Sweep 1") for line in fit.stderr)
+    assert any(line.startswith("Iteration 1") for line in fit.stderr)
     network.ip("router", "link set worker2 down")
     assert fit.poll() is None
     log = fit.communicate(timeout=240)[1]

@@ -162,7 +162,7 @@ def test_a_workflow_needs_a_model_for_all_but_compression():
     job = {"source": {"case": "advection_1d"}, "compress": {"tol": 0.1}}
     outputs = {"compressed": "run.ftr"}
     both = workflow.read_workflow(job | {"outputs": outputs | {"model": "m.zarr"}}, {}, {})
-    assert [planned.plan.method for planned in workflow.dry_run(both)] == ["refined", "compress"]
+    assert [planned.plan.method for planned in workflow.dry_run(both)] == ["auto", "compress"]
     with pytest.raises(ftr.InputError, match=r"outputs\.model"):
         workflow.read_workflow(job | {"outputs": outputs | {"report": "r.html"}}, {}, {})
 

@@ -63,14 +63,16 @@ def test_beside_a_front_of_one_cell_it_is_the_exact_distance(seed):
     assert abs(rough - exact)[is_beside].mean() < 0.003
 
 
-def test_only_the_default_fit_is_rough_and_keeps_its_errors(monkeypatch):
+@pytest.mark.parametrize(("width", "is_rough"), [(2.5, True), (0.4, False)])
+def test_only_a_refined_fit_of_a_resolved_front_is_rough(width, is_rough, monkeypatch):
     t, (x, y, z) = np.linspace(0, 1, 12)[:, None, None, None], np.ix_(*AXES)
     phi = np.sqrt((x - 9 - 7 * t) ** 2 + (y - 13) ** 2 + (z - 12) ** 2) - 4 - 3 * t
-    q = xr.DataArray(np.tanh(phi / 1.5), dict(zip(["time", *"xyz"], [t.ravel(), *AXES])))
+    q = xr.DataArray(np.tanh(phi / width), dict(zip(["time", *"xyz"], [t.ravel(), *AXES])))
     exact = [ftr.fit(q, rank=4, method=method) for method in ("refined", "distance")]
     monkeypatch.setattr("ftr_dask.field.domains.grid.ROUGH_POINTS", 0)
     rough = [ftr.fit(q, rank=4, method=method) for method in ("refined", "distance")]
-    assert rough[1].errors.equals(exact[1].errors) and not rough[0].errors.equals(exact[0].errors)
+    assert rough[1].errors.equals(exact[1].errors)
+    assert rough[0].errors.equals(exact[0].errors) != is_rough
     for error in (lambda m: m.errors["ftr"].values[-1], lambda m: m.attrs["cross_validated_error"]):
         assert error(rough[0]) == pytest.approx(error(exact[0]), rel=0.1)
 

@@ -111,7 +111,7 @@ def with_value(value, at):
     ("q", "options", "message"),
     [
         (blob(), {"threshold": 7}, "crosses the threshold 7"),
-        (0 * blob() + blob()["time"], {}, "crosses the threshold"),
+        (0 * blob() + blob()["time"], {"method": "refined"}, "crosses the threshold"),
         (0 * blob(), {}, "constant"),
         (np.nan * blob(), {}, "only missing"),
         (with_value(np.inf, (3, 4, 5)), {}, r"infinite at time = .* \(index 3\).*index 4.*index 5"),

@@ -90,7 +90,7 @@ def test_a_points_steps_reach_the_minimum_that_scipy_finds():
     phi, a = 4 * t[:, None], np.transpose([1 + 0 * t, t] * 3)
     q = 1 + t[:, None] ** 2 / 9 + 2 * (1 + np.tanh(1.2 * phi - 0.3))
     f, jumps = (1 + np.tanh(SUPPORT)) / 2, np.full(25, 4.0)
-    objective = TwoStatesObjective(RankSplit(2, 2, 2), 1.0, jumps, 1e-3)
+    objective = TwoStatesObjective(RankSplit(2, 2, 2), 1.0, jumps, 1e-3, (0, 0))
     step = Step(a, f[None], (*np.geomspace(1, 0.0101, 12), 0.01), np.zeros(0))
     batch = objective.prepared([q], phi, slice(0, 1))
     modes, sums = objective.update_modes(step, batch, None, np.ones(1))
@@ -118,11 +118,11 @@ def test_a_shock_at_unseen_times(shock, shock_model):
     ours = error(shock_model.reconstruct(times=truth.time), truth)
     assert ours < pod / 10 and ours / 3 < shock_model.attrs["cross_validated_error"] < pod
     assert sum(shock_model.attrs["split"]) == len(shock_model.modes) == 10
-    assert "varying states" in repr(shock_model) and "can leave" in repr(shock_model)
+    assert "varying states" in repr(shock_model)
 
 
-def test_the_default_names_the_general_method_for_a_shock(shock):
-    assert "--method general" in repr(ftr.fit(shock, rank=10))
+def test_the_refined_method_points_to_the_default_for_a_shock(shock):
+    assert "out --method" in repr(ftr.fit(shock, rank=10, method="refined"))
 
 
 def test_a_shock_is_forecast_and_transformed(shock, shock_model):
@@ -155,14 +155,17 @@ def test_the_store_is_read_as_the_manual_says(state_model, tmp_path):
     state_model.save(tmp_path / "m.zarr")
     m = xr.open_zarr(tmp_path / "m.zarr").sel(variable="p")
     phi, left, right = (xr.dot(m.coefficients * (m.role == k), m.modes) for k in (1, 2, 3))
-    q = left + (right - left) * np.interp(phi, m.phi, m.front)
+    own = m.attrs["variables"]["p"]
+    left, right = left + own["offsets"]["left"], right + own["offsets"]["right"]
+    q = (left + (right - left) * np.interp(phi, m.phi, m.front)).clip(*own["limits"])
     np.testing.assert_allclose(q, state_model.reconstruct()["p"], atol=1e-9)
     assert m.format_version == 4
 
 
 @pytest.mark.parametrize("states", ["constant", "varying"])
 def test_a_variable_on_the_leads_front(states, shock, monkeypatch):
-    monkeypatch.setattr("ftr_dask.scoring.select.CLEAR_GAIN", 1e-3)  # the simpler one wins
+    if states == "varying":  # the lead is cut short in the cross-validation
+        monkeypatch.setattr("ftr_dask.fitting.selection.by_variable._SLACK", 100)
     q = shock if states == "varying" else blob()
     model = general(xr.Dataset({"q": q, "E": 5 - 2 * q}), rank=7)
     assert model.attrs["variables"]["E"]["kind"] == f"the shared front, {states} states"
@@ -229,7 +232,7 @@ def test_a_run_that_was_not_made(tmp_path):
 
 def test_the_report(state_model, tmp_path):
     write_report(state_model, tmp_path / "report.html")
-    assert "FTR can leave it too" in (tmp_path / "report.html").read_text()
+    assert "FTR keeps\nto the limits" in (tmp_path / "report.html").read_text()
 
 
 def test_a_model_of_format_3_opens_whole():

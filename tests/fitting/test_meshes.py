@@ -129,7 +129,7 @@ def test_a_case_is_fitted_resumed_and_reported_with_its_model_inside_it(tmp_path
     assert (
         "Resuming" in done.stderr
         and "is made afresh" not in done.stderr
-        and "Sweep 1:" not in done.stderr
+        and "Iteration 1:" not in done.stderr
     )
     expected = ftr.fit(data, rank=3, lead="b", weights="volume").errors["ftr"].isel(rank=-1)
     assert [v["error"] for v in json.loads(done.stdout)["variables"].values()] == pytest.approx(
@@ -142,4 +142,4 @@ def test_a_case_is_fitted_resumed_and_reported_with_its_model_inside_it(tmp_path
     ):
         result = CliRunner().invoke(main, [*map(str, command)], catch_exceptions=False)
         assert result.exit_code == 0, result.stderr
-    assert "T, on the front of b" in (case / "r.html").read_text()
+    assert "<h2>T</h2>" in (case / "r.html").read_text()

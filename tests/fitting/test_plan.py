@@ -18,7 +18,7 @@ from tests.helpers import blob, passes_shown_by
 SMALL = plan.Resources(2, 1, 1e9)
 
 
-def planned(shape, resources=SMALL, method="refined", time_chunk=1, **settings):
+def planned(shape, resources=SMALL, method="auto", time_chunk=1, **settings):
     return plan.make_plan(
         shape, np.dtype("f4"), method, FitSettings(**settings), resources, plan.Demands(time_chunk)
     )

@@ -41,7 +41,9 @@ def test_the_summary_says_when_pod_wins_or_is_the_start():
     assert "POD does better" in repr(
         ftr.fit(q.copy(data=q.values * (1 + t)), rank=2, method="distance")
     )
-    assert "from POD" in repr(ftr.fit(np.sin(xr.DataArray(x - t, dims=q.dims)), rank=2))
+    assert "from POD" in repr(
+        ftr.fit(np.sin(xr.DataArray(x - t, dims=q.dims)), rank=2, method="refined")
+    )
 
 
 def test_the_disc_at_rank_3_beats_the_paraboloid_from_q_alone():

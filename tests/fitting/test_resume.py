@@ -169,7 +169,7 @@ def test_the_whole_process_is_stopped_and_run_again(stop, tmp_path, small_chunks
         text=True,
         process_group=0,
     ) as process:
-        assert any(line.startswith("Sweep 2") for line in process.stderr)
+        assert any(line.startswith("Iteration 2") for line in process.stderr)
         children = process.children(recursive=True)
         # Ctrl-C reaches the whole group of processes; the others strike the client alone.
         (os.killpg if stop == "SIGINT" else os.kill)(process.pid, signal.Signals[stop])
@@ -180,7 +180,7 @@ def test_the_whole_process_is_stopped_and_run_again(stop, tmp_path, small_chunks
     )
     again = ftr_command(*args)
     assert again.returncode == 0, again.stderr
-    assert "Resuming" in again.stderr and "Sweep 2:" not in again.stderr
+    assert "Resuming" in again.stderr and "Iteration 2:" not in again.stderr
     expected = ftr.fit(ftr.open_snapshots(source), rank=3, sweeps=12).reconstruct()
     np.testing.assert_allclose(ftr.load(tmp_path / "m.zarr").reconstruct(), expected, atol=1e-7)
 

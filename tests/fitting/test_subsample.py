@@ -141,7 +141,7 @@ def test_it_is_as_good_where_a_mask_empties_most_slabs(request):
 def test_a_first_fit_says_nothing_of_changed_input(subsampled, caplog):
     with caplog.at_level("DEBUG", log.name):
         ftr.fit(large(), rank=3, sweeps=2)
-    assert "Sweep 1" in caplog.text and "afresh" not in caplog.text
+    assert "Iteration 1" in caplog.text and "afresh" not in caplog.text
 
 
 def test_a_rejected_iteration_over_all_points_is_not_tried_again(subsampled, monkeypatch):

@@ -65,7 +65,7 @@ def test_data_whose_tails_are_lost_still_beats_a_spline(spoil):
 
 def test_the_stated_errors_equal_those_of_fits_by_hand():
     q, squares, size = blob(), 0, 0
-    for rows in ([2, 6, 10], [4, 8, 12]):
+    for rows in ([3, 7, 11], [5, 9]):
         seen, unseen = q.drop_isel(time=rows), q[rows]
         fields = [seen.copy(data=truncated(seen, 3)), seen]
         squares += np.array([((spline(f, unseen["time"]) - unseen) ** 2).sum() for f in fields])
@@ -74,7 +74,7 @@ def test_the_stated_errors_equal_those_of_fits_by_hand():
     for model in (ftr.fit(q, rank=3, sweeps=3), ftr.fit(q, rank=3, method="distance")):
         assert [model.attrs[key] for key in KEYS[1:]] == pytest.approx([pod, through_data])
         assert 0.9 * model.errors["ftr"][-1] < model.attrs[KEYS[0]] < pod
-        assert "at 6 snapshots left out" in repr(model)
+        assert model.attrs["cross_validation"]["snapshots"] == 5
     assert ftr.pod(q, rank=3).attrs[KEYS[0]] == pytest.approx(pod)
 
 
@@ -85,7 +85,7 @@ def test_the_verdict_rests_on_what_was_left_out():
     ours, pod, _ = (model.attrs[key] for key in KEYS)
     assert model.errors["ftr"][-1] < model.errors["pod"][-1] / 10 and pod / ours < 2
     verdict = " ".join(repr(model).partition("verdict")[2].split())
-    assert "FTR and POD do about equally well" in verdict and "at times left out" in verdict
+    assert ("POD does better" in verdict) == (ours > 1.02 * pod) and "at times left out" in verdict
 
 
 def test_no_value_of_a_held_out_snapshot_reaches_the_strict_fit(monkeypatch):

@@ -16,7 +16,7 @@ def flame():
 
 @pytest.fixture(scope="module")
 def model():
-    return ftr.fit(flame(), rank=4, lead="fuel", sweeps=15, validate=True)
+    return ftr.fit(flame(), method="refined", rank=4, lead="fuel", sweeps=15, validate=True)
 
 
 def test_each_variable_is_far_below_its_own_pod_and_honestly_measured(model):
@@ -38,6 +38,7 @@ def test_units_do_not_matter(model):
         flame().assign(T=flame()["T"] * 1e-6 + 3, heat=flame()["heat"] * -1e-12),
         rank=4,
         lead="fuel",
+        method="refined",
         sweeps=15,
     )
     assert error(other.reconstruct()["fuel"], model.reconstruct()["fuel"]) < 1e-5
@@ -96,3 +97,9 @@ def test_a_snapshot_that_one_variable_lacks_is_left_out_of_all():
 def test_variables_that_cannot_share_a_front(data, options, message):
     with pytest.raises(ftr.InputError, match=message):
         ftr.fit(data, **options)
+
+
+def test_by_default_a_pulse_takes_the_leads_front():
+    found = ftr.fit(flame(), rank=4, lead="fuel").attrs["variables"]["heat"]
+    assert found["kind"] == "the shared front, constant states"
+    assert found["cross_validated_error"] < found["cross_validated_pod_error"] / 20

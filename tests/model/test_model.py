@@ -43,7 +43,7 @@ def test_plain_xarray_reads_the_store(blob_model, tmp_path):
     np.testing.assert_allclose(ftr.load(tmp_path / "m.zarr").reconstruct(), by_hand, atol=1e-12)
     assert {
         "format_version": 4,
-        "method": "refined",
+        "method": "auto",
         "rank": 4,
         "seed": 0,
     }.items() <= stored.attrs.items()

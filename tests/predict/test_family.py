@@ -11,8 +11,8 @@ import ftr_dask as ftr
 from ftr_dask import cases, workflow
 from ftr_dask.cli import main
 from ftr_dask.fitting import validation
-from ftr_dask.predict import assessment
 from ftr_dask.predict.schemes import CURVES, Run, Scheme, predicted, run_weights
+from ftr_dask.predict.unplanned import Unplanned
 from ftr_dask.report import figures, write_report
 from ftr_dask.workflow.runs import by_table
 from tests.helpers import blob, error, ftr_command
@@ -76,7 +76,7 @@ def test_arrival_times_are_exact_for_an_exponential_rate_between_slow_and_fast_r
 def test_a_tail_far_behind_the_front_is_fitted():
     whole = cases.wildfire(560)[["S", "T"]].load()
     fire, unseen = whole.isel(time=slice(None, None, 4)), whole.isel(time=slice(22, -4, 4))
-    model, burning = ftr.fit(fire, rank=5), {"time": slice(5, None)}
+    model, burning = ftr.fit(fire, rank=5, method="refined"), {"time": slice(5, None)}
     # While it ignites, T is twice as hot as later, and no function of the fuel's level set.
     for found, truth in [
         (model.reconstruct().isel(burning), fire.isel(burning)),
@@ -89,7 +89,7 @@ def test_with_validate_the_stated_error_is_that_of_a_family_fitted_without_the_r
     runs, options = [wave(s**2 + 0.2) for s in SPEEDS], {"rank": 2, "sweeps": 3}
     stated = ftr.fit_parametric(runs, {"s": SPEEDS}, validate=True, **options).left_out
     others = ftr.fit_parametric(runs[:1] + runs[2:], {"s": SPEEDS[:1] + SPEEDS[2:]}, **options)
-    assert not stated.attrs["modes_saw_the_run"] and others.left_out.attrs["modes_saw_the_run"]
+    assert not stated.attrs["modes_saw_the_run"]
     assert stated["error"][1] == pytest.approx(error(others.predict({"s": 0.4}), runs[1]), rel=1e-3)
     assert np.hypot(stated["modes_share"], stated["interpolation_share"])[1] == pytest.approx(
         float(stated["error"][1])
@@ -98,16 +98,16 @@ def test_with_validate_the_stated_error_is_that_of_a_family_fitted_without_the_r
 
 def test_no_value_of_a_run_reaches_the_model_or_the_scheme_that_predicts_it(monkeypatch):
     def prediction(second):
-        seen, real = [], assessment._Unplanned.predicted
+        seen, real = [], Unplanned.predicted
 
         def noting(model, plan, k, times):
             found = real(model, plan, k, times)
-            if k == 1 and k not in model.runs:
+            if k == 1 and k not in model.runs(0):
                 seen.append(found.coefficients.values)
             return found
 
         with monkeypatch.context() as patch:
-            patch.setattr(assessment._Unplanned, "predicted", noting)
+            patch.setattr(Unplanned, "predicted", noting)
             ftr.fit_parametric(
                 [wave(0.3), second, wave(0.5), wave(0.6)],
                 {"s": SPEEDS},

@@ -73,7 +73,9 @@ def bubble(length):
 
 def test_the_figures_follow_the_variable_and_one_that_failed_is_named(tab):
     noise = blob().copy(data=300 + np.random.default_rng(0).random(blob().shape))
-    model = ftr.fit(xr.Dataset({"T": noise, "CH4": blob()}), lead="CH4", rank=3, sweeps=2)
+    model = ftr.fit(
+        xr.Dataset({"T": noise, "CH4": blob()}), lead="CH4", rank=3, sweeps=2, method="refined"
+    )
     tab.show(model)
     assert "T (" in tab["#failed"].text and tab["#failed"].rect["y"] < 200
     for name, label in (("T", "T [kg]"), ("CH4", "CH4 [kg]")):

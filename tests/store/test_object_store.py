@@ -259,11 +259,11 @@ def test_the_command_takes_the_planned_requests_and_resumes_after_a_kill(folder,
     planned = json.loads(ftr_command(*args, "--dry-run", "--json").stdout)["requests"]
     command, s3.requests = [sys.executable, "-m", "ftr_dask", *args, "-v"], 0
     with psutil.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        assert any(line.startswith("Sweep 2") for line in process.stderr)
+        assert any(line.startswith("Iteration 2") for line in process.stderr)
         process.kill()
     again = ftr_command(*args, "-v")
     assert again.returncode == 0, again.stderr
-    assert "Resuming" in again.stderr and "Sweep 2:" not in again.stderr
+    assert "Resuming" in again.stderr and "Iteration 2:" not in again.stderr
     assert 0.5 < s3.requests / planned < 2 and held_in(folder) == {"q.nc", "m.zarr"}
     expected = ftr.fit(ftr.open_snapshots(tmp_path / "q.nc"), rank=3).reconstruct()
     np.testing.assert_array_equal(ftr.load(f"{folder}/m.zarr").reconstruct(), expected)

@@ -34,7 +34,8 @@ class Metric:
 
     `key` hashes all that distances depend on, and the `settings` give this metric again with no
     guess. `boxes` is the rectilinear grid, if a snapshot can also be measured box by box. A worker
-    keeps `resident_bytes` for it, and `lengths` may need one.
+    keeps `resident_bytes` for it, and `lengths` may need one. Where that saves much time, it has
+    a `rough` twin.
     """
 
     distance: Callable[..., np.ndarray]
@@ -44,6 +45,7 @@ class Metric:
     description: str
     boxes: Geometry | None = None
     resident_bytes: int = 0
+    rough: "Metric | None" = None
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,8 @@ class Domain(ABC):
         return Points(tiles, self.masked, self.weights)
 
     @abstractmethod
-    def metric(self, settings: GridSettings, may_be_rough: bool = False) -> Metric:
-        """How to measure distances here. A rough metric is used where that saves much time."""
+    def metric(self, settings: GridSettings) -> Metric:
+        """How to measure distances here."""
 
     @abstractmethod
     def neighbourhood(self) -> Neighbourhood:

@@ -4,6 +4,7 @@ import math
 import operator
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial, reduce
 
 import dask.array as da
@@ -32,10 +33,10 @@ _FILM_SIDE = 1024  # of a line, and half that of a plane
 class Grid(Domain):
     """One to three axes, in any order, direction and spacing."""
 
-    def metric(self, settings: GridSettings, may_be_rough: bool = False) -> Metric:
+    def metric(self, settings: GridSettings) -> Metric:
         if settings.coordinates:
-            return mesh_metric(curvilinear(self.field.array[0], settings), settings, may_be_rough)
-        return _metric(self.field, settings, may_be_rough)
+            return mesh_metric(curvilinear(self.field.array[0], settings), settings)
+        return _metric(self.field, settings)
 
     def neighbourhood(self) -> Neighbourhood:
         return GridNeighbourhood(self.field.shape)
@@ -145,7 +146,7 @@ def _activity(q: Points, slab: int) -> np.ndarray:
     return np.concatenate([np.bincount(at, change, n) for at, n in zip(places, shape)], dtype=float)
 
 
-def _metric(field: Field, settings: GridSettings, may_be_rough: bool) -> Metric:
+def _metric(field: Field, settings: GridSettings) -> Metric:
     """Use the coordinates where they are lengths in one unit, and else count in cells."""
     sizes = dict(zip(field.dims, field.shape))
     spacing = settings.spacing
@@ -201,14 +202,18 @@ def _metric(field: Field, settings: GridSettings, may_be_rough: bool) -> Metric:
         tuple(periods.get(dim, 360.0 * (dim in gaps)) / unit for dim in sizes),
         unit,
         tuple((field.dims.index(dim), gap) for dim, gap in gaps.items()),
-        may_be_rough and len(live) == 3 and math.prod(field.shape) >= ROUGH_POINTS,
     )
     description += "".join(f"; {dim} has period {period:g}" for dim, period in periods.items())
     description += "".join(f"; the ends of {dim} are joined across the dateline" for dim in gaps)
     distance = partial(snapshot_distance, geometry=geometry)
-    key = digest(*geometry.axes, geometry.periods, unit, geometry.gaps, geometry.is_rough)
+    key = digest(*geometry.axes, geometry.periods, unit, geometry.gaps)
     lengths = partial(Lengths, unit, geometry.frontless)
-    return Metric(distance, lengths, key, settled, description, geometry)
+    exact = Metric(distance, lengths, key, settled, description, geometry)
+    if len(live) < 3 or math.prod(field.shape) < ROUGH_POINTS:
+        return exact
+    discs = replace(geometry, is_rough=True)
+    distance = partial(snapshot_distance, geometry=discs)
+    return replace(exact, rough=replace(exact, distance=distance, key=f"{key}-rough", boxes=discs))
 
 
 def positions_along(q: xr.DataArray, dim: str) -> xr.Variable | None:

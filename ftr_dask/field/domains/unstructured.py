@@ -1,6 +1,7 @@
 """A mesh as a domain. A curvilinear grid is measured as one too."""
 
 import operator
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -31,10 +32,10 @@ class Unstructured(Domain):
     def mesh(self) -> Mesh:
         return cast(Mesh, mesh_of(self.field.array))
 
-    def metric(self, settings: GridSettings, may_be_rough: bool = False) -> Metric:
+    def metric(self, settings: GridSettings) -> Metric:
         if settings.coordinates:
             raise InputError("A mesh has its own positions. Leave out --coordinates.")
-        return mesh_metric(self.mesh, settings, may_be_rough)
+        return mesh_metric(self.mesh, settings)
 
     def neighbourhood(self) -> Neighbourhood:
         return MeshNeighbourhood(self.mesh)
@@ -57,7 +58,7 @@ class Unstructured(Domain):
         return {self.mesh.location: point} | dict(zip("xyz", position))
 
 
-def mesh_metric(mesh: Mesh, settings: GridSettings, may_be_rough: bool = False) -> Metric:
+def mesh_metric(mesh: Mesh, settings: GridSettings) -> Metric:
     for flag in ("periodic", "spacing"):
         if getattr(settings, flag):
             raise InputError(
@@ -67,15 +68,16 @@ def mesh_metric(mesh: Mesh, settings: GridSettings, may_be_rough: bool = False) 
     between = (
         listing(settings.coordinates) if settings.coordinates else f"the mesh's {mesh.location}s"
     )
-    is_rough = may_be_rough and mesh.count >= ROUGH_POINTS
-    return Metric(
-        partial(_distance, mesh, is_rough),
+    exact = Metric(
+        partial(_distance, mesh, False),
         partial(mesh.ask, _lengths),
-        mesh.key + "-rough" * is_rough,
+        mesh.key,
         GridSettings(coordinates=settings.coordinates),
         f"between the positions of {between}",
         resident_bytes=mesh.nbytes + _BYTES_A_SITE * mesh.count,
     )
+    rough = replace(exact, distance=partial(_distance, mesh, True), key=f"{mesh.key}-rough")
+    return replace(exact, rough=rough) if mesh.count >= ROUGH_POINTS else exact
 
 
 def _distance(mesh: Mesh, is_rough: bool, snapshot: np.ndarray, threshold: float) -> np.ndarray:

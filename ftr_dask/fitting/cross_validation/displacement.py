@@ -23,8 +23,8 @@ class Displacement:
     weight: np.ndarray
     worst: np.ndarray = maximised()
 
-    def only(self, way: int) -> "Displacement":
-        return Displacement(self.total[way], self.weight[way], self.worst[way])
+    def only(self, prediction: int) -> "Displacement":
+        return Displacement(self.total[prediction], self.weight[prediction], self.worst[prediction])
 
     def attrs(self) -> dict[str, float] | None:
         if not self.weight:

@@ -1,5 +1,6 @@
 """An estimator's cross-validated errors, and how its model is best interpolated in time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from ftr_dask.engine.reduction import combined
 from ftr_dask.fitting.cross_validation.displacement import Displacement
 from ftr_dask.fitting.cross_validation.scores import CrossValidation
-from ftr_dask.fitting.estimators import Constant, Estimator, Pod
+from ftr_dask.fitting.estimators import Estimator, Pod, ShiftedPod
 from ftr_dask.form.interpolation import Interpolation
 from ftr_dask.scoring.score import Score
 from ftr_dask.scoring.select import overall, select
@@ -26,45 +27,51 @@ class Estimate(NamedTuple):
     interpolation: Interpolation
     fitted: np.ndarray
     held_out: np.ndarray
-    displacement: Displacement | None = None
 
 
 def estimate(
     validation: CrossValidation, estimator: Estimator, rank: int, has_distances: bool = False
 ) -> Estimate:
     """It needs folds. With `has_distances`, the model may be interpolated through those."""
-    is_linear = isinstance(estimator, Pod | Constant)
-    folds = validation.pod(rank) if is_linear else validation.on_each_fold(_LABEL, rank, estimator)
+    folds = validation.on_each_fold(_LABEL, rank, estimator)
     fitted = combined(fold.fitted for fold in folds).errors[0]
     errors = combined(fold.held_out for fold in folds).errors[0]
     if not validation.folds.in_time:
         return Estimate(Interpolation.COEFFICIENTS, fitted, errors[overall(errors).argmin()])
-    if is_linear:
+    if isinstance(estimator, Pod | ShiftedPod):
         return Estimate(Interpolation.COEFFICIENTS, fitted, errors[0])
     may_move = has_distances and overall(fitted) < _CLOSE_FIT * overall(errors[-1])
     candidates = list(_PREFERRED)[: 3 if may_move else 2]
     best = candidates[select([float(overall(errors[_PREFERRED[kind]])) for kind in candidates])]
-    row, moved = _PREFERRED[best], combined(Displacement(*fold.displacements) for fold in folds)
-    return Estimate(best, fitted, errors[row], moved.only(row) if moved.total.size else None)
+    return Estimate(best, fitted, errors[_PREFERRED[best]])
 
 
-def stated(validation: CrossValidation, found: Estimate | None, rank: int) -> list[dict]:
-    """For each variable, the scores of docs/format.md: what was `found`, beside the baselines."""
-    folds = validation.folds
-    if found is None:
+def stated(
+    validation: CrossValidation, estimator: Estimator, rank: int, interpolation: Interpolation
+) -> list[dict]:
+    """For each variable, the scores of docs/format.md, where no choice was scored."""
+    folds, row = validation.folds, _PREFERRED[interpolation]
+    if not folds.independent:
         return [not_cross_validated(folds.obstacle) for _ in validation.initial.bounds]
-    pod, baseline = estimate(validation, Pod(), rank).held_out, validation.baseline()
-    norms = combined(fold.test_norms for fold in validation.pod(rank))
-    spline, noise = Score(np.array([baseline.spline, baseline.noise]), norms).errors.tolist()
-    count = sum(len(fold.split.test) for fold in folds.folds)
-    scores: list[dict] = [
-        dict(zip(_KEYS, errors))
-        | {"cross_validation": {"snapshots": count, "noise": own if folds.in_time else None}}
-        for *errors, own in zip(found.held_out.tolist(), pod.tolist(), spline, noise)
-    ]
-    if moved := found.displacement and found.displacement.attrs():
-        scores[0]["front_displacement"] = moved
+    ours, pod = (
+        validation.on_each_fold(label, rank, each, independent=True)
+        for label, each in ((_LABEL, estimator), ("", Pod()))
+    )
+    ours_score, pod_score = (combined(fold.held_out for fold in each) for each in (ours, pod))
+    baseline = validation.baseline()
+    spline, noise = Score(np.array([baseline.spline, baseline.noise]), pod_score.norms).errors
+    count = sum(len(fold.split.test) for fold in folds.independent)
+    figures = np.array([*zip(ours_score.errors[0, row], pod_score.errors[0, 0], spline, noise)])
+    scores = [cross_validated(errors, count, noise) for *errors, noise in figures.tolist()]
+    moved = combined(Displacement(*fold.displacements) for fold in ours)
+    if moved.total.size and (attrs := moved.only(row).attrs()):
+        scores[0]["front_displacement"] = attrs
     return scores
+
+
+def cross_validated(errors: Sequence[float], snapshots: int, noise: float | None = None) -> dict:
+    """The `errors` of a model, of POD and of a spline, at so many left-out `snapshots`."""
+    return dict(zip(_KEYS, errors)) | {"cross_validation": {"snapshots": snapshots, "noise": noise}}
 
 
 def not_cross_validated(obstacle: str | None) -> dict:

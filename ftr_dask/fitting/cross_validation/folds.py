@@ -1,5 +1,6 @@
 """The folds of a cross-validation, and how what each leaves out follows from the rest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,12 +31,19 @@ class Folds:
     """The `rows` of the snapshots that cross-validation takes, and `folds` that count among those.
 
     With no folds, `obstacle` says why. They leave out single snapshots if `in_time`, or else runs.
+    All choices are made on the `folds`. The `independent` ones, on which a model's error is stated,
+    leave out other snapshots.
     """
 
     rows: np.ndarray
     folds: list[Fold]
     obstacle: str | None = None
     in_time: bool = True
+    independent: Sequence[Fold] = ()
+
+    def of(self, snapshots: Snapshots) -> "Folds":
+        """As a way to split that gives these folds for any `snapshots`."""
+        return self
 
 
 def times_of(snapshots: Snapshots) -> np.ndarray | None:
@@ -51,19 +59,25 @@ def times_of(snapshots: Snapshots) -> np.ndarray | None:
 def by_times(snapshots: Snapshots) -> Folds:
     """For one run."""
     count, times = snapshots.q.height, times_of(snapshots)
-    places, splitter = np.arange(count), Interleaved()
+    places = np.arange(count)
+    chosen_on, stated_on = (places[first_testable(count) + k : -1 : 2] for k in (0, 1))
     if count > MAX_ROWS:
         ends = first_testable(count) + _GROUP, count - _GROUP
         centres = np.linspace(*ends, _GROUPS).round().astype(int)
         even = np.linspace(0, count - 1, MAX_ROWS - _GROUPS * _GROUP).round().astype(int)
         places = np.union1d(even, centres[:, None] + np.arange(_GROUP) - _GROUP // 2)
-        splitter = Interleaved(places.searchsorted(centres[:, None] + [-1, 1]).ravel())
+        chosen_on = places.searchsorted(centres[:, None] + [-1, 1]).ravel()
+        stated_on = places.searchsorted(centres)
     if times is None:
         return Folds(places, [], "the times are no distinct numbers or dates")
     rows = np.argsort(times)[places]
     if count < MIN_SNAPSHOTS:
         return Folds(rows, [], f"the series is too short: it needs {MIN_SNAPSHOTS} snapshots")
-    return Folds(rows, [_fold(times[rows], split) for split in splitter.split(times[rows])])
+    folds, independent = (
+        [_fold(times[rows], split) for split in Interleaved(tested).split(times[rows])]
+        for tested in (chosen_on, stated_on)
+    )
+    return Folds(rows, folds, independent=independent)
 
 
 def _fold(times: np.ndarray, split: Split) -> Fold:

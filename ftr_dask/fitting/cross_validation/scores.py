@@ -84,20 +84,28 @@ class CrossValidation:
         """
         return run(label, partial(self._scores, rank, fits, is_final), len(fits))
 
-    def on_each_fold(self, label: str, rank: int, estimator: Estimator) -> list[FoldScores]:
-        fits = [(estimator, k) for k in range(len(self.folds.folds))]
-        return self.scores(label, rank, fits, is_final=True)
+    def on_each_fold(
+        self, label: str, rank: int, estimator: Estimator, *, independent: bool = False
+    ) -> list[FoldScores]:
+        """On those that choices are made on, or else on the `independent` ones."""
+        first = len(self.folds.folds)
+        numbers = range(first, len(self._all_folds)) if independent else range(first)
+        return self.scores(label, rank, [(estimator, k) for k in numbers], is_final=True)
 
     def pod(self, rank: int) -> list[FoldScores]:
         return self.on_each_fold("", rank, Pod())
 
     def baseline(self) -> Baseline:
-        """Over all folds."""
-        return run("", self._baseline, len(self.folds.folds))
+        """Over the independent folds."""
+        return run("", self._baseline, len(self.folds.independent))
 
     def fitted_errors(self, rank: int, estimators: Sequence[Estimator]) -> np.ndarray:
         """(estimators, variables), of fits that leave nothing out."""
         return np.array(run("", partial(self._fitted_errors, rank, estimators), len(estimators)))
+
+    @property
+    def _all_folds(self) -> list[Fold]:
+        return [*self.folds.folds, *self.folds.independent]
 
     def _sample(self) -> Sample:
         return Sample(in_memory(self.matrices), self.initial, self.max_iterations)
@@ -108,7 +116,7 @@ class CrossValidation:
         estimator, number = fits[k]
 
         def compute() -> FoldScores:
-            fold = self.folds.folds[number]
+            fold = self._all_folds[number]
             train, test = map(self._sample().rows, fold.split)
             iterates = estimator.fit(train, rank)
             chosen = [final(iterates)] if is_final else iterates
@@ -151,7 +159,7 @@ class CrossValidation:
 
     def _baseline(self, number: int) -> Baseline:
         def compute() -> Baseline:
-            fold = self.folds.folds[number]
+            fold = self.folds.independent[number]
             train, test = map(self._sample().rows, fold.split)
             splines = [fold.spline @ q for q in train.values]
             noise = [_noise(q - s, fold.spline, test.weights) for q, s in zip(test.values, splines)]

@@ -145,13 +145,14 @@ def prepare(
         )
     if supplied.front is not None and not callable(supplied.front):
         supplied_front(supplied.front, 1.0)
-    is_own = supplied.level_set is not None or supplied.front is not None
-    method = Method(method or settings.method or (Method.DISTANCE if is_own else Method.REFINED))
+    is_supplied = supplied.level_set is not None or supplied.front is not None
+    method = Method(method or settings.method or Method.AUTO)
+    if method is Method.AUTO and is_supplied:
+        method = Method.DISTANCE
     if method is Method.GENERAL and supplied.front is not None:
         raise InputError("The general method fits each variable's f. Leave out `front`.")
     measures = method.has_level_set and supplied.level_set is None
-    # The refinement takes φ near the front from q itself, so a rough distance will do.
-    metric = domain_of(field).metric(settings, method is Method.REFINED) if measures else None
+    metric = domain_of(field).metric(settings) if measures else None
     names = [*map(str, q.data_vars)] if isinstance(q, xr.Dataset) else []
     dims = [*map(str, q[field.name].dims if names else q.dims)]
     weights = weights_of(field, supplied.weights, settings)

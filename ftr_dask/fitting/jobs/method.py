@@ -10,6 +10,7 @@ class Method(StrEnum):
     DISTANCE = "distance"
     REFINED = "refined"
     GENERAL = "general"
+    AUTO = "auto"
 
     @property
     def has_level_set(self) -> bool:
@@ -24,6 +25,11 @@ class Method(StrEnum):
     @property
     def refines(self) -> bool:
         return not self.is_nested
+
+    @property
+    def chooses_forms(self) -> bool:
+        """Whether each variable is fitted alone, in the form that suits it."""
+        return self in (Method.GENERAL, Method.AUTO)
 
     @property
     def max_searched(self) -> int:

@@ -87,8 +87,8 @@ class Plan:
 
     @property
     def _fits(self) -> float:
-        """The general method fits each variable on its own."""
-        return self.demands.widths if self.method is Method.GENERAL else 1
+        """How many variables have modes of their own, by their bytes."""
+        return self.demands.widths if self.method.chooses_forms else 1
 
     @property
     def subsample_points(self) -> int:
@@ -118,7 +118,7 @@ class Plan:
         )  # as drawn, and gathered
         # Two iterations' modes, the result, and POD's. A search keeps those of each rank.
         modes = (4 * (1 + subsample) if self.iterations else 1) * (1 + 2 * bool(tol) + 2 * refits)
-        if self.method is Method.GENERAL:  # two distances and their samples, and float64 modes
+        if self.method.chooses_forms:  # two distances and their samples, and float64 modes
             fields += (1 + refits) * 2 * widths * (1 + 3 * (subsample + validation))
             modes *= 3 * widths
         fields *= 1 + self.demands.in_object_store  # by block and by slab
@@ -147,7 +147,7 @@ class Plan:
         passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
         if self.iterations:  # each reads q and φ, one may be done again, and POD may stand in
             passes |= {"refinement": 2 * (self.iterations + bool(self.subsample_points)) + error}
-        if self.method is Method.GENERAL:
+        if self.method.chooses_forms:
             passes |= {"steep fronts": 1, "states": 2 * self.iterations + 2 * svd + error + 4}
         return passes | {"sample": 3, "report": 3}
 
@@ -285,7 +285,7 @@ def _fixed_bytes(shape: tuple[int, ...], rank: int, svd: str, method: Method, no
     times = shape[0]
     sums = [times * (times if svd == "exact" else sketch_width(rank, times))]
     sums += [times * rank * (rank + 3) // 2] * method.refines
-    sums += [times * rank * (rank + 1)] * (method is Method.GENERAL)
+    sums += [times * rank * (rank + 1)] * method.chooses_forms
     sums += [max(min(rank * times**2, GRAM_BYTES // 8), 8 * rank * times)] * (norm == "spectral")
     live = sum(n > 1 for n in shape[1:])
     front = 3 * 8 * live**2 * min(MAX_ELEMENTS, math.prod(shape[1:])) * method.has_level_set
@@ -308,7 +308,7 @@ def _layout(
         batch = min(time_chunk, times, values // 1024)
         at_most = values // batch
     height = max(int(times * demands.widths), (4 if method.refines else 2) * rank)
-    height = max(height, int(2 * rank * demands.widths) * (method is Method.GENERAL))
+    height = max(height, int(2 * rank * demands.widths) * method.chooses_forms)
     return Layout(
         times, Regions(space, contiguous_shape(space, at_most)), batch, max(values // height, 1)
     )

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ftr_dask.fitting.cross_validation.estimate import estimate
-from ftr_dask.fitting.cross_validation.folds import Folds
 from ftr_dask.fitting.estimators import (
     STATE_WEIGHTS,
     Constant,
@@ -14,13 +14,14 @@ from ftr_dask.fitting.estimators import (
     Pod,
     Refinement,
     SharedFront,
+    ShiftedPod,
     Truncation,
     VaryingStates,
 )
 from ftr_dask.fitting.level_set import find_level_set, fit_fronts
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.selection.candidates import Candidate, FormKind
-from ftr_dask.fitting.selection.one_front import best_front, closest_fits
+from ftr_dask.fitting.selection.one_front import best_front, closest_fits, is_pod_exact
 from ftr_dask.fitting.selection.varying_states import (
     FIRST_ITERATIONS,
     MIN_RANK,
@@ -28,31 +29,32 @@ from ftr_dask.fitting.selection.varying_states import (
     states_worth_trying,
 )
 from ftr_dask.fitting.solver.prior import PLATEAU
-from ftr_dask.fitting.steep_front import SteepFront, steep_front
+from ftr_dask.fitting.steep_front import SteepFront, has_room_for_steep_fronts, steep_front
 from ftr_dask.fitting.training import Sample
 from ftr_dask.kernels.front import Front
-from ftr_dask.kernels.front_fit import residual_from_sums, tanh_like
+from ftr_dask.kernels.front_fit import tanh_like
 from ftr_dask.messages import log
-from ftr_dask.scoring.select import excess, loss, select
+from ftr_dask.scoring.select import excess, loss
 
 _LEAD_ITERATIONS = 9  # in cross-validating a shared front, whose own residual hides any more
-_SMOOTH = 1e-3  # of a variable's standard deviation: where POD leaves less, no front is looked for
+_SMOOTH = 1e-3  # of a variable's standard deviation: the most that POD leaves of a smooth field
 _CONSTANT = 2e-3  # of the jump; states within this are constant
-_RESEMBLES = 1.5  # in squares; the levels of one front differ by less
+# With a front that is so many times below POD, states within this leave little to gain too.
+_WELL_EXPLAINED, _NEARLY_CONSTANT = 10, 3e-2
+_SLACK = 1.05  # of an error; a shared front, which needs no modes of φ, is preferred within it
+_UNNOTICED = 0.2  # of the held-out error; a fitted error below this does not rule that out
 
 
 @dataclass(frozen=True)
 class SingleVariable:
     """One variable's `problem`, and the `lead`, if that is another.
 
-    It `follows` the lead if the user has said whose front to start from. It `resembles_lead` if it
-    is about as good a function of the distance to the lead's front as of that to its own.
+    It `follows` the lead if the user has said whose front to start from.
     """
 
     problem: Problem
     lead: "SingleVariable | None"
     follows: bool
-    resembles_lead: bool
 
     @cached_property
     def start(self) -> SteepFront | None:
@@ -60,39 +62,51 @@ class SingleVariable:
         snapshots, level_set = self.problem.snapshots, self.problem.level_set
         if self.lead and self.follows:
             return self.lead.start
-        if snapshots.supplied_level_set or snapshots.settings.threshold is not None:
+        is_given = snapshots.supplied_level_set or snapshots.settings.threshold is not None
+        if is_given or not has_room_for_steep_fronts(snapshots):
             width = tanh_like(self.problem.fronts[0]).half_width
-            return SteepFront(level_set, max(width, level_set.unit / 2))
+            contour = SteepFront(level_set, max(width, level_set.unit / 2))
+            return contour if level_set.has_front else None
         return steep_front(snapshots)
 
     @cached_property
     def varying(self) -> tuple[Problem, float] | None:
-        """The problem from that start and its half-width, unless the states are constant."""
+        """The problem from that start, and its half-width."""
         problem = self.problem
-        if problem.level_set.has_front and problem.ask(partial(_has_plateaus, problem.fronts[0])):
-            return None
         if not (start := self.start):
             return None
         return replace(
             problem, level_set=start.level_set, fronts=[], name="states"
         ), start.half_width
 
+    @cached_property
+    def variation(self) -> float:
+        """Of the states away from the front, as a share of the jump."""
+        problem = self.problem
+        has_front = problem.level_set.has_front
+        return problem.ask(partial(_variation, problem.fronts[0])) if has_front else np.inf
+
     @property
     def is_constant(self) -> bool:
         low, high = self.problem.snapshots.statistics.bounds
         return low == high
 
-    def needs_no_front(self, rank: int) -> bool:
+    def may_vary(self, rank: int, front_error: float, pod_error: float) -> bool:
+        """Whether states that vary are worth their time, beside forms with those fitted errors."""
+        is_well_explained = _WELL_EXPLAINED * front_error < pod_error
+        if self.variation < (_NEARLY_CONSTANT if is_well_explained else _CONSTANT):
+            return False
         snapshots, found = self.problem.snapshots, self.problem.svd(0, rank).measured()
-        left = np.sqrt(
-            found.in_time[:, -1].sum() / (snapshots.q.height * snapshots.statistics.points)
+        count = snapshots.q.height * snapshots.statistics.points
+        is_smooth = (
+            found.in_time[:, -1].sum() / count <= (_SMOOTH * snapshots.statistics.spread) ** 2
         )
-        return self.is_constant or bool(left <= _SMOOTH * snapshots.statistics.spread)
+        return rank >= MIN_RANK and not is_smooth
 
 
 def single_variables(problem: Problem) -> list[SingleVariable]:
     """Each as if it were alone, but with the lead's folds; the lead first."""
-    snapshots, folds_of = problem.snapshots, partial(_same, problem.folds_of(problem.snapshots))
+    snapshots, folds_of = problem.snapshots, problem.folds_of(problem.snapshots).of
     job, settings, found = snapshots.work.job, snapshots.settings, list[SingleVariable]()
     follows = bool(settings.lead or snapshots.supplied_level_set) or settings.threshold is not None
     for k, observed in enumerate(snapshots.variables):
@@ -104,62 +118,53 @@ def single_variables(problem: Problem) -> list[SingleVariable]:
         if k and observed.statistics.bounds[0] < observed.statistics.bounds[1]:
             level_set = find_level_set(alone)
         single = Problem(alone, level_set, fit_fronts(alone, level_set), folds_of)
-        resembles = _unexplained(problem, k) <= _RESEMBLES * _unexplained(single, 0)
-        found.append(SingleVariable(single, found[0] if found else None, follows, resembles))
+        found.append(SingleVariable(single, found[0] if found else None, follows))
     return found
 
 
-def _unexplained(problem: Problem, variable: int) -> float:
-    """‖q − f(φ)‖², or 0 where that is lost in round-off."""
-    (sums, centre), unit = problem.level_set.samples[variable], problem.level_set.unit
-    return residual_from_sums(sums, unit, centre, problem.fronts[variable]) or 0.0
-
-
-def _same(folds: Folds, snapshots: object) -> Folds:
-    return folds
-
-
-def _has_plateaus(front: Front, sample: Sample) -> bool:
+def _variation(front: Front, sample: Sample) -> float:
     step = tanh_like(front)
     far = abs(sample.distance - step.centre) > PLATEAU * step.half_width
     states = np.where(sample.distance > step.centre, step.above, step.below)
     weights = far * sample.weights
     squares = (weights * (sample.values[0] - states) ** 2).sum()
-    return bool(squares < weights.sum() * (_CONSTANT * (step.above - step.below)) ** 2)
+    scale = weights.sum() * (step.above - step.below) ** 2
+    return float(np.sqrt(squares / scale)) if scale else np.inf
 
 
 def ranking_for(variable: SingleVariable, rank: int, lead: Candidate | None) -> list[Candidate]:
-    """The best first. The last is POD, or a constant."""
+    """The best first. The last is POD with no offset, or a constant."""
     problem = variable.problem
     if variable.is_constant:
         return [Candidate(problem, Constant(), FormKind.CONSTANT)]
-    found = [pod := Candidate(problem, Pod(), FormKind.POD)]
-    if variable.needs_no_front(rank):
-        return found
+    last_resort = Candidate(problem, Pod(), FormKind.POD)
+    if is_pod_exact(problem, rank):
+        return [last_resort]
+    found = [_assessed(Candidate(problem, ShiftedPod(), FormKind.POD), rank)]
     if problem.level_set.has_front:
-        found.append(Candidate(problem, best_front(problem, rank), FormKind.OWN_CONSTANT))
-    if rank >= MIN_RANK and (varying := variable.varying):
-        found.append(Candidate(varying[0], best_states(*varying, rank), FormKind.OWN_VARYING))
-    merits = [_merit(candidate, rank) for candidate in found]
-    ranked = [found[k] for k in sorted(range(len(found)), key=merits.__getitem__)]
-    ranked = ranked[: [candidate is pod for candidate in ranked].index(True) + 1]
+        one_front = Candidate(problem, best_front(problem, rank), FormKind.OWN_CONSTANT)
+        found.append(_assessed(one_front, rank))
+    # No form may predict noticeably worse than these two do, however closely it fits.
+    allowed = _SLACK * min(found, key=lambda each: (each.excess, each.held_out)).held_out
+    if variable.may_vary(rank, found[-1].fitted, found[0].fitted) and (varying := variable.varying):
+        states = Candidate(varying[0], best_states(*varying, rank), FormKind.OWN_VARYING)
+        found.append(_assessed(states, rank))
+    found.sort(key=lambda each: (each.excess, each.held_out > allowed, each.loss))
     if lead and problem.cross_validation.folds.folds and (shared := _shared(variable, lead)):
-        # It needs no modes of φ, so it is preferred.
-        (its_excess, its_loss), (min_excess, min_loss) = _merit(shared, rank), min(merits)
-        if its_excess <= min_excess and not select([its_loss, min_loss]):
-            return [shared, *ranked]
-    return ranked
+        assessed = _assessed(shared, rank)
+        found.insert(0 if assessed.is_as_good_as(found[0]) else len(found), assessed)
+    return [*[each.candidate for each in found], last_resort]
 
 
 def min_error(variable: SingleVariable, rank: int) -> float:
     """About the least fitted error that any form reaches, from the subsample."""
     problem = variable.problem
     errors = [problem.svd(0, rank).measured().errors[-1]]
-    if variable.needs_no_front(rank):
+    if variable.is_constant or is_pod_exact(problem, rank):
         return errors[0]
     if problem.level_set.has_front:
         errors.append(problem.cross_validation.fitted_errors(rank, closest_fits(problem)).min())
-    if rank >= MIN_RANK and (varying := variable.varying):
+    if variable.may_vary(rank, errors[-1], errors[0]) and (varying := variable.varying):
         usual = states_worth_trying(*varying, rank)[:2]
         closest = [replace(states, state_weight=STATE_WEIGHTS[-1]) for states in usual]
         errors.append(varying[0].cross_validation.fitted_errors(rank, closest).min())
@@ -175,9 +180,7 @@ def _shared(variable: SingleVariable, lead: Candidate) -> Candidate | None:
         states = replace(leading, split=split, iterations=FIRST_ITERATIONS)
     elif not isinstance(leading, Refinement | Truncation) or leading.from_pod:
         return None
-    if states is None and not variable.resembles_lead:
-        return None
-    if isinstance(leading, VaryingStates | Refinement):
+    if isinstance(leading, VaryingStates):
         iterations = min(leading.iterations or _LEAD_ITERATIONS, _LEAD_ITERATIONS)
         leading = replace(leading, iterations=iterations)
     alone = variable.problem.snapshots
@@ -187,12 +190,30 @@ def _shared(variable: SingleVariable, lead: Candidate) -> Candidate | None:
     return Candidate(variable.problem, estimator, kind, validated_on)
 
 
-def _merit(candidate: Candidate, rank: int) -> tuple[float, float]:
-    """By how much it misses the tolerance, and then its loss."""
+class _Assessed(NamedTuple):
+    """A `candidate`'s `fitted` and `held_out` errors, and its `excess` over any tolerance."""
+
+    candidate: Candidate
+    fitted: float
+    held_out: float
+    excess: float
+
+    @property
+    def loss(self) -> float:
+        return float(loss(np.array([self.fitted]), np.array([self.held_out])))
+
+    def is_as_good_as(self, other: "_Assessed") -> bool:
+        fits = self.fitted <= max(_SLACK * other.fitted, _UNNOTICED * other.held_out)
+        return fits and self.excess <= other.excess and self.held_out <= _SLACK * other.held_out
+
+
+def _assessed(candidate: Candidate, rank: int) -> _Assessed:
     validation = (candidate.validated_on or candidate.problem).cross_validation
     if validation.folds.folds:
-        _, fitted, held_out, _ = estimate(validation, candidate.estimator, rank)
+        _, fitted, held_out = estimate(validation, candidate.estimator, rank)
     else:  # the series is too short to leave any out
         fitted = held_out = validation.fitted_errors(rank, [candidate.estimator])[0]
     log.debug("As %s: fitted %.2e, left out %.2e.", candidate.kind, fitted[0], held_out[0])
-    return float(excess(fitted, candidate.problem.tol)), float(loss(fitted, held_out))
+    return _Assessed(
+        candidate, fitted[0], held_out[0], float(excess(fitted, candidate.problem.tol))
+    )

@@ -19,7 +19,7 @@ Selection = list[list[Candidate]]
 def select_estimators(problem: Problem, rank: int) -> Selection:
     """The lead's group comes first."""
     method = problem.snapshots.work.job.method
-    if method is Method.GENERAL:
+    if method.chooses_forms:
         rankings: Selection = []
         for variable in single_variables(problem):
             rankings.append(ranking_for(variable, rank, rankings[0][0] if rankings else None))
@@ -37,6 +37,6 @@ def select_estimators(problem: Problem, rank: int) -> Selection:
 
 def attainable_error(problem: Problem, rank: int) -> float:
     """About the least fitted error that a refining method reaches, from the subsample."""
-    if problem.snapshots.work.job.method is Method.GENERAL:
+    if problem.snapshots.work.job.method.chooses_forms:
         return max(min_error(variable, rank) for variable in single_variables(problem))
     return float(problem.cross_validation.fitted_errors(rank, closest_fits(problem)).max(1).min())

@@ -14,12 +14,12 @@ _PRIORS = [
     Prior("measured", 7.0),
     Prior("measured", 4.0, "plateaus"),
     Prior("measured", 2.0, "plateaus"),
-    Prior("measured", 0.0, "plateaus"),
+    Prior("measured", 0.0, "plateaus", far_scale=None),
 ]
 _FROM_POD = Refinement(Prior("linear"))
-# Tried on the best of those: the distance as it is, and then also with more weight.
+# Tried on the best of those: far distances compressed, as they are, and then also with more weight.
 _WEIGHTS: list[dict] = [
-    {},
+    {"far_scale": Prior().far_scale},
     {"far_scale": None},
     {"far_scale": None, "far_weight": 1e-2, "tail_power": 0.6},
 ]

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ftr_dask.fitting.estimators import STATE_WEIGHTS, VaryingStates
+from ftr_dask.fitting.estimators import STATE_WEIGHTS, VaryingStates, state_offsets
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.selection.candidates import best_of
 from ftr_dask.fitting.solver.two_states import RankSplit
@@ -45,7 +45,8 @@ def best_states(problem: Problem, half_width: float, rank: int) -> VaryingStates
 def _rank_splits(sample: Sample, half_width: float, rank: int) -> list[RankSplit]:
     """Those worth trying. Each state has a mode, and the rest go where they gain most."""
     phi, q = sample.distance / half_width, sample.values[0]
-    left, right = (_gains(q, (sign * phi > _CLEAR) * sample.weights, rank) for sign in (-1, 1))
+    sides = zip((-1, 1), state_offsets(half_width, (1, 1), sample))
+    left, right = (_gains(q - c, (sign * phi > _CLEAR) * sample.weights, rank) for sign, c in sides)
     is_left = np.argsort(-np.append(left[1:], right[1:]), kind="stable") < rank - 1
     counts = np.ceil(rank * np.array(_SHARES)).astype(int).clip(min(2, rank - 2), rank - 2)
     more = {count: int(is_left[: rank - count - 2].sum()) for count in counts.tolist()}

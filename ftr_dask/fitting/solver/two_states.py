@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.fitting.solver.iteration import State, Step, Sums, fitted_shape
-from ftr_dask.form.base import ALL_MODES, Form
+from ftr_dask.form.base import ALL_MODES, Block, Form
 from ftr_dask.form.two_states import TwoStates
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.refining.stepping import SHORTER, WarmStart
@@ -51,12 +51,16 @@ class _Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class TwoStatesObjective:
-    """For a front of that `half_width`, with the `jumps` J (times,), and ε as `state_weight`."""
+    """For a front of that `half_width`, with the `jumps` J (times,), and ε as `state_weight`.
+
+    L and R have their `offsets`.
+    """
 
     split: RankSplit
     half_width: float
     jumps: np.ndarray
     state_weight: float
+    offsets: Sequence[float]
 
     def prepared(self, values: Sequence[np.ndarray], distance: np.ndarray, points: slice) -> _Batch:
         q, phi = (np.array(part[:, points].T, float, order="C") for part in (values[0], distance))
@@ -96,7 +100,9 @@ class TwoStatesObjective:
         return {name: (part, scale) for name, part, scale in parts if part.stop > part.start}
 
     def forms(self, state: State) -> list[Form]:
-        return [TwoStates(Front(self.half_width * SUPPORT, state.f[0]), *[ALL_MODES] * 3)]
+        front = Front(self.half_width * SUPPORT, state.f[0])
+        left, right = (Block(offset=offset) for offset in self.offsets)
+        return [TwoStates(front, ALL_MODES, left, right)]
 
 
 def side_moments(half_width: float, weights: np.ndarray | None, *blocks: np.ndarray) -> np.ndarray:
@@ -191,6 +197,8 @@ class _StatesProblems:
     def at(self, modes: np.ndarray, mu: float) -> _StatesIterate:
         a, f, split = self.step.a, self.step.f[0], self.objective.split
         parts = [modes[:, part] @ a[:, part].T for part in split.slices]
+        for part, offset in zip(parts[1:], self.objective.offsets):
+            part += offset
         is_held = np.isinf(mu) or not split.level_set
         phi = self.batch.targets[0] if is_held else parts[0]
         # One more entry at each end of the table, where f is flat.

@@ -6,7 +6,6 @@ const ARRAYS = {
 };
 const MOST_EDGED = 6000, LOOP_MILLISECONDS = 4000;
 const FLAT = 0.3;  // height over width, below which the panels are stacked
-const LEVEL_SET = 1, LEFT = 2;  // roles of a mode
 
 async function unpacked(item) {
   if (item?.deflated !== undefined) {
@@ -86,13 +85,15 @@ function frontAt({ phi, front }, value) {
 function predicted(variable, plane, step, like) {
   const { rank, coefficients, modes, times } = film.prediction;
   const first = (setting() * times.length + step) * rank;
+  const { offsets, limits: [low, high] } = variable;
   return like.map((known, pixel) => {
-    const parts = [0, 0, 0, variable.roles?.includes(LEFT) ? 0 : 1];
+    const parts = [0, 0, offsets.left ?? offsets.q ?? 0, offsets.right ?? 1];
     for (let k = 0; k < rank; k++) {
-      parts[variable.roles?.[k] ?? LEVEL_SET] += coefficients[first + k] * modes[plane][pixel * rank + k];
+      parts[variable.roles[k]] += coefficients[first + k] * modes[plane][pixel * rank + k];
     }
     const [, phi, left, right] = parts;
-    return Number.isNaN(known) ? NaN : left + (right - left) * frontAt(variable, phi);
+    const value = left + (right - left) * frontAt(variable, phi);
+    return Number.isNaN(known) ? NaN : Math.min(Math.max(value, low ?? -Infinity), high ?? Infinity);
   });
 }
 
