@@ -4,7 +4,6 @@ source:
   parameters: {snapshots: 40, inflow: [4.25, 4.875, 5.5], growth: [0.015, 0.0225, 0.03]}
 fit:
   rank: 12
-  method: general
 predict:
   at: {inflow: 5.15, growth: 0.0285}
 outputs:

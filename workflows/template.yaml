@@ -22,7 +22,7 @@ source:
 fit:
   rank: 10                     # or tol: 1e-3, for the least rank that meets it
   # threshold: 0.5             # by default, midway between the two states
-  # method: refined            # or distance, the paper's
+  # method: auto               # or refined, for one front; or distance, the paper's
   # weights: volume            # count each cell by its size
   # lead: Y_H2                 # of several variables, the one whose contour starts the fit
   # validate: true             # also measure the error on held-out snapshots
