@@ -25,11 +25,12 @@ def coverage(seeds):
     for seed in seeds:
         (family, run, places), rng = families.seeded(seed), np.random.default_rng(seed)
         for at in places[:6]:
-            seen = _at(run(at), {name: rng.uniform(0.2, 0.8, 10) for name in "xy"})
+            truth = run(at)
+            seen = _at(truth, {name: rng.uniform(0.2, 0.8, 10) for name in truth.dims[1:]})
             ends = family.calibrate(seen + NOISE * rng.normal(size=seen.shape), NOISE).intervals()
             hits += [(len(at), low <= true <= high) for true, (low, high) in zip(at, ends.values())]
     counts, held = np.transpose(hits)
-    for name, chosen in {**{k: counts == k for k in (1, 2, 3, 4)}, "all": counts > 0}.items():
+    for name, chosen in {**{k: counts == k for k in (1, 2, 3)}, "all": counts > 0}.items():
         yield name, chosen.sum(), f"{held[chosen].mean():.0%}"
 
 

@@ -93,11 +93,12 @@ class ReadSettings(Settings):
 
 
 class GridSettings(Settings):
-    """How distances are measured. See `signed_distance`."""
+    """Where the points lie. See `signed_distance` and `front_quantities`."""
 
     coordinates: Names = []
     periodic: Annotated[dict[str, Positive | None], BeforeValidator(assignments)] = {}
     spacing: Annotated[dict[str, Positive] | list[Positive], BeforeValidator(_spacings)] = []
+    axisymmetric: str | None = None
 
 
 class SourceSettings(ReadSettings, GridSettings):
@@ -117,7 +118,7 @@ class FitSettings(GridSettings):
     norm: Norm = "frobenius"
     seed: Annotated[int, Field(ge=0), BeforeValidator(_no_boolean)] = 0
     sweeps: Count | None = None
-    weights: Literal["volume"] | None = None
+    weights: Literal["volume", "equal"] | None = None
     lead: str | None = None
     hold_out: bool = Field(default=False, alias="validate")
 

@@ -93,11 +93,14 @@ def parts_of_a_window(times: int, span: int) -> int:
 
 
 class StoredMesh(_Record):
-    """The arrays of `Cells`, and the `location` of the values."""
+    """The arrays of `Cells`, the `location` of the values, and its `MeshGeometry`."""
 
     location: Literal["cell", "point"]
     arrays: list[Exact]
     in_degrees: bool = False
+    units: str | None = None
+    periodic: tuple[Literal["x", "y", "z"], ...] = ()
+    radial: Literal["x", "y", "z"] | None = None
 
 
 class Header(_Record):

@@ -17,7 +17,7 @@ from ftr_dask.archive.window import read_window
 from ftr_dask.engine.layout import box_shape
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import one_blas_thread
-from ftr_dask.field.mesh import Mesh
+from ftr_dask.field.mesh import Mesh, MeshGeometry
 from ftr_dask.kernels.mesh.cells import Cells, checked_cells
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
@@ -71,9 +71,8 @@ class Archive:
         count = next(iter(self.header.variables.values())).shape[-1]
         nbytes = sum(8 * int(np.prod(entry.shape)) for entry in stored.arrays)
         key = digest(self.contents.name, self.contents.offsets)
-        return Mesh(
-            stored.location, count, key, nbytes, self._cells, stored.in_degrees
-        ).held_if_small()
+        geometry = MeshGeometry(**stored.model_dump(include=set(MeshGeometry._fields)))
+        return Mesh(stored.location, count, key, nbytes, self._cells, geometry).held_if_small()
 
     def _cells(self) -> Cells:
         assert self.header.mesh is not None

@@ -78,7 +78,7 @@ def compress(source: tuple[str, ...], output: str, **flags: Any) -> None:
     """Write SOURCE to one small file, within --tol or --max-error."""
     if len(limit := options.limits.of(flags)) != 1:
         raise click.UsageError("Give either --tol or --max-error.")
-    metric = {name: flags[name] for name in ("periodic", "spacing")}
+    metric = {name: flags[name] for name in ("periodic", "spacing", "axisymmetric")}
     options.refuse(metric, "compression counts in cells, and measures no distance")
     entry = options.reading.of(flags) | {"path": list(source)}
     outputs = {"compressed": output, "scratch": flags["scratch"], "overwrite": flags["overwrite"]}

@@ -61,6 +61,7 @@ reading = Flags(
     ("periodic", "DIM[=PERIOD]", "Axes that wrap, as in x,y."),
     ("spacing", "[DIM=]STEP", "The size of a cell, in place of the coordinates."),
     ("coordinates", "X,Y[,Z]", "The positions of a curvilinear grid's points."),
+    ("axisymmetric", "RADIUS", "The data is a section of revolution, with this as its radius."),
     many=("variable", "coordinates", "select", "missing", "exclude", "periodic", "spacing"),
 )
 fitting = Flags(
@@ -73,7 +74,7 @@ fitting = Flags(
         "auto chooses each variable's form; refined fits one front; distance is the paper's. "
         "[default: auto]",
     ),
-    ("weights", ["volume"], "Count each point by its size. [default: all alike]"),
+    ("weights", ["volume", "equal"], "Count each point by its size, or alike. [default: volume]"),
     ("lead", "NAME", "The variable whose contour starts the fit. [default: the first]"),
     (
         "sweeps",

@@ -105,7 +105,7 @@ def write_probes(family: str, times: list[str] | None, flags: dict[str, Any]) ->
         rom = open_store(family)
         sets, points = (
             parameter_sets(rom, flags),
-            columns_in(flags["probes"], rom.locator.names),
+            columns_in(flags["probes"], rom.coordinate_names),
         )
         write_table(Family(rom).probe(sets, points, times), target)
         print_notice(f"Wrote {flags['output']}")

@@ -1,6 +1,7 @@
 """Write what a compressed file holds in another format, a chunk at a time."""
 
 from contextlib import ExitStack, nullcontext
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,8 +13,11 @@ from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.watch import checked_workers
 from ftr_dask.engine.layout import Regions, contiguous_shape
 from ftr_dask.engine.tasks import run
+from ftr_dask.field.domains.kinds import domain_of
+from ftr_dask.field.field import Field
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.messages import InputError, listing
+from ftr_dask.settings import GridSettings
 from ftr_dask.store.export import is_zarr_name, local_writer
 from ftr_dask.store.exports.frame import Writer, frame_of
 from ftr_dask.store.exports.zarr_export import zarr_writer
@@ -31,12 +35,11 @@ def decompress(archive: Archive, output: AnyOutput, cluster: ClusterSettings | N
             f"The variables {listing(entries)} lie on different dimensions. Open the file with "
             "xarray.open_dataset, and write it from there."
         )
-    frame = frame_of(
-        data.set_coords(list(archive.header.exact)),
-        first.dims[0],
-        mesh_of(data),
-        output.location.suffix,
-    )
+    data = data.set_coords(list(archive.header.exact))
+    frame = frame_of(data, first.dims[0], mesh_of(data), output.location.suffix)
+    if output.companion and not frame.mesh:
+        field = Field(frame.first.transpose(frame.time_dim, ...), None)
+        frame = replace(frame, mesh=domain_of(field, GridSettings()).mesh)
     space = contiguous_shape(tuple(first.shape[1:]), _CHUNK_VALUES // first.span)
     steps = dict(zip(first.dims, (first.span, *space)))
     chunks = Regions(frame.first.shape, tuple(steps[str(dim)] for dim in frame.first.dims))

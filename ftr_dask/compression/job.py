@@ -13,11 +13,12 @@ from ftr_dask.archive.header import MAX_WINDOW_POINTS, MAX_WINDOW_TIMES, MAX_WIN
 from ftr_dask.cluster.workers import IDLE_BYTES, Resources
 from ftr_dask.engine.layout import Regions, even_step
 from ftr_dask.engine.location import Location
+from ftr_dask.field.cell_bounds import rest_of_file, with_cell_bounds
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.field import Field, as_field
 from ftr_dask.field.mesh import mesh_of
-from ftr_dask.field.origin import REST_OF_FILE, paths_behind
+from ftr_dask.field.origin import paths_behind
 from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.job import Destination, demands_of
 from ftr_dask.fitting.jobs.method import Method
@@ -157,7 +158,8 @@ def prepare(
     labels = labels.drop_vars([n for v in variables for n in v.field.array.coords], errors="ignore")
     for variable in variables:
         labels = labels.assign_coords(variable.field.array.coords)
-    labels = _with_rest_of_file(labels, arrays[0])
+    rest = rest_of_file(arrays[0])
+    labels = with_cell_bounds(labels.assign_attrs(rest.attrs | labels.attrs), rest)
     place = (
         None
         if destination.scratch is None
@@ -182,20 +184,6 @@ def _is_archive(place: Location) -> bool:
     return place.is_file() and place.read_bytes(len(SIGNATURE)) == SIGNATURE
 
 
-def _with_rest_of_file(labels: xr.Dataset, q: xr.DataArray) -> xr.Dataset:
-    """With the attributes and the time bounds of the file that `q` was opened from."""
-    rest = q.encoding.get(REST_OF_FILE, xr.Dataset())
-    labels = labels.copy().assign_attrs(rest.attrs | labels.attrs)
-    for name, bounds in rest.data_vars.items():
-        dim = bounds.dims[0]
-        if dim in labels.indexes and bounds.indexes[dim].is_unique:
-            rows = bounds.indexes[dim].get_indexer(labels.indexes[dim])
-            if rows.min() >= 0 and labels.sizes.get(bounds.dims[1], 2) == 2:
-                labels[name] = bounds.variable[rows]
-                labels[dim].attrs["bounds"] = name
-    return labels
-
-
 def _is_field_like(array: xr.DataArray, largest: xr.DataArray) -> bool:
     return set(array.dims) == set(largest.dims) or (
         array.size > _SMALL_VALUES and array.ndim > 1 and largest.dims[0] in array.dims
@@ -207,7 +195,7 @@ def _variable(array: xr.DataArray, time_dim: str | None) -> InputVariable:
     name = field.name + "_" * (field.name in (*field.array.coords, *field.array.dims))
     # Wavelets count in cells, so on a grid the distance does too.
     settings = GridSettings() if mesh_of(field.array) else GridSettings(spacing=[1.0])
-    return InputVariable(name, field, [*map(str, array.dims)], domain_of(field).metric(settings))
+    return InputVariable(name, field, [*map(str, array.dims)], domain_of(field, settings).metric)
 
 
 def _cuts(job: CompressionJob, variable: InputVariable, resources: Resources) -> Cuts:

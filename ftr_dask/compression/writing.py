@@ -69,7 +69,7 @@ def write_file(
     files, stored_mesh, entries = [_Saved(folder, "labels")], None, {}
     if mesh:
         described, part_lengths = mesh.ask(partial(_save_mesh, folder, len(lengths)))
-        about = {"location": mesh.location, "in_degrees": mesh.in_degrees}
+        about = {"location": mesh.location, **mesh.geometry._asdict()}
         stored_mesh = StoredMesh.model_validate(about | {"arrays": described})
         lengths += part_lengths.tolist()
         files.append(_Saved(folder, "mesh"))

@@ -36,11 +36,12 @@ def signed_distance(
     threshold
         φ is negative where q is below it.
     periodic
-        The dimensions that wrap, or a mapping from them to their periods.
+        The dimensions that wrap, or a mapping from them to their periods. On a mesh, x, y or z.
     spacing
         The size of a cell, for all dimensions or by name, in place of the coordinates.
     coordinates
-        For a curvilinear grid, the names of the coordinates that hold its points' positions.
+        For a curvilinear grid, the names of the coordinates that hold its points' positions, if
+        their names and attributes do not say so.
     time_dim
         The time dimension, if it is not the first.
 
@@ -48,6 +49,7 @@ def signed_distance(
     -------
     xarray.DataArray
         Lazy, with the dimensions and coordinates of `q`, in the units of the coordinates.
+        Of several units of length it takes the smallest. On the globe, it is in metres.
 
     Examples
     --------
@@ -63,7 +65,8 @@ def signed_distance(
     if settings.threshold is None:
         raise InputError("signed_distance needs a threshold: the value of q on the front.")
     field = as_field(q, time_dim)
-    metric = domain_of(field).metric(settings)
+    metric = domain_of(field, settings).metric
     phi = distances(in_task_chunks(field.lazy(), metric), metric, settings.threshold)
     attrs = {"long_name": "signed distance to the front", "threshold": settings.threshold}
+    attrs |= {"units": metric.unit} if metric.unit else {}
     return xr.DataArray(phi, field.array.coords, field.array.dims, "phi", attrs).transpose(*q.dims)

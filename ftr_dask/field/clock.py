@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from pandas.tseries.api import guess_datetime_format
 
+from ftr_dask.field.units import conversion, declared, units_of
 from ftr_dask.messages import InputError
 
 # Parsers read "since 00:00:00" as today, so only units that give a date are passed to them.
@@ -145,3 +146,38 @@ def text(value: Any) -> str:
     if isinstance(value, cftime.datetime):
         return value.isoformat().removesuffix("T00:00:00")
     return f"{value:.7g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def duration_units(times: xr.DataArray | xr.Variable) -> str | None:
+    """Those of a difference of the `times`, once they are `as_numbers`."""
+    if times.dtype.kind in "mMO":
+        return "s"
+    return (units_of(times) or "").partition(" since")[0] or None
+
+
+def number_attrs(times: xr.DataArray) -> dict[str, Any]:
+    """CF's units and calendar for the `times` as numbers from the first."""
+    first = times.values[0]
+    if times.dtype.kind in "MO" and is_measurable(times.values):
+        calendar = getattr(first, "calendar", "proleptic_gregorian")
+        epoch = first.isoformat() if times.dtype.kind == "O" else pd.Timestamp(first).isoformat()
+        return {"units": f"seconds since {epoch}", "calendar": calendar}
+    if times.dtype.kind == "m":
+        return {"units": "s"}
+    return {key: times.attrs[key] for key in ("units", "calendar") if key in times.attrs}
+
+
+def in_units_of(given: Any, like: xr.Variable) -> np.ndarray:
+    """Times that may declare their units, in a form that `parse` reads like the times `like`."""
+    values, units = declared(given)
+    if units and " since " in units and like.dtype.kind in "MO":
+        calendar = getattr(given, "attrs", {}).get("calendar", "standard")
+        dated = xr.Variable("time", values.ravel(), {"units": units, "calendar": calendar})
+        return decode(dated).values
+    if values.dtype.kind == "m" and like.dtype.kind in "iuf" and units_of(like):
+        values, units = values / np.timedelta64(1, "s"), "s"
+    if not units or values.dtype.kind not in "iuf" or like.dtype.kind in "MO":
+        return values.ravel()
+    if like.dtype.kind == "m":
+        return pd.to_timedelta(conversion(units, "s", "The time")(values.ravel()), "s").values
+    return conversion(units, units_of(like), "The time")(values.ravel())

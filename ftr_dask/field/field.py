@@ -17,6 +17,8 @@ from ftr_dask.field.origin import Origin, lazy, origin_of
 from ftr_dask.field.plain import declared_missing, plain_array, with_valid_references
 from ftr_dask.messages import InputError, listing, log, suggestion
 
+MAX_COORDINATE_VALUES = 2**24  # a model keeps none that is larger, as the client loads them whole
+
 
 def as_floats(missing: Missing, chunk: Any) -> np.ndarray:
     """A chunk of the user's array with NaN for what is `missing` or masked. It may be a view."""

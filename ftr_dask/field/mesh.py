@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -22,6 +22,7 @@ from ftr_dask.messages import InputError
 T = TypeVar("T")
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 MESH = "mesh"
+RADIAL = "axisymmetric"  # an attribute of the coordinate that is the distance from the axis
 _ATTRIBUTE, _POSITION = "holds", "position on the mesh"
 DEGREES = {
     "x": {"standard_name": "longitude", "units": "degrees_east"},
@@ -31,12 +32,31 @@ _HELD_SITES = 100_000  # up to here a mesh is read at once, and no longer needs 
 _loading = threading.Lock()
 
 
+class MeshGeometry(NamedTuple):
+    """What the files say of a mesh's x, y and z.
+
+    With `in_degrees`, x and y are the longitude and the latitude; or else all are in any `units`.
+    The `periodic` ones wrap. A `radial` one is the distance from an axis of symmetry.
+    """
+
+    in_degrees: bool = False
+    units: str | None = None
+    periodic: tuple[str, ...] = ()
+    radial: str | None = None
+
+    def attrs(self, name: str) -> dict[str, str]:
+        """Of one of the coordinates."""
+        if self.in_degrees:
+            return DEGREES.get(name, {})
+        found = {"units": self.units, RADIAL: "true" * (name == self.radial)}
+        return {key: text for key, text in found.items() if text}
+
+
 @dataclass(frozen=True)
 class Mesh:
     """Values lie at `count` sites, each a ``"cell"`` or a ``"point"`` by `location`.
 
     `load` reads the cells, which take about `nbytes`. `key` changes whenever they may have.
-    With `in_degrees`, x and y are the longitude and the latitude.
     """
 
     location: str
@@ -44,7 +64,7 @@ class Mesh:
     key: str
     nbytes: int = dataclasses.field(compare=False)
     load: Callable[[], Cells] = dataclasses.field(compare=False, repr=False)
-    in_degrees: bool = False
+    geometry: MeshGeometry = MeshGeometry()  # noqa: RUF009  (it is a tuple)
 
     @classmethod
     def of(cls, cells: Cells, location: str) -> "Mesh":
@@ -61,7 +81,7 @@ class Mesh:
         if not self.is_small:
             return self
         held = Mesh.of(_counted(self), self.location)
-        return dataclasses.replace(held, in_degrees=self.in_degrees)
+        return dataclasses.replace(held, geometry=self.geometry)
 
     def sites(self) -> Sites:
         """Loaded once in each process. Call it in a task, as it is as large as some modes."""
@@ -85,7 +105,8 @@ class Mesh:
 
 @lru_cache(1)
 def _sites(mesh: Mesh) -> Sites:
-    return Sites(_counted(mesh), mesh.location == "point")
+    periodic = tuple(map("xyz".index, mesh.geometry.periodic))
+    return Sites(_counted(mesh), mesh.location == "point", periodic)
 
 
 def _counted(mesh: Mesh) -> Cells:
@@ -119,8 +140,8 @@ def with_mesh(q: xr.DataArray, mesh: Mesh) -> xr.DataArray:
         if name not in q.coords and name != q.name:
             part = partial(_column, axis)
             values = part(mesh.sites()) if mesh.is_small else mesh.lazy(part)
-            geographic = DEGREES.get(name, {}) if mesh.in_degrees else {}
-            coords[name] = (mesh.location, values, {"long_name": _POSITION} | geographic)
+            attrs = {"long_name": _POSITION} | mesh.geometry.attrs(name)
+            coords[name] = (mesh.location, values, attrs)
     return q.assign_coords(coords)
 
 

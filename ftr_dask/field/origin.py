@@ -12,9 +12,6 @@ from ftr_dask.engine.layout import snapshot_chunks
 from ftr_dask.engine.tasks import array_name
 from ftr_dask.field.decoding import Missing
 
-# The key in an array's encoding of a Dataset with its file's attributes and time bounds.
-REST_OF_FILE = "rest_of_file"
-
 
 class Staging(NamedTuple):
     """A `folder` for what is fetched from a URL: one task's own, unless it `is_shared`."""

@@ -11,19 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from ftr_dask.field.decoding import Missing, decoding_of
-from ftr_dask.messages import InputError, listing, warn
+from ftr_dask.messages import listing, warn
 
 _NAMING = ("grid_mapping", "cell_measures", "ancillary_variables", "formula_terms")
 
 
-def plain_array(q: xr.DataArray, units: object = None) -> xr.DataArray:
-    """`q` with bare values and simple coordinates. A quantity is converted to `units`, if given."""
+def plain_array(q: xr.DataArray) -> xr.DataArray:
+    """`q` with bare values and simple coordinates. A quantity's units become an attribute."""
     for dim in q.dims:
         if isinstance(q.indexes.get(dim), pd.MultiIndex):
             q = q.reset_index(dim)
     if _is_quantity(q.variable):
         q = q.copy(deep=False)
-        q.variable.data, q.attrs["units"] = _bare(q.variable, units)
+        q.variable.data, q.attrs["units"] = _bare(q.variable)
     changed = {
         name: new for name, v in q.coords.items() if (new := _coordinate(v.variable)) is not None
     }
@@ -37,12 +37,8 @@ def _is_quantity(variable: xr.Variable) -> bool:
     return isinstance(no_values, sys.modules["pint"].Quantity)
 
 
-def _bare(variable: xr.Variable, units: object = None) -> tuple[Any, str]:
-    try:
-        quantity = variable.data.to(units) if units else variable.data
-    except (TypeError, AttributeError) as error:  # pint's errors are of these kinds
-        raise InputError(f"The units do not match the model's ({error}). Convert them.") from None
-    return quantity.magnitude, str(quantity.units)
+def _bare(variable: xr.Variable) -> tuple[Any, str]:
+    return variable.data.magnitude, str(variable.data.units)
 
 
 def _coordinate(variable: xr.Variable) -> xr.Variable | None:

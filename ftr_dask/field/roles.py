@@ -36,6 +36,8 @@ _MESH = re.compile(
     r"(n|num)_?(cells|nodes|elem\w*|edges|vertices|faces|mesh\w+)|ncol|nod2|nele|node|elem(ent)?s?"
     r"|mesh\d\w+|nodes|npoin\w*|n\w+_(node|face)s?"
 )
+_RADIUS = re.compile(r"r[cf]?|radius|radial")
+_AXIAL = re.compile(r"axial|height|depth")
 _COMPASS = {
     "x": re.compile(r"(\w+_)?(x|[cx]?lon(gitude)?|xlong)(_\w+|c|cell|s)?|coordx"),
     "y": re.compile(r"(\w+_)?(y|[cx]?lat(itude)?)(_\w+|c|cell|s)?|coordy"),
@@ -70,9 +72,33 @@ def may_be_step_size(name: object) -> bool:
 
 
 def is_longitude(name: object, attrs: Mapping[Any, Any]) -> bool:
+    return _is_geographic(name, attrs, "x", "longitude", "e(ast)?")
+
+
+def is_latitude(name: object, attrs: Mapping[Any, Any]) -> bool:
+    return _is_geographic(name, attrs, "y", "latitude", "n(orth)?")
+
+
+def _is_geographic(name: object, attrs: Mapping[Any, Any], axis: str, word: str, way: str) -> bool:
+    """By CF's units; or by its name or standard name, if it is in degrees or has no units."""
     units = str(attrs.get("units", "")).lower()
-    named = "lon" in _plain(name) and compass(name) == "x" and units[:3] in ("", "deg")
-    return named or bool(re.fullmatch(r"deg\w*?[_ ]?e(ast)?", units) and units != "degree")
+    named = word[:3] in _plain(name) and compass(name) == axis
+    named |= str(attrs.get("standard_name")) in (word, f"grid_{word}")
+    has_the_units = re.fullmatch(rf"deg\w*?[_ ]?{way}", units) and units != "degree"
+    return bool(has_the_units) or (named and units[:3] in ("", "deg"))
+
+
+def is_radius(name: object) -> bool:
+    return bool(_RADIUS.fullmatch(_plain(name)))
+
+
+def is_axial(name: object) -> bool:
+    """Whether a coordinate beside a radius runs along the axis, and not around it."""
+    return compass(name) is not None or bool(_AXIAL.fullmatch(_plain(name)))
+
+
+def points_down(name: object, attrs: Mapping[Any, Any]) -> bool:
+    return str(attrs.get("positive", "down" * ("depth" in _plain(name)))).lower() == "down"
 
 
 def is_space(name: object, attrs: Mapping[Any, Any]) -> bool:

@@ -14,7 +14,7 @@ from ftr_dask.messages import InputError, listing
 from ftr_dask.model.model import Model
 from ftr_dask.settings import FitSettings, MethodName, Norm, Periodic, Spacing, Svd, checked
 
-Weighting = Literal["volume"] | xr.DataArray | None
+Weighting = Literal["volume", "equal"] | xr.DataArray | None
 
 
 def fit(
@@ -29,6 +29,7 @@ def fit(
     periodic: Periodic = None,
     spacing: Spacing = None,
     coordinates: Sequence[str] | str | None = None,
+    axisymmetric: str | None = None,
     weights: Weighting = None,
     lead: str | None = None,
     level_set: xr.DataArray | None = None,
@@ -65,11 +66,11 @@ def fit(
         ``"exact"`` gives the whole spectrum; ``"randomized"`` suits long series.
     norm
         The norm of the snapshot matrix in which errors are measured.
-    periodic, spacing, coordinates, time_dim
-        As for `signed_distance`.
+    periodic, spacing, coordinates, axisymmetric, time_dim
+        As for `front_quantities`.
     weights
-        w(x) in every norm, ‖q‖² = Σ w q²: each point's ``"volume"``, or your own array over space.
-        By default all points count alike.
+        w(x) in every norm, ‖q‖² = Σ w q²: each point's ``"volume"``, ``"equal"`` for all, or your
+        own array over space. By default, the volumes wherever they are known.
     lead
         The variable whose contour starts φ, and to which `threshold` and `front` apply. By default,
         the first.
@@ -114,7 +115,7 @@ def fit(
     given |= {"svd": svd, "norm": norm, "seed": seed, "sweeps": sweeps, "validate": validate}
     given |= {"periodic": periodic, "spacing": spacing, "coordinates": coordinates, "lead": lead}
     named, array = _either(weights)
-    settings = checked(FitSettings, given | {"weights": named})
+    settings = checked(FitSettings, given | {"weights": named, "axisymmetric": axisymmetric})
     destination, supplied = (
         Destination(store, overwrite, scratch),
         UserSupplied(level_set, front, array),

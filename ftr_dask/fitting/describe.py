@@ -23,7 +23,7 @@ def described(solution: Solution, problem: Problem) -> ReducedModel:
             variable,
             form=form,
             name=statistics.field.array.name and str(statistics.field.array.name),  # type: ignore[arg-type]
-            attrs=statistics.field.array.attrs,
+            attrs={k: v for k, v in statistics.field.array.attrs.items() if k != "actual_range"},
             dtype=statistics.tiles.dtype.name,
             bounds=statistics.bounds,
             reference=statistics.reference,
@@ -32,7 +32,9 @@ def described(solution: Solution, problem: Problem) -> ReducedModel:
         for variable, form, (statistics, _) in zip(each, model.forms, snapshots.variables)
     ]
     source, masked = q.encoding.get("source"), q.size // len(q) - snapshots.statistics.points
-    provenance = job.provenance(snapshots.work.plan) | _history(solution, job)
+    provenance = job.provenance(snapshots.work.plan, snapshots.q.is_weighted) | _history(
+        solution, job
+    )
     return replace(
         model,
         variables=variables,

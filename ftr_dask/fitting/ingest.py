@@ -22,14 +22,14 @@ from ftr_dask.field.statistics import (
     refuse_fill_values,
     resurveyed,
 )
-from ftr_dask.fitting.jobs.job import check_counts
+from ftr_dask.fitting.jobs.job import Job, check_counts
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import Workspace
 from ftr_dask.kernels.runs import EXACT, Rounding
 from ftr_dask.messages import InputError, listing, warn
 from ftr_dask.settings import FitSettings
 
-_UNEVEN = 10  # the ratio of cells' sizes from which weights are worth a word
+_UNEVEN = 1.05  # a smaller ratio of cells' sizes may be the round-off of their coordinates
 
 
 class Observed(NamedTuple):
@@ -97,15 +97,10 @@ def ingest(work: Workspace) -> Snapshots:
             f"'{other.field.name}' is missing at other points than '{data.field.name}'. Variables "
             "that share a front must share their mask; fill them, or mask both alike."
         )
-    domain = replace(domain_of(data.field), masked=data.masked)
-    if job.weights is not None:
+    domain = replace(domain_of(data.field, job.grid), masked=data.masked)
+    if (weights := _weights(job, domain)) is not None:
         domain = replace(
-            domain, weights=store_weights(job.weights, data.tiles, scratch.child("weights"))
-        )
-    elif (ratio := domain.unevenness(job.settings)) >= _UNEVEN:
-        warn(
-            f"The cells differ {ratio:.3g}-fold in size, and each counts the same. For errors by "
-            "area or volume, give --weights volume."
+            domain, weights=store_weights(weights, data.tiles, scratch.child("weights"))
         )
     supplied = job.supplied.level_set
     if supplied is not None and len(kept) < len(supplied):
@@ -116,6 +111,21 @@ def ingest(work: Workspace) -> Snapshots:
         [Observed(statistics, domain.points(statistics.tiles)) for statistics in all_statistics],
         None if supplied is None else _supplied_level_set(supplied, data, scratch),
     )
+
+
+def _weights(job: Job, domain: Domain) -> da.Array | None:
+    """The user's own, or else the cells' sizes unless all count alike."""
+    wanted = job.settings.weights
+    if job.weights is not None or wanted == "equal":
+        return job.weights
+    if not wanted and domain.unevenness() < _UNEVEN:
+        return None
+    if (volumes := domain.volumes()) is None and wanted:
+        raise InputError(
+            "The cells' sizes are not known, as a dimension has no ordered coordinate. For a "
+            "curvilinear grid name its coordinates with --coordinates, or give the weights."
+        )
+    return volumes
 
 
 def _valid_statistics(work: Workspace) -> tuple[list[FieldStatistics], np.ndarray, Plan]:

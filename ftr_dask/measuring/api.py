@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -12,17 +13,18 @@ from ftr_dask.distance.chunked import distances, in_task_chunks
 from ftr_dask.engine.layout import CHUNK_VALUES
 from ftr_dask.engine.tasks import run_on_chunks
 from ftr_dask.field import clock
-from ftr_dask.field.domains.domain import Metric
+from ftr_dask.field.domains.domain import Cut, Cutter, Domain, Metric
 from ftr_dask.field.domains.kinds import domain_of
-from ftr_dask.field.field import Field, as_field
+from ftr_dask.field.field import as_field
 from ftr_dask.kernels.threshold import midway
 from ftr_dask.measuring.contours import Shape, shape_of
-from ftr_dask.measuring.geometry import FrontGeometry, geometry_of
+from ftr_dask.measuring.description import AXIS, described
 from ftr_dask.messages import InputError
 from ftr_dask.resampling.arrays import CELL_METHODS, MEANS
 from ftr_dask.settings import FitSettings, Periodic, Spacing, checked
 
 _SAMPLED_TIMES, _SAMPLED_VALUES = 8, 2**15  # for the default threshold: snapshots, and of each
+_GROWTH = 0.02  # of the smaller side; a lesser change may be the grid's own error
 
 
 def front_quantities(
@@ -32,6 +34,7 @@ def front_quantities(
     periodic: Periodic = None,
     spacing: Spacing = None,
     coordinates: Sequence[str] | str | None = None,
+    axisymmetric: str | None = None,
     time_dim: str | None = None,
 ) -> xr.Dataset:
     """Measure the front q = `threshold` in each snapshot. A worker holds one at a time.
@@ -45,6 +48,9 @@ def front_quantities(
         By default, midway between q's two states.
     periodic, spacing, coordinates, time_dim
         As for `signed_distance`.
+    axisymmetric
+        For a section through a body of revolution, the coordinate that is the distance from its
+        axis. A wedge, and a radius named ``r`` beside ``z``, are recognised without it.
 
     Returns
     -------
@@ -53,7 +59,8 @@ def front_quantities(
         length in 2D and its number of points in 1D; its mean normal ``speed`` (dV/dt)/A; and the
         number of its connected ``pieces``. By time and ``axis``: its ``centroid``, its bounds
         ``low`` and ``high``, and the ``extent`` between those. Over space, lazily: the time of its
-        first ``arrival``, or NaN where it never comes. Dates count as seconds from the first.
+        first ``arrival``. That is the first time where it had passed already, and NaN where it
+        never comes. Dates count as seconds from the first. On the globe, lengths are in metres.
 
     Examples
     --------
@@ -65,38 +72,47 @@ def front_quantities(
     0.94
     """
     given: dict[str, object] = {"threshold": threshold, "periodic": periodic, "spacing": spacing}
-    settings = checked(FitSettings, given | {"coordinates": coordinates})
-    field = as_field(q, time_dim)
-    return measured(field, domain_of(field).metric(settings), settings.threshold)
+    given |= {"coordinates": coordinates, "axisymmetric": axisymmetric}
+    settings = checked(FitSettings, given)
+    return measured(domain_of(as_field(q, time_dim), settings), settings.threshold)
 
 
-def measured(field: Field, metric: Metric, threshold: float | None) -> xr.Dataset:
+class _Measured(NamedTuple):
+    """Of one snapshot: the `cut` without its elements, and the front's `shape`."""
+
+    cut: Cut
+    shape: Shape
+
+
+def measured(domain: Domain, threshold: float | None) -> xr.Dataset:
     """See `front_quantities`."""
+    field = domain.field
     q, dim = field.array, field.time_dim
     times = q[dim].values if clock.is_measurable(q[dim].values) else np.arange(len(q))
     numbers, values = clock.as_numbers(times, times[0]), field.lazy()
     if not (np.diff(numbers) > 0).all():
         raise InputError(f"The times '{dim}' must rise. Sort them, or take one run of a family.")
     level = _usual_threshold(values) if threshold is None else threshold
-    geometry = geometry_of(field, metric, q.attrs.get(CELL_METHODS) == MEANS)
+    cutter = domain.cutter(MEANS in str(q.attrs.get(CELL_METHODS)))
     batch = min(max(CHUNK_VALUES // (values.size // len(q)), 1), values.chunksize[0])
     whole = values.rechunk((batch, *field.shape), method="tasks")
-    found = run_on_chunks("Measuring", partial(_snapshots, geometry, metric, level), whole)
-    volumes, dimension = np.array([volume for volume, _, _ in found]), found[0][1]
-    area, centroid, low, high, pieces = map(np.array, zip(*[shape for _, _, shape in found]))
+    cuts, shapes = zip(*run_on_chunks("Measuring", partial(_snapshots, cutter, level), whole))
+    volumes = np.array([cut.volume for cut in cuts])
+    area, centroid, low, high, pieces = map(np.array, zip(*shapes))
     growth = np.full(len(q), np.nan)
     if len(q) > 1:
         growth = np.gradient(volumes, numbers, edge_order=2 if len(q) > 2 else 1)
     by_time = {"volume": volumes, "area": area, "speed": growth / np.where(area, area, np.nan)}
     by_axis = {"centroid": centroid, "extent": high - low, "low": low, "high": high}
+    arrival = _arrival(values, domain.metric, level, numbers, _advances_above(cuts))
     out = xr.Dataset(
         {name: (dim, column) for name, column in (by_time | {"pieces": pieces}).items()}
-        | {name: ((dim, "axis"), table) for name, table in by_axis.items()}
-        | {"arrival": (field.dims, _arrival(values, metric, level, numbers))},
-        {k: v for k, v in q.coords.items() if v.ndim < 2 or dim not in v.dims},
-        {"threshold": level, "distances": metric.description, "space_dimensions": dimension},
-    ).assign_coords(axis=list(geometry.periods))
-    return _with_units(out, field, metric, dimension)
+        | {name: ((dim, AXIS), table) for name, table in by_axis.items()}
+        | {"arrival": (field.dims, arrival)},
+        {AXIS: cutter.names},
+        {"threshold": level, "distances": domain.metric.description},
+    )
+    return described(out, q, cuts[0])
 
 
 def _usual_threshold(values: da.Array) -> float:
@@ -113,49 +129,34 @@ def _sampled(stride: int, index: int, chunk: np.ndarray) -> list[np.ndarray]:
     return [np.append(chunk.ravel()[::stride], ends)]
 
 
-def _snapshots(
-    geometry: FrontGeometry, metric: Metric, threshold: float, index: int, chunk: np.ndarray
-) -> list[tuple[float, int, Shape]]:
-    """Of each: the volume, the domain's dimension, and the front's shape."""
+def _snapshots(cutter: Cutter, threshold: float, index: int, chunk: np.ndarray) -> list[_Measured]:
     refuse_infinity(chunk)
-    found = []
-    for snapshot in chunk:
-        phi = metric.distance(snapshot, threshold=threshold)
-        contour = geometry.contour(snapshot - np.float64(threshold), phi)
-        shape = shape_of(contour, list(geometry.periods.values()))
-        sharp = phi if shape.pieces else np.where(phi < 0, -np.inf, np.inf) + 0 * phi
-        found.append((geometry.volume_above(sharp), contour.dimension, shape))
-    return found
+    cuts = (cutter.cut(snapshot, threshold) for snapshot in chunk)
+    return [_Measured(cut._replace(elements=np.zeros(0)), shape_of(cut)) for cut in cuts]
 
 
-def _arrival(values: da.Array, metric: Metric, threshold: float, times: np.ndarray) -> da.Array:
+def _advances_above(cuts: Sequence[Cut]) -> bool:
+    """Whether the side behind the front is that above the threshold.
+
+    It is the one that grows; or if the front only travels, the smaller one.
+    """
+    first, last = (cut.volume / (cut.whole or 1) for cut in (cuts[0], cuts[-1]))
+    return last > first if abs(last - first) > _GROWTH * min(first, 1 - first) else first < 0.5
+
+
+def _arrival(
+    values: da.Array, metric: Metric, threshold: float, times: np.ndarray, advances_above: bool
+) -> da.Array:
     """Where the signed distance first changes its sign, which is nearly linear in time."""
     phi = distances(in_task_chunks(values, metric), metric, threshold).astype(float)
+    uncrossed = da.where(phi[0] >= 0 if advances_above else phi[0] < 0, times[0], np.nan)
     if len(times) < 2:
-        return phi[0] * np.nan
+        return uncrossed
     before, after = phi[:-1], phi[1:]
     starts, steps = (
         part.reshape(-1, *[1] * (phi.ndim - 1)) for part in (times[:-1], np.diff(times))
     )
-    is_crossed = (before < 0) != (after < 0)
+    is_crossed = ((before < 0) != (after < 0)) & ~da.isnan(before + after)
     shares = before / da.where(is_crossed, before - after, 1)
     first = da.where(is_crossed, starts + steps * shares, np.inf).min(0)
-    return da.where(da.isfinite(first), first, np.nan)
-
-
-def _with_units(out: xr.Dataset, field: Field, metric: Metric, dimension: int) -> xr.Dataset:
-    q, time = field.array, field.array[field.time_dim]
-    lengths = {q[name].attrs.get("units") for name in out["axis"].values if name in q.coords}
-    length = lengths.pop() if len(lengths) == 1 and not metric.settings.spacing else None
-    duration = (
-        "s" if time.dtype.kind in "mMO" else time.attrs.get("units", "").partition(" since")[0]
-    )
-    units = {"arrival": "s" if time.dtype.kind in "mMO" else time.attrs.get("units")}
-    if length:
-        powers = ["1", length, f"{length}2", f"{length}3"]
-        units |= dict.fromkeys(("centroid", "extent", "low", "high"), length)
-        units |= {"volume": powers[dimension], "area": powers[dimension - 1]}
-        units["speed"] = duration and f"{length} {duration}-1"
-    for name, text in units.items():
-        out[name].attrs = {"units": text} if text else {}
-    return out
+    return da.where(da.isfinite(first), first, uncrossed)

@@ -1,11 +1,10 @@
 """The size, place and pieces of one front."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.measuring.geometry import Contour
+from ftr_dask.field.domains.domain import Cut
 
 _SAME_POINT = 1e-9  # of the front's size
 
@@ -20,30 +19,31 @@ class Shape(NamedTuple):
     pieces: int
 
 
-def shape_of(contour: Contour, periods: Sequence[float]) -> Shape:
+def shape_of(cut: Cut) -> Shape:
     """In 1D, the area is the number of the front's points."""
-    elements, sizes = contour.elements, _sizes(contour)
+    sizes = _sizes(cut.system.embedded(cut.elements), cut.dimension)
     if not sizes.any():
-        nowhere = np.full(len(periods), np.nan)
+        nowhere = np.full(len(cut.periods), np.nan)
         return Shape(0.0, nowhere, nowhere, nowhere, 0)
-    elements, sizes = _in_one_period(elements[sizes > 0], periods), sizes[sizes > 0]
+    elements, sizes = _in_one_period(cut.elements[sizes > 0], cut.periods), sizes[sizes > 0]
     low, high = elements.min((0, 1)), elements.max((0, 1))
     # A mesh's segments repeat a vertex.
-    middles = (elements.min(1) + elements.max(1)) / 2 if contour.dimension < 3 else elements.mean(1)
-    return Shape(sizes.sum(), sizes @ middles / sizes.sum(), low, high, _pieces(elements, periods))
+    middles = (elements.min(1) + elements.max(1)) / 2 if cut.dimension < 3 else elements.mean(1)
+    sizes = sizes * cut.system.girth(middles)
+    centroid = cut.system.mean(middles, sizes + 1e-300)
+    return Shape(sizes.sum(), centroid, low, high, _pieces(elements, cut.periods, cut.tolerance))
 
 
-def _sizes(contour: Contour) -> np.ndarray:
-    elements = contour.elements
-    if contour.dimension == 1:
+def _sizes(elements: np.ndarray, dimension: int) -> np.ndarray:
+    if dimension == 1:
         return np.ones(len(elements))
-    if contour.dimension == 2:
+    if dimension == 2:
         return np.linalg.norm(np.ptp(elements, axis=1), axis=1)
     edges = elements[:, 1:] - elements[:, :1]
     return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
 
 
-def _in_one_period(elements: np.ndarray, periods: Sequence[float]) -> np.ndarray:
+def _in_one_period(elements: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """Cut along each periodic axis where the front leaves its widest gap."""
     for axis in np.flatnonzero(periods).tolist():
         middles, period = elements[..., axis].mean(1), periods[axis]
@@ -58,7 +58,7 @@ def _in_one_period(elements: np.ndarray, periods: Sequence[float]) -> np.ndarray
     return elements
 
 
-def _pieces(elements: np.ndarray, periods: Sequence[float]) -> int:
+def _pieces(elements: np.ndarray, periods: np.ndarray, tolerance: float) -> int:
     from scipy.sparse import coo_array  # slow to import
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial import KDTree
@@ -68,6 +68,7 @@ def _pieces(elements: np.ndarray, periods: Sequence[float]) -> int:
     size = max(points.max(), *periods) or 1.0
     box = np.where(periods, periods, 3 * size)
     tree = KDTree(points % box, boxsize=box)
-    same = tree.query_pairs(_SAME_POINT * size, output_type="ndarray") // elements.shape[1]
+    pairs = tree.query_pairs(max(_SAME_POINT * size, tolerance), output_type="ndarray")
+    same = pairs // elements.shape[1]
     links = coo_array((np.ones(len(same)), same.T), shape=(len(elements),) * 2)
     return int(connected_components(links, directed=False)[0])

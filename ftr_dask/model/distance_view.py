@@ -48,7 +48,7 @@ class DistanceView:
     @cached_property
     def metric(self) -> Metric:
         with warnings.catch_warnings(action="ignore", category=FtrWarning):  # the fit has said it
-            return self.rom.domain.metric(self.rom.grid)
+            return self.rom.domain.metric
 
     def _distances(self, rows: Any) -> da.Array:
         part, lead = replace(self, coefficients=self.coefficients[rows]), self.rom.lead

@@ -1,7 +1,6 @@
 """`Model.transform`: check other snapshots against a model, and find their coefficients."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -9,12 +8,9 @@ import xarray as xr
 
 from ftr_dask.distance.chunked import distances, in_task_chunks
 from ftr_dask.engine.matrix import InMemory, Matrix
-from ftr_dask.field.alignment import on_grid
-from ftr_dask.field.field import Field
-from ftr_dask.field.plain import declared_missing
 from ftr_dask.messages import InputError
 from ftr_dask.model.expansion import batch_for
-from ftr_dask.model.observations import by_variables, observations_in
+from ftr_dask.model.observations import as_probes, by_variables, observations_in, snapshots_of
 from ftr_dask.model.probing import PROBE
 from ftr_dask.model.transform import Observation, nonlinear_fit, projection
 from ftr_dask.rom.model import LevelSetKind, ReducedModel
@@ -22,6 +18,7 @@ from ftr_dask.rom.model import LevelSetKind, ReducedModel
 
 def coefficients_of(rom: ReducedModel, q: xr.DataArray | xr.Dataset) -> xr.DataArray:
     """See `Model.transform`."""
+    q = as_probes(rom, q)
     arrays, mode = by_variables(rom, q), rom.coefficient_array.dims[1]
     dims = set(getattr(next(iter(arrays.values())), "dims", ()))
     if dims in (set(rom.labels.space), {PROBE}):
@@ -29,9 +26,10 @@ def coefficients_of(rom: ReducedModel, q: xr.DataArray | xr.Dataset) -> xr.DataA
     if PROBE in dims:
         found, first = _from_probes(rom, q), next(iter(arrays.values())).transpose(..., PROBE)
     else:
-        fields = {k: _field(rom, k, array) for k, array in arrays.items()}
-        first, step = next(iter(fields.values())).array, batch_for(rom.mode_array.data)
-        lazy = {k: field.lazy() for k, field in fields.items()}
+        what = "The field to transform"
+        fields = {k: snapshots_of(rom, k, array, what) for k, array in arrays.items()}
+        first, step = next(iter(fields.values())), batch_for(rom.mode_array.data)
+        lazy = {k: field.data for k, field in fields.items()}
         batches = [
             {k: v[n : n + step] for k, v in lazy.items()} for n in range(0, len(first), step)
         ]
@@ -56,7 +54,7 @@ def _from_snapshots(rom: ReducedModel, snapshots: dict[int, da.Array]) -> np.nda
         if rom.lead_index not in snapshots:
             raise InputError(f"The snapshots lack '{rom.lead.name}'. Give a Dataset that has it.")
         assert rom.threshold is not None
-        metric = rom.domain.metric(rom.grid)
+        metric = rom.domain.metric
         values = da.where(da.isnan(rom.mode_array.data[0]), np.nan, snapshots[rom.lead_index])
         phi = distances(in_task_chunks(values, metric), metric, rom.threshold)
         found = projection(phi, rom.modes)
@@ -72,11 +70,3 @@ def _fitted(rom: ReducedModel, seen: Mapping[int, Matrix | da.Array], modes: Mat
         for k, q in seen.items()
     ]
     return nonlinear_fit(given, modes, rom.coefficients, rom.point_count)
-
-
-def _field(rom: ReducedModel, variable: int, q: Any) -> Field:
-    modes, units = rom.mode_array, rom.variables[variable].attrs.get("units")
-    q = on_grid(q, modes, "The field to transform", modes.dims[0], units)
-    if not len(q):
-        raise InputError("The field to transform has no snapshots. Give at least one.")
-    return Field(q, None, declared_missing(q))

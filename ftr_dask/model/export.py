@@ -20,7 +20,6 @@ from ftr_dask.engine.layout import Regions
 from ftr_dask.engine.location import Location, is_url
 from ftr_dask.engine.matrix import Matrix
 from ftr_dask.engine.tasks import run, run_on_chunks
-from ftr_dask.field.domains.unstructured import curvilinear
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.vectors import by_variable, in_components
 from ftr_dask.form.base import Evaluator
@@ -106,10 +105,8 @@ def write_field(
     if with_level_set:
         field = _with_room_for_phi(field)
         forms.append([level_set_of(rom, expansion)])
-    mesh, settings = mesh_of(field), rom.grid
-    if settings.coordinates and output.companion:
-        mesh = curvilinear(rom.mode_array[0], settings)
-    frame = frame_of(field, str(coefficients.dims[0]), mesh, output.location.suffix)
+    mesh, time = rom.domain.mesh if output.companion else mesh_of(field), str(coefficients.dims[0])
+    frame = frame_of(field, time, mesh, output.location.suffix, rom.labels.cell_bounds)
     names, dims = (
         [*map(str, frame.data.data_vars)],
         [coefficients.dims[0], *rom.mode_array.dims[1:]],

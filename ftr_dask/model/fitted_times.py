@@ -53,7 +53,7 @@ class FittedTimes:
         return clock.text(self.axis.values[self.order[place]])
 
     def parse(self, times: Any) -> RequestedTimes:
-        given, axis = np.ravel(times), self.axis
+        given, axis = clock.in_units_of(times, self.axis), self.axis
         if not len(given):
             raise InputError(f"Give at least one time in '{axis.dims[0]}'.")
         values = clock.parse(list(given), axis.values)

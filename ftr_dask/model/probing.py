@@ -10,6 +10,7 @@ import xarray as xr
 
 from ftr_dask.engine.tasks import computed, run
 from ftr_dask.field.domains.locating import Locator, Stencil
+from ftr_dask.field.units import numbers_in
 from ftr_dask.field.vectors import as_vectors
 from ftr_dask.messages import InputError, listing, suggestion
 from ftr_dask.model.expansion import Expansion
@@ -29,7 +30,11 @@ class Probes:
     @classmethod
     def of(cls, rom: ReducedModel, points: Any) -> "Probes":
         """Refuses places that lie outside the domain."""
-        locator, given = rom.locator, columns_of(points, "points", "{'x': [0.1, 0.2]}")
+        names = set(map(str, points.keys())) if hasattr(points, "keys") else set()
+        locator = next(
+            (each for each in rom.domain.locators if names <= {*each.names}), rom.locator
+        )
+        given = columns_of(points, "points", "{'x': [0.1, 0.2]}", locator.units)
         for name in given.keys() - locator.names:
             raise InputError(
                 f"The model has no coordinate '{name}'. {suggestion(name, locator.names)}"
@@ -59,7 +64,10 @@ class Probes:
     ) -> xr.DataArray | xr.Dataset:
         """Each variable's `fields`, which lie along the `coords` and then the probes."""
         dims = [*dict.fromkeys(v.dims[0] for v in coords.values()), PROBE]
-        labels = {**coords, **{name: (PROBE, column) for name, column in self.given.items()}}
+        labels = dict(coords)
+        for name, column in self.given.items():
+            units = self.locator.units.get(name)
+            labels[name] = xr.Variable(PROBE, column, {"units": units} if units else {})
         arrays = [
             xr.DataArray(values, labels, dims, variable.name, dict(variable.attrs))
             for variable, values in zip(rom.variables, fields)
@@ -69,11 +77,18 @@ class Probes:
         return as_vectors(xr.Dataset({array.name: array for array in arrays}))
 
 
-def columns_of(given: Any, what: str, example: str) -> dict[str, np.ndarray]:
-    """A mapping, a table or a Dataset as columns of finite numbers, all of one length."""
+def columns_of(
+    given: Any, what: str, example: str, units: Mapping[str, str | None] | None = None
+) -> dict[str, np.ndarray]:
+    """A mapping, a table or a Dataset as columns of finite numbers, in any `units` by name."""
     try:
-        named = {str(name): np.atleast_1d(np.asarray(v, float)) for name, v in given.items()}
+        named = {
+            str(name): np.atleast_1d(numbers_in((units or {}).get(name), column, f"'{name}'"))
+            for name, column in given.items()
+        }
         columns = dict(zip(named, np.broadcast_arrays(*named.values())))
+    except InputError:
+        raise
     except (AttributeError, TypeError, ValueError):
         columns = {}
     if not columns or not all(

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ftr_dask.messages import InputError, listing, warn
+from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.model.observations import Observations, observations_in
 from ftr_dask.predict.predictor import Predictor
 from ftr_dask.predict.sampling import SAMPLE, Sampler
+from ftr_dask.rom.model import ReducedModel
 
 _SEARCHED, _STARTS = 1024, 6  # places over the box, and of the best those that are followed down
 _ROUNDS, _DRAWS, _CENTRES = 3, 2000, 100  # of the sampling; and in each, its kernels
@@ -26,6 +27,7 @@ _STEP = 1e-3  # of a range, for differences; f has corners on smaller scales
 _UNFIXED = 0.5  # of a range, which a 90% interval exceeds if the observations say little
 _AT_THE_EDGE = 5e-3  # of a range; the search stops this short of a bound
 _MISFIT = 4  # times the expected squares, from which the family does not explain the observations
+_NOISES = 1e12  # a noise further from the range than this factor changes nothing, and overflows
 _FEW_DRAWS = 50  # that count, in effect
 Residuals = Callable[[np.ndarray], np.ndarray]
 
@@ -57,6 +59,8 @@ class Calibration:
 
         Towards an edge of the range at which the best value lies, it has no end.
         """
+        if not 0 < share < 1:
+            raise InputError(f"The share is {share}. Give one between 0 and 1, such as 0.9.")
         found = {}
         for name, ends in self.samples.quantile([(1 - share) / 2, (1 + share) / 2]).items():
             (low, high), edge = ends.values.tolist(), self.at_edge.get(str(name))
@@ -70,11 +74,10 @@ class Calibration:
 def calibrate(predictor: Predictor, observed: Any, noise: Any, seed: int) -> Calibration:
     """See `Family.calibrate`."""
     seen, space = observations_in(predictor.rom, observed), predictor.plan.space
-    names = predictor.rom.names
     is_steady = len(predictor.runs[0].times) == 1
     times = np.zeros(len(seen.times)) if is_steady else predictor.times(seen.times).numbers
     sampler, rng = Sampler(predictor, seen.probes, times), np.random.default_rng(seed)
-    noises = {k: _noise_of(noise, names[k]) for k in seen.values}
+    noises = _noises(noise, predictor.rom, seen)
     sizes = np.ptp(space.places, axis=0)  # 0 for a parameter that is the same in all runs
 
     def scaled_by(deviations: dict[int, float]) -> Residuals:
@@ -114,6 +117,20 @@ def calibrate(predictor: Predictor, observed: Any, noise: Any, seed: int) -> Cal
     return Calibration(
         best, xr.Dataset({name: (SAMPLE, own) for name, own in columns}), unfixed, at_edge
     )
+
+
+def _noises(noise: Any, rom: ReducedModel, seen: Observations) -> dict[int, float]:
+    """By variable, in the model's units."""
+    known = [*rom.names, *[name.partition("[")[0] for name in rom.names]]
+    for name in set(noise if isinstance(noise, Mapping) else ()) - set(known):
+        raise InputError(
+            f"The noise names '{name}', which is no variable. {suggestion(name, known)}"
+        )
+    found = {}
+    for k, scale in seen.scales.items():
+        size = np.ptp(rom.variables[k].bounds) or 1
+        found[k] = np.clip(scale * _noise_of(noise, rom.names[k]), size / _NOISES, size * _NOISES)
+    return found
 
 
 def _noise_of(noise: Any, name: str) -> float:

@@ -18,29 +18,55 @@ from ftr_dask.predict.schemes import run_weights
 # One task holds all of the modes, and a prediction has a copy of them for each run.
 MAX_MODE_VALUES, MAX_RUNS = 2**24, 64
 _SOFT = 0.25  # of the range, to each side of the threshold; it places a centroid within a cell
+_MIN_RESULTANT = 0.2  # of a circular mean; a band all the way round has none, and no centre
 _MIN_SIZE = 0.5  # points, from which a front counts as there
 
 
 def first_centres(
     q: Points, run_numbers: np.ndarray, locator: Locator, threshold: float, jump: float
-) -> dict[int, np.ndarray] | None:
-    """By run, the centroid of the smaller side of its first front. None if one has no front."""
+) -> np.ndarray | None:
+    """(runs, d): the centroid of the smaller side of each first front. None if one has no front.
+
+    Along a coordinate that wraps it is the circular mean, in any turn.
+    """
     sums = run("", partial(_moments, q, locator, threshold, jump), q.layout.slabs)
-    smaller = np.take_along_axis(sums, sums[..., :1].argmin(0)[None], 0)[0]
-    centres = {}
+    smaller = np.take_along_axis(sums, sums[..., :1].real.argmin(0)[None], 0)[0]
+    means = []
     for number in np.unique(run_numbers).tolist():
-        own = smaller[(run_numbers == number) & (smaller[:, 0] >= _MIN_SIZE)]
+        own = smaller[(run_numbers == number) & (smaller[:, 0].real >= _MIN_SIZE)]
         if not len(own):
             return None
-        centres[number] = own[0, 1:] / own[0, 0]
-    return centres
+        means.append(own[0, 2:] / own[0, 1])
+    turns = run("", lambda _: locator.turns(), 1)
+    is_placed = abs(np.array(means)).min(0) > _MIN_RESULTANT
+    return np.where(turns, is_placed * turns * np.angle(means) / (2 * np.pi), np.real(means))
 
 
 def _moments(q: Points, locator: Locator, threshold: float, jump: float, slab: int) -> np.ndarray:
-    """(2, times, 1 + d): the sums of 1 and of the position, on each side of the threshold."""
+    """(2, times, 2 + d): on each side, the points' number, weight, and weighted sum of positions.
+
+    A position that wraps is a complex number on the unit circle.
+    """
     above = ((q.read(slab) - threshold) / (2 * _SOFT * jump) + 0.5).clip(0, 1)
-    terms = np.insert(locator.positions(q.indices(slab)), 0, 1, axis=1)
+    x, turns, weights = locator.positions(q.indices(slab)), locator.turns(), q.weights(slab)
+    x = np.where(turns, np.exp(2j * np.pi * x / np.where(turns, turns, 1)), x)
+    terms = np.insert(x, 0, 1, axis=1) * (1 if weights is None else weights[:, None])
+    terms = np.insert(terms, 0, 1, axis=1)
     return np.array([above @ terms, (1 - above) @ terms])
+
+
+def unwrapped(centres: np.ndarray, places: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """The `centres`, each in the turn that is nearest to that of a neighbouring run."""
+    from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree  # slow to import
+
+    gaps = np.linalg.norm(places[:, None] - places, axis=2)
+    order, parents = breadth_first_order(minimum_spanning_tree(1 + gaps), 0, directed=False)
+    centres = centres.copy()
+    for k in order[1:]:
+        centres[k] -= turns * np.rint(
+            (centres[k] - centres[parents[k]]) / np.where(turns, turns, 1)
+        )
+    return centres
 
 
 def shifts_for(places: np.ndarray, centres: np.ndarray, place: np.ndarray) -> np.ndarray:

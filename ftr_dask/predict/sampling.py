@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.locating import InGrid
 from ftr_dask.form.base import Form
 from ftr_dask.model.probing import Probes, modes_at
@@ -85,14 +86,15 @@ class Sampler:
         """Over all the centres that the parameters' box gives."""
         space, known = self.predictor.plan.space, self.predictor.centres
         assert known is not None
+        locator = self.probes.locator
         box = np.random.default_rng(0).integers(0, 3, (4096, space.places.shape[1])) / 2
         reached = np.vstack([known, centre_at(space.places, known, box)])
-        sizes = np.ptp(reached, axis=0)
+        sizes = np.ptp(reached, axis=0) / run("", lambda _: locator.cell_sizes(), 1)
         counts = _TABLE_STEPS * sizes / sizes.max()
         while np.prod(np.rint(counts) + 1) > _MAX_ENTRIES:
             counts *= 0.9
         axes = map(np.linspace, reached.min(0), reached.max(0), np.rint(counts).astype(int) + 1)
-        lattice = InGrid({str(k): x for k, x in enumerate(axes)}, {})
+        lattice = InGrid({str(k): x for k, x in enumerate(axes)})
         entries = np.arange(int(np.prod(np.rint(counts) + 1)))
         return lattice, self._about(lattice.positions(entries))
 

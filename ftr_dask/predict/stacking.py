@@ -14,25 +14,15 @@ from ftr_dask.field import clock, roles
 from ftr_dask.field.alignment import on_grid
 from ftr_dask.field.field import Field
 from ftr_dask.field.mesh import mesh_of
+from ftr_dask.field.units import conversion, units_of
 from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.variables import fields_of
-from ftr_dask.messages import InputError, listing, log, warn
+from ftr_dask.messages import InputError, listing, warn
 from ftr_dask.predict.space import Parameters
 from ftr_dask.resampling.arrays import RESAMPLED, resampled
 from ftr_dask.settings import RUN
 
 _MAX_PARAMETERS = 12  # more cannot be sampled by runs, and point to a table that was misread
-_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1, "sec": 1, "min": 60}
-_SECONDS |= {
-    "h": 3600,
-    "hr": 3600,
-    "d": 86400,
-    "second": 1,
-    "minute": 60,
-    "hour": 3600,
-    "day": 86400,
-}
-_SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
 
 
 def checked_parameters(given: Any, count: int, labels: Sequence[str]) -> Parameters:
@@ -81,20 +71,9 @@ def _with_time(run: Any) -> Any:
 def _times_in(like: xr.DataArray, field: Field, label: str) -> np.ndarray:
     """The times of a run's `field`, in the units of the first run's."""
     times = field.array[field.time_dim]
-    ours, theirs = (str(axis.attrs.get("units", "")).strip() for axis in (like, times))
-    if ours == theirs or not (ours and theirs) or times.dtype.kind not in "iuf":
+    if times.dtype.kind not in "iuf":
         return times.values
-    seconds = [
-        _SECONDS.get(unit) or _SECONDS.get(unit.lower().removesuffix("s"))
-        for unit in (ours, theirs)
-    ]
-    if not (seconds[0] and seconds[1]):
-        raise InputError(
-            f"The times of {label} are in the units '{theirs}', and the first run's in '{ours}'. "
-            "Convert them."
-        )
-    log.info("The times of %s are converted from %s to %s.", label, theirs, ours)
-    return times.values * (seconds[1] / seconds[0])
+    return conversion(units_of(times), units_of(like), f"The time of {label}")(times.values)
 
 
 def _on_one_domain(runs: list[list[Field]], labels: Sequence[str]) -> list[list[Field]]:
@@ -158,17 +137,10 @@ def stacked(
             raise InputError(f"The times of {label} repeat. Give each snapshot its own.")
         clocks.append(times[order])
         for name, field in by_name.items():
-            units = {
-                str(f.array.attrs["units"])
-                for f in (field, first[name])
-                if "units" in f.array.attrs
-            }
-            if len(units) > 1:
-                raise InputError(
-                    f"'{name}' is in other units in {label} than in {labels[0]}. Convert it."
-                )
+            units = units_of(field.array), units_of(first[name].array)
+            converted = conversion(*units, f"'{name}' in {label}")
             aligned = on_grid(field.array, like, f"{label}, on the points of {labels[0]},", dim)
-            values = replace(field, array=aligned).lazy()
+            values = converted(replace(field, array=aligned).lazy())
             parts[name].append(values if (np.diff(order) == 1).all() else values[order])
     if len({times.dtype.kind in "iuf" for times in clocks}) > 1:
         raise InputError(

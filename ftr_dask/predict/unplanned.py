@@ -10,6 +10,7 @@ import numpy as np
 from ftr_dask.engine.layout import strips
 from ftr_dask.engine.matrix import Matrix, map_reduce
 from ftr_dask.engine.reduction import maximised
+from ftr_dask.engine.tasks import run
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.form.base import Form
 from ftr_dask.form.monotone import Monotony, largest_falls
@@ -97,8 +98,14 @@ def centres_of(rom: ReducedModel, problem: Problem, index: SnapshotIndex) -> Cen
     if not 3 <= count <= centring.MAX_RUNS or size > centring.MAX_MODE_VALUES:
         return None
     level_set, q, jump = problem.level_set, problem.snapshots.q, float(np.ptp(rom.lead.bounds))
-    found = centring.first_centres(q, index.run, rom.locator, level_set.threshold, jump)
-    return found if found and np.ptp([*found.values()], axis=0).max() > level_set.unit else None
+    locator = rom.locator
+    found = centring.first_centres(q, index.run, locator, level_set.threshold, jump)
+    if found is None:
+        return None
+    numbers = np.unique(index.run)
+    turns, cell = run("", lambda _: [locator.turns(), locator.cell_sizes()], 1)
+    found = centring.unwrapped(found, index.space.places[numbers], turns)
+    return dict(zip(numbers.tolist(), found)) if (np.ptp(found, axis=0) > cell).any() else None
 
 
 def monotony_of(

@@ -10,8 +10,9 @@ import xarray as xr
 
 from ftr_dask.engine.layout import CHUNK_VALUES
 from ftr_dask.engine.tasks import run_on_chunks
+from ftr_dask.field import roles
 from ftr_dask.field.field import Field
-from ftr_dask.field.mesh import Mesh, mesh_of, with_mesh, without_mesh
+from ftr_dask.field.mesh import Mesh, MeshGeometry, mesh_of, with_mesh, without_mesh
 from ftr_dask.field.vectors import component_dim
 from ftr_dask.kernels.mesh.cells import Cells, structured_cells
 from ftr_dask.messages import InputError
@@ -20,12 +21,15 @@ from ftr_dask.resampling.target import Snapshot, Target, TargetAxis
 
 # Attributes of a field that was resampled: what was done, and whether its values are cells' means.
 RESAMPLED, CELL_METHODS, MEANS = "resampled", "cell_methods", "area: mean"
+MOVING_OUTLINE = "moving_outline"  # likewise, if values are missing where the mesh has moved away
 # In the encoding of a field that was resampled by default: the relative change of its values.
 UNASKED_CHANGE = "unasked_resampling"
 
 
 def marks(resampling: Resampling, at_points: bool) -> dict[str, str]:
-    return {RESAMPLED: resampling.text} | ({} if at_points else {CELL_METHODS: MEANS})
+    found = {RESAMPLED: resampling.text, CELL_METHODS: "" if at_points else MEANS}
+    found[MOVING_OUTLINE] = "true" * resampling.outline_moves
+    return {key: text for key, text in found.items() if text}
 
 
 def resampled(q: xr.DataArray, wanted: Wanted, fill: float | None = None) -> xr.DataArray:
@@ -50,7 +54,9 @@ def resampled(q: xr.DataArray, wanted: Wanted, fill: float | None = None) -> xr.
         middle = data[len(data) // 2, None]
         return run_on_chunks("", lambda _, chunk: question(as_snapshot(chunk)), middle)
 
-    plan = plan_resampling(probes, at_points, wanted, fill is not None)
+    plan = plan_resampling(
+        probes, at_points, mesh.geometry if mesh else MeshGeometry(), wanted, fill is not None
+    )
     target, width = plan.target, data.shape[1 + len(space) :]
     batch = max(1, CHUNK_VALUES // int(np.prod(target.shape)))
     data = data.rechunk({0: min(batch, data.chunksize[0])}, method="tasks")
@@ -66,7 +72,10 @@ def resampled(q: xr.DataArray, wanted: Wanted, fill: float | None = None) -> xr.
     )
     kept = {k: v.variable for k, v in without_mesh(q).coords.items() if not {*v.dims} & {*space}}
     dims = [target.mesh.location] if target.mesh else [axis.name for axis in target.axes]
-    coords = {k: v for k, v in kept.items() if k not in ("x", "y", "z")} | dict(target.axes)
+    coords = {k: v for k, v in kept.items() if k not in ("x", "y", "z")}
+    own = {} if mesh else {roles.compass(dim): q[dim].attrs for dim in space}
+    for name, nodes in target.axes:
+        coords[name] = xr.Variable(name, nodes, own.get(name, target.attrs[name]))
     attrs = q.attrs | marks(plan, at_points)
     out = xr.DataArray(values, coords, (q.dims[0], *dims, *last), q.name, attrs)
     out.encoding = {key: q.encoding[key] for key in ("source",) if key in q.encoding}
@@ -90,7 +99,7 @@ def _as_snapshot(
 ) -> Snapshot:
     """The snapshots of a `chunk` as columns, so that one walk over the cells serves all."""
     sites = int(np.prod(chunk.shape[1 : 1 + dimensions]))
-    return Snapshot(load(), np.moveaxis(chunk, 0, -1).reshape(sites, -1), at_points)
+    return Snapshot.of(load(), np.moveaxis(chunk, 0, -1).reshape(sites, -1), at_points)
 
 
 def _chunk(

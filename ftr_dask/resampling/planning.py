@@ -13,7 +13,9 @@ import xarray as xr
 
 from ftr_dask.engine.reduction import combined_by, maximised, minimised
 from ftr_dask.field import roles
-from ftr_dask.field.mesh import mesh_of
+from ftr_dask.field.domains.axes import MODULO
+from ftr_dask.field.domains.locating import InGrid
+from ftr_dask.field.mesh import MeshGeometry, mesh_of
 from ftr_dask.kernels.mesh.rastering import cell_extents
 from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.messages import InputError, listing, size_text
@@ -38,6 +40,7 @@ class Resampling(NamedTuple):
     target: Target
     text: str
     change: float
+    outline_moves: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class _Extent:
     finest: np.ndarray = minimised()
     is_spanned: np.ndarray = maximised()
     sites: int = maximised()
+    is_radial: np.ndarray = maximised()
 
 
 @dataclass(frozen=True)
@@ -61,19 +65,22 @@ class _Change:
     always: np.ndarray = combined_by(np.bitwise_and)
 
 
-def plan_resampling(probes: Probes, at_points: bool, wanted: Wanted, is_filled: bool) -> Resampling:
+def plan_resampling(
+    probes: Probes, at_points: bool, geometry: MeshGeometry, wanted: Wanted, is_filled: bool
+) -> Resampling:
     """With `is_filled`, the user gives a value for what lies outside a mesh."""
+    extent: _Extent = probes(_extent)
     if isinstance(wanted, xr.DataArray):
         target, how = target_like(wanted), "as given"
     else:
-        target, how = _even_grid(extent := probes(_extent), at_points, wanted)
+        target, how = _even_grid(extent, at_points, wanted)
     change: _Change = probes(partial(_change, target))
     if how == _FINEST and not at_points and change.values > _NESTED:
         # Cells that are not in line with the grid then each hold a whole box, and keep their value.
         finer, why = _even_grid(replace(extent, finest=extent.finest / 2), at_points, None)
         if why == _FINEST:
             target, how, change = finer, f"half {_FINEST}", probes(partial(_change, finer))
-    size = math.prod(target.shape)
+    target, size = replace(target, attrs=_axis_attrs(geometry, extent)), math.prod(target.shape)
     ever, always = (int(np.bitwise_count(bits).sum()) for bits in (change.ever, change.always))
     if always == size or (ever == size and not is_filled):
         raise InputError(
@@ -90,12 +97,22 @@ def plan_resampling(probes: Probes, at_points: bool, wanted: Wanted, is_filled: 
     text += f". {always / size:.1%} of it lies outside the mesh, and is masked" * bool(always)
     if ever > always:
         text += (
-            f". The mesh's outline moves: {(ever - always) / size:.1%} lies outside at some times, "
-            "and is masked at all, unless you give --fill. Any further gap takes the nearest value"
+            f". The mesh's outline moves: {(ever - always) / size:.1%} is missing at some times. "
+            "A model leaves that out at all times, unless you give --fill"
         )
-    return Resampling(
-        replace(target, packed_mask=zlib.compress(change.ever.data)), text, change.values
-    )
+        return Resampling(target, text, change.values, outline_moves=True)
+    target = replace(target, packed_mask=zlib.compress(change.ever.data))
+    return Resampling(target, text, change.values)
+
+
+def _axis_attrs(geometry: MeshGeometry, extent: _Extent) -> dict[str, dict[str, Any]]:
+    """So that the grid knows what the mesh knew."""
+    if extent.is_radial.any():
+        geometry = geometry._replace(radial="xyz"[extent.is_radial.argmax()])
+    return {
+        name: geometry.attrs(name) | ({MODULO: float(length)} if name in geometry.periodic else {})
+        for name, length in zip("xyz", extent.high - extent.low)
+    }
 
 
 def target_like(like: xr.DataArray) -> Target:
@@ -122,7 +139,8 @@ def _extent(snapshot: Snapshot) -> _Extent:
     is_spanned = np.isin(range(3), spanned_axes(cells))
     is_thick = is_spanned & (finest < 0.99 * (high - low))  # more than one cell
     is_spanned = is_thick if is_thick.any() else is_spanned
-    return _Extent(low, high, finest, is_spanned, len(snapshot.values))
+    is_radial = np.array([name == snapshot.radial for name in "xyz"])
+    return _Extent(low, high, finest, is_spanned, len(snapshot.values), is_radial)
 
 
 def _even_grid(
@@ -193,16 +211,10 @@ def _lengths(axis: TargetAxis, sites: Sites) -> np.ndarray:
 
 
 def _read_back(target: Target, found: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The values of the target's nearest places."""
+    """The values of a mesh's nearest sites, or those between a grid's nodes."""
     if target.mesh:
         from scipy.spatial import KDTree  # slow to import
 
         return found[KDTree(target.mesh.sites().positions).query(positions)[1]]
-    return found[
-        tuple(
-            np.argsort(axis.nodes)[
-                axis.edges[1:-1].searchsorted(positions[:, "xyz".index(axis.name)])
-            ]
-            for axis in target.axes
-        )
-    ]
+    places = positions[:, ["xyz".index(axis.name) for axis in target.axes]]
+    return InGrid(dict(target.axes)).stencil(places).of(found.reshape(-1, found.shape[-1]).T).T

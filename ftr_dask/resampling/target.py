@@ -2,29 +2,39 @@
 
 import math
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.mesh.cells import Cells
-from ftr_dask.kernels.mesh.rastering import Raster, rastered
-from ftr_dask.kernels.mesh.reshaping import linearised
+from ftr_dask.kernels.mesh.footprints import wedge_of
+from ftr_dask.kernels.mesh.measures import measures
+from ftr_dask.kernels.mesh.rastering import FLAT, Raster, rastered
+from ftr_dask.kernels.mesh.reshaping import linearised, welded
+from ftr_dask.kernels.mesh.slopes import slopes_of
 from ftr_dask.messages import InputError
-
-_FLAT = 1e-6  # of a mesh's size, within which it lies in a plane
 
 
 class Snapshot(NamedTuple):
-    """`values` (sites, k) in the `cells`, or `at_points` of them."""
+    """`values` (sites, k) in the `cells`, or `at_points` of them. Any `radial` one is a radius."""
 
     cells: Cells
     values: np.ndarray
     at_points: bool
+    radial: str | None = None
+
+    @classmethod
+    def of(cls, cells: Cells, values: np.ndarray, at_points: bool) -> "Snapshot":
+        """A wedge becomes its section."""
+        if not (wedge := wedge_of(cells)) or wedge.radial is None:
+            return cls(cells, values, at_points)
+        values = values[wedge.points] if at_points else values
+        return cls(wedge.cells, values, at_points, "xyz"[wedge.radial])
 
 
 class TargetAxis(NamedTuple):
@@ -46,13 +56,14 @@ class TargetAxis(NamedTuple):
 class Target:
     """A grid of `axes`, in the order of its dimensions, or else a `mesh`.
 
-    Where the snapshots' meshes cover different parts of it, `packed_mask` has the bits of the
-    places that some leave out.
+    `attrs` are those of the axes' coordinates, by name. Where the snapshots' meshes have one
+    outline, `packed_mask` has the bits of the places outside it.
     """
 
     axes: Sequence[TargetAxis] = ()
     mesh: Mesh | None = None
     packed_mask: bytes | None = None
+    attrs: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,14 +103,14 @@ class Target:
         return values[tuple(nearest[:, outside])]
 
     def _unmasked(self, snapshot: Snapshot, box: Sequence[slice]) -> np.ndarray:
-        cells, values, at_points = snapshot
+        cells, values, at_points, _ = snapshot
         cells = linearised(cells) if at_points else cells
         if self.mesh:
             spanned = spanned_axes(cells)
             places = _sites_as_places(
                 self.mesh, (*spanned, *sorted({0, 1, 2} - {*spanned})), len(spanned)
             )
-            return rastered(_turned(cells, spanned), values, at_points, places)[tuple(box)]
+            return _rastered(_turned(cells, spanned), values, at_points, places)[tuple(box)]
         named = ["xyz".index(axis.name) for axis in self.axes]
         # A mesh that is one cell thick is cut through its middle.
         across = [k for k in spanned_axes(cells) if k not in named]
@@ -114,16 +125,30 @@ class Target:
             picks.append(ranks - first)
         ends = [np.array([cells.points[:, k].min(), cells.points[:, k].max()]) for k in across]
         grid = Raster.on_grid([*[x.mean(keepdims=True) for x in ends], *nodes], [*ends, *edges])
-        found = rastered(_turned(cells, [*across, *named]), values, at_points, grid)
+        found = _rastered(_turned(cells, [*across, *named]), values, at_points, grid)
         found = found.reshape(*map(len, nodes), -1)
         is_in_order = all(np.array_equal(pick, np.arange(len(x))) for pick, x in zip(picks, nodes))
         return found if is_in_order else found[np.ix_(*picks)]
 
 
+def _rastered(cells: Cells, values: np.ndarray, at_points: bool, places: Raster) -> np.ndarray:
+    """Where the places are finer than cells, constant values in those would make stairs."""
+    if at_points:
+        return rastered(cells, values, at_points, places)
+    volumes, centres = measures(cells)
+    steps = [np.diff(edges[: n + 1]).min() for edges, n in zip(places.edges, places.shape)]
+    box = 0 if len(places.positions) else np.prod(steps[: cells.dimension])
+    is_coarse = volumes > 1.01 * box
+    if not is_coarse.any():
+        return rastered(cells, values, at_points, places)
+    slopes = slopes_of(welded(cells)[0], centres, values, limited=True, chosen=is_coarse)
+    return rastered(cells, values, at_points, places, slopes)
+
+
 def spanned_axes(cells: Cells) -> list[int]:
     """Those along which a mesh extends."""
     sizes = np.array([np.ptp(column) for column in cells.points.T])
-    spanned = np.flatnonzero(sizes > _FLAT * sizes.max()).tolist()
+    spanned = np.flatnonzero(sizes > FLAT * sizes.max()).tolist()
     if len(spanned) != cells.dimension:
         raise InputError(
             "The mesh is a curve or a surface that is bent, or tilted against the axes. That "

@@ -6,10 +6,10 @@ from typing import Any
 
 import xarray as xr
 
+from ftr_dask.field.cell_bounds import rest_of_file
+from ftr_dask.field.field import MAX_COORDINATE_VALUES
 from ftr_dask.field.mesh import Mesh, mesh_of, with_mesh, without_mesh
 from ftr_dask.field.plain import as_json
-
-_MAX_COORDINATE_VALUES = 2**24  # coordinates are loaded whole, by the client
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Labels:
     """The `dims` (time, *space) with their `coords` and any `mesh`.
 
     The user's snapshots had their dimensions in the order `given_dims`, and were a Dataset if
-    `is_dataset`. So many points are `masked`.
+    `is_dataset`. So many points are `masked`. `cell_bounds` are those that their file gave.
     """
 
     dims: tuple[str, ...] = ("time", "point")
@@ -26,12 +26,14 @@ class Labels:
     given_dims: tuple[str, ...] = ()
     is_dataset: bool = False
     masked: int = 0
+    cell_bounds: xr.Dataset = field(default_factory=xr.Dataset)
 
     @classmethod
     def of(cls, q: xr.DataArray, **more: Any) -> "Labels":
         """Those of snapshots `q` (time, *space)."""
         coords = clean_coordinates(without_mesh(q).coords.variables, q.dims[0])
-        return cls(tuple(map(str, q.dims)), coords, mesh_of(q), **more)
+        bounds = rest_of_file(q).drop_attrs()
+        return cls(tuple(map(str, q.dims)), coords, mesh_of(q), cell_bounds=bounds, **more)
 
     @property
     def time(self) -> str:
@@ -60,7 +62,7 @@ def clean_coordinates(
     """Those that a model keeps, in memory and with no stale encoding."""
     coords = {}
     for name, coord in given.items():
-        if (time in coord.dims and coord.ndim > 1) or coord.size > _MAX_COORDINATE_VALUES:
+        if (time in coord.dims and coord.ndim > 1) or coord.size > MAX_COORDINATE_VALUES:
             continue
         keys = ("units", "calendar") if coord.dtype.kind in "MO" else ()
         encoding = {key: coord.encoding[key] for key in keys if key in coord.encoding}

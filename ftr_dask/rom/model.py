@@ -15,6 +15,7 @@ from ftr_dask.field.domains.domain import Domain
 from ftr_dask.field.domains.kinds import domain_of
 from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.field import Field
+from ftr_dask.field.units import units_of
 from ftr_dask.field.vectors import by_variable
 from ftr_dask.form.base import Form
 from ftr_dask.form.interpolation import Interpolation
@@ -91,6 +92,10 @@ class Variable:
     def label(self) -> str:
         return self.name or "q"
 
+    @property
+    def units(self) -> str | None:
+        return units_of(self)
+
     def with_scores(self, scores: Mapping[str, Any]) -> "Variable":
         return replace(self, scores={**self.scores, **scores})
 
@@ -140,8 +145,8 @@ class ReducedModel:
         The variable whose front was fitted first, and to which the `threshold` applies.
     modes_by_rank
         Where variables have modes of their own: how many all need, for each to have 1, 2, ….
-    grid
-        How distances are measured.
+    grid, planar_distances
+        What the `domain` needs to know besides the coordinates.
     level_set_errors
         (rank,): those of the SVD of the level set that the fit started from.
     provenance
@@ -158,6 +163,7 @@ class ReducedModel:
     level_set: LevelSetKind = LevelSetKind.REFINED
     threshold: float | None = None
     grid: GridSettings = field(default_factory=GridSettings)
+    planar_distances: bool = False
     labels: Labels = field(default_factory=Labels)
     runs: Runs | None = None
     level_set_errors: np.ndarray | None = None
@@ -236,13 +242,19 @@ class ReducedModel:
         """(time, mode)."""
         return self._along_modes(self.coefficients, (self.labels.time, self._mode), "coefficients")
 
-    @property
+    @cached_property
     def domain(self) -> Domain:
-        return domain_of(Field(self.mode_array, None))
+        domain = domain_of(Field(self.mode_array, None), self.grid)
+        return replace(domain, planar_distances=self.planar_distances)
 
     @property
     def locator(self) -> Locator:
-        return self.domain.locator(self.grid)
+        return self.domain.locators[0]
+
+    @property
+    def coordinate_names(self) -> list[str]:
+        """All in which places may be given."""
+        return [*dict.fromkeys(name for each in self.domain.locators for name in each.names)]
 
     @property
     def _mode(self) -> str:

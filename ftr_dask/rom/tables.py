@@ -85,8 +85,11 @@ def attributes(model: ReducedModel) -> dict[str, Any]:
         "modes_by_rank": model.modes_by_rank,
         "family": model.runs and _without_none(asdict(model.runs)),
         "mesh_location": labels.mesh and labels.mesh.location,
-        "mesh_in_degrees": labels.mesh and labels.mesh.in_degrees,
+        "axisymmetric": grid.axisymmetric,
+        "planar_distances": model.planar_distances or None,
     }
+    if labels.mesh:
+        optional |= {f"mesh_{key}": v for key, v in labels.mesh.geometry._asdict().items()}
     found |= _without_none(optional) | variable_attributes(model.lead)
     if labels.is_dataset:
         found["variables"] = {v.label: variable_attributes(v) for v in model.variables}

@@ -47,7 +47,7 @@ def _inspect(
     facts |= {"shape": q.shape, "dtype": q.dtype.name, "bytes": q.nbytes, "decisions": decisions}
     lines = decisions | {"snapshots": _extent(field, field.time_dim)}
     lines |= {f"axis {dim}": _extent(field, dim) for dim in field.dims}
-    lines["distances"] = facts["distances"] = domain_of(field).metric(entry).description
+    lines["distances"] = facts["distances"] = domain_of(field, entry).metric.description
     lines["size"] = f"{' × '.join(map(str, q.shape))} {q.dtype.name}, {size_text(q.nbytes)}"
     facts["sampled"] = sample.size < q.size
     basis = f" (in a sample of {len(sample)} snapshots)" if facts["sampled"] else ""

@@ -12,9 +12,10 @@ import xarray as xr
 from ftr_dask.engine.credentials import public_name
 from ftr_dask.engine.layout import CHUNK_VALUES
 from ftr_dask.field import roles
+from ftr_dask.field.cell_bounds import REST_OF_FILE
 from ftr_dask.field.decoding import Missing
 from ftr_dask.field.mesh import with_mesh
-from ftr_dask.field.origin import REST_OF_FILE, lazy
+from ftr_dask.field.origin import lazy
 from ftr_dask.field.plain import with_valid_references
 from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.resampling.arrays import RESAMPLED, UNASKED_CHANGE, resampled
@@ -191,6 +192,11 @@ def _read_one(
 
     taken = {d: slice(r.start, r.stop, r.step) if len(r) > 1 else r[0] for d, r in window.items()}
     coords = {name: v.isel(taken, missing_dims="ignore") for name, v in first.coords.items()}
+    bounds = {k: coords.pop(k) for k, v in [*coords.items()] if not {*v.dims} <= {*window}}
+    rest = timeline.bounds(files, time_dim).assign_attrs(series.attrs)
+    for name, ends in bounds.items():
+        if ends.ndim == 2:
+            rest[name] = xr.DataArray(ends, {ends.dims[0]: coords[str(ends.dims[0])].values})
     if timeline.clock is not None:
         clock = timeline.clock
         coords[time_dim] = xr.Variable(time_dim, clock.values, clock.attrs, clock.encoding)
@@ -198,7 +204,7 @@ def _read_one(
     used = [*dict.fromkeys(public_name(file.part.path) for file in files)]
     q.encoding["source"] = used[0] if len(used) == 1 else f"{used[0]} and {len(used) - 1} more"
     q.encoding["missing_rule"] = series.rule
-    q.encoding[REST_OF_FILE] = timeline.bounds(files, time_dim).assign_attrs(series.attrs)
+    q.encoding[REST_OF_FILE] = rest
     decisions["files"] = q.encoding["source"]
     if on_mesh and q.sizes.get(on_mesh.dim) == on_mesh.mesh.count:
         mesh = on_mesh.mesh.held_if_small()

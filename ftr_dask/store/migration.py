@@ -25,6 +25,7 @@ def migrated(root: xr.Dataset, group: zarr.Group) -> tuple[xr.Dataset, dict[str,
     attrs = copy.deepcopy(root.attrs)
     names = attrs["names"] = attrs["names"] | {"block": f"{attrs['names']['modes']} block"}
     attrs.setdefault("diagnostics", names["diagnostics"])
+    attrs["planar_distances"] = True  # also on the globe, and their f rest on that
     if source := attrs.get("source"):  # which kept a URL's login
         attrs["source"] = public_name(source)
     if family := attrs.get("family"):

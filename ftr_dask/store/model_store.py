@@ -11,6 +11,7 @@ import zarr
 
 from ftr_dask.engine.credentials import is_private, public_name
 from ftr_dask.engine.location import Location, is_url
+from ftr_dask.field.mesh import MeshGeometry
 from ftr_dask.form.base import Block, Form, Limits
 from ftr_dask.form.interpolation import Interpolation
 from ftr_dask.form.monotone import Monotony
@@ -101,8 +102,13 @@ def _model(where: str, group: zarr.Group) -> ReducedModel:
     labels = _labels(root, attrs)
     if location := attrs.pop("mesh_location", None):
         mesh = stored_mesh(where, group, names["mesh"], location, large["modes"].shape[1])
-        labels = replace(labels, mesh=replace(mesh, in_degrees=attrs.pop("mesh_in_degrees", False)))
-    grid = {key: attrs.pop(key) for key in ("periodic", "spacing")}
+        keys = [key for key in MeshGeometry._fields if f"mesh_{key}" in attrs]
+        geometry = MeshGeometry(**{key: attrs.pop(f"mesh_{key}") for key in keys})
+        geometry = geometry._replace(periodic=tuple(geometry.periodic))
+        labels = replace(labels, mesh=replace(mesh, geometry=geometry))
+    if (bounds := names.get("cell_bounds")) and bounds in group:
+        labels = replace(labels, cell_bounds=xr.open_zarr(group.store, group=bounds).load())
+    grid = {key: attrs.pop(key, None) for key in ("periodic", "spacing", "axisymmetric")}
     family, each = attrs.pop("family", None), attrs.pop("variables", None)
     model = ReducedModel(
         ours["coefficients"].values,
@@ -112,6 +118,7 @@ def _model(where: str, group: zarr.Group) -> ReducedModel:
         level_set=_level_set_kind(provenance),
         threshold=attrs.pop("threshold", None),
         grid=GridSettings(**grid, coordinates=attrs.pop("positions", [])),
+        planar_distances=attrs.pop("planar_distances", False),
         labels=labels,
         runs=family and Runs(**family),
         level_set_errors=ours["errors_level_set"].values if "errors_ftr" in ours else None,

@@ -34,7 +34,7 @@ FORMAT_VERSION = 4
 MODEL = "model"
 DISTANCE_FRONT = "distance"  # the name of a variable's f of the signed distance, among its fronts
 _NAMES = ["modes", "coefficients", "block", "weights", "front", "role", "mesh"]
-_NAMES += ["errors_ftr", "errors_pod", "errors_level_set", "diagnostics", "fronts"]
+_NAMES += ["errors_ftr", "errors_pod", "errors_level_set", "diagnostics", "fronts", "cell_bounds"]
 _NAMES += ["mode", "rank", "phi", "variable"]
 # The film travels with the tasks. It may just pass the 10 MB at which dask warns of a graph.
 _WITH_A_FILM = {"distributed.admin.large-graph-warning-threshold": "64MB"}
@@ -45,6 +45,8 @@ def write_model(model: ReducedModel, place: Location, *, local: bool = False) ->
     names = {name: model.labels.free(name) for name in _NAMES}
     groups = [names["diagnostics"] + f"_{k}" * bool(k) for k in range(len(model.variables))]
     files = encoded(_root(model, names, groups)) | _fronts(model, names["fronts"])
+    if model.labels.cell_bounds:
+        files |= encoded_groups({names["cell_bounds"]: model.labels.cell_bounds})
     place.write_all(files)
     writers: list[Callable[[], Files]] = [
         partial(_write_groups, place, _diagnostics(variable, group))

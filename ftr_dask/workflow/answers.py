@@ -6,27 +6,28 @@ import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ftr_dask import __version__
 from ftr_dask.engine.location import Location
 from ftr_dask.field.mesh import MESH
 from ftr_dask.field.plain import as_json
+from ftr_dask.field.units import units_of
 from ftr_dask.field.vectors import in_components
+from ftr_dask.measuring.description import AXIS, AXIS_UNITS, KINDS
 from ftr_dask.messages import InputError, listing
 from ftr_dask.model.probing import PROBE
 from ftr_dask.rom.model import ReducedModel
-from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.formats.diagnosis import reading
 from ftr_dask.sources.ftr_outputs import CSV_MARK, TABLE_MARK
+from ftr_dask.store.conventions import cf_attrs, with_cf_names
 from ftr_dask.store.outputs import Output, local_location
 from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
 from ftr_dask.store.seals import is_sealed_file, seal_netcdf
 from ftr_dask.workflow.text_file import text_of
 
 TABLE = "table"
+_UNITS = "_units"  # ends the name of the column that gives another's units
 
 
 def read_table(path: str | os.PathLike) -> pd.DataFrame:
@@ -44,12 +45,25 @@ def read_table(path: str | os.PathLike) -> pd.DataFrame:
     return table[[name for name in table if name != CSV_MARK and not name.startswith("Unnamed")]]
 
 
-def columns_in(path: str | os.PathLike, names: list[str]) -> dict[str, np.ndarray]:
+def columns_in(path: str | os.PathLike, names: list[str]) -> dict[str, xr.Variable]:
     """Those of the `names` that the table has. Its other columns are notes."""
     table = read_table(path)
-    if not (found := {name: table[name].to_numpy() for name in names if name in table}):
+    if not (
+        found := {
+            name: xr.Variable("row", table[name], _attrs(table, name))
+            for name in names
+            if name in table
+        }
+    ):
         raise InputError(f"{path} needs the columns {listing(names)}; it has {listing(table)}.")
     return found
+
+
+def _attrs(table: pd.DataFrame, name: str) -> dict[str, str]:
+    units = table[name + _UNITS].dropna().unique() if name + _UNITS in table else []
+    if len(units) > 1:
+        raise InputError(f"The column {name} is in {listing(units)}. Convert it to one unit.")
+    return {"units": str(units[0])} if len(units) else {}
 
 
 def read_observations(path: str | os.PathLike, rom: ReducedModel) -> xr.Dataset:
@@ -59,7 +73,7 @@ def read_observations(path: str | os.PathLike, rom: ReducedModel) -> xr.Dataset:
             found = xr.load_dataset(path)
         return found.squeeze("sample", drop=True) if found.sizes.get("sample") == 1 else found
     table, time = read_table(path), rom.labels.time
-    axes = [name for name in rom.locator.names if name in table]
+    axes = [name for name in rom.coordinate_names if name in table]
     names = rom.names
     given = [name for name in names if name in table]
     if not (axes and given and time in table):
@@ -72,7 +86,10 @@ def read_observations(path: str | os.PathLike, rom: ReducedModel) -> xr.Dataset:
         raise InputError(f"{path} has several rows for one time and point. Keep one of each.")
     with reading(str(path)):
         values = table[given].astype(float).set_index([table[time], probe]).to_xarray()
-    return values.assign_coords({k: (PROBE, table[k].groupby(probe).first()) for k in axes})
+    values = values.assign_coords({k: (PROBE, table[k].groupby(probe).first()) for k in axes})
+    for name in (time, *axes, *given):
+        values[name].attrs = _attrs(table, name)
+    return values
 
 
 def table_output(
@@ -106,22 +123,42 @@ def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
     data = data.drop_vars(MESH, errors="ignore")
     with output.claimed(), output.draft() as draft:
         if output.location.suffix.lower() == ".nc":
-            marks = {OUR_MARK: __version__, TABLE_MARK: "true"}
-            data.assign_attrs(as_json(data.attrs) | marks).to_netcdf(draft.path, engine="netcdf4")
+            _for_netcdf(data).to_netcdf(draft.path, engine="netcdf4")
             seal_netcdf(Path(draft), TABLE)
             return
-        if "arrival" in data:
-            space = [dim for dim in data["arrival"].dims if dim not in data["volume"].dims]
-            data = data.drop_dims(space)
-            for name in [str(name) for name, array in data.items() if "axis" in array.dims]:
-                columns = {
-                    f"{name}_{axis}": data[name].sel(axis=axis, drop=True)
-                    for axis in data["axis"].values
-                }
-                data = data.drop_vars(name).assign(columns)
-            data = data.drop_vars("axis")
-        order = list(next(iter(in_components(data).values())).dims)
-        table = in_components(data).to_dataframe(order).reset_index()
-        table.columns = [" ".join(str(name).splitlines()) for name in table.columns]
-        lines = table.to_csv(index=False).encode().splitlines()
+        lines = _for_csv(data).to_csv(index=False).encode().splitlines()
         Path(draft).write_bytes(b"\n".join([*_with_checksums(lines), b""]))
+
+
+def _for_netcdf(data: xr.Dataset) -> xr.Dataset:
+    attrs = {"title": "Answers about a front", **as_json(data.attrs), TABLE_MARK: "true"}
+    return with_cf_names(data).assign_attrs(cf_attrs(attrs))
+
+
+def _for_csv(data: xr.Dataset) -> pd.DataFrame:
+    """The last columns say the units, and what kind of size a volume is in fewer dimensions."""
+    notes = {}
+    if "arrival" in data:
+        dimension = data.attrs["space_dimensions"]
+        if dimension < 3:
+            notes = {"volume_kind": KINDS[dimension], "area_kind": KINDS[dimension - 1]}
+        space = [dim for dim in data["arrival"].dims if dim not in data["volume"].dims]
+        data = _with_a_column_for_each_axis(data.drop_dims(space))
+    data = in_components(data)
+    table = data.to_dataframe(list(next(iter(data.values())).dims)).reset_index()
+    units = {
+        f"{k}{_UNITS}": text for k in table if k in data.variables and (text := units_of(data[k]))
+    }
+    table = table.assign(**{k: v for k, v in (units | notes).items() if k not in table})
+    table = table.map(lambda cell: " ".join(cell.splitlines()) if isinstance(cell, str) else cell)
+    return table.rename(columns=lambda name: " ".join(str(name).splitlines()))
+
+
+def _with_a_column_for_each_axis(data: xr.Dataset) -> xr.Dataset:
+    columns = {}
+    for name, array in data.items():
+        for axis in data[AXIS].values if AXIS in array.dims else ():
+            column = columns[f"{name}_{axis}"] = array.sel({AXIS: axis}, drop=True)
+            if AXIS_UNITS in data.coords:
+                column.attrs["units"] = data[AXIS_UNITS].sel({AXIS: axis}).item()
+    return data.drop_dims(AXIS).assign(columns)

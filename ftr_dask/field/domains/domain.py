@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import dask.array as da
 import numpy as np
@@ -13,8 +13,10 @@ from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.domains.neighbourhood import Neighbourhood
 from ftr_dask.field.domains.points import Points
+from ftr_dask.field.domains.systems import CoordinateSystem
 from ftr_dask.field.domains.weights import Weights
 from ftr_dask.field.field import Field
+from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.geometry import Geometry
 from ftr_dask.settings import GridSettings
 
@@ -35,7 +37,7 @@ class Metric:
     `key` hashes all that distances depend on, and the `settings` give this metric again with no
     guess. `boxes` is the rectilinear grid, if a snapshot can also be measured box by box. A worker
     keeps `resident_bytes` for it, and `lengths` may need one. Where that saves much time, it has
-    a `rough` twin.
+    a `rough` twin. Distances are in any `unit`.
     """
 
     distance: Callable[..., np.ndarray]
@@ -46,6 +48,7 @@ class Metric:
     boxes: Geometry | None = None
     resident_bytes: int = 0
     rough: "Metric | None" = None
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -64,36 +67,80 @@ class Views(NamedTuple):
     film: list[View]
 
 
+class Cut(NamedTuple):
+    """What a threshold makes of a snapshot: the `volume` at or above it, of the `whole` one.
+
+    The front's `elements` (count, vertices, d) are in the coordinates of the `system`, which wrap
+    after any `periods`, and lie in a domain of that `dimension`. Vertices within the `tolerance`
+    are one.
+    """
+
+    volume: float
+    whole: float
+    elements: np.ndarray
+    dimension: int
+    system: CoordinateSystem
+    periods: np.ndarray
+    tolerance: float = 0.0
+
+
+class Cutter(Protocol):
+    """Cuts snapshots at a threshold."""
+
+    @property
+    def names(self) -> list[str]:
+        """Of the d coordinates."""
+
+    def cut(self, snapshot: np.ndarray, threshold: float) -> Cut:
+        """Call it in a task."""
+
+
 @dataclass(frozen=True)
 class Domain(ABC):
-    """The points of a `field`, of which some may be `masked`, with any `weights`."""
+    """The points of a `field` as the `settings` place them, with a mask or `weights`.
+
+    With `planar_distances`, its metric takes degrees for lengths, as early models were fitted.
+    """
 
     field: Field
+    settings: GridSettings
     masked: bool = False
     weights: Weights | None = None
+    planar_distances: bool = False
 
     def points(self, tiles: Tiles) -> Points:
         """An array over this domain as the matrix that the SVD and the refinement see."""
         return Points(tiles, self.masked, self.weights)
 
+    @property
     @abstractmethod
-    def metric(self, settings: GridSettings) -> Metric:
+    def metric(self) -> Metric:
         """How to measure distances here."""
+
+    @property
+    @abstractmethod
+    def locators(self) -> list[Locator]:
+        """One for each set of coordinates in which places may be given. The best is first."""
+
+    @property
+    @abstractmethod
+    def mesh(self) -> Mesh | None:
+        """Its cells, unless it is a rectilinear grid."""
 
     @abstractmethod
     def neighbourhood(self) -> Neighbourhood:
         """Which points are near each other."""
 
     @abstractmethod
-    def locator(self, settings: GridSettings) -> Locator:
-        """Where the points lie, in the coordinates' own units."""
+    def cutter(self, has_means: bool) -> Cutter:
+        """A grid whose values are cells' means reaches half a cell beyond its ends."""
 
     @abstractmethod
-    def volumes(self, settings: GridSettings) -> da.Array:
-        """The length, area or volume that each point stands for."""
+    def volumes(self) -> da.Array | None:
+        """The length, area or volume that each point stands for, if that is known."""
 
     @abstractmethod
-    def unevenness(self, settings: GridSettings) -> float:
+    def unevenness(self) -> float:
         """How many times larger the largest cell is than the smallest."""
 
     @abstractmethod

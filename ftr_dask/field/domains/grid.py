@@ -1,11 +1,8 @@
-"""A rectilinear grid as a domain, with its geometry from a field's coordinates and the settings."""
+"""A rectilinear grid as a domain."""
 
 import math
-import operator
-import re
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 
 import dask.array as da
 import numpy as np
@@ -15,17 +12,27 @@ from ftr_dask.engine.layout import snapshot_chunks
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
 from ftr_dask.field import roles
-from ftr_dask.field.domains.domain import ROUGH_POINTS, Domain, Lengths, Metric, View, Views
-from ftr_dask.field.domains.locating import InGrid, InMesh, Locator
+from ftr_dask.field.domains.axes import Axes, Axis, axes_of, positions_along
+from ftr_dask.field.domains.domain import (
+    ROUGH_POINTS,
+    Cutter,
+    Domain,
+    Lengths,
+    Metric,
+    View,
+    Views,
+)
+from ftr_dask.field.domains.grid_cutter import GridCutter
+from ftr_dask.field.domains.locating import InGrid, Locator
 from ftr_dask.field.domains.neighbourhood import GridNeighbourhood, Neighbourhood
+from ftr_dask.field.domains.placed_mesh import PlacedMesh, structured_mesh
 from ftr_dask.field.domains.points import Points
-from ftr_dask.field.domains.seam import period_of
-from ftr_dask.field.domains.unstructured import curvilinear, mesh_metric
-from ftr_dask.field.field import Field
+from ftr_dask.field.domains.systems import Spherical
+from ftr_dask.field.mesh import Mesh
+from ftr_dask.field.units import units_of
 from ftr_dask.kernels.distance import snapshot_distance
 from ftr_dask.kernels.geometry import Geometry
-from ftr_dask.messages import InputError, listing, suggestion, warn
-from ftr_dask.settings import GridSettings
+from ftr_dask.messages import listing, warn
 
 _FILM_SIDE = 1024  # of a line, and half that of a plane
 
@@ -33,69 +40,110 @@ _FILM_SIDE = 1024  # of a line, and half that of a plane
 class Grid(Domain):
     """One to three axes, in any order, direction and spacing."""
 
-    def metric(self, settings: GridSettings) -> Metric:
-        if settings.coordinates:
-            return mesh_metric(curvilinear(self.field.array[0], settings), settings)
-        return _metric(self.field, settings)
+    @cached_property
+    def axes(self) -> Axes:
+        return axes_of(self.field, self.settings)
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return None
+
+    @cached_property
+    def metric(self) -> Metric:
+        each, system, settled, obstacle = self.axes
+        description = "in the coordinates' units"
+        if obstacle:
+            description = f"in cells: {obstacle}"
+            warn(
+                f"Distances are measured {description}. Give --spacing to set the size of a cell, "
+                "or name a curvilinear grid's positions with --coordinates."
+            )
+        elif isinstance(settled.spacing, dict) and settled.spacing:
+            steps = (f"{dim}={step:g}" for dim, step in settled.spacing.items())
+            description = f"with spacing {listing(steps)}"
+        # A sector of the globe whose ends are joined lies in no space of straight lines.
+        is_planar = self.planar_distances or any(axis.period not in (0, 360) for axis in each)
+        if isinstance(system, Spherical) and not is_planar:
+            return PlacedMesh(_mesh_through(each), system).metric(settled, "on the sphere")
+        if self.planar_distances:
+            each = [replace(a, period=a.period * (a.name in settled.periodic)) for a in each]
+        return self._straight_metric(each, description)
+
+    def _straight_metric(self, each: list[Axis], description: str) -> Metric:
+        by_name, dims = {axis.name: axis for axis in each}, self.field.dims
+        axes = [by_name.get(dim, Axis(dim, np.zeros(1))) for dim in dims]
+        unit = float(min(np.median(abs(np.diff(axis.nodes))) for axis in each))
+        geometry = Geometry(
+            tuple(abs(axis.nodes - axis.nodes[0]) / unit for axis in axes),
+            tuple((axis.period or 360.0 * (axis.gap is not None)) / unit for axis in axes),
+            unit,
+            tuple((k, axis.gap) for k, axis in enumerate(axes) if axis.gap is not None),
+        )
+        for axis in each:
+            if axis.period:
+                description += f"; {axis.name} has period {axis.period:g}"
+            elif axis.gap is not None:
+                description += f"; the ends of {axis.name} are joined across the dateline"
+        distance = partial(snapshot_distance, geometry=geometry)
+        key = digest(*geometry.axes, geometry.periods, unit, geometry.gaps)
+        lengths = partial(Lengths, unit, geometry.frontless)
+        exact = Metric(distance, lengths, key, self.axes.settings, description, geometry)
+        system = self.axes.system
+        exact = replace(exact, unit="degree" if isinstance(system, Spherical) else system.unit)
+        if len(each) < 3 or math.prod(self.field.shape) < ROUGH_POINTS:
+            return exact
+        discs = replace(geometry, is_rough=True)
+        distance = partial(snapshot_distance, geometry=discs)
+        rough = replace(exact, distance=distance, key=f"{key}-rough", boxes=discs)
+        return replace(exact, rough=rough)
+
+    @cached_property
+    def locators(self) -> list[Locator]:
+        q, by_name = self.field.array, {axis.name: axis for axis in self.axes.each}
+        positions, periods, units, longitudes = {}, {}, {}, []
+        for dim, n in zip(self.field.dims, self.field.shape):
+            x, axis = positions_along(q, dim), by_name.get(dim)
+            positions[dim] = np.arange(n, dtype=float) if x is None else x.values
+            units[dim] = units_of(x)
+            if axis and axis.period:
+                periods[dim] = axis.period * np.ptp(positions[dim]) / np.ptp(axis.nodes)
+            if axis and x is not None and roles.is_longitude(dim, x.attrs):
+                positions[dim] = replace(axis, nodes=x.values).unwrapped
+                longitudes.append(dim)
+        return [InGrid(positions, periods, units, longitudes)]
 
     def neighbourhood(self) -> Neighbourhood:
         return GridNeighbourhood(self.field.shape)
 
-    def locator(self, settings: GridSettings) -> Locator:
-        q = self.field.array
-        if settings.coordinates:
-            return InMesh(curvilinear(q[0], settings), tuple(settings.coordinates))
-        found = {dim: positions_along(q, dim) for dim in self.field.dims}
-        axes = {
-            d: np.arange(q.sizes[d], dtype=float) if x is None else x.values
-            for d, x in found.items()
-        }
-        # A period is in the units of any spacing, and not in the coordinate's.
-        return InGrid(axes, {} if settings.spacing else dict(settings.periodic))
+    def cutter(self, has_means: bool) -> Cutter:
+        return GridCutter(self.axes.each, self.axes.system, has_means, self.metric.distance)
 
-    def volumes(self, settings: GridSettings) -> da.Array:
-        if settings.coordinates:
-            mesh = curvilinear(self.field.array[0], settings)
-            return mesh.lazy(operator.attrgetter("volumes")).reshape(self.field.shape)
-        q, live = (
-            self.field.array,
-            [dim for dim in self.field.dims if self.field.array.sizes[dim] > 1],
-        )
-        if not settings.spacing and (
-            bare := [dim for dim in live if positions_along(q, dim) is None]
-        ):
-            raise InputError(
-                f"The cells' sizes are not known, as {listing(bare)} has no ordered coordinate. "
-                "For a curvilinear grid name its coordinates with --coordinates, or give the "
-                "weights."
-            )
-        chunks = snapshot_chunks(q.shape)[1:]
-        widths = [da.from_array(w, n) for w, n in zip(self._widths(settings), chunks)]
+    def volumes(self) -> da.Array | None:
+        live = [dim for dim, n in zip(self.field.dims, self.field.shape) if n > 1]
+        is_bare = any(positions_along(self.field.array, dim) is None for dim in live)
+        if is_bare and not self.settings.spacing:
+            return None
+        chunks = snapshot_chunks(self.field.array.shape)[1:]
+        widths = [da.from_array(w, n) for w, n in zip(self._widths(), chunks)]
         return reduce(lambda outer, inner: outer[..., None] * inner, widths)
 
-    def unevenness(self, settings: GridSettings) -> float:
-        if settings.coordinates:
-            return curvilinear(self.field.array[0], settings).ask(operator.attrgetter("unevenness"))
-        return math.prod(w.max() / w[w > 1e-9 * w.max()].min() for w in self._widths(settings))
+    def unevenness(self) -> float:
+        return math.prod(w.max() / w.min() for w in self._widths())
 
-    def _widths(self, settings: GridSettings) -> Iterator[np.ndarray]:
-        """From halfway to the last point to halfway to the next, and narrower toward the poles."""
-        spaced = (
-            settings.spacing
-            if isinstance(settings.spacing, dict)
-            else self.field.dims * bool(settings.spacing)
-        )
-        for dim, n in zip(self.field.dims, self.field.shape):
-            x = None if n == 1 or dim in spaced else positions_along(self.field.array, dim)
-            if x is None:
-                yield np.ones(n)
-                continue
-            steps = abs(np.diff(x.values))
-            if (gap := _dateline_gap(x)) is not None:
-                steps[gap] = np.median(steps)
-            widths = np.convolve(np.pad(steps, 1, "edge"), [0.5, 0.5], "valid")
-            is_latitude = re.fullmatch(r"deg\w*?_?n(orth)?", str(x.attrs.get("units")).lower())
-            yield widths * np.cos(np.radians(x.values)).clip(0) if is_latitude else widths
+    def _widths(self) -> list[np.ndarray]:
+        """By dimension, the factors of the cells' volumes."""
+        widths, system = dict.fromkeys(self.field.dims, np.ones(1)), self.axes.system
+        for k, axis in enumerate(self.axes.each):
+            x = positions_along(self.field.array, axis.name)
+            is_lone_latitude = x is not None and roles.is_latitude(axis.name, x.attrs)
+            # An axis that only counts cells for distances still has its own widths.
+            own = Axis(axis.name, x.values) if self.axes.obstacle and x is not None else axis
+            own = replace(own, period=0.0)
+            edges = system.cumulative(k, own.edges.clip(*system.limits(k)))
+            if is_lone_latitude and not isinstance(system, Spherical) and not self.settings.spacing:
+                edges = Spherical(latitude=k).cumulative(k, own.edges.clip(-90, 90))
+            widths[axis.name] = np.diff(edges)[np.argsort(own.order)].clip(1e-300)
+        return list(widths.values())
 
     def views(self, q: Points, side: int, points: int) -> Views:
         """In 3D, across each axis the plane in which most happens."""
@@ -146,115 +194,10 @@ def _activity(q: Points, slab: int) -> np.ndarray:
     return np.concatenate([np.bincount(at, change, n) for at, n in zip(places, shape)], dtype=float)
 
 
-def _metric(field: Field, settings: GridSettings) -> Metric:
-    """Use the coordinates where they are lengths in one unit, and else count in cells."""
-    sizes = dict(zip(field.dims, field.shape))
-    spacing = settings.spacing
-    if isinstance(spacing, list):
-        if len(spacing) not in (0, 1, len(sizes)):
-            raise InputError(
-                f"--spacing has {len(spacing)} values for the dimensions {listing(sizes)}. "
-                f"Give one for all, one for each, or name them, as in {field.dims[0]}=0.5."
-            )
-        spacing = dict(zip(sizes, spacing * len(sizes)))
-    for flag, dims in (("--spacing", spacing), ("--periodic", settings.periodic)):
-        for dim in set(dims) - set(sizes):
-            raise InputError(
-                f"{flag} names '{dim}', not a space dimension. {suggestion(dim, sizes)}"
-            )
-
-    live = [dim for dim, n in sizes.items() if n > 1]
-    positions_of = {dim: positions_along(field.array, dim) for dim in live}
-    needed = [dim for dim in live if dim not in spacing]
-    obstacle = _obstacle({dim: positions_of[dim] for dim in needed})
-    if obstacle and spacing:
-        raise InputError(f"{obstacle}. Give --spacing for each of {listing(live)}.")
-    description = f"in cells: {obstacle}" if obstacle else "in the coordinates' units"
-    if obstacle:
-        warn(
-            f"Distances are measured {description}. Give --spacing to set the size of a cell, or "
-            "name a curvilinear grid's positions with --coordinates."
-        )
-        spacing = dict.fromkeys(live, 1.0)
-    elif spacing:
-        description = "with spacing " + listing(f"{d}={step:g}" for d, step in spacing.items())
-
-    axes = {dim: np.arange(n) * spacing.get(dim, 1.0) for dim, n in sizes.items()}
-    axes |= {
-        d: abs(x.values - x.values[0])
-        for d, x in positions_of.items()
-        if x is not None and d not in spacing
-    }
-    periods = {
-        dim: period_of(field, dim, axes[dim], positions_of[dim], given)
-        for dim, given in settings.periodic.items()
-        if dim in live
-    }
-    settled = GridSettings(periodic=dict(periods), spacing=spacing)
-    gaps = {
-        d: gap
-        for d, x in positions_of.items()
-        if d not in spacing and (gap := _dateline_gap(x)) is not None
-    }
-    unit = float(min(np.median(np.diff(axes[dim])) for dim in live))
-    geometry = Geometry(
-        tuple(x / unit for x in axes.values()),
-        tuple(periods.get(dim, 360.0 * (dim in gaps)) / unit for dim in sizes),
-        unit,
-        tuple((field.dims.index(dim), gap) for dim, gap in gaps.items()),
-    )
-    description += "".join(f"; {dim} has period {period:g}" for dim, period in periods.items())
-    description += "".join(f"; the ends of {dim} are joined across the dateline" for dim in gaps)
-    distance = partial(snapshot_distance, geometry=geometry)
-    key = digest(*geometry.axes, geometry.periods, unit, geometry.gaps)
-    lengths = partial(Lengths, unit, geometry.frontless)
-    exact = Metric(distance, lengths, key, settled, description, geometry)
-    if len(live) < 3 or math.prod(field.shape) < ROUGH_POINTS:
-        return exact
-    discs = replace(geometry, is_rough=True)
-    distance = partial(snapshot_distance, geometry=discs)
-    return replace(exact, rough=replace(exact, distance=distance, key=f"{key}-rough", boxes=discs))
-
-
-def positions_along(q: xr.DataArray, dim: str) -> xr.Variable | None:
-    """The float64 positions along a dimension, if a coordinate gives them in strict order."""
-    along = [k for k, v in q.coords.items() if v.dims == (dim,) and v.dtype.kind in "iuf"]
-    along = [dim] if dim in along else [name for name in along if roles.compass(name)] or along
-    if len(along) != 1:
-        return None
-    values, attrs = q[along[0]].values.astype(float), q[along[0]].attrs
-    if roles.is_longitude(along[0], attrs):
-        attrs = attrs | {"standard_name": "longitude"}
-    if (_unit(attrs) == "degree" or roles.is_longitude(along[0], attrs)) and not _ordered(values):
-        values = np.unwrap(values, period=360)
-    return xr.Variable(dim, values, attrs) if _ordered(values) else None
-
-
-def _dateline_gap(x: xr.Variable | None) -> int | None:
-    """The cell that is no part of a region whose longitudes were sorted across their seam."""
-    if x is None or x.attrs.get("standard_name") != "longitude":
-        return None
-    steps = abs(np.diff(x.values))
-    usual, around = np.median(steps), 360 - steps.sum()
-    return int(steps.argmax()) if steps.max() > 4 * usual and 0 <= around < 2 * usual else None
-
-
-def _ordered(values: np.ndarray) -> bool:
-    steps = np.diff(values)
-    return bool(np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()))
-
-
-def _unit(attrs: dict) -> str:
-    text = str(attrs.get("units", "")).strip().lower()
-    text = re.sub(r"^deg.*", "degree", text)
-    return re.sub(r"met(er|re)s?$", "m", text).replace("kilo", "k").replace("centi", "c")
-
-
-def _obstacle(positions: dict[str, xr.Variable | None]) -> str:
-    """Why the coordinates cannot give distances, if they cannot."""
-    if without := [dim for dim, x in positions.items() if x is None]:
-        return f"there are no ordered 1D coordinates for {listing(without)}"
-    units = {dim: _unit(x.attrs) for dim, x in positions.items() if x is not None}
-    if len(set(units.values()) - {""}) > 1:
-        return f"the axes' units differ ({listing(f'{d}: {u}' for d, u in units.items() if u)})"
-    return ""
+def _mesh_through(axes: list[Axis]) -> Mesh:
+    """With no cell across a gap, and one that closes each period."""
+    columns = np.ix_(*[axis.nodes for axis in axes])
+    paths = [np.argsort(axis.unwrapped) for axis in axes]
+    for k, axis in enumerate(axes):
+        paths[k] = np.append(axis.order, axis.order[0]) if axis.period else paths[k]
+    return structured_mesh(columns, paths)

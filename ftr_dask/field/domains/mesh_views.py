@@ -8,9 +8,9 @@ import xarray as xr
 from ftr_dask.field.domains.domain import View, Views
 from ftr_dask.field.domains.points import Points
 from ftr_dask.field.mesh import Mesh
+from ftr_dask.kernels.mesh.footprints import slab_of
 from ftr_dask.kernels.mesh.measures import covered
 from ftr_dask.kernels.mesh.outlines import outlines
-from ftr_dask.kernels.mesh.reshaping import flattened
 from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.kernels.vectors import bounds_of
 
@@ -61,7 +61,7 @@ def _planes(activity: np.ndarray, sites: Sites) -> list[_CuttingPlane]:
     others = [[1, 2], [0, 2], [0, 1]]
     if directions == 1 and cells.dimension > 1:  # one row of cells, as OpenFOAM has for 1D
         return [_CuttingPlane([int(spread.argmax())], axis, (low + high)[axis] / 2, "thin")]
-    if flat or flattened(cells) is not None:
+    if flat or slab_of(cells):
         shown = [int(spread.argmax())] if cells.dimension == 1 else others[axis]
         return [_CuttingPlane(shown, axis, (low + high)[axis] / 2, "flat" if flat else "thin")]
     heights = low + (high - low) * (activity.argmax(1) + 0.5) / _BINS

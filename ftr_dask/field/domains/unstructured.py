@@ -1,53 +1,85 @@
-"""A mesh as a domain. A curvilinear grid is measured as one too."""
+"""A mesh as a domain."""
 
-import operator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import dask.array as da
 import numpy as np
-import xarray as xr
 
 from ftr_dask.engine.tasks import run
-from ftr_dask.field import roles
-from ftr_dask.field.domains.domain import ROUGH_POINTS, Domain, Lengths, Metric, Views
-from ftr_dask.field.domains.locating import InMesh, Locator
+from ftr_dask.field.domains.domain import Cutter, Domain, Metric, Views
+from ftr_dask.field.domains.locating import Locator
+from ftr_dask.field.domains.mesh_cutter import MeshCutter
+from ftr_dask.field.domains.mesh_locating import InMesh
 from ftr_dask.field.domains.mesh_views import activity, views_of
 from ftr_dask.field.domains.neighbourhood import MeshNeighbourhood, Neighbourhood
+from ftr_dask.field.domains.placed_mesh import PlacedMesh
 from ftr_dask.field.domains.points import Points
+from ftr_dask.field.domains.systems import Axisymmetric, Cartesian, Spherical, globe_radius
 from ftr_dask.field.mesh import Mesh, mesh_of
-from ftr_dask.kernels.mesh.cells import structured_cells
+from ftr_dask.kernels.mesh.footprints import slab_of
 from ftr_dask.kernels.mesh.sites import Sites
-from ftr_dask.messages import InputError, listing, suggestion
+from ftr_dask.messages import InputError, listing
 from ftr_dask.settings import GridSettings
-
-_BYTES_A_SITE = 100  # its position, its place in the tree, and the arrays of one distance
 
 
 class Unstructured(Domain):
     """The cells or the points of a mesh."""
 
-    @property
+    @cached_property
     def mesh(self) -> Mesh:
-        return cast(Mesh, mesh_of(self.field.array))
+        mesh, settings = cast(Mesh, mesh_of(self.field.array)), self.settings
+        if settings.coordinates or settings.spacing:
+            flag = "coordinates" if settings.coordinates else "spacing"
+            raise InputError(f"A mesh has its own positions. Leave out --{flag}.")
+        for name in {*settings.periodic, settings.axisymmetric or "x"} - {*"xyz"}:
+            raise InputError(f"A mesh has the coordinates x, y and z, and no '{name}'. Name those.")
+        if any(settings.periodic.values()):
+            raise InputError("A mesh's period is its extent. Give --periodic only the axis.")
+        if mesh.geometry.in_degrees:  # which wraps by itself
+            return mesh
+        periodic = tuple(sorted({*mesh.geometry.periodic, *settings.periodic}))
+        return replace(mesh, geometry=mesh.geometry._replace(periodic=periodic))
 
-    def metric(self, settings: GridSettings) -> Metric:
-        if settings.coordinates:
-            raise InputError("A mesh has its own positions. Leave out --coordinates.")
-        return mesh_metric(self.mesh, settings)
+    @cached_property
+    def _placed(self) -> PlacedMesh:
+        geometry = self.mesh.geometry
+        if geometry.in_degrees:
+            return PlacedMesh(self.mesh, Spherical("m", radius=globe_radius(self.field.array)))
+        if radial := self.settings.axisymmetric or geometry.radial:
+            self.mesh.ask(partial(_check_section, radial))
+            return PlacedMesh(self.mesh, Axisymmetric(geometry.units, "xyz".index(radial)))
+        return PlacedMesh(self.mesh, Cartesian(geometry.units))
+
+    @cached_property
+    def metric(self) -> Metric:
+        placed = PlacedMesh(self.mesh, Cartesian()) if self.planar_distances else self._placed
+        description = f"between the positions of the mesh's {self.mesh.location}s"
+        description += " on the sphere" * isinstance(placed.system, Spherical)
+        if periodic := self.mesh.geometry.periodic:
+            description += f"; periodic in {listing(periodic)}"
+        given = self.settings.model_dump(include={"periodic", "axisymmetric"})
+        return placed.metric(GridSettings(**given), description)
+
+    @property
+    def locators(self) -> list[Locator]:
+        units = {name: self.mesh.geometry.attrs(name).get("units") for name in "xyz"}
+        return [InMesh(self._placed, units)]
 
     def neighbourhood(self) -> Neighbourhood:
-        return MeshNeighbourhood(self.mesh)
+        return MeshNeighbourhood(self._placed.embedded)
 
-    def locator(self, settings: GridSettings) -> Locator:
-        return InMesh(self.mesh)
+    def cutter(self, has_means: bool) -> Cutter:
+        if not self.mesh.geometry.in_degrees:
+            return MeshCutter(self._placed, [*"xyz"])
+        return MeshCutter(self._placed, [*"xyz"], self.mesh.ask(lambda s: s.bounds[0].mean() - 180))
 
-    def volumes(self, settings: GridSettings) -> da.Array:
-        return self.mesh.lazy(operator.attrgetter("volumes"))
+    def volumes(self) -> da.Array:
+        return self._placed.volumes()
 
-    def unevenness(self, settings: GridSettings) -> float:
-        return self.mesh.ask(operator.attrgetter("unevenness"))
+    def unevenness(self) -> float:
+        return self._placed.unevenness()
 
     def views(self, q: Points, side: int, points: int) -> Views:
         found = run("Choosing a slice", partial(activity, self.mesh, q), q.layout.slabs)
@@ -58,58 +90,11 @@ class Unstructured(Domain):
         return {self.mesh.location: point} | dict(zip("xyz", position))
 
 
-def mesh_metric(mesh: Mesh, settings: GridSettings) -> Metric:
-    for flag in ("periodic", "spacing"):
-        if getattr(settings, flag):
-            raise InputError(
-                f"--{flag} is for rectilinear grids. On a mesh or with --coordinates, distances "
-                "are those between its own positions; leave it out."
-            )
-    between = (
-        listing(settings.coordinates) if settings.coordinates else f"the mesh's {mesh.location}s"
-    )
-    exact = Metric(
-        partial(_distance, mesh, False),
-        partial(mesh.ask, _lengths),
-        mesh.key,
-        GridSettings(coordinates=settings.coordinates),
-        f"between the positions of {between}",
-        resident_bytes=mesh.nbytes + _BYTES_A_SITE * mesh.count,
-    )
-    rough = replace(exact, distance=partial(_distance, mesh, True), key=f"{mesh.key}-rough")
-    return replace(exact, rough=rough) if mesh.count >= ROUGH_POINTS else exact
-
-
-def _distance(mesh: Mesh, is_rough: bool, snapshot: np.ndarray, threshold: float) -> np.ndarray:
-    return mesh.sites().distance(snapshot, threshold, is_rough)
-
-
-def _lengths(sites: Sites) -> Lengths:
-    return Lengths(sites.unit, sites.frontless)
-
-
-def curvilinear(snapshot: xr.DataArray, settings: GridSettings) -> Mesh:
-    """The mesh through the points of a `snapshot`, at the coordinates that the `settings` name."""
-    known = [name for name, v in snapshot.coords.items() if v.ndim and v.dtype.kind in "iuf"]
-    for name in set(settings.coordinates) - set(known):
+def _check_section(radial: str, sites: Sites) -> None:
+    ends = sites.bounds["xyz".index(radial)]
+    is_solid = sites.cells.dimension == 3 and not slab_of(sites.cells)
+    if is_solid or not 0 < np.ptp(ends) <= abs(ends).max() + sites.round_off:
         raise InputError(
-            f"--coordinates names '{name}', which the field lacks. {suggestion(name, known)} In "
-            "Python, pass it to open_snapshots too."
+            f"--axisymmetric needs a flat mesh on one side of the axis {radial} = 0, and this is "
+            "none. Leave it out; a wedge is recognised without it."
         )
-    given = [snapshot[name].variable for name in settings.coordinates]
-    live = [dim for dim, n in snapshot.sizes.items() if n > 1]
-    if not len(live) <= len(given) <= 3 or set(live) - {dim for v in given for dim in v.dims}:
-        raise InputError(
-            f"--coordinates must name a position for each direction of {listing(live)}."
-        )
-    columns = [v.set_dims(dict(snapshot.sizes)).transpose(*snapshot.dims).values for v in given]
-    for k, name in enumerate(settings.coordinates):
-        if roles.is_longitude(name, given[k].attrs):
-            for axis in range(snapshot.ndim):
-                columns[k] = np.unwrap(columns[k], axis=axis, period=360)
-    try:
-        return Mesh.of(structured_cells(np.stack(columns, -1)), "point")
-    except ValueError as error:
-        raise InputError(
-            f"--coordinates gives no grid: {error}. Fill them, or leave it out."
-        ) from None

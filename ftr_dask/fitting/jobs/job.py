@@ -21,7 +21,7 @@ from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.jobs.plan import Demands, Plan, make_plan
 from ftr_dask.fitting.jobs.supplied_front import SuppliedFront, supplied_front
-from ftr_dask.fitting.jobs.variables import fields_of, weights_of
+from ftr_dask.fitting.jobs.variables import fields_of, supplied_weights, within_fixed_outline
 from ftr_dask.messages import InputError
 from ftr_dask.scoring.splitters import EveryFifth
 from ftr_dask.settings import FitSettings, GridSettings
@@ -54,7 +54,8 @@ class UserSupplied:
 class Job:
     """What to fit and where to put it. `metric` is None where no distance is needed.
 
-    The first of the `fields` leads. For a Dataset, `names` has them in the user's order.
+    The first of the `fields` leads. `weights` are the user's own. For a Dataset, `names` has the
+    fields in the user's order.
     """
 
     fields: list[Field]
@@ -88,7 +89,7 @@ class Job:
         given = self.metric.settings if self.metric else self.settings
         return GridSettings(**given.model_dump(include=set(GridSettings.model_fields)))
 
-    def provenance(self, plan: Plan) -> dict[str, object]:
+    def provenance(self, plan: Plan, is_weighted: bool) -> dict[str, object]:
         """The settings as they were applied, under the names that a model states."""
         found = self.settings.model_dump(by_alias=True, include={"tol", "norm", "seed", "hold_out"})
         found |= {"method": self.method.value, "svd": plan.svd, "sweeps": plan.iterations}
@@ -96,8 +97,8 @@ class Job:
         found["own_front"] = self.supplied.front is not None
         if self.metric:
             found["distances"] = self.metric.description
-        if self.weights is not None:
-            found["weights"] = self.settings.weights or "own"
+        if is_weighted:
+            found["weights"] = "volume" if self.weights is None else "own"
         return found
 
 
@@ -127,7 +128,7 @@ def prepare(
 ) -> Job:
     """Refuse all that can be refused without reading the data."""
     given, q = q, in_components(q)
-    fields = fields_of(q, settings.lead, time_dim)
+    fields = within_fixed_outline(fields_of(q, settings.lead, time_dim))
     field = fields[0]
     check_counts(field, settings, field.array.size // field.times)
     check_names([*field.array.dims, *field.array.coords], ".zarr")
@@ -152,10 +153,10 @@ def prepare(
     if method is Method.GENERAL and supplied.front is not None:
         raise InputError("The general method fits each variable's f. Leave out `front`.")
     measures = method.has_level_set and supplied.level_set is None
-    metric = domain_of(field).metric(settings) if measures else None
+    metric = domain_of(field, settings).metric if measures else None
     names = [*map(str, q.data_vars)] if isinstance(q, xr.Dataset) else []
     dims = [*map(str, q[field.name].dims if names else q.dims)]
-    weights = weights_of(field, supplied.weights, settings)
+    weights = None if supplied.weights is None else supplied_weights(field, supplied.weights)
     return Job(fields, names, dims, method, settings, metric, weights, supplied, output, place)
 
 

@@ -123,7 +123,7 @@ class Plan:
             modes *= 3 * widths
         fields *= 1 + self.demands.in_object_store  # by block and by slab
         rest = modes * self.rank * points * self.dtype.itemsize
-        rest += 8 * points * (1 + refits + (self.settings.weights is not None))
+        rest += 8 * points * (1 + refits + (self.settings.weights != "equal"))
         rest += _NOTE_BYTES * (layout.blocks * (1 + widths) + modes * layout.slabs)
         return int(fields * max_tile_bytes(layout, self.dtype) + rest)
 

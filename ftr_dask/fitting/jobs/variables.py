@@ -1,14 +1,15 @@
 """The fields of a fit, and the weights of their points."""
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
-from ftr_dask.field.alignment import on_grid
-from ftr_dask.field.domains.kinds import domain_of
+from ftr_dask.engine.tasks import computed
+from ftr_dask.field.alignment import spread_over
 from ftr_dask.field.field import Field, as_field
 from ftr_dask.field.vectors import by_variable
 from ftr_dask.messages import InputError, listing, suggestion
-from ftr_dask.settings import FitSettings
+from ftr_dask.resampling.arrays import MOVING_OUTLINE
 
 
 def fields_of(q: xr.DataArray | xr.Dataset, lead: str | None, time_dim: str | None) -> list[Field]:
@@ -43,16 +44,26 @@ def fields_of(q: xr.DataArray | xr.Dataset, lead: str | None, time_dim: str | No
     return fields
 
 
-def weights_of(field: Field, given: xr.DataArray | None, settings: FitSettings) -> da.Array | None:
-    """Over space: the `given` array, or what the `settings` ask for."""
-    if given is None:
-        return domain_of(field).volumes(settings) if settings.weights else None
+def within_fixed_outline(fields: list[Field]) -> list[Field]:
+    """If they were resampled from a mesh whose outline moves, masked wherever it ever is not."""
+    if MOVING_OUTLINE not in fields[0].array.attrs:
+        return fields
+    is_missing = da.isnan(fields[0].lazy())
+    is_empty = is_missing.all(tuple(range(1, is_missing.ndim)), keepdims=True)
+    is_outside = da.from_array(computed((is_missing & ~is_empty).any(0)))
+    arrays = [f.array.copy(data=da.where(is_outside, np.nan, f.lazy())) for f in fields]
+    for array in arrays:
+        array.attrs.pop(MOVING_OUTLINE, None)
+    return [Field(array, None) for array in arrays]
+
+
+def supplied_weights(field: Field, given: xr.DataArray) -> da.Array:
+    """Over the `field`'s space."""
     snapshot = field.array.isel({field.time_dim: 0}, drop=True)
     if not isinstance(given, xr.DataArray) or not set(given.dims) <= set(snapshot.dims):
         raise InputError(
-            f"weights must be 'volume', or a DataArray over {listing(snapshot.dims)} or some of "
-            "them."
+            f"weights must be 'volume', 'equal', or a DataArray over {listing(snapshot.dims)} or "
+            "some of them."
         )
-    absent = {dim: n for dim, n in snapshot.sizes.items() if dim not in given.dims}
-    aligned = on_grid(given.expand_dims(absent), snapshot, "weights")
+    aligned = spread_over(given, snapshot, "weights")
     return Field(aligned.expand_dims(field.time_dim), None).lazy()[0]

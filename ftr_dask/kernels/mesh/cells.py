@@ -1,5 +1,6 @@
 """A mesh as arrays, with VTK's types of cells, and the faces of each."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -142,11 +143,13 @@ def uniform_cells(points: np.ndarray, kind: int, corners: np.ndarray) -> Cells:
     return checked_cells(points, np.full(len(corners), kind, np.uint8), offsets, corners.ravel())
 
 
-def structured_cells(positions: np.ndarray) -> Cells:
-    """The cells between the nodes of a grid, whose `positions` are (*shape, d)."""
-    index = (
-        np.arange(positions[..., 0].size, dtype=np.int32).reshape(positions.shape[:-1]).squeeze()
-    )
+def structured_cells(positions: np.ndarray, paths: Sequence[np.ndarray] = ()) -> Cells:
+    """The cells between the nodes of a grid, whose `positions` are (*shape, d).
+
+    By default, the indices along each axis follow each other in order, and else as in its path.
+    """
+    index = np.arange(positions[..., 0].size, dtype=np.int32).reshape(positions.shape[:-1])
+    index = (index[np.ix_(*paths)] if paths else index).squeeze()
     ring = [(0, 0, 0), (0, 0, 1), (0, 1, 1), (0, 1, 0), (1, 0, 0), (1, 0, 1), (1, 1, 1), (1, 1, 0)]
     ends = (slice(-1), slice(1, None))
     corners = [

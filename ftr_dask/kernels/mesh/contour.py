@@ -8,6 +8,7 @@ import numpy as np
 
 from ftr_dask.kernels.jit import helper, kernel, uint64
 from ftr_dask.kernels.mesh.cells import DIMENSION, POLYHEDRON, Cells, faces_of, points_of
+from ftr_dask.kernels.mesh.faces import Faces, faces_among
 from ftr_dask.kernels.vectors import row_of, scaled
 
 _BELOW, _ABOVE, _BOTH, _MASKED = 1, 2, 3, 4
@@ -111,7 +112,7 @@ def _fan(out: np.ndarray, first: int, stop: int) -> int:
 
 
 def between_cells(
-    cells: Cells, dimension: int, room: int, level: np.ndarray, centres: np.ndarray
+    cells: Cells, dimension: int, room: int, level: np.ndarray, centres: np.ndarray, hanging: Faces
 ) -> np.ndarray:
     """For values in the cells: the crossings between the centres on both sides of each face.
 
@@ -122,19 +123,13 @@ def between_cells(
     touched, found = np.zeros(len(cells.points), np.uint8), np.empty(len(sides), np.uint8)
     _marks_of_points(cells, dimension, sides, stream, touched)
     _marks_of_cells(cells, dimension, (touched == _BOTH).view(np.uint8), stream, found)
-    near = np.flatnonzero(found * sides)
-    at_most = 3 * int((cells.offsets[near + 1] - cells.offsets[near]).sum())
-    faces, corners = np.empty((at_most, 4), np.int64), np.empty(at_most, np.int32)
-    faces = faces[: _faces_within(cells, near, touched, stream, faces, corners)]
-
-    faces = faces[np.argsort(faces[:, 0], kind="stable")]
-    key, cell, start, length = faces.T
-    pairs = np.flatnonzero((key[1:] == key[:-1]) & (sides[cell[1:]] != sides[cell[:-1]]))
-    a, b, start, length = cell[pairs], cell[pairs + 1], start[pairs], length[pairs]
+    shared = faces_among(cells, np.flatnonzero(found * sides), touched == _BOTH)
+    faces = Faces(*map(np.concatenate, zip(shared.take(shared.second >= 0), hanging)))
+    a, b, length, corners = faces.take(sides[faces.first] | sides[faces.second] == _BOTH)
     crossings = centres[a] + (level[a] / (level[a] - level[b]))[:, None] * (centres[b] - centres[a])
-    face = np.repeat(np.arange(len(pairs)), length)
+    face = np.repeat(np.arange(len(a)), length)
     within = np.arange(len(face)) - np.repeat(np.cumsum(length) - length, length)
-    _, corner = np.unique(corners[start[face] + within], return_inverse=True)
+    _, corner = np.unique(corners, return_inverse=True)
     sums = np.stack([np.bincount(corner, crossings[face, axis]) for axis in range(3)], 1)
     means = sums / np.bincount(corner)[:, None]
     following = corner[np.arange(len(face)) - within + (within + 1) % length[face]]
@@ -154,32 +149,3 @@ def _marks_of_points(
         elif DIMENSION[cells.types[cell]] == dimension:
             for k in range(uint64(cells.offsets[cell]), uint64(cells.offsets[cell + 1])):
                 out[uint64(cells.connectivity[k])] |= marks[cell]
-
-
-@kernel()
-def _faces_within(
-    cells: Cells,
-    near: np.ndarray,
-    touched: np.ndarray,
-    stream: np.ndarray,
-    faces: np.ndarray,
-    corners: np.ndarray,
-) -> int:
-    """List the faces whose corners all touch both sides: (hash, cell, first corner, corners)."""
-    count = used = 0
-    for cell in near:
-        faces_of(cells, cell, stream)
-        at = 1
-        for _ in range(stream[0]):
-            n, key, mixed = stream[at], uint64(0), True
-            for k in range(n):
-                corner = corners[used + k] = stream[at + 1 + k]
-                mixed &= touched[corner] == _BOTH
-                mix = (uint64(corner) + uint64(1)) * uint64(0x9E3779B97F4A7C15)
-                key += (mix ^ (mix >> uint64(31))) * (mix | uint64(1))
-            if mixed:
-                faces[count, 0], faces[count, 1] = np.int64(key), cell
-                faces[count, 2], faces[count, 3] = used, n
-                count, used = count + 1, used + n
-            at += 1 + n
-    return count

@@ -29,16 +29,42 @@ def point_volumes(cells: Cells, volumes: np.ndarray) -> np.ndarray:
     return out
 
 
+def cell_bounds(cells: Cells) -> np.ndarray:
+    """The least and the greatest of each cell's coordinates, (cells, 3, 2)."""
+    out = np.empty((len(cells.types), 3, 2))
+    _bound_all(cells, np.empty(cells.room, np.int32), out)
+    return out
+
+
 @helper
-def _plus(a: Vector, b: Vector) -> Vector:
+def bound(cells: Cells, cell: int, points: np.ndarray, bounds: np.ndarray) -> int:
+    """Write a cell's `points` and its `bounds` (3, 2), and give the number of the points."""
+    count = points_of(cells, cell, points)
+    for axis in range(3):
+        low = high = cells.points[points[0], axis] if count else 0.0
+        for k in range(1, count):
+            low = min(low, cells.points[points[k], axis])
+            high = max(high, cells.points[points[k], axis])
+        bounds[axis, 0], bounds[axis, 1] = low, high
+    return count
+
+
+@kernel()
+def _bound_all(cells: Cells, points: np.ndarray, out: np.ndarray) -> None:
+    for cell in range(len(cells.types)):
+        bound(cells, cell, points, out[cell])
+
+
+@helper
+def plus(a: Vector, b: Vector) -> Vector:
     return a[0] + b[0], a[1] + b[1], a[2] + b[2]
 
 
 @helper
-def _mean(points: np.ndarray, listed: np.ndarray, start: int, count: int) -> Vector:
+def mean_point(points: np.ndarray, listed: np.ndarray, start: int, count: int) -> Vector:
     total = (0.0, 0.0, 0.0)
     for k in range(start, start + count):
-        total = _plus(total, row_of(points, listed[uint64(k)]))
+        total = plus(total, row_of(points, listed[uint64(k)]))
     return scaled(total, 1 / max(count, 1))
 
 
@@ -47,15 +73,15 @@ def _measure(cells: Cells, dimension: int, stream: np.ndarray, out: Measures) ->
     """Sum over the simplices from the mean of a cell's points to its faces."""
     points = cells.points
     for cell in range(len(cells.types)):
-        apex = _mean(points, stream, 0, points_of(cells, cell, stream))
+        apex = mean_point(points, stream, 0, points_of(cells, cell, stream))
         faces_of(cells, cell, stream)
         volume, moment, normal = 0.0, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
         faces, at = stream[0] * (DIMENSION[cells.types[cell]] == dimension), 1
         for edge in range(faces * (dimension == 2)):  # signed by this, a polygon may be concave
             a, b = row_of(points, stream[3 * edge + 2]), row_of(points, stream[3 * edge + 3])
-            normal = _plus(normal, cross(minus(a, apex), minus(b, apex)))
+            normal = plus(normal, cross(minus(a, apex), minus(b, apex)))
         for _ in range(faces):
-            n, middle = stream[at], minus(_mean(points, stream, at + 1, stream[at]), apex)
+            n, middle = stream[at], minus(mean_point(points, stream, at + 1, stream[at]), apex)
             b = minus(row_of(points, stream[at + 1]), apex)
             for k in range(n if dimension == 3 else 1):
                 following = uint64(at + 2 + k if k + 1 < n else at + 1)
@@ -63,17 +89,17 @@ def _measure(cells: Cells, dimension: int, stream: np.ndarray, out: Measures) ->
                 if dimension == 3:
                     size, centre = (
                         abs(dot(middle, cross(a, b))) / 6,
-                        scaled(_plus(_plus(a, b), middle), 0.25),
+                        scaled(plus(plus(a, b), middle), 0.25),
                     )
                 elif dimension == 2:
                     size = dot(cross(a, b), normal) / (2 * np.sqrt(dot(normal, normal)) + 1e-300)
-                    centre = scaled(_plus(a, b), 1 / 3)
+                    centre = scaled(plus(a, b), 1 / 3)
                 else:
                     size, centre = np.sqrt(dot(a, a)), scaled(a, 0.5)
-                volume, moment = volume + size, _plus(moment, scaled(centre, size))
+                volume, moment = volume + size, plus(moment, scaled(centre, size))
             at += 1 + n
         out.volumes[cell] = volume
-        centre = _plus(apex, scaled(moment, 1 / volume)) if volume > 0 else apex
+        centre = plus(apex, scaled(moment, 1 / volume)) if volume > 0 else apex
         out.centres[cell, 0], out.centres[cell, 1], out.centres[cell, 2] = centre
 
 

@@ -5,9 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.kernels.jit import helper, kernel
-from ftr_dask.kernels.mesh.cells import DIMENSION, Cells, faces_of, points_of
+from ftr_dask.kernels.mesh.cells import DIMENSION, Cells, faces_of
+from ftr_dask.kernels.mesh.measures import bound, cell_bounds
 from ftr_dask.kernels.mesh.shape_functions import shares_at
+from ftr_dask.kernels.mesh.slopes import Slopes
+from ftr_dask.kernels.vectors import Vector, bounds_of, dot, minus, row_of
 
+FLAT = 1e-6  # of a mesh's size, within which it lies in a plane
 _ROUND_OFF = 1e-3  # of a cell: text keeps six digits of a position, and a mesh has many cells
 _IN_A_BOX, _SAMPLED = 1, 2  # how a place was reached
 
@@ -53,30 +57,49 @@ class Raster(NamedTuple):
         return len(self.positions) or int(self.shape.prod())
 
 
-def rastered(cells: Cells, values: np.ndarray, at_points: bool, places: Raster) -> np.ndarray:
+def rastered(
+    cells: Cells, values: np.ndarray, at_points: bool, places: Raster, slopes: Slopes | None = None
+) -> np.ndarray:
     """(places, k) from `values` (sites, k), with NaN outside the mesh.
 
     The mesh spans its first `Cells.dimension` coordinates. Values `at_points` are interpolated in
-    their elements. A grid's box takes the mean of the cells that are boxes themselves, by how
-    much they overlap it, which keeps the integral. Any other cell gives its value to the places
-    that it holds.
+    their elements, and those of cells vary by any `slopes`. A grid's box takes the mean of the
+    cells that are boxes themselves, by how much they overlap it, which keeps the integral. Any
+    other cell gives its value to the places that it holds.
     """
     sums, cover = np.zeros((places.size, values.shape[1])), np.zeros(places.size)
     reached, room = np.zeros(places.size, np.uint8), cells.room
     stream, points = np.empty((2, room), np.int32)
     work = _Work(stream, points, np.empty(room), np.empty((3, 2)))
     values = np.require(values, float, ["C", "W"])
-    _raster(cells, cells.dimension, values, at_points, places, work, sums, cover, reached)
+    slopes = slopes or Slopes(np.zeros((0, 3)), np.zeros((0, 0, 3)))
+    _raster(cells, cells.dimension, values, slopes, at_points, places, work, sums, cover, reached)
     cover[reached == 0] = np.nan
     sums /= cover[:, None]
     return sums
 
 
+def is_bent(cells: Cells) -> bool:
+    """Whether it is a curve or a surface that does not lie along the axes."""
+    sizes = np.ptp(bounds_of(cells.points), axis=1)
+    return bool((sizes > FLAT * sizes.max()).sum() > cells.dimension)
+
+
+def sampled(cells: Cells, values: np.ndarray, at_points: bool, places: np.ndarray) -> np.ndarray:
+    """The `values` (sites,) of a mesh that is not bent at `places` (count, 3), or NaN outside it.
+
+    Of several cells that hold a place, the first counts.
+    """
+    order = np.argsort(-np.ptp(bounds_of(cells.points), axis=1), kind="stable")
+    turned, own = (np.ascontiguousarray(x[:, order]) for x in (cells.points, places))
+    raster = Raster.scattered(own, cells.dimension)
+    return rastered(cells._replace(points=turned), values[:, None], at_points, raster)[:, 0]
+
+
 def cell_extents(cells: Cells) -> np.ndarray:
     """Along each axis, the least and the greatest length of a cell's bounds, (3, 2)."""
-    extents = np.tile([np.inf, 0], (3, 1))
-    _extents(cells, cells.dimension, np.empty(cells.room, np.int32), np.empty((3, 2)), extents)
-    return extents
+    bounds = cell_bounds(cells)
+    return bounds_of((bounds[..., 1] - bounds[..., 0])[DIMENSION[cells.types] == cells.dimension])
 
 
 class _Work(NamedTuple):
@@ -86,30 +109,6 @@ class _Work(NamedTuple):
     points: np.ndarray
     shares: np.ndarray
     bounds: np.ndarray
-
-
-@helper
-def _bound(cells: Cells, cell: int, points: np.ndarray, bounds: np.ndarray) -> int:
-    count = points_of(cells, cell, points)
-    for axis in range(3):
-        low = high = cells.points[points[0], axis]
-        for k in range(1, count):
-            low = min(low, cells.points[points[k], axis])
-            high = max(high, cells.points[points[k], axis])
-        bounds[axis, 0], bounds[axis, 1] = low, high
-    return count
-
-
-@kernel(finite=False)
-def _extents(
-    cells: Cells, dimension: int, points: np.ndarray, bounds: np.ndarray, out: np.ndarray
-) -> None:
-    for cell in range(len(cells.types)):
-        if DIMENSION[cells.types[cell]] == dimension:
-            _bound(cells, cell, points, bounds)
-            for axis in range(3):
-                length = bounds[axis, 1] - bounds[axis, 0]
-                out[axis, 0], out[axis, 1] = min(out[axis, 0], length), max(out[axis, 1], length)
 
 
 @helper
@@ -155,14 +154,23 @@ def _span(
 @helper
 def _overlap(
     places: Raster, axis: int, dimension: int, box: int, work: _Work
-) -> tuple[float, bool]:
-    """Its length, less slivers of round-off; and whether it holds the box's node."""
+) -> tuple[float, float, bool]:
+    """Its length, less slivers of round-off; its middle; and whether it holds the box's node."""
     if axis >= dimension:
-        return 1.0, True
+        return 1.0, 0.0, True
     low, high = work.bounds[axis, 0], work.bounds[axis, 1]
     start, stop = places.edges[axis, box], places.edges[axis, box + 1]
     length, slack = min(high, stop) - max(low, start), _ROUND_OFF * min(high - low, stop - start)
-    return length * (length > slack), low - slack <= places.nodes[axis, box] <= high + slack
+    holds = low - slack <= places.nodes[axis, box] <= high + slack
+    return length * (length > slack), max(low, start) + length / 2, holds
+
+
+@helper
+def _rise(slopes: Slopes, cell: int, column: int, place: Vector) -> float:
+    """Of a cell's value, from its centre to a `place`."""
+    if not len(slopes.centres):
+        return 0.0
+    return dot(row_of(slopes.gradients[cell], column), minus(place, row_of(slopes.centres, cell)))
 
 
 @kernel(finite=False)
@@ -170,6 +178,7 @@ def _raster(
     cells: Cells,
     dimension: int,
     values: np.ndarray,
+    slopes: Slopes,
     at_points: bool,
     places: Raster,
     work: _Work,
@@ -181,7 +190,7 @@ def _raster(
     for cell in range(len(cells.types)):
         if DIMENSION[cells.types[cell]] != dimension:
             continue
-        count = _bound(cells, cell, work.points, work.bounds)
+        count = bound(cells, cell, work.points, work.bounds)
         is_averaged = is_grid and not at_points and _is_box(cells, dimension, count, work)
         if not is_averaged:
             faces_of(cells, cell, work.stream)
@@ -193,15 +202,16 @@ def _raster(
             for j in range(j0, j1):
                 first = (i * places.shape[1] + j) * places.shape[2]
                 if is_averaged:
-                    a, holds_a = _overlap(places, 0, dimension, i, work)
-                    b, holds_b = _overlap(places, 1, dimension, j, work)
+                    a, x, holds_a = _overlap(places, 0, dimension, i, work)
+                    b, y, holds_b = _overlap(places, 1, dimension, j, work)
                     for k in range(k0, k1 if a * b > 0 else k0):
-                        c, holds_c = _overlap(places, 2, dimension, k, work)
+                        c, z, holds_c = _overlap(places, 2, dimension, k, work)
                         if c > 0 and reached[first + k] != _SAMPLED:
                             cover[first + k] += a * b * c
                             reached[first + k] |= _IN_A_BOX * (holds_a and holds_b and holds_c)
                             for column in range(values.shape[1]):
-                                sums[first + k, column] += a * b * c * values[cell, column]
+                                mean = values[cell, column] + _rise(slopes, cell, column, (x, y, z))
+                                sums[first + k, column] += a * b * c * mean
                     continue
                 start = first + k0 if is_grid else places.starts[first + k0]
                 for entry in range(start, first + k1 if is_grid else places.starts[first + k1]):
@@ -223,6 +233,7 @@ def _raster(
                         reached[at], cover[at] = _SAMPLED, 1.0
                     for column in range(values.shape[1] if count else 0):
                         total = 0.0 if at_points else values[cell, column]
+                        total += _rise(slopes, cell, column, place)
                         for k in range(count if at_points else 0):
                             total += work.shares[k] * values[work.points[k], column]
                         sums[at, column] = total

@@ -1,22 +1,19 @@
-"""The same mesh in another form: joined, welded, flattened, or cut into linear cells."""
+"""The same mesh in another form: joined, welded, extended, or cut into linear cells."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ftr_dask.kernels.jit import kernel
 from ftr_dask.kernels.mesh.cells import (
     DIMENSION,
     LINE,
     LINEAR,
-    POLYGON,
-    QUAD,
     TETRA,
     TRIANGLE,
     Cells,
-    faces_of,
     uniform_cells,
 )
+from ftr_dask.kernels.mesh.measures import cell_bounds
 from ftr_dask.kernels.vectors import bounds_of
 
 
@@ -64,48 +61,17 @@ def without_loose_points(cells: Cells) -> tuple[Cells, np.ndarray]:
     return cells.renumbered(cells.points[used], np.cumsum(used) - 1), np.flatnonzero(used)
 
 
-def flattened(cells: Cells) -> Cells | None:
-    """The footprint of a 3D mesh that is one cell thick, on its middle plane; or else None."""
-    if cells.dimension < 3:
-        return None
-    for axis in (2, 1, 0):
-        height = cells.points[:, axis]
-        low, high = height.min(), height.max()
-        bottom = height - low < 1e-4 * (high - low)
-        if not (bottom | (high - height < 1e-4 * (high - low))).all():
-            continue
-        offsets, corners = np.zeros(len(cells.offsets), np.int64), np.empty_like(cells.connectivity)
-        if _bottoms(cells, bottom, np.empty(cells.room, np.int32), offsets, corners):
-            points = cells.points[bottom]
-            points[:, axis] = (low + high) / 2
-            lengths, new = np.diff(offsets), np.cumsum(bottom, dtype=np.int32) - 1
-            types = np.select([lengths == 3, lengths == 4], [TRIANGLE, QUAD], POLYGON)
-            return Cells(points, types.astype(np.uint8), offsets, new[corners[: offsets[-1]]])
-    return None
-
-
-@kernel()
-def _bottoms(
-    cells: Cells, bottom: np.ndarray, stream: np.ndarray, offsets: np.ndarray, out: np.ndarray
-) -> bool:
-    """List each cell's face that lies on the bottom, if it has one and a like one on top."""
-    for cell in range(len(cells.types)):
-        faces_of(cells, cell, stream)
-        at, below, above = 1, 0, 0
-        for _ in range(stream[0]):
-            n, low = stream[at], 0
-            for k in range(n):
-                low += bottom[stream[at + 1 + k]]
-            above += low == 0
-            if low == n > 2 and not below:
-                for k in range(n):
-                    out[offsets[cell] + k] = stream[at + 1 + k]
-                offsets[cell + 1] = offsets[cell] + n
-            below += low == n
-            at += 1 + n
-        if below != 1 or above != 1 or offsets[cell + 1] == 0:
-            return False
-    return True
+def with_ghost_layers(cells: Cells, periodic: Sequence[int]) -> tuple[Cells, np.ndarray]:
+    """With the first cells along each `periodic` axis again after the last, and each's original."""
+    originals = np.arange(len(cells.types))
+    for axis in periodic:
+        ends = cell_bounds(cells)[:, axis]
+        low, period = ends.min(), np.ptp(ends)
+        first = np.flatnonzero(ends[:, 0] - low < 1e-3 * np.ptp(ends, axis=1))
+        layer = without_loose_points(cells.take(first))[0]
+        layer.points[:, axis] += period
+        cells, originals = joined_cells([cells, layer]), np.append(originals, originals[first])
+    return welded(cells)[0], originals
 
 
 def linearised(cells: Cells) -> Cells:

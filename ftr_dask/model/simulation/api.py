@@ -7,14 +7,15 @@ import psutil
 import xarray as xr
 
 from ftr_dask.engine.tasks import computed
-from ftr_dask.field.domains.locating import InGrid
+from ftr_dask.field import clock
+from ftr_dask.field.domains.grid import Grid
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.messages import InputError, warn
 from ftr_dask.model.encoding import coefficients_of
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.model.interpolation import reconstruction
-from ftr_dask.model.observations import by_variables
+from ftr_dask.model.observations import by_variables, snapshots_of
 from ftr_dask.model.simulation.equation import NearTheFront, ReactionAdvectionDiffusion
 from ftr_dask.model.simulation.galerkin import Dynamics, OnAllPoints, Unknown
 from ftr_dask.model.simulation.resolution import sampled_times, strides, without_corners
@@ -33,8 +34,8 @@ def simulation(
     known = rom.coefficient_array
     axis = FittedTimes.of(known, repeats=True)
     wanted = axis.parse(times)
-    clock = wanted.numbers
-    if len(clock) < 2 or not (np.diff(clock) > 0).all():
+    numbers = wanted.numbers
+    if len(numbers) < 2 or not (np.diff(numbers) > 0).all():
         raise InputError("Give at least two times, in rising order. The first is the start's.")
     if not 0 < tol < 1:
         raise InputError(f"tol is {tol}. Give a relative error between 0 and 1.")
@@ -43,14 +44,16 @@ def simulation(
     variables = _variables(rom, is_valid)
     dynamics = _dynamics(rom, rhs, variables, modes)
     if initial is None:
-        start = _fitted_start(rom, axis, wanted.coordinate.values[0], clock[0])
+        start = _fitted_start(rom, axis, wanted.coordinate.values[0], numbers[0])
     else:
         start = _given_start(rom, initial)
-    path = integrated(dynamics, start, clock, solver, tol * _reach(variables, modes, known.values))
-    missed = unfollowed(dynamics, path, clock)
+    path = integrated(
+        dynamics, start, numbers, solver, tol * _reach(variables, modes, known.values)
+    )
+    missed = unfollowed(dynamics, path, numbers)
     for k in np.flatnonzero(missed > _LOST)[:1]:
         warn(
-            f"At t = {clock[k]:.6g} the model cannot follow {missed[k]:.0%} of the right-hand "
+            f"At t = {numbers[k]:.6g} the model cannot follow {missed[k]:.0%} of the right-hand "
             "side. The front may have left what was fitted. Fit more runs or modes."
         )
     coefficients = wanted.labelled(path, known)
@@ -81,15 +84,14 @@ def _variables(rom: ReducedModel, is_valid: np.ndarray) -> list[Unknown]:
 
 def _dynamics(rom: ReducedModel, rhs: Any, variables: list[Unknown], modes: np.ndarray) -> Dynamics:
     if isinstance(rhs, ReactionAdvectionDiffusion):
-        grid, spacing = rom.locator, dict(rom.grid.spacing or {})  # type: ignore[arg-type]
-        if not isinstance(grid, InGrid) or len(variables) > 1:
+        grid = rom.domain
+        if not isinstance(grid, Grid) or grid.mesh or len(variables) > 1:
             raise InputError(
                 "ReactionAdvectionDiffusion is for one variable on a rectilinear grid. For this "
                 "model, give a function rhs(t, q)."
             )
-        even = {name: step * np.arange(len(grid.axes[name])) for name, step in spacing.items()}
-        grid = InGrid(grid.axes | even, grid.periods)
-        return NearTheFront.of(rhs, variables[0], grid, modes, rom.coefficients)
+        time = clock.duration_units(rom.coefficient_array[rom.labels.time])
+        return NearTheFront.of(rhs, variables[0], grid, time, modes, rom.coefficients)
     if not callable(rhs):
         raise InputError("rhs must be a function of t and q, or a ReactionAdvectionDiffusion.")
     is_valid = ~np.isnan(modes[0])
@@ -142,7 +144,7 @@ def _given_start(rom: ReducedModel, initial: Any) -> np.ndarray:
     held = Expansion(xr.DataArray(start, dims=(time, a.dims[-1])))
     for k, given in by_variables(rom, initial).items():
         if set(space.dims) <= set(given.dims):
-            values = given.transpose(..., *space.dims).values.reshape(space.shape)
+            values = computed(snapshots_of(rom, k, given, "`initial`").data)[0]
             _check_start(rom.variables[k], values, computed(held.lazy(rom, k))[0])
     return start[0]
 

@@ -6,8 +6,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from ftr_dask.field.domains.locating import InGrid
+from ftr_dask.engine.tasks import computed
+from ftr_dask.field.alignment import in_units, spread_over
+from ftr_dask.field.domains.axes import Axis
+from ftr_dask.field.domains.grid import Grid
+from ftr_dask.field.units import declared, numbers_in
 from ftr_dask.form.base import Form
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.model.simulation.galerkin import Balance, GalerkinSystem, Unknown
@@ -25,16 +30,17 @@ class ReactionAdvectionDiffusion:
     """∂q/∂t = D ∇²q − u·∇q + r(q), for `Model.simulate` of one variable on a grid.
 
     It is evaluated only at a sample of the points near the front. Axes are periodic where the fit
-    was. Other ends, and the mask, let nothing diffuse through.
+    was. Other ends, and the mask, let nothing diffuse through. The operators are those of the
+    model's geometry, and on the globe lengths are in metres.
 
     Parameters
     ----------
     diffusivity
         D, a number.
     velocity
-        u, by dimension, as in ``{"x": 1.0}``. Each part is a number or an array of the field's
-        shape. Or a function of t and the points, ``{"x": (m,), "y": (m,)}``, that returns the parts
-        at those.
+        u, by dimension, as in ``{"x": 1.0}``. Each part is a number, an array of the field's
+        shape, or a DataArray, which goes by its coordinates and units. Or a function of t and the
+        points, ``{"x": (m,), "y": (m,)}``, that returns the parts at those.
     reaction
         r, which takes and returns an array of any shape.
     samples
@@ -52,7 +58,8 @@ class ReactionAdvectionDiffusion:
     samples: int | None = 1000
 
     def __post_init__(self) -> None:
-        if np.ndim(self.diffusivity) or not 0 <= self.diffusivity < math.inf:
+        size = declared(self.diffusivity)[0]
+        if size.ndim or size.dtype.kind not in "iuf" or not 0 <= size < math.inf:
             raise InputError("The diffusivity must be one number, and not negative.")
         if not (self.velocity is None or callable(self.velocity) or hasattr(self.velocity, "keys")):
             raise InputError("Give the velocity by dimension, as in {'x': 1.0}, or as a function.")
@@ -70,20 +77,21 @@ class _Differences(NamedTuple):
     second: np.ndarray
 
     @classmethod
-    def of(cls, x: np.ndarray, period: float | None, stride: int) -> "_Differences":
+    def of(cls, axis: Axis, stride: int) -> "_Differences":
         """An axis that is not periodic is mirrored at its ends."""
-        x, wanted = np.asarray(x, float), np.arange(len(x))[:, None] + stride * _OFFSETS
-        if period:
-            count = int((abs(x - x[0]) < period - 1e-3 * abs(x[1] - x[0])).sum())
-            neighbours = wanted % count
-            places = x[neighbours] + wanted // count * math.copysign(period, x[1] - x[0])
+        order = axis.order
+        x, wanted = axis.unwrapped[order], np.arange(len(order))[:, None] + stride * _OFFSETS
+        if axis.period:
+            neighbours = wanted % len(x)
+            places = x[neighbours] + wanted // len(x) * axis.period
         else:
             neighbours = np.pad(np.arange(len(x)), 2 * stride, "reflect")[wanted + 2 * stride]
             places = np.pad(x, 2 * stride, "reflect", reflect_type="odd")[wanted + 2 * stride]
         step = (places[:, 3:4] - places[:, 1:2]) / 2
         powers = ((places - x[:, None]) / step)[..., None] ** np.arange(len(_OFFSETS))
-        taylor = np.linalg.inv(powers)
-        return cls(neighbours, taylor[:, 1] / step, 2 * taylor[:, 2] / step**2)
+        taylor, rows = np.linalg.inv(powers), np.argsort(np.argsort(axis.unwrapped)) % len(x)
+        parts = order[neighbours], taylor[:, 1] / step, 2 * taylor[:, 2] / step**2
+        return cls(*[part[rows] for part in parts])
 
 
 class _ActiveRange(NamedTuple):
@@ -110,20 +118,19 @@ class _ActiveRange(NamedTuple):
 class NearTheFront:
     """The `equation` at fixed candidates, of which each step takes those near the front.
 
-    They are the flat indices `points` (m,) of the grid, at those `places`. `around` (m, s, n) has
-    the modes on each one's stencil, and `laplacian` and the `slopes` (m, s) its factors.
+    They lie at the `places` (m,) by dimension, and have the `modes` (n, m). `around` (m, s, n) has
+    the modes on each one's stencil. `steady` (m, s) has its factors in the diffusion and in any
+    advection that does not change in time, and `slopes` those in the gradient.
     """
 
     equation: ReactionAdvectionDiffusion
     form: Form
     band: _ActiveRange
     factors: np.ndarray
-    shape: dict[str, int]
-    points: np.ndarray
     places: dict[str, np.ndarray]
     modes: np.ndarray
     around: np.ndarray
-    laplacian: np.ndarray
+    steady: np.ndarray
     slopes: dict[str, np.ndarray]
 
     @classmethod
@@ -131,12 +138,13 @@ class NearTheFront:
         cls,
         equation: ReactionAdvectionDiffusion,
         variable: Unknown,
-        grid: InGrid,
+        grid: Grid,
+        time_units: str | None,
         modes: np.ndarray,
         fitted: np.ndarray,
     ) -> "NearTheFront":
         """For `modes` (n, all points) with NaN on the mask, and the `fitted` coefficients."""
-        shape, is_valid = [*map(len, grid.axes.values())], ~np.isnan(modes[0])
+        shape, is_valid = list(grid.field.shape), ~np.isnan(modes[0])
         sampled_modes = modes[:, spread(shape, is_valid, SAMPLED_POINTS)].astype(float)
         band = _ActiveRange.of(variable.form)
         share = np.mean([band.holds(a, sampled_modes).mean() for a in sampled_times(fitted)])
@@ -145,29 +153,38 @@ class NearTheFront:
         indices = np.unravel_index(points, shape)
         # A longer step could pass over a thin mask.
         cells = strides(variable.form, modes, shape, fitted) if is_valid.all() else [1] * len(shape)
-        names = [name for name, x in grid.axes.items() if len(x) > 1]
-        stencil = np.tile(points[:, None], (1, 1 + 4 * len(names)))
+        axes, system, dims = grid.axes.each, grid.axes.system, grid.field.dims
+        nodes = {axis.name: axis.nodes[indices[dims.index(axis.name)]] for axis in axes}
+        factors = system.derivatives(np.column_stack(list(nodes.values())))
+        stencil = np.tile(points[:, None], (1, 1 + 4 * len(axes)))
         laplacian, slopes = np.zeros(stencil.shape), {}
-        for number, name in enumerate(names):
-            axis, columns = grid.names.index(name), np.insert(np.arange(1, 5) + 4 * number, 2, 0)
-            own = indices[axis]
-            table = _Differences.of(grid.axes[name], grid.periods.get(name), cells[axis])
-            steps = (table.neighbours[own] - own[:, None]) * math.prod(shape[axis + 1 :])
+        for k, axis in enumerate(axes):
+            at, columns = dims.index(axis.name), np.insert(np.arange(1, 5) + 4 * k, 2, 0)
+            neighbours, first, second = (
+                part[indices[at]] for part in _Differences.of(axis, cells[at])
+            )
+            steps = (neighbours - indices[at][:, None]) * math.prod(shape[at + 1 :])
             stencil[:, columns] = _short_of_the_mask(points[:, None] + steps, is_valid)
-            laplacian[:, columns] += table.second[own]
-            slopes[name] = np.zeros(stencil.shape)
-            slopes[name][:, columns] = table.first[own]
+            laplacian[:, columns] += factors.second[:, [k]] * second + factors.first[:, [k]] * first
+            slopes[axis.name] = np.zeros(stencil.shape)
+            slopes[axis.name][:, columns] = factors.gradient[:, [k]] * first
+        speed = f"({system.unit}) / ({time_units})" if system.unit and time_units else None
+        units = speed and f"({system.unit}) * {speed}"
+        steady = numbers_in(units, equation.diffusivity, "The diffusivity") * laplacian
+        if equation.velocity is not None and not callable(equation.velocity):
+            parts = {k: _at(indices, part, grid, speed) for k, part in equation.velocity.items()}
+            steady -= _advection(parts, slopes, slice(None))
+        locator = grid.locators[0]
+        places = dict(zip(locator.names, locator.positions(points).T))
         return cls(
             equation,
             variable.form,
             band,
             variable.factors[np.cumsum(is_valid)[points] - 1],
-            dict(zip(grid.axes, shape)),
-            points,
-            dict(zip(grid.axes, grid.positions(points).T)),
+            places | nodes if grid.axes.settings.spacing else places,
             np.ascontiguousarray(modes[:, points], float),
             np.ascontiguousarray(modes.T[stencil], float),
-            laplacian,
+            steady,
             slopes,
         )
 
@@ -189,32 +206,52 @@ class NearTheFront:
         equation, stencils = self.equation, self.around.take(rows, 0)
         around, jacobian = stencils.reshape(-1, len(a)), self.form.jacobian(a, stencils[:, 0].T)
         q = self.form.values(a[None], around.T).reshape(len(rows), -1)
-        operator = equation.diffusivity * self.laplacian.take(rows, 0)
-        for name, speed in self._velocity(t, rows).items():
-            operator -= np.reshape(speed, (-1, 1)) * self.slopes[name].take(rows, 0)
+        operator = self.steady.take(rows, 0)
+        if callable(equation.velocity):
+            parts = equation.velocity(t, {name: x[rows] for name, x in self.places.items()})
+            operator -= _advection(parts, self.slopes, rows)
         change = np.einsum("ms,ms->m", operator, q)
         if equation.reaction:
-            change += equation.reaction(q[:, 0])
+            change += _for_each(equation.reaction(q[:, 0]), len(rows), "The reaction")
         return GalerkinSystem(jacobian * self.factors[rows, None], change * self.factors[rows])
 
-    def _velocity(self, t: float, rows: np.ndarray) -> Velocity:
-        given = self.equation.velocity or {}
-        if callable(given):
-            parts = given(t, {name: x[rows] for name, x in self.places.items()})
-        else:
-            parts = {name: self._sampled(part, rows) for name, part in given.items()}
-        for name in parts.keys() - self.slopes.keys():
-            raise InputError(f"The grid has no axis '{name}'. {suggestion(name, self.slopes)}")
-        return parts
 
-    def _sampled(self, part: Any, rows: np.ndarray) -> Any:
-        if not np.ndim(part):
-            return part
-        if set(getattr(part, "dims", ())) == set(self.shape):
-            part = part.transpose(*self.shape)
-        if np.shape(part) != (shape := tuple(self.shape.values())):
-            raise InputError(f"A velocity has the shape {np.shape(part)}. Give it as {shape}.")
-        return np.asarray(part)[np.unravel_index(self.points[rows], shape)]
+def _at(indices: tuple[np.ndarray, ...], part: Any, grid: Grid, units: str | None) -> np.ndarray:
+    """A `part` of a velocity at some of the `grid`'s points. Where it is missing, it is 0."""
+    what, like = "A velocity", grid.field.array[0]
+    if isinstance(part, xr.DataArray) and part.ndim:
+        part = computed(in_units(spread_over(part, like, what), units, what).data)
+    elif np.shape(part) not in ((), like.shape):
+        raise InputError(f"A velocity has the shape {np.shape(part)}. Give it as {like.shape}.")
+    elif declared(part)[0].dtype.kind not in "iuf":
+        raise InputError(f"A velocity is {part!r:.40}. Give a number or an array of numbers.")
+    return np.nan_to_num(np.broadcast_to(numbers_in(units, part, what), like.shape)[indices])
+
+
+def _advection(parts: Any, slopes: dict[str, np.ndarray], rows: np.ndarray | slice) -> np.ndarray:
+    """The factors (rows, s) of u·∇, for a velocity's `parts` at those `rows`."""
+    if not hasattr(parts, "keys"):
+        raise InputError(
+            f"The velocity's function returned a {type(parts).__name__}. Return the parts by "
+            "dimension, as in {'x': u}."
+        )
+    total = np.zeros(next(iter(slopes.values()))[rows].shape)
+    for name, part in parts.items():
+        if name not in slopes:
+            raise InputError(f"The grid has no axis '{name}'. {suggestion(name, slopes)}")
+        total += _for_each(part, len(total), "The velocity")[:, None] * slopes[name][rows]
+    return total
+
+
+def _for_each(returned: Any, count: int, what: str) -> np.ndarray:
+    values = np.asarray(returned)
+    if values.dtype.kind not in "biuf" or values.shape not in ((), (count,)):
+        found = f"the shape {values.shape}" if values.ndim else f"{returned!r:.40}"
+        raise InputError(
+            f"{what}'s function returned {found}. Return one number, or one for each of the "
+            f"{count} points that it was given."
+        )
+    return np.broadcast_to(values, count)
 
 
 def _short_of_the_mask(stencil: np.ndarray, is_valid: np.ndarray) -> np.ndarray:

@@ -43,7 +43,17 @@ def coordinates(placed: Placed, time_dim: str | None) -> dict[str, xr.Variable]:
             first, last = (v.labels(key).squeeze(axis) for key in ends)
             if np.array_equal(first, last):
                 coords[name] = xr.Variable(dims[:axis] + dims[axis + 1 :], first, v.plain_attrs)
-    return coords
+    return coords | _cell_bounds(placed, coords)
+
+
+def _cell_bounds(placed: Placed, coords: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """Of the dimensions' own coordinates. Each has a last dimension that the field lacks."""
+    found = {}
+    for dim in coords.keys() & placed.sizes.keys():
+        ends = placed.group.find(str(placed.axis_attrs(dim).get("bounds", "")))
+        if ends and ends.shape == (placed.sizes[dim], 2) and ends.dims[1] not in placed.dims:
+            found[ends.name] = xr.Variable((dim, ends.dims[1]), ends.labels())
+    return found
 
 
 def _axes(placed: Placed, sizes: dict[str, int]) -> dict[str, Neighbour]:

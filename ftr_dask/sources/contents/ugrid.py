@@ -9,7 +9,8 @@ import numpy as np
 from ftr_dask.engine.credentials import public_name
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field import roles
-from ftr_dask.field.mesh import Mesh
+from ftr_dask.field.mesh import Mesh, MeshGeometry
+from ftr_dask.field.units import units_of
 from ftr_dask.kernels.mesh.cells import LINE, POLYGON, QUAD, TRIANGLE, Cells, checked_cells
 from ftr_dask.messages import InputError, warn
 from ftr_dask.sources.access.urls import stamp
@@ -146,9 +147,10 @@ def _first_that_fits(placed: Placed, meshes: list[_Declared]) -> UgridMesh | Non
         topology = _Topology(group.path, places[:-1], places[-1], axis, first)
         key, nbytes = digest(topology, stamp(group.path)), 24 * columns[0].size + 8 * listed.size
         in_degrees = roles.is_longitude(columns[0].name, columns[0].attrs)
+        geometry = MeshGeometry(in_degrees, None if in_degrees else units_of(columns[0]))
         for dim, location in ((listed.dims[axis], "cell"), (columns[0].dims[0], "point")):
             if dim in placed.dims:
-                mesh = Mesh(location, placed.sizes[dim], key, nbytes, topology.load, in_degrees)
+                mesh = Mesh(location, placed.sizes[dim], key, nbytes, topology.load, geometry)
                 return UgridMesh(mesh, dim)
     return None
 

@@ -185,8 +185,10 @@ class Format(Protocol):
 class InMemoryCoordinate(FileVariable):
     """A coordinate that is in memory."""
 
-    def __init__(self, name: str, values: ArrayLike) -> None:
-        self.name, self._values = name, np.asarray(values)
+    def __init__(
+        self, name: str, values: ArrayLike, attrs: Mapping[str, Any] | None = None
+    ) -> None:
+        self.name, self._values, self._attrs = name, np.asarray(values), dict(attrs or {})
         self.shape, self.dtype = self._values.shape, self._values.dtype
 
     @property
@@ -195,7 +197,7 @@ class InMemoryCoordinate(FileVariable):
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return {}
+        return self._attrs
 
     def raw(self, key: Key) -> np.ndarray:
         return self._values[key]

@@ -12,11 +12,13 @@ import numpy as np
 import xxhash
 
 from ftr_dask.engine.scratch import digest
+from ftr_dask.field.mesh import Mesh, MeshGeometry
 from ftr_dask.kernels.mesh.cells import checked_cells
 from ftr_dask.sources.access.urls import stamp
 from ftr_dask.sources.access.vtk_process import ask_vtk, stop_vtk
 from ftr_dask.sources.formats.protocol import UnreadableError
 from ftr_dask.sources.mesh_formats.foam_files import FoamFile, list_in, naming
+from ftr_dask.sources.mesh_formats.foam_patches import cyclic_patches, periodic_axes
 from ftr_dask.sources.mesh_formats.layouts import Assembled, MeshLayout, MeshPiece, assembled
 
 _BYTES_A_CELL = 90  # a hexahedron's, as the plan needs a size before the mesh is read
@@ -49,6 +51,9 @@ class FoamLayout(MeshLayout):
 
     def kept(self) -> np.ndarray | None:
         return _original_order(self)
+
+    def geometry(self) -> MeshGeometry:
+        return MeshGeometry(units="m", periodic=_periodic_axes(self))
 
     def is_copy_of(self, other: MeshLayout) -> bool:
         if not isinstance(other, FoamLayout) or other.values != self.values:
@@ -99,6 +104,24 @@ def _original_order(layout: FoamLayout) -> np.ndarray | None:
             f"{whole.max() + 1} cells, so some are missing"
         )
     return np.argsort(whole) if len(whole) == layout.values else None
+
+
+@lru_cache(4)
+def _periodic_axes(layout: FoamLayout) -> tuple[str, ...]:
+    """Those whose two ends are a pair of cyclic patches."""
+    each = [cyclic_patches(share.boundary) for share in layout.shares]
+    if not any(each):
+        return ()
+    order = layout.kept()
+    numbers = np.arange(layout.values) if order is None else np.argsort(order)
+    cells: dict[str, list[np.ndarray]] = {}
+    for share, patches, first in zip(layout.shares, each, np.cumsum([0, *layout.counts])):
+        owners = _labels(share.owner) if patches else np.zeros(0, int)
+        for patch in patches:
+            cells.setdefault(patch.name, []).append(numbers[first + owners[patch.faces]])
+    joined = {name: np.concatenate(parts) for name, parts in cells.items()}
+    mesh = Mesh("cell", layout.values, layout.key, layout.nbytes, layout.cells)
+    return periodic_axes(mesh, joined, [patch for patches in each for patch in patches])
 
 
 def _checksum(file: FoamFile) -> int:

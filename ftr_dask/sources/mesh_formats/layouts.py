@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftr_dask.field.mesh import MeshGeometry
 from ftr_dask.kernels.mesh.cells import Cells
 from ftr_dask.kernels.mesh.reshaping import joined_cells, welded, without_loose_points
 from ftr_dask.kernels.mesh.sites import Sites, round_off
@@ -55,6 +56,9 @@ class MeshLayout(ABC):
     def axes(self) -> list[np.ndarray] | None:
         """x, y and z of the nodes, if it is one rectilinear grid."""
         return None
+
+    def geometry(self) -> MeshGeometry:
+        return MeshGeometry()
 
     def is_copy_of(self, other: "MeshLayout") -> bool:
         """Whether the `kept` sites are known to be those of `other`, without assembling either."""

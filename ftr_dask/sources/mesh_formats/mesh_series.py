@@ -96,4 +96,6 @@ class MeshSeries(Stepwise):
         first = self.first
         if first.location not in self.dims:
             return None
-        return Mesh(first.location, self.shape[1], first.key, first.nbytes, first.cells)
+        return Mesh(
+            first.location, self.shape[1], first.key, first.nbytes, first.cells, first.geometry()
+        )

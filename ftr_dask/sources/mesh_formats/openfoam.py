@@ -227,6 +227,9 @@ class _FoamField(MeshSeries):
         units = next(filter(None, (units_of(file) for file in files if file)), "")
         return {"units": units} if units else {}
 
+    def axis_attrs(self, dim: str) -> dict[str, Any]:
+        return {"units": "s"} if dim == "time" else {}
+
     def listed(self, step: int) -> Listed:
         faults = []
         for each, time in self._copies[step]:

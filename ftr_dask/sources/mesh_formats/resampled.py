@@ -1,6 +1,6 @@
 """A series whose meshes differ, as a field on one fixed grid or mesh."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,8 @@ def plan_for(fields: Sequence[MeshSeries], wanted: Wanted, is_filled: bool) -> R
 
         return run("Looking at the meshes", ask, len(chosen))
 
-    return plan_resampling(probes, fields[0].first.location == "point", wanted, is_filled)
+    first = fields[0].first
+    return plan_resampling(probes, first.location == "point", first.geometry(), wanted, is_filled)
 
 
 def _whole(field: MeshSeries, step: int) -> Snapshot | None:
@@ -36,7 +37,7 @@ def _whole(field: MeshSeries, step: int) -> Snapshot | None:
     if values is None:
         return None
     cells, kept = layout.assemble()
-    return Snapshot(cells, values if kept is None else values[kept], layout.location == "point")
+    return Snapshot.of(cells, values if kept is None else values[kept], layout.location == "point")
 
 
 class Resampled(Stepwise):
@@ -51,6 +52,9 @@ class Resampled(Stepwise):
     @property
     def attrs(self) -> dict[str, Any]:
         return self._field.attrs | marks(self._resampling, self._field.first.location == "point")
+
+    def axis_attrs(self, dim: str) -> Mapping[str, Any]:
+        return self._resampling.target.attrs.get(dim) or self._field.axis_attrs(dim)
 
     def snapshot(self, step: int) -> np.ndarray:
         return self.raw((slice(step, step + 1), *self.whole[1:]))

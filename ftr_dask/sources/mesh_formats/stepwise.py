@@ -1,7 +1,7 @@
 """Formats that keep each snapshot apart, as `FileVariable`s with the dimension ``time``."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,10 +61,13 @@ class Stepwise(FileVariable):
     def attrs(self) -> dict[str, Any]:
         return {}
 
+    def axis_attrs(self, dim: str) -> Mapping[str, Any]:
+        return {}
+
     def scales(self) -> dict[int, list[FileVariable]]:
         known = enumerate(self._axes.items())
         return {
-            k: [InMemoryCoordinate(dim, axis)]
+            k: [InMemoryCoordinate(dim, axis, self.axis_attrs(dim))]
             for k, (dim, axis) in known
             if not isinstance(axis, int)
         }

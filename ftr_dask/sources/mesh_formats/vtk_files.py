@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.engine.scratch import digest
+from ftr_dask.field.mesh import MeshGeometry
 from ftr_dask.kernels.mesh.cells import checked_cells
 from ftr_dask.messages import listing
 from ftr_dask.sources.access.safe_xml import check_prologue, parse_xml
@@ -99,6 +100,14 @@ class VtkLayout(MeshLayout):
 
     def axes(self) -> list[np.ndarray] | None:
         return self.pieces[0].axes if len(self.pieces) == 1 else None
+
+    def geometry(self) -> MeshGeometry:
+        if not self.has_levels:
+            return MeshGeometry()
+        lines = Path(self.path, "Header").read_text().splitlines()
+        variables = int(lines[1])
+        system = lines[variables + 11 + int(lines[variables + 4])]
+        return MeshGeometry(radial="x" if system.strip() == "1" else None)
 
     def kept(self) -> np.ndarray | None:
         is_welded = len(self.pieces) > 1 and self.location == "point"

@@ -12,12 +12,14 @@ import xarray as xr
 from ftr_dask import __version__
 from ftr_dask.engine.location import Location
 from ftr_dask.field import roles
+from ftr_dask.field.cell_bounds import with_cell_bounds
 from ftr_dask.field.clock import as_numbers, is_measurable
-from ftr_dask.field.domains.grid import positions_along
+from ftr_dask.field.domains.axes import positions_along
 from ftr_dask.field.mesh import MESH, Mesh, mesh_of
 from ftr_dask.field.plain import as_json
 from ftr_dask.field.vectors import component_dim
 from ftr_dask.settings import OUR_MARK
+from ftr_dask.store.conventions import cf_attrs, with_cf_names
 from ftr_dask.store.names import with_legal_names
 
 # Writes the values of a variable in a box of time and space, with all components of a vector.
@@ -48,7 +50,7 @@ class Frame:
     @property
     def attrs(self) -> dict[str, Any]:
         """Of the whole file."""
-        return ATTRS | as_json(self.data.attrs) | {OUR_MARK: __version__}
+        return cf_attrs(ATTRS | as_json(self.data.attrs))
 
     @property
     def times(self) -> list[float]:
@@ -59,7 +61,11 @@ class Frame:
 
     @cached_property
     def axes(self) -> dict[str, np.ndarray]:
-        """A grid's dimensions with their positions, in the order z, y, x."""
+        """A grid's dimensions in the order z, y, x, with their positions rising as VTK needs."""
+        return {dim: np.sort(x) for dim, x in self._positions.items()}
+
+    @cached_property
+    def _positions(self) -> dict[str, np.ndarray]:
         space = [str(dim) for dim in self.first.dims if dim != self.time_dim]
         space = [dim for dim in space if self.data.sizes[dim] > 1 or len(space) <= 3]
         if len({roles.compass(dim) for dim in space} - {None}) == len(space):
@@ -81,8 +87,13 @@ class Frame:
         last = range(len(dims), values.ndim)
         arranged = values.transpose(*order, *rest, *last)
         arranged = arranged.reshape([values.shape[axis] for axis in (*order, *last)])
+        part = [box[axis] for axis in order[1:]]
+        for k, x in enumerate(() if self.mesh else self._positions.values()):
+            if x[0] > x[-1]:
+                arranged = np.flip(arranged, 1 + k)
+                part[k] = slice(len(x) - part[k].stop, len(x) - part[k].start)
         for row, snapshot in enumerate(arranged, box[order[0]].start):
-            yield row, tuple(box[axis] for axis in order[1:]), snapshot
+            yield row, tuple(part), snapshot
 
     @property
     def space_shape(self) -> tuple[int, ...]:
@@ -92,19 +103,26 @@ class Frame:
 
 
 def frame_of(
-    field: xr.DataArray | xr.Dataset, time_dim: str, mesh: Mesh | None, suffix: str = ".nc"
+    field: xr.DataArray | xr.Dataset,
+    time_dim: str,
+    mesh: Mesh | None,
+    suffix: str = ".nc",
+    bounds: xr.Dataset | None = None,
 ) -> Frame:
-    """With names that a file with this `suffix` can hold."""
+    """With names that a file with this `suffix` can hold, and the cells' `bounds` that apply."""
     if isinstance(field, xr.DataArray):
         name = "q" if field.name is None else str(field.name)
         field = field.to_dataset(
             name=f"{name}_" if name in field.coords or name in field.dims else name
         )
+    if bounds:
+        field = with_cell_bounds(field, bounds)
+        field = field.set_coords([name for name in bounds.data_vars if name in field])
     data = with_legal_names(field.drop_vars([MESH] * bool(mesh_of(field))), suffix)
     for key, array in data.data_vars.items():
         if dim := component_dim(array):
             data[key] = array.transpose(..., dim)
-    return Frame(data, time_dim, mesh)
+    return Frame(with_cf_names(data), time_dim, mesh)
 
 
 def has_xml_mark(location: Location) -> bool:

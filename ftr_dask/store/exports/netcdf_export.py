@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.engine.hdf5_lock import hdf5_writing
-from ftr_dask.field.mesh import DEGREES, MESH, Mesh
+from ftr_dask.field.mesh import MESH, Mesh
 from ftr_dask.kernels.mesh.cells import CORNERS, DIMENSION, POLYGON, Cells
-from ftr_dask.kernels.mesh.reshaping import flattened
+from ftr_dask.kernels.mesh.footprints import slab_of
 from ftr_dask.messages import InputError
 from ftr_dask.store.exports.frame import RECONSTRUCTION, Frame, Writer
 from ftr_dask.store.seals import seal_netcdf
@@ -40,7 +40,8 @@ def _netcdf_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
 def footprint(mesh: Mesh) -> Cells:
     """The polygons that UGRID takes for `mesh`."""
     cells = mesh.sites().cells
-    flat = mesh.sites().simple if mesh.location == "point" else flattened(cells) or cells
+    slab = slab_of(cells)
+    flat = mesh.sites().simple if mesh.location == "point" else slab.cells if slab else cells
     if flat.dimension != 2 or (DIMENSION[flat.types] != 2).any():
         raise InputError(
             "netCDF holds only meshes of polygons (UGRID), and this is none. End the name in .pvd "
@@ -63,10 +64,10 @@ def _ugrid(mesh: Mesh) -> xr.Dataset:
     faces = np.where(is_corner, np.where(is_clockwise, backwards, listed), np.int32(-1))
     topology = {"cf_role": "mesh_topology", "topology_dimension": 2, "face_dimension": "cell"}
     topology |= {"node_coordinates": "mesh_x mesh_y", "face_node_connectivity": "mesh_faces"}
-    out = xr.Dataset({MESH: ((), np.int32(0), topology)}, attrs={"Conventions": "CF-1.8 UGRID-1.0"})
+    out = xr.Dataset({MESH: ((), np.int32(0), topology)})
     for name, axis in zip("xy", plane):
         projected = {"standard_name": f"projection_{name}_coordinate"}
-        attrs = DEGREES[name] if mesh.in_degrees else projected
+        attrs = projected | mesh.geometry.attrs(name if mesh.geometry.in_degrees else "xyz"[axis])
         out[f"mesh_{name}"] = ("point", cells.points[:, axis], attrs)
     out["mesh_faces"] = (
         ("cell", "corner"),
@@ -85,7 +86,9 @@ def netcdf_writer(frame: Frame, path: Path) -> Iterator[Writer]:
     labels.attrs = _netcdf_attrs(frame.attrs)
     if frame.mesh and frame.mesh.location in data.dims:
         mesh = _ugrid(frame.mesh)
-        labels = labels.assign(mesh.variables).assign_attrs(mesh.attrs)
+        labels = labels.assign(mesh.variables)
+        if "UGRID" not in labels.attrs["Conventions"]:
+            labels.attrs["Conventions"] += " UGRID-1.0"
         placing = {MESH: MESH, "location": "face" if frame.mesh.location == "cell" else "node"}
     for variable in labels.variables.values():
         variable.attrs = _netcdf_attrs(variable.attrs)
