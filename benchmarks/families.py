@@ -15,7 +15,7 @@ from benchmarks.common import table
 from ftr_dask.field.reference import reference_value
 from ftr_dask.predict.space import is_inside
 
-TUNED_ON, JUDGED_ON = range(108), range(1000, 1036)  # seeds
+JUDGED_ON = range(3000, 3036)  # seeds; the constants were set on some below 2000
 KINDS = ("disc", "wavy", "spark", "merging", "line", "shock")
 # By the number of parameters: the sides of a lattice, and the range of the number of scattered runs
 LATTICES = {

@@ -141,13 +141,21 @@ def foam_list(values, binary=False):
     return "{}\n(\n{}\n)\n".format(len(rows), "\n".join(rows)).encode()
 
 
-def write_foam(case, mesh, fields, region="", **form):
-    """An OpenFOAM case, or a processor's share of one. `fields` are (times, cells, …)."""
+def write_foam(case, mesh, fields, region="", cyclic=(), **form):
+    """An OpenFOAM case, or a processor's share of one. `fields` are (times, cells, …).
+
+    The two sides that are `cyclic` are each an axis and a position along it.
+    """
     sides = {}
     for k, cell in enumerate(mesh.cell):
         for face in cell.faces:
             sides.setdefault(frozenset(face.point_ids), [face.point_ids]).append(k)
-    faces = sorted(sides.values(), key=lambda side: (-len(side), side[1:]))
+
+    def patch_of(side):
+        points = mesh.points[side[0]]
+        return next((k for k, (axis, x) in enumerate(cyclic) if (points[:, axis] == x).all()), 2)
+
+    faces = sorted(sides.values(), key=lambda side: (-len(side), patch_of(side), side[1:]))
     inner, folder = (
         [side[2] for side in faces if len(side) == 3],
         case / "constant" / region / "polyMesh",
@@ -160,16 +168,19 @@ def write_foam(case, mesh, fields, region="", **form):
     foam_file(folder / "neighbour", "labelList", foam_list(inner, binary), **form)
     listed = "\n".join(f"{len(ids)}({' '.join(map(str, ids))})" for ids, *_ in faces)
     foam_file(folder / "faces", "faceList", f"{len(faces)}\n(\n{listed}\n)\n".encode())
-    patch = (
-        f"1 ( walls {{ type wall; nFaces {len(faces) - len(inner)}; startFace {len(inner)}; }} )"
-    )
-    foam_file(folder / "boundary", "polyBoundaryMesh", patch.encode())
+    outer, start, patches = [patch_of(side) for side in faces[len(inner) :]], len(inner), []
+    for k in sorted(set(outer)):
+        kind = "wall" if k == 2 else f"cyclic; neighbourPatch side{1 - k}"
+        patches.append(f"side{k} {{ type {kind}; nFaces {outer.count(k)}; startFace {start}; }}")
+        start += outer.count(k)
+    listed = f"{len(patches)} ( {' '.join(patches)} )"
+    foam_file(folder / "boundary", "polyBoundaryMesh", listed.encode())
     for name, values in fields.items():
         kind = "scalar" if values.ndim == 2 else "vector"
         for time, snapshot in zip(TIMES, values):
             body = f"dimensions [0 1 -1 0 0 0 0];\ninternalField nonuniform List<{kind}> ".encode()
             body += (
-                foam_list(snapshot, binary) + b";\nboundaryField { walls { type zeroGradient; } }"
+                foam_list(snapshot, binary) + b";\nboundaryField { side2 { type zeroGradient; } }"
             )
             foam_file(case / f"{time:g}" / region / name, f"vol{kind.title()}Field", body, **form)
     return case

@@ -15,6 +15,7 @@ import xarray as xr
 
 from ftr_dask.engine.scratch import digest
 from ftr_dask.engine.tasks import run
+from ftr_dask.field.units import conversion
 from ftr_dask.kernels.mesh.cells import Cells
 from ftr_dask.kernels.mesh.sites import Sites
 from ftr_dask.messages import InputError
@@ -181,8 +182,11 @@ def check_whole(q: xr.DataArray, mesh: Mesh) -> None:
 def same_sites(first: Mesh, second: Mesh) -> bool:
     """Whether two meshes have their sites in the same places, but for round-off."""
 
+    converted = conversion(second.geometry.units, first.geometry.units, "The mesh")
+
     def same(sites: Sites) -> bool:
-        return bool(abs(sites.positions - second.sites().positions).max() <= sites.round_off)
+        gaps = sites.positions - converted(second.sites().positions)
+        return bool(abs(gaps).max() <= sites.round_off)
 
     alike = (first.location, first.count) == (second.location, second.count)
     return first == second or (alike and first.ask(same))

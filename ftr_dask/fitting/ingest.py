@@ -29,7 +29,7 @@ from ftr_dask.kernels.runs import EXACT, Rounding
 from ftr_dask.messages import InputError, listing, warn
 from ftr_dask.settings import FitSettings
 
-_UNEVEN = 1.05  # a smaller ratio of cells' sizes may be the round-off of their coordinates
+_UNEVEN = 1.02  # a smaller ratio of cells' sizes may be the round-off of their coordinates
 
 
 class Observed(NamedTuple):

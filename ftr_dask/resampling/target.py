@@ -16,7 +16,7 @@ from ftr_dask.kernels.mesh.footprints import wedge_of
 from ftr_dask.kernels.mesh.measures import measures
 from ftr_dask.kernels.mesh.rastering import FLAT, Raster, rastered
 from ftr_dask.kernels.mesh.reshaping import linearised, welded
-from ftr_dask.kernels.mesh.slopes import slopes_of
+from ftr_dask.kernels.mesh.slopes import limited_slopes
 from ftr_dask.messages import InputError
 
 
@@ -141,7 +141,7 @@ def _rastered(cells: Cells, values: np.ndarray, at_points: bool, places: Raster)
     is_coarse = volumes > 1.01 * box
     if not is_coarse.any():
         return rastered(cells, values, at_points, places)
-    slopes = slopes_of(welded(cells)[0], centres, values, limited=True, chosen=is_coarse)
+    slopes = limited_slopes(welded(cells)[0], centres, values, np.flatnonzero(is_coarse))
     return rastered(cells, values, at_points, places, slopes)
 
 

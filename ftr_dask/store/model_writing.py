@@ -46,7 +46,7 @@ def write_model(model: ReducedModel, place: Location, *, local: bool = False) ->
     groups = [names["diagnostics"] + f"_{k}" * bool(k) for k in range(len(model.variables))]
     files = encoded(_root(model, names, groups)) | _fronts(model, names["fronts"])
     if model.labels.cell_bounds:
-        files |= encoded_groups({names["cell_bounds"]: model.labels.cell_bounds})
+        files |= without_root(encoded(model.labels.cell_bounds, group=names["cell_bounds"]))
     place.write_all(files)
     writers: list[Callable[[], Files]] = [
         partial(_write_groups, place, _diagnostics(variable, group))

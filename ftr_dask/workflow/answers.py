@@ -123,7 +123,9 @@ def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
     data = data.drop_vars(MESH, errors="ignore")
     with output.claimed(), output.draft() as draft:
         if output.location.suffix.lower() == ".nc":
-            _for_netcdf(data).to_netcdf(draft.path, engine="netcdf4")
+            # CF lets only a record dimension come before those that are not space or time.
+            records = next(iter(data.values())).dims[:1]
+            _for_netcdf(data).to_netcdf(draft.path, engine="netcdf4", unlimited_dims=records)
             seal_netcdf(Path(draft), TABLE)
             return
         lines = _for_csv(data).to_csv(index=False).encode().splitlines()

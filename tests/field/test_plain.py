@@ -82,7 +82,7 @@ def test_a_reconstruction_keeps_what_its_attributes_name(opener, mapping, suffix
         warnings.catch_warnings(action="error"),
         xr.open_dataset(tmp_path / f"b{suffix}", decode_coords="all") as out,
     ):
-        assert out["q"].encoding["grid_mapping"] == mapping and not out["q"].attrs
+        assert out["q"].encoding["grid_mapping"] == mapping and out["q"].attrs == {"long_name": "q"}
         assert out["crs"].grid_mapping_name == "mercator"
         np.testing.assert_array_equal(out["area"], FIELD[0])
 

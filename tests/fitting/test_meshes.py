@@ -37,8 +37,7 @@ def on_triangles(tmp_path_factory):
 
 
 def test_a_model_keeps_its_mesh_and_measures_honestly(on_triangles):
-    with pytest.warns(ftr.FtrWarning, match="fold in size.*--weights volume"):
-        model = ftr.fit(on_triangles, rank=3, validate=True)
+    model = ftr.fit(on_triangles, rank=3, validate=True, weights="equal")
     out = model.reconstruct()
     assert error(out, on_triangles) == pytest.approx(float(model.errors["ftr"][-1]))
     assert error(out, on_triangles) < error(truncated(on_triangles, 3), on_triangles) / 10
@@ -65,7 +64,7 @@ def test_transform_projects_distances_and_knows_another_mesh(on_triangles, tmp_p
     [
         (lambda q: q[:, 5:], {}, "no longer has"),
         (lambda q: q.sortby("x"), {}, "in their order"),
-        (lambda q: q, {"periodic": "point"}, "rectilinear"),
+        (lambda q: q, {"periodic": "point"}, "x, y and z"),
     ],
 )
 def test_what_a_mesh_cannot_do(on_triangles, change, options, message):

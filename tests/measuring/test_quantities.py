@@ -72,11 +72,12 @@ def test_a_ball_that_grows(domain, tmp_path):
     assert (found["pieces"] == 1 + (dimension == 1)).all()
     radius = np.sqrt(sum((q[name] - 0.5) ** 2 for name in "xyz"[:dimension]))
     radius = radius.transpose(*found["arrival"].dims).values
-    passed, never = abs(radius - 0.32) < 0.05, abs(radius - 0.315) > 0.065
+    passed, never = abs(radius - 0.32) < 0.05, radius > 0.38
     np.testing.assert_allclose(
         found["arrival"].values[passed], 100 * radius[passed] - 25, atol=0.125
     )
     assert np.isnan(found["arrival"].values[never]).all()
+    assert (found["arrival"].values[radius < 0.25] == q.time.values[0]).all()
 
 
 @pytest.mark.parametrize("domain", ["nodes", "centres", "triangles", "slab"])

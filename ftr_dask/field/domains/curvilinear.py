@@ -133,8 +133,8 @@ class Curvilinear(Grid):
         cutter, system = MeshCutter(self._placed, list(self._units)), self._scaled.system
         if not isinstance(system, Spherical):
             return cutter
-        east = self._columns[system.longitude]
-        return replace(cutter, west=(east.min() + east.max()) / 2 - 180)
+        east = list(self._positions.values())[system.longitude].values
+        return replace(cutter, west=-180.0 if east.min() < 0 else 0.0)
 
     def volumes(self) -> da.Array:
         return self._placed.volumes().reshape(self.field.shape)

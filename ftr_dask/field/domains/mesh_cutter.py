@@ -41,7 +41,7 @@ class MeshCutter:
         else:
             phi = self.placed.distance(snapshot, threshold, is_rough=False).ravel().astype(float)
             level, is_known = section.at_points(phi), ~np.isnan(phi)
-        level = conforming(cells, section.sites.hanging, section.joined(level))
+        level = conforming(cells, section.sites.hanging, level[section.twins])
         known = cells if is_known.all() else cells.take(np.flatnonzero(is_known))
         shares, volumes = shares_of(known, level), section.volumes[is_known]
         elements = through_cells(known, cells.dimension, cells.room, level)
@@ -77,18 +77,19 @@ class _Section:
         cells, centres = self.sites.cells, self.sites.measures.centres
         corners, out = corners_of(cells), np.full(len(cells.points), np.nan)
         is_known = ~np.isnan(phi[corners.cells])
-        out[corners.points[is_known]] = phi[corners.cells[is_known]]
+        out[self.twins[corners.points[is_known]]] = phi[corners.cells[is_known]]
         near = np.flatnonzero(abs(phi) < _NEAR * self._diagonals)
         if not len(near):
             return out
         band, phi, centres = cells.take(near), phi[near], centres[near]
-        slopes = slopes_of(band, centres, phi[:, None], limited=False).gradients[:, 0]
+        joined = band.renumbered(band.points, self.twins)
+        slopes = slopes_of(joined, centres, phi[:, None], self.sites.periods).gradients[:, 0]
         slopes /= np.linalg.norm(slopes, axis=1, keepdims=True).clip(1)
         owners, points = corners_of(band)
         steps = cells.points[points] - centres[owners]
         weights = 1 / np.linalg.norm(steps, axis=1).clip(1e-300)
         extended = phi[owners] + np.einsum("ij,ij->i", slopes[owners], steps)
-        points, point = np.unique(points, return_inverse=True)
+        points, point = np.unique(self.twins[points], return_inverse=True)
         found = np.bincount(point, weights * extended) / np.bincount(point, weights)
         # Among cells of one sign, the other sign would add a piece.
         is_among_one = np.isin(np.bincount(point, phi[owners] < 0) / np.bincount(point), [0, 1])
@@ -97,26 +98,19 @@ class _Section:
         return out
 
     @cached_property
-    def _twins(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each periodic axis, the points at its start, and the same ones at its end."""
+    def twins(self) -> np.ndarray:
+        """For each point, itself; or at the end of a periodic axis, the same point at its start."""
         from scipy.spatial import KDTree  # slow to import
 
-        sites, points, found = self.sites, self.sites.cells.points, []
+        sites, points = self.sites, self.sites.cells.points
+        found = np.arange(len(points))
         for axis in sites.periodic:
             gaps = abs(points[:, axis] - sites.bounds[axis, :, None])
             first, last = map(np.flatnonzero, gaps <= sites.round_off)
             across = np.delete(points, axis, 1)
-            gaps, twins = KDTree(across[last]).query(across[first])
-            found.append((first[gaps <= sites.round_off], last[twins[gaps <= sites.round_off]]))
+            gaps, nearest = KDTree(across[first]).query(across[last])
+            found[last[gaps <= sites.round_off]] = found[first[nearest[gaps <= sites.round_off]]]
         return found
-
-    def joined(self, level: np.ndarray) -> np.ndarray:
-        """With one value for a point and its twin across a periodic seam."""
-        for first, last in self._twins:
-            mean = (level[first] + level[last]) / 2
-            for side in (first, last):
-                level[side] = np.where(np.isnan(mean), level[side], mean)
-        return level
 
 
 @lru_cache(1)

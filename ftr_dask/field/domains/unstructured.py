@@ -73,7 +73,7 @@ class Unstructured(Domain):
     def cutter(self, has_means: bool) -> Cutter:
         if not self.mesh.geometry.in_degrees:
             return MeshCutter(self._placed, [*"xyz"])
-        return MeshCutter(self._placed, [*"xyz"], self.mesh.ask(lambda s: s.bounds[0].mean() - 180))
+        return MeshCutter(self._placed, [*"xyz"], self.mesh.ask(_west))
 
     def volumes(self) -> da.Array:
         return self._placed.volumes()
@@ -88,6 +88,10 @@ class Unstructured(Domain):
     def place(self, point: int) -> dict[str, object]:
         position = self.mesh.ask(lambda sites: sites.positions[point].copy())
         return {self.mesh.location: point} | dict(zip("xyz", position))
+
+
+def _west(sites: Sites) -> float:
+    return -180.0 if sites.bounds[0, 0] < 0 else 0.0
 
 
 def _check_section(radial: str, sites: Sites) -> None:

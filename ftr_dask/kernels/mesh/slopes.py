@@ -35,18 +35,26 @@ def corners_of(cells: Cells) -> Corners:
     return Corners(owners[is_point], cells.connectivity[is_point])
 
 
-def slopes_of(
+def slopes_of(cells: Cells, centres: np.ndarray, values: np.ndarray, periods: np.ndarray) -> Slopes:
+    """For `values` (cells, k), with NaN on the mask. The axes wrap after any `periods`."""
+    return _slopes(cells, np.arange(len(values)), centres, values, periods, False)
+
+
+def limited_slopes(
+    cells: Cells, centres: np.ndarray, values: np.ndarray, chosen: np.ndarray
+) -> Slopes:
+    """Of the `chosen` cells, so that no corner leaves the range of the values around its cell."""
+    return _slopes(cells, chosen, centres, values, np.zeros(3), True)
+
+
+def _slopes(
     cells: Cells,
+    chosen: np.ndarray,
     centres: np.ndarray,
     values: np.ndarray,
-    *,
+    periods: np.ndarray,
     limited: bool,
-    chosen: np.ndarray | None = None,
 ) -> Slopes:
-    """For `values` (cells, k), with NaN on the mask. Those of cells that are not `chosen` are 0.
-
-    If `limited`, no corner of a cell leaves the range of the values around that cell.
-    """
     from scipy.sparse import coo_array  # slow to import
 
     corners, shape = corners_of(cells), (len(cells.points), len(cells.types))
@@ -56,9 +64,19 @@ def slopes_of(
     lists = around.indptr.astype(np.int64), around.indices.astype(np.int32, copy=False)
     found = Slopes(centres, np.zeros((*values.shape, 3)))
     values = np.require(values, float, ["C", "W"])
-    fitted = np.arange(len(values)) if chosen is None else np.flatnonzero(chosen)
-    _fit(cells, fitted, *lists, values, limited, np.empty(cells.room, np.int32), found)
+    _fit(cells, chosen, *lists, values, periods, limited, np.empty(cells.room, np.int32), found)
     return found
+
+
+@helper
+def _wrapped(step: float, period: float) -> float:
+    return step - period if step > period / 2 else step + period if step < -period / 2 else step
+
+
+@helper
+def _shortest(step: Vector, periods: np.ndarray) -> Vector:
+    x, y, z = step
+    return _wrapped(x, periods[0]), _wrapped(y, periods[1]), _wrapped(z, periods[2])
 
 
 @helper
@@ -77,15 +95,16 @@ def _solved(rows: tuple[Vector, Vector, Vector], right: Vector) -> Vector:
 @kernel(finite=False)
 def _fit(
     cells: Cells,
-    fitted: np.ndarray,
+    chosen: np.ndarray,
     starts: np.ndarray,
     around: np.ndarray,
     values: np.ndarray,
+    periods: np.ndarray,
     limited: bool,
     listed: np.ndarray,
     out: Slopes,
 ) -> None:
-    for cell in fitted:
+    for cell in chosen:
         count, centre = points_of(cells, cell, listed), row_of(out.centres, cell)
         for column in range(values.shape[1]):
             x = y = z = right = (0.0, 0.0, 0.0)
@@ -94,7 +113,7 @@ def _fit(
                 for other in around[starts[point] : starts[point + 1]]:
                     change = values[other, column] - values[cell, column]
                     if not np.isnan(change):
-                        step = minus(row_of(out.centres, other), centre)
+                        step = _shortest(minus(row_of(out.centres, other), centre), periods)
                         x, y = plus(x, scaled(step, step[0])), plus(y, scaled(step, step[1]))
                         z, right = plus(z, scaled(step, step[2])), plus(right, scaled(step, change))
                         fall, rise = min(fall, change), max(rise, change)
