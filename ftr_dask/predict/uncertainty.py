@@ -23,7 +23,7 @@ _NEAR = 0.3  # ranges, within which the runs' errors count alike
 _POWER = 0.9  # errors fall a little more slowly than P does
 # The true error is then about half of the stated one. With one parameter, P falls far faster from
 # a left-out run to a prediction than with several.
-_FITTED_MARGIN, _MARGIN_FOR_ONE, _MARGIN_FOR_SEVERAL = 1.45, 5.0, 2.0
+_FITTED_MARGIN, _MARGIN_FOR_ONE, _MARGIN_FOR_SEVERAL = 1.45, 6.0, 1.9
 _MIN_SHARE = 0.3  # of the fitted error, below which the interpolation's is lost in it
 _MIN_SENSITIVITY = 0.1  # as a parameter may act with no slope
 _ROUND_OFF = 1e-14  # of the variance

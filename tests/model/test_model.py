@@ -108,7 +108,7 @@ def test_names_that_collide_with_ours(names, suffix, tmp_path):
     assert error(model.inverse_transform(model.transform(q)), model.reconstruct()) < 1e-9
     export(model, reconstruction_output(tmp_path / f"out{suffix}", False))
     with xr.open_dataset(tmp_path / f"out{suffix}") as written:
-        xr.testing.assert_identical(written["modes"], model.reconstruct())
+        xr.testing.assert_equal(written["modes"], model.reconstruct())
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".zarr"])

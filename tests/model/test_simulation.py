@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 import ftr_dask as ftr
+from ftr_dask.field.domains.axes import Axis
 from ftr_dask.model.simulation import api
 from ftr_dask.model.simulation.equation import _Differences
 from tests.helpers import error
@@ -152,7 +153,7 @@ def test_modes_that_do_not_fit_are_refused(model, monkeypatch):
 @given(st.lists(st.floats(0.3, 2), min_size=12, max_size=20), st.sampled_from([1, -1]))
 def test_differences_are_exact_for_quartics_on_any_axis(steps, sign):
     x = sign * np.cumsum(steps)
-    table = _Differences.of(x, None, 2)
+    table = _Differences.of(Axis("x", x), 2)
     values = x[table.neighbours] ** 4
     np.testing.assert_allclose((table.first * values).sum(1)[4:-4], 4 * x[4:-4] ** 3, rtol=1e-7)
     np.testing.assert_allclose((table.second * values).sum(1)[4:-4], 12 * x[4:-4] ** 2, rtol=1e-7)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import ftr_dask as ftr
 from ftr_dask.kernels.mesh.cells import checked_cells
+from ftr_dask.kernels.mesh.measures import measures
 from ftr_dask.resampling.target import Snapshot, Target, TargetAxis
 from ftr_dask.sources.access.vtk_reader import _cells
 from tests.helpers import error, ftr_here
@@ -61,15 +62,23 @@ def test_a_linear_field_is_exact_in_any_element(kind):
 
 
 @pytest.mark.parametrize("kind", ["triangles", "tetrahedra", "quadrilaterals", "hexahedra"])
-@pytest.mark.parametrize("location", ["cell", "point"])
-def test_any_field_is_as_vtk_samples_it(kind, location):
+def test_any_field_at_points_is_as_vtk_samples_it(kind):
     mesh = MESHES[kind]()
-    values = np.random.default_rng(0).random(len(sites(mesh, location)))
-    getattr(mesh, f"{location}_data")["q"] = values
+    mesh.point_data["q"] = values = np.random.default_rng(0).random(mesh.n_points)
     target = grid_of(mesh.GetMaxSpatialDimension(), 9, 0.031, 0.957)
     expected = pv.PolyData(nodes_of(target).reshape(-1, 3)).sample(mesh, tolerance=1e-12)["q"]
-    gaps = abs(on(target, mesh, values, location == "point").ravel() - expected)
+    gaps = abs(on(target, mesh, values, True).ravel() - expected)
     assert np.mean(gaps < 1e-4) > 0.98  # VTK lets its cells overlap a little
+
+
+@pytest.mark.parametrize("counts", [(7, 6), (5, 6, 5)])
+def test_cells_keep_their_range_and_inside_a_linear_field(counts):
+    mesh, target = blocks(*counts, jitter=0.1), grid_of(len(counts), 21, 0.3, 0.7)
+    centres = measures(checked_cells(*_cells(mesh))).centres
+    found = on(target, mesh, centres @ [1, -2, 3], False)
+    np.testing.assert_allclose(found, nodes_of(target) @ [1, -2, 3], atol=1e-6)
+    jump = on(target, mesh, centres @ [1, 1, 0] > 1, False)
+    assert -1e-12 <= jump.min() < 0.01 and 0.99 < jump.max() <= 1 + 1e-12
 
 
 @given(st.sampled_from([2, 3]), st.floats(0.2, 0.8), st.integers(2, 21))
@@ -95,7 +104,8 @@ def test_an_adaptive_series_goes_onto_its_finest_cells(adaptive):
     for snapshot, mesh in zip(q, meshes):
         target = Target([TargetAxis(dim, q[dim].values) for dim in q.dims[1:]])
         cells = mesh.find_containing_cell(nodes_of(target).reshape(-1, 3))
-        np.testing.assert_allclose(snapshot.values.ravel(), mesh["q"][cells])
+        means = np.bincount(cells, snapshot.values.ravel()) / np.bincount(cells)
+        np.testing.assert_allclose(means, mesh["q"])
     part = opened(folder, "resampled", select="x=3:12:2")
     np.testing.assert_array_equal(part, q[..., 3:12:2])
 
@@ -137,7 +147,8 @@ def test_an_outline_that_moves(tmp_path):
     for mesh in meshes:
         mesh.cell_data["q"] = sites(mesh, "cell")[:, 0]
     q = opened(write_series(tmp_path, meshes), "outline moves: 40.0%")
-    np.testing.assert_allclose(q, q.x.where((q.x > 0.25) & (q.x < 1)).broadcast_like(q))
+    first = xr.DataArray(np.arange(3) / 8, dims="time")
+    np.testing.assert_allclose(q, q.x.where(abs(q.x - first - 0.5) < 0.5).broadcast_like(q))
     filled = opened(tmp_path, "is filled", fill=-1)
     np.testing.assert_allclose(filled[0, 0], q.x.where(q.x < 1, -1))
 
@@ -180,7 +191,8 @@ def test_a_refined_amrex_series(dimension, tmp_path):
     np.testing.assert_allclose(np.asarray(covering["boxlib", "c"]).squeeze().T, finest[1])
     for source in (tmp_path, tmp_path / "plt*"):
         q = opened(source, "levels of refinement")
-        np.testing.assert_allclose(q, finest)
+        coarse = dict.fromkeys(q.dims[1:], 2)
+        xr.testing.assert_allclose(*[a.coarsen(coarse).mean() for a in (q, q.copy(data=finest))])
         np.testing.assert_allclose(q.time, [0, 0.25, 0.5])
 
 

@@ -31,7 +31,7 @@ def test_layouts_come_back_with_their_labels(
     q = ftr.open_snapshots(public_data / "layouts" / name, variable)
     assert q.shape == shape
     assert str(q[q.dims[0]].values[0]).startswith(first_time)
-    model = ftr.fit(q, rank=2, sweeps=2)
+    model = ftr.fit(q, rank=2, sweeps=2, weights="equal")
     for out in (tmp_path / "out.nc", tmp_path / "out.zarr"):
         export(model, reconstruction_output(out, False))
         with xr.open_dataset(out) as written:
@@ -53,8 +53,8 @@ def test_notices_and_refusals(public_data):
     folder = public_data / "layouts"
     with pytest.warns(ftr.FtrWarning, match="Snapshot 17"):
         ftr.open_snapshots(folder / "Tstorm.cdf")
-    with pytest.warns(ftr.FtrWarning, match="in cells"):
-        ftr.signed_distance(ftr.open_snapshots(folder / "river_curvilinear.nc", "depth"), 0.4)
+    river = ftr.front_quantities(ftr.open_snapshots(folder / "river_curvilinear.nc", "depth"), 0.4)
+    assert river.attrs["distances"].startswith("between the positions")
     with pytest.raises(ftr.InputError, match="split space"):
         ftr.open_snapshots(folder / "bout_split_x", "n")
     for group, message in ((None, "profiles, reference, timeseries"), ("profiles", "no snapshots")):
