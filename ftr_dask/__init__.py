@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ftr_dask.model.simulation.equation import ReactionAdvectionDiffusion
     from ftr_dask.predict.api import fit_parametric
     from ftr_dask.predict.family import Family, load
+    from ftr_dask.sources.runs import open_runs
     from ftr_dask.sources.snapshots import open_snapshots
 
 __version__ = "0.4.0"
@@ -32,6 +33,7 @@ __all__ = [
     "fit_parametric",
     "front_quantities",
     "load",
+    "open_runs",
     "open_snapshots",
     "pod",
     "signed_distance",
@@ -47,6 +49,7 @@ _HOMES = {
     "fit": "fitting.api",
     "front_quantities": "measuring.api",
     "load": "predict.family",
+    "open_runs": "sources.runs",
     "open_snapshots": "sources.snapshots",
     "pod": "fitting.api",
     "signed_distance": "distance.api",

@@ -39,7 +39,9 @@ def main() -> None:
 
 @main.command()
 @click.argument("source", nargs=-1)
-@click.option("--runs", metavar="TABLE", help="A CSV file of sources and parameter values.")
+@click.option(
+    "--runs", metavar="FILE", help="A table of sources and parameters, or a file of runs."
+)
 @click.option("--columns", metavar="NAME,...", help="Those of the table that are parameters.")
 @_output("The model's zarr store.")
 @options.fitting

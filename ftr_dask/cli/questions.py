@@ -80,7 +80,7 @@ def _of_a_model(path: str, threshold: float | None, flags: dict[str, Any]) -> An
 def parameter_sets(rom: Any, flags: dict[str, Any]) -> dict[str, Any]:
     """From --samples, with any that are the same in all from --at."""
     from ftr_dask.settings import assignments
-    from ftr_dask.workflow.answers import columns_in
+    from ftr_dask.workflow.given_tables import columns_in
 
     if not rom.runs:
         raise InputError(
@@ -98,7 +98,8 @@ def write_probes(family: str, times: list[str] | None, flags: dict[str, Any]) ->
     with reporting():
         from ftr_dask.predict.family import Family
         from ftr_dask.store.model_store import open_store
-        from ftr_dask.workflow.answers import columns_in, table_output, write_table
+        from ftr_dask.workflow.answers import table_output, write_table
+        from ftr_dask.workflow.given_tables import columns_in
 
         inputs = [family, flags["probes"], flags["samples"]]
         target = table_output(flags["output"], flags["overwrite"], inputs)
@@ -134,8 +135,9 @@ def calibrate(
         from ftr_dask.predict.family import Family
         from ftr_dask.settings import checked
         from ftr_dask.store.model_store import open_store
-        from ftr_dask.workflow.answers import read_observations, table_output, write_table
+        from ftr_dask.workflow.answers import table_output, write_table
         from ftr_dask.workflow.definition import Calibrate
+        from ftr_dask.workflow.given_tables import read_observations
 
         given = checked(Calibrate, {"observed": observed, "noise": list(noise)})
         target = output and table_output(output, flags["overwrite"], [family, observed])

@@ -169,6 +169,12 @@ def _refuse_other_than_grids(q: xr.DataArray) -> None:
                 "if that is absent, or interpolate it to a grid."
             )
     for dim in space:
+        if roles.lists_runs(dim):
+            raise InputError(
+                f"'{q.name}' holds {q.sizes[dim]} runs along '{dim}'. Pick one with --select "
+                f"{dim}=0 (in Python, q.isel({dim}=0)). For a family of all, give the file to "
+                "--runs (in Python, open_runs)."
+            )
         if roles.is_extra(dim) or q[dim].dtype.kind in "USO":
             raise InputError(
                 f"The dimension '{dim}' does not look like space. Pick one of its entries with "

@@ -32,6 +32,7 @@ _EXTRA = re.compile(
     r"(n_?|num_?)?(species|spec|member|ensemble|ens|reali[sz]ation|component|comp|tracer|variable"
     r"|var|field|channel|run|case|scenario|category|cat|band|number|phase|sample)s?(_\w+)?"
 )
+_RUNS = re.compile(r"(run|case|sample|member|trajector(y|ie)|reali[sz]ation|scenario)s?")
 _MESH = re.compile(
     r"(n|num)_?(cells|nodes|elem\w*|edges|vertices|faces|mesh\w+)|ncol|nod2|nele|node|elem(ent)?s?"
     r"|mesh\d\w+|nodes|npoin\w*|n\w+_(node|face)s?"
@@ -108,7 +109,11 @@ def is_space(name: object, attrs: Mapping[Any, Any]) -> bool:
 def is_extra(name: object) -> bool:
     """Whether a dimension lists things, such as species or ensemble members, and not places."""
     text = str(name).lower()
-    return bool(_EXTRA.fullmatch(text)) and not _COUNTER.fullmatch(text)
+    return bool(_EXTRA.fullmatch(text) or lists_runs(text)) and not _COUNTER.fullmatch(text)
+
+
+def lists_runs(name: object) -> bool:
+    return bool(_RUNS.fullmatch(str(name).lower()))
 
 
 def is_mesh(name: object) -> bool:

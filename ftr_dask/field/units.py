@@ -81,6 +81,10 @@ def in_metres(units: str | None) -> float | None:
     return found.scale if found else None
 
 
+def is_unit(text: str) -> bool:
+    return known_conversion(text, f"({text})") is not None
+
+
 def power(units: str, exponent: int) -> str:
     """As CF writes it."""
     base = units if units.isalpha() else f"({units})"

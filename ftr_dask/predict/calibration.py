@@ -28,6 +28,7 @@ _UNFIXED = 0.5  # of a range, which a 90% interval exceeds if the observations s
 _AT_THE_EDGE = 5e-3  # of a range; the search stops this short of a bound
 _MISFIT = 4  # times the expected squares, from which the family does not explain the observations
 _NOISES = 1e12  # a noise further from the range than this factor changes nothing, and overflows
+_MAX_TIMES = 1000  # far more than the runs have snapshots, so the field is linear in each span
 _FEW_DRAWS = 50  # that count, in effect
 Residuals = Callable[[np.ndarray], np.ndarray]
 
@@ -76,17 +77,18 @@ def calibrate(predictor: Predictor, observed: Any, noise: Any, seed: int) -> Cal
     seen, space = observations_in(predictor.rom, observed), predictor.plan.space
     is_steady = len(predictor.runs[0].times) == 1
     times = np.zeros(len(seen.times)) if is_steady else predictor.times(seen.times).numbers
+    times, seen, counts = _averaged(times, seen)
     sampler, rng = Sampler(predictor, seen.probes, times), np.random.default_rng(seed)
-    noises = _noises(noise, predictor.rom, seen)
+    noises = {k: size / counts[k] ** 0.5 for k, size in _noises(noise, predictor.rom, seen).items()}
     sizes = np.ptp(space.places, axis=0)  # 0 for a parameter that is the same in all runs
 
-    def scaled_by(deviations: dict[int, float]) -> Residuals:
+    def scaled_by(deviations: dict[int, np.ndarray]) -> Residuals:
         return lambda places: _residuals(sampler.at(places * sizes), seen, deviations)
 
     peaks = _peaks(scaled_by(noises), len(sizes), rng)
     errors = _model_squares(predictor, seen, peaks[0] * sizes)
     count = sum(np.isfinite(values).sum() for values in seen.values.values())
-    expected = count + sum(errors[k] / noises[k] ** 2 for k in noises)
+    expected = count + sum(errors[k] * np.mean(own**-2.0) for k, own in noises.items() if own.size)
     excess = max(float((scaled_by(noises)(peaks[:1]) ** 2).sum() / expected), 1)
     if excess > _MISFIT:
         warn(
@@ -119,6 +121,21 @@ def calibrate(predictor: Predictor, observed: Any, noise: Any, seed: int) -> Cal
     )
 
 
+def _averaged(
+    times: np.ndarray, seen: Observations
+) -> tuple[np.ndarray, Observations, dict[int, np.ndarray]]:
+    """A long log as the means of short spans, with the number of readings in each that has some."""
+    order = np.argsort(times, kind="stable")
+    starts = np.unique(np.linspace(0, len(times), _MAX_TIMES, endpoint=False).astype(int))
+    values, counts = {}, {}
+    for k, q in seen.values.items():
+        count = np.add.reduceat(np.isfinite(q[order]), starts, dtype=int)
+        total = np.add.reduceat(np.where(np.isfinite(q), q, 0)[order], starts)
+        values[k], counts[k] = total / np.where(count, count, np.nan), count[count > 0]
+    middles = np.add.reduceat(times[order], starts) / np.diff(starts, append=len(times))
+    return middles, seen._replace(values=values), counts
+
+
 def _noises(noise: Any, rom: ReducedModel, seen: Observations) -> dict[int, float]:
     """By variable, in the model's units."""
     known = [*rom.names, *[name.partition("[")[0] for name in rom.names]]
@@ -147,7 +164,9 @@ def _noise_of(noise: Any, name: str) -> float:
     return float(noise)
 
 
-def _residuals(fields: np.ndarray, seen: Observations, deviations: dict[int, float]) -> np.ndarray:
+def _residuals(
+    fields: np.ndarray, seen: Observations, deviations: dict[int, np.ndarray]
+) -> np.ndarray:
     """(samples, observations), in standard deviations."""
     parts = [(fields[k] - q)[:, np.isfinite(q)] / deviations[k] for k, q in seen.values.items()]
     return np.hstack(parts)

@@ -11,7 +11,7 @@ import xarray as xr
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.locating import InGrid
 from ftr_dask.form.base import Form
-from ftr_dask.model.probing import Probes, modes_at
+from ftr_dask.model.probing import PROBE, Probes, modes_at
 from ftr_dask.predict.centring import centre_at
 from ftr_dask.predict.predictor import Predictor
 
@@ -110,6 +110,18 @@ def sampled(
     )
     probes, places = Probes.of(rom, points), predictor.places(columns)
     fields = Sampler(predictor, probes, wanted.numbers).at(places)
-    coords = {name: xr.Variable(SAMPLE, column) for name, column in columns.items()}
-    coords[str(wanted.coordinate.dims[0])] = wanted.coordinate
+    time = wanted.coordinate.dims[0]
+    taken = {
+        *probes.given,
+        *rom.names,
+        *[name.partition("[")[0] for name in rom.names],
+        time,
+        SAMPLE,
+        PROBE,
+    }
+    coords = {
+        f"parameter_{name}" if name in taken else name: xr.Variable(SAMPLE, column)
+        for name, column in columns.items()
+    }
+    coords[str(time)] = wanted.coordinate
     return probes.labelled(rom, list(fields), coords)

@@ -13,11 +13,13 @@ from ftr_dask.messages import InputError, suggestion
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import anchored, base_name, is_web, sibling
 from ftr_dask.sources.formats.diagnosis import cause_of, safe_cause
-from ftr_dask.sources.formats.images import IMAGE_SUFFIXES
+from ftr_dask.sources.formats.picture_names import IMAGE_SUFFIXES
 from ftr_dask.sources.ftr_outputs import is_ours
+from ftr_dask.sources.mesh_formats.amrex_files import is_plotfile
+from ftr_dask.sources.mesh_formats.exodus_files import is_named_as_exodus
 from ftr_dask.sources.mesh_formats.openfoam import is_case
 from ftr_dask.sources.mesh_formats.vtk_files import PARALLEL_SUFFIXES, VTK_SUFFIXES
-from ftr_dask.sources.mesh_formats.vtk_runs import is_named_as_run, is_plotfile
+from ftr_dask.sources.mesh_formats.vtk_runs import is_named_as_run
 from ftr_dask.sources.mesh_formats.vtk_steps import VTK_INDEXES
 from ftr_dask.sources.mesh_formats.xdmf import XDMF_SUFFIXES
 
@@ -124,7 +126,7 @@ def _inside(path: str) -> list[str]:
     kinds = [XDMF_SUFFIXES, VTK_INDEXES, _SUFFIXES, (".vtm",), PARALLEL_SUFFIXES, VTK_SUFFIXES]
     kinds.append((".ftr",))  # last, as it may be the copy of a run that lies beside it
     # Last, as pictures and arrays are often only plots and notes beside a run.
-    tests = [*map(_ending_in, kinds), is_named_as_run, is_plotfile, _is_data]
+    tests = [*map(_ending_in, kinds), _is_run, is_plotfile, _is_data]
     data: list[str] = []
     for is_wanted in [*tests, *map(_ending_in, _LOOSE_KINDS)]:
         found = [*filter(is_wanted, entries)]
@@ -137,6 +139,10 @@ def _inside(path: str) -> list[str]:
             "Name the files, or a glob."
         )
     return data
+
+
+def _is_run(path: str) -> bool:
+    return is_named_as_run(path) or is_named_as_exodus(path)
 
 
 def _ending_in(suffixes: tuple[str, ...]) -> Callable[[str], bool]:

@@ -28,14 +28,16 @@ from ftr_dask.sources.contents.scan import (
     unlike_the_others,
 )
 from ftr_dask.sources.contents.ugrid import UgridMesh, mesh_under
+from ftr_dask.sources.contents.wrf import valid_part
 from ftr_dask.sources.fill_detection import FillValueDetector, shows_a_fill_value
+from ftr_dask.sources.formats.picture_names import axes_in_names
 from ftr_dask.sources.formats.protocol import UnreadableError
+from ftr_dask.sources.formats.series_files import SeriesFiles
 from ftr_dask.sources.ftr_outputs import is_ours, log_left_out, refuse_models_and_tables
+from ftr_dask.sources.mesh_formats.amrex_files import is_plotfile
 from ftr_dask.sources.mesh_formats.mesh_series import MeshSeries
 from ftr_dask.sources.mesh_formats.resampled import plan_for
 from ftr_dask.sources.mesh_formats.vtk_files import VTK_SUFFIXES
-from ftr_dask.sources.mesh_formats.vtk_runs import is_plotfile
-from ftr_dask.sources.mesh_formats.vtk_steps import VtkFiles
 
 T = TypeVar("T")
 _EAGER_VALUES = 2**24  # in a snapshot; up to here, a sample is cheap however it is compressed
@@ -66,9 +68,8 @@ def scan_series(run: RunFiles, settings: ReadSettings, keep_empty: bool, wanted:
     found = run.files
     names = numbering(found)
     is_vtk = all(path.lower().endswith(VTK_SUFFIXES) or is_plotfile(path) for path in found)
-    if len(found) > 1 and is_vtk and not settings.engine:
-        joined = VtkFiles(names.names[0])
-        joined.members, found = names.names, [joined]
+    if len(found) > 1 and (is_vtk or axes_in_names(found)) and not settings.engine:
+        found = [SeriesFiles.of(names.names)]
         names = replace(names, names=found)
     ours = list(itertools.takewhile(is_ours, names.names)) if len(found) > 1 else []
     skip_ours = 1 < len(found) > len(ours)
@@ -84,7 +85,7 @@ def scan_series(run: RunFiles, settings: ReadSettings, keep_empty: bool, wanted:
             others = [path for path in _spread(paths[1:]) if not (skip_ours and is_ours(path))]
             choice = _resampled_if_needed(choice, placed.field, others, wanted, settings)
             placed = next(filter(None, (choice.placed(root, part) for part in choice.parts(root))))
-        usual = placed.field.usual_selection
+        usual = {**valid_part(placed), **placed.field.usual_selection}
         ghosts, decoding = ghost_cells(placed), placed.field.decoding
         on_mesh, is_series = mesh_under(placed, run.mesh_file), placed.field.is_series
         attrs = {k: v for k, v in placed.group.attrs.items() if k != OUR_MARK}

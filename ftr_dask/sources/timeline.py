@@ -113,6 +113,11 @@ def _by_names(
             numbers = names.numbers[timeline.records[:, 0]]
             if len(set(numbers)) == len(numbers):
                 return Timeline(timeline.records, xr.Variable("time", numbers))
+    elif (
+        timeline.clock is None and (counted := _counted(timeline.records, files, names)) is not None
+    ):
+        decisions["times"] = "counted, with the gaps in the names and any interval between frames"
+        return Timeline(timeline.records, counted)
     decisions["times"] = f"none that advance, so snapshots are counted in {basis}"
     if timeline.clock is not None and len(files) > 1:
         warn(
@@ -125,6 +130,22 @@ def _by_names(
             f"{listing(map(base_name, names.names), 4)}. If that is wrong, number the names."
         )
     return timeline
+
+
+def _counted(
+    records: np.ndarray, files: list[FileContents], names: Numbering
+) -> xr.Variable | None:
+    """The times of snapshots that have no clock, if they are not just 0, 1, 2 and so on."""
+    lengths = np.array([file.records for file in files])
+    starts = np.cumsum(lengths) - lengths
+    if (places := names.places()) is not None and len(places) == lengths.sum():
+        counts = places[starts[records[:, 0]] + records[:, 1]]
+    else:
+        counts = starts[records[:, 0]] + records[:, 1]
+    if interval := files[0].attrs.get("frame_interval"):
+        units = files[0].attrs.get("frame_interval_units")
+        return xr.Variable("time", interval * counts, {"units": units} if units else {})
+    return None if (np.diff(counts) == 1).all() else xr.Variable("time", counts)
 
 
 def _is_coarse(timeline: Timeline, at: np.ndarray, stored: xr.Variable, differ: Differ) -> bool:

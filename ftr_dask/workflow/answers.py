@@ -1,6 +1,5 @@
-"""Tables of points, parameters and observations in, and a front's quantities or probes out."""
+"""Write a front's quantities, probes or a posterior's draws as a table."""
 
-import io
 import os
 import zlib
 from collections.abc import Iterable
@@ -15,81 +14,17 @@ from ftr_dask.field.plain import as_json
 from ftr_dask.field.units import units_of
 from ftr_dask.field.vectors import in_components
 from ftr_dask.measuring.description import AXIS, AXIS_UNITS, KINDS
-from ftr_dask.messages import InputError, listing
-from ftr_dask.model.probing import PROBE
-from ftr_dask.rom.model import ReducedModel
-from ftr_dask.sources.formats.diagnosis import reading
+from ftr_dask.messages import InputError
 from ftr_dask.sources.ftr_outputs import CSV_MARK, TABLE_MARK
 from ftr_dask.store.conventions import cf_attrs, with_cf_names
+from ftr_dask.store.names import with_legal_names
 from ftr_dask.store.outputs import Output, local_location
 from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
 from ftr_dask.store.seals import is_sealed_file, seal_netcdf
-from ftr_dask.workflow.text_file import text_of
+from ftr_dask.workflow.table import UNITS
 
 TABLE = "table"
-_UNITS = "_units"  # ends the name of the column that gives another's units
-
-
-def read_table(path: str | os.PathLike) -> pd.DataFrame:
-    """A CSV file with a header, as spreadsheets save it."""
-    lines = [line for line in text_of(Path(path)).splitlines() if line.strip(",;\t ")]
-    lines = [line for line in lines if not line.startswith("# ")]
-    separator = next((mark for mark in "\t;" if lines and mark in lines[0]), ",")
-    is_comma = separator != "," and any("," in line for line in lines[1:])
-    with reading(str(path)):
-        text = io.StringIO("\n".join(lines))
-        table = pd.read_csv(
-            text, sep=separator, decimal="," if is_comma else ".", skipinitialspace=True
-        )
-    table = table.rename(columns=str.strip)
-    return table[[name for name in table if name != CSV_MARK and not name.startswith("Unnamed")]]
-
-
-def columns_in(path: str | os.PathLike, names: list[str]) -> dict[str, xr.Variable]:
-    """Those of the `names` that the table has. Its other columns are notes."""
-    table = read_table(path)
-    if not (
-        found := {
-            name: xr.Variable("row", table[name], _attrs(table, name))
-            for name in names
-            if name in table
-        }
-    ):
-        raise InputError(f"{path} needs the columns {listing(names)}; it has {listing(table)}.")
-    return found
-
-
-def _attrs(table: pd.DataFrame, name: str) -> dict[str, str]:
-    units = table[name + _UNITS].dropna().unique() if name + _UNITS in table else []
-    if len(units) > 1:
-        raise InputError(f"The column {name} is in {listing(units)}. Convert it to one unit.")
-    return {"units": str(units[0])} if len(units) else {}
-
-
-def read_observations(path: str | os.PathLike, rom: ReducedModel) -> xr.Dataset:
-    """From netCDF, or from a table with a row for each time and point."""
-    if not str(path).lower().endswith((".csv", ".txt", ".tsv")):
-        with reading(str(path)):
-            found = xr.load_dataset(path)
-        return found.squeeze("sample", drop=True) if found.sizes.get("sample") == 1 else found
-    table, time = read_table(path), rom.labels.time
-    axes = [name for name in rom.coordinate_names if name in table]
-    names = rom.names
-    given = [name for name in names if name in table]
-    if not (axes and given and time in table):
-        raise InputError(
-            f"{path} needs the columns {time}, the coordinates and {' or '.join(names)}; it has "
-            f"{listing(table)}."
-        )
-    probe = table.groupby(axes, sort=False).ngroup().rename(PROBE)
-    if table.assign(**{PROBE: probe}).duplicated([time, PROBE]).any():
-        raise InputError(f"{path} has several rows for one time and point. Keep one of each.")
-    with reading(str(path)):
-        values = table[given].astype(float).set_index([table[time], probe]).to_xarray()
-    values = values.assign_coords({k: (PROBE, table[k].groupby(probe).first()) for k in axes})
-    for name in (time, *axes, *given):
-        values[name].attrs = _attrs(table, name)
-    return values
+_FORMULA = ("=", "+", "-", "@")  # a spreadsheet runs text that starts with one of these
 
 
 def table_output(
@@ -134,7 +69,7 @@ def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
 
 def _for_netcdf(data: xr.Dataset) -> xr.Dataset:
     attrs = {"title": "Answers about a front", **as_json(data.attrs), TABLE_MARK: "true"}
-    return with_cf_names(data).assign_attrs(cf_attrs(attrs))
+    return with_cf_names(with_legal_names(data, ".nc")).assign_attrs(cf_attrs(attrs))
 
 
 def _for_csv(data: xr.Dataset) -> pd.DataFrame:
@@ -149,11 +84,19 @@ def _for_csv(data: xr.Dataset) -> pd.DataFrame:
     data = in_components(data)
     table = data.to_dataframe(list(next(iter(data.values())).dims)).reset_index()
     units = {
-        f"{k}{_UNITS}": text for k in table if k in data.variables and (text := units_of(data[k]))
+        f"{k}{UNITS}": text for k in table if k in data.variables and (text := units_of(data[k]))
     }
     table = table.assign(**{k: v for k, v in (units | notes).items() if k not in table})
-    table = table.map(lambda cell: " ".join(cell.splitlines()) if isinstance(cell, str) else cell)
-    return table.rename(columns=lambda name: " ".join(str(name).splitlines()))
+    texts = table.select_dtypes(exclude=["number", "datetime", "timedelta", "bool"])
+    return table.assign(**{k: texts[k].map(_as_text) for k in texts}).rename(columns=_as_text)
+
+
+def _as_text(cell: object) -> object:
+    """On one line, and no formula."""
+    if not isinstance(cell, str):
+        return cell
+    text = " ".join(cell.splitlines())
+    return f"'{text}" if text.lstrip().startswith(_FORMULA) else text
 
 
 def _with_a_column_for_each_axis(data: xr.Dataset) -> xr.Dataset:

@@ -8,15 +8,17 @@ import xarray as xr
 
 from ftr_dask import cases
 from ftr_dask.cases.stand_in_flame import flame_frame
-from ftr_dask.messages import InputError, listing, log
+from ftr_dask.messages import InputError, listing, log, suggestion
 from ftr_dask.predict.space import Parameters
 from ftr_dask.predict.stacking import checked_parameters, stacked
 from ftr_dask.sources.contents.time_axis import NoTimeError
+from ftr_dask.sources.runs import parameters_of, runs_in
 from ftr_dask.sources.snapshots import open_snapshots, read
 from ftr_dask.store.outputs import local_location
 from ftr_dask.workflow.catalog import CatalogEntry
 from ftr_dask.workflow.definition import Workflow
 from ftr_dask.workflow.runs import NamedRuns, by_pattern, by_table, is_pattern
+from ftr_dask.workflow.text_file import is_text
 
 # Lists of these give a family, with a run for each combination.
 _SWEPT = {"wildfire": ["beta"], "vortex_flame": ["speed"], "burgers": ["inflow", "growth"]}
@@ -52,6 +54,8 @@ def _snapshots(workflow: Workflow) -> Data:
         settings = [dict(zip(swept, values)) for values in itertools.product(*swept.values())]
         labels = [[listing(f"{k}={value:g}" for k, value in own.items())] for own in settings]
         named = NamedRuns(labels, {name: [own[name] for own in settings] for name in swept})
+    elif entry.runs and not is_text(Path(entry.runs)):
+        return _kept_together(workflow, entry)
     elif entry.runs:
         named = by_table(Path(entry.runs), entry.columns)
     elif any(map(is_pattern, entry.path)):
@@ -69,6 +73,26 @@ def _snapshots(workflow: Workflow) -> Data:
     else:
         runs = [_one_run(paths, entry, aloud=not k) for k, paths in enumerate(named.sources)]
     return Data(stacked(runs, named.labels, workflow.fit.lead, None), parameters)
+
+
+def _kept_together(workflow: Workflow, entry: CatalogEntry) -> Data:
+    """The runs in one file, or in those of a glob."""
+    found = runs_in(str(entry.runs), entry)
+    given = parameters_of(found)
+    for name in set(entry.columns) - set(given):
+        raise InputError(f"No number '{name}' differs between the runs. {suggestion(name, given)}")
+    if not given:
+        raise InputError(
+            f"No attribute or scalar differs between the {len(found)} run(s) of {entry.runs}, so "
+            "they have no parameters. Give those in Python, to fit_parametric with open_runs."
+        )
+    labels = [run.label for run in found]
+    parameters = checked_parameters(
+        {k: given[k] for k in entry.columns or given}, len(found), labels
+    )
+    log.info("Runs: %d, with %s.", len(found), listing(parameters))
+    runs = [read(run.path, run.settings)[0] for run in found]
+    return Data(stacked(runs, labels, workflow.fit.lead, None), parameters)
 
 
 def _solved(entry: CatalogEntry, changes: dict[str, float]) -> xr.DataArray | xr.Dataset:

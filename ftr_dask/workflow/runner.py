@@ -38,9 +38,10 @@ from ftr_dask.rom.model import ReducedModel
 from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
 from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
-from ftr_dask.workflow.answers import read_observations, table_output, write_table
+from ftr_dask.workflow.answers import table_output, write_table
 from ftr_dask.workflow.data import Data, data_of, simulated_flame
 from ftr_dask.workflow.definition import Predict, Workflow
+from ftr_dask.workflow.given_tables import read_observations
 
 
 class Planned(NamedTuple):

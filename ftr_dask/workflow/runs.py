@@ -1,14 +1,13 @@
 """The runs of a family: from a pattern with braces, or from a table."""
 
-import csv
 import glob
-import io
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
+import numpy as np
 from natsort import natsorted
 
 from ftr_dask.engine.credentials import public_name
@@ -17,7 +16,8 @@ from ftr_dask.messages import InputError, listing, log, suggestion, warn
 from ftr_dask.sources.access.urls import anchored, sibling
 from ftr_dask.sources.ftr_outputs import is_ours, log_left_out
 from ftr_dask.workflow.catalog import anchor
-from ftr_dask.workflow.text_file import text_of
+from ftr_dask.workflow.table import Table, read_table
+from ftr_dask.workflow.table_numbers import looks_like_a_number
 
 _BRACES = re.compile(r"\{([A-Za-z_]\w*)\}")
 _NUMBER = r"[-+]?(?:\d+(?:[.p]\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
@@ -26,7 +26,6 @@ _COUNTER = re.compile(
     r"(?i)|#|unnamed: ?\d+|"
     r"((run|case|job|row|sample|sim\w*|exp\w*)[-_ ]?)?(#|id|index|idx|n[or]\.?|num(ber)?)?"
 )
-_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|mean|average|avg|median|min|max|std|count):?")
 
 
 class NamedRuns(NamedTuple):
@@ -89,136 +88,64 @@ def by_table(path: Path, wanted: Sequence[str] = ()) -> NamedRuns:
 
     By default, those are all that do more than number the runs.
     """
-    header, rows, separator = _rows(path, text_of(path))
-    for name in set(wanted) - set(header):
-        raise InputError(f"{path} has no column '{name}'. {suggestion(name, header)}")
-    for line, cells in list(rows.items()):
-        first = next(filter(None, cells))
-        if _SUMMARY.fullmatch(first) and not (path.parent / first).exists():
-            log.info("Line %d of %s, '%s', is no run.", line, path, rows.pop(line) and first)
-    # Beside decimal points, a comma can only set thousands apart.
-    if (
-        any(re.fullmatch(r"-?\d*\.\d+", cell) for cells in rows.values() for cell in cells)
-        and separator != ";"
-    ):
-        rows = {line: [*map(_without_commas, cells)] for line, cells in rows.items()}
-    columns = {k: [cells[k] for cells in rows.values()] for k in range(len(header))}
-    numbers = {k: [_number(text, separator) for text in column] for k, column in columns.items()}
-    worded = [
-        k for k in columns if any(columns[k]) and not any(map(_looks_like_a_number, columns[k]))
-    ]
-    named = [k for k in columns if _SOURCE.fullmatch(header[k])]
-    source = next(
-        iter([k for k in named if k in worded] or named or worded[:1] * (len(worded) == 1)), None
-    )
-    if source is None:
-        raise InputError(
-            f"{path} has the columns {listing(header)}. Call the one with the runs' paths 'source'."
-        )
-    parameters = {}
-    for k, name in enumerate(header):
-        if k == source or (wanted and name not in wanted):
-            continue
-        if not wanted and (k in worded or not any(columns[k])):
-            log.info("The column '%s' holds no numbers, and is no parameter.", name)
-            continue
-        if not wanted and _COUNTER.fullmatch(name) and _could_number_runs(numbers[k]):
-            log.info("The column '%s' only numbers the runs, and is no parameter.", name)
-            continue
-        if name in parameters:
-            raise InputError(f"{path} has two columns '{name}'. Rename one.")
-        for line, text, number in zip(rows, columns[k], numbers[k]):
-            if number is None:
-                fault = f"'{text}' is not clearly a number" if text else "the value is missing"
-                raise InputError(
-                    f"{path}, line {line}, column '{name}': {fault}. Write one, such as 0.85."
-                )
-        parameters[name] = cast(list[float], numbers[k])
-    for name in [] if wanted else list(parameters):
-        rest = set(zip(*[values for other, values in parameters.items() if other != name]))
-        counts = [[*range(first, first + len(rows))] for first in (0, 1)]
-        if parameters[name] in counts and len(rest) == len(rows) > 2:
-            log.info("The column '%s' only counts the rows, and is no parameter.", name)
-            del parameters[name]
+    table = read_table(path, lambda name: name in wanted or _names_sources(name), "source,ratio")
+    chosen = table.find(wanted)
+    for name in set(wanted) - set(chosen):
+        raise InputError(f"{path} has no column '{name}'. {suggestion(name, table.names)}")
+    source = _column_of_sources(table)
+    parameters = {name: table.numbers(k).tolist() for name, k in chosen.items()}
+    parameters = parameters or _parameters_in(table, source)
     why = "as given" if wanted else "as they hold numbers; --columns names others"
     log.info("The parameters are the columns %s, %s.", listing(parameters), why)
-    for line in (line for line, text in zip(rows, columns[source]) if not text):
-        raise InputError(f"{path}, line {line}: the source is missing. Add it.")
-    folder = path.absolute().parent
-    return NamedRuns(
-        [[anchor(text.replace("\\", "/"), folder)] for text in columns[source]], parameters
-    )
+    texts, folder = table.cells[:, source].tolist(), path.absolute().parent
+    for row in (row for row, text in enumerate(texts) if not text):
+        raise InputError(f"{table.place(row)}: the source is missing. Add it.")
+    return NamedRuns([[anchor(text.replace("\\", "/"), folder)] for text in texts], parameters)
 
 
-def _without_commas(text: str) -> str:
-    return (
-        text.replace(",", "") if re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", text) else text
-    )
+def _names_sources(name: str) -> bool:
+    return bool(_SOURCE.fullmatch(name))
 
 
-def _looks_like_a_number(text: str) -> bool:
-    return _number(text, ";") is not None or _without_commas(text) != text
+def _has_numbers(table: Table, column: int) -> bool:
+    return any(map(looks_like_a_number, table.cells[:, column].tolist()))
 
 
-def _could_number_runs(numbers: list[float | None]) -> bool:
-    known = [number for number in numbers if number is not None]
-    return all(map(float.is_integer, known)) and len(set(known)) == len(known)
-
-
-def _rows(path: Path, text: str) -> tuple[list[str], dict[int, list[str]], str]:
-    """The header, the rows below it by their lines, and the separator. Titles are passed over."""
-    best: tuple[list[str], dict[int, list[str]], str] = ([], {}, "")
-    for separator in "\t;,|":
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        rows = {}
-        try:
-            for cells in reader:
-                rows[reader.line_num] = [cell.strip() for cell in cells]
-        except csv.Error:
-            continue
-        rows = {
-            line: cells
-            for line, cells in rows.items()
-            if any(cells) and not cells[0].startswith("# ")
-        }
-        full = [line for line, cells in rows.items() if sum(map(bool, cells)) > 1]
-        numbered = [
-            line
-            for line in full
-            if any(_number(cell, separator) is not None for cell in rows[line])
-        ]
-        above = [line for line in full if numbered and line < numbered[0]]
-        if above:
-            # A row of units may lie between the names and the values.
-            named = [line for line in above[-2:] if any(map(_SOURCE.fullmatch, rows[line]))]
-            header = rows[(named or above)[-1]]
-            below = {
-                line: cells for line, cells in rows.items() if line > above[-1] and cells != header
-            }
-            if len(numbered) > len(best[1]):
-                best = header, below, separator
-    header, rows, separator = best
-    if not rows:
+def _column_of_sources(table: Table) -> int:
+    columns = range(len(table.names))
+    worded = [k for k in columns if any(table.cells[:, k]) and not _has_numbers(table, k)]
+    named = [k for k in columns if _names_sources(table.names[k])]
+    if not (found := [k for k in named if k in worded] or named or worded * (len(worded) == 1)):
         raise InputError(
-            f"{path} is no table of runs. It needs a header such as 'source,ratio', and a row for "
-            "each run."
+            f"{table.path} has the columns {listing(table.names)}. Call the one with the runs' "
+            "paths 'source'."
         )
-    for line, cells in rows.items():
-        if any(cells[len(header) :]):
-            raise InputError(
-                f"{path}, line {line}: there are more cells than columns. Write decimals with a "
-                "point."
-            )
-    return (
-        header,
-        {line: (cells + [""] * len(header))[: len(header)] for line, cells in rows.items()},
-        separator,
-    )
+    return found[0]
 
 
-def _number(text: str, separator: str) -> float | None:
-    """A decimal comma counts, unless it could set thousands apart."""
-    text = text.replace("−", "-")
-    if not re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text) or separator == ";":
-        text = text.replace(",", ".")
-    return float(text) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) else None
+def _parameters_in(table: Table, source: int) -> dict[str, list[float]]:
+    parameters: dict[str, list[float]] = {}
+    for k, name in enumerate(table.names):
+        if k == source:
+            continue
+        if not _has_numbers(table, k):
+            log.info("The column '%s' holds no numbers, and is no parameter.", name)
+        elif _COUNTER.fullmatch(name) and _could_number_runs(table.parsed(k)):
+            log.info("The column '%s' only numbers the runs, and is no parameter.", name)
+        elif name in parameters:
+            raise InputError(f"{table.path} has two columns '{name}'. Rename one.")
+        else:
+            parameters[name] = table.numbers(k).tolist()
+    count = len(table.cells)
+    for name in list(parameters):
+        rest = set(zip(*[values for other, values in parameters.items() if other != name]))
+        counts = [[*range(first, first + count)] for first in (0, 1)]
+        if parameters[name] in counts and len(rest) == count > 2:
+            log.info("The column '%s' only counts the rows, and is no parameter.", name)
+            del parameters[name]
+    return parameters
+
+
+def _could_number_runs(numbers: np.ndarray) -> bool:
+    known = numbers[~np.isnan(numbers)]
+    return not (known % 1).any() and len(set(known)) == len(known)

@@ -1,6 +1,5 @@
 """Run as a program by `vtk_process`: reads files with pyvista, and answers with NumPy arrays."""
 
-import glob
 import os
 import pickle
 import re
@@ -13,7 +12,6 @@ import numpy as np
 import xxhash
 
 _IDLE_SECONDS = 30  # then it ends, and gives its memory back
-_MAX_LEVELS = 64  # of refinement; by default VTK reads only the coarsest
 _LOCATIONS = ("cell", "point")
 _DUPLICATE, _REFINED, _HIDDEN = 1, 8, {"cell": 32, "point": 2}  # bits of vtkGhostType
 
@@ -62,11 +60,9 @@ def _cells(data: Any) -> tuple[np.ndarray, ...]:
     return np.asarray(grid.points), types, offsets, small
 
 
-def _stamp(path: str) -> tuple[tuple[int, ...], ...]:
-    """Of a file, or of all within a folder."""
-    inside = [os.path.join(top, name) for top, _, names in os.walk(path) for name in names]
-    statuses = map(os.stat, [path, *sorted(inside)])
-    return tuple((status.st_mtime_ns, status.st_ctime_ns, status.st_size) for status in statuses)
+def _stamp(path: str) -> tuple[int, ...]:
+    status = os.stat(path)
+    return status.st_mtime_ns, status.st_ctime_ns, status.st_size
 
 
 @lru_cache(4)
@@ -74,26 +70,8 @@ def _run_reader(path: str, kind: str, stamp: object) -> Any:
     """VTK's reader for a `kind` of file that holds several times, with all arrays turned on."""
     import pyvista
 
-    reader: Any
-    if kind == "Exodus":
-        from vtkmodules.vtkIOIOSS import vtkIOSSReader
-
-        reader = vtkIOSSReader()
-        reader.SetScanForRelatedFiles(False)
-        reader.SetDatabaseTypeOverride("exodus")
-        # Only the first piece knows the times, and alone any other gives its start for all.
-        cut = re.fullmatch(r"(.*\.\d+\.)\d+", path)
-        for piece in glob.glob(f"{glob.escape(cut[1])}[0-9]*") if cut else [path]:
-            reader.AddFileName(piece)
-    elif kind == "AMReX":
-        from vtkmodules.vtkIOAMR import vtkAMReXGridReader
-
-        reader = vtkAMReXGridReader()
-        reader.SetFileName(path)
-        reader.SetMaxLevel(_MAX_LEVELS)
-    else:
-        suffix = {"VTKHDF": ".vtkhdf", "EnSight": ".case", "Nek5000": ".nek5000"}[kind]
-        reader = pyvista.get_reader(path, force_ext=suffix).reader
+    suffix = {"VTKHDF": ".vtkhdf", "EnSight": ".case", "Nek5000": ".nek5000"}[kind]
+    reader = pyvista.get_reader(path, force_ext=suffix).reader
     reader.UpdateInformation()
     return reader
 
@@ -126,14 +104,15 @@ def _blocks(data: Any) -> list[Any]:
 
 
 @lru_cache(1)
-def _read(path: str, kind: str, time: float | None, stamp: object) -> list[Any]:
+def _read(path: str, kind: str, step: int | None, stamp: object) -> list[Any]:
     import pyvista
 
     if kind:
         reader = _run_reader(path, kind, stamp)
-        if kind == "AMReX":
-            reader.GetCellDataArraySelection().EnableAllArrays()
-        reader.Update() if time is None else reader.UpdateTimeStep(time)
+        if step is not None and kind == "VTKHDF":
+            reader.SetStep(step)  # it would look a time up by bisection
+        is_by_time = step is not None and kind != "VTKHDF"
+        reader.UpdateTimeStep(_times(reader)[step or 0]) if is_by_time else reader.Update()
         blocks = _blocks(reader.GetOutputDataObject(0))
     else:
         blocks = [pyvista.get_reader(path).read()]
@@ -142,9 +121,9 @@ def _read(path: str, kind: str, time: float | None, stamp: object) -> list[Any]:
     return blocks
 
 
-def _open(path: str, kind: str = "", time: float | None = None) -> list[Any]:
+def _open(path: str, kind: str = "", step: int | None = None) -> list[Any]:
     """The blocks of a file."""
-    return _read(path, kind, time, _stamp(path))
+    return _read(path, kind, step, _stamp(path))
 
 
 def _axes(data: Any) -> list[np.ndarray] | None:
@@ -201,7 +180,7 @@ def _values(data: Any, location: str, name: str) -> np.ndarray | None:
 
 
 def pieces(
-    path: str, kind: str, time: float | None, array: tuple[str, str] | None
+    path: str, kind: str, step: int | None, array: tuple[str, str] | None
 ) -> list[dict[str, Any]]:
     """What each block holds, with the values of one `array`."""
     return [
@@ -220,13 +199,13 @@ def pieces(
             "identity": _identity(data),
             "values": array and _values(data, *array),
         }
-        for data in _open(path, kind, time)
+        for data in _open(path, kind, step)
     ]
 
 
-def cells(path: str, kind: str, time: float | None, block: int) -> tuple[Any, ...]:
+def cells(path: str, kind: str, step: int | None, block: int) -> tuple[Any, ...]:
     """A block's cells, those that are hidden or another piece's, and the points that are."""
-    data = _open(path, kind, time)[block]
+    data = _open(path, kind, step)[block]
     copies = _flags(data, "point") & _DUPLICATE > 0
     ghosts = _left_out(data, _DUPLICATE | _REFINED | _HIDDEN["cell"])
     return _cells(data), ghosts, copies if len(copies) else None

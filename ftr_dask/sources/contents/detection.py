@@ -88,6 +88,8 @@ def _search(group: Group, name: str, several: bool) -> _Found:
         raise InputError(
             f"{_shown(group)} keeps its variables in groups: {listing(groups)}. "
             "Name one with --group."
+            + " If they are runs, --runs takes them all."
+            * bool(_families(group.node.groups))
         )
     if name:
         raise InputError(

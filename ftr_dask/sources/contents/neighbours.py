@@ -54,9 +54,9 @@ class Placed:
                 sole = len(scales) == 1 and scale.name not in near
                 found[dim if sole else scale.name] = Neighbour(scale, [dim])
         bare = set(self.dims) - {along[0] for k, (_, along) in found.items() if along == [k]}
-        for name, v in (
-            self.group.root.elsewhere.items() if bare and not self.field.is_series else ()
-        ):
+        is_searched = bare and not self.field.is_series
+        others = self.group.root.elsewhere | self.group.elsewhere if is_searched else {}
+        for name, v in others.items():
             along = [d for d in self._along(name, v) if d in bare and self.sizes[d] == v.size]
             if along and not (name in found and found[name].along):
                 found[name] = Neighbour(v, along)

@@ -7,10 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from natsort import natsorted
 
+from ftr_dask.messages import listing, warn
+
 _UNSIGNED = r"\d+(?:[.p]\d+)?(?:[eE][-+]?\d+)?"
 # A dash is a sign after another separator. If the names then differ in form, it is one anywhere.
 _NUMBERS = [re.compile(rf"((?:(?<![^_= /.])-)?{_UNSIGNED})"), re.compile(rf"([-+]?{_UNSIGNED})")]
 _NUMBERS += [re.compile(r"(\d+)")]
+_DATE = re.compile(r"(19|20)\d\d[01]\d")
+_ROUNDING = 0.1  # of a step, as when thirds are written with two digits
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,25 @@ class Numbering:
     names: list[str]
     numbers: np.ndarray | None = None
     ambiguity: str = ""
+
+    def places(self) -> np.ndarray | None:
+        """Each name's number in usual steps from the first, if the numbers count in such steps."""
+        if self.numbers is None or _DATE.match(f"{self.numbers[0]:.0f}"):
+            return None
+        steps = np.diff(self.numbers)
+        ratios = steps / (steps.min() or np.inf)
+        if ratios.max() < 1 + _ROUNDING:
+            return None
+        if abs(ratios - ratios.round()).max() > _ROUNDING or np.median(ratios.round()) > 1.5:
+            warn(
+                "The snapshots have no times, and the numbers in their names rise unevenly "
+                f"({listing(map('{:g}'.format, self.numbers), 6)}). They are taken to be evenly "
+                "spaced in time all the same."
+            )
+            return None
+        skipped = listing(map("{:g}".format, self.numbers[np.flatnonzero(ratios > 1.5)]), 6)
+        warn(f"The numbers in the names skip after {skipped}, and so does the time.")
+        return np.append(0, np.cumsum(ratios.round())).astype(int)
 
 
 def numbering(names: Iterable[str]) -> Numbering:

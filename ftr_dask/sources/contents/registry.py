@@ -10,21 +10,26 @@ from typing import Any
 from ftr_dask.field.origin import Staging
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.formats.backends import Backend
+from ftr_dask.sources.formats.collections import with_named_axes
 from ftr_dask.sources.formats.compressed import Compressed
 from ftr_dask.sources.formats.diagnosis import reading, unknown_format
 from ftr_dask.sources.formats.hdf5 import Hdf5
 from ftr_dask.sources.formats.images import Images
+from ftr_dask.sources.formats.matlab import Matlab
 from ftr_dask.sources.formats.netcdf3 import Netcdf3
 from ftr_dask.sources.formats.numpy_files import NumpyFiles
 from ftr_dask.sources.formats.protocol import FileVariable, Format, Members, Node, UnreadableError
 from ftr_dask.sources.formats.zarr_store import Zarr, ZippedZarr
+from ftr_dask.sources.mesh_formats.amrex import Amrex
+from ftr_dask.sources.mesh_formats.exodus import Exodus
 from ftr_dask.sources.mesh_formats.openfoam import OpenFoam
 from ftr_dask.sources.mesh_formats.vtk_runs import VtkRun
 from ftr_dask.sources.mesh_formats.vtk_series import VtkSeries
 from ftr_dask.sources.mesh_formats.xdmf import Xdmf
 
-FORMATS: list[Format] = [Backend(), Zarr(), OpenFoam(), VtkSeries(), Xdmf(), VtkRun(), Netcdf3()]
-FORMATS += [NumpyFiles(), ZippedZarr(), Compressed(), Images(), Hdf5()]
+FORMATS: list[Format] = [Backend(), Zarr(), OpenFoam(), Amrex(), VtkSeries(), Xdmf(), VtkRun()]
+FORMATS += [Exodus(), Netcdf3(), NumpyFiles(), ZippedZarr(), Compressed(), Images(), Matlab()]
+FORMATS += [Hdf5()]
 
 
 @dataclass(frozen=True)
@@ -108,4 +113,4 @@ def open_file(path: str, staging: Staging | None = None) -> Iterator[Group]:
         if kind is None:
             raise UnreadableError(unknown_format(source))
         with kind.open(source) as root:
-            yield Group(path, "", root)
+            yield Group(path, "", with_named_axes(root))

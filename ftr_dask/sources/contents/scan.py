@@ -18,6 +18,7 @@ from ftr_dask.sources.contents.clocks import clocks, time_bounds, unwritten_time
 from ftr_dask.sources.contents.coordinates import coordinates
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.records import Causes, Records
+from ftr_dask.sources.formats.images import BITS
 from ftr_dask.sources.formats.protocol import CUT_SHORT, FileVariable, UnreadableError
 
 _GHOSTS = re.compile(
@@ -145,6 +146,11 @@ def check_same_grid(first: FileContents, other: FileContents) -> None:
         cause = f"their grids differ in {listing(moved)}"
     elif len({str(file.attrs["units"]) for file in (first, other) if "units" in file.attrs}) > 1:
         cause = f"their units differ ({first.attrs['units']} against {other.attrs['units']})"
+    elif (bits := [file.attrs.get(BITS) for file in (first, other)])[0] != bits[1]:
+        raise InputError(
+            f"{first.part} has {bits[0]} bits a value, and {other.part} has {bits[1]}, so their "
+            "scales differ. Save all pictures alike, or use --exclude."
+        )
     else:
         return
     raise InputError(

@@ -71,6 +71,12 @@ def time_axis(placed: Placed, several: bool, stepped: bool, given: str | None) -
         if dims:
             _log_if_guessed(placed, dims, reason, clocked, positioned)
             return TimeAxis(dims[0], reason)
+    if not several and (usual := placed.field.usual_time):
+        warn(
+            f"'{name}' has slices and no frames, so the slices are taken for times, as ImageJ "
+            "saves a plain stack. If it is one snapshot in 3D, give --time-dim file."
+        )
+        return TimeAxis(usual, "its slices, as it has no frames")
     if not several and not stamped:
         raise NoTimeError(
             f"'{name}' has the dimensions {listing(sizes)}, and none looks like time. Name it with "

@@ -16,6 +16,7 @@ from ftr_dask.messages import InputError, warn
 from ftr_dask.sources.access.urls import stamp
 from ftr_dask.sources.contents.neighbours import Placed
 from ftr_dask.sources.contents.registry import Group, open_file
+from ftr_dask.sources.contents.scattered import scattered_mesh
 from ftr_dask.sources.formats.protocol import FileVariable
 
 # The triangles of ANUGA, FVCOM and ADCIRC, and the index of their first point.
@@ -100,9 +101,10 @@ def mesh_under(placed: Placed, mesh_file: str | None = None) -> UgridMesh | None
         with open_file(mesh_file) as root:
             return _first_that_fits(placed, _by_ugrid(field, root))
     found = _first_that_fits(placed, _by_ugrid(field, group) or _by_custom(group))
-    if not found:
-        _check_meshless(placed)
-    return found
+    if found:
+        return found
+    _check_meshless(placed)
+    return UgridMesh(*scattered) if (scattered := scattered_mesh(placed)) else None
 
 
 def _by_ugrid(field: FileVariable, group: Group) -> list[_Declared]:

@@ -14,7 +14,7 @@ from ftr_dask.sources.formats.protocol import CUT_SHORT, UnreadableError
 _FOREIGN = {
     b"\x0e\x03\x13\x01": "it is HDF4. Convert it with h4toh5",
     b"GRIB": "it is GRIB. Install cfgrib, and give --engine cfgrib",
-    b"MATLAB 5": "it is a MATLAB file older than 7.3. Save it again with -v7.3",
+    b"MATLAB ": CUT_SHORT,
     b"\x1f\x8b": "it is compressed with gzip. Unpack it first",
     b"BZh": "it is compressed with bzip2. Unpack it first",
     b"\xfd7zXZ": "it is compressed with xz. Unpack it first",

@@ -122,8 +122,12 @@ def _node(group: h5py.Group, is_netcdf: bool) -> Node:
     def plain_names() -> Iterable[str]:
         return dict.fromkeys(name.removeprefix(axes.NOT_A_COORDINATE) for name in names())
 
+    def length_of(name: str) -> int | None:
+        return len(found) if getattr(found := member(name), "ndim", 0) == 1 else None
+
     attrs = cache(partial(_attrs, group))
-    return Node(Members(group.keys, child), Members(plain_names, variable), attrs, broken)
+    groups, variables = Members(group.keys, child), Members(plain_names, variable)
+    return Node(groups, variables, attrs, broken, length_of)
 
 
 def _parts(item: Any) -> tuple[str, ...]:

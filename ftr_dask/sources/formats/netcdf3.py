@@ -110,7 +110,7 @@ class _ClassicHeader:
             self._number()
             v.begin = self._number(4 if self._version == 1 else 8)
         self._count_records(records, list(variables.values()))
-        return Node({}, variables, attrs.copy)
+        return Node({}, variables, attrs.copy, length_of=dict(sizes).get)
 
     def _count_records(self, promised: int, variables: list[ClassicVariable]) -> None:
         growing = [v for v in variables if v.in_records]

@@ -46,6 +46,7 @@ class FileVariable(ABC):
     is_netcdf = False  # so the netCDF guide's default fill values apply
     names_its_files = True  # `files` lists all others that its values may come from
     usual_selection: Mapping[str, str] = {}  # by dimension, unless the user selects another
+    usual_time: str | None = None  # the dimension to take for time, if a lone file has no other
     blank: float | None = None  # what the container gives where nothing was written
 
     @property
@@ -164,12 +165,16 @@ class Members(Mapping[str, T]):
 
 @dataclass(frozen=True)
 class Node:
-    """A group of an open file. `broken` gives the members that cannot be opened, and why."""
+    """A group of an open file. `broken` gives the members that cannot be opened, and why.
+
+    `length_of` gives that of a netCDF dimension, which no variable need have.
+    """
 
     groups: "Mapping[str, Node]"
     variables: Mapping[str, FileVariable]
     attrs: Callable[[], dict[str, Any]]
     broken: Callable[[], dict[str, str]] = dict
+    length_of: Callable[[str], int | None] = dict[str, int]().get
 
 
 class Format(Protocol):

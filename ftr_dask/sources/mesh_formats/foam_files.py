@@ -137,6 +137,15 @@ def _blocks(path: Path, at: int, *dates: int) -> list[range]:
             at = block.stop + 1
 
 
+def ranks_in(collated: Path) -> int:
+    """The number of a file's blocks, which OpenFOAM 5 does not put into its folder's name."""
+    if (path := existing(collated)) is None:
+        return 0
+    with _open(path) as file:
+        start, status = _header(file.read(_HEAD_BYTES)).end, path.stat()
+    return len(_blocks(path, start, status.st_size, status.st_mtime_ns))
+
+
 def list_in(file: FoamFile, kind: str) -> NumberList:
     """A file that is one list, such as ``owner``, whose `kind` is ``label``."""
     with naming(file.path):

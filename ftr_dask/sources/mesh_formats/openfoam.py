@@ -26,6 +26,7 @@ from ftr_dask.sources.mesh_formats.foam_files import (
     existing,
     field_in,
     has_includes,
+    ranks_in,
     units_of,
 )
 from ftr_dask.sources.mesh_formats.foam_meshes import FoamLayout, PolyMesh
@@ -149,8 +150,8 @@ def _decompositions(case: Path, region: str) -> list[_DomainDecomposition]:
     for folder in sorted(filter(Path.is_dir, case.glob("processor*"))):
         if found := re.fullmatch(r"processor(\d{1,6})", folder.name):
             own[int(found[1])] = folder
-        elif found := re.fullmatch(r"processors(\d{1,6})(?:_(\d{1,6})-(\d{1,6}))?", folder.name):
-            count = int(found[1])
+        elif found := re.fullmatch(r"processors(\d{1,6})?(?:_(\d{1,6})-(\d{1,6}))?", folder.name):
+            count = int(found[1] or ranks_in(folder / "constant" / region / "polyMesh" / "owner"))
             held = range(int(found[2]), int(found[3]) + 1) if found[2] else range(count)
             for block, rank in enumerate(held):
                 by_count.setdefault(count, {}).setdefault(rank, []).append(FoamFile(folder, block))
@@ -181,6 +182,9 @@ def _node(case: Path, region: str, groups: dict[str, Node]) -> Node:
             for time in (time for time, held in each.times.items() if name in held):
                 steps.setdefault(float(time), []).append(_Copy(each, time))
         copies = [steps[time] for time in sorted(steps)]
+        # A case that was split into regions keeps the whole one's start.
+        if len(copies) == 1 and any(name in group.variables for group in groups.values()):
+            return None
         files = (
             each.find(rank, time, name)
             for (each, time), *_ in reversed(copies)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.engine.scratch import digest
-from ftr_dask.field.mesh import MeshGeometry
 from ftr_dask.kernels.mesh.cells import checked_cells
 from ftr_dask.messages import listing
 from ftr_dask.sources.access.safe_xml import check_prologue, parse_xml
@@ -25,7 +24,6 @@ from ftr_dask.sources.mesh_formats.layouts import (
 
 PARALLEL_SUFFIXES = (".pvtu", ".pvti", ".pvtr", ".pvts", ".pvtp")
 VTK_SUFFIXES = (".vtu", ".vti", ".vtr", ".vts", ".vtp", ".vtm", ".vtk", *PARALLEL_SUFFIXES)
-AMREX = "AMReX"
 _PEEK_BYTES = 2**16  # holds the XML that comes before the arrays
 
 
@@ -41,7 +39,7 @@ class VtkPiece(NamedTuple):
 
     path: str
     kind: str
-    time: float | None
+    number: int | None
     block: int
     arrays: dict[tuple[str, str], tuple[int, np.dtype]]
     counts: dict[str, int]
@@ -53,7 +51,7 @@ class VtkPiece(NamedTuple):
     values: np.ndarray | None
 
     def load(self) -> MeshPiece:
-        arrays, *ghosts = ask_vtk("cells", self.path, self.kind, self.time, self.block)
+        arrays, *ghosts = ask_vtk("cells", self.path, self.kind, self.number, self.block)
         return MeshPiece(checked_cells(*arrays), *ghosts)
 
     def spans_the_same(self, other: "VtkPiece") -> bool:
@@ -64,12 +62,14 @@ class VtkPiece(NamedTuple):
 class VtkStep(NamedTuple):
     """The `files` of one snapshot.
 
-    `kind` names their format, unless it is one of VTK's own. Then `time` picks from their times.
+    `kind` names their format, unless it is one of VTK's own. Then it is the step of that `number`
+    in them, since a restart repeats times.
     """
 
     time: float | None
     files: tuple[str, ...]
     kind: str = ""
+    number: int | None = None
 
     def leaves(self) -> list[str]:
         if self.kind:
@@ -78,12 +78,11 @@ class VtkStep(NamedTuple):
 
     def pieces(self, array: VtkArray | None = None) -> list[VtkPiece]:
         """Those of the highest dimension, since boundaries are written beside the interior."""
-        time = self.time if self.kind else None
         wanted = array and tuple(array)
         found = [
-            VtkPiece(leaf, self.kind, time, index, **piece)
+            VtkPiece(leaf, self.kind, self.number, index, **piece)
             for leaf in self.leaves()
-            for index, piece in enumerate(ask_vtk("pieces", leaf, self.kind, time, wanted))
+            for index, piece in enumerate(ask_vtk("pieces", leaf, self.kind, self.number, wanted))
         ]
         top = max((piece.dimension for piece in found), default=0)
         return [piece for piece in found if piece.dimension == top >= 0]
@@ -92,7 +91,6 @@ class VtkStep(NamedTuple):
 class VtkLayout(MeshLayout):
     def __init__(self, pieces: Sequence[VtkPiece], location: str) -> None:
         self.pieces = [piece._replace(values=None) for piece in pieces]
-        self.has_levels = pieces[0].kind == AMREX
         points, cells = (sum(p.counts[site] for p in pieces) for site in ("point", "cell"))
         key = digest(*[piece.identity for piece in pieces])
         values = points if location == "point" else cells
@@ -100,14 +98,6 @@ class VtkLayout(MeshLayout):
 
     def axes(self) -> list[np.ndarray] | None:
         return self.pieces[0].axes if len(self.pieces) == 1 else None
-
-    def geometry(self) -> MeshGeometry:
-        if not self.has_levels:
-            return MeshGeometry()
-        lines = Path(self.path, "Header").read_text().splitlines()
-        variables = int(lines[1])
-        system = lines[variables + 11 + int(lines[variables + 4])]
-        return MeshGeometry(radial="x" if system.strip() == "1" else None)
 
     def kept(self) -> np.ndarray | None:
         is_welded = len(self.pieces) > 1 and self.location == "point"

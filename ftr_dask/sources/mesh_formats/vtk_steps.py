@@ -12,15 +12,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ftr_dask.sources.access.safe_xml import parse_xml
+from ftr_dask.sources.formats.series_files import members_of
 from ftr_dask.sources.mesh_formats.vtk_files import VtkPiece, VtkStep, beside, time_in
 
 VTK_INDEXES = (".pvd", ".series")
-
-
-class VtkFiles(str):
-    """The name of a series that has no index, and its `members` in order."""
-
-    members: list[str]
 
 
 class _IndexEntry(NamedTuple):
@@ -35,7 +30,7 @@ class _IndexEntry(NamedTuple):
 def steps_of(path: str) -> list[VtkStep]:
     if path.lower().endswith(VTK_INDEXES):
         return _grouped(_pvd(path) if path.lower().endswith(".pvd") else _json(path))
-    files: list[str] = getattr(path, "members", [path])
+    files = members_of(path)
     times = [time_in(file) for file in files]
     known = [time for time in times if time is not None]
     if len(known) < len(files):
