@@ -48,31 +48,38 @@ def write_plotfile(folder, time, dimension, corner):
     return finest
 
 
-def write_exodus(path, mesh, times, field):
-    """Quadrilaterals, with ``field(x, y, time)`` at the nodes as ``c``."""
-    sizes = {"len_name": 33, "len_string": 33, "time_step": None, "num_dim": 2, "num_el_blk": 1}
-    sizes |= {"num_nodes": mesh.n_points, "num_elem": mesh.n_cells, "num_nod_var": 1}
-    sizes |= {"num_el_in_blk1": mesh.n_cells, "num_nod_per_el1": 4}
-    x, y, _ = np.asarray(mesh.points, float).T
+def write_exodus(path, mesh, times, fields, elements=None):
+    """With each ``field(x, y, time)`` at the nodes, and a lone one as ``c``.
+
+    By default the `elements`, a type and the nodes of each, are the mesh's quadrilaterals.
+    """
+    fields = fields if isinstance(fields, dict) else {"c": fields}
+    element, corners = elements or ("QUAD4", mesh.cell_connectivity.reshape(-1, 4))
+    points = np.asarray(mesh.points, float).T[: 3 if elements else 2]
+    sizes = {"len_name": 33, "len_string": 33, "time_step": None, "num_dim": len(points)}
+    sizes |= {"num_nodes": mesh.n_points, "num_elem": mesh.n_cells, "num_nod_var": len(fields)}
+    sizes |= {"num_el_blk": 1, "num_el_in_blk1": mesh.n_cells, "num_nod_per_el1": corners.shape[1]}
+    names = np.array(list(fields), "S33").view("S1").reshape(-1, 33)
+    arrays = [(f"coord{axis}", "f8", "num_nodes", x) for axis, x in zip("xyz", points)]
+    for k, field in enumerate(fields.values(), 1):
+        values = [field(*points[:2], time) for time in times]
+        arrays.append((f"vals_nod_var{k}", "f8", "time_step num_nodes", values))
     with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_OFFSET") as file:
         file.setncatts({"api_version": np.float32(8.0), "version": np.float32(8.0), "title": ""})
         file.setncatts({"floating_point_word_size": np.int32(8), "file_size": np.int32(1)})
         for name, size in sizes.items():
             file.createDimension(name, size)
-        corners = mesh.cell_connectivity.reshape(-1, 4) + 1
         for name, kind, dims, values in [
             ("time_whole", "f8", "time_step", times),
             ("eb_status", "i4", "num_el_blk", [1]),
             ("eb_prop1", "i4", "num_el_blk", [1]),
-            ("coordx", "f8", "num_nodes", x),
-            ("coordy", "f8", "num_nodes", y),
-            ("connect1", "i4", "num_el_in_blk1 num_nod_per_el1", corners),
-            ("name_nod_var", "S1", "num_nod_var len_name", np.array([[b"c"] + [b""] * 32])),
-            ("vals_nod_var1", "f8", "time_step num_nodes", [field(x, y, time) for time in times]),
+            ("connect1", "i4", "num_el_in_blk1 num_nod_per_el1", corners + 1),
+            ("name_nod_var", "S1", "num_nod_var len_name", names),
+            *arrays,
         ]:
             file.createVariable(name, kind, dims.split())[:] = values
         file["eb_prop1"].setncattr("name", "ID")
-        file["connect1"].elem_type = "QUAD4"
+        file["connect1"].elem_type = element
 
 
 def refined(dimension, centre, coarse=8):

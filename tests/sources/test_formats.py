@@ -257,7 +257,7 @@ def test_classic_netcdf_equals_the_netcdf_library(tmp_path_factory, kind, data):
     [
         (b"", "empty"),
         (b"\x0e\x03\x13\x01" + bytes(9), "HDF4"),
-        (b"MATLAB 5.0 MAT-file", "-v7.3"),
+        (b"MATLAB 5.0 MAT-file", "cut short"),
         (b"\x1f\x8b\x08" + bytes(9), "gzip"),
         (b"version https://git-lfs.github.com/spec/v1", "git lfs pull"),
         (b"\n<!DOCTYPE html><title>Log in</title>", "web page"),

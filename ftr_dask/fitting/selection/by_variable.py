@@ -39,7 +39,8 @@ from ftr_dask.scoring.select import excess, loss
 _LEAD_ITERATIONS = 9  # in cross-validating a shared front, whose own residual hides any more
 _SMOOTH = 1e-3  # of a variable's standard deviation: the most that POD leaves of a smooth field
 _CONSTANT = 2e-3  # of the jump; states within this are constant
-# With a front that is so many times below POD, states within this leave little to gain too.
+# With a front that is so many times below POD, or with plateaus at the two ends of the range, states
+# within this leave little to gain too.
 _WELL_EXPLAINED, _NEARLY_CONSTANT = 10, 3e-2
 _SLACK = 1.05  # of an error; a shared front, which needs no modes of φ, is preferred within it
 _UNNOTICED = 0.2  # of the held-out error; a fitted error below this does not rule that out
@@ -86,6 +87,12 @@ class SingleVariable:
         has_front = problem.level_set.has_front
         return problem.ask(partial(_variation, problem.fronts[0])) if has_front else np.inf
 
+    @cached_property
+    def has_two_plateaus(self) -> bool:
+        """Whether most values away from the front lie at the ends of the range, on each side."""
+        problem, bounds = self.problem, self.problem.snapshots.statistics.bounds
+        return problem.ask(partial(_has_two_plateaus, problem.fronts[0], bounds))
+
     @property
     def is_constant(self) -> bool:
         low, high = self.problem.snapshots.statistics.bounds
@@ -94,7 +101,9 @@ class SingleVariable:
     def may_vary(self, rank: int, front_error: float, pod_error: float) -> bool:
         """Whether states that vary are worth their time, beside forms with those fitted errors."""
         is_well_explained = _WELL_EXPLAINED * front_error < pod_error
-        if self.variation < (_NEARLY_CONSTANT if is_well_explained else _CONSTANT):
+        if self.variation < _CONSTANT:
+            return False
+        if self.variation < _NEARLY_CONSTANT and (is_well_explained or self.has_two_plateaus):
             return False
         snapshots, found = self.problem.snapshots, self.problem.svd(0, rank).measured()
         count = snapshots.q.height * snapshots.statistics.points
@@ -130,6 +139,14 @@ def _variation(front: Front, sample: Sample) -> float:
     squares = (weights * (sample.values[0] - states) ** 2).sum()
     scale = weights.sum() * (step.above - step.below) ** 2
     return float(np.sqrt(squares / scale)) if scale else np.inf
+
+
+def _has_two_plateaus(front: Front, bounds: tuple[float, float], sample: Sample) -> bool:
+    step, (low, high), values = tanh_like(front), bounds, sample.values[0]
+    is_at_an_end = np.minimum(values - low, high - values) < _CONSTANT * (high - low)
+    offsets = (sample.distance - step.centre) / step.half_width
+    sides = [(sign * offsets > PLATEAU) * sample.weights for sign in (-1, 1)]
+    return all((side * is_at_an_end).sum() > side.sum() / 2 for side in sides)
 
 
 def ranking_for(variable: SingleVariable, rank: int, lead: Candidate | None) -> list[Candidate]:
