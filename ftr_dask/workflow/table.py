@@ -147,7 +147,7 @@ def _body(path: Path, text: str, layout: Layout) -> Iterator[Row]:
         cells, is_apart = row.cells, row.line > previous + 1
         if not cells[0][:1].isdigit() or len(cells) != width:
             first = next(filter(None, cells))
-            if row.is_comment or cells in (layout.names, layout.units) or not first.strip("-=_+: "):
+            if row.is_comment or cells in (layout.names, layout.units) or row.is_rule:
                 continue
             is_summary = _SUMMARY.fullmatch(first) and not (path.parent / first).exists()
             is_note = is_apart and not looks_like_a_number(first) and len(cells) < min(width, 2)

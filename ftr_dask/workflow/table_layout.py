@@ -27,6 +27,10 @@ class Row(NamedTuple):
         return self.cells[0].startswith(("# ", "#\t", "##", "% ", "//")) or self.cells == ["#"]
 
     @property
+    def is_rule(self) -> bool:
+        return not "".join(self.cells).strip("-=_+: ")
+
+    @property
     def has_numbers(self) -> bool:
         return any(map(looks_like_a_number, self.cells))
 
@@ -62,8 +66,13 @@ def layout_of(lines: Iterable[str], is_expected: Callable[[str], bool]) -> Layou
         except csv.Error:
             continue
         for k, header in enumerate(rows):
-            below = (row for row in rows[k + 1 :] if not row.is_comment)
-            if not header.has_numbers and (body := [*itertools.islice(below, _SAMPLED_ROWS)]):
+            below = (row for row in rows[k + 1 :] if not row.is_comment and not row.is_rule)
+            is_new = all(row.cells != header.cells for row in rows[:k])  # not that of a later page
+            if (
+                is_new
+                and not header.has_numbers
+                and (body := [*itertools.islice(below, _SAMPLED_ROWS)])
+            ):
                 layout = _layout(separator, header, body[0])
                 body = [row for row in body if row.line > layout.last_line]
                 if any(row.has_numbers for row in body[:3]) or is_expected(layout.names[0]):

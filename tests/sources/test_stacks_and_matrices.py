@@ -1,7 +1,5 @@
 """What microscopes, maps, MATLAB and collections of runs keep, with their axes and scales."""
 
-import json
-
 import h5py
 import netCDF4
 import numpy as np
@@ -81,7 +79,7 @@ def test_every_orientation_is_as_a_viewer_shows_it(tmp_path, way):
     exif[274] = way
     image.save(tmp_path / "s0.png", exif=exif)
     tifffile.imwrite(tmp_path / "s1.tif", np.asarray(image), extratags=[(274, "H", 1, way)])
-    q = opened(tmp_path / "s*")
+    q = opened(tmp_path / "s*", "order of the files")
     np.testing.assert_array_equal(q[0], q[1])
     assert q.shape[1:] == ((7, 6) if way > 4 else (6, 7))
 
@@ -178,8 +176,9 @@ def test_many_runs_in_a_file_are_a_family(tmp_path, write):
     assert parameters == {"speed": SPEEDS}
     np.testing.assert_array_equal(runs, RUNS)
     np.testing.assert_array_equal(runs[2].time, T)
-    words = ["fit", "--runs", "a*.h5", "--rank=2", "--method=refined", "-o", "f.zarr", "--json"]
-    assert json.loads(ftr_here(*words, cwd=tmp_path).stdout)["family"]["parameters"] == parameters
+    words = ["fit", "--runs", "a*.h5", "--rank=2", "--method=refined", "-o", "f.zarr"]
+    assert ftr_here(*words, cwd=tmp_path).returncode == 0
+    np.testing.assert_allclose(ftr.load(tmp_path / "f.zarr").parameters["speed"], SPEEDS)
 
 
 @pytest.mark.parametrize(

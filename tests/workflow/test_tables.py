@@ -42,7 +42,7 @@ def test_one_table_in_many_ways(tmp_path, way):
     [
         "x [cm],y (mm)\n1,2\n",
         "x,y\ncm,[mm]\n1,2\n",
-        "x [cm] y/mm\n1 2\n",
+        "x [cm] y(mm)\n1 2\n",
         "x,y,x_units,y_units\n1,2,cm,mm\n",
     ],
 )
@@ -106,7 +106,7 @@ def test_openfoams_probes(family, tmp_path):
     lines += [f"{t} {heat(t, 20)} -1e+300 {heat(t, 40)}" for t in (1, 2, 7)]
     (tmp_path / "T").write_text("\n".join(lines) + "\n")
     seen = read_observations(tmp_path / "T", rom_of(family))["T"]
-    np.testing.assert_allclose(seen, heat(seen.time, seen.x))
+    np.testing.assert_allclose(seen, heat(seen.time, seen.x).transpose(*seen.dims))
     assert seen.shape == (3, 2)
 
 

@@ -74,7 +74,7 @@ def test_shipped_workflows_are_valid(path):
     [
         *[
             lambda text, name=name: text.encode(name)
-            for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")
+            for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "latin-1")
         ],
         *[
             lambda text, end=end: text.replace("\n", end).encode()
@@ -106,7 +106,6 @@ def test_however_the_text_was_saved(encode, tmp_path):
             {"catalog": "version: 1\ndatasets: {mine: {case: flame, parameters: {nx: 9}}}"},
             "no parameter 'nx'",
         ),
-        ({"encode": lambda text: text.encode("latin-1")}, "line 3: .*UTF-8"),
         ({"type": "slurm", "memory_limit": "1GB", "queue": "a; b"}, "queue: .*not a name"),
     ],
 )

@@ -39,8 +39,8 @@ from ftr_dask.scoring.select import excess, loss
 _LEAD_ITERATIONS = 9  # in cross-validating a shared front, whose own residual hides any more
 _SMOOTH = 1e-3  # of a variable's standard deviation: the most that POD leaves of a smooth field
 _CONSTANT = 2e-3  # of the jump; states within this are constant
-# With a front that is so many times below POD, or with plateaus at the two ends of the range, states
-# within this leave little to gain too.
+# With a front that is so many times below POD, or with plateaus at the two ends of the range,
+# states within this leave little to gain too.
 _WELL_EXPLAINED, _NEARLY_CONSTANT = 10, 3e-2
 _SLACK = 1.05  # of an error; a shared front, which needs no modes of φ, is preferred within it
 _UNNOTICED = 0.2  # of the held-out error; a fitted error below this does not rule that out

@@ -276,6 +276,8 @@ def serve() -> None:
             complaint = str(error) or type(error).__name__
         if found := re.search(r"ERROR.*\n(?:.*\(0x\w+\): )?(.*)", window.GetOutput()):
             complaint = found[1]
+        elif re.search("Error reading|Unexpected EOF", window.GetOutput()):  # only a warning to VTK
+            complaint = "it is cut short, or holds fewer values than it declares"
         if complaint:
             _read.cache_clear()
             _run_reader.cache_clear()

@@ -48,8 +48,9 @@ class _TiffFile:
         handle.seek(tiff.pages.next_page_offset)
         link = handle.read(tiff.tiff.offsetsize)
         promised = (tiff.imagej_metadata or {}).get("images", 0) * self._page.size
-        is_shaped = tiff.is_shaped and self._series[0].kind != "shaped"
-        if any(link) or is_shaped or promised > sum(each.size for each in self._series):
+        promised += sum(math.prod(each["shape"]) for each in tiff.shaped_metadata or ())
+        is_last = link == bytes(tiff.tiff.offsetsize)
+        if not is_last or promised > sum(each.size for each in tiff.series):
             raise UnreadableError(CUT_SHORT)
 
     @cached_property

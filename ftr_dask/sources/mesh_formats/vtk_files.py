@@ -1,5 +1,6 @@
 """What VTK reads in a file, and the layout of several such pieces."""
 
+import itertools
 import os
 import re
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from ftr_dask.kernels.mesh.cells import checked_cells
 from ftr_dask.messages import listing
 from ftr_dask.sources.access.safe_xml import check_prologue, parse_xml
 from ftr_dask.sources.access.vtk_process import ask_vtk
-from ftr_dask.sources.formats.protocol import UnreadableError
+from ftr_dask.sources.formats.protocol import CUT_SHORT, UnreadableError
 from ftr_dask.sources.mesh_formats.layouts import (
     Assembled,
     MeshLayout,
@@ -119,11 +120,26 @@ def leaves_of(path: str, depth: int = 4) -> list[str]:
     if suffix not in VTK_SUFFIXES or not depth:
         raise UnreadableError(f"it lists {path}, which is none of {listing(VTK_SUFFIXES)}")
     if suffix not in (".vtm", *PARALLEL_SUFFIXES):
-        if suffix != ".vtk":
-            check_prologue(path)
+        check = _check_ending if suffix == ".vtk" else check_prologue
+        check(path)
         return [path]
     leaves = [leaf for file in listed_in(path) for leaf in leaves_of(file, depth - 1)]
     return [path] if suffix in (".pvti", ".pvtr") else leaves
+
+
+def _check_ending(path: str) -> None:
+    """A text that ends in a number may have lost digits. Its fellows show how its writer ends."""
+    if _ends_in_a_number(Path(path)):
+        fellows = itertools.islice(Path(path).parent.glob("*.vtk"), 3)
+        if not all(map(_ends_in_a_number, fellows)):
+            raise UnreadableError(CUT_SHORT)
+
+
+def _ends_in_a_number(path: Path) -> bool:
+    with path.open("rb") as file:
+        is_text = b"\nASCII" in file.read(400).upper()
+        file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
+        return is_text and not file.read().isspace()
 
 
 def listed_in(path: str) -> list[str]:
