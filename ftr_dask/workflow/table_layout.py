@@ -28,7 +28,7 @@ class Row(NamedTuple):
 
     @property
     def is_rule(self) -> bool:
-        return not "".join(self.cells).strip("-=_+: ")
+        return not "".join(self.cells).strip("-=_+: ") or self.cells[0].startswith("```")
 
     @property
     def has_numbers(self) -> bool:

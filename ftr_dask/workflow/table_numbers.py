@@ -3,14 +3,15 @@
 import re
 from collections.abc import Iterable
 
-_NUMBER = re.compile(r"[-+−]?(?=[.,]?\d)[\d.,' \xa0\u202f’]*([eEdD][-+−]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' \xa0\u202f’]*([eEdD][-+]?\d+)?")
+_NARROWED = str.maketrans("−－＋．，", "--+.,")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _SPACES = "[' \xa0\u202f’]"
 
 
 def looks_like_a_number(text: str) -> bool:
-    return bool(_NUMBER.fullmatch(text))
+    return bool(_NUMBER.fullmatch(text.translate(_NARROWED)))
 
 
 def _could_group(text: str, mark: str) -> bool:
@@ -32,7 +33,7 @@ def number_in(text: str, marks: set[str]) -> float | None:
     """In a table with these decimal `marks`. None if it is no number, or could be two."""
     if not looks_like_a_number(text):
         return None
-    text = text.replace("−", "-").lower().replace("d", "e")
+    text = text.translate(_NARROWED).lower().replace("d", "e")
     for grouping in (_SPACES, r"\.", ","):
         found = re.fullmatch(rf"({_GROUPED.format(grouping)})([.,]\d*)?", text)
         if not found or (found[2] and found[2][0] == grouping[-1]):

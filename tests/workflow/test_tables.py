@@ -22,6 +22,7 @@ POINTS = {
     "grouped": 'x,y\n0.5,"1,500"\n-2,.25\n',
     "a separator at the end": "x,y,\n0.5,1500,\n-2,0.25,\n",
     "UTF-16": "x\ty\r\n0.5\t1500\r\n-2\t0.25\r\n".encode("utf-16"),
+    "pasted": "```csv\nx,y\n０．５,1500\n−2,0.25\n```\n",
     "a header on each page": "x|y\n---|---\n0.5|1500\nx|y\n-2|2.5D-1\n",
 }
 
