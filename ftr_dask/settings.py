@@ -56,7 +56,7 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_n
 Count = Annotated[int, Field(ge=1), BeforeValidator(_no_boolean)]
 Texts = Annotated[list[str], BeforeValidator(_as_list)]
 Names = Annotated[list[str], BeforeValidator(_split)]
-MethodName = Literal["auto", "general", "distance", "refined"]
+MethodName = Literal["auto", "general", "transport", "distance", "refined"]
 Svd = Literal["auto", "randomized", "exact"]
 Norm = Literal["frobenius", "spectral"]
 Periodic = str | Sequence[str] | Mapping[str, float | None] | None

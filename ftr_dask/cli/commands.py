@@ -174,7 +174,7 @@ class _TimesCommand(click.Command):
 @click.option("--times", metavar="T...", multiple=True, help="Times or dates in the fitted span.")
 @click.option(
     "--through",
-    type=click.Choice(["coefficients", "distances", "values"]),
+    type=click.Choice(["coefficients", "distances", "values", "transport"]),
     help="What is interpolated for --times. [default: what the fit found best]",
 )
 @options.overwrite

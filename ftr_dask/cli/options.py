@@ -70,9 +70,9 @@ fitting = Flags(
     ("threshold", "VALUE", "The value on the front. [default: midway between the states]"),
     (
         "method",
-        ["auto", "refined", "distance", "general"],
-        "auto chooses each variable's form; refined fits one front; distance is the paper's. "
-        "[default: auto]",
+        ["auto", "refined", "distance", "general", "transport"],
+        "auto chooses each variable's form; refined fits one front; transport moves a few "
+        "snapshots; distance is the paper's. [default: auto]",
     ),
     ("weights", ["volume", "equal"], "Count each point by its size, or alike. [default: volume]"),
     ("lead", "NAME", "The variable whose contour starts the fit. [default: the first]"),

@@ -5,7 +5,7 @@ are cut into blocks, called *slabs*, each of which one task can hold. Where the 
 memory, in scratch or in a zarr store, shows only in `Matrix.read`.
 """
 
-import uuid
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +23,7 @@ from ftr_dask.engine.layout import (
     strips,
 )
 from ftr_dask.engine.reduction import combined
-from ftr_dask.engine.tasks import run, run_on_chunks
+from ftr_dask.engine.tasks import array_name, run, run_on_chunks
 from ftr_dask.kernels.geometry import Box
 
 R = TypeVar("R")
@@ -82,19 +82,32 @@ class Matrix:
             parts.append(self.with_mask(self.read(slab), slab)[:, wanted])
         return np.concatenate(parts, 1).reshape(self.height, *box_shape(box))
 
+    def whole_rows(self, rows: Sequence[int] | np.ndarray) -> np.ndarray:
+        """(rows, all points), with NaN on the mask."""
+        out = np.empty((len(rows), self.layout.edges[-1]), self.dtype)
+        for slab, ends in enumerate(itertools.pairwise(self.layout.edges)):
+            out[:, slice(*ends)] = self.rows_in(slab, np.asarray(rows, int))
+        return out
+
+    def rows_in(self, slab: int, rows: np.ndarray) -> np.ndarray:
+        """(rows, all points of the slab), with NaN on the mask."""
+        return self.with_mask(self.read(slab)[rows], slab)
+
     def lazy(self, regions: Regions | None = None) -> da.Array:
         """(height, *space) with NaN on the mask, and a chunk for each of the `regions`."""
         regions = regions or self.regions
         chunks = da.empty((self.height, *regions.shape), chunks=(-1, *regions.step)).chunks
         return da.map_blocks(
             partial(_chunk_of, self, regions),
-            name=self.array_name(),
+            name=array_name("matrix", self.is_private),
             chunks=chunks,
             meta=np.empty((0,) * len(chunks), self.dtype),
         )
 
-    def array_name(self) -> str:
-        return f"matrix-{uuid.uuid4().hex}"
+    @property
+    def is_private(self) -> bool:
+        """Whether only this process can read it."""
+        return False
 
     def weight_row(self) -> "Matrix | None":
         """The weights as a matrix of one row."""

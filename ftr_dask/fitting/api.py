@@ -57,9 +57,11 @@ def fit(
         The value of q on the front. By default, midway between q's two states.
     method
         ``"auto"`` gives each variable the form with the least error on left-out snapshots: POD, one
-        front, or a front between states that vary, q ≈ L + (R − L) f(φ). `rank` counts all the
-        modes that one variable uses. ``"general"`` does the same, but insists on finding the
-        steepest front in snapshots of any size. ``"refined"`` puts all variables on one φ, and
+        front, a front between states that vary, q ≈ L + (R − L) f(φ), or transport. `rank` counts
+        all the modes that one variable uses. ``"transport"`` keeps `rank` snapshots, and moves them
+        along their optical flow. ``"general"`` chooses among the other forms, and insists on
+        finding the steepest front in snapshots of any size.
+        ``"refined"`` puts all variables on one φ, and
         minimises ‖q − f(φ_n)‖ over a, v and f. ``"distance"`` truncates the SVD of the signed
         distance φ, as the paper does; it stands for ``"auto"`` if `level_set` or `front` is given.
     svd

@@ -1,13 +1,24 @@
 """Give the solver's model the labels of its snapshots, and all else that it needs to predict."""
 
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from ftr_dask.engine.credentials import public_name
-from ftr_dask.fitting.cross_validation.estimate import estimate, stated
+from ftr_dask.fitting.cross_validation.displacement import Displacement
+from ftr_dask.fitting.cross_validation.estimate import (
+    beside_baselines,
+    estimate,
+    not_cross_validated,
+    stated,
+)
 from ftr_dask.fitting.estimators import Constant, Pod, Refinement, Truncation
 from ftr_dask.fitting.jobs.job import Job
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.solve import Fit, Solution
+from ftr_dask.fitting.transport.held_out import TransportValidation
+from ftr_dask.fitting.transport.registration import Registration
 from ftr_dask.form.interpolation import Interpolation
 from ftr_dask.rom.labels import Labels
 from ftr_dask.rom.model import LevelSetKind, ReducedModel, Variable
@@ -61,15 +72,14 @@ def _level_set_kind(job: Job) -> LevelSetKind:
 
 
 def _cross_validated(fit: Fit, solution: Solution) -> list[Variable]:
-    problem, estimator, kind, validated_on = fit.candidate
-    validation, rank = (validated_on or problem).cross_validation, solution.model.rank
+    problem, estimator, kind, _ = fit.candidate
     has_distances = solution.is_one_front and not problem.snapshots.supplied_level_set
-    interpolation = Interpolation.COEFFICIENTS
-    estimator = Pod() if isinstance(estimator, Constant) else estimator  # as that has no modes
-    if validation.folds.independent:
-        interpolation = estimate(validation, estimator, rank, has_distances).interpolation
-    variables, each = [], stated(validation, estimator, rank, interpolation)
-    for k, (part, scores) in enumerate(zip(fit.iterate.parts, each)):
+    if isinstance(estimator, Registration):
+        each = [_of_transport(problem, solution.model.rank)]
+    else:
+        each = _of_a_pointwise_form(fit, solution.model.rank, has_distances)
+    variables = []
+    for k, (part, (interpolation, scores)) in enumerate(zip(fit.iterate.parts, each)):
         if kind:
             ranks = {name: field.modes.height for name, field in part.fields.items()}
             split = [
@@ -87,6 +97,47 @@ def _cross_validated(fit: Fit, solution: Solution) -> list[Variable]:
             )
         )
     return variables
+
+
+class _Unseen(NamedTuple):
+    interpolation: Interpolation
+    scores: dict
+
+
+def _of_transport(problem: Problem, rank: int) -> _Unseen:
+    validation = problem.cross_validation
+    if not validation.folds.independent:
+        return _Unseen(Interpolation.TRANSPORT, not_cross_validated(validation.folds.obstacle))
+    found = TransportValidation(problem, independent=True).of_the_form(rank)
+    (scores,) = beside_baselines(validation, rank, [found.error])
+    return _Unseen(Interpolation.TRANSPORT, scores | {"drift": found.drift})
+
+
+def _of_a_pointwise_form(fit: Fit, rank: int, has_distances: bool) -> list[_Unseen]:
+    problem, estimator, _, validated_on = fit.candidate
+    validation, interpolation = (
+        (validated_on or problem).cross_validation,
+        Interpolation.COEFFICIENTS,
+    )
+    estimator = Pod() if isinstance(estimator, Constant) else estimator  # as that has no modes
+    held_out = np.zeros(len(fit.errors))
+    if validation.folds.independent:
+        interpolation, _, held_out = estimate(validation, estimator, rank, has_distances)
+    each = [
+        _Unseen(interpolation, own) for own in stated(validation, estimator, rank, interpolation)
+    ]
+    if not problem.snapshots.work.job.method.has_level_set:
+        return each
+    for k, errors in enumerate(fit.errors):
+        fitted = np.sqrt(errors.in_time[:, -1].sum() / (errors.sizes.sum() or 1))
+        if TransportValidation(problem, k).interpolating(fitted, held_out[k]):
+            found = TransportValidation(problem, k, independent=True).between_snapshots()
+            scores = each[k].scores | {"drift": found.drift}
+            scores["cross_validated_error"] = float(np.hypot(fitted, found.error))
+            if "front_displacement" in scores:
+                scores["front_displacement"] = Displacement(*found.moved).attrs()
+            each[k] = _Unseen(Interpolation.TRANSPORT, scores)
+    return each
 
 
 def _history(solution: Solution, job: Job) -> dict[str, object]:

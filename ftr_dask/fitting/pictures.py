@@ -20,6 +20,7 @@ from ftr_dask.field.domains.points import Points
 from ftr_dask.fitting.estimators import Truncation
 from ftr_dask.fitting.film import FilmPlan
 from ftr_dask.fitting.ingest import Snapshots
+from ftr_dask.fitting.lowrank.errors import Approximation
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.solve import Solution
 from ftr_dask.form.base import Form
@@ -70,13 +71,17 @@ class _Frames(NamedTuple):
 
 @dataclass(frozen=True)
 class _PictureRequest:
-    """The `sequences` of a `variable`: first the still, and then any planes of the film."""
+    """The `sequences` of a `variable`: first the still, and then any planes of the film.
+
+    Its `form` takes the model's `modes`, or else the snapshots that have been `rendered`.
+    """
 
     variable: int
     q: Points
     phi: Points | None
     modes: Matrix
     form: Form
+    rendered: Matrix | None
     pod_vectors: np.ndarray
     sequences: list[_Frames]
 
@@ -139,8 +144,11 @@ def pictures(
     first = solution.fits[0].candidate
     is_truncation = first.estimator == Truncation() and not first.kind
     sampled = problem.level_set.phi.only(shown[0].rows) if is_truncation else None
-    for k, ((_, q), form) in enumerate(zip(snapshots.variables, model.forms)):
-        wanted = _PictureRequest(k, q, sampled, model.modes, form, pods[k].vectors, sequences)
+    for k, ((_, q), own) in enumerate(zip(snapshots.variables, solution.pointwise)):
+        form, rendered = own.form, None if own.modes is model.modes else own.modes
+        wanted = _PictureRequest(
+            k, q, sampled, model.modes, form, rendered, pods[k].vectors, sequences
+        )
         found = run(
             "Pictures", partial(_take, wanted), q.layout.slabs, finish=partial(_shrink, form)
         )
@@ -185,16 +193,18 @@ def _located(worst: Worst, snapshots: Snapshots) -> dict[str, object]:
 def _take(wanted: _PictureRequest, slab: int) -> list[_SlabPixels]:
     q, edges = wanted.q, wanted.q.layout.edges[slab : slab + 2]
     values, modes = q.with_mask(q.read(slab), slab), q.with_mask(wanted.modes.read(slab), slab)
+    rendered = q.with_mask(wanted.rendered.read(slab), slab) if wanted.rendered else modes
     taken: list[dict[str, np.ndarray]] = []
     for shown, points in wanted.sequences:
         columns = points[slice(*points.searchsorted(edges))] - edges[0]
-        series, basis = (part.take(columns, 1).astype(float) for part in (values, modes))
-        data, fitted = series[shown.rows], wanted.form.values(shown.coefficients, basis)
+        series, basis = (part.take(columns, 1).astype(float) for part in (values, rendered))
+        a = shown.rows[:, None] if wanted.rendered else shown.coefficients
+        data, fitted = series[shown.rows], wanted.form.values(a, basis)
         pod = Linear().values(shown.pod_vectors[wanted.variable], wanted.pod_vectors.T @ series)
         arrays = {"data": data, "ftr_error": fitted - data, "pod_error": pod - data}
         if not taken:
-            arrays["modes"] = basis[:_MODES]
-            phi = wanted.form.level_set(shown.coefficients, basis)
+            arrays["modes"] = modes[:_MODES, columns]
+            phi = wanted.form.level_set(a, basis)
             sampled = q.with_mask(wanted.phi.read(slab), slab)[:, columns] if wanted.phi else phi
         taken.append({name: array.astype(q.dtype) for name, array in arrays.items()})
     return [_SlabPixels(taken, sampled)]
@@ -202,20 +212,18 @@ def _take(wanted: _PictureRequest, slab: int) -> list[_SlabPixels]:
 
 def _worst_points(solution: Solution, snapshots: Snapshots) -> Iterator[Worst]:
     """Of each variable. They come first, so that the film can show them."""
-    a, modes = solution.model.coefficients, solution.model.modes
-    for (_, q), form, errors in zip(snapshots.variables, solution.model.forms, solution.errors):
+    for (_, q), own, errors in zip(snapshots.variables, solution.pointwise, solution.errors):
         is_known = len(errors.worst_slabs) == len(errors.errors)
         slabs = errors.worst_slabs[-1:].tolist() if is_known else range(q.layout.slabs)
-        yield max(run("", partial(_worst_in, q, form, a, modes, slabs), len(slabs)))
+        yield max(run("", partial(_worst_in, q, own, slabs), len(slabs)))
 
 
-def _worst_in(
-    points: Points, form: Form, a: np.ndarray, basis: Matrix, slabs: Sequence[int], k: int
-) -> list[Worst]:
-    q, modes, indices = points.read(slabs[k]), basis.read(slabs[k]), points.indices(slabs[k])
+def _worst_in(points: Points, fitted: Approximation, slabs: Sequence[int], k: int) -> list[Worst]:
+    q, indices = points.read(slabs[k]), points.indices(slabs[k])
+    modes = fitted.modes_in(slabs[k], q)
     found = [Worst(0.0, 0, 0)]
     for strip in strips(q) if q.size else ():
-        gaps = abs(form.values(a, modes[:, strip]) - q[:, strip])
+        gaps = abs(fitted.values(modes[:, strip], fitted.count) - q[:, strip])
         row, column = np.unravel_index(gaps.argmax(), gaps.shape)
         found.append(Worst(float(gaps[row, column]), int(row), int(indices[strip][column])))
     return [max(found)]

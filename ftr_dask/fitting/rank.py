@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from ftr_dask import progress
+from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.selection.methods import attainable_error
 from ftr_dask.fitting.solve import Solution
@@ -31,7 +32,8 @@ def at_the_right_rank(problem: Problem, fit: Callable[[int], Solution]) -> Solut
         first, is_met = _smallest_truncation(fit, tol, rank)
         rank = _smallest_rank(measured, tol, first, first - 1, rank) if is_met else first
     elif tol is not None:
-        expected = cache(partial(attainable_error, problem) if problem.tol else measured)
+        has_estimate = problem.tol and work.job.method is not Method.TRANSPORT
+        expected = cache(partial(attainable_error, problem) if has_estimate else measured)
         first = _promising(expected, tol, rank)
         is_uncertain = first > 1 and expected(first - 1) < _UNCERTAIN * tol
         rank = _smallest_rank(measured, tol, first, first - 1 - is_uncertain, rank)

@@ -4,24 +4,32 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftr_dask.engine.matrix import Matrix
 from ftr_dask.fitting.estimators import Refinement, SharedFront, Truncation, final
 from ftr_dask.fitting.lowrank.decomposition import TruncatedSvd
-from ftr_dask.fitting.lowrank.errors import Errors
+from ftr_dask.fitting.lowrank.errors import Approximation, Errors
 from ftr_dask.fitting.ranges import limits_of
 from ftr_dask.fitting.selection.candidates import Candidate
 from ftr_dask.fitting.selection.methods import Selection
 from ftr_dask.fitting.training import Iterate
+from ftr_dask.fitting.transport.registration import Registration
+from ftr_dask.fitting.transport.rendering import rendered
+from ftr_dask.form.tabulated import Tabulated
 from ftr_dask.rom.assembly import Part, assembled
 from ftr_dask.rom.model import ReducedModel
 
 
 class Fit(NamedTuple):
-    """What a `candidate` gave, with each of its variables' `errors` and their own `pods`."""
+    """What a `candidate` gave, with each of its variables' `errors` and their own `pods`.
+
+    A transported variable has been `rendered` at its fitted times.
+    """
 
     candidate: Candidate
     iterate: Iterate
     errors: list[Errors]
     pods: list[TruncatedSvd]
+    rendered: Matrix | None = None
 
 
 class Solution(NamedTuple):
@@ -37,6 +45,18 @@ class Solution(NamedTuple):
     @property
     def pods(self) -> list[TruncatedSvd]:
         return [pod for fit in self.fits for pod in fit.pods]
+
+    @property
+    def pointwise(self) -> list[Approximation]:
+        """Each variable's fitted snapshots, in a form that can be evaluated slab by slab."""
+        a, modes = self.model.coefficients, self.model.modes
+        each = [fit.rendered for fit in self.fits for _ in fit.errors]
+        return [
+            Approximation(Tabulated(), Tabulated.coefficients(len(a)), own)
+            if own
+            else Approximation(form, a, modes)
+            for form, own in zip(self.model.forms, each)
+        ]
 
     @property
     def is_one_front(self) -> bool:
@@ -80,4 +100,7 @@ def _fit(candidate: Candidate, rank: int, lead: Fit | None) -> Fit:
         # Only now, since a limit such as zero would make the choices depend on the data's offset.
         limits = problem.ask(lambda sample: limits_of(sample.values[0], sample.initial.bounds[0]))
         iterate = iterate._replace(parts=[Part(f.within(limits), own) for f, own in iterate.parts])
+    if isinstance(estimator, Registration):
+        snapshots, errors = rendered(problem, iterate.parts[0])
+        return Fit(candidate, iterate, [errors], problem.pods(rank), snapshots)
     return Fit(candidate, iterate, problem.errors(iterate.parts, rank), problem.pods(rank))

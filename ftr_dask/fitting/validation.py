@@ -91,11 +91,13 @@ def validated(model: ReducedModel, solution: Solution, problem: Problem) -> Redu
     second = fit_without(problem, split, model.rank)
     truths: list[Matrix] = [q.only(split.test) for _, q in snapshots.variables]
     pods = list(zip(second.pods(), truths))
-    columns: dict[str, Any] = {
-        "held_out": [len(split.test)] * count,
-        "validation_error": errors_of(second.model, second.projected(truths, split.test), truths),
-        "validation_pod_error": [errors_of(p, projection(q, p.modes), [q])[0] for p, q in pods],
-    }
+    columns: dict[str, Any] = {"held_out": [len(split.test)] * count}
+    if not second.model.has_transport:  # whose coefficients are no more than the time
+        a = second.projected(truths, split.test)
+        columns["validation_error"] = errors_of(second.model, a, truths)
+        columns["validation_pod_error"] = [
+            errors_of(pod, projection(q, pod.modes), [q])[0] for pod, q in pods
+        ]
     keys = [f"interpolation_{key}error" for key in ("", "pod_", "spline_")]
     columns |= {key: [None] * count for key in keys}
     times = times_of(snapshots)

@@ -15,6 +15,7 @@ class Interpolation(StrEnum):
     VALUES = "values"
     COEFFICIENTS = "coefficients"
     DISTANCES = "distances"
+    TRANSPORT = "transport"
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from ftr_dask.distance.chunked import distances, in_task_chunks
 from ftr_dask.engine.matrix import InMemory, Matrix
+from ftr_dask.form.transport import refuse
 from ftr_dask.messages import InputError
 from ftr_dask.model.expansion import batch_for
 from ftr_dask.model.observations import as_probes, by_variables, observations_in, snapshots_of
@@ -18,6 +19,8 @@ from ftr_dask.rom.model import LevelSetKind, ReducedModel
 
 def coefficients_of(rom: ReducedModel, q: xr.DataArray | xr.Dataset) -> xr.DataArray:
     """See `Model.transform`."""
+    if rom.has_transport:
+        refuse("transform")
     q = as_probes(rom, q)
     arrays, mode = by_variables(rom, q), rom.coefficient_array.dims[1]
     dims = set(getattr(next(iter(arrays.values())), "dims", ()))

@@ -12,10 +12,13 @@ import xarray as xr
 from ftr_dask.engine.credentials import public_name
 from ftr_dask.engine.layout import CHUNK_VALUES, strips
 from ftr_dask.engine.matrix import Matrix, by_strips, map_reduce
+from ftr_dask.engine.reduction import combined
 from ftr_dask.field.vectors import as_vectors
 from ftr_dask.form.base import Evaluator
+from ftr_dask.form.transport import Transport
 from ftr_dask.rom.labels import clean_coordinates
 from ftr_dask.rom.model import ReducedModel
+from ftr_dask.rom.motion import Motion
 from ftr_dask.scoring.score import Score, score
 
 
@@ -49,12 +52,12 @@ class Expansion:
     """The field for `coefficients` (time, k), with further `attrs`.
 
     By default the `modes` and each variable's form in `forms` are those of the model. It takes
-    `rank` of the modes, by default k.
+    `rank` of the modes, by default k. A `Motion` among the forms needs neither.
     """
 
     coefficients: xr.DataArray
     modes: da.Array | None = None
-    forms: Sequence[Evaluator] | None = None
+    forms: Sequence[Evaluator | Motion] | None = None
     attrs: dict[str, Any] | None = None
     variable_attrs: list[dict[str, Any]] | None = None
     rank: int | None = None
@@ -63,8 +66,12 @@ class Expansion:
     def mode_count(self) -> int:
         return self.rank or self.coefficients.shape[1]
 
-    def evaluators(self, rom: ReducedModel) -> Sequence[Evaluator]:
-        return self.forms or rom.forms
+    def evaluators(self, rom: ReducedModel) -> list[Evaluator | Motion]:
+        a = np.asarray(self.coefficients.values, float)
+        return [
+            motion_of(rom, form, a) if isinstance(form, Transport) else form
+            for form in self.forms or rom.forms
+        ]
 
     def basis(self, rom: ReducedModel) -> Matrix | da.Array:
         return rom.modes if self.modes is None else self.modes
@@ -75,6 +82,8 @@ class Expansion:
     def lazy(self, rom: ReducedModel, variable: int) -> da.Array:
         """One variable, (time, *space)."""
         a, form = np.asarray(self.coefficients.values, float), self.evaluators(rom)[variable]
+        if isinstance(form, Motion):
+            return form.lazy(rom.shape[1:], rom.variables[variable].dtype)
         return expand(a, self.lazy_modes(rom), form, rom.variables[variable].dtype)
 
     def field(self, rom: ReducedModel) -> xr.DataArray | xr.Dataset:
@@ -100,14 +109,35 @@ class Expansion:
 
     def score(self, rom: ReducedModel, truths: Sequence[Matrix]) -> Score:
         """Against each variable's true snapshots."""
-        references = [variable.reference for variable in rom.variables]
-        work = partial(_scored, self.coefficients.values, self.evaluators(rom), references)
-        return map_reduce("", partial(by_strips, work), *truths, self.basis(rom))
+        forms, references = self.evaluators(rom), [variable.reference for variable in rom.variables]
+        found, rows = {}, np.arange(len(self.coefficients))
+        for k, form in enumerate(forms):
+            if isinstance(form, Motion):
+                found[k] = combined(form.each(partial(_of_one, references[k]), rows, truths[k]))
+        if rest := [k for k in range(len(forms)) if k not in found]:
+            a, matrices = self.coefficients.values, [truths[k] for k in rest]
+            work = partial(_scored, a, [forms[k] for k in rest], [references[k] for k in rest])
+            whole = map_reduce(
+                "", partial(by_strips, work), matrices[0], *matrices[1:], self.basis(rom)
+            )
+            found |= {k: Score(whole.squares[:, [j]], whole.norms[[j]]) for j, k in enumerate(rest)}
+        each = [found[k] for k in range(len(forms))]
+        return Score(
+            np.hstack([own.squares for own in each]), np.hstack([own.norms for own in each])
+        )
+
+
+def motion_of(rom: ReducedModel, form: Transport, a: np.ndarray) -> Motion:
+    return Motion.of(form, rom.modes, rom.domain.raster, a)
+
+
+def _of_one(reference: float, weights: np.ndarray | None, ours: np.ndarray, q: np.ndarray) -> Score:
+    return score([q], [[ours]], [reference], weights)
 
 
 def _scored(
     a: np.ndarray,
-    forms: Sequence[Evaluator],
+    forms: Sequence[Any],
     references: list[float],
     weights: np.ndarray | None,
     *blocks: np.ndarray,

@@ -28,6 +28,7 @@ from ftr_dask.model.interpolation import reconstruction
 from ftr_dask.model.model import Model, rom_of
 from ftr_dask.model.quantities import level_set_of
 from ftr_dask.rom.model import ReducedModel
+from ftr_dask.rom.motion import Motion
 from ftr_dask.store.export import is_zarr_name, local_writer
 from ftr_dask.store.exports.frame import Writer, frame_of
 from ftr_dask.store.exports.zarr_export import zarr_writer
@@ -44,13 +45,13 @@ class _Chunks:
     """Each variable's field, in chunks of `batch` snapshots of a region.
 
     `forms` and `dtypes` are by name, with a form for each component of a vector. The axes
-    are written in `order`.
+    are written in `order`. A transported variable has been kept whole beforehand.
     """
 
     coefficients: np.ndarray
     modes: "Matrix | _Kept"
     rank: int
-    forms: dict[str, list[Evaluator]]
+    forms: dict[str, list["Evaluator | _Kept"]]
     dtypes: dict[str, str]
     regions: Regions
     batch: int
@@ -73,7 +74,11 @@ class _Chunks:
             key = (slice(start, min(start + self.batch, times)), *box)
             for name, forms in self.forms.items():
                 a, dtype = self.coefficients[key[0]], self.dtypes[name]
-                parts = [expanded(form, dtype, a, modes).transpose(self.order) for form in forms]
+                parts = [
+                    form.read(key) if isinstance(form, _Kept) else expanded(form, dtype, a, modes)
+                    for form in forms
+                ]
+                parts = [part.transpose(self.order) for part in parts]
                 values = np.stack(parts, -1) if len(parts) > 1 else parts[0]
                 writer(name, tuple(key[axis] for axis in self.order), values)
 
@@ -116,15 +121,26 @@ def write_field(
             stack.enter_context(connected(cluster) if cluster else nullcontext())
             readable = [place for place in [rom.location] if place and not is_url(place)]
             stack.enter_context(checked_workers(readable, [path.parent]))
-        modes = rom.modes if expansion.modes is None else _kept(expansion.modes, path, stack)
+        modes = (
+            rom.modes if expansion.modes is None else _kept(expansion.modes, "modes", path, stack)
+        )
         regions = modes.regions
         batch = max(1, (_ZARR_VALUES if is_zarr else _FILE_VALUES) // math.prod(regions.step))
+        dtypes = {name: frame.data[name].dtype.name for name in names}
+        readers: dict[str, list[Evaluator | _Kept]] = {name: [] for name in names}
+        for k, (name, form) in enumerate((n, f) for n, own in zip(names, forms) for f in own):
+            if isinstance(form, Motion):
+                lazy = form.lazy(rom.shape[1:], dtypes[name]).rechunk(
+                    (form.batch, *regions.step), method="tasks"
+                )
+                form = _kept(lazy, f"moved-{k}", path, stack)
+            readers[name].append(form)
         chunks = _Chunks(
             coefficients.values,
             modes,
             expansion.mode_count,
-            dict(zip(names, forms)),
-            {name: frame.data[name].dtype.name for name in names},
+            readers,
+            dtypes,
             regions,
             min(len(coefficients), batch),
             [dims.index(dim) for dim in frame.first.dims],
@@ -142,7 +158,7 @@ def write_field(
         )
 
 
-def _forms_by_variable(rom: ReducedModel, expansion: Expansion) -> list[list[Evaluator]]:
+def _forms_by_variable(rom: ReducedModel, expansion: Expansion) -> list[list[Any]]:
     forms = dict(zip(rom.names, expansion.evaluators(rom)))
     members = by_variable({variable.label: variable.attrs for variable in rom.variables})
     return [[forms[name] for name in names] for names in members.values()]
@@ -162,21 +178,28 @@ class _Kept:
     """A zarr array by its `place`. An open one would take the store's keys into each task."""
 
     place: Location
-    regions: Regions
+    chunks: Regions
+
+    @property
+    def regions(self) -> Regions:
+        """The chunks of space."""
+        return Regions(self.chunks.shape[1:], self.chunks.step[1:])
+
+    def read(self, key: tuple[slice, ...]) -> np.ndarray:
+        return np.asarray(zarr.open_array(str(self.place), mode="r", zarr_format=3)[key])
 
     def read_box(self, box: tuple[slice, ...]) -> np.ndarray:
-        array = zarr.open_array(str(self.place), mode="r", zarr_format=3)
-        return np.asarray(array[(slice(None), *box)])
+        return self.read((slice(None), *box))
 
-    def write(self, region: int, values: np.ndarray) -> None:
-        write_chunk(self.place, (slice(None), *self.regions.box(region)), values)
+    def write(self, chunk: int, values: np.ndarray) -> None:
+        write_chunk(self.place, self.chunks.box(chunk), values)
 
 
-def _kept(modes: da.Array, draft: Location, stack: ExitStack) -> _Kept:
-    """Costly `modes` in a store beside the `draft`, for as long as the `stack` lasts."""
-    place, chunks = draft.with_name(f"{draft.name}-modes"), tuple(map(int, modes.chunksize))
+def _kept(array: da.Array, name: str, draft: Location, stack: ExitStack) -> _Kept:
+    """A costly `array` in a store beside the `draft`, for as long as the `stack` lasts."""
+    place, chunks = draft.with_name(f"{draft.name}-{name}"), tuple(map(int, array.chunksize))
     stack.callback(place.discard)
-    zarr.create_array(str(place), shape=modes.shape, chunks=chunks, dtype=modes.dtype)
-    kept = _Kept(place, Regions(modes.shape[1:], chunks[1:]))
-    run_on_chunks("", kept.write, modes.rechunk(chunks, method="tasks"))
+    zarr.create_array(str(place), shape=array.shape, chunks=chunks, dtype=array.dtype)
+    kept = _Kept(place, Regions(array.shape, chunks))
+    run_on_chunks("", kept.write, array.rechunk(chunks, method="tasks"))
     return kept

@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ftr_dask.engine.matrix import by_strips, map_reduce
+from ftr_dask.engine.tasks import run
 from ftr_dask.form.base import Form
 from ftr_dask.messages import InputError, warn
 from ftr_dask.model.distance_view import DistanceView
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes
-from ftr_dask.model.forecast_rules import HOLDING, Rule, rules
+from ftr_dask.model.forecast_rules import HOLDING, Rule, rules, rules_for_transport
+from ftr_dask.model.interpolation import own_snapshots_moved
 from ftr_dask.rom.model import LevelSetKind, ReducedModel
+from ftr_dask.rom.motion import Motion
 from ftr_dask.scoring.score import Score, score
 from ftr_dask.scoring.select import overall, select
 from ftr_dask.scoring.splitters import LastPart, Split
@@ -84,6 +87,9 @@ def forecast(rom: ReducedModel, times: Any) -> Expansion:
         "backtest_holding_error": longest.errors[HOLDING].max(1).tolist(),
     }
     weights = rule.weights(wanted.numbers)
+    if rom.has_transport:
+        motions = _motions(rom, axis, rule, wanted.numbers)
+        return Expansion(wanted.labelled(weights, known), forms=motions, attrs=attrs)
     if not rule.on_distances:
         return Expansion(wanted.labelled(weights @ history[rule.rows], known), attrs=attrs)
     view = DistanceView(rom, history[rule.rows])
@@ -93,6 +99,8 @@ def forecast(rom: ReducedModel, times: Any) -> Expansion:
 
 
 def _rules(rom: ReducedModel, times: np.ndarray, history: np.ndarray) -> list[Rule]:
+    if rom.has_transport:
+        return rules_for_transport(times)
     return rules(times, history, are_distances=rom.level_set is not LevelSetKind.REFINED)
 
 
@@ -101,6 +109,48 @@ def _backtest(rom: ReducedModel, axis: FittedTimes, split: Split) -> _Backtest:
     at, history, last = axis.numbers, rom.coefficients[axis.order], split.train[-1]
     tested = np.unique(np.linspace(split.test[-1], split.test[0], _MAX_TESTS).round().astype(int))
     candidates = _rules(rom, at[split.train], history[split.train])
+    scores = _transported_scores if rom.has_transport else _pointwise_scores
+    errors = scores(rom, axis, candidates, tested).errors
+    # Those snapshots are the model's, so its own error comes on top.
+    fitted = np.transpose([v.squared_errors / v.squared_norms.clip(1e-300) for v in rom.variables])
+    errors = np.sqrt(errors**2 + fitted[axis.order][tested])
+    return _Backtest(at[tested] - at[last], {r.name: e for r, e in zip(candidates, errors)})
+
+
+def _motions(rom: ReducedModel, axis: FittedTimes, rule: Rule, times: np.ndarray) -> list[Motion]:
+    a, known = rom.coefficients[axis.order[rule.rows]], axis.numbers[rule.rows]
+    moments = rule.weights(times) @ known
+    return [own_snapshots_moved(rom, form, a, known, moments) for form in rom.forms]
+
+
+def _transported_scores(
+    rom: ReducedModel, axis: FittedTimes, candidates: list[Rule], tested: np.ndarray
+) -> Score:
+    """With `squares` (rules, times, variables)."""
+    times, weight_row = axis.numbers[tested], rom.modes.weight_row()
+    truths = _motions(rom, axis, Rule("", tested, lambda _: np.eye(len(tested))), times)
+    forecasts = [_motions(rom, axis, rule, times) for rule in candidates]
+    references = [variable.reference for variable in rom.variables]
+
+    def of_row(k: int) -> list[Score]:
+        true = [motion.keyframes.read([k]) for motion in truths]
+        points, row = np.flatnonzero(~np.isnan(true[0][0])), slice(k, k + 1)
+        found = [[motion.only(row).snapshots(points) for motion in own] for own in forecasts]
+        weights = weight_row.whole_rows([0])[0, points] if weight_row else None
+        return [score([q[:, points] for q in true], found, references, weights)]
+
+    return _by_time(run("Backtest", of_row, len(tested), local=rom.modes.is_private))
+
+
+def _by_time(each: list[Score]) -> Score:
+    return Score(np.stack([s.squares for s in each], 1), np.stack([s.norms for s in each]))
+
+
+def _pointwise_scores(
+    rom: ReducedModel, axis: FittedTimes, candidates: list[Rule], tested: np.ndarray
+) -> Score:
+    """With `squares` (rules, times, variables)."""
+    at, history, last = axis.numbers, rom.coefficients[axis.order], candidates[0].rows[0]
     rows = np.unique([last, *[row for r in candidates if r.on_distances for row in r.rows]])
     view, rank = DistanceView(rom, history[rows]), history.shape[1]
     on_distances, forecasts = view.forms(np.array([-1])), []
@@ -116,11 +166,7 @@ def _backtest(rom: ReducedModel, axis: FittedTimes, split: Split) -> _Backtest:
             )
     truth = _ForecastEvaluator(history[tested], rom.forms, slice(rank))
     work = partial(_scores, truth, forecasts, [v.reference for v in rom.variables])
-    errors = map_reduce("Backtest", partial(by_strips, work), rom.modes, view.distances).errors
-    # Those snapshots are the model's, so its own error comes on top.
-    fitted = np.transpose([v.squared_errors / v.squared_norms.clip(1e-300) for v in rom.variables])
-    errors = np.sqrt(errors**2 + fitted[axis.order][tested])
-    return _Backtest(at[tested] - at[last], {r.name: e for r, e in zip(candidates, errors)})
+    return map_reduce("Backtest", partial(by_strips, work), rom.modes, view.distances)
 
 
 class _ForecastEvaluator(NamedTuple):
@@ -146,5 +192,4 @@ def _scores(
 ) -> Score:
     """With `squares` (forecasts, times, variables), for a block of the modes and the distances."""
     true, *found = (own.fields(np.concatenate(blocks)) for own in (truth, *forecasts))
-    each = [score(q, fields, references, weights) for q, *fields in zip(true, *found)]
-    return Score(np.stack([s.squares for s in each], 1), np.stack([s.norms for s in each]))
+    return _by_time([score(q, fields, references, weights) for q, *fields in zip(true, *found)])

@@ -39,7 +39,7 @@ def rules(times: np.ndarray, coefficients: np.ndarray, *, are_distances: bool) -
     modes mean nothing where the front has not been, and a backtest cannot show that.
     """
     last = len(times) - 1
-    found = [Rule(HOLDING, np.array([last]), lambda at: np.ones((len(at), 1)))]
+    found = [_holding(last)]
     for name, (degree, share) in _TRENDS.items():
         reach = max(degree, round(share * last))
         if reach <= last:
@@ -57,6 +57,20 @@ def rules(times: np.ndarray, coefficients: np.ndarray, *, are_distances: bool) -
                 Rule(f"repeating {name}", rows, partial(_cycle, times[rows], period, count))
             )
     return found
+
+
+def rules_for_transport(times: np.ndarray) -> list[Rule]:
+    """Each stands for the time that its weights give. Later ones follow on along the paths."""
+    last = len(times) - 1
+    found = [_holding(last)]
+    for name in ("recent", "steady") if last else ():
+        rows = np.array([last - max(1, round(_TRENDS[name][1] * last)), last])
+        found.append(Rule(f"the {name} optical flow", rows, partial(_trend, times[rows], 1)))
+    return found
+
+
+def _holding(row: int) -> Rule:
+    return Rule(HOLDING, np.array([row]), lambda at: np.ones((len(at), 1)))
 
 
 def _trend(known: np.ndarray, degree: int, at: np.ndarray) -> np.ndarray:

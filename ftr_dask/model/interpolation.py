@@ -2,23 +2,30 @@
 
 import operator
 import typing
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
+from ftr_dask.engine.matrix import Matrix
 from ftr_dask.form.base import Form
 from ftr_dask.form.interpolation import Distances, Interpolation, through_values
+from ftr_dask.form.transport import Transport, refuse
 from ftr_dask.kernels.curves import spline, spline_weights
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.model.distance_view import DistanceView
-from ftr_dask.model.expansion import Expansion
-from ftr_dask.model.fitted_times import FittedTimes
+from ftr_dask.model.expansion import Expansion, expanded, motion_of
+from ftr_dask.model.fitted_times import FittedTimes, RequestedTimes
+from ftr_dask.rom.keyframes import Keyframes
 from ftr_dask.rom.model import ReducedModel
+from ftr_dask.rom.motion import Motion
 
-Through = Literal["coefficients", "distances", "values"]
+Through = Literal["coefficients", "distances", "values", "transport"]
 # Snapshots to each side. Further ones have under 1e-3 of a spline's weight, and under 1e-7 of it;
 # a distance costs far more than a snapshot's values.
 _NEAR, _NEAR_VALUES = 6, 13
@@ -34,15 +41,60 @@ def reconstruction(
         raise InputError(f"The model has {at_most} modes; rank must be 1 to that, not {rank}.")
     if through not in (None, *typing.get_args(Through)):
         raise InputError(f"through is '{through}'. {suggestion(through, typing.get_args(Through))}")
-    kinds = [through or v.interpolation or Interpolation.COEFFICIENTS for v in rom.variables]
-    rank = rom.mode_count(rank)
-    known = rom.coefficient_array[:, :rank].copy()
+    if rom.has_transport and rank < at_most:
+        refuse("A lower rank")
+    if rom.has_transport and through in ("values", "distances"):
+        refuse(f"A spline through the {through}")
+    known = rom.coefficient_array[:, : rom.mode_count(rank)].copy()
     if times is None:
         return Expansion(known)
     if rom.runs:
         raise InputError("A family holds several runs. For other times, use predict.")
     axis = FittedTimes.of(known)
     wanted, history = axis.within(times), known.values[axis.order]
+    kinds = [through or v.interpolation or Interpolation.COEFFICIENTS for v in rom.variables]
+    others = [Interpolation.COEFFICIENTS if k == Interpolation.TRANSPORT else k for k in kinds]
+    found = _by_splines(rom, others, known, axis, wanted)
+    forms = list(found.forms or rom.forms)
+    for k, form in enumerate(rom.forms):
+        if isinstance(form, Transport):
+            forms[k] = motion_of(rom, form, spline(axis.numbers, history, wanted.numbers))
+        elif kinds[k] == Interpolation.TRANSPORT:
+            forms[k] = own_snapshots_moved(rom, form, history, axis.numbers, wanted.numbers)
+    return replace(found, forms=forms)
+
+
+def own_snapshots_moved(
+    rom: ReducedModel, form: Form, a: np.ndarray, known: np.ndarray, wanted: np.ndarray
+) -> Motion:
+    """At the `wanted` times, with the snapshots for `a` at the `known` times as keyframes."""
+    if isinstance(form, Transport):
+        read = partial(_transported, motion_of(rom, form, a))
+    else:
+        read = partial(_evaluated, form, a, rom.modes)
+    keyframes, weights = Keyframes(rom.domain.raster, known[None], read), np.ones((len(wanted), 1))
+    return Motion(keyframes, wanted, weights, form.value_range, rom.modes.is_private)
+
+
+def _transported(motion: Motion, rows: Sequence[int]) -> np.ndarray:
+    return motion.only(np.array(rows)).snapshots()
+
+
+def _evaluated(form: Form, a: np.ndarray, modes: Matrix, rows: Sequence[int]) -> np.ndarray:
+    columns = np.arange(a.shape[1])
+    slabs = (modes.rows_in(slab, columns) for slab in range(modes.layout.slabs))
+    return np.hstack([expanded(form, modes.dtype.name, a[[*rows]], slab) for slab in slabs])
+
+
+def _by_splines(
+    rom: ReducedModel,
+    kinds: list[str],
+    known: xr.DataArray,
+    axis: FittedTimes,
+    wanted: RequestedTimes,
+) -> Expansion:
+    """Through what the `kinds` name, for each variable."""
+    history, rank = known.values[axis.order], known.shape[1]
     if set(kinds) == {Interpolation.COEFFICIENTS}:
         return Expansion(wanted.labelled(spline(axis.numbers, history, wanted.numbers), known))
     numbers = wanted.labelled(np.arange(len(wanted.numbers))[:, None], known)

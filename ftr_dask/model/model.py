@@ -85,6 +85,7 @@ class Model:
         ``pod`` is the same for POD. ``level_set`` is ‖φ − φ_k‖/‖φ‖ for the level set that the fit
         started from, and the attribute ``front_error`` is Δf, the error of f with all of that φ. A
         refined model is best at its own rank only: its truncations are worse than fits at those.
+        A transported variable has no truncations, and NaN for their errors.
         """
         return tables.errors(self._rom)
 
@@ -107,7 +108,8 @@ class Model:
             the fitted times.
         through
             What a cubic spline goes through to reach other `times`: the ``"coefficients"``, or the
-            ``"values"`` or signed ``"distances"`` of the model's snapshots. By default, whichever
+            ``"values"`` or signed ``"distances"`` of the model's snapshots. With ``"transport"``
+            it goes through their values along their optical flow. By default, whichever
             the fit found best on snapshots that it left out, which is its attribute ``through``.
             A model without that attribute goes through its coefficients.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import dask.array as da
@@ -15,6 +16,7 @@ from ftr_dask.field.vectors import as_vectors
 from ftr_dask.messages import InputError, listing, suggestion
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.rom.model import ReducedModel
+from ftr_dask.rom.motion import Motion
 
 PROBE = "probe"
 
@@ -59,6 +61,15 @@ class Probes:
         self.refuse(np.isnan(found[0]), "in the model's mask")
         return found
 
+    def of_motion(self, motion: Motion) -> np.ndarray:
+        """(times, probes), between its values at the points around them."""
+        points, stencil = self._around
+        return stencil.of(motion.at(points))
+
+    @cached_property
+    def _around(self) -> tuple[np.ndarray, Stencil]:
+        return _points_around(self.locator, self.places)
+
     def labelled(
         self, rom: ReducedModel, fields: Sequence[np.ndarray], coords: Mapping[Any, xr.Variable]
     ) -> xr.DataArray | xr.Dataset:
@@ -100,17 +111,26 @@ def columns_of(
 
 def modes_at(modes: da.Array, locator: Locator, places: np.ndarray) -> np.ndarray:
     """(n, places). Only the chunks around those are read."""
+    points, stencil = _points_around(locator, places)
+    values = computed(modes.vindex[(slice(None), *np.unravel_index(points, modes.shape[1:]))])
+    return stencil.of(values.T.astype(float))
+
+
+def _points_around(locator: Locator, places: np.ndarray) -> tuple[np.ndarray, Stencil]:
+    """Their flat indices, and a stencil that counts among those."""
     stencil = run("", lambda _: locator.stencil(places), 1)
     points, local = np.unique(stencil.points, return_inverse=True)
-    values = computed(modes.vindex[(slice(None), *np.unravel_index(points, modes.shape[1:]))])
-    return Stencil(local.reshape(stencil.points.shape), stencil.shares).of(values.T.astype(float))
+    return points, Stencil(local.reshape(stencil.points.shape), stencil.shares)
 
 
 def probed(rom: ReducedModel, expansion: Expansion, points: Any) -> xr.DataArray | xr.Dataset:
     """(time, probe), of the field that the `expansion` gives."""
     probes, a = Probes.of(rom, points), expansion.coefficients
     modes, time = probes.modes(expansion.lazy_modes(rom)), a.dims[0]
-    fields = [form.values(a.values, modes) for form in expansion.evaluators(rom)]
+    fields = [
+        probes.of_motion(form) if isinstance(form, Motion) else form.values(a.values, modes)
+        for form in expansion.evaluators(rom)
+    ]
     coords = {time: a[time].variable} | {
         k: v.variable for k, v in a.coords.items() if v.dims == (time,)
     }

@@ -1,6 +1,6 @@
 """The front of a model's field: its quantities, and its level set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from ftr_dask.measuring.api import front_quantities
 from ftr_dask.messages import InputError
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.rom.model import ReducedModel
+from ftr_dask.rom.motion import Motion
 
 
 def quantities_of(
@@ -47,7 +48,7 @@ class _AboveThreshold:
         return self.form.values(a, modes) - self.threshold
 
 
-def level_set_of(rom: ReducedModel, expansion: Expansion) -> Evaluator:
+def level_set_of(rom: ReducedModel, expansion: Expansion) -> Evaluator | Motion:
     """The lead's φ, which is zero on its front and positive above the threshold.
 
     Where the field is no function of one φ that crosses the threshold once, it is q less that.
@@ -55,6 +56,8 @@ def level_set_of(rom: ReducedModel, expansion: Expansion) -> Evaluator:
     if (threshold := rom.threshold) is None:
         raise InputError("A POD model has no level set. Use `fit` for that.")
     form = expansion.evaluators(rom)[rom.lead_index]
+    if isinstance(form, Motion):
+        return replace(form, offset=-threshold)
     if isinstance(form, Monotone):
         monotony = form.monotony and form.monotony._replace(slack=0.0)
         return Monotone(_level_set(form.form, threshold), monotony, form.earlier)

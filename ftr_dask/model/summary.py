@@ -34,7 +34,7 @@ _OF_THE_MODEL = [
 _OF_A_VARIABLE = [*_CROSS_VALIDATED, *[f"interpolation_{k}error" for k in ("", "pod_", "spline_")]]
 _OF_A_VARIABLE += ["front_error", "validation_error", "validation_pod_error", "cross_validation"]
 _OF_A_VARIABLE += ["data_range", "pod_range", "ftr_range", "error_reference", "through", "left_out"]
-_OF_A_VARIABLE += ["worst", "unexplained", "front_displacement", "kind", "split"]
+_OF_A_VARIABLE += ["worst", "unexplained", "front_displacement", "kind", "split", "drift"]
 _OF_EACH = ["form", "cross-validated", "held out", "projected", "left out", "advice"]
 _BULKY = ("progress", "centres", "separate")
 _OUR_ERROR = "FTR's error is "
@@ -186,6 +186,7 @@ def _unseen(rom: ReducedModel, facts: dict[str, Any]) -> dict[str, str]:
         obstacle = facts.get("cross_validation", {}).get("obstacle")
         return {"cross-validated": f"not measured, as {obstacle}"} if obstacle else {}
     through = "" if rom.runs or "through" not in facts else f" (through its {facts['through']})"
+    through = through.replace("its transport", "transport")
     parts = [f"FTR {unseen.error:.2e}{through}"] * (not rom.is_pod) + [f"POD {unseen.pod:.2e}"]
     parts += [] if unseen.spline is None else [f"a spline {unseen.spline:.2e}"]
     text = ", ".join([*parts, unseen.where])
@@ -196,6 +197,8 @@ def _unseen(rom: ReducedModel, facts: dict[str, Any]) -> dict[str, str]:
             f"; the front is off by {moved['typical']:.2g} typically and {moved['worst']:.2g} "
             f"at worst ({rom.provenance.get('distances', 'in the units of your level set')})"
         )
+    if "drift" in facts:
+        text += f"; its integral is off by up to {100 * facts['drift']:.2g}%"
     return {unseen.label: text}
 
 

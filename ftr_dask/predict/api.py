@@ -15,7 +15,7 @@ from ftr_dask.fitting.pipeline import fit_and_save
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.model.model import rom_of
 from ftr_dask.predict.assessment import as_a_family
-from ftr_dask.predict.design import by_runs
+from ftr_dask.predict.design import CubicDesign, by_runs
 from ftr_dask.predict.family import Family
 from ftr_dask.predict.space import Space
 from ftr_dask.predict.stacking import checked_parameters, stacked
@@ -94,4 +94,4 @@ def fit_family(job: Job, space: Space) -> Family:
         folds_of=partial(by_runs, space),
         score_held_out=partial(as_a_family, space),
     )
-    return Family(rom_of(execute(replace(job, is_family=True), steps)))
+    return Family(rom_of(execute(replace(job, design=CubicDesign(space.places)), steps)))

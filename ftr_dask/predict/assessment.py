@@ -65,7 +65,7 @@ def as_a_family(
     pod_plans = [*map(_pod_plan, indices, solution.pods)]
     found = _left_out_errors(family, plan, pod_plans, trained)
     model = _with_scores(family.planned(plan), found, by_centrality(plan.space.places)[1])
-    if not plan.scheme.is_centred:  # the pictures cannot move the modes
+    if not _moves_modes(family, plan):  # which the pictures cannot do
         shown = _for_pictures(family, plan, pod_plans, solution, found[0].run.k)
         drawn = zip(model.variables, pictures(solution, problem, shown))
         model = replace(model, variables=[_with_prediction(v, more.stills) for v, more in drawn])
@@ -74,6 +74,10 @@ def as_a_family(
     next_run = Predictor(model).uncertainties[int(np.argmax(errors))].next_values()
     runs = replace(model.runs, next=next_run, modes_saw_the_run=False, shown=found[0].run.k)
     return replace(model, runs=runs)
+
+
+def _moves_modes(family: Unplanned, plan: PredictionPlan) -> bool:
+    return plan.scheme.is_centred or family.rom.has_transport
 
 
 def _pod_plan(index: SnapshotIndex, svd: TruncatedSvd) -> PredictionPlan:
@@ -90,7 +94,7 @@ def _left_out_errors(
     index, problem, rank = family.indices[0], trained.problem, family.rom.rank
     is_strict, groups = problem.snapshots.settings.hold_out, near_repeats(plan.space.places)
     order = np.array([*dict.fromkeys(groups[by_centrality(plan.space.places)[0]].tolist())])
-    if is_strict or plan.scheme.is_centred:
+    if needs_all_points := is_strict or _moves_modes(family, plan):
         order = order[: _MAX_VALIDATED if is_strict else _MAX_REFITTED]
     order = spread(order, _MAX_SAMPLED)
 
@@ -104,7 +108,7 @@ def _left_out_errors(
         _kept, folder, BaselineErrors, partial(sample.baselines, pod_plans), runs
     )
     baselines = run("", of_baselines, len(runs))
-    if not (is_strict or plan.scheme.is_centred):
+    if not needs_all_points:
         work = partial(_kept, folder, PredictionErrors, partial(sample.errors, plan=plan), runs)
         return [*map(_RunErrors, runs, run(_LABEL, work, len(runs)), baselines)]
     runs, ours = left_out(np.arange(len(index.run))), []
@@ -182,7 +186,10 @@ def _with_scores(rom: ReducedModel, found: list[_RunErrors], inside: np.ndarray)
     for k, variable in enumerate(rom.variables):
         attrs = _as_attrs(figures[..., k], inside)
         errors = [attrs["typical"][key] for key in ("error", "pod_error", "spline_error")]
-        variables.append(variable.with_scores({"left_out": attrs} | cross_validated(errors, count)))
+        scores = {"left_out": attrs} | cross_validated(errors, count)
+        if variable.is_transported:
+            scores["drift"] = max(each.ours.drifts[k] for each in usual)
+        variables.append(variable.with_scores(scores))
     if moved := combined(Displacement(*each.ours.moved) for each in usual).attrs():
         variables[0] = variables[0].with_scores({"front_displacement": moved})
     return replace(rom, variables=variables)

@@ -12,11 +12,12 @@ from ftr_dask.fitting.cross_validation.folds import MAX_ROWS, Fold, Folds
 from ftr_dask.fitting.ingest import Snapshots
 from ftr_dask.messages import InputError
 from ftr_dask.predict.schemes import (
+    AT_EQUAL_TIMES,
     SCHEMES,
     Run,
-    Scheme,
     predicted,
     rows_covered,
+    run_weights,
     runs_of,
 )
 from ftr_dask.predict.space import Space, by_centrality, near_repeats
@@ -28,6 +29,16 @@ _RUNS_A_FOLD = 8  # one in so many is left out, which leaves the design much as 
 _MAX_A_FOLD = 4  # runs; each costs a prediction by every scheme
 _MAX_ROWS = 2 * MAX_ROWS  # the runs share them, and each needs enough to be aligned by
 _MIN_ROWS = 4  # of a run, for a cubic
+
+
+@dataclass(frozen=True)
+class CubicDesign:
+    """A `RunDesign` of runs at these `places`."""
+
+    places: np.ndarray
+
+    def weights(self, known: list[int]) -> np.ndarray:
+        return run_weights(self.places[known], self.places, AT_EQUAL_TIMES.curve)
 
 
 @dataclass(frozen=True)
@@ -100,5 +111,5 @@ def _fold(series: SnapshotIndex, rows: np.ndarray, split: Split) -> Fold | None:
             weights.append([predicted(others, scheme, wanted.place, times) for scheme in SCHEMES])
     if not tested:
         return None
-    joined, spline = np.concatenate(weights, 1), SCHEMES.index(Scheme("time", "cubic"))
+    joined, spline = np.concatenate(weights, 1), SCHEMES.index(AT_EQUAL_TIMES)
     return Fold(Split(split.train, np.concatenate(tested)), joined, joined[spline])

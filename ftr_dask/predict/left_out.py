@@ -26,11 +26,12 @@ from ftr_dask.messages import InputError
 from ftr_dask.model.transform import Observation, nonlinear_fit
 from ftr_dask.predict.choice import PredictionPlan
 from ftr_dask.predict.design import SnapshotIndex
-from ftr_dask.predict.schemes import Run, Scheme, at_places, predicted, rows_covered
+from ftr_dask.predict.schemes import AT_EQUAL_TIMES, Run, at_places, predicted, rows_covered
 from ftr_dask.predict.unplanned import Unplanned
 from ftr_dask.rom.assembly import Part, assembled
 from ftr_dask.rom.model import HeldDiagnostics, ReducedModel, Variable
-from ftr_dask.scoring.score import score
+from ftr_dask.rom.motion import Motion
+from ftr_dask.scoring.score import drift, score
 from ftr_dask.scoring.splitters import Split
 
 
@@ -65,13 +66,15 @@ class PredictionErrors:
     """By variable: the `errors`, and the `modes_shares` that the best coefficients would leave.
 
     `moved` has the parts of the lead's `Displacement`. The errors `with_the_scheme` are those of
-    the same modes with the family's own scheme, which was chosen with this run.
+    the same modes with the family's own scheme, which was chosen with this run. The `drifts` are
+    the largest of a transported variable's integral.
     """
 
     errors: np.ndarray
     modes_shares: np.ndarray
     moved: np.ndarray
     with_the_scheme: np.ndarray
+    drifts: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -105,19 +108,27 @@ def prediction_errors(
     errors = expansion.score(rom, truth.values).errors[0]
     with_the_scheme = model.predicted(plan, run.k, run.times).score(rom, truth.values).errors[0]
     a, moved = expansion.coefficients.values, np.zeros(3)
-    if is_centred:  # moved modes hold a run as well as they hold their own
+    if is_centred or rom.has_transport:  # moved modes hold a run as well as they hold their own
         shares = np.array([variable.frobenius_error for variable in rom.variables])
     else:
         scales = [1 / (np.ptp(variable.bounds) or 1) ** 2 for variable in rom.variables]
         observed = [*map(Observation, truth.values, rom.forms, scales)]
         best = nonlinear_fit(observed, rom.modes, a[:, : expansion.mode_count])
         shares = errors_of(rom, best, truth.values)
-    if truth.front:
-        form = expansion.evaluators(rom)[0]
-        work = partial(by_strips, partial(_displacement, truth.front, form, a))
+    forms, rows = expansion.evaluators(rom), np.arange(len(a))
+    drifts = [
+        max(form.each(lambda w, ours, q: drift(q, ours, w), rows, q))
+        if isinstance(form, Motion)
+        else 0
+        for form, q in zip(forms, truth.values)
+    ]
+    if truth.front and not isinstance(forms[0], Motion):
+        work = partial(by_strips, partial(_displacement, truth.front, forms[0], a))
         found = map_reduce("", work, truth.values[0], truth.distance, expansion.basis(rom))
         moved = np.array(list(vars(found).values()))
-    return PredictionErrors(errors, np.minimum(shares, errors), moved, with_the_scheme)
+    return PredictionErrors(
+        errors, np.minimum(shares, errors), moved, with_the_scheme, np.array(drifts)
+    )
 
 
 def _displacement(
@@ -195,7 +206,7 @@ class SampledFamily:
     def baselines(self, pod_plans: Sequence[PredictionPlan], run: LeftOutRun) -> BaselineErrors:
         """Call it in a task. Each variable's POD has its plan."""
         lead = self.indices[0]
-        spline = run.weights(lead, PredictionPlan(lead.space, Scheme("time", "cubic")))
+        spline = run.weights(lead, PredictionPlan(lead.space, AT_EQUAL_TIMES))
         pairs = zip(self._samples(run.split.train), self._samples(run.split.test))
         each = [(seen, k, truth) for seen, test in pairs for k, truth in enumerate(test.values)]
         errors = []

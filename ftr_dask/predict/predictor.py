@@ -13,6 +13,7 @@ import xarray as xr
 from ftr_dask.engine.layout import CHUNK_VALUES, contiguous_shape
 from ftr_dask.field import clock
 from ftr_dask.form.monotone import Monotone
+from ftr_dask.form.transport import Transport
 from ftr_dask.messages import InputError, suggestion, warn
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes, RequestedTimes
@@ -156,7 +157,10 @@ class Predictor:
         return Expansion(
             xr.DataArray(np.column_stack([a, self.knots.searchsorted(times)])),
             modes,
-            [Monotone(*pair, earlier) for pair in zip(forms, self.monotonies)],
+            [
+                form if isinstance(form, Transport) else Monotone(form, monotony, earlier)
+                for form, monotony in zip(forms, self.monotonies)
+            ],
             rank=a.shape[1],
         )
 

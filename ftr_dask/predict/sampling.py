@@ -11,6 +11,8 @@ import xarray as xr
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.locating import InGrid
 from ftr_dask.form.base import Form
+from ftr_dask.form.transport import Transport
+from ftr_dask.model.expansion import motion_of
 from ftr_dask.model.probing import PROBE, Probes, modes_at
 from ftr_dask.predict.centring import centre_at
 from ftr_dask.predict.predictor import Predictor
@@ -40,6 +42,11 @@ class Sampler:
         """(variables, samples, times, probes), for `places` (samples, d) in the unit box."""
         return np.concatenate([*self._batches(places)], 1)
 
+    def _transported(self, form: Transport, a: np.ndarray) -> np.ndarray:
+        """(samples, times, probes), for the coefficients `a` (samples, times, n)."""
+        motion = motion_of(self.predictor.rom, form, a.reshape(-1, a.shape[-1]))
+        return self.probes.of_motion(motion).reshape(*a.shape[:2], -1)
+
     def _batches(self, places: np.ndarray) -> Iterator[np.ndarray]:
         runs, scheme, modes = self.predictor.runs, self.predictor.plan.scheme, self._modes
         knots = self.predictor.knots
@@ -55,6 +62,9 @@ class Sampler:
                 a, basis = found.reshape(-1, len(modes)), modes
             fields = []
             for form, monotony in zip(self._forms, self.predictor.monotonies):
+                if isinstance(form, Transport):
+                    fields.append(self._transported(form, found[:, times.searchsorted(self.times)]))
+                    continue
                 every = form.values(a, basis).reshape(len(own), len(times), -1)
                 field = every[:, times.searchsorted(self.times)]
                 if monotony:

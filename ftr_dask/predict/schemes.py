@@ -41,6 +41,7 @@ class Scheme(NamedTuple):
 
 
 SCHEMES = [Scheme(alignment, curve) for alignment in ALIGNMENTS for curve in CURVES]
+AT_EQUAL_TIMES = Scheme("time", "cubic")  # a plain spline through the runs
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from ftr_dask.predict import centring
 from ftr_dask.predict.choice import PredictionPlan, SampledModes, best_plan, sampled_modes
 from ftr_dask.predict.design import SnapshotIndex
 from ftr_dask.predict.predictor import Predictor, RowLabels
-from ftr_dask.predict.schemes import Run
+from ftr_dask.predict.schemes import AT_EQUAL_TIMES, Run
 from ftr_dask.rom.model import ReducedModel, Runs, Variable
 
 _NO_RETREAT = 0.05  # of the range; noise and a solver's overshoots fall back by less
@@ -56,9 +56,14 @@ class Unplanned(NamedTuple):
         """The lead, with those that share its modes, chooses the scales and any centring."""
         names, separate = self.rom.names, self._separate
         shared = self.modes.only([k for k in range(len(names)) if k not in separate])
-        plan = best_plan(self.indices[0].space, self.runs(0), shared, must_centre)
+        plan = PredictionPlan(self.indices[0].space, AT_EQUAL_TIMES)
+        if not self.rom.lead.is_transported:  # whose paths align the runs themselves
+            plan = best_plan(plan.space, self.runs(0), shared, must_centre)
         space, is_centred, schemes = replace(plan.space, free=()), plan.scheme.is_centred, {}
         for k in separate:
+            if self.rom.variables[k].is_transported:
+                schemes[names[k]] = AT_EQUAL_TIMES
+                continue
             modes = replace(self.modes.only([k]), moved=self.modes.moved if is_centred else None)
             schemes[names[k]] = best_plan(space, self.runs(k), modes, is_centred).scheme
         return replace(plan, separate=schemes)
@@ -95,7 +100,7 @@ class Unplanned(NamedTuple):
 def centres_of(rom: ReducedModel, problem: Problem, index: SnapshotIndex) -> Centres | None:
     """Of each run's first front. None unless they differ by more than a cell, and can be used."""
     count, size = len(index.space.values), rom.modes.height * rom.modes.layout.edges[-1]
-    if not 3 <= count <= centring.MAX_RUNS or size > centring.MAX_MODE_VALUES:
+    if not 3 <= count <= centring.MAX_RUNS or size > centring.MAX_MODE_VALUES or rom.has_transport:
         return None
     level_set, q, jump = problem.level_set, problem.snapshots.q, float(np.ptp(rom.lead.bounds))
     locator = rom.locator
@@ -112,6 +117,8 @@ def monotony_of(
     rom: ReducedModel, variable: Variable, q: Matrix, runs: np.ndarray
 ) -> Monotony | None:
     """If the variable only rises or only falls. The slack leaves the fitted runs as they are."""
+    if variable.is_transported:
+        return None
     work = partial(_falls, variable.form, rom.coefficients, runs)
     true, fitted = map_reduce("", work, q, rom.modes).falls
     side = int(true.argmin())

@@ -68,7 +68,8 @@ def _lead_figures(model: ReducedModel) -> "dict[str, Figure]":
 
     if model.is_pod:
         raise InputError("A report compares FTR with POD, and this is a POD model. Use `fit`.")
-    lead, further = model.lead, {}
+    lead = model.lead
+    further = {"front": curves.front(lead)} if lead.form.fronts else {}
     found = lead.diagnostics.arrays
     if shown := [str(name) for name in found.data_vars if str(name).startswith("left_out_")]:
         predicted = found.assign(
@@ -80,7 +81,6 @@ def _lead_figures(model: ReducedModel) -> "dict[str, Figure]":
         "snapshots": fields.snapshots(model, lead, found),
         "time": curves.error_in_time(model, found),
         "range": curves.value_range(model),
-        "front": curves.front(lead),
         "singular_values": curves.singular_values(model),
         "modes": fields.modes(model, found),
         "coefficients": curves.coefficients(model),
@@ -94,8 +94,7 @@ def _figures_of(model: ReducedModel, name: str) -> "dict[str, Figure]":
     return {
         f"{name}/errors": curves.errors(model, other),
         f"{name}/snapshots": fields.snapshots(model, other, other.diagnostics.arrays),
-        f"{name}/front": curves.front(other),
-    }
+    } | ({f"{name}/front": curves.front(other)} if other.form.fronts else {})
 
 
 def report_output(path: str | os.PathLike, overwrite: bool) -> Output:

@@ -20,6 +20,7 @@ from ftr_dask.field.vectors import by_variable
 from ftr_dask.form.base import Form
 from ftr_dask.form.interpolation import Interpolation
 from ftr_dask.form.monotone import Monotony
+from ftr_dask.form.transport import Transport
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.rom.labels import Labels
@@ -96,6 +97,10 @@ class Variable:
     def units(self) -> str | None:
         return units_of(self)
 
+    @property
+    def is_transported(self) -> bool:
+        return isinstance(self.form, Transport)
+
     def with_scores(self, scores: Mapping[str, Any]) -> "Variable":
         return replace(self, scores={**self.scores, **scores})
 
@@ -140,7 +145,7 @@ class ReducedModel:
     Attributes
     ----------
     coefficients, modes
-        (times, n) and (n, points). The modes of each block are orthonormal.
+        (times, n) and (n, points). The modes of each block are orthonormal, or keyframes.
     lead_index
         The variable whose front was fitted first, and to which the `threshold` applies.
     modes_by_rank
@@ -190,6 +195,10 @@ class ReducedModel:
     @property
     def is_pod(self) -> bool:
         return self.level_set is LevelSetKind.NONE
+
+    @property
+    def has_transport(self) -> bool:
+        return any(variable.is_transported for variable in self.variables)
 
     @property
     def shape(self) -> tuple[int, ...]:

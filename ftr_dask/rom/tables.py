@@ -10,11 +10,13 @@ import xarray as xr
 
 from ftr_dask.field.plain import as_json
 from ftr_dask.form.base import NO_LIMITS
+from ftr_dask.form.transport import Transport
 from ftr_dask.kernels.front import Front
 from ftr_dask.rom.model import ReducedModel, Variable
 
 # What a mode is to a variable, by the name of its block, in q = L + (R − L) f(φ). 0 is nothing.
 _ROLES = {"phi": 1, "q": 2, "left": 2, "right": 3}
+_KEYFRAME = 4
 _NO_FRONT = Front(np.array([-1.0, 1.0]), np.zeros(2))
 
 
@@ -31,7 +33,9 @@ def roles(model: ReducedModel) -> xr.DataArray:
     table = np.zeros((len(model.variables), model.modes.height), "i1")
     for row, form in zip(table, model.forms):
         for name, block in form.blocks.items():
-            row[block.within(len(row))] = _ROLES.get(name, 0)
+            row[block.within(len(row))] = (
+                _KEYFRAME if isinstance(form, Transport) else _ROLES.get(name, 0)
+            )
     return _by_variable(model, list(table), "mode")
 
 
@@ -100,9 +104,12 @@ def variable_attributes(variable: Variable) -> dict[str, Any]:
     form = variable.form
     offsets = {name: block.offset for name, block in form.blocks.items() if block.offset}
     limits = None if form.profile or form.value_range == NO_LIMITS else form.value_range
+    keyframes = (
+        {"times": form.times, "parents": form.parents} if isinstance(form, Transport) else None
+    )
     return {
         **variable.scores,
-        **_without_none({"offsets": offsets or None, "limits": limits}),
+        **_without_none({"offsets": offsets or None, "limits": limits, "keyframes": keyframes}),
         **_without_none({"through": variable.interpolation, "monotony": variable.monotony}),
         "form": variable.form.name,
         "variable": variable.name,

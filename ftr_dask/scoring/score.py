@@ -33,3 +33,10 @@ def score(
     ]
     norms = [squared_norms(q, q0, weights).sum() for q, q0 in zip(truths, references)]
     return Score(np.array(squares).reshape(len(predictions), -1), np.array(norms))
+
+
+def drift(truth: np.ndarray, prediction: np.ndarray, weights: np.ndarray | None) -> float:
+    """|∫ q̂ − ∫ q| / ∫ |q|, of one snapshot."""
+    each = 1.0 if weights is None else weights
+    whole = np.sum(each * abs(truth), dtype=float)
+    return float(abs(np.sum(each * (prediction - truth), dtype=float)) / (whole or 1))

@@ -127,10 +127,13 @@ def _model(where: str, group: zarr.Group) -> ReducedModel:
     )
     del attrs["rank"], attrs["shape"]  # what is left belongs to the lead
     order = ours["variable"].values.tolist() if each else [attrs["variable"]]
-    variables = [
-        _variable(where, dict(each[name]) if each else attrs.copy(), k, ours, fronts)
-        for k, name in enumerate(order)
-    ]
+    variables = []
+    for k, name in enumerate(order):
+        own = dict(each[name]) if each else attrs.copy()
+        if "keyframes" in own:
+            array = StoredArray(where, cast(zarr.Array, group[f"{names['displacements']}_{k}"]))
+            own["keyframes"] = own["keyframes"] | {"displacements": array}
+        variables.append(_variable(where, own, k, ours, fronts))
     return replace(model, variables=variables, lead_index=order.index(attrs["variable"]))
 
 
@@ -197,7 +200,7 @@ def _form(where: str, attrs: dict[str, Any], numbers: np.ndarray, fronts: dict[s
     for part, number in attrs.pop("blocks").items():
         block, is_member = Block(offset=offsets.get(part, 0.0)), numbers == number
         parts[part] = block if is_member.all() else block.at(np.flatnonzero(is_member))
-    return FORMS[name](**fronts, **parts)
+    return FORMS[name](**fronts, **parts, **attrs.pop("keyframes", {}))
 
 
 def _absolute(path: str) -> str:

@@ -14,6 +14,7 @@ from ftr_dask.engine.location import Location
 from ftr_dask.engine.matrix import Matrix
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.mesh import Mesh
+from ftr_dask.form.transport import Displacements, Transport
 from ftr_dask.kernels.mesh.cells import Cells
 from ftr_dask.rom import tables
 from ftr_dask.rom.labels import clean_coordinates
@@ -35,7 +36,7 @@ MODEL = "model"
 DISTANCE_FRONT = "distance"  # the name of a variable's f of the signed distance, among its fronts
 _NAMES = ["modes", "coefficients", "block", "weights", "front", "role", "mesh"]
 _NAMES += ["errors_ftr", "errors_pod", "errors_level_set", "diagnostics", "fronts", "cell_bounds"]
-_NAMES += ["mode", "rank", "phi", "variable"]
+_NAMES += ["mode", "rank", "phi", "variable", "displacements"]
 # The film travels with the tasks. It may just pass the 10 MB at which dask warns of a graph.
 _WITH_A_FILM = {"distributed.admin.large-graph-warning-threshold": "64MB"}
 
@@ -52,6 +53,8 @@ def write_model(model: ReducedModel, place: Location, *, local: bool = False) ->
         partial(_write_groups, place, _diagnostics(variable, group))
         for variable, group in zip(model.variables, groups)
     ]
+    for name, each in _displacements(model).items():
+        writers += [partial(_write_link, place / name, each, k) for k in range(each.shape[0])]
     if model.labels.mesh:
         writers.append(partial(_write_mesh, place, names["mesh"], model.labels.mesh))
     work = partial(
@@ -108,6 +111,9 @@ def _root(model: ReducedModel, names: dict[str, str], groups: list[str]) -> xr.D
     for name, array in large.items():
         array.encoding["fill_value"] = np.nan
         arrays[names[name]] = array
+    for name, each in _displacements(model).items():
+        empty = da.empty(each.shape, chunks=(1, *each.shape[1:]), dtype=np.float32)
+        arrays[name] = xr.Variable([f"{name}_{axis}" for axis in range(empty.ndim)], empty)
     coords = clean_coordinates(labels.coords, labels.time)
     for coord in coords.values():
         # xarray refuses to open a store in which such units do not decode.
@@ -120,6 +126,20 @@ def _root(model: ReducedModel, names: dict[str, str], groups: list[str]) -> xr.D
         attrs |= where if k == model.lead_index else {}
     attrs |= {"format_version": FORMAT_VERSION, OUR_MARK: __version__, "names": names}
     return xr.Dataset(arrays, coords, attrs)
+
+
+def _displacements(model: ReducedModel) -> dict[str, Displacements]:
+    """By the names of their arrays."""
+    return {
+        f"{model.labels.free('displacements')}_{k}": form.displacements
+        for k, form in enumerate(model.forms)
+        if isinstance(form, Transport)
+    }
+
+
+def _write_link(array: Location, displacements: Displacements, link: int) -> Files:
+    write_chunk(array, (slice(link, link + 1),), displacements[link][None])
+    return {}
 
 
 def _numbered_blocks(model: ReducedModel) -> tuple[np.ndarray, list[dict[str, int | None]]]:

@@ -14,7 +14,6 @@ from ftr_dask.engine.layout import Layout, Regions
 from ftr_dask.engine.location import Location
 from ftr_dask.engine.matrix import Matrix
 from ftr_dask.engine.scratch import digest
-from ftr_dask.engine.tasks import array_name
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.geometry import Box
 from ftr_dask.kernels.mesh.cells import Cells, checked_cells
@@ -88,6 +87,9 @@ class StoredMatrix(Matrix):
         values = self._flat(slab)
         return values.compress(~np.isnan(values[0]), axis=1)
 
+    def rows_in(self, slab: int, rows: np.ndarray) -> np.ndarray:
+        return self._flat(slab)[rows]
+
     def indices(self, slab: int) -> np.ndarray:
         return super().indices(slab)[~np.isnan(self._flat(slab)[0])]
 
@@ -99,8 +101,9 @@ class StoredMatrix(Matrix):
             return None
         return StoredMatrix(self.weight_array, self.space_dimensions)
 
-    def array_name(self) -> str:
-        return array_name("stored", local=is_private(self.array.path))
+    @property
+    def is_private(self) -> bool:
+        return is_private(self.array.path)
 
     def _flat(self, slab: int) -> np.ndarray:
         return self.read_box(self.regions.box(slab)).reshape(self.height, -1)

@@ -15,6 +15,7 @@ from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.domains.mesh_cutter import MeshCutter
 from ftr_dask.field.domains.mesh_locating import InMesh
 from ftr_dask.field.domains.placed_mesh import PlacedMesh, structured_mesh
+from ftr_dask.field.domains.raster import GridRaster
 from ftr_dask.field.domains.systems import (
     Cartesian,
     ScaledSystem,
@@ -28,6 +29,7 @@ from ftr_dask.field.units import units_of
 from ftr_dask.messages import InputError, listing, suggestion
 from ftr_dask.settings import GridSettings
 
+_REPEATED = 0.1  # last steps, within which a ring ends on its first points again
 _CLOSING = 1.5  # last steps: a ring's end is no further from its start, by a margin
 
 
@@ -99,7 +101,7 @@ class Curvilinear(Grid):
             raise InputError("--coordinates gives the positions. Leave out --spacing.")
         paths = [np.arange(n) for n in self.field.shape]
         for axis, path in enumerate(paths):
-            if 0.1 < self._seam_of(axis) < _CLOSING:
+            if _REPEATED < self._seam_of(axis) < _CLOSING:
                 paths[axis] = np.append(path, 0)
         system, scales = self._scaled
         return PlacedMesh(structured_mesh(self._columns, paths), system, (*scales, 1.0, 1.0)[:3])
@@ -128,6 +130,12 @@ class Curvilinear(Grid):
     def locators(self) -> list[Locator]:
         by_index = Grid(self.field, GridSettings(spacing=[1.0]))
         return [InMesh(self._placed, self._units), *by_index.locators]
+
+    @property
+    def raster(self) -> GridRaster:
+        live = [(n, self._seam_of(axis)) for axis, n in enumerate(self.field.shape) if n > 1]
+        periods = [int(n - (seam <= _REPEATED)) if seam < _CLOSING else 0 for n, seam in live]
+        return GridRaster(tuple(n for n, _ in live), tuple(periods))
 
     def cutter(self, has_means: bool) -> Cutter:
         cutter, system = MeshCutter(self._placed, list(self._units)), self._scaled.system

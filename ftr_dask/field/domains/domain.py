@@ -13,6 +13,7 @@ from ftr_dask.engine.tiles import Tiles
 from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.domains.neighbourhood import Neighbourhood
 from ftr_dask.field.domains.points import Points
+from ftr_dask.field.domains.raster import Raster
 from ftr_dask.field.domains.systems import CoordinateSystem
 from ftr_dask.field.domains.weights import Weights
 from ftr_dask.field.field import Field
@@ -126,6 +127,11 @@ class Domain(ABC):
     @abstractmethod
     def mesh(self) -> Mesh | None:
         """Its cells, unless it is a rectilinear grid."""
+
+    @property
+    @abstractmethod
+    def raster(self) -> Raster:
+        """How its snapshots become images."""
 
     @abstractmethod
     def neighbourhood(self) -> Neighbourhood:

@@ -27,6 +27,7 @@ from ftr_dask.field.domains.locating import InGrid, Locator
 from ftr_dask.field.domains.neighbourhood import GridNeighbourhood, Neighbourhood
 from ftr_dask.field.domains.placed_mesh import PlacedMesh, structured_mesh
 from ftr_dask.field.domains.points import Points
+from ftr_dask.field.domains.raster import GridRaster
 from ftr_dask.field.domains.systems import Spherical
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.field.units import units_of
@@ -111,6 +112,12 @@ class Grid(Domain):
                 positions[dim] = replace(axis, nodes=x.values).unwrapped
                 longitudes.append(dim)
         return [InGrid(positions, periods, units, longitudes)]
+
+    @property
+    def raster(self) -> GridRaster:
+        each = self.axes.each
+        periods = tuple(len(axis.order) if axis.period else 0 for axis in each)
+        return GridRaster(tuple(len(axis.nodes) for axis in each), periods)
 
     def neighbourhood(self) -> Neighbourhood:
         return GridNeighbourhood(self.field.shape)

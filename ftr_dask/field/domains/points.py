@@ -40,6 +40,9 @@ class Points(Matrix):
         values = self.tiles.read(slab, self.rows)
         return values.compress(~np.isnan(values[0]), axis=1) if self.masked else values
 
+    def rows_in(self, slab: int, rows: np.ndarray) -> np.ndarray:
+        return self.tiles.read(slab, rows if self.rows is None else self.rows[rows])
+
     @property
     def is_weighted(self) -> bool:
         return self.weighted is not None

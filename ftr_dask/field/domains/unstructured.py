@@ -12,6 +12,7 @@ from ftr_dask.field.domains.domain import Cutter, Domain, Metric, Views
 from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.domains.mesh_cutter import MeshCutter
 from ftr_dask.field.domains.mesh_locating import InMesh
+from ftr_dask.field.domains.mesh_raster import MeshRaster
 from ftr_dask.field.domains.mesh_views import activity, views_of
 from ftr_dask.field.domains.neighbourhood import MeshNeighbourhood, Neighbourhood
 from ftr_dask.field.domains.placed_mesh import PlacedMesh
@@ -66,6 +67,10 @@ class Unstructured(Domain):
     def locators(self) -> list[Locator]:
         units = {name: self.mesh.geometry.attrs(name).get("units") for name in "xyz"}
         return [InMesh(self._placed, units)]
+
+    @property
+    def raster(self) -> MeshRaster:
+        return MeshRaster(self._placed)
 
     def neighbourhood(self) -> Neighbourhood:
         return MeshNeighbourhood(self._placed.embedded)

@@ -1,6 +1,6 @@
 """An estimator's cross-validated errors, and how its model is best interpolated in time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,23 +50,26 @@ def stated(
     validation: CrossValidation, estimator: Estimator, rank: int, interpolation: Interpolation
 ) -> list[dict]:
     """For each variable, the scores of docs/format.md, where no choice was scored."""
-    folds, row = validation.folds, _PREFERRED[interpolation]
-    if not folds.independent:
-        return [not_cross_validated(folds.obstacle) for _ in validation.initial.bounds]
-    ours, pod = (
-        validation.on_each_fold(label, rank, each, independent=True)
-        for label, each in ((_LABEL, estimator), ("", Pod()))
-    )
-    ours_score, pod_score = (combined(fold.held_out for fold in each) for each in (ours, pod))
-    baseline = validation.baseline()
-    spline, noise = Score(np.array([baseline.spline, baseline.noise]), pod_score.norms).errors
-    count = sum(len(fold.split.test) for fold in folds.independent)
-    figures = np.array([*zip(ours_score.errors[0, row], pod_score.errors[0, 0], spline, noise)])
-    scores = [cross_validated(errors, count, noise) for *errors, noise in figures.tolist()]
+    if not validation.folds.independent:
+        return [not_cross_validated(validation.folds.obstacle) for _ in validation.initial.bounds]
+    ours = validation.on_each_fold(_LABEL, rank, estimator, independent=True)
+    row = _PREFERRED[interpolation]
+    errors = combined(fold.held_out for fold in ours).errors[0, row]
+    scores = beside_baselines(validation, rank, errors)
     moved = combined(Displacement(*fold.displacements) for fold in ours)
     if moved.total.size and (attrs := moved.only(row).attrs()):
         scores[0]["front_displacement"] = attrs
     return scores
+
+
+def beside_baselines(validation: CrossValidation, rank: int, errors: Iterable[float]) -> list[dict]:
+    """The scores of each variable, whose `errors` on the independent folds these are."""
+    pod = combined(f.held_out for f in validation.on_each_fold("", rank, Pod(), independent=True))
+    baseline = validation.baseline()
+    spline, noise = Score(np.array([baseline.spline, baseline.noise]), pod.norms).errors
+    count = sum(len(fold.split.test) for fold in validation.folds.independent)
+    figures = np.array([*zip(errors, pod.errors[0, 0], spline, noise)])
+    return [cross_validated(errors, count, noise) for *errors, noise in figures.tolist()]
 
 
 def cross_validated(errors: Sequence[float], snapshots: int, noise: float | None = None) -> dict:

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import dask.array as da
 import numpy as np
@@ -50,6 +51,17 @@ class UserSupplied:
     weights: xr.DataArray | None = None
 
 
+class RunDesign(Protocol):
+    """Where a family's runs lie among the parameters."""
+
+    @property
+    def places(self) -> np.ndarray:
+        """(runs, parameters), in the unit box."""
+
+    def weights(self, known: list[int]) -> np.ndarray:
+        """(runs, known): each run's place as a blend of the runs with these numbers."""
+
+
 @dataclass(frozen=True)
 class Job:
     """What to fit and where to put it. `metric` is None where no distance is needed.
@@ -68,7 +80,12 @@ class Job:
     supplied: UserSupplied
     output: AnyOutput | None
     scratch: Location | None
-    is_family: bool = False  # of several runs, which validation leaves out whole
+    design: RunDesign | None = None
+
+    @property
+    def is_family(self) -> bool:
+        """Whether it has several runs, which validation leaves out whole."""
+        return self.design is not None
 
     @property
     def field(self) -> Field:
@@ -152,6 +169,8 @@ def prepare(
         method = Method.DISTANCE
     if method is Method.GENERAL and supplied.front is not None:
         raise InputError("The general method fits each variable's f. Leave out `front`.")
+    if method is Method.TRANSPORT and is_supplied:
+        raise InputError("Transport has no level set and no f. Leave out `level_set` and `front`.")
     measures = method.has_level_set and supplied.level_set is None
     metric = domain_of(field, settings).metric if measures else None
     names = [*map(str, q.data_vars)] if isinstance(q, xr.Dataset) else []

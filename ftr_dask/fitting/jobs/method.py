@@ -10,6 +10,7 @@ class Method(StrEnum):
     DISTANCE = "distance"
     REFINED = "refined"
     GENERAL = "general"
+    TRANSPORT = "transport"
     AUTO = "auto"
 
     @property
@@ -29,7 +30,7 @@ class Method(StrEnum):
     @property
     def chooses_forms(self) -> bool:
         """Whether each variable is fitted alone, in the form that suits it."""
-        return self in (Method.GENERAL, Method.AUTO)
+        return self in (Method.GENERAL, Method.TRANSPORT, Method.AUTO)
 
     @property
     def max_searched(self) -> int:

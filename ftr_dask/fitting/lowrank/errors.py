@@ -48,6 +48,8 @@ class Approximation:
         if self.coefficients is None:
             assert isinstance(self.form, OneFront)
             return self.form.front(modes)
+        if rank == self.count:
+            return self.form.values(self.coefficients, modes)
         return self.form.values(self.coefficients[:, :rank], modes[:rank])
 
 

@@ -1,4 +1,4 @@
-"""Choose a form for each variable on its own: POD, one front, or states that vary."""
+"""Choose a form for each variable on its own: POD, one front, states that vary, or transport."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,7 +17,9 @@ from ftr_dask.fitting.estimators import (
     ShiftedPod,
     Truncation,
     VaryingStates,
+    final,
 )
+from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.level_set import find_level_set, fit_fronts
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.selection.candidates import Candidate, FormKind
@@ -31,10 +33,14 @@ from ftr_dask.fitting.selection.varying_states import (
 from ftr_dask.fitting.solver.prior import PLATEAU
 from ftr_dask.fitting.steep_front import SteepFront, has_room_for_steep_fronts, steep_front
 from ftr_dask.fitting.training import Sample
+from ftr_dask.fitting.transport.held_out import TransportValidation
+from ftr_dask.fitting.transport.registration import Registration
+from ftr_dask.fitting.transport.rendering import rendered
+from ftr_dask.fitting.transport.series import bytes_for_transport, has_room_for_transport
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import tanh_like
-from ftr_dask.messages import log
-from ftr_dask.scoring.select import excess, loss
+from ftr_dask.messages import InputError, log, size_text
+from ftr_dask.scoring.select import excess, loss, select
 
 _LEAD_ITERATIONS = 9  # in cross-validating a shared front, whose own residual hides any more
 _SMOOTH = 1e-3  # of a variable's standard deviation: the most that POD leaves of a smooth field
@@ -42,6 +48,7 @@ _CONSTANT = 2e-3  # of the jump; states within this are constant
 # With a front that is so many times below POD, or with plateaus at the two ends of the range,
 # states within this leave little to gain too.
 _WELL_EXPLAINED, _NEARLY_CONSTANT = 10, 3e-2
+_FAR_AHEAD = 8  # times below POD and one front; states that vary have not been seen to gain as much
 _SLACK = 1.05  # of an error; a shared front, which needs no modes of φ, is preferred within it
 _UNNOTICED = 0.2  # of the held-out error; a fitted error below this does not rule that out
 
@@ -163,14 +170,50 @@ def ranking_for(variable: SingleVariable, rank: int, lead: Candidate | None) -> 
         found.append(_assessed(one_front, rank))
     # No form may predict noticeably worse than these two do, however closely it fits.
     allowed = _SLACK * min(found, key=lambda each: (each.excess, each.held_out)).held_out
-    if variable.may_vary(rank, found[-1].fitted, found[0].fitted) and (varying := variable.varying):
+    may_vary = variable.may_vary(rank, found[-1].fitted, found[0].fitted)
+    moving = _assessed_transport(variable, rank, allowed) if may_vary else None
+    if moving and not moving.excess > 1 and _FAR_AHEAD * moving.held_out < allowed:
+        return [moving.candidate, min(found, key=lambda each: each.loss).candidate, last_resort]
+    if may_vary and (varying := variable.varying):
         states = Candidate(varying[0], best_states(*varying, rank), FormKind.OWN_VARYING)
         found.append(_assessed(states, rank))
     found.sort(key=lambda each: (each.excess, each.held_out > allowed, each.loss))
     if lead and problem.cross_validation.folds.folds and (shared := _shared(variable, lead)):
         assessed = _assessed(shared, rank)
         found.insert(0 if assessed.is_as_good_as(found[0]) else len(found), assessed)
+    if moving and moving.displaces(found[0].through_transport(problem)):
+        found.insert(0, moving)
     return [*[each.candidate for each in found], last_resort]
+
+
+def transported(variable: SingleVariable) -> Candidate:
+    """For a user who asks for that form."""
+    snapshots = variable.problem.snapshots
+    if not has_room_for_transport(snapshots):
+        needed = size_text(bytes_for_transport(snapshots))
+        raise InputError(
+            f"Transport takes whole snapshots, and needs {needed} for each thread of a worker. "
+            "Raise --memory-limit, or leave out --method."
+        )
+    if variable.is_constant:
+        return Candidate(variable.problem, Constant(), FormKind.CONSTANT)
+    return Candidate(variable.problem, Registration(), FormKind.TRANSPORT)
+
+
+def _assessed_transport(variable: SingleVariable, rank: int, error: float) -> "_Assessed | None":
+    """Unless it has no chance against that `error`."""
+    problem, validation = variable.problem, TransportValidation(variable.problem)
+    if problem.snapshots.work.job.method is not Method.AUTO or not validation.may_beat(error):
+        return None
+    held_out = fitted = validation.of_the_form(rank).error
+    if problem.tol:
+        fitted = rendered(problem, final(Registration().fit(problem, rank)).parts[0]).errors.errors[
+            -1
+        ]
+    log.debug("As %s: left out %.2e.", FormKind.TRANSPORT, held_out)
+    return _Assessed(
+        transported(variable), fitted, held_out, float(excess(np.array([fitted]), problem.tol))
+    )
 
 
 def min_error(variable: SingleVariable, rank: int) -> float:
@@ -181,7 +224,11 @@ def min_error(variable: SingleVariable, rank: int) -> float:
         return errors[0]
     if problem.level_set.has_front:
         errors.append(problem.cross_validation.fitted_errors(rank, closest_fits(problem)).min())
-    if variable.may_vary(rank, errors[-1], errors[0]) and (varying := variable.varying):
+    if not variable.may_vary(rank, errors[-1], errors[0]):
+        return float(min(errors))
+    if moving := _assessed_transport(variable, rank, min(errors)):
+        errors.append(moving.fitted)
+    if varying := variable.varying:
         usual = states_worth_trying(*varying, rank)[:2]
         closest = [replace(states, state_weight=STATE_WEIGHTS[-1]) for states in usual]
         errors.append(varying[0].cross_validation.fitted_errors(rank, closest).min())
@@ -218,6 +265,17 @@ class _Assessed(NamedTuple):
     @property
     def loss(self) -> float:
         return float(loss(np.array([self.fitted]), np.array([self.held_out])))
+
+    def through_transport(self, problem: Problem) -> "_Assessed":
+        """With the error of transporting its own snapshots, where that is the better way."""
+        error = TransportValidation(problem).interpolating(self.fitted, self.held_out)
+        return self._replace(held_out=error or self.held_out)
+
+    def displaces(self, other: "_Assessed") -> bool:
+        """Transport answers fewer questions than the `other`, so it must be clearly better."""
+        if self.excess != other.excess:
+            return self.excess < other.excess
+        return bool(select([other.held_out, self.held_out]))
 
     def is_as_good_as(self, other: "_Assessed") -> bool:
         fits = self.fitted <= max(_SLACK * other.fitted, _UNNOTICED * other.held_out)

@@ -23,6 +23,7 @@ class FormKind(StrEnum):
     POD = "POD"
     OWN_CONSTANT = "its own front, constant states"
     OWN_VARYING = "its own front, varying states"
+    TRANSPORT = "transported snapshots"
     SHARED_CONSTANT = "the shared front, constant states"
     SHARED_VARYING = "the shared front, varying states"
 

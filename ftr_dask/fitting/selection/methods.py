@@ -3,7 +3,12 @@
 from ftr_dask.fitting.estimators import Estimator, Pod, Truncation
 from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.problem import Problem
-from ftr_dask.fitting.selection.by_variable import min_error, ranking_for, single_variables
+from ftr_dask.fitting.selection.by_variable import (
+    min_error,
+    ranking_for,
+    single_variables,
+    transported,
+)
 from ftr_dask.fitting.selection.candidates import Candidate
 from ftr_dask.fitting.selection.one_front import (
     best_front,
@@ -19,6 +24,8 @@ Selection = list[list[Candidate]]
 def select_estimators(problem: Problem, rank: int) -> Selection:
     """The lead's group comes first."""
     method = problem.snapshots.work.job.method
+    if method is Method.TRANSPORT:
+        return [[transported(variable)] for variable in single_variables(problem)]
     if method.chooses_forms:
         rankings: Selection = []
         for variable in single_variables(problem):

@@ -10,6 +10,7 @@ from ftr_dask.engine.tasks import computed
 from ftr_dask.field import clock
 from ftr_dask.field.domains.grid import Grid
 from ftr_dask.field.mesh import mesh_of
+from ftr_dask.form.transport import refuse
 from ftr_dask.messages import InputError, warn
 from ftr_dask.model.encoding import coefficients_of
 from ftr_dask.model.expansion import Expansion
@@ -31,6 +32,8 @@ def simulation(
     rom: ReducedModel, rhs: Any, times: Any, initial: Any, solver: str, tol: float
 ) -> Expansion:
     """See `Model.simulate`."""
+    if rom.has_transport:
+        refuse("simulate")
     known = rom.coefficient_array
     axis = FittedTimes.of(known, repeats=True)
     wanted = axis.parse(times)
