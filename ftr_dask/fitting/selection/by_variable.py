@@ -105,19 +105,21 @@ class SingleVariable:
         low, high = self.problem.snapshots.statistics.bounds
         return low == high
 
-    def may_vary(self, rank: int, front_error: float, pod_error: float) -> bool:
-        """Whether states that vary are worth their time, beside forms with those fitted errors."""
+    def has_two_states(self, front_error: float, pod_error: float) -> bool:
+        """Whether it is one front between states that are as good as constant."""
         is_well_explained = _WELL_EXPLAINED * front_error < pod_error
-        if self.variation < _CONSTANT:
-            return False
-        if self.variation < _NEARLY_CONSTANT and (is_well_explained or self.has_two_plateaus):
-            return False
+        return self.variation < _NEARLY_CONSTANT and (is_well_explained or self.has_two_plateaus)
+
+    def is_smooth(self, rank: int) -> bool:
         snapshots, found = self.problem.snapshots, self.problem.svd(0, rank).measured()
         count = snapshots.q.height * snapshots.statistics.points
-        is_smooth = (
-            found.in_time[:, -1].sum() / count <= (_SMOOTH * snapshots.statistics.spread) ** 2
-        )
-        return rank >= MIN_RANK and not is_smooth
+        return found.in_time[:, -1].sum() / count <= (_SMOOTH * snapshots.statistics.spread) ** 2
+
+    def may_vary(self, rank: int, front_error: float, pod_error: float) -> bool:
+        """Whether states that vary are worth their time, beside forms with those fitted errors."""
+        if self.variation < _CONSTANT or self.has_two_states(front_error, pod_error):
+            return False
+        return rank >= MIN_RANK and not self.is_smooth(rank)
 
 
 def single_variables(problem: Problem) -> list[SingleVariable]:
@@ -170,11 +172,10 @@ def ranking_for(variable: SingleVariable, rank: int, lead: Candidate | None) -> 
         found.append(_assessed(one_front, rank))
     # No form may predict noticeably worse than these two do, however closely it fits.
     allowed = _SLACK * min(found, key=lambda each: (each.excess, each.held_out)).held_out
-    may_vary = variable.may_vary(rank, found[-1].fitted, found[0].fitted)
-    moving = _assessed_transport(variable, rank, allowed) if may_vary else None
-    if moving and not moving.excess > 1 and _FAR_AHEAD * moving.held_out < allowed:
+    moving = _assessed_transport(variable, rank, found[-1].held_out, found[0].held_out)
+    if moving and moving.excess == 1 and _FAR_AHEAD * moving.held_out < allowed:
         return [moving.candidate, min(found, key=lambda each: each.loss).candidate, last_resort]
-    if may_vary and (varying := variable.varying):
+    if variable.may_vary(rank, found[-1].fitted, found[0].fitted) and (varying := variable.varying):
         states = Candidate(varying[0], best_states(*varying, rank), FormKind.OWN_VARYING)
         found.append(_assessed(states, rank))
     found.sort(key=lambda each: (each.excess, each.held_out > allowed, each.loss))
@@ -200,10 +201,19 @@ def transported(variable: SingleVariable) -> Candidate:
     return Candidate(variable.problem, Registration(), FormKind.TRANSPORT)
 
 
-def _assessed_transport(variable: SingleVariable, rank: int, error: float) -> "_Assessed | None":
-    """Unless it has no chance against that `error`."""
+def _assessed_transport(
+    variable: SingleVariable, rank: int, front_error: float, pod_error: float
+) -> "_Assessed | None":
+    """Unless it has no chance against those errors.
+
+    A field of two states keeps its level set, which simulation and `Model.transform` need.
+    """
     problem, validation = variable.problem, TransportValidation(variable.problem)
-    if problem.snapshots.work.job.method is not Method.AUTO or not validation.may_beat(error):
+    if problem.snapshots.work.job.method is not Method.AUTO or rank < MIN_RANK:
+        return None
+    if variable.is_smooth(rank) or variable.has_two_states(front_error, pod_error):
+        return None
+    if not validation.may_beat(min(front_error, pod_error)):
         return None
     held_out = fitted = validation.of_the_form(rank).error
     if problem.tol:
@@ -224,11 +234,10 @@ def min_error(variable: SingleVariable, rank: int) -> float:
         return errors[0]
     if problem.level_set.has_front:
         errors.append(problem.cross_validation.fitted_errors(rank, closest_fits(problem)).min())
-    if not variable.may_vary(rank, errors[-1], errors[0]):
-        return float(min(errors))
-    if moving := _assessed_transport(variable, rank, min(errors)):
+    front_error, pod_error = errors[-1], errors[0]
+    if moving := _assessed_transport(variable, rank, front_error, pod_error):
         errors.append(moving.fitted)
-    if varying := variable.varying:
+    if variable.may_vary(rank, front_error, pod_error) and (varying := variable.varying):
         usual = states_worth_trying(*varying, rank)[:2]
         closest = [replace(states, state_weight=STATE_WEIGHTS[-1]) for states in usual]
         errors.append(varying[0].cross_validation.fitted_errors(rank, closest).min())

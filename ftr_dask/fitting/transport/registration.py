@@ -7,7 +7,7 @@ So the keyframes are moved until each interval has the same fifth root of those.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from ftr_dask.rom.assembly import LowRank, Part
 from ftr_dask.scoring.splitters import spread
 
 _ROUNDS, _ORDER = 4, 5
+_FEW = 6  # keyframes of a run; so few lie too far apart for that rule, and are also moved by trial
 _FLOOR = 0.01  # of the median interval's squares, so that one with none does not grow without bound
 _MIN_LEVELS = 3  # of a family's run; rather than have fewer, some runs go without keyframes
 
@@ -87,14 +88,48 @@ def _key_runs(design: RunDesign | None, numbers: list[int], at_most: int) -> _Ke
 def _levels(series: Series, rows: np.ndarray, count: int) -> np.ndarray:
     """So many of one run's `rows`, with its first and its last."""
     places = spread(np.arange(len(rows)), count)
-    tried: dict[tuple[int, ...], float] = {}
-    while 2 < count < len(rows) and len(tried) < _ROUNDS and (*places,) not in tried:
-        links = [_link(rows[a : b + 1]) for a, b in pairwise(places)]
-        squares = series.misfits(links) * (np.diff(places) - 1)
-        tried[*places,] = squares.sum()
+    if not 2 < count < len(rows):
+        return rows[places]
+    search = _Search(series, rows)
+    for _ in range(_ROUNDS):
+        (squares,) = search.tried([places])
         marks = np.cumsum([0, *(squares + _FLOOR * np.median(squares) + 1e-300) ** (1 / _ORDER)])
         places = _distinct(np.interp(np.linspace(0, marks[-1], count), marks, places), len(rows))
-    return rows[[*min(tried, key=tried.__getitem__, default=places)]]
+    for _ in range(_ROUNDS if count <= _FEW else 0):
+        search.tried(_neighbours(search.best))
+    return rows[search.best]
+
+
+class _Search:
+    """For the best places of keyframes among the `rows` of a run."""
+
+    def __init__(self, series: Series, rows: np.ndarray) -> None:
+        self._series, self._rows = series, rows
+        self._squares: dict[tuple[int, int], float] = {}
+        self._totals: dict[tuple[int, ...], float] = {}
+
+    @property
+    def best(self) -> np.ndarray:
+        return np.array(min(self._totals, key=self._totals.__getitem__))
+
+    def tried(self, choices: list[np.ndarray]) -> np.ndarray:
+        """(choices, intervals): about the sum of the squared errors in each."""
+        new = sorted({pair for own in choices for pair in pairwise(own)} - self._squares.keys())
+        if new:
+            means = self._series.misfits([_link(self._rows[a : b + 1]) for a, b in new])
+            self._squares |= {(a, b): mean * (b - a - 1) for (a, b), mean in zip(new, means)}
+        found = np.array([[self._squares[pair] for pair in pairwise(own)] for own in choices])
+        self._totals |= {tuple(own): squares.sum() for own, squares in zip(choices, found)}
+        return found
+
+
+def _neighbours(places: np.ndarray) -> list[np.ndarray]:
+    """With one of the inner `places` a quarter of the way to the one before or after it."""
+    found = []
+    for k, side in product(range(1, len(places) - 1), (-1, 1)):
+        if (gap := abs(places[k + side] - places[k])) > 1:
+            found.append(places + side * max(gap // 4, 1) * (np.arange(len(places)) == k))
+    return found
 
 
 def _link(rows: np.ndarray) -> Link:

@@ -35,13 +35,13 @@ _FINE_LEVELS, _BROAD = 4, 3.0
 def optical_flow(pixels: Lattice, a: np.ndarray, b: np.ndarray, nodes: Lattice) -> np.ndarray:
     """d (*nodes, 3) in pixels, for finite images (*pixels) of a field at two times."""
     a, b = _normalised(a, b)
-    return _coarse_to_fine(pixels, a, b, nodes, _FINE_LEVELS)
+    return _coarse_to_fine(pixels, a, b, nodes)
 
 
 def flow_of_edges(pixels: Lattice, a: np.ndarray, b: np.ndarray, nodes: Lattice) -> np.ndarray:
     """Likewise for images whose plateaus differ, as those of two runs do. It matches √|∇q|."""
     a, b = (pixels.blurred(_root_slopes(pixels, image), 0.7) for image in _normalised(a, b))
-    return _coarse_to_fine(pixels, a, b, nodes, 0)
+    return _coarse_to_fine(pixels, a, b, nodes)
 
 
 def _normalised(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
@@ -50,7 +50,7 @@ def _normalised(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
 
 
 def _coarse_to_fine(
-    pixels: Lattice, a: np.ndarray, b: np.ndarray, nodes: Lattice, fine_levels: int, level: int = 0
+    pixels: Lattice, a: np.ndarray, b: np.ndarray, nodes: Lattice, level: int = 0
 ) -> np.ndarray:
     d = np.zeros((*nodes.shape, 3))
     if max(pixels.shape) > _COARSEST:
@@ -58,11 +58,11 @@ def _coarse_to_fine(
         places = fewer.places()
         halved = [values_at(pixels, pixels.blurred(q, 1), places) for q in (a, b)]
         first, second = (q.reshape(fewer.shape).astype(np.float32) for q in halved)
-        d = _coarse_to_fine(fewer, first, second, sparser, fine_levels, level + 1)
+        d = _coarse_to_fine(fewer, first, second, sparser, level + 1)
         d = vectors_at(sparser, d, nodes.places()).reshape(*nodes.shape, 3)
     for _ in range(_WARPS):
         mean, difference = _warped(pixels, a, b, nodes, d)
-        if level < fine_levels:
+        if level < _FINE_LEVELS:
             difference -= pixels.blurred(difference, _BROAD)
         sums = nodes.blurred(_equations(pixels, mean, difference, nodes), _WINDOW)
         d = _relaxed(nodes, sums * (max(pixels.steps) ** 2 * nodes.size / pixels.size), d)
