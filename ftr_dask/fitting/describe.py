@@ -17,7 +17,7 @@ from ftr_dask.fitting.estimators import Constant, Pod, Refinement, Truncation
 from ftr_dask.fitting.jobs.job import Job
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.solve import Fit, Solution
-from ftr_dask.fitting.transport.held_out import TransportValidation
+from ftr_dask.fitting.transport.held_out import HeldOut, TransportValidation
 from ftr_dask.fitting.transport.registration import Registration
 from ftr_dask.form.interpolation import Interpolation
 from ftr_dask.rom.labels import Labels
@@ -132,12 +132,25 @@ def _of_a_pointwise_form(fit: Fit, rank: int, has_distances: bool) -> list[_Unse
         fitted = np.sqrt(errors.in_time[:, -1].sum() / (errors.sizes.sum() or 1))
         if TransportValidation(problem, k).interpolating(fitted, held_out[k]):
             found = TransportValidation(problem, k, independent=True).between_snapshots()
-            scores = each[k].scores | {"drift": found.drift}
-            scores["cross_validated_error"] = float(np.hypot(fitted, found.error))
-            if "front_displacement" in scores:
-                scores["front_displacement"] = Displacement(*found.moved).attrs()
-            each[k] = _Unseen(Interpolation.TRANSPORT, scores)
+            each[k] = _Unseen(
+                Interpolation.TRANSPORT, _with_transport(each[k].scores, fitted, found)
+            )
     return each
+
+
+def _with_transport(scores: dict, fitted: float, found: HeldOut) -> dict:
+    """The data's snapshots were moved, so the model's `fitted` error comes on top."""
+    error = float(np.hypot(fitted, found.error))
+    changes: dict = {"cross_validated_error": error}
+    if np.isfinite(found.drift):
+        changes["drift"] = found.drift
+    if before := scores.get("front_displacement"):
+        share, moved = fitted / scores["cross_validated_error"], Displacement(*found.moved).attrs()
+        changes["front_displacement"] = {
+            key: float(np.hypot(share * value, moved[key] if moved else 0))
+            for key, value in before.items()
+        }
+    return scores | changes
 
 
 def _history(solution: Solution, job: Job) -> dict[str, object]:

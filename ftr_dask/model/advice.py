@@ -65,7 +65,8 @@ def _on_states(facts: dict[str, Any]) -> str | None:
     ours, pod = (facts.get(f"cross_validated_{key}error") for key in ("", "pod_"))
     if "kind" in facts or not (ours and pod):
         return None
-    if facts.get("front_error", 0) < pod or _WORTH_MORE * ours < pod:
+    is_ahead = _WORTH_MORE * ours < pod and facts.get("through") != "transport"  # by its own form
+    if facts.get("front_error", 0) < pod or is_ahead:
         return None
     return (
         "The states beside this front seem to vary. Leave out --method, as the default lets them."

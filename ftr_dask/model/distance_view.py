@@ -18,10 +18,11 @@ from ftr_dask.engine.tasks import run_on_chunks
 from ftr_dask.field.domains.domain import Metric
 from ftr_dask.form.base import Evaluator, Form
 from ftr_dask.form.one_front import OneFront
+from ftr_dask.form.transport import Transport
 from ftr_dask.kernels.front import Front
 from ftr_dask.kernels.front_fit import bin_sums, fit_front
 from ftr_dask.messages import FtrWarning, InputError
-from ftr_dask.model.expansion import expand
+from ftr_dask.model.expansion import expand, motion_of
 from ftr_dask.rom.model import ReducedModel
 
 
@@ -42,6 +43,8 @@ class DistanceView:
 
     def snapshots(self, form: Evaluator, dtype: str) -> da.Array:
         """(k, *space)."""
+        if isinstance(form, Transport):
+            return motion_of(self.rom, form, self.coefficients).lazy(self.rom.shape[1:], dtype)
         modes = self.rom.mode_array.data[: self.coefficients.shape[1]]
         return expand(self.coefficients, modes, form, dtype)
 

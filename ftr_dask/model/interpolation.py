@@ -14,7 +14,7 @@ from scipy import sparse
 from ftr_dask.engine.matrix import Matrix
 from ftr_dask.form.base import Form
 from ftr_dask.form.interpolation import Distances, Interpolation, through_values
-from ftr_dask.form.transport import Transport, refuse
+from ftr_dask.form.transport import Transport
 from ftr_dask.kernels.curves import spline, spline_weights
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError, suggestion
@@ -41,27 +41,43 @@ def reconstruction(
         raise InputError(f"The model has {at_most} modes; rank must be 1 to that, not {rank}.")
     if through not in (None, *typing.get_args(Through)):
         raise InputError(f"through is '{through}'. {suggestion(through, typing.get_args(Through))}")
-    if rom.has_transport and rank < at_most:
-        refuse("A lower rank")
-    if rom.has_transport and through in ("values", "distances"):
-        refuse(f"A spline through the {through}")
     known = rom.coefficient_array[:, : rom.mode_count(rank)].copy()
+    moved = {
+        k: motion_of(rom, form, rom.coefficients).truncated(rank)
+        for k, form in enumerate(rom.forms)
+        if isinstance(form, Transport)
+    }
     if times is None:
-        return Expansion(known)
+        return Expansion(known, forms=[moved.get(k, form) for k, form in enumerate(rom.forms)])
     if rom.runs:
         raise InputError("A family holds several runs. For other times, use predict.")
     axis = FittedTimes.of(known)
     wanted, history = axis.within(times), known.values[axis.order]
     kinds = [through or v.interpolation or Interpolation.COEFFICIENTS for v in rom.variables]
     others = [Interpolation.COEFFICIENTS if k == Interpolation.TRANSPORT else k for k in kinds]
+    if len(moved) == len(kinds):
+        others = [Interpolation.COEFFICIENTS]
     found = _by_splines(rom, others, known, axis, wanted)
     forms = list(found.forms or rom.forms)
-    for k, form in enumerate(rom.forms):
-        if isinstance(form, Transport):
-            forms[k] = motion_of(rom, form, spline(axis.numbers, history, wanted.numbers))
-        elif kinds[k] == Interpolation.TRANSPORT:
-            forms[k] = own_snapshots_moved(rom, form, history, axis.numbers, wanted.numbers)
+    for k, kind in enumerate(kinds):
+        if k in moved:
+            forms[k] = _at_other_times(
+                moved[k].only(axis.order), kind, axis.numbers, wanted.numbers
+            )
+        elif kind == Interpolation.TRANSPORT:
+            forms[k] = own_snapshots_moved(rom, rom.forms[k], history, axis.numbers, wanted.numbers)
     return replace(found, forms=forms)
+
+
+def _at_other_times(fitted: Motion, kind: str, known: np.ndarray, wanted: np.ndarray) -> Motion:
+    """Of a transported variable, whose paths take the place of a signed distance."""
+    later = replace(fitted, times=wanted, weights=np.ones((len(wanted), 1)))
+    if kind != Interpolation.VALUES:
+        return replace(later, times=np.interp(wanted, known, fitted.times))
+    read = partial(_transported, fitted)
+    return replace(
+        later, keyframes=Keyframes(fitted.keyframes.raster, known[None], read, moves=False)
+    )
 
 
 def own_snapshots_moved(

@@ -13,11 +13,13 @@ import xarray as xr
 
 from ftr_dask.field.clock import as_numbers
 from ftr_dask.messages import FtrWarning, range_text
+from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.plots import fields
 from ftr_dask.model.plots.labels import axis_of, field_label, position, unescaped
 from ftr_dask.predict.predictor import Predictor
 from ftr_dask.rom import tables
 from ftr_dask.rom.model import ReducedModel, Variable
+from ftr_dask.rom.motion import Motion
 from ftr_dask.scoring.splitters import spread
 from ftr_dask.settings import RUN
 
@@ -25,6 +27,7 @@ Json = dict[str, Any]
 _PICTURES = ("data", "ftr_error", "pod_error")
 # The page holds coefficients for every setting of the sliders, so their product is bounded.
 _MAX_PREDICTIONS, _MAX_STOPS, _PREDICTED_FRAMES = 256, 33, 24
+_VALUES_A_BYTE = 2  # that frames of one byte a pixel are sure to be packed to, in base 64
 _FEW_FRAMES = 8  # below these, the later variables are dropped first
 
 
@@ -188,7 +191,11 @@ def _prediction(
     predictor = Predictor(model)
     if predictor.centres is not None:  # the page cannot move the modes
         return None
-    times, names = spread(predictor.shared_times(), _PREDICTED_FRAMES), list(predictor.parameters)
+    pixels = [plane["pixels"].values.ravel().clip(0) for plane in film]
+    drawn = len(settings) * sum(map(len, pixels)) * sum(v.is_transported for v in model.variables)
+    if not (frames := min(_PREDICTED_FRAMES, _VALUES_A_BYTE * room // max(drawn, 1))):
+        return None
+    times, names = spread(predictor.shared_times(), frames), list(predictor.parameters)
     with warnings.catch_warnings(action="ignore", category=FtrWarning):  # of each setting
         found = [predictor.prediction(dict(zip(names, at)), times) for at in settings]
     each, order = (
@@ -196,7 +203,7 @@ def _prediction(
         [v.name for v in model.variables],
     )
     expected = [[attrs["expected_error"] for attrs in own.variable_attrs or []] for own in found]
-    modes = [_modes_at(model, plane["pixels"].values.ravel().clip(0)) for plane in film]
+    modes = [_modes_at(model, points) for points in pixels]
     steps = abs(np.concatenate(modes)).max(0).clip(1e-30) / 32767
     rows = np.arange(len(times))
     out = _moments(each[0], _since(each[0], model.coefficient_array), rows) | {
@@ -206,8 +213,22 @@ def _prediction(
         },
         "coefficients": _packed(np.array([a.values for a in each]) * steps, "float32"),
         "modes": [_packed(np.rint(plane / steps), "int16") for plane in modes],
+        "drawn": {
+            f"of {variable.name}": [_drawn(model, found, k, points) for points in pixels]
+            for k, variable in enumerate(model.variables)
+            if variable.is_transported
+        },
     }
     return out if len(json.dumps(out)) <= room else None
+
+
+def _drawn(model: ReducedModel, found: list[Expansion], variable: int, points: np.ndarray) -> Json:
+    """The frames of a transported variable, which the page cannot work out."""
+    motions = [own.evaluators(model)[variable] for own in found]
+    values = np.array([motion.at(points) for motion in motions if isinstance(motion, Motion)])
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    levels = np.rint(1 + 254 * (values - low) / (high - low or 1))
+    return {"span": [low, high], "levels": _packed(np.nan_to_num(levels), "uint8")}
 
 
 def _modes_at(model: ReducedModel, points: np.ndarray) -> np.ndarray:

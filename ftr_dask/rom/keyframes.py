@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ftr_dask.kernels.transport.lattice import Lattice, values_at, vectors_at
 from ftr_dask.kernels.transport.paths import cubic_terms, cubic_weights, followed, origins
 
 _VALUES_AT_ONCE = 2**15  # which stay in the cache
-_WINDOW = 4  # keyframes of a cubic
+_FLOWS = 3  # between the keyframes of a cubic
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,15 @@ class Keyframes:
     """Those of a `Transport`, whose flat snapshots `read` gives by their numbers.
 
     With no `displacements`, they are one run's, and each task finds the flows that it needs.
+    If nothing `moves`, values are interpolated in place.
     """
 
     raster: Raster
     times: np.ndarray
-    read: Callable[[Sequence[int]], np.ndarray]
+    read: Callable[[Sequence[int]], Any]
     displacements: Displacements | None = None
     parents: Sequence[int] = (0,)
+    moves: bool = True
 
     def at(self, times: np.ndarray, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
         """(rows, points) at the `times` (rows,), with those `weights` (rows, runs). In a task."""
@@ -52,7 +54,7 @@ class _Reader:
     def __init__(self, keyframes: Keyframes) -> None:
         self.keyframes, self.nodes = keyframes, nodes_of(keyframes.raster)
         self._images: dict[int, Image] = {}
-        self.flow = lru_cache(_WINDOW)(self._flow)
+        self._flows: dict[int, np.ndarray] = {}
 
     def images(self, numbers: Sequence[int]) -> list[Image]:
         self._images = kept = {k: self._images[k] for k in numbers if k in self._images}
@@ -60,14 +62,21 @@ class _Reader:
             kept |= zip(new, map(self.keyframes.raster.image, self.keyframes.read(new)))
         return [kept[k] for k in numbers]
 
-    def _flow(self, to: int) -> np.ndarray:
+    def flow(self, to: int) -> np.ndarray:
         """The one that leads `to` that keyframe, (*nodes, 3)."""
+        if to not in self._flows:
+            self._flows = {k: d for k, d in self._flows.items() if abs(k - to) < _FLOWS}
+            self._flows[to] = self._flow(to)
+        return self._flows[to]
+
+    def _flow(self, to: int) -> np.ndarray:
         nodes, stored = self.nodes, self.keyframes.displacements
-        if stored is None:
+        if stored is None and self.keyframes.moves:
             first, second = (self._images[k].pixels for k in (to - 1, to))
             return optical_flow(self.keyframes.raster.pixels, first, second, nodes)
         d = np.zeros((*nodes.shape, 3))
-        d[..., -nodes.dimension :] = stored[to - 1].reshape(*nodes.shape, -1)
+        if stored is not None:
+            d[..., -nodes.dimension :] = stored[to - 1].reshape(*nodes.shape, -1)
         return d
 
 

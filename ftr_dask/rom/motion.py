@@ -19,6 +19,7 @@ from ftr_dask.rom.keyframes import Keyframes
 
 R = TypeVar("R")
 _MIN_TASKS = 4  # of a long series, so that it is shared among workers
+_INTERVALS_A_TASK = 8  # whose neighbours share keyframes and flows
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,19 @@ class Motion:
     def only(self, rows: slice | np.ndarray) -> "Motion":
         return replace(self, times=self.times[rows], weights=self.weights[rows])
 
+    def truncated(self, rank: int) -> "Motion":
+        """With at most `rank` keyframes. The last runs give way to their parents, then levels."""
+        keyframes, weights = self.keyframes, self.weights.copy()
+        (runs, levels), kept = keyframes.times.shape, max(rank // keyframes.times.shape[1], 1)
+        for child in reversed(range(kept, runs)):
+            weights[:, keyframes.parents[child]] += weights[:, child]
+        fewer = replace(keyframes, times=keyframes.times[:kept], parents=keyframes.parents[:kept])
+        if rank < levels:
+            chosen = np.linspace(0, levels - 1, rank).round().astype(int)
+            read = partial(_among, keyframes.read, chosen)
+            fewer = Keyframes(keyframes.raster, fewer.times[:, chosen], read)
+        return replace(self, keyframes=fewer, weights=weights[:, :kept])
+
     def snapshots(self, points: np.ndarray | None = None) -> np.ndarray:
         """(times, points), by default at all. Call it in a task, for a `batch` of times."""
         points = np.arange(self.keyframes.raster.size) if points is None else points
@@ -68,9 +82,10 @@ class Motion:
         )
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """(times, points), with a task for each interval between keyframes."""
+        """(times, points), with a task for some intervals between keyframes."""
         firsts, _ = intervals(self.weights @ self.keyframes.times, self.times)
-        groups = [np.flatnonzero(firsts == first) for first in np.unique(firsts)]
+        tasks = firsts // _INTERVALS_A_TASK
+        groups = [np.flatnonzero(tasks == task) for task in np.unique(tasks)]
         parts = run(
             "",
             lambda k: [self.only(groups[k]).snapshots(points)],
@@ -91,6 +106,12 @@ class Motion:
 def rows_of(matrix: Matrix, rows: np.ndarray, numbers: Sequence[int]) -> np.ndarray:
     """Those of its `rows` that have these `numbers`, whole."""
     return matrix.whole_rows(rows[[*numbers]])
+
+
+def _among(
+    read: Callable[[Sequence[int]], np.ndarray], chosen: np.ndarray, numbers: Sequence[int]
+) -> np.ndarray:
+    return read(chosen[[*numbers]].tolist())
 
 
 def _chunk(motion: Motion, shape: tuple[int, ...], dtype: str, block_id: tuple[int]) -> np.ndarray:

@@ -35,7 +35,7 @@ def model():
 
 def test_each_variable_gets_a_form_that_predicts_as_well_as_its_pod_and_its_front(model):
     forms = {name: own["form"] for name, own in model.attrs["variables"].items()}
-    assert (forms["b"], forms["p"]) == ("one front", "two states")
+    assert (forms["b"], forms["p"]) == ("one front", "transport")
     truth = state(times=39).isel(time=slice(1, None, 2))
     for name, q in state().items():
         others = ftr.pod(q, rank=4), ftr.fit(q, rank=4, method="refined")
@@ -59,14 +59,16 @@ def test_the_stated_errors_are_those_of_the_clipped_fields(model):
         assert error(q, state()[name]) == pytest.approx(float(stated), rel=1e-5)
 
 
-@pytest.mark.parametrize("form", ["two states", "linear"])
+@pytest.mark.parametrize("form", ["transport", "two states", "linear"])
 def test_an_offset_and_a_scale_change_no_error(form):
     t, x = np.linspace(0, 1, 16)[:, None], np.linspace(0, 1, 96)
     waves = sum(np.sin(k * (3 * x + k * t)) / k**3 for k in range(1, 5))
-    q = state()["p"] if form == "two states" else xr.DataArray(waves, dims=("time", "x"))
+    q = xr.DataArray(waves, dims=("time", "x")) if form == "linear" else state()["p"]
     errors = []
     for scale, offset in [(1, 0), (300, 1e5)]:
-        found = ftr.fit(scale * q + offset, rank=4)
+        found = ftr.fit(
+            scale * q + offset, rank=4, method="general" if form == "two states" else "auto"
+        )
         errors.append(error((found.reconstruct() - offset) / scale, q))
         assert found.attrs["form"] == form
     assert errors[1] == pytest.approx(errors[0], rel=0.02)

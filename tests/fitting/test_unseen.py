@@ -163,17 +163,19 @@ def test_every_way_gives_the_snapshots_back(blob_model, through):
     np.testing.assert_allclose(found, own, atol=1e-9)
 
 
-def test_the_chosen_way_is_stored_and_used(tmp_path):
-    seen, unseen = split(waves())
+@pytest.mark.parametrize("best", ["values", "transport"])
+def test_the_chosen_way_is_stored_and_used(best, tmp_path):
+    standing = waves() + waves().values[:, ::-1]
+    seen, unseen = split(waves() if best == "transport" else standing)
     ftr.fit(seen, rank=3, sweeps=3, store=tmp_path / "m.zarr")
     model = ftr.load(tmp_path / "m.zarr")
     ways = {
         way: model.reconstruct(times=unseen["time"], through=way)
-        for way in ("values", "coefficients")
+        for way in ("values", "coefficients", "transport")
     }
-    assert model.attrs["through"] == "values"
-    xr.testing.assert_equal(model.reconstruct(times=unseen["time"]), ways["values"])
-    assert error(ways["values"], unseen) < 1.02 * error(ways["coefficients"], unseen)
+    assert model.attrs["through"] == best
+    xr.testing.assert_equal(model.reconstruct(times=unseen["time"]), ways[best])
+    assert error(ways[best], unseen) < 1.02 * min(error(q, unseen) for q in ways.values())
 
 
 def test_an_older_model_interpolates_its_coefficients():

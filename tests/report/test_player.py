@@ -12,6 +12,7 @@ import ftr_dask as ftr
 from ftr_dask import cases
 from tests.helpers import blob, truncated
 from tests.meshes import series, simplices, write_xdmf
+from tests.transport.fields import rings
 
 
 def test_keys_and_play_move_through_the_true_values(tab, blob_model, without_stills):
@@ -123,6 +124,17 @@ def test_a_prediction_between_states_that_vary(tab, without_stills, of_varying_s
     tab.driver.find_element("class name", "parameter").send_keys(*[Keys.RIGHT] * 8)
     expected = family.predict({"height": 1.5})[-1] / float(run(3).max())
     np.testing.assert_allclose(tab.on_nodes("ftr", (9, 40)), expected, atol=0.02)
+
+
+def test_a_prediction_by_transport(chromium_tab, without_stills):
+    runs = [rings(np.linspace(0, 1, 4), (20, 24), width) for width in (0.03, 0.04, 0.05)]
+    family = ftr.fit_parametric(runs, {"width": [3, 4, 5]}, rank=9, method="transport")
+    (tab := chromium_tab).show(family)
+    tab["#time"].send_keys(Keys.END, Keys.LEFT)
+    tab.driver.find_element("class name", "parameter").send_keys(*[Keys.RIGHT] * 8)
+    low, high = family.attrs["data_range"]
+    expected = (family.predict({"width": 3.5})[-2] - low) / (high - low)
+    np.testing.assert_allclose(tab.on_nodes("ftr", (20, 24)), expected, atol=0.02)
 
 
 @pytest.mark.parametrize("version", [1, 2])

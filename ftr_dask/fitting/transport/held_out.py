@@ -1,4 +1,4 @@
-"""The errors of transport on the folds of a cross-validation, at all points of some test rows.
+"""The errors of transport on the folds of a cross-validation, at some test rows.
 
 Rows are importance-sampled by a spline's error there, and weighted by the inverse probability.
 """
@@ -6,17 +6,22 @@ Rows are importance-sampled by a spline's error there, and weighted by the inver
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from ftr_dask.engine.matrix import Matrix
 from ftr_dask.engine.reduction import combined
 from ftr_dask.engine.scratch import digest
+from ftr_dask.engine.tasks import run
+from ftr_dask.field.domains.raster import GridRaster, Raster
 from ftr_dask.fitting.cross_validation.displacement import Displacement, displacement
 from ftr_dask.fitting.cross_validation.folds import Fold
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.training import Sample
 from ftr_dask.fitting.transport.registration import registered
 from ftr_dask.fitting.transport.series import Series, has_room_for_transport
+from ftr_dask.fitting.transport.window import in_a_window, needs_windows
 from ftr_dask.form.residuals import misfit, squared_norms
 from ftr_dask.form.transport import Transport
 from ftr_dask.kernels.front import Front
@@ -26,13 +31,15 @@ from ftr_dask.scoring.score import drift
 from ftr_dask.scoring.select import select
 
 _ROWS, _FIRST_ROWS = 12, 3  # that are tested; and to see whether that is worth its time
+_FAR_BELOW = 0.3  # of another error; then the first rows settle the choice
+_LARGE_MESH = 2**15  # points, above which a mesh takes longer to turn into images than to fit
 _UNIFORM = 0.2  # of the probabilities
 _CLOSE_FIT = 0.6  # of a model's held-out error; above it, no way to interpolate can gain much
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """The relative `error`, the integral's largest `drift`, and the parts of a `Displacement`."""
+    """The relative `error`, the integral's largest `drift` or NaN, and a `Displacement`'s parts."""
 
     error: float
     drift: float
@@ -70,9 +77,14 @@ class TransportValidation:
 
         The data's snapshots stand for the model's, whose own error comes on top.
         """
-        if not (self.problem.cross_validation.folds.in_time and self.may_beat(held_out, fitted)):
+        domain = self.problem.snapshots.domain
+        if not self.problem.cross_validation.folds.in_time or _is_a_large_mesh(domain.raster):
             return None
-        error = float(np.hypot(fitted, self.between_snapshots().error))
+        if not self.may_beat(held_out, fitted):
+            return None
+        error = float(np.hypot(fitted, self.between_snapshots(_FIRST_ROWS).error))
+        if error > _FAR_BELOW * held_out:
+            error = float(np.hypot(fitted, self.between_snapshots().error))
         return error if select([held_out, error]) else None
 
     @property
@@ -110,10 +122,34 @@ class TransportValidation:
         for fold, is_drawn in zip(folds, np.split(factors > 0, cuts)):
             if is_drawn.any():
                 motion = predict(series, rows[fold.split.train], fold.spline[is_drawn])
-                found += motion.each(work, rows[fold.split.test[is_drawn]], *truths)
+                tested = rows[fold.split.test[is_drawn]]
+                if motion.keyframes.displacements is None and needs_windows(series.raster):
+                    found += run("", partial(_windowed, work, motion, tested, truths), len(tested))
+                else:
+                    found += motion.each(work, tested, *truths)
         ours, drifts, moved = zip(*found)
         error = np.sqrt(factors[factors > 0] @ ours / (norm or 1))
         return HeldOut(float(error), max(drifts), np.array([*vars(combined(moved)).values()]))
+
+
+def _is_a_large_mesh(raster: Raster) -> bool:
+    return not isinstance(raster, GridRaster) and raster.size > _LARGE_MESH
+
+
+def _windowed(
+    work: Callable[..., "_Figures"],
+    motion: Motion,
+    rows: np.ndarray,
+    truths: Sequence[Matrix],
+    k: int,
+) -> list["_Figures"]:
+    theirs, row = [truth.whole_rows(rows[k : k + 1]) for truth in truths], truths[0].weight_row()
+    weights = row.whole_rows([0])[0] if row else None
+    points, ours, factor = in_a_window(motion.only(slice(k, k + 1)), theirs[0][0], weights)
+    found = work(
+        None if weights is None else weights[points], ours, *[q[:, points] for q in theirs]
+    )
+    return [_Figures(factor * found.squares, np.nan, found.moved)]
 
 
 def _spline_squares(
@@ -138,12 +174,18 @@ def _inverse_probabilities(sizes: np.ndarray, count: int) -> np.ndarray:
     return np.diff(np.floor(np.cumsum([0.5, *probabilities]))) / probabilities
 
 
+class _Figures(NamedTuple):
+    squares: float
+    drift: float
+    moved: Displacement
+
+
 def _figures(
     front: Front | None,
     weights: np.ndarray | None,
     ours: np.ndarray,
     q: np.ndarray,
     *phi: np.ndarray,
-) -> tuple[float, float, Displacement]:
+) -> _Figures:
     moved = displacement(front, q, phi[0], ours, weights) if front else Displacement(*np.zeros(3))
-    return misfit(q, ours, weights).squares.sum(), drift(q, ours, weights), moved
+    return _Figures(misfit(q, ours, weights).squares.sum(), drift(q, ours, weights), moved)

@@ -83,8 +83,12 @@ function frontAt({ phi, front }, value) {
 
 // f(φ), or with states L + (R − L) f(φ), at the sliders' values, with the mask of `like`.
 function predicted(variable, plane, step, like) {
-  const { rank, coefficients, modes, times } = film.prediction;
-  const first = (setting() * times.length + step) * rank;
+  const { rank, coefficients, modes, times, drawn } = film.prediction;
+  const frame = setting() * times.length + step, first = frame * rank;
+  if (drawn[variable.key]) {
+    const values = picture(drawn[variable.key][plane], frame, like.length);
+    return values.map((value, pixel) => Number.isNaN(like[pixel]) ? NaN : value);
+  }
   const { offsets, limits: [low, high] } = variable;
   return like.map((known, pixel) => {
     const parts = [0, 0, offsets.left ?? offsets.q ?? 0, offsets.right ?? 1];
