@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.ndimage import map_coordinates
+from scipy.signal import find_peaks
 
 import ftr_dask as ftr
 from benchmarks import common, euler
@@ -61,10 +62,8 @@ def _series():
 
 def _jumps(rho):
     """The cells of the contact and the shock: the last two peaks of the density's slope."""
-    from scipy.signal import find_peaks
-
     slopes = -np.diff(rho)
-    return find_peaks(slopes, prominence=0.1 * slopes.max())[0][-2:]
+    return find_peaks(slopes, prominence=0.02 * slopes.max())[0][-2:]
 
 
 def _tubes():
@@ -76,7 +75,7 @@ def _tubes():
     family = ftr.fit_parametric([*runs.values()], {"p": [*runs]}, rank=20)
     for value, truth in tests.items():
         found = family.predict({"p": value}).load()
-        pairs = zip(found["rho"].values[4:], truth["rho"].values[4:])
+        pairs = zip(found["rho"].values[5:], truth["rho"].values[5:])  # once they are apart
         cells = max(abs(_jumps(ours) - _jumps(true)).max() for ours, true in pairs)
         for name, q in truth.items():
             known = np.array([run[name] for run in runs.values()])

@@ -21,12 +21,12 @@ from ftr_dask.kernels.transport.lattice import (
     vectors_at,
 )
 
-# These were set on shock tubes, Riemann problems, blasts and a dam break. Halving or doubling any
-# of them changes the errors by under a tenth in the mean.
+# These were set by the unseen errors of shock tubes, Riemann problems, blasts and a dam break.
 STRIDE = 3  # pixels between the nodes of d
 _SMOOTHNESS, _FLOOR = 5e-4, 1e-2  # λ, and ε in ranges of the image
 _WINDOW = 0.5  # nodes
 _WARPS, _SWEEPS, _DAMPING = 4, 10, 0.05
+_LAST_WARPS = 2  # on the finest level, which takes most of the time and starts close
 _COARSEST = 16  # pixels a side, at most
 # A front's height changes as it moves. So on the finest levels, what is broad in r is left out.
 _FINE_LEVELS, _BROAD = 4, 3.0
@@ -60,7 +60,7 @@ def _coarse_to_fine(
         first, second = (q.reshape(fewer.shape).astype(np.float32) for q in halved)
         d = _coarse_to_fine(fewer, first, second, sparser, level + 1)
         d = vectors_at(sparser, d, nodes.places()).reshape(*nodes.shape, 3)
-    for _ in range(_WARPS):
+    for _ in range(_WARPS if level else _LAST_WARPS):
         mean, difference = _warped(pixels, a, b, nodes, d)
         if level < _FINE_LEVELS:
             difference -= pixels.blurred(difference, _BROAD)
