@@ -204,7 +204,8 @@ class Model:
 
         A refined model minimises ‖q_t − f(a_t · modes)‖ for each. A distance model projects the
         signed distance, as its fit did, and a POD model projects q. Of several variables, a refined
-        model uses those that `q` has, and a distance model the lead.
+        model uses those that `q` has, and a distance model the lead. A transported variable gets
+        the time, and the place among the runs, at which it best matches up to 512 of the points.
 
         A snapshot may be seen only in part: with NaN elsewhere, or as (time, probe) like `probe`
         gives it. Then the fitted coefficients are a prior, which fills in the rest.

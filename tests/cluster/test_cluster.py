@@ -18,6 +18,7 @@ from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.watch import checked_workers, wait_for_a_worker
 from tests.helpers import blob, ftr_command, passes_shown_by
+from tests.transport.fields import midway, rings
 
 pytestmark = pytest.mark.clusters
 
@@ -30,6 +31,17 @@ def test_worker_processes_agree_with_threads(client, svd, source, small_chunks):
         expected = ftr.fit(blob(), **options).reconstruct().values
     for q in (ftr.open_snapshots(source), blob().chunk({"x": 9}), blob()):
         np.testing.assert_allclose(ftr.fit(q, **options).reconstruct(), expected, atol=1e-9)
+
+
+def test_transport_on_worker_processes_is_that_of_threads(client, tmp_path):
+    q, times = rings(), midway(rings())
+    with dask.config.set(scheduler="threads"):
+        expected = ftr.fit(q, rank=4, method="transport").reconstruct(times=times).values
+    for store in (None, tmp_path / "m.zarr"):
+        model = ftr.fit(q, rank=4, method="transport", store=store)
+        np.testing.assert_allclose(model.reconstruct(times=times), expected, atol=1e-9)
+        probed = model.probe({"x": q.x.values[[9]], "y": q.y.values[[20]]}, times)
+        np.testing.assert_allclose(probed[:, 0], expected[:, 20, 9], atol=1e-9)
 
 
 def a_worker_process(cluster, killed):

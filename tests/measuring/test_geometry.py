@@ -126,6 +126,17 @@ def test_a_layer_of_the_ocean():
     assert found["axis_units"].values.tolist() == ["m", "degrees_north", "degrees_east"]
 
 
+@pytest.mark.parametrize("dims", [("lat", "lon"), ("level", "lat", "lon")])
+def test_a_spacing_makes_the_globe_flat(dims, tmp_path):
+    axes = xr.Dataset(coords={dim: 10.0 + 5 * np.arange(8) for dim in dims})
+    q = film(sum(axes[dim] * (dim == "lat") for dim in dims), 24 + 5 * TIMES, 10).rename("q")
+    ftr.fit(q, rank=3, sweeps=2, spacing=2, store=tmp_path / "m.zarr")
+    size = ftr.front_quantities(q, 0, spacing=2)["area"]
+    np.testing.assert_allclose(size, 14 ** (len(dims) - 1), rtol=0.02)
+    model, corner = ftr.load(tmp_path / "m.zarr"), {dim: [10.0] for dim in dims}
+    np.testing.assert_allclose(model.probe(corner)[:, 0], q.sel(corner).squeeze(), atol=0.02)
+
+
 def write_cyclic_case(folder, patches):
     """A unit square of 20² cells, whose sides x = 0 and x = 1 or y = 0 are two `patches`."""
     mesh = meshes.blocks(20, 20, 1)

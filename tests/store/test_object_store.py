@@ -25,6 +25,7 @@ from ftr_dask.store.model_store import model_output
 from ftr_dask.workflow import runner
 from tests.helpers import blob, during, ftr_command
 from tests.s3 import SECRET
+from tests.transport.fields import tube
 
 SHORT = {"rank": 3, "sweeps": 2}
 _numbers = itertools.count()
@@ -88,6 +89,14 @@ def test_a_fit_on_s3_outlasts_faults_resumes_and_is_the_local_fit(
     xr.testing.assert_identical(model.reconstruct(), local.reconstruct())
     texts = s3.system.cat(s3.system.find(store)).values()
     assert not any(SECRET.encode() in text for text in texts)
+
+
+def test_transport_in_a_store_is_the_local_fit(memory):
+    stored, local = (
+        ftr.fit(tube(), rank=4, method="transport", store=store)
+        for store in (f"{memory}/m.zarr", None)
+    )
+    xr.testing.assert_identical(stored.reconstruct(times=[0.33]), local.reconstruct(times=[0.33]))
 
 
 def test_a_store_that_refuses_is_named_and_the_work_is_kept(folder, s3):

@@ -44,6 +44,13 @@ def test_probes_calibrate_the_speed(family):
     assert family.calibrate(true, 0.01).best["speed"] == pytest.approx(0.93, abs=0.01)
 
 
+def test_snapshots_of_a_new_run_are_placed_among_the_runs(family):
+    truth = tube([0.55, 0.9], 0.9)
+    predicted = family.predict({"speed": 0.9}, truth.time)
+    found = family.inverse_transform(family.transform(truth))
+    assert error(found, truth) < 2 * error(predicted, truth)
+
+
 def test_steady_states():
     runs = [tube([1.0], s)[0].drop_vars("time") for s in SPEEDS]
     found = ftr.fit_parametric(runs, {"speed": SPEEDS}, rank=4, method="transport")

@@ -72,10 +72,17 @@ def test_probes_and_quantities(model):
     xr.testing.assert_allclose(ours, true, rtol=0.02, atol=0.01)
 
 
-def test_what_needs_modes_that_add_up_names_the_remedy(model):
-    for ask in (lambda: model.transform(tube()), lambda: model.simulate(lambda t, q: q, [0, 1])):
-        with pytest.raises(ftr.InputError, match="--method general"):
-            ask()
+def test_snapshots_and_sensors_give_their_moment(model):
+    truth = tube([0.013, 0.37, 0.93])
+    sensors = truth.isel(x=xr.DataArray(range(5, 160, 4), dims="probe"))
+    for seen in (truth, sensors):
+        found = model.inverse_transform(model.transform(seen))
+        assert error(found, truth) < 1.2 * error(model.reconstruct(times=truth.time), truth)
+
+
+def test_a_simulation_needs_modes_that_add_up(model):
+    with pytest.raises(ftr.InputError, match="--method general"):
+        model.simulate(lambda t, q: q, [0, 1])
 
 
 def test_a_tolerance_is_met_with_the_fewest_keyframes():
@@ -159,11 +166,16 @@ def test_exports_equal_the_reconstruction(stored, name, tmp_path):
         np.testing.assert_allclose(found["phi"], expected - model.attrs["threshold"], atol=1e-6)
 
 
-def test_the_report_and_a_strict_validation(tmp_path):
+def test_a_model_of_two_forms_validates_transforms_and_reports(tmp_path):
     model = ftr.fit(state()[["p", "b"]], rank=4, validate=True)
     own = model.attrs["variables"]
     assert (own["p"]["form"], own["b"]["form"]) == ("transport", "one front")
     assert own["p"]["interpolation_error"] < own["p"]["interpolation_spline_error"]
+    seen = state()[["p", "b"]].isel(time=[3, 8])
+    for names in (["p"], ["b"], ["p", "b"]):
+        found = model.inverse_transform(model.transform(seen[names]))
+        assert error(found["p"], model.reconstruct()["p"][[3, 8]]) < 0.01
+        assert error(found["b"], seen["b"]) < 0.02
     write_report(model, tmp_path / "report.html")
     assert "transported snapshots" in (tmp_path / "report.html").read_text()
 

@@ -78,7 +78,8 @@ def axes_of(field: Field, settings: GridSettings) -> Axes:
     known = {dim: x for dim, x in given.items() if x is not None}
     scaled = None
     if len(known) == len(sizes):
-        scaled = system_of(known, settings.axisymmetric, globe_radius(field.array))
+        radius = None if spacing else globe_radius(field.array)  # a spacing is a length
+        scaled = system_of(known, settings.axisymmetric, radius)
     obstacle = "" if scaled else _obstacle(given)
     if obstacle and (spacing or settings.axisymmetric):
         raise InputError(f"{obstacle}. Give --spacing for each of {listing(sizes)}.")

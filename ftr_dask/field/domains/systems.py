@@ -172,11 +172,11 @@ class ScaledSystem(NamedTuple):
 
 
 def system_of(
-    coordinates: Mapping[str, xr.Variable], radial: str | None, radius: float = EARTH_RADIUS
+    coordinates: Mapping[str, xr.Variable], radial: str | None, radius: float | None = EARTH_RADIUS
 ) -> ScaledSystem | None:
     """That of a domain's `coordinates`, or None if their units are not of one kind.
 
-    The user may name the `radial` one. `radius` is the globe's.
+    The user may name the `radial` one. `radius` is the globe's; with none, the domain is flat.
     """
     if radial and radial not in coordinates:
         raise InputError(
@@ -187,7 +187,7 @@ def system_of(
         k for k, (name, x) in enumerate(coordinates.items()) if roles.is_longitude(name, x.attrs)
     ]
     north = [k for k, (name, x) in enumerate(coordinates.items()) if _is_latitude(name, x)]
-    if len(east) == len(north) == 1 and not radial:
+    if len(east) == len(north) == 1 and radius and not radial:
         return _spherical(coordinates, east[0], north[0], radius)
     declared = [units_of(x) for x in coordinates.values()]
     distinct = sorted({*filter(None, declared)})

@@ -206,7 +206,7 @@ def _assessed_transport(
 ) -> "_Assessed | None":
     """Unless it has no chance against those errors.
 
-    A field of two states keeps its level set, which simulation and `Model.transform` need.
+    A field of two states keeps its level set, which simulation needs.
     """
     problem, validation = variable.problem, TransportValidation(variable.problem)
     if problem.snapshots.work.job.method is not Method.AUTO or rank < MIN_RANK:
