@@ -120,6 +120,7 @@ class Plan:
         modes = (4 * (1 + subsample) if self.iterations else 1) * (1 + 2 * bool(tol) + 2 * refits)
         if self.method.chooses_forms:  # two distances and their samples, and float64 modes
             fields += (1 + refits) * 2 * widths * (1 + 3 * (subsample + validation))
+            fields += (1 + refits) * widths  # the transported snapshots
             modes *= 3 * widths
         fields *= 1 + self.demands.in_object_store  # by block and by slab
         rest = modes * self.rank * points * self.dtype.itemsize
@@ -149,6 +150,7 @@ class Plan:
             passes |= {"refinement": 2 * (self.iterations + bool(self.subsample_points)) + error}
         if self.method.chooses_forms:
             passes |= {"steep fronts": 1, "states": 2 * self.iterations + 2 * svd + error + 4}
+            passes |= {"transport": 4 + error}  # few keyframes are read, but all rows are scored
         return passes | {"sample": 3, "report": 3}
 
     @property

@@ -31,7 +31,7 @@ from ftr_dask.scoring.score import drift
 from ftr_dask.scoring.select import select
 
 _ROWS, _FIRST_ROWS = 12, 3  # that are tested; and to see whether that is worth its time
-_FAR_BELOW = 0.3  # of another error; then the first rows settle the choice
+_FAR_BELOW = 0.5  # of another error; then the first rows settle the choice
 _LARGE_MESH = 2**15  # points, above which a mesh takes longer to turn into images than to fit
 _UNIFORM = 0.2  # of the probabilities
 _CLOSE_FIT = 0.6  # of a model's held-out error; above it, no way to interpolate can gain much
