@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     from ftr_dask.distance.api import signed_distance
     from ftr_dask.fitting.api import fit, pod
     from ftr_dask.measuring.api import front_quantities
+    from ftr_dask.model.law import Law
     from ftr_dask.model.model import Model
     from ftr_dask.model.simulation.equation import ReactionAdvectionDiffusion
     from ftr_dask.predict.api import fit_parametric
     from ftr_dask.predict.family import Family, load
+    from ftr_dask.predict.learning import learn
     from ftr_dask.sources.runs import open_runs
     from ftr_dask.sources.snapshots import open_snapshots
 
@@ -26,12 +28,14 @@ __all__ = [
     "Family",
     "FtrWarning",
     "InputError",
+    "Law",
     "Model",
     "ReactionAdvectionDiffusion",
     "compress",
     "fit",
     "fit_parametric",
     "front_quantities",
+    "learn",
     "load",
     "open_runs",
     "open_snapshots",
@@ -44,6 +48,8 @@ _HOMES = {
     "Family": "predict.family",
     "compress": "compression.api",
     "fit_parametric": "predict.api",
+    "Law": "model.law",
+    "learn": "predict.learning",
     "Model": "model.model",
     "ReactionAdvectionDiffusion": "model.simulation.equation",
     "fit": "fitting.api",

@@ -11,7 +11,7 @@ from ftr_dask.cli import options, questions
 from ftr_dask.cli.console import reporting
 from ftr_dask.cli.demo import show_demo
 from ftr_dask.cli.displays import print_notice
-from ftr_dask.cli.jobs import carry_out, cluster_flags, show
+from ftr_dask.cli.jobs import carry_out, cluster_flags, show, summary_of
 from ftr_dask.cli.startup import warm_up_workers
 from ftr_dask.messages import InputError
 
@@ -67,6 +67,42 @@ def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
 
 
 @main.command()
+@click.argument("source", nargs=-1)
+@click.option(
+    "--runs", metavar="FILE", help="A table of sources and parameters, or a file of runs."
+)
+@click.option("--columns", metavar="NAME,...", help="Those of the table that are parameters.")
+@_output("The law's zarr store.")
+@click.option(
+    "--driver",
+    metavar="NAME",
+    multiple=True,
+    help="A variable that moves the front. May be repeated.",
+)
+@click.option("--threshold", metavar="VALUE", help="The value on the front. [default: midway]")
+@click.option("--lead", metavar="NAME", help="The variable with the front. [default: the first]")
+@options.reading
+@options.overwrite
+@options.running
+@options.as_json
+@options.cluster
+@options.verbose
+def learn(source: tuple[str, ...], output: str, driver: tuple[str, ...], **flags: Any) -> None:
+    """Learn the law of the front's speed in SOURCE, to predict it from new starts.
+
+    Each file with several snapshots is a run. Braces or --runs give parameters, as for fit.
+    """
+    if bool(source) == bool(flags["runs"]):
+        raise click.UsageError("Give either SOURCE or --runs.")
+    entry = options.reading.of(flags) | {key: flags[key] for key in ("runs", "columns")}
+    wanted = {"drivers": list(driver), "threshold": flags["threshold"], "lead": flags["lead"]}
+    outputs = {"model": output, "scratch": flags["scratch"], "overwrite": flags["overwrite"]}
+    carry_out(
+        {"source": entry | {"path": list(source)}, "learn": wanted, "outputs": outputs}, flags
+    )
+
+
+@main.command()
 @_sources
 @_output("The file, such as run.ftr.")
 @options.limits
@@ -117,7 +153,6 @@ def demo(output: str, **flags: Any) -> None:
 def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Show what would be read from SOURCE, and why; or summarise a model or a compressed run."""
     with reporting():
-        from ftr_dask.model import summary
         from ftr_dask.settings import SourceSettings, checked
         from ftr_dask.sources.ftr_outputs import is_model
         from ftr_dask.sources.inspection import inspect_source
@@ -125,8 +160,7 @@ def inspect(source: tuple[str, ...], as_json: bool, **flags: Any) -> None:
 
         if len(source) == 1 and is_model(source[0]):
             options.refuse(options.reading.of(flags), "this is a model, and no run")
-            rom = open_store(source[0])
-            show(summary.title(rom), summary.facts(rom), summary.lines(rom), as_json)
+            show(*summary_of(open_store(source[0])), as_json)
         elif len(source) == 1 and not options.reading.of(flags) and (run := _archive(source[0])):
             from ftr_dask.archive import summary as told
 
@@ -226,13 +260,21 @@ def _decompressed(path: str, flags: dict[str, Any], needs_model: bool) -> bool:
     "--probes", metavar="TABLE", help="A CSV file of points. Only they are written, to .csv or .nc."
 )
 @click.option("--samples", metavar="TABLE", help="With --probes, a CSV file of parameter sets.")
-@click.option("--times", metavar="T...", multiple=True, help="[default: those that the runs share]")
+@click.option("--start", metavar="FILE", help="For a law: a snapshot, a mask or a picture.")
+@click.option("--drivers", metavar="FILE", help="For a law. [default: the start's file]")
+@click.option(
+    "--times", metavar="T...", multiple=True, help="Or FIRST:LAST:STEP. [default: the runs' own]"
+)
 @options.overwrite
 @options.as_json
 @options.cluster
 @options.verbose
 def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: Any) -> None:
-    """Write the field of a run that was not made, from the FAMILY of those that were."""
+    """Write the field of a run that was not made, from a FAMILY of runs, or a law and a start."""
+    if flags["start"]:
+        options.refuse({key: flags[key] for key in ("probes", "samples")}, "a law writes a field")
+    else:
+        options.refuse({"drivers": flags["drivers"]}, "only a law and its --start have drivers")
     if flags["probes"]:
         for_fields = {name: flags[name] for name in ("level_set", "as_json")}
         options.refuse(for_fields | options.cluster.of(flags), "--probes only writes a table")
@@ -240,12 +282,14 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
         return
     if flags["samples"]:
         raise click.UsageError("--samples needs --probes. For the front's size, use ftr measure.")
-    if not at:
-        raise click.UsageError("Missing option '--at'.")
+    if not (at or flags["start"]):
+        raise click.UsageError("Missing option '--at', or for a law '--start'.")
 
     def expansion(loaded: Any) -> Any:
         from ftr_dask.predict.predictor import Predictor
 
+        if flags["start"]:
+            return _by_a_law(loaded, flags | {"at": at, "times": _times(times)})
         values = questions.parameter_sets(loaded, flags | {"at": at})
         return Predictor(loaded).prediction(values, _times(times))
 
@@ -253,12 +297,22 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
     pairs = zip(loaded.variables, found.variable_attrs)
     expected = {str(variable.name): attrs["expected_error"] for variable, attrs in pairs}
     lines = {"expected error": ", ".join(f"{name} {v:.2e}" for name, v in expected.items())}
-    facts = found.attrs | {
-        "expected_error": expected,
-        "left_out": loaded.lead.scores["left_out"]["typical"],
-        "prediction": flags["output"],
-    }
-    show(f"Prediction at {', '.join(at)}", facts, lines, flags["as_json"])
+    facts = found.attrs | {"expected_error": expected, "prediction": flags["output"]}
+    facts |= {} if loaded.law else {"left_out": loaded.lead.scores["left_out"]["typical"]}
+    title = "Prediction from the start" if loaded.law else f"Prediction at {', '.join(at)}"
+    show(title, facts, lines, flags["as_json"])
+
+
+def _by_a_law(loaded: Any, flags: dict[str, Any]) -> Any:
+    from ftr_dask.model.stored_law import StoredLaw
+    from ftr_dask.settings import checked
+    from ftr_dask.workflow.definition import Predict
+    from ftr_dask.workflow.laws import prediction_of
+
+    if not loaded.law:
+        raise InputError("--start is for a law, and this is a model. Make one with `ftr learn`.")
+    wanted = checked(Predict, {key: flags[key] for key in Predict.model_fields})
+    return prediction_of(StoredLaw(loaded), wanted)
 
 
 @main.command(cls=_TimesCommand)
@@ -267,6 +321,7 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
 @click.option(
     "--times", metavar="T...", multiple=True, help="Times or dates after the last snapshot."
 )
+@click.option("--at", metavar="NAME=VALUE", multiple=True, help="For a family, each parameter.")
 @click.option("--steps", metavar="N", help="So many times, at the step of the last snapshots.")
 @options.overwrite
 @options.as_json
@@ -279,7 +334,8 @@ def forecast(model: str, times: tuple[str, ...], steps: str | None, **flags: Any
         from ftr_dask.settings import checked
         from ftr_dask.workflow.definition import ForecastRequest
 
-        return checked(ForecastRequest, {"times": _times(times), "steps": steps}).expansion(loaded)
+        given = {"times": _times(times), "steps": steps, "at": flags["at"]}
+        return checked(ForecastRequest, given).expansion(loaded)
 
     facts = _write(model, flags, expansion)[1].attrs
     backtest = zip(*[facts[f"backtest_{key}"] for key in ("horizon", "error", "holding_error")])
@@ -310,7 +366,7 @@ def _field_place(flags: dict[str, Any], source: str) -> tuple[Any, Any]:
     from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
 
     target = reconstruction_output(flags["output"], flags["overwrite"])
-    refuse_to_replace_inputs(target, [source])
+    refuse_to_replace_inputs(target, [source, flags.get("start"), flags.get("drivers")])
     if not is_zarr_name(target.location):
         options.refuse(options.cluster.of(flags), "only .zarr is written by a cluster")
     given = cluster_flags(flags)
@@ -323,9 +379,10 @@ def _write(model: str, flags: dict[str, Any], make: Callable[[Any], Any]) -> tup
         if cluster_flags(flags) and not (flags["scheduler"] or flags["scheduler_file"]):
             warm_up_workers()
         from ftr_dask.model.export import write_field
-        from ftr_dask.store.model_store import open_store
+        from ftr_dask.store.model_store import open_model, open_store
 
-        (target, cluster), loaded = _field_place(flags, model), open_store(model)
+        target, cluster = _field_place(flags, model)
+        loaded = open_store(model) if flags.get("start") else open_model(model)
         expansion = make(loaded)
         write_field(loaded, expansion, target, cluster, flags["level_set"])
         print_notice(f"Wrote {flags['output']}")

@@ -17,6 +17,7 @@ from ftr_dask.cli.startup import lasting_objects, one_thread_a_task, warm_up_wor
 from ftr_dask.cluster import SMALL_DATA_BYTES
 
 if TYPE_CHECKING:
+    from ftr_dask.rom.model import ReducedModel
     from ftr_dask.workflow.runner import Planned
 
 
@@ -45,7 +46,6 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
         with lasting_objects():
             from ftr_dask import workflow
             from ftr_dask.archive import summary as compressed
-            from ftr_dask.model import summary
             from ftr_dask.model.model import rom_of
 
         outputs = {key: flags[key] for key in ("overwrite", "scratch")}
@@ -55,10 +55,7 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
             return
         (model, archive), parts = workflow.run(job), []
         if model:
-            rom = rom_of(model)
-            parts.append(
-                _SummarySection(summary.title(rom), summary.facts(rom), summary.lines(rom))
-            )
+            parts.append(summary_of(rom_of(model)))
         if archive:
             told = compressed.title(archive), compressed.facts(archive), compressed.lines(archive)
             parts.append(_SummarySection(*told))
@@ -68,6 +65,16 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
         parts[-1] = parts[-1]._replace(title=f"{parts[-1].title}, in {seconds:.1f} s")
         parts[-1].lines.update(written | {"next": _next_command(written, parts[0].facts)})
         _show_all(parts, flags["as_json"])
+
+
+def summary_of(rom: "ReducedModel") -> _SummarySection:
+    from ftr_dask.model import law_summary, summary
+    from ftr_dask.model.stored_law import StoredLaw
+
+    if not rom.law:
+        return _SummarySection(summary.title(rom), summary.facts(rom), summary.lines(rom))
+    law = StoredLaw(rom)
+    return _SummarySection(law_summary.title(law), law_summary.facts(law), law_summary.lines(law))
 
 
 def _names_small_files(description: Path | dict[str, Any]) -> bool:
@@ -84,6 +91,8 @@ def _next_command(written: dict[str, str], facts: dict[str, Any]) -> str:
     main = written.get("model") or written["compressed"]
     if "model" in written and "report" not in written:
         words, ending = ["report", main], ".html"
+    elif "equation" in facts:
+        return shlex.join(["ftr", "inspect", main])
     elif "next" in facts:
         from ftr_dask.model.advice import next_values
 

@@ -63,14 +63,14 @@ def _of_a_model(path: str, threshold: float | None, flags: dict[str, Any]) -> An
     from ftr_dask.model.interpolation import reconstruction
     from ftr_dask.model.quantities import quantities_of
     from ftr_dask.predict.family import Family
-    from ftr_dask.store.model_store import open_store
+    from ftr_dask.store.model_store import open_model
 
     reading = options.reading.of(flags)
     variable = reading.pop("variable", None)
     options.refuse(reading, "a model is measured as it was fitted")
     if isinstance(variable, list):
         raise click.UsageError("One front is measured at a time. Give --variable once.")
-    rom = open_store(path)
+    rom = open_model(path)
     if not (rom.runs or flags["at"] or flags["samples"]):
         return quantities_of(rom, reconstruction(rom), variable, threshold)
     found = Family(rom).front_quantities(parameter_sets(rom, flags), None, threshold, variable)
@@ -97,13 +97,13 @@ def parameter_sets(rom: Any, flags: dict[str, Any]) -> dict[str, Any]:
 def write_probes(family: str, times: list[str] | None, flags: dict[str, Any]) -> None:
     with reporting():
         from ftr_dask.predict.family import Family
-        from ftr_dask.store.model_store import open_store
+        from ftr_dask.store.model_store import open_model
         from ftr_dask.workflow.answers import table_output, write_table
         from ftr_dask.workflow.given_tables import columns_in
 
         inputs = [family, flags["probes"], flags["samples"]]
         target = table_output(flags["output"], flags["overwrite"], inputs)
-        rom = open_store(family)
+        rom = open_model(family)
         sets, points = (
             parameter_sets(rom, flags),
             columns_in(flags["probes"], rom.coordinate_names),
@@ -134,14 +134,14 @@ def calibrate(
     with reporting():
         from ftr_dask.predict.family import Family
         from ftr_dask.settings import checked
-        from ftr_dask.store.model_store import open_store
+        from ftr_dask.store.model_store import open_model
         from ftr_dask.workflow.answers import table_output, write_table
         from ftr_dask.workflow.definition import Calibrate
         from ftr_dask.workflow.given_tables import read_observations
 
         given = checked(Calibrate, {"observed": observed, "noise": list(noise)})
         target = output and table_output(output, flags["overwrite"], [family, observed])
-        rom = open_store(family)
+        rom = open_model(family)
         if not rom.runs:
             raise InputError(
                 f"{family} is the model of one run, and has no parameters. Fit a family."

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.engine.credentials import public_name
+from ftr_dask.field.statistics import FieldStatistics
 from ftr_dask.fitting.cross_validation.displacement import Displacement
 from ftr_dask.fitting.cross_validation.estimate import (
     beside_baselines,
@@ -31,13 +32,8 @@ def described(solution: Solution, problem: Problem) -> ReducedModel:
     each = [own for fit in solution.fits for own in _cross_validated(fit, solution)]
     variables = [
         replace(
-            variable,
+            labelled(variable, statistics),
             form=form,
-            name=statistics.field.array.name and str(statistics.field.array.name),  # type: ignore[arg-type]
-            attrs={k: v for k, v in statistics.field.array.attrs.items() if k != "actual_range"},
-            dtype=statistics.tiles.dtype.name,
-            bounds=statistics.bounds,
-            reference=statistics.reference,
             interpolation=None if kind is LevelSetKind.NONE else variable.interpolation,
         )
         for variable, form, (statistics, _) in zip(each, model.forms, snapshots.variables)
@@ -54,6 +50,18 @@ def described(solution: Solution, problem: Problem) -> ReducedModel:
         grid=job.grid,
         labels=Labels.of(q, given_dims=tuple(job.dims), is_dataset=bool(job.names), masked=masked),
         provenance=provenance | {"source": source and public_name(str(source))},
+    )
+
+
+def labelled(variable: Variable, statistics: FieldStatistics) -> Variable:
+    q = statistics.field.array
+    return replace(
+        variable,
+        name=None if q.name is None else str(q.name),
+        attrs={k: v for k, v in q.attrs.items() if k != "actual_range"},
+        dtype=statistics.tiles.dtype.name,
+        bounds=statistics.bounds,
+        reference=statistics.reference,
     )
 
 

@@ -19,6 +19,7 @@ from ftr_dask.form.transport import Transport
 from ftr_dask.rom.labels import clean_coordinates
 from ftr_dask.rom.model import ReducedModel
 from ftr_dask.rom.motion import Motion
+from ftr_dask.rom.whole_snapshots import WholeSnapshots
 from ftr_dask.scoring.score import Score, score
 
 
@@ -52,12 +53,12 @@ class Expansion:
     """The field for `coefficients` (time, k), with further `attrs`.
 
     By default the `modes` and each variable's form in `forms` are those of the model. It takes
-    `rank` of the modes, by default k. A `Motion` among the forms needs neither.
+    `rank` of the modes, by default k. `WholeSnapshots` among the forms need neither.
     """
 
     coefficients: xr.DataArray
     modes: da.Array | None = None
-    forms: Sequence[Evaluator | Motion] | None = None
+    forms: Sequence[Evaluator | WholeSnapshots] | None = None
     attrs: dict[str, Any] | None = None
     variable_attrs: list[dict[str, Any]] | None = None
     rank: int | None = None
@@ -66,7 +67,7 @@ class Expansion:
     def mode_count(self) -> int:
         return self.rank or self.coefficients.shape[1]
 
-    def evaluators(self, rom: ReducedModel) -> list[Evaluator | Motion]:
+    def evaluators(self, rom: ReducedModel) -> list[Evaluator | WholeSnapshots]:
         a = np.asarray(self.coefficients.values, float)
         return [
             motion_of(rom, form, a) if isinstance(form, Transport) else form
@@ -82,7 +83,7 @@ class Expansion:
     def lazy(self, rom: ReducedModel, variable: int) -> da.Array:
         """One variable, (time, *space)."""
         a, form = np.asarray(self.coefficients.values, float), self.evaluators(rom)[variable]
-        if isinstance(form, Motion):
+        if isinstance(form, WholeSnapshots):
             return form.lazy(rom.shape[1:], rom.variables[variable].dtype)
         return expand(a, self.lazy_modes(rom), form, rom.variables[variable].dtype)
 

@@ -28,7 +28,7 @@ from ftr_dask.model.interpolation import reconstruction
 from ftr_dask.model.model import Model, rom_of
 from ftr_dask.model.quantities import level_set_of
 from ftr_dask.rom.model import ReducedModel
-from ftr_dask.rom.motion import Motion
+from ftr_dask.rom.whole_snapshots import WholeSnapshots
 from ftr_dask.store.export import is_zarr_name, local_writer
 from ftr_dask.store.exports.frame import Writer, frame_of
 from ftr_dask.store.exports.zarr_export import zarr_writer
@@ -129,7 +129,7 @@ def write_field(
         dtypes = {name: frame.data[name].dtype.name for name in names}
         readers: dict[str, list[Evaluator | _Kept]] = {name: [] for name in names}
         for k, (name, form) in enumerate((n, f) for n, own in zip(names, forms) for f in own):
-            if isinstance(form, Motion):
+            if isinstance(form, WholeSnapshots):
                 lazy = form.lazy(rom.shape[1:], dtypes[name]).rechunk(
                     (form.batch, *regions.step), method="tasks"
                 )

@@ -9,6 +9,22 @@ import xarray as xr
 from ftr_dask.field import clock
 from ftr_dask.messages import InputError
 
+_MAX_TIMES = 10**6
+
+
+def _in_range(text: str) -> list[Any]:
+    """``first:last:step`` as its times, with the last. Any other text stays as it is."""
+    try:
+        first, last, step = map(float, text.split(":"))
+    except ValueError:
+        return [text]
+    if not (step > 0 and 0 <= (last - first) / step < _MAX_TIMES):
+        raise InputError(
+            f"The times {text} are no range FIRST:LAST:STEP of up to {_MAX_TIMES:,}. Give one with "
+            "a positive step, such as 0:60:2."
+        )
+    return (first + step * np.arange(int((last - first) / step + 1e-9) + 1)).tolist()
+
 
 @dataclass(frozen=True)
 class RequestedTimes:
@@ -54,6 +70,8 @@ class FittedTimes:
 
     def parse(self, times: Any) -> RequestedTimes:
         given, axis = clock.in_units_of(times, self.axis), self.axis
+        if axis.dtype.kind in "iuf" and given.dtype.kind == "U":
+            given = np.array([time for text in given for time in _in_range(text)], object)
         if not len(given):
             raise InputError(f"Give at least one time in '{axis.dims[0]}'.")
         values = clock.parse(list(given), axis.values)

@@ -1,7 +1,7 @@
 """A model after its last snapshot, by the rule that does best in backtests."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,34 +10,38 @@ import numpy as np
 from ftr_dask.engine.matrix import by_strips, map_reduce
 from ftr_dask.engine.tasks import run
 from ftr_dask.form.base import Form
+from ftr_dask.law.learning import Choice, HeldOut
+from ftr_dask.law.runs import Stretch
 from ftr_dask.messages import InputError, warn
 from ftr_dask.model.distance_view import DistanceView
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.model.forecast_rules import HOLDING, Rule, rules, rules_for_transport
 from ftr_dask.model.interpolation import own_snapshots_moved
+from ftr_dask.model.own_law import RULE, OwnLaw
 from ftr_dask.rom.model import LevelSetKind, ReducedModel
 from ftr_dask.rom.motion import Motion
 from ftr_dask.scoring.score import Score, score
 from ftr_dask.scoring.select import overall, select
 from ftr_dask.scoring.splitters import LastPart, Split
 
-_HORIZONS = (0.25, 0.125)  # of the backtests, as shares of the fitted span
+HORIZONS = (0.25, 0.125)  # of the backtests, as shares of the fitted span
 _MAX_TESTS = 8  # snapshots in a backtest; each costs a field for every rule
+_GOOD_ENOUGH = 0.01  # of the error of holding; no law has been seen to do better
 
 
 @dataclass(frozen=True)
-class _Backtest:
+class Backtest:
     """By rule, the relative `errors` (horizons, variables) at each of the `horizons`."""
 
     horizons: np.ndarray
     errors: dict[str, np.ndarray]
 
-    def pooled(self, other: "_Backtest") -> "_Backtest":
+    def pooled(self, other: "Backtest") -> "Backtest":
         """The root mean square of both, for the rules that both have."""
         both = self.errors.keys() & other.errors.keys()
         errors = {rule: np.hypot(self.errors[rule], other.errors[rule]) / 2**0.5 for rule in both}
-        return _Backtest(self.horizons, self.errors | errors)
+        return Backtest(self.horizons, self.errors | errors)
 
     def ratio(self, rule: str) -> float:
         """Against holding, in the mean over the variables."""
@@ -49,8 +53,8 @@ class _Backtest:
 
 def forecast(rom: ReducedModel, times: Any) -> Expansion:
     """See `Model.forecast`."""
-    if rom.is_pod or rom.runs:
-        raise InputError("Only the FTR model of one run can forecast. Make one with `fit`.")
+    if rom.is_pod:
+        raise InputError("Only an FTR model can forecast. Make one with `fit`.")
     known = rom.coefficient_array
     axis = FittedTimes.of(known)
     wanted, at, history = axis.parse(times), axis.numbers, known.values[axis.order]
@@ -59,33 +63,26 @@ def forecast(rom: ReducedModel, times: Any) -> Expansion:
             f"A forecast is for times after the last snapshot, {axis.text(-1)}. For earlier ones, "
             "use reconstruct."
         )
-    splits = LastPart(_HORIZONS).split(at)
+    splits = LastPart(HORIZONS).split(at)
     tests, candidates = [_backtest(rom, axis, split) for split in splits], _rules(rom, at, history)
     clear = [rule for rule in candidates if all(select([1, t.ratio(rule.name)]) for t in tests)]
     rule = min(
         clear, key=lambda rule: math.prod(t.ratio(rule.name) for t in tests), default=candidates[0]
     )
 
+    law, method = _by_its_law(rom, axis, splits, tests, rule.name), rule.name
+    if law:
+        tests[0].errors[RULE], method = law.errors, RULE
+
     # One backtest hangs on where in its cell the front happened to be when it set out.
     longest, ahead = tests[0], wanted.numbers.max() - at[-1]
-    if len((first := splits[0]).train) > 3:
+    if len((first := splits[0]).train) > 3 and not law:
         longest = longest.pooled(_backtest(rom, axis, Split(first.train[:-1], first.test - 1)))
-    if rule.name == HOLDING:
-        warn(
-            "No rule did clearly better in the backtests than holding the last snapshot, so that "
-            "is the forecast."
-        )
-    if ahead > longest.horizons[-1] + axis.slack:
-        warn(
-            f"The forecast reaches {ahead:g} ahead, beyond the horizon of {longest.horizons[-1]:g} "
-            "that was tested."
-        )
-    attrs = {
-        "forecast_method": rule.name,
-        "backtest_horizon": longest.horizons.tolist(),
-        "backtest_error": longest.errors[rule.name].max(1).tolist(),
-        "backtest_holding_error": longest.errors[HOLDING].max(1).tolist(),
-    }
+    attrs = backtest_attrs(method, longest, ahead - axis.slack)
+    if law:
+        last = Expansion(known[axis.order[-1:]]).lazy(rom, rom.lead_index)
+        forms = law.own.carried_on(law.choice, last, np.append(at[-1], wanted.numbers), {})
+        return Expansion(wanted.labelled(wanted.numbers[:, None], known), forms=forms, attrs=attrs)
     weights = rule.weights(wanted.numbers)
     if rom.has_transport:
         motions = _motions(rom, axis, rule, wanted.numbers)
@@ -98,23 +95,94 @@ def forecast(rom: ReducedModel, times: Any) -> Expansion:
     )
 
 
+def backtest_attrs(method: str, test: Backtest, ahead: float) -> dict[str, Any]:
+    """Those of a forecast that goes so far `ahead`, with its warnings."""
+    if method == HOLDING:
+        warn(
+            "No rule did clearly better in the backtests than holding the last snapshot, so that "
+            "is the forecast."
+        )
+    if ahead > test.horizons[-1]:
+        warn(
+            f"The forecast reaches {ahead:g} ahead, beyond the horizon of {test.horizons[-1]:g} "
+            "that was tested."
+        )
+    return {
+        "forecast_method": method,
+        "backtest_horizon": test.horizons.tolist(),
+        "backtest_error": test.errors[method].max(1).tolist(),
+        "backtest_holding_error": test.errors[HOLDING].max(1).tolist(),
+    }
+
+
+class _BetterLaw(NamedTuple):
+    """Its `errors` are those of the longest backtest."""
+
+    own: OwnLaw
+    choice: Choice
+    errors: np.ndarray
+
+
+def _by_its_law(
+    rom: ReducedModel, axis: FittedTimes, splits: list[Split], tests: list[Backtest], best: str
+) -> _BetterLaw | None:
+    """If that is clearly better than holding in each backtest, and than the `best` rule in all."""
+    if math.prod(test.ratio(best) for test in tests) < _GOOD_ENOUGH ** len(tests):
+        return None
+    if not (own := OwnLaw.of(rom)):
+        return None
+    held_out = [
+        HeldOut(
+            (Stretch(0, 0, int(train[-1])),),
+            Stretch(0, int(train[-1]), int(test[-1])),
+            (*_tested(test).tolist(),),
+        )
+        for train, test in splits
+    ]
+    if not all(map(own.learner.can_use, held_out)):
+        return None
+    choice, found = own.learner.choose(held_out)
+    with_the_law = [
+        replace(
+            test,
+            errors=test.errors
+            | {RULE: _with_the_fitted(rom, axis, rows, own.in_the_models_order(errors.by_horizon))},
+        )
+        for test, errors, (_, _, rows) in zip(tests, found, held_out)
+    ]
+    ours, theirs = (np.array([test.ratio(name) for test in with_the_law]) for name in (RULE, best))
+    is_clear = all(select([1, ratio]) for ratio in ours) and select(
+        [overall(theirs), overall(ours)]
+    )
+    return _BetterLaw(own, choice, with_the_law[0].errors[RULE]) if is_clear else None
+
+
+def _tested(rows: np.ndarray) -> np.ndarray:
+    return np.unique(np.linspace(rows[-1], rows[0], _MAX_TESTS).round().astype(int))
+
+
+def _with_the_fitted(
+    rom: ReducedModel, axis: FittedTimes, rows: Any, errors: np.ndarray
+) -> np.ndarray:
+    """A backtest's snapshots are the model's, so its own error comes on top."""
+    fitted = np.transpose([v.squared_errors / v.squared_norms.clip(1e-300) for v in rom.variables])
+    return np.sqrt(errors**2 + fitted[axis.order][[*rows]])
+
+
 def _rules(rom: ReducedModel, times: np.ndarray, history: np.ndarray) -> list[Rule]:
     if rom.has_transport:
         return rules_for_transport(times)
     return rules(times, history, are_distances=rom.level_set is not LevelSetKind.REFINED)
 
 
-def _backtest(rom: ReducedModel, axis: FittedTimes, split: Split) -> _Backtest:
+def _backtest(rom: ReducedModel, axis: FittedTimes, split: Split) -> Backtest:
     """Forecast some of the model's own snapshots from those before."""
     at, history, last = axis.numbers, rom.coefficients[axis.order], split.train[-1]
-    tested = np.unique(np.linspace(split.test[-1], split.test[0], _MAX_TESTS).round().astype(int))
+    tested = _tested(split.test)
     candidates = _rules(rom, at[split.train], history[split.train])
     scores = _transported_scores if rom.has_transport else _pointwise_scores
-    errors = scores(rom, axis, candidates, tested).errors
-    # Those snapshots are the model's, so its own error comes on top.
-    fitted = np.transpose([v.squared_errors / v.squared_norms.clip(1e-300) for v in rom.variables])
-    errors = np.sqrt(errors**2 + fitted[axis.order][tested])
-    return _Backtest(at[tested] - at[last], {r.name: e for r, e in zip(candidates, errors)})
+    errors = _with_the_fitted(rom, axis, tested, scores(rom, axis, candidates, tested).errors)
+    return Backtest(at[tested] - at[last], {r.name: e for r, e in zip(candidates, errors)})
 
 
 def _motions(rom: ReducedModel, axis: FittedTimes, rule: Rule, times: np.ndarray) -> list[Motion]:

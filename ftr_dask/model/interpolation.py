@@ -2,7 +2,7 @@
 
 import operator
 import typing
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
@@ -84,12 +84,18 @@ def own_snapshots_moved(
     rom: ReducedModel, form: Form, a: np.ndarray, known: np.ndarray, wanted: np.ndarray
 ) -> Motion:
     """At the `wanted` times, with the snapshots for `a` at the `known` times as keyframes."""
-    if isinstance(form, Transport):
-        read = partial(_transported, motion_of(rom, form, a))
-    else:
-        read = partial(_evaluated, form, a, rom.modes)
+    read = snapshot_reader(rom, form, a)
     keyframes, weights = Keyframes(rom.domain.raster, known[None], read), np.ones((len(wanted), 1))
     return Motion(keyframes, wanted, weights, form.value_range, rom.modes.is_private)
+
+
+def snapshot_reader(
+    rom: ReducedModel, form: Form, a: np.ndarray
+) -> Callable[[Sequence[int]], np.ndarray]:
+    """For a task: it gives the flat snapshots for some rows of the coefficients `a`."""
+    if isinstance(form, Transport):
+        return partial(_transported, motion_of(rom, form, a))
+    return partial(_evaluated, form, a, rom.modes)
 
 
 def _transported(motion: Motion, rows: Sequence[int]) -> np.ndarray:

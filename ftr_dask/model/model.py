@@ -25,6 +25,8 @@ from ftr_dask.store.model_writing import write_model
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ftr_dask.model.law import Law
+
 Labelled = Any  # a DataArray, or for a model of several variables a Dataset
 
 
@@ -308,6 +310,6 @@ class Model:
         return f"<p><b>{html.escape(summary.title(self._rom))}</b></p><table>{rows}</table>"
 
 
-def rom_of(model: Model) -> ReducedModel:
-    """What the public class wraps, and what the package's other parts work on."""
+def rom_of(model: "Model | Law") -> ReducedModel:
+    """What a public class wraps, and what the package's other parts work on."""
     return model._rom  # noqa: SLF001

@@ -16,7 +16,7 @@ from ftr_dask.field.vectors import as_vectors
 from ftr_dask.messages import InputError, listing, suggestion
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.rom.model import ReducedModel
-from ftr_dask.rom.motion import Motion
+from ftr_dask.rom.whole_snapshots import WholeSnapshots
 
 PROBE = "probe"
 
@@ -61,7 +61,7 @@ class Probes:
         self.refuse(np.isnan(found[0]), "in the model's mask")
         return found
 
-    def of_motion(self, motion: Motion) -> np.ndarray:
+    def of_motion(self, motion: WholeSnapshots) -> np.ndarray:
         """(times, probes), between its values at the points around them."""
         points, stencil = self._around
         return stencil.of(motion.at(points))
@@ -128,7 +128,7 @@ def probed(rom: ReducedModel, expansion: Expansion, points: Any) -> xr.DataArray
     probes, a = Probes.of(rom, points), expansion.coefficients
     modes, time = probes.modes(expansion.lazy_modes(rom)), a.dims[0]
     fields = [
-        probes.of_motion(form) if isinstance(form, Motion) else form.values(a.values, modes)
+        probes.of_motion(form) if isinstance(form, WholeSnapshots) else form.values(a.values, modes)
         for form in expansion.evaluators(rom)
     ]
     coords = {time: a[time].variable} | {

@@ -12,7 +12,7 @@ from ftr_dask.measuring.api import front_quantities
 from ftr_dask.messages import InputError
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.rom.model import ReducedModel
-from ftr_dask.rom.motion import Motion
+from ftr_dask.rom.whole_snapshots import WholeSnapshots
 
 
 def quantities_of(
@@ -48,7 +48,7 @@ class _AboveThreshold:
         return self.form.values(a, modes) - self.threshold
 
 
-def level_set_of(rom: ReducedModel, expansion: Expansion) -> Evaluator | Motion:
+def level_set_of(rom: ReducedModel, expansion: Expansion) -> Evaluator | WholeSnapshots:
     """The lead's φ, which is zero on its front and positive above the threshold.
 
     Where the field is no function of one φ that crosses the threshold once, it is q less that.
@@ -56,8 +56,8 @@ def level_set_of(rom: ReducedModel, expansion: Expansion) -> Evaluator | Motion:
     if (threshold := rom.threshold) is None:
         raise InputError("A POD model has no level set. Use `fit` for that.")
     form = expansion.evaluators(rom)[rom.lead_index]
-    if isinstance(form, Motion):
-        return replace(form, offset=-threshold)
+    if isinstance(form, WholeSnapshots):
+        return replace(form, offset=-threshold)  # type: ignore[type-var]
     if isinstance(form, Monotone):
         monotony = form.monotony and form.monotony._replace(slack=0.0)
         return Monotone(_level_set(form.form, threshold), monotony, form.earlier)

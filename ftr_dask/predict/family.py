@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ftr_dask.model.law import Law
 from ftr_dask.model.model import Labelled, Model, rom_of
 from ftr_dask.model.quantities import quantities_of
 from ftr_dask.predict.calibration import Calibration, calibrate
+from ftr_dask.predict.forecast import family_forecast
 from ftr_dask.predict.predictor import Predictor
 from ftr_dask.predict.sampling import SAMPLE, sampled
 from ftr_dask.store.model_store import open_store
@@ -96,6 +98,20 @@ class Family(Model):
         True
         """
         return self._predictor.prediction(parameters, times).field(rom_of(self))
+
+    def forecast(self, parameters: Mapping[str, float], times: Any) -> Labelled:  # type: ignore[override]
+        """The prediction for the `parameters`, carried on to `times` after the runs' own.
+
+        It follows the law of motion of the family's snapshots, if that does clearly better on the
+        runs' ends than holding. Its attributes are those of `Model.forecast`.
+
+        Examples
+        --------
+        >>> later = family.forecast({"speed": 0.4}, [1.1])
+        >>> bool(abs(later - np.tanh((0.64 - x) / 0.05)).max() < 0.1)
+        True
+        """
+        return family_forecast(self._predictor, parameters, times).field(rom_of(self))
 
     def probe(self, parameters: Any, points: Any, times: Any = None) -> Labelled:  # type: ignore[override]
         """The values at some points, for many sets of parameters at once.
@@ -185,8 +201,8 @@ class Family(Model):
         return Predictor(rom_of(self))
 
 
-def load(path: str | os.PathLike) -> Model:
-    """Open a stored model, or a `Family`. The modes stay on disk, and the source is not needed.
+def load(path: str | os.PathLike) -> Any:
+    """Open a stored `Model`, `Family` or `Law`. Modes stay on disk, and no source is needed.
 
     Raises
     ------
@@ -203,4 +219,4 @@ def load(path: str | os.PathLike) -> Model:
     3
     """
     rom = open_store(path)
-    return Family(rom) if rom.runs else Model(rom)
+    return Law(rom) if rom.law else Family(rom) if rom.runs else Model(rom)

@@ -31,6 +31,7 @@ from ftr_dask.predict.unplanned import Unplanned
 from ftr_dask.rom.assembly import Part, assembled
 from ftr_dask.rom.model import HeldDiagnostics, ReducedModel, Variable
 from ftr_dask.rom.motion import Motion
+from ftr_dask.rom.whole_snapshots import WholeSnapshots
 from ftr_dask.scoring.score import drift, score
 from ftr_dask.scoring.splitters import Split
 
@@ -122,7 +123,7 @@ def prediction_errors(
         else 0
         for form, q in zip(forms, truth.values)
     ]
-    if truth.front and not isinstance(forms[0], Motion):
+    if truth.front and not isinstance(forms[0], WholeSnapshots):
         work = partial(by_strips, partial(_displacement, truth.front, forms[0], a))
         found = map_reduce("", work, truth.values[0], truth.distance, expansion.basis(rom))
         moved = np.array(list(vars(found).values()))

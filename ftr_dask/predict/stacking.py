@@ -25,15 +25,13 @@ from ftr_dask.settings import RUN
 _MAX_PARAMETERS = 12  # more cannot be sampled by runs, and point to a table that was misread
 
 
-def checked_parameters(given: Any, count: int, labels: Sequence[str]) -> Parameters:
-    """One finite number for each of the runs, and no two runs alike."""
+def checked_values(given: Any, count: int, labels: Sequence[str]) -> Parameters:
+    """For each parameter, one finite number for each of the runs."""
     if not hasattr(given, "items") or not 1 <= len(dict(given.items())) <= _MAX_PARAMETERS:
         raise InputError(
             f"Give 1 to {_MAX_PARAMETERS} parameters, each with its value in each run: "
             f"{{'a': [1, 2, 3]}}."
         )
-    if count < 2:
-        raise InputError(f"A family needs at least 2 runs, not {count}. For one, use fit.")
     parameters = {}
     for name, values in given.items():
         try:
@@ -47,7 +45,14 @@ def checked_parameters(given: Any, count: int, labels: Sequence[str]) -> Paramet
         for k in np.flatnonzero(~np.isfinite(numbers)).tolist():
             raise InputError(f"The value of '{name}' is missing for {labels[k]}. Give a number.")
         parameters[str(name)] = numbers.tolist()
-    seen: dict[tuple, int] = {}
+    return parameters
+
+
+def checked_parameters(given: Any, count: int, labels: Sequence[str]) -> Parameters:
+    """Those of a family, in which no two runs are alike."""
+    if count < 2:
+        raise InputError(f"A family needs at least 2 runs, not {count}. For one, use fit.")
+    parameters, seen = checked_values(given, count, labels), dict[tuple, int]()
     for k, values in enumerate(zip(*parameters.values())):
         if seen.setdefault(values, k) != k:
             at = listing(f"{name}={value:g}" for name, value in zip(parameters, values))
@@ -103,7 +108,11 @@ def _on_one_domain(runs: list[list[Field]], labels: Sequence[str]) -> list[list[
 
 
 def stacked(
-    runs: Sequence[Any], labels: Sequence[str], lead: str | None, time_dim: str | None
+    runs: Sequence[Any],
+    labels: Sequence[str],
+    lead: str | None,
+    time_dim: str | None,
+    in_one_span: bool = True,
 ) -> xr.DataArray | xr.Dataset:
     """The `runs` one after another in time, lazily. `RUN` says whose each snapshot is."""
     runs = [in_components(run if time_dim else _with_time(run)) for run in runs]
@@ -147,7 +156,11 @@ def stacked(
             "Some runs have dates and others numbers for their times. Give all the same."
         )
     spans = [clock.as_numbers(times[[0, -1]], clocks[0][0]) for times in clocks]
-    if not is_steady and max(span[0] for span in spans) >= min(span[1] for span in spans):
+    if (
+        in_one_span
+        and not is_steady
+        and max(span[0] for span in spans) >= min(span[1] for span in spans)
+    ):
         raise InputError(
             "The runs share no span of time. Count each one's time from its own start."
         )

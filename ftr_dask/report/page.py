@@ -15,8 +15,10 @@ from markupsafe import Markup, escape
 from ftr_dask import __version__, progress
 from ftr_dask.engine.location import Location
 from ftr_dask.messages import InputError
-from ftr_dask.model import summary
+from ftr_dask.model import law_summary, summary
+from ftr_dask.model.law import Law
 from ftr_dask.model.model import Model, rom_of
+from ftr_dask.model.stored_law import StoredLaw
 from ftr_dask.report.fronts import quantities_by_run
 from ftr_dask.report.verdict import verdicts
 from ftr_dask.rom import tables
@@ -34,7 +36,7 @@ _SETTINGS += ["own_level_set", "own_front", "sweeps", "svd", "norm", "seed", "va
 _SETTINGS += ["weights"]
 
 
-def figures(model: Model) -> "dict[str, Figure]":
+def figures(model: Model | Law) -> "dict[str, Figure]":
     """The report's matplotlib figures. They need the model alone, and not its modes or source.
 
     Returns
@@ -43,7 +45,7 @@ def figures(model: Model) -> "dict[str, Figure]":
         Under ``errors``, ``snapshots``, ``time``, ``range``, ``front``, ``singular_values``,
         ``modes`` and ``coefficients``. With several variables those show the lead, and each other
         has ``NAME/errors``, ``NAME/snapshots`` and ``NAME/front``. A family also has
-        ``prediction``.
+        ``prediction``. A law has ``snapshots``, ``map`` and ``time``.
 
     Examples
     --------
@@ -54,6 +56,10 @@ def figures(model: Model) -> "dict[str, Figure]":
     >>> figures(ftr.fit(q, rank=3, method="distance"))["front"].savefig("front.png")
     """
     rom = rom_of(model)
+    if rom.law:
+        from ftr_dask.model.plots import laws  # matplotlib is slow to import
+
+        return laws.figures(StoredLaw(rom))
     return _lead_figures(rom) | {
         key: figure for name in _others(rom) for key, figure in _figures_of(rom, name).items()
     }
@@ -104,7 +110,7 @@ def report_output(path: str | os.PathLike, overwrite: bool) -> Output:
     return Output(local_location(path, "report"), "report", is_report, overwrite)
 
 
-def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+def write_report(model: Model | Law, path: str | os.PathLike, *, overwrite: bool = False) -> None:
     """Write the report on `model` to `path`: one HTML file under 5 MB, which needs no network.
 
     Examples
@@ -123,7 +129,11 @@ def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = Fal
     ):
         from ftr_dask.report.film import film_within
 
-        render = partial(_template().render, _contents(rom))
+        if isinstance(model, Law):
+            page = _template("law.html").render(_of_a_law(model))
+            Path(draft).write_text(page, encoding="utf-8", errors="replace")
+            return
+        render = partial(_template("page.html").render, _contents(rom))
         advance()
         room = _MAX_BYTES - len(render(film=None).encode(errors="replace"))
         Path(draft).write_text(
@@ -131,13 +141,24 @@ def write_report(model: Model, path: str | os.PathLike, *, overwrite: bool = Fal
         )
 
 
-def _template() -> Any:
+def _of_a_law(law: Law) -> dict[str, Any]:
+    stored = StoredLaw(rom_of(law))
+    return {
+        "version": __version__,
+        "title": law_summary.title(stored),
+        "lines": law_summary.lines(stored),
+        "held_out": law_summary.held_out(stored),
+        "images": {name: _png(figure) for name, figure in figures(law).items()},
+    }
+
+
+def _template(name: str) -> Any:
     import jinja2
 
     loader = jinja2.PackageLoader(__package__, "templates")
     pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     pages.filters["whole_numbers"] = _whole_numbers
-    return pages.get_template("page.html")
+    return pages.get_template(name)
 
 
 def _whole_numbers(text: str) -> Markup:

@@ -156,6 +156,8 @@ class ReducedModel:
         (rank,): those of the SVD of the level set that the fit started from.
     provenance
         The settings and the history of the fit, by their names in docs/format.md. Only shown.
+    law
+        If it is a law of motion, that as docs/format.md describes it.
     location
         Where it is stored, if it was loaded.
     """
@@ -173,6 +175,7 @@ class ReducedModel:
     runs: Runs | None = None
     level_set_errors: np.ndarray | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    law: Mapping[str, Any] | None = None
     location: str | None = None
 
     @property

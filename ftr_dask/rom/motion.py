@@ -16,6 +16,7 @@ from ftr_dask.field.domains.raster import Raster
 from ftr_dask.form.base import NO_LIMITS, Limits
 from ftr_dask.form.transport import Transport, intervals
 from ftr_dask.rom.keyframes import Keyframes
+from ftr_dask.rom.whole_snapshots import WholeSnapshots
 
 R = TypeVar("R")
 _MIN_TASKS = 4  # of a long series, so that it is shared among workers
@@ -23,7 +24,7 @@ _INTERVALS_A_TASK = 8  # whose neighbours share keyframes and flows
 
 
 @dataclass(frozen=True)
-class Motion:
+class Motion(WholeSnapshots):
     """The field of `keyframes` at some `times` and with `weights` (times, runs), within `limits`.
 
     An `offset` is added last. If it `is_private`, only this process can read the keyframes.

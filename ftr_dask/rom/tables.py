@@ -89,6 +89,7 @@ def attributes(model: ReducedModel) -> dict[str, Any]:
         "modes_by_rank": model.modes_by_rank,
         "family": model.runs and _without_none(asdict(model.runs)),
         "mesh_location": labels.mesh and labels.mesh.location,
+        "law": model.law,
         "axisymmetric": grid.axisymmetric,
         "planar_distances": model.planar_distances or None,
     }

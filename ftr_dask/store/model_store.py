@@ -57,6 +57,16 @@ def _is_just_a_model(place: Location) -> bool:
     return any(name.startswith("diagnostics") for name in groups) and is_model(str(place))
 
 
+def open_model(path: str | os.PathLike) -> ReducedModel:
+    """One that has snapshots."""
+    if (model := open_store(path)).law:
+        raise InputError(
+            f"{public_name(str(path))} is a law, and holds no snapshots. First write a field with "
+            "`ftr predict --start`."
+        )
+    return model
+
+
 def open_store(path: str | os.PathLike) -> ReducedModel:
     """Open a model, after making sure that it is one and that all of it is there."""
     where = _absolute(str(path))
@@ -123,6 +133,7 @@ def _model(where: str, group: zarr.Group) -> ReducedModel:
         runs=family and Runs(**family),
         level_set_errors=ours["errors_level_set"].values if "errors_ftr" in ours else None,
         provenance=provenance,
+        law=attrs.pop("law", None),
         location=where,
     )
     del attrs["rank"], attrs["shape"]  # what is left belongs to the lead

@@ -56,14 +56,8 @@ def _snapshots(workflow: Workflow) -> Data:
         named = NamedRuns(labels, {name: [own[name] for own in settings] for name in swept})
     elif entry.runs and not is_text(Path(entry.runs)):
         return _kept_together(workflow, entry)
-    elif entry.runs:
-        named = by_table(Path(entry.runs), entry.columns)
-    elif any(map(is_pattern, entry.path)):
-        if len(entry.path) > 1:
-            raise InputError(
-                "Give one pattern with braces, in quotes, or list the runs with --runs."
-            )
-        named = by_pattern(entry.path[0])
+    elif found := named_runs(entry):
+        named = found
     else:
         return Data(_read(entry.path, entry, aloud=True, keep_empty=bool(workflow.compress)))
     parameters = checked_parameters(named.parameters, len(named.sources), named.labels)
@@ -71,8 +65,19 @@ def _snapshots(workflow: Workflow) -> Data:
     if entry.case:
         runs = [_solved(entry, dict(zip(parameters, own))) for own in zip(*parameters.values())]
     else:
-        runs = [_one_run(paths, entry, aloud=not k) for k, paths in enumerate(named.sources)]
+        runs = [one_run(paths, entry, aloud=not k) for k, paths in enumerate(named.sources)]
     return Data(stacked(runs, named.labels, workflow.fit.lead, None), parameters)
+
+
+def named_runs(entry: CatalogEntry) -> NamedRuns | None:
+    """Those of a table, or of a pattern with braces."""
+    if entry.runs:
+        return by_table(Path(entry.runs), entry.columns)
+    if not any(map(is_pattern, entry.path)):
+        return None
+    if len(entry.path) > 1:
+        raise InputError("Give one pattern with braces, in quotes, or list the runs with --runs.")
+    return by_pattern(entry.path[0])
 
 
 def _kept_together(workflow: Workflow, entry: CatalogEntry) -> Data:
@@ -100,7 +105,7 @@ def _solved(entry: CatalogEntry, changes: dict[str, float]) -> xr.DataArray | xr
     return case if len(case) > 1 else next(iter(case.values()))
 
 
-def _one_run(paths: list[str], entry: CatalogEntry, aloud: bool) -> xr.DataArray | xr.Dataset:
+def one_run(paths: list[str], entry: CatalogEntry, aloud: bool) -> xr.DataArray | xr.Dataset:
     try:
         return _read(paths, entry, aloud)
     except NoTimeError:  # it is steady

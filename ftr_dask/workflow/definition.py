@@ -5,12 +5,16 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import pydantic
+import xarray as xr
 from pydantic import BeforeValidator, Field
 
 from ftr_dask.cluster.settings import ClusterSettings
+from ftr_dask.messages import InputError
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.model.forecast import forecast
+from ftr_dask.predict.forecast import family_forecast
+from ftr_dask.predict.predictor import Predictor
 from ftr_dask.rom.model import ReducedModel
 from ftr_dask.settings import (
     CompressSettings,
@@ -35,15 +39,29 @@ class WorkflowFit(FitSettings, Scales):
 
 
 class Predict(Settings):
-    """The parameter values `at` which a family predicts, and the `times`."""
+    """The parameter values `at` which to predict, and the `times`.
 
-    at: Annotated[dict[str, Number], BeforeValidator(assignments)]
+    A law also takes the file of a `start`, and that of its `drivers` if it is another.
+    """
+
+    at: Annotated[dict[str, Number], BeforeValidator(assignments)] = Field(default_factory=dict)
     times: Names = Field(default_factory=list)
+    start: str | None = None
+    drivers: str | None = None
+
+
+class Learn(Settings):
+    """`drivers` names variables in the runs' files. See `learn`."""
+
+    drivers: Names = Field(default_factory=list)
+    threshold: Number | None = None
+    lead: str | None = None
 
 
 class ForecastRequest(Settings):
-    """The `times` to forecast, or so many `steps`."""
+    """The `times` to forecast, or so many `steps`; for a family, `at` these parameter values."""
 
+    at: Annotated[dict[str, Number], BeforeValidator(assignments)] = Field(default_factory=dict)
     times: Names = Field(default_factory=list)
     steps: Annotated[int, Field(ge=1, le=10**6)] | None = None
 
@@ -55,7 +73,18 @@ class ForecastRequest(Settings):
 
     def expansion(self, rom: ReducedModel) -> Expansion:
         axis = FittedTimes.of(rom.coefficient_array, repeats=True)
-        return forecast(rom, axis.next_steps(self.steps) if self.steps else self.times)
+        if not rom.runs:
+            if self.at:
+                raise InputError(
+                    "This is the model of one run, with no parameters. Leave out --at."
+                )
+            return forecast(rom, axis.next_steps(self.steps) if self.steps else self.times)
+        predictor = Predictor(rom)
+        shared = FittedTimes.of(
+            xr.DataArray(dims="time", coords={"time": predictor.shared_times()})
+        )
+        times = shared.next_steps(self.steps) if self.steps else self.times
+        return family_forecast(predictor, self.at, times)
 
 
 def _sizes(given: Any) -> Any:
@@ -93,6 +122,7 @@ class _WorkflowFile(Settings):
     dataset: str | None = None
     source: CatalogEntry | None = None
     fit: WorkflowFit = WorkflowFit()
+    learn: Learn | None = None
     cluster: ClusterSettings = ClusterSettings()
     predict: Predict | None = None
     forecast: ForecastRequest | None = None
@@ -109,6 +139,14 @@ class _WorkflowFile(Settings):
             rest = {key for key, value in self.outputs if value} - {"scratch", "overwrite"}
             if rest != {"compressed"} or "fit" in self.model_fields_set:
                 raise ValueError("'outputs.model' is missing; only 'compress' does without it")
+        others = {"fit", "forecast", "compress", "probe", "calibrate"} & self.model_fields_set
+        others |= {key for key in ("reconstruction", "quantities") if getattr(self.outputs, key)}
+        if self.learn and others:
+            raise ValueError(
+                f"'{min(others)}' does not go with 'learn'; give it a workflow of its own"
+            )
+        if self.predict and bool(self.learn) != bool(self.predict.start):
+            raise ValueError("'predict.start' and 'learn' go together; give both or neither")
         pairs = {"predict": "prediction", "forecast": "forecast", "compress": "compressed"}
         pairs |= {"probe": "probes", "calibrate": "calibration"}
         for key, output in pairs.items():
@@ -130,6 +168,7 @@ class Workflow:
     compress: CompressSettings | None
     probe: dict[str, list[float]] | None
     calibrate: Calibrate | None
+    learn: Learn | None
 
 
 def read_workflow(
@@ -159,14 +198,18 @@ def read_workflow(
     calibrate = file.calibrate
     if calibrate:
         calibrate = calibrate.model_copy(update={"observed": anchor(calibrate.observed, folder)})
+    if predict := file.predict:
+        paths = {"start": predict.start, "drivers": predict.drivers}
+        predict = predict.model_copy(update={k: v and anchor(v, folder) for k, v in paths.items()})
     return Workflow(
         entry,
         file.fit,
         checked(ClusterSettings, cluster.overridden(cluster_flags)),
         checked(Outputs, outputs | {key: value for key, value in output_flags.items() if value}),
-        file.predict,
+        predict,
         file.forecast,
         file.compress,
         file.probe,
         calibrate,
+        file.learn,
     )

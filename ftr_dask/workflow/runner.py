@@ -26,22 +26,26 @@ from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.export import write_field
 from ftr_dask.model.interpolation import reconstruction
+from ftr_dask.model.law import Law
 from ftr_dask.model.model import Model, rom_of
 from ftr_dask.model.probing import probed
 from ftr_dask.model.quantities import quantities_of
+from ftr_dask.model.stored_law import StoredLaw
 from ftr_dask.predict.api import fit_family
 from ftr_dask.predict.family import Family
+from ftr_dask.predict.learning import LawJob, learned
 from ftr_dask.predict.predictor import Predictor
 from ftr_dask.predict.space import Space
 from ftr_dask.report.page import report_output, write_report
 from ftr_dask.rom.model import ReducedModel
 from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
-from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
+from ftr_dask.store.remote_outputs import AnyOutput, refuse_to_replace_inputs
 from ftr_dask.workflow.answers import table_output, write_table
 from ftr_dask.workflow.data import Data, data_of, simulated_flame
-from ftr_dask.workflow.definition import Predict, Workflow
+from ftr_dask.workflow.definition import Outputs, Predict, Workflow
 from ftr_dask.workflow.given_tables import read_observations
+from ftr_dask.workflow.laws import law_job, prediction_of
 
 
 class Planned(NamedTuple):
@@ -55,7 +59,7 @@ class Planned(NamedTuple):
 
 
 class Results(NamedTuple):
-    model: Model | None
+    model: Model | Law | None
     archive: Archive | None
 
 
@@ -78,7 +82,11 @@ class _Jobs(NamedTuple):
 
 def dry_run(workflow: Workflow) -> list[Planned]:
     """Check the fit and the compression, and plan them. No cluster is started, nothing written."""
-    jobs = _jobs(workflow, _checked_data(workflow))
+    jobs = (
+        _Jobs(_law_job(workflow).job, None)
+        if workflow.learn
+        else _jobs(workflow, _checked_data(workflow))
+    )
     if workflow.cluster.kind == "scheduler":
         with connected(workflow.cluster):
             plans = jobs.planned(current_resources())
@@ -93,7 +101,9 @@ def dry_run(workflow: Workflow) -> list[Planned]:
 
 
 def run(workflow: Workflow) -> Results:
-    """Compress, fit the model, and write the outputs."""
+    """Compress, fit the model or learn the law, and write the outputs."""
+    if workflow.learn:
+        return Results(_learn(workflow), None)
     data, outputs = _checked_data(workflow), workflow.outputs
     jobs, model = _jobs(workflow, data), None
     if workflow.cluster.kind != "scheduler":
@@ -112,6 +122,30 @@ def run(workflow: Workflow) -> Results:
     if model and outputs.report:
         write_report(model, outputs.report, overwrite=outputs.overwrite)
     return Results(model, archive)
+
+
+def _law_job(workflow: Workflow) -> LawJob:
+    extras, job, wanted = _checked_outputs(workflow), law_job(workflow), workflow.predict
+    inputs = [*job.inputs, workflow.entry.runs, *([wanted.start, wanted.drivers] if wanted else [])]
+    for output in filter(None, (*extras, job.job.output)):
+        refuse_to_replace_inputs(output, inputs)
+    return job
+
+
+def _learn(workflow: Workflow) -> Law:
+    job, outputs = _law_job(workflow), workflow.outputs
+    jobs = _Jobs(job.job, None)
+    with cluster_for(jobs.cluster(workflow.cluster), jobs.data_bytes):
+        law = learned(job)
+        if workflow.predict and outputs.prediction:
+            stored, output = (
+                StoredLaw(rom_of(law)),
+                reconstruction_output(outputs.prediction, outputs.overwrite),
+            )
+            write_field(stored.rom, prediction_of(stored, workflow.predict), output)
+    if outputs.report:
+        write_report(law, outputs.report, overwrite=outputs.overwrite)
+    return law
 
 
 def _write_answers(workflow: Workflow, rom: ReducedModel) -> None:
@@ -151,12 +185,15 @@ def _write_fields(workflow: Workflow, rom: ReducedModel, cluster: ExitStack) -> 
         write_field(rom, expansions[path], reconstruction_output(path, outputs.overwrite))
 
 
-def _checked_data(workflow: Workflow) -> Data:
-    """The data, once the outputs are known to be possible for it."""
-    outputs = workflow.outputs
+def _field_outputs(outputs: Outputs) -> list[AnyOutput]:
     named = filter(None, (outputs.reconstruction, outputs.prediction, outputs.forecast))
-    fields = [reconstruction_output(path, outputs.overwrite) for path in named]
-    extras = fields + [report_output(path, outputs.overwrite) for path in [outputs.report] if path]
+    return [reconstruction_output(path, outputs.overwrite) for path in named]
+
+
+def _checked_outputs(workflow: Workflow) -> list[AnyOutput]:
+    """All but the main ones, once they are known to be free and apart."""
+    outputs, extras = workflow.outputs, _field_outputs(workflow.outputs)
+    extras += [report_output(path, outputs.overwrite) for path in [outputs.report] if path]
     tables = filter(None, (outputs.quantities, outputs.probes, outputs.calibration))
     extras += [table_output(path, outputs.overwrite) for path in tables]
     main = {"model": outputs.model, "compressed run": outputs.compressed}
@@ -168,22 +205,29 @@ def _checked_data(workflow: Workflow) -> Data:
             raise InputError(f"The outputs {first} and {second} overlap. Give each its own place.")
     for extra in extras:
         extra.check()
-    data = data_of(workflow)
+    return extras
+
+
+def _checked_data(workflow: Workflow) -> Data:
+    """The data, once the outputs are known to be possible for it."""
+    outputs, extras, data = workflow.outputs, _checked_outputs(workflow), data_of(workflow)
     observed = workflow.calibrate.observed if workflow.calibrate else None
     inputs = [*paths_behind(data.q), workflow.entry.runs, observed]
     for extra in extras:
         refuse_to_replace_inputs(extra, inputs)
     Space.of(data.parameters or {}, workflow.fit.scales)  # which refuses a scale that cannot be
-    for output in fields:
+    for output in _field_outputs(outputs):
         check_exportable(data.q, output.location)
-    for key in ("forecast", "compress"):
-        if getattr(workflow, key) and data.parameters:
-            raise InputError(f"'{key}' is for one run, and this is a family. Name one of its runs.")
-    if workflow.predict and set(workflow.predict.at) != set(data.parameters or ()):
-        raise InputError(
-            "'predict.at' must give a value for each parameter of a family: "
-            f"{listing(data.parameters or ())}."
-        )
+    if workflow.compress and data.parameters:
+        raise InputError("'compress' is for one run, and this is a family. Name one of its runs.")
+    if workflow.predict and not data.parameters:
+        raise InputError("'predict' is for a family, and this is one run. Name several runs.")
+    for key, wanted in (("predict", workflow.predict), ("forecast", workflow.forecast)):
+        if wanted and set(wanted.at) != set(data.parameters or ()):
+            raise InputError(
+                f"'{key}.at' must give a value for each parameter of a family: "
+                f"{listing(data.parameters or ())}."
+            )
     if data.parameters and (outputs.quantities or outputs.probes) and not workflow.predict:
         raise InputError("A family's quantities and probes are a prediction's. Add 'predict'.")
     if workflow.calibrate and not data.parameters:

@@ -10,6 +10,7 @@ import xarray as xr
 from ftr_dask.field import roles
 from ftr_dask.field.domains.axes import positions_along
 from ftr_dask.field.domains.domain import Cutter, Metric
+from ftr_dask.field.domains.even_grid import EvenGrid, over
 from ftr_dask.field.domains.grid import Grid
 from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.domains.mesh_cutter import MeshCutter
@@ -136,6 +137,10 @@ class Curvilinear(Grid):
         live = [(n, self._seam_of(axis)) for axis, n in enumerate(self.field.shape) if n > 1]
         periods = [int(n - (seam <= _REPEATED)) if seam < _CLOSING else 0 for n, seam in live]
         return GridRaster(tuple(n for n, _ in live), tuple(periods))
+
+    def even_grid(self) -> EvenGrid:
+        placed = self._placed
+        return over(placed, self.locators[0], placed.mesh.count, placed.system, placed.scales)
 
     def cutter(self, has_means: bool) -> Cutter:
         cutter, system = MeshCutter(self._placed, list(self._units)), self._scaled.system

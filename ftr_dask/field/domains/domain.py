@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.domains.even_grid import EvenGrid
 from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.domains.neighbourhood import Neighbourhood
 from ftr_dask.field.domains.points import Points
@@ -132,6 +133,10 @@ class Domain(ABC):
     @abstractmethod
     def raster(self) -> Raster:
         """How its snapshots become images."""
+
+    @abstractmethod
+    def even_grid(self) -> EvenGrid:
+        """On which a level set is stepped."""
 
     @abstractmethod
     def neighbourhood(self) -> Neighbourhood:

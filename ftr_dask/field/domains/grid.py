@@ -22,6 +22,7 @@ from ftr_dask.field.domains.domain import (
     View,
     Views,
 )
+from ftr_dask.field.domains.even_grid import EvenGrid, along_axes
 from ftr_dask.field.domains.grid_cutter import GridCutter
 from ftr_dask.field.domains.locating import InGrid, Locator
 from ftr_dask.field.domains.neighbourhood import GridNeighbourhood, Neighbourhood
@@ -118,6 +119,9 @@ class Grid(Domain):
         each = self.axes.each
         periods = tuple(len(axis.order) if axis.period else 0 for axis in each)
         return GridRaster(tuple(len(axis.nodes) for axis in each), periods)
+
+    def even_grid(self) -> EvenGrid:
+        return along_axes(self.axes.each, self.axes.system)
 
     def neighbourhood(self) -> Neighbourhood:
         return GridNeighbourhood(self.field.shape)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.domain import Cutter, Domain, Metric, Views
+from ftr_dask.field.domains.even_grid import EvenGrid, over
 from ftr_dask.field.domains.locating import Locator
 from ftr_dask.field.domains.mesh_cutter import MeshCutter
 from ftr_dask.field.domains.mesh_locating import InMesh
@@ -74,6 +75,10 @@ class Unstructured(Domain):
 
     def neighbourhood(self) -> Neighbourhood:
         return MeshNeighbourhood(self._placed.embedded)
+
+    def even_grid(self) -> EvenGrid:
+        placed = self._placed
+        return over(placed, self.locators[0], placed.mesh.count, placed.system, placed.scales)
 
     def cutter(self, has_means: bool) -> Cutter:
         if not self.mesh.geometry.in_degrees:

@@ -18,7 +18,7 @@ FTR, POD, DATA = "#0b63b6", "#d9690f", "#56606a"
 _AXIS_INCHES = 3.6  # at least, across a panel
 
 
-def _panel(xlabel: str, ylabel: str, new: Callable[..., Figure] = Figure) -> tuple[Figure, Axes]:
+def panel(xlabel: str, ylabel: str, new: Callable[..., Figure] = Figure) -> tuple[Figure, Axes]:
     figure = new(figsize=(5.2, 3.4), layout="constrained")
     axes = figure.add_subplot(xlabel=xlabel, ylabel=ylabel)
     axes.spines[["top", "right"]].set_visible(False)
@@ -39,7 +39,7 @@ def _visible(values: object) -> np.ndarray:
 
 def errors(model: ReducedModel, variable: Variable, new: Callable[..., Figure] = Figure) -> Figure:
     attrs, ranks, norm = variable.scores, np.arange(1, model.rank + 1), model.provenance["norm"]
-    figure, axes = _panel("modes", f"relative error ({norm.capitalize()} norm)", new)
+    figure, axes = panel("modes", f"relative error ({norm.capitalize()} norm)", new)
     name = "FTR, truncated" if model.level_set is LevelSetKind.REFINED else "FTR"
     if not model.is_pod:
         axes.semilogy(ranks, _visible(variable.errors), "o-", ms=4, color=FTR, label=name)
@@ -71,7 +71,7 @@ def errors(model: ReducedModel, variable: Variable, new: Callable[..., Figure] =
 
 
 def singular_values(model: ReducedModel) -> Figure:
-    figure, axes = _panel("index", "singular value / the first")
+    figure, axes = panel("index", "singular value / the first")
     for key, colour, label in (("level_set", FTR, "starting level set"), ("q", POD, "field")):
         values = model.lead.diagnostics.arrays[f"singular_{key}"].values[: max(60, 2 * model.rank)]
         shown = np.where(values > 0, values / (values[0] or 1), np.nan)
@@ -84,7 +84,7 @@ def singular_values(model: ReducedModel) -> Figure:
 
 def error_in_time(model: ReducedModel, found: xr.Dataset) -> Figure:
     t, label = axis_of(model.coefficient_array, model.labels.time)
-    figure, axes = _panel(label, "relative error")
+    figure, axes = panel(label, "relative error")
     for name, colour in (("FTR", FTR), ("POD", POD)):
         share = found[f"squares_{name.lower()}"] / found["squares_q"].mean()
         axes.semilogy(t, _visible(np.sqrt(share)), color=colour, label=name)
@@ -95,7 +95,7 @@ def error_in_time(model: ReducedModel, found: xr.Dataset) -> Figure:
 
 def value_range(model: ReducedModel) -> Figure:
     lead = model.lead
-    figure, axes = _panel(field_label(lead), "")
+    figure, axes = panel(field_label(lead), "")
     shape = lead.form.profile
     ours = np.array(shape.values if shape else lead.scores["ftr_range"])
     spans = {
@@ -117,13 +117,13 @@ def value_range(model: ReducedModel) -> Figure:
 def front(variable: Variable) -> Figure:
     found, shape = variable.diagnostics.arrays, variable.form.profile
     if not shape:  # the samples would need the states at each
-        figure, axes = _panel("level set φ", "f: the share of the way from L to R")
+        figure, axes = panel("level set φ", "f: the share of the way from L to R")
         for share in variable.form.fronts.values():
             changes = np.flatnonzero(np.diff(share.values))
             shown = slice(changes[0], changes[-1] + 2) if len(changes) else slice(None)
             axes.plot(share.support[shown], share.values[shown], color=FTR)
         return figure
-    figure, axes = _panel("level set φ", field_label(variable))
+    figure, axes = panel("level set φ", field_label(variable))
     axes.plot(
         found["sample_phi"], found["sample_q"], ".", ms=3, alpha=0.35, color=DATA, label="samples"
     )
@@ -138,7 +138,7 @@ def front(variable: Variable) -> Figure:
 
 def coefficients(model: ReducedModel, new: Callable[..., Figure] = Figure) -> Figure:
     t, label = axis_of(model.coefficient_array, model.labels.time)
-    figure, axes = _panel(label, "coefficient / its largest", new)
+    figure, axes = panel(label, "coefficient / its largest", new)
     for k, values in enumerate(model.coefficients.T[:4], 1):
         axes.plot(t, values / (abs(values).max() or 1), label=f"mode {k}")
     set_ticks(axes.xaxis, t, _AXIS_INCHES, 10)
