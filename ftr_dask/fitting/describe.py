@@ -128,9 +128,9 @@ def _of_a_pointwise_form(fit: Fit, rank: int, has_distances: bool) -> list[_Unse
         Interpolation.COEFFICIENTS,
     )
     estimator = Pod() if isinstance(estimator, Constant) else estimator  # as that has no modes
-    held_out = np.zeros(len(fit.errors))
+    to_beat = np.zeros(len(fit.errors))
     if validation.folds.independent:
-        interpolation, _, held_out = estimate(validation, estimator, rank, has_distances)
+        interpolation, _, _, to_beat = estimate(validation, estimator, rank, has_distances)
     each = [
         _Unseen(interpolation, own) for own in stated(validation, estimator, rank, interpolation)
     ]
@@ -138,7 +138,7 @@ def _of_a_pointwise_form(fit: Fit, rank: int, has_distances: bool) -> list[_Unse
         return each
     for k, errors in enumerate(fit.errors):
         fitted = np.sqrt(errors.in_time[:, -1].sum() / (errors.sizes.sum() or 1))
-        if TransportValidation(problem, k).interpolating(fitted, held_out[k]):
+        if TransportValidation(problem, k).interpolating(fitted, to_beat[k]):
             found = TransportValidation(problem, k, independent=True).between_snapshots()
             each[k] = _Unseen(
                 Interpolation.TRANSPORT, _with_transport(each[k].scores, fitted, found)

@@ -26,7 +26,13 @@ class Fold(NamedTuple):
 def candidates(training: TrainingRuns, folds: Sequence[Fold]) -> list[Structure]:
     """First with no map, which in few runs can stand in for the true cause, and then with one."""
     paths = [_forward_selection(training, folds, with_a_map) for with_a_map in (False, True)]
-    return [*dict.fromkeys(paths[0] + paths[1])]
+    found = []
+    for structure in paths[0] + paths[1]:
+        found.append(structure)
+        # In a diffuse front, the curvature does more than its contour's speed shows.
+        if len(training.grid.shape) > 1 and not any(t.is_curvature for t in structure.terms):
+            found.append(structure._replace(terms=(*structure.terms, Term(Response.CURVATURE))))
+    return [*dict.fromkeys(found)]
 
 
 def _forward_selection(

@@ -27,6 +27,7 @@ _HELD_OUT_RUNS, _HELD_OUT_END = 2, 0.3
 _SHAPE_SNAPSHOTS = 6  # to which each f is fitted
 _RESOLVED = 1.0  # cells of half-width; a thinner tanh cannot be stepped
 _GAIN = 0.95  # of the errors, for a later candidate to win; much of them is f's, which all share
+_GAIN_OF_A_MAP = 0.5  # within one run, where it also takes up what is peculiar to that front
 
 
 class HeldOut(NamedTuple):
@@ -87,11 +88,14 @@ class Learner:
             return Chosen(Choice(), [])
         (choices,) = self._each("Trying terms", partial(_choices, self), [splits])
         errors, best = self.errors(choices, splits), 0
+        is_one_run = {stretch.run for stretch in splits[0].train} == {splits[0].test.run}
         losses = [overall(np.mean([e.relative(e.squares) for e in own], 0)) for own in errors]
         for k, ((structure, thickness), loss) in enumerate(zip(choices, losses)):
             terms = [term.text(self.training.grid.names) or "1" for term in structure.terms]
             log.debug("%s; %s; %s: %.2e", ", ".join(terms), structure.map, thickness, loss)
-            best = k if loss < _GAIN * losses[best] else best
+            is_first_map = structure.map and not choices[best].structure.map
+            gain = _GAIN_OF_A_MAP if is_first_map and is_one_run else _GAIN
+            best = k if loss < gain * losses[best] else best
         return Chosen(choices[best], errors[best])
 
     def errors(

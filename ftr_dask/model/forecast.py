@@ -151,9 +151,8 @@ def _by_its_law(
         for test, errors, (_, _, rows) in zip(tests, found, held_out)
     ]
     ours, theirs = (np.array([test.ratio(name) for test in with_the_law]) for name in (RULE, best))
-    is_clear = all(select([1, ratio]) for ratio in ours) and select(
-        [overall(theirs), overall(ours)]
-    )
+    beats_holding = all(select([1, ratio]) for ratio in ours)
+    is_clear = beats_holding and select(overall(np.array([theirs, ours])))
     return _BetterLaw(own, choice, with_the_law[0].errors[RULE]) if is_clear else None
 
 

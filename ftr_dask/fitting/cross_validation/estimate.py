@@ -11,22 +11,28 @@ from ftr_dask.fitting.cross_validation.scores import CrossValidation
 from ftr_dask.fitting.estimators import Estimator, Pod, ShiftedPod
 from ftr_dask.form.interpolation import Interpolation
 from ftr_dask.scoring.score import Score
-from ftr_dask.scoring.select import overall, select
+from ftr_dask.scoring.select import CLEAR_GAIN, overall, select
 
 # A fold's gaps are twice the model's, which harms a spline through values most. So that comes
 # first, and distances, which are slow, come last. Each has its row among a fold's predictions.
 _PREFERRED = {Interpolation.VALUES: 1, Interpolation.COEFFICIENTS: 0, Interpolation.DISTANCES: 2}
 _KEYS = [f"cross_validated_{key}error" for key in ("", "pod_", "spline_")]
 _LABEL = "Cross-validating"
+# In gaps half as wide, a level set's coefficients gain far more than a distance or a flow does.
+_AGAINST_COEFFICIENTS = 0.5
 _CLOSE_FIT = 0.3  # of the error through distances, below which the data's stand for the model's
 
 
 class Estimate(NamedTuple):
-    """Each variable's `fitted` and `held_out` error over all folds, with `interpolation`."""
+    """Each variable's `fitted` and `held_out` error over all folds, with `interpolation`.
+
+    To be better between the model's own snapshots, a distance or a flow must be below `to_beat`.
+    """
 
     interpolation: Interpolation
     fitted: np.ndarray
     held_out: np.ndarray
+    to_beat: np.ndarray
 
 
 def estimate(
@@ -36,14 +42,16 @@ def estimate(
     folds = validation.on_each_fold(_LABEL, rank, estimator)
     fitted = combined(fold.fitted for fold in folds).errors[0]
     errors = combined(fold.held_out for fold in folds).errors[0]
-    if not validation.folds.in_time:
-        return Estimate(Interpolation.COEFFICIENTS, fitted, errors[overall(errors).argmin()])
-    if isinstance(estimator, Pod | ShiftedPod):
-        return Estimate(Interpolation.COEFFICIENTS, fitted, errors[0])
-    may_move = has_distances and overall(fitted) < _CLOSE_FIT * overall(errors[-1])
-    candidates = list(_PREFERRED)[: 3 if may_move else 2]
-    best = candidates[select([float(overall(errors[_PREFERRED[kind]])) for kind in candidates])]
-    return Estimate(best, fitted, errors[_PREFERRED[best]])
+    if not validation.folds.in_time or isinstance(estimator, Pod | ShiftedPod):
+        own = errors[0 if validation.folds.in_time else overall(errors).argmin()]
+        return Estimate(Interpolation.COEFFICIENTS, fitted, own, CLEAR_GAIN * own)
+    best = list(_PREFERRED)[select(overall(errors[[*_PREFERRED.values()][:2]]))]
+    gain = _AGAINST_COEFFICIENTS if best is Interpolation.COEFFICIENTS else CLEAR_GAIN
+    own, moved = errors[_PREFERRED[best]], errors[-1]
+    may_move = has_distances and overall(fitted) < _CLOSE_FIT * overall(moved)
+    if may_move and overall(moved) < gain * overall(own):
+        return Estimate(Interpolation.DISTANCES, fitted, moved, CLEAR_GAIN * moved)
+    return Estimate(best, fitted, own, gain * own)
 
 
 def stated(

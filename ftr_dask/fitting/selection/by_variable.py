@@ -264,12 +264,16 @@ def _shared(variable: SingleVariable, lead: Candidate) -> Candidate | None:
 
 
 class _Assessed(NamedTuple):
-    """A `candidate`'s `fitted` and `held_out` errors, and its `excess` over any tolerance."""
+    """A `candidate`'s `fitted` and `held_out` errors, and its `excess` over any tolerance.
+
+    Transport of its snapshots helps if its error is below `to_beat`.
+    """
 
     candidate: Candidate
     fitted: float
     held_out: float
     excess: float
+    to_beat: float = 0.0
 
     @property
     def loss(self) -> float:
@@ -277,7 +281,7 @@ class _Assessed(NamedTuple):
 
     def through_transport(self, problem: Problem) -> "_Assessed":
         """With the error of transporting its own snapshots, where that is the better way."""
-        error = TransportValidation(problem).interpolating(self.fitted, self.held_out)
+        error = TransportValidation(problem).interpolating(self.fitted, self.to_beat)
         return self._replace(held_out=error or self.held_out)
 
     def displaces(self, other: "_Assessed") -> bool:
@@ -294,10 +298,10 @@ class _Assessed(NamedTuple):
 def _assessed(candidate: Candidate, rank: int) -> _Assessed:
     validation = (candidate.validated_on or candidate.problem).cross_validation
     if validation.folds.folds:
-        _, fitted, held_out = estimate(validation, candidate.estimator, rank)
+        _, fitted, held_out, to_beat = estimate(validation, candidate.estimator, rank)
     else:  # the series is too short to leave any out
-        fitted = held_out = validation.fitted_errors(rank, [candidate.estimator])[0]
+        fitted = held_out = to_beat = validation.fitted_errors(rank, [candidate.estimator])[0]
     log.debug("As %s: fitted %.2e, left out %.2e.", candidate.kind, fitted[0], held_out[0])
     return _Assessed(
-        candidate, fitted[0], held_out[0], float(excess(fitted, candidate.problem.tol))
+        candidate, fitted[0], held_out[0], float(excess(fitted, candidate.problem.tol)), to_beat[0]
     )

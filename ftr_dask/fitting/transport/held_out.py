@@ -28,10 +28,10 @@ from ftr_dask.kernels.front import Front
 from ftr_dask.rom.keyframes import Keyframes
 from ftr_dask.rom.motion import Motion, rows_of
 from ftr_dask.scoring.score import drift
-from ftr_dask.scoring.select import select
+from ftr_dask.scoring.select import CLEAR_GAIN, select
 
 _ROWS, _FIRST_ROWS = 12, 3  # that are tested; and to see whether that is worth its time
-_FAR_BELOW = 0.5  # of another error; then the first rows settle the choice
+_FAR_BELOW = 0.6  # of the error to beat; then the first rows settle the choice
 _LARGE_MESH = 2**15  # points, above which a mesh takes longer to turn into images than to fit
 _UNIFORM = 0.2  # of the probabilities
 _CLOSE_FIT = 0.6  # of a model's held-out error; above it, no way to interpolate can gain much
@@ -72,20 +72,21 @@ class TransportValidation:
             select([error, np.hypot(fitted, self.between_snapshots(_FIRST_ROWS).error)])
         )
 
-    def interpolating(self, fitted: float, held_out: float) -> float | None:
-        """The error through transport of a model with those errors, if it is clearly the lower.
+    def interpolating(self, fitted: float, to_beat: float) -> float | None:
+        """The error through transport of a model with that `fitted` one, if it is below `to_beat`.
 
         The data's snapshots stand for the model's, whose own error comes on top.
         """
-        domain = self.problem.snapshots.domain
-        if not self.problem.cross_validation.folds.in_time or _is_a_large_mesh(domain.raster):
+        if not self.problem.cross_validation.folds.in_time:
             return None
-        if not self.may_beat(held_out, fitted):
+        if _is_a_large_mesh(self.problem.snapshots.domain.raster):
+            return None
+        if not self.may_beat(to_beat / CLEAR_GAIN, fitted):
             return None
         error = float(np.hypot(fitted, self.between_snapshots(_FIRST_ROWS).error))
-        if error > _FAR_BELOW * held_out:
+        if error > _FAR_BELOW * to_beat:
             error = float(np.hypot(fitted, self.between_snapshots().error))
-        return error if select([held_out, error]) else None
+        return error if error < to_beat else None
 
     @property
     def _folds(self) -> Sequence[Fold]:
