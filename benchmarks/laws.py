@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 import ftr_dask as ftr
+from benchmarks import spreading
 from benchmarks.accuracy import DATA
 from benchmarks.common import table
 
@@ -30,7 +31,7 @@ def error(found, truth):
 def _row(name, law, tests):
     errors, held, ratios = [], [], []
     for truth in tests:
-        found = law.predict(truth.isel(time=0, missing_dims="ignore"), truth.time).load()
+        found = law.predict(truth, truth.time).load()
         errors.append(error(found, truth))
         held.append(error(found.isel(time=[0] * truth.time.size), truth))
         ratios.append(error(found[["q"]], truth) / found["q"].expected_error)
@@ -42,6 +43,15 @@ def _new_starts():
     for name in SETS if STARTS.exists() else ():
         law = learn(name, runs_of(name, "train"))
         yield _row(name, law, runs_of(name, "test"))
+
+
+def _made_after_tuning():
+    for case, count, options in (
+        (spreading.wind_driven_fire, 6, {"drivers": "U"}),
+        (spreading.kernels_in_3d, 2, {"periodic": ["x", "y", "z"]}),
+    ):
+        law = ftr.learn([case(seed) for seed in range(count)], **options)
+        yield _row(case.__name__, law, [case(seed) for seed in (100, 101, 102)])
 
 
 def _forecasts():
@@ -57,5 +67,5 @@ def _forecasts():
 
 def run(folder):
     header = ["data", "holding", "the law", "true / stated", "learned"]
-    table("Mean errors from new starts", header, _new_starts())
+    table("Mean errors from new starts", header, [*_new_starts(), *_made_after_tuning()])
     table("The last 40% of a run's time", ["data", "holding", "forecast", "by"], _forecasts())

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftr_dask.kernels.jit import helper, kernel
+from ftr_dask.kernels.jit import greater, helper, kernel, lesser, uint64
 
 
 class Response(IntEnum):
@@ -54,36 +54,51 @@ class Band(NamedTuple):
 
 _RELAXATION = 0.25  # the least γ, in speeds times cells; φ is then repaired as fast as it moves
 _SAFETY, _ADVECTION = 0.9, 1.5  # Euler's step; the second keeps a front within a third of a cell
-_STEPS_A_BAND = 2  # before the band is laid anew, by when no front has left it
+_STEPS_A_BAND = 3  # before the band is laid anew, by when no front has left it
+# Nodes go in blocks, through short loops that vectorise. These are the rows of a block's work.
+_BLOCK = 128
+_Y, _Z, _PHI, _LAPLACIAN, _ALONG, _JUMPS, _LENGTH, _EVEN, _DIRECTED, _BOUND, _MOBILITY = (
+    np.uint64(_BLOCK * row) for row in range(1, 12)
+)
 
 
 @helper
-def _response(row: np.ndarray, normal: np.ndarray, vectors: np.ndarray, node: int) -> float:
-    """Of any term but the curvature's."""
-    if row[0] == 0:
+def _response(terms: Terms, k: int, normal: tuple, node: int) -> tuple[float, float]:
+    """Of any term but the curvature's, for a `normal` of three; and about its greatest size."""
+    table, vectors = terms.table, terms.vectors
+    if table[k, 0] == 0:
         value = 1.0
-        for axis in range(len(normal)):
-            for _ in range(row[3 + axis]):
+        for axis in range(3):
+            for _ in range(table[k, 3 + axis]):
                 value *= normal[axis]
-        return value
-    along = 0.0
-    for axis in range(len(normal)):
-        along += vectors[row[2], node, axis] * normal[axis]
-    return along if row[0] == 2 else max(along, 0.0) if row[0] == 3 else along * along
+        return value, 1.0
+    along, squares = 0.0, 0.0
+    for axis in range(vectors.shape[2]):
+        part = vectors[table[k, 2], node, axis]
+        along += part * (normal[0] if axis == 0 else normal[1] if axis == 1 else normal[2])
+        squares += part * part
+    if table[k, 0] == 4:
+        return along * along, squares
+    return along if table[k, 0] == 2 else greater(along, 0.0), math.sqrt(squares)
+
+
+@helper
+def _size(terms: Terms, k: int, node: int) -> float:
+    return terms.weights[k] * (
+        terms.scales[terms.table[k, 1], node] if terms.table[k, 1] >= 0 else 1.0
+    )
 
 
 @kernel()
 def term_values(terms: Terms, normals: np.ndarray, curvatures: np.ndarray) -> np.ndarray:
-    """(nodes, terms), for `normals` (nodes, d)."""
-    table, weights, scales, vectors = terms
-    out = np.empty((len(normals), len(table)))
+    """(nodes, terms), for `normals` (nodes, 3) that are padded with zeros."""
+    out = np.empty((len(normals), len(terms.table)))
     for node in range(len(normals)):
-        for k in range(len(table)):
-            row = table[k]
-            value = (
-                -curvatures[node] if row[0] == 1 else _response(row, normals[node], vectors, node)
-            )
-            out[node, k] = weights[k] * value * (scales[row[1], node] if row[1] >= 0 else 1.0)
+        normal = normals[node, 0], normals[node, 1], normals[node, 2]
+        for k in range(len(terms.table)):
+            is_curvature = terms.table[k, 0] == 1
+            value = -curvatures[node] if is_curvature else _response(terms, k, normal, node)[0]
+            out[node, k] = _size(terms, k, node) * value
     return out
 
 
@@ -106,8 +121,8 @@ def neighbours_of(is_masked: np.ndarray, wrap: tuple[bool, ...]) -> np.ndarray:
 @helper
 def _limited(own: float, upwind: float) -> float:
     """Of two second differences, the blend of third order, unless φ has a kink (Koren 1993)."""
-    blend = (2 * own + upwind) / 3
-    return max(min(blend, 2 * own, 2 * upwind), min(max(blend, 2 * own, 2 * upwind), 0.0))
+    low, high, blend = 2 * lesser(own, upwind), 2 * greater(own, upwind), (2 * own + upwind) / 3
+    return greater(lesser(blend, low), lesser(greater(blend, high), 0.0))
 
 
 @helper
@@ -118,66 +133,107 @@ def _tanh(x: float) -> float:
 
 
 @helper
-def _rate(
-    phi: np.ndarray,
-    around: np.ndarray,
-    inverse: tuple,
-    terms: Terms,
-    band: Band,
-    node: int,
-    work: np.ndarray,
-) -> tuple[float, float]:
-    """φ_t, and the inverse of the longest stable step. `inverse` has 1/h for each axis."""
-    centre, slope, normal = phi[node], work[0], work[1]
-    squares, laplacian, along, jumps, widest, sum_1, sum_2 = 1e-12, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
-    for a in range(len(inverse)):
-        left, right, r = around[node, 2 * a], around[node, 2 * a + 1], inverse[a]
-        bend = phi[left] - 2 * centre + phi[right]
-        before = _limited(bend, phi[around[left, 2 * a]] - 2 * phi[left] + centre)
-        after = _limited(bend, centre - 2 * phi[right] + phi[around[right, 2 * a + 1]])
-        slope[a] = 0.5 * r * (phi[right] - phi[left] + 0.5 * (before - after))
-        jumps += 0.5 * r * (bend - 0.5 * (before + after))
-        squares += slope[a] ** 2
-        laplacian += bend * r * r
-        along += bend * r * r * slope[a] ** 2
-        for b in range(a):
-            cross = phi[around[right, 2 * b + 1]] - phi[around[right, 2 * b]]
-            cross -= phi[around[left, 2 * b + 1]] - phi[around[left, 2 * b]]
-            along += 0.5 * cross * r * inverse[b] * slope[a] * slope[b]
-        widest, sum_1, sum_2 = max(widest, 1 / r), sum_1 + r, sum_2 + r * r
-    length, along = math.sqrt(squares), along / squares
-    for a in range(len(inverse)):
-        normal[a] = -slope[a] / length
+def _along_axis(
+    phi: np.ndarray, around: np.ndarray, node: int, axis: int, r: float
+) -> tuple[float, float, float]:
+    """The slope, half its jump at the node, and the second derivative. `r` is 1/h."""
+    centre, left, right = phi[node], around[node, 2 * axis], around[node, 2 * axis + 1]
+    bend = phi[left] - 2 * centre + phi[right]
+    before = _limited(bend, phi[around[left, 2 * axis]] - 2 * phi[left] + centre)
+    after = _limited(bend, centre - 2 * phi[right] + phi[around[right, 2 * axis + 1]])
+    slope = 0.5 * r * (phi[right] - phi[left] + 0.5 * (before - after))
+    return slope, 0.5 * r * (bend - 0.5 * (before + after)), bend * r * r
 
-    table, weights, scales, vectors = terms
-    even, directed, mobility, bound = 0.0, 0.0, 0.0, 0.0
-    for k in range(len(table)):
-        row = table[k]
-        size = weights[k] * (scales[row[1], node] if row[1] >= 0 else 1.0)
-        degree = row[3] + row[4] + row[5]
-        if row[0] == 1:
-            mobility += size
-        elif row[0] == 0 and degree == 0:
-            even += size
-        else:
-            directed += size * _response(row, normal, vectors, node)
-            strength = 0.0
-            for a in range(len(inverse) * (row[0] != 0)):
-                strength += vectors[row[2], node, a] ** 2
-            bound += abs(size) * (strength if row[0] == 4 else math.sqrt(strength) + (degree > 0))
 
-    width, _, is_diffuse, usual_speed = band
-    mobility, bound = max(mobility, 0.0), bound + abs(even)
-    gamma = max(mobility if is_diffuse else 0.0, _RELAXATION * bound * widest)
-    m = min(max(even / usual_speed, 0.5), 1.5) if usual_speed else 1.0
-    pull = 2 * gamma / width
-    # In a diffuse front that much of the speed is a reaction. More would ignite the state ahead.
-    reaction = min(max(even, -0.98 * pull * m), 0.98 * pull * m) if is_diffuse else 0.0
-    rate = (even - reaction + directed) * length + reaction * m + mobility * (laplacian - along)
-    rate += gamma * along - pull * _tanh(centre / width) * (squares - m * m)
-    # The relaxation carries φ outwards too, and γ alone damps that only on a fine grid.
-    bound += max(2 * pull * max(length, m) - 2 * gamma / widest, 0.0) - abs(reaction)
-    return rate + bound * jumps, 2 * max(mobility, gamma) * sum_2 + _ADVECTION * bound * sum_1
+@helper
+def _mixed(phi: np.ndarray, around: np.ndarray, node: int, a: int, b: int) -> float:
+    """Twice the mixed second difference."""
+    left, right = around[node, 2 * a], around[node, 2 * a + 1]
+    after = phi[around[right, 2 * b + 1]] - phi[around[right, 2 * b]]
+    return 0.5 * (after - phi[around[left, 2 * b + 1]] + phi[around[left, 2 * b]])
+
+
+@helper
+def _derivatives(phi: np.ndarray, around: np.ndarray, inverse: tuple, node: int) -> tuple:
+    """∇φ as three numbers, Δφ, φ_nn |∇φ|², and the sum of the slopes' half jumps."""
+    x, jumps, laplacian = _along_axis(phi, around, node, 0, inverse[0])
+    y, z, along = 0.0, 0.0, laplacian * x * x
+    if len(inverse) > 1:
+        r = inverse[1 % len(inverse)]
+        y, jump, bend = _along_axis(phi, around, node, 1, r)
+        along += y * (bend * y + _mixed(phi, around, node, 1, 0) * r * inverse[0] * x)
+        jumps, laplacian = jumps + jump, laplacian + bend
+    if len(inverse) > 2:
+        z, jump, bend = _along_axis(phi, around, node, 2, inverse[-1])
+        across = _mixed(phi, around, node, 2, 0) * inverse[0] * x
+        across += _mixed(phi, around, node, 2, 1) * inverse[1 % len(inverse)] * y
+        along += z * (bend * z + across * inverse[-1])
+        jumps, laplacian = jumps + jump, laplacian + bend
+    return x, y, z, laplacian, along, jumps
+
+
+@helper
+def _geometry(
+    phi: np.ndarray, around: np.ndarray, inverse: tuple, nodes: np.ndarray, work: np.ndarray
+) -> None:
+    """Fill the rows of the `work` up to `_LENGTH`, for a block of `nodes`."""
+    for k in range(uint64(len(nodes))):
+        x, y, z, laplacian, along, jumps = _derivatives(phi, around, inverse, nodes[k])
+        work[k], work[_Y + k], work[_Z + k], work[_PHI + k] = x, y, z, phi[nodes[k]]
+        work[_LAPLACIAN + k], work[_ALONG + k], work[_JUMPS + k] = laplacian, along, jumps
+    for k in range(uint64(_BLOCK)):
+        squares = work[k] ** 2 + work[_Y + k] ** 2 + work[_Z + k] ** 2 + 1e-12
+        factor = -1 / math.sqrt(squares)
+        work[k], work[_Y + k], work[_Z + k] = (
+            work[k] * factor,
+            work[_Y + k] * factor,
+            work[_Z + k] * factor,
+        )
+        work[_ALONG + k], work[_LENGTH + k] = work[_ALONG + k] * factor**2, -squares * factor
+
+
+@helper
+def _speeds(terms: Terms, nodes: np.ndarray, work: np.ndarray) -> None:
+    """Add up V's parts: even in all directions, directed, the latter's bound, and the mobility."""
+    table = terms.table
+    for k in range(uint64(4 * _BLOCK)):
+        work[_EVEN + k] = 0.0
+    for term in range(uint64(len(table))):
+        is_even = table[term, 0] + table[term, 3] + table[term, 4] + table[term, 5] == 0
+        if is_even or table[term, 0] == 1:
+            row = _EVEN if is_even else _MOBILITY
+            for k in range(uint64(len(nodes))):
+                work[row + k] += _size(terms, term, nodes[k])
+            continue
+        for k in range(uint64(len(nodes))):
+            value, bound = _response(terms, term, (work[k], work[_Y + k], work[_Z + k]), nodes[k])
+            size = _size(terms, term, nodes[k])
+            work[_DIRECTED + k] += size * value
+            work[_BOUND + k] += abs(size) * bound
+
+
+@helper
+def _rates(inverse: tuple, band: Band, work: np.ndarray) -> None:
+    """Put φ_t into the first row, and the inverse of the longest stable step into the second."""
+    coarsest, sum_1, sum_2 = inverse[0], 0.0, 0.0
+    for r in inverse:
+        coarsest, sum_1, sum_2 = lesser(coarsest, r), sum_1 + r, sum_2 + r * r
+    per_width, is_diffuse = 1 / band.width, 1.0 * band.is_diffuse
+    per_speed, plain = (1 / band.usual_speed, 0.0) if band.usual_speed else (0.0, 1.0)
+    for k in range(uint64(_BLOCK)):
+        even, length, along = work[_EVEN + k], work[_LENGTH + k], work[_ALONG + k]
+        mobility, bound = greater(work[_MOBILITY + k], 0.0), work[_BOUND + k] + abs(even)
+        gamma = greater(mobility * is_diffuse, _RELAXATION / coarsest * bound)
+        m, pull = lesser(greater(even * per_speed + plain, 0.5), 1.5), 2 * gamma * per_width
+        # So much of a diffuse front's speed is a reaction. More would ignite the state ahead.
+        reaction = is_diffuse * lesser(greater(even, -0.98 * pull * m), 0.98 * pull * m)
+        rate = (even - reaction + work[_DIRECTED + k]) * length + reaction * m
+        rate += mobility * (work[_LAPLACIAN + k] - along) + gamma * along
+        rate -= pull * _tanh(work[_PHI + k] * per_width) * (length * length - m * m)
+        # The relaxation carries φ outwards too, and γ alone damps that only on a fine grid.
+        bound += greater(2 * pull * m - 2 * gamma * coarsest, 0.0) - abs(reaction)
+        work[k] = rate + bound * work[_JUMPS + k]
+        work[_Y + k] = 2 * greater(mobility, gamma) * sum_2 + _ADVECTION * bound * sum_1
 
 
 @helper
@@ -216,27 +272,30 @@ def advance(
 ) -> bool:
     """Step the flat `phi` in place, from the `nodes` in the band. False if it takes too many."""
     listed, spare = np.empty(len(phi), np.uint32), np.empty(len(phi), np.uint32)
-    marks, rates, work = (
-        np.zeros(len(phi), np.bool_),
-        np.empty(len(phi)),
-        np.empty((2, len(inverse))),
-    )
+    marks, rates = np.zeros(len(phi), np.bool_), np.empty(len(phi))
+    work = np.zeros(12 * _BLOCK)
     count = _widened(phi, around, band.reach, nodes, listed, marks)
     for step in range(max_steps):
         fastest = 1e-300
-        for k in range(count):
-            rates[k], pace = _rate(phi, around, inverse, terms, band, listed[k], work)
-            fastest = max(fastest, pace)
+        for first in range(0, count, _BLOCK):
+            block = listed[first : min(first + _BLOCK, count)]
+            _geometry(phi, around, inverse, block, work)
+            _speeds(terms, block, work)
+            _rates(inverse, band, work)
+            for k in range(uint64(len(block))):
+                rates[uint64(first) + k], fastest = work[k], greater(fastest, work[_Y + k])
         needed = duration * fastest / _SAFETY
         if needed > 2 * max_steps:
             return False
         dt = duration / math.ceil(max(needed, 1.0))
-        for k in range(count):
-            phi[listed[k]] = min(max(phi[listed[k]] + dt * rates[k], -band.reach), band.reach)
+        for k in range(uint64(count)):
+            phi[listed[k]] = lesser(
+                greater(phi[listed[k]] + dt * rates[k], -band.reach), band.reach
+            )
         if needed <= 1:
             return True
         duration -= dt
-        if step % _STEPS_A_BAND:
+        if (step + 1) % _STEPS_A_BAND == 0:
             count = _widened(phi, around, band.reach, listed[:count], spare, marks)
             listed, spare = spare, listed
     return False

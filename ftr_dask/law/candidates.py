@@ -1,6 +1,7 @@
 """Ever richer laws, by forward selection on held-out speeds. Rollouts then choose among them."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import product
 from typing import NamedTuple
 
@@ -86,12 +87,13 @@ def _other_terms(training: TrainingRuns, terms: tuple[Term, ...]) -> Iterator[li
     for name in training.vectors:
         responses = Response.ALONG, Response.DOWNWIND, Response.SQUARED
         additions += [[Term(response, vector=name)] for response in responses]
+        additions += [_shape_in_a_wind(name, power) for power in (1, 0)]
     # What scales the whole speed should scale what is added to it too.
     common = [f for f in terms[0].factors if all(f in term.factors for term in speeds)]
     for added in additions:
         yield [*terms, *added]
         if common:
-            yield [*terms, *[Term(t.response, t.powers, t.vector, tuple(common)) for t in added]]
+            yield [*terms, *[reduce(Term.times, common, term) for term in added]]
     for factor in _factors(training):
         is_new = all(factor[:2] != own[:2] for term in terms for own in term.factors)
         yield [*terms, Term(factors=(factor,))]
@@ -115,6 +117,14 @@ def _factors(training: TrainingRuns) -> Iterator[Factor]:
     for name in conditions[0].drivers:
         origin = Origin.STRENGTH if name in training.vectors else Origin.DRIVER
         yield from (Factor(origin, name, power) for power in (1, 2))
+
+
+def _shape_in_a_wind(name: str, power: int) -> list[Term]:
+    """|U|^power times 1, cos θ, max(cos θ, 0) and cos² θ, which come close to any ellipse."""
+    degrees = {Response.NORMAL: 0, Response.ALONG: 1, Response.DOWNWIND: 1, Response.SQUARED: 2}
+    terms = [Term(response, vector=name * bool(own)) for response, own in degrees.items()]
+    factors = [Factor(Origin.STRENGTH, name, power - own) for own in degrees.values()]
+    return [term.times(factor) if factor.power else term for term, factor in zip(terms, factors)]
 
 
 def _harmonics(dimension: int, degree: int) -> list[Term]:

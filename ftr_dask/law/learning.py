@@ -26,6 +26,7 @@ from ftr_dask.scoring.splitters import LastPart, spread
 _HELD_OUT_RUNS, _HELD_OUT_END = 2, 0.3
 _SHAPE_SNAPSHOTS = 6  # to which each f is fitted
 _RESOLVED = 1.0  # cells of half-width; a thinner tanh cannot be stepped
+_PROMISING = 2  # times the least error of a sharp front; only such laws are also tried as diffuse
 _GAIN = 0.95  # of the errors, for a later candidate to win; much of them is f's, which all share
 _GAIN_OF_A_MAP = 0.5  # within one run, where it also takes up what is peculiar to that front
 
@@ -86,17 +87,21 @@ class Learner:
         """With no `splits`, a constant speed."""
         if not splits:
             return Chosen(Choice(), [])
-        (choices,) = self._each("Trying terms", partial(_choices, self), [splits])
-        errors, best = self.errors(choices, splits), 0
+        (structures,) = self._each("Trying terms", partial(_structures, self), [splits])
+        sharp = [*map(Choice, structures)]
+        errors = dict(zip(sharp, self.errors(sharp, splits)))
+        limit = _PROMISING * min(map(_loss, errors.values()))
+        if others := [c for own in sharp if _loss(errors[own]) <= limit for c in _diffuse(own)]:
+            errors |= zip(others, self.errors(others, splits))
+        best = sharp[0]
         is_one_run = {stretch.run for stretch in splits[0].train} == {splits[0].test.run}
-        losses = [overall(np.mean([e.relative(e.squares) for e in own], 0)) for own in errors]
-        for k, ((structure, thickness), loss) in enumerate(zip(choices, losses)):
-            terms = [term.text(self.training.grid.names) or "1" for term in structure.terms]
-            log.debug("%s; %s; %s: %.2e", ", ".join(terms), structure.map, thickness, loss)
-            is_first_map = structure.map and not choices[best].structure.map
-            gain = _GAIN_OF_A_MAP if is_first_map and is_one_run else _GAIN
-            best = k if loss < gain * losses[best] else best
-        return Chosen(choices[best], errors[best])
+        for choice in sorted(errors, key=lambda choice: structures.index(choice.structure)):
+            (terms, map_), loss = choice.structure, _loss(errors[choice])
+            names = ", ".join(term.text(self.training.grid.names) or "1" for term in terms)
+            log.debug("%s; %s; %s: %.2e", names, map_ or "no map", choice.thickness, loss)
+            gain = _GAIN_OF_A_MAP if is_one_run and map_ and not best.structure.map else _GAIN
+            best = choice if loss < gain * _loss(errors[best]) else best
+        return Chosen(best, errors[best])
 
     def errors(
         self, choices: Sequence[Choice], splits: Sequence[HeldOut]
@@ -135,17 +140,21 @@ class Learner:
         return run(label, lambda k: [work(items[k])], len(items), local=self.training.is_private)
 
 
-def _choices(learner: Learner, splits: Sequence[HeldOut]) -> list[Choice]:
-    """The simpler first. Only a law with a curvature has a diffuse front."""
+def _structures(learner: Learner, splits: Sequence[HeldOut]) -> list[Structure]:
     folds = [Fold(learner.regression(s.train), learner.regression([s.test])) for s in splits]
-    found = []
-    for structure in candidates(learner.training, folds):
-        kinds = [Thickness.SHARP]
-        if any(term.is_curvature for term in structure.terms):
-            varies = structure.map or any(term.factors for term in structure.terms)
-            kinds += [Thickness.DIFFUSE, *[Thickness.VARYING] * bool(varies)]
-        found += [Choice(structure, kind) for kind in kinds]
-    return found
+    return candidates(learner.training, folds)
+
+
+def _diffuse(sharp: Choice) -> list[Choice]:
+    """Only a law with a curvature has a diffuse front."""
+    terms, map_ = sharp.structure
+    varies = bool(map_) or any(term.factors for term in terms)
+    kinds = [Thickness.DIFFUSE, *[Thickness.VARYING] * varies]
+    return [Choice(sharp.structure, k) for k in kinds if any(term.is_curvature for term in terms)]
+
+
+def _loss(errors: Sequence[RolloutErrors]) -> float:
+    return float(overall(np.mean([own.relative(own.squares) for own in errors], 0)))
 
 
 def _errors(

@@ -81,8 +81,8 @@ class Regression:
             columns = columns * (1 + m[:, None] * [not term.is_curvature for term in terms])
             target = target + m * scale
         design = self._design(basis)
-        weighted = (design * (weights * scale)[:, None]).T.tocsr()
-        gram = (weighted @ (design * scale[:, None]).tocsr()).toarray()
+        weighted = _scaled_rows(design, weights * scale).T.tocsr()
+        gram = (weighted @ _scaled_rows(design, scale)).toarray()
         support = gram.sum(1)
         usual = choice.bending * (support @ support) / (support.sum() or 1)
         gram += usual * (basis.bending + _FADING * np.eye(len(gram)))
@@ -115,8 +115,9 @@ class Regression:
     def _columns(self, terms: tuple[Term, ...]) -> np.ndarray:
         if new := [term for term in terms if term not in self._kept]:
             at, samples = self.samples.surroundings(self.training), self.samples
+            normals = np.pad(samples.normals, [(0, 0), (0, 3 - at.dimension)])
             table = for_the_kernel(dict.fromkeys(new, 1.0), at)
-            self._kept.update(zip(new, term_values(table, samples.normals, samples.curvatures).T))
+            self._kept.update(zip(new, term_values(table, normals, samples.curvatures).T))
         return np.transpose([self._kept[term] for term in terms])
 
     def _design(self, basis: SplineBasis) -> sparse.csr_array:
@@ -133,6 +134,11 @@ class Regression:
     def _kept(self) -> dict:
         """Columns by their terms, design matrices by their bases, and bases by their cells."""
         return {}
+
+
+def _scaled_rows(matrix: sparse.csr_array, factors: np.ndarray) -> sparse.csr_array:
+    values = matrix.data * factors.repeat(np.diff(matrix.indptr))
+    return sparse.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _solution(normal: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from ftr_dask.engine.matrix import Matrix
 from ftr_dask.field.domains.even_grid import EvenGrid
 from ftr_dask.field.domains.raster import filled
-from ftr_dask.law.terms import Factor, Origin, Surroundings, mean_power
+from ftr_dask.law.terms import Factor, Origin, Surroundings, mean_power, strength
 
 
 class Driver(NamedTuple):
@@ -55,7 +55,7 @@ class ConditionsOnNodes:
             if origin is Origin.PARAMETER:
                 return self._conditions.parameters[name] ** power
             if origin is Origin.STRENGTH:
-                return np.linalg.norm(vector(name), axis=-1) ** power
+                return strength(vector(name), power)
             return self._map if origin is Origin.MAP else vector(name)[..., 0] ** power
 
         return Surroundings(self._grid.lattice.size, len(self._grid.shape), value, vector)

@@ -18,7 +18,7 @@ from ftr_dask.field.domains.even_grid import EvenGrid
 from ftr_dask.field.domains.raster import filled
 from ftr_dask.kernels.level_set import neighbours_of
 from ftr_dask.law.runs import ConditionsOnNodes, Stretch, TrainingRuns, has_front
-from ftr_dask.law.terms import Factor, Origin, Surroundings, mean_power
+from ftr_dask.law.terms import Factor, Origin, Surroundings, mean_power, strength
 from ftr_dask.scoring.splitters import spread
 
 _MAX_SNAPSHOTS = 48  # of a run; denser ones only add noise to the speed
@@ -62,7 +62,7 @@ class Samples:
                 each = np.array([own.conditions.parameters[name] for own in training.runs])
                 return each[self.gap[:, 0]] ** power
             if origin is Origin.STRENGTH:
-                return np.linalg.norm(columns[name], axis=1) ** power
+                return strength(columns[name], power)
             return columns[name][:, 0] ** power
 
         return Surroundings(len(self.nodes), len(training.grid.shape), value, columns.__getitem__)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ftr_dask.kernels.level_set import Response, Terms
 
-_POWERS = {1: "", 2: "²", 3: "³", 4: "⁴", 0.5: "^½", -0.5: "^−½"}
+_POWERS = {1: "", 2: "²", 3: "³", 4: "⁴", 0.5: "^½", -0.5: "^−½", -1: "⁻¹", -2: "⁻²"}
 
 
 class Origin(StrEnum):
@@ -105,6 +105,12 @@ def for_the_kernel(coefficients: Mapping[Term, float], at: Surroundings) -> Term
         np.array(scales, float).reshape(-1, at.places),
         np.array(vectors, float).reshape(-1, *shape),
     )
+
+
+def strength(vectors: np.ndarray, power: float) -> Any:
+    """|U| to a `power`. Where it is calm, a negative one gives 0."""
+    lengths = np.linalg.norm(vectors, axis=-1)
+    return np.where(lengths > 0, lengths, 1) ** power * (lengths > 0)
 
 
 def mean_power(first: Any, last: Any, power: float) -> Any:

@@ -49,6 +49,7 @@ class DriverReader:
     like: xr.DataArray
     axes: Sequence[str]
     clock: FittedTimes
+    is_masked: bool
 
     def read(
         self, given: Any, kinds: Mapping[str, DriverKind], times: np.ndarray, origin: float
@@ -68,7 +69,13 @@ class DriverReader:
             array = in_units(arrays[name].expand_dims("_row"), kind.units, what)[0]
             parts = self._components(array, what) if kind.is_vector else [array]
             found[name] = [self._driver(part, what, times, origin) for part in parts]
+            self._refuse_gaps(da.concatenate([part.values for part in found[name]]), what)
         return found
+
+    def _refuse_gaps(self, values: da.Array, what: str) -> None:
+        mask = da.isnan(self.like.data).ravel() if self.is_masked else False
+        if not computed((da.isfinite(values) | mask).all()):
+            raise InputError(f"{what} is NaN or infinite where the field has values. Fill it.")
 
     def _components(self, vector: xr.DataArray, what: str) -> list[xr.DataArray]:
         """Along each axis. Unless labels say otherwise, they come in the order x, y, z."""
@@ -101,13 +108,10 @@ class DriverReader:
                 raise InputError(f"{what} is known only from {ends}. Give it for all the times.")
         order = np.argsort(known)
         rows = rows.drop_vars("_row", errors="ignore").isel(_row=order).transpose("_row", ...)
-        is_needed: Any = True
         if rows.ndim > 1:
             like = self.like.expand_dims({"_row": len(rows)})
-            rows, is_needed = spread_over(rows, like, what), ~da.isnan(self.like.data).ravel()
+            rows = spread_over(rows, like, what)
         values = da.asarray(rows.data).reshape(len(rows), -1)
-        if computed((~da.isfinite(values) & is_needed).any()):
-            raise InputError(f"{what} is NaN or infinite where the field has values. Fill it.")
         return Driver(known[order] - origin, values)
 
 

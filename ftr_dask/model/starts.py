@@ -24,7 +24,9 @@ def start_of(rom: ReducedModel, grid: EvenGrid, given: Any, time: float) -> Star
         values = _stretched(given, grid)
     else:
         values = _on_the_points(rom, given, time)
-    values = da.where(da.isnan(rom.mode_array.data[0]).ravel(), np.nan, values).rechunk(-1)
+    if rom.labels.masked:
+        values = da.where(da.isnan(rom.mode_array.data[0]).ravel(), np.nan, values)
+    values = values.rechunk(-1)
     low, high, has_between = computed(values.map_blocks(_levels, chunks=(3,), dtype=float))
     is_mask = is_picture or not has_between
     threshold = (low + high) / 2 if is_mask else rom.threshold

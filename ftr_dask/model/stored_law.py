@@ -80,7 +80,7 @@ class StoredLaw:
         origin = wanted.numbers[0]
         if self.entries["origin"] is not None:
             origin = min(origin, self.entries["origin"])
-        reader = DriverReader(self.map, grid.names, axis)
+        reader = DriverReader(self.map, grid.names, axis, bool(rom.labels.masked))
         conditions = Conditions(
             self._parameters(parameters or {}),
             reader.read(drivers, self.drivers, wanted.numbers, origin),

@@ -210,7 +210,7 @@ def _training_runs(
     like = q[0].drop_vars([k for k, v in q.coords.items() if q.dims[0] in v.dims])
     like = like.copy(data=snapshots.statistics.field.lazy()[0])
     reader, matrices, runs = (
-        DriverReader(like, grid.names, axis),
+        DriverReader(like, grid.names, axis, snapshots.statistics.masked),
         [m for _, m in snapshots.variables],
         [],
     )
