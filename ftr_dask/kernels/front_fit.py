@@ -79,12 +79,19 @@ def _accumulate(
             sums[at + uint64(5)] += w * r * r
 
 
-def fit_front(sums: np.ndarray, unit: float, centre: float, bounds: tuple[float, float]) -> Front:
+def fit_front(
+    sums: np.ndarray,
+    unit: float,
+    centre: float,
+    bounds: tuple[float, float],
+    is_coarse: bool = False,
+) -> Front:
     """The f within `bounds` that minimises Σ (q − f(φ))² over the samples in `bin_sums`.
 
     The spacing is the widest, and then the band the narrowest on each side, that costs under 1%
     of the residual. The residual is inflated for the number of unknowns, as in generalised
-    cross-validation (Golub, Heath and Wahba, 1979), so that few samples give a coarse f.
+    cross-validation (Golub, Heath and Wahba, 1979), so that few samples give a coarse f. One
+    that `is_coarse` has no more than eight knots in a `unit`, for use far from these samples.
     """
     edges = _edges()
     used = np.flatnonzero(sums[:, 0])
@@ -95,7 +102,10 @@ def fit_front(sums: np.ndarray, unit: float, centre: float, bounds: tuple[float,
         residual = _solve(sums[used], used, edges, knots, limits)[1]
         return max(residual, floor) / max(1 - len(knots) / samples, 1e-3) ** 2
 
-    supports = [np.arange(used[0] // s * s, used[-1] + s + 1, s) for s in _STRIDES]
+    supports = [
+        np.arange(used[0] // s * s, used[-1] + s + 1, s)
+        for s in _STRIDES[: 3 if is_coarse else None]
+    ]
     costs = np.array([cost(knots) for knots in supports])
     knots = supports[np.argmax(costs <= 1.01 * costs.min())]
     for side in (1, -1):

@@ -227,12 +227,15 @@ def _rates(inverse: tuple, band: Band, work: np.ndarray) -> None:
         m, pull = lesser(greater(even * per_speed + plain, 0.5), 1.5), 2 * gamma * per_width
         # So much of a diffuse front's speed is a reaction. More would ignite the state ahead.
         reaction = is_diffuse * lesser(greater(even, -0.98 * pull * m), 0.98 * pull * m)
-        rate = (even - reaction + work[_DIRECTED + k]) * length + reaction * m
-        rate += mobility * (work[_LAPLACIAN + k] - along) + gamma * along
-        rate -= pull * _tanh(work[_PHI + k] * per_width) * (length * length - m * m)
+        phi, speed = work[_PHI + k], even + work[_DIRECTED + k]
+        rate = (speed - reaction) * length + reaction * m + gamma * along
+        rate -= pull * _tanh(phi * per_width) * (length * length - m * m)
         # The relaxation carries φ outwards too, and γ alone damps that only on a fine grid.
         bound += greater(2 * pull * m - 2 * gamma * coarsest, 0.0) - abs(reaction)
-        work[k] = rate + bound * work[_JUMPS + k]
+        rate += bound * work[_JUMPS + k]
+        # Damping alone would erase a spark of one cell, which by its law grows.
+        is_erased = (phi * speed > 0) & (phi * rate < 0) & (abs(phi) * coarsest < 1 - is_diffuse)
+        work[k] = (0.0 if is_erased else rate) + mobility * (work[_LAPLACIAN + k] - along)
         work[_Y + k] = 2 * greater(mobility, gamma) * sum_2 + _ADVECTION * bound * sum_1
 
 

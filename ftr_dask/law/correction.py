@@ -28,8 +28,10 @@ def corrected(law: SpeedLaw, training: TrainingRuns, samples: Samples) -> SpeedL
             residuals[is_own] -= _speeds_over(gap, law, training)[few.nodes[is_own]]
     except TooFastError:
         return law
-    change = Regression(training, replace(few, speeds=residuals)).fit(Structure(law.terms))
-    return replace(law, coefficients=law.coefficients + change.coefficients)
+    regression = Regression(training, replace(few, speeds=residuals))
+    change = regression.fit(Structure(law.terms)).coefficients
+    found = replace(law, coefficients=law.coefficients + change)
+    return found if regression.mobility(found) > 0 else law
 
 
 def _speeds_over(gap: Stretch, law: SpeedLaw, training: TrainingRuns) -> np.ndarray:

@@ -130,7 +130,7 @@ class Learner:
         rows = [rows[k] for k in spread(np.arange(len(rows)), _SHAPE_SNAPSHOTS)]
         sums = np.sum(self._each("", partial(_shape_sums, training), rows), 0)
         return [
-            fit_front(own, cell, (low + high) / 2, (low, high))
+            fit_front(own, cell, (low + high) / 2, (low, high), is_coarse=True)
             if low < high
             else Front(np.array([-cell, cell]), np.array([low, high]))
             for own, (low, high) in zip(sums, training.bounds)
@@ -170,9 +170,16 @@ def _fitted(
 ) -> FittedLaw:
     regression, grid = learner.regression(stretches), learner.training.grid
     speed, profile = regression.fit(choice.structure), tanh_like(fronts[0])
+    if not (is_damped := regression.mobility(speed) > 0):  # a negative one would be ill-posed
+        terms = tuple(term for term in speed.terms if not term.is_curvature)
+        speed = (
+            speed
+            if terms == speed.terms
+            else regression.fit(choice.structure._replace(terms=terms))
+        )
     speed = replace(speed, interval=float(np.median(np.diff(regression.samples.ages))))
     is_resolved = profile.half_width >= _RESOLVED * grid.cell and profile.above > profile.below
-    if choice.thickness is Thickness.SHARP or not is_resolved:
+    if choice.thickness is Thickness.SHARP or not (is_resolved and is_damped):
         return FittedLaw(speed, fronts)
     usual = regression.usual_speed(speed)
     speed = replace(speed, thickness=choice.thickness, profile=profile, usual_speed=usual)

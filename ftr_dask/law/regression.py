@@ -1,5 +1,6 @@
 """A law's coefficients from samples of the speed, by least squares with Huber's weights."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -59,6 +60,13 @@ class Regression:
     def loss(self, law: SpeedLaw) -> float:
         """The sum of the absolute residuals."""
         return float(self.samples.weights @ abs(self.samples.speeds - self.speeds(law)))
+
+    def mobility(self, law: SpeedLaw) -> float:
+        """The mean of b in V = … − b κ."""
+        at, total = self.samples.surroundings(self.training), 0.0
+        for term, c in zip(law.terms, law.coefficients):
+            total += c * np.mean(math.prod(map(at.value, term.factors))) * term.is_curvature
+        return total
 
     def usual_speed(self, law: SpeedLaw) -> float:
         """The mean of that part of V which is the same in all directions."""

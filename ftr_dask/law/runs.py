@@ -116,5 +116,6 @@ class TrainingRuns:
         return [Stretch(k, 0, len(run.ages) - 1) for k, run in enumerate(self.runs)]
 
 
-def has_front(values: np.ndarray, threshold: float) -> bool:
-    return bool((values < threshold).any() and (values >= threshold).any())
+def is_resolved(distance: np.ndarray, grid: EvenGrid) -> bool:
+    """Whether there is a front, and each side of it is somewhere three cells across."""
+    return bool(min(np.nanmax(distance), -np.nanmin(distance)) >= 1.5 * grid.cell)

@@ -17,7 +17,7 @@ from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.even_grid import EvenGrid
 from ftr_dask.field.domains.raster import filled
 from ftr_dask.kernels.level_set import neighbours_of
-from ftr_dask.law.runs import ConditionsOnNodes, Stretch, TrainingRuns, has_front
+from ftr_dask.law.runs import ConditionsOnNodes, Stretch, TrainingRuns, is_resolved
 from ftr_dask.law.terms import Factor, Origin, Surroundings, mean_power, strength
 from ftr_dask.scoring.splitters import spread
 
@@ -78,7 +78,7 @@ def gaps_of(training: TrainingRuns) -> list[Stretch]:
 
 
 def measured(training: TrainingRuns) -> Samples | None:
-    """None if no two snapshots in a row have a front."""
+    """None if no two snapshots in a row have a front that the grid resolves."""
     gaps = gaps_of(training)
     groups = [gaps[k : k + _GAPS_A_TASK] for k in range(0, len(gaps), _GAPS_A_TASK)]
     work = partial(_of_gaps, training, groups, max(_MAX_SAMPLES // len(gaps), 16))
@@ -88,8 +88,8 @@ def measured(training: TrainingRuns) -> Samples | None:
 def _of_gaps(training: TrainingRuns, groups: list[list[Stretch]], count: int, k: int) -> Any:
     @lru_cache(2)
     def distance(number: int, row: int) -> np.ndarray | None:
-        q, threshold = training.lead(number, row), training.threshold
-        return training.grid.distance(q, threshold) if has_front(q, threshold) else None
+        phi = training.grid.distance(training.lead(number, row), training.threshold)
+        return phi if is_resolved(phi, training.grid) else None
 
     found = []
     for gap in groups[k]:

@@ -80,9 +80,8 @@ class ForecastRequest(Settings):
                 )
             return forecast(rom, axis.next_steps(self.steps) if self.steps else self.times)
         predictor = Predictor(rom)
-        shared = FittedTimes.of(
-            xr.DataArray(dims="time", coords={"time": predictor.shared_times()})
-        )
+        known = predictor.shared_times()
+        shared = FittedTimes.of(xr.DataArray(known, {"time": known}))
         times = shared.next_steps(self.steps) if self.steps else self.times
         return family_forecast(predictor, self.at, times)
 
