@@ -8,6 +8,7 @@ from ftr_dask.fitting.describe import described, in_the_users_order
 from ftr_dask.fitting.ingest import Snapshots, ingest
 from ftr_dask.fitting.jobs.workspace import Workspace
 from ftr_dask.fitting.level_set import find_level_set, fit_fronts
+from ftr_dask.fitting.mergers import with_mergers
 from ftr_dask.fitting.pictures import with_pictures
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.rank import at_the_right_rank
@@ -34,6 +35,7 @@ def fit_and_save(
     with progress.stage("Measuring and writing"):
         model = described(solution, problem)
         model = scored(model, solution, problem)
+        model = with_mergers(model, problem)
         model = with_pictures(model, solution, problem)
         model = score_held_out(model, solution, problem)
         write_model(in_the_users_order(model, work.job.names), work.draft)

@@ -106,8 +106,7 @@ def _stepped(
     stepper = Stepper(law.speed, grid, replace(conditions, drivers=given), state.nodes)
     out = np.empty((len(ages) - 1, len(state.is_masked)))
     for row, first, last in zip(out, ages, ages[1:]):
-        if last > first:
-            stepper.advance(first, last)
+        stepper.advance(first, last)
         row[:] = grid.to_points(stepper.level_set(law.reach))
     out[:, state.is_masked] = np.nan
     return state._replace(nodes=stepper.state), out

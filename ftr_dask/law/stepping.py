@@ -64,6 +64,8 @@ class Stepper:
         return np.where(self._is_masked, np.nan, self._phi.reshape(self._grid.shape))
 
     def advance(self, first: float, last: float) -> None:
+        if last <= first:
+            return
         intervals = math.ceil((last - first) / self._law.interval - 1e-6)
         pieces = 1 if self._is_steady else max(intervals, 1)
         limit = _STEPS_A_NODE * max(self._grid.shape) * max(intervals // pieces, 1)

@@ -2,7 +2,6 @@
 
 import operator
 import typing
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
@@ -11,7 +10,6 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from ftr_dask.engine.matrix import Matrix
 from ftr_dask.form.base import Form
 from ftr_dask.form.interpolation import Distances, Interpolation, through_values
 from ftr_dask.form.transport import Transport
@@ -19,8 +17,10 @@ from ftr_dask.kernels.curves import spline, spline_weights
 from ftr_dask.kernels.front import Front
 from ftr_dask.messages import InputError, suggestion
 from ftr_dask.model.distance_view import DistanceView
-from ftr_dask.model.expansion import Expansion, expanded, motion_of
+from ftr_dask.model.expansion import Expansion, motion_of
 from ftr_dask.model.fitted_times import FittedTimes, RequestedTimes
+from ftr_dask.model.mergers import across_mergers
+from ftr_dask.model.snapshots import snapshot_reader, transported
 from ftr_dask.rom.keyframes import Keyframes
 from ftr_dask.rom.model import ReducedModel
 from ftr_dask.rom.motion import Motion
@@ -66,7 +66,9 @@ def reconstruction(
             )
         elif kind == Interpolation.TRANSPORT:
             forms[k] = own_snapshots_moved(rom, rom.forms[k], history, axis.numbers, wanted.numbers)
-    return replace(found, forms=forms)
+    found = replace(found, forms=forms)
+    is_as_fitted = through is None and rank == at_most
+    return across_mergers(rom, found, axis.numbers, wanted.numbers) if is_as_fitted else found
 
 
 def _at_other_times(fitted: Motion, kind: str, known: np.ndarray, wanted: np.ndarray) -> Motion:
@@ -74,7 +76,7 @@ def _at_other_times(fitted: Motion, kind: str, known: np.ndarray, wanted: np.nda
     later = replace(fitted, times=wanted, weights=np.ones((len(wanted), 1)))
     if kind != Interpolation.VALUES:
         return replace(later, times=np.interp(wanted, known, fitted.times))
-    read = partial(_transported, fitted)
+    read = partial(transported, fitted)
     return replace(
         later, keyframes=Keyframes(fitted.keyframes.raster, known[None], read, moves=False)
     )
@@ -87,25 +89,6 @@ def own_snapshots_moved(
     read = snapshot_reader(rom, form, a)
     keyframes, weights = Keyframes(rom.domain.raster, known[None], read), np.ones((len(wanted), 1))
     return Motion(keyframes, wanted, weights, form.value_range, rom.modes.is_private)
-
-
-def snapshot_reader(
-    rom: ReducedModel, form: Form, a: np.ndarray
-) -> Callable[[Sequence[int]], np.ndarray]:
-    """For a task: it gives the flat snapshots for some rows of the coefficients `a`."""
-    if isinstance(form, Transport):
-        return partial(_transported, motion_of(rom, form, a))
-    return partial(_evaluated, form, a, rom.modes)
-
-
-def _transported(motion: Motion, rows: Sequence[int]) -> np.ndarray:
-    return motion.only(np.array(rows)).snapshots()
-
-
-def _evaluated(form: Form, a: np.ndarray, modes: Matrix, rows: Sequence[int]) -> np.ndarray:
-    columns = np.arange(a.shape[1])
-    slabs = (modes.rows_in(slab, columns) for slab in range(modes.layout.slabs))
-    return np.hstack([expanded(form, modes.dtype.name, a[[*rows]], slab) for slab in slabs])
 
 
 def _by_splines(

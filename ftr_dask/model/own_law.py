@@ -13,7 +13,7 @@ from ftr_dask.law.runs import Conditions, Run, TrainingRuns
 from ftr_dask.law.samples import measured
 from ftr_dask.messages import InputError
 from ftr_dask.model.fitted_times import FittedTimes
-from ftr_dask.model.interpolation import snapshot_reader
+from ftr_dask.model.snapshots import snapshot_reader
 from ftr_dask.rom.model import ReducedModel
 
 RULE = "the front's law of motion"

@@ -181,3 +181,17 @@ def test_a_forecast_follows_the_law_where_no_trend_does():
     q = step(0.1, 0.7 * times**0.5, times)
     found = ftr.fit(q[:9], rank=4).forecast(times[9:][::-1])
     assert found.forecast_method == "the front's law of motion" and error(found, q[9:][::-1]) < 0.01
+
+
+def test_between_snapshots_a_merger_is_crossed_by_the_law():
+    x, times = np.linspace(0, 1, 64), np.linspace(0, 1, 15)
+    q = discs([(0.3, 0.5), (0.7, 0.55)], 0.3, times=times, radius=0.06, x=x, y=x)
+    model, truth = ftr.fit(q[::2], rank=4), q[1::2]
+    merger, usual = model.attrs["mergers"][0], model.attrs["through"]
+    assert truth[merger].time == pytest.approx((0.2016 - 0.06) / 0.3, abs=1 / 14)
+    found, blurred = (model.reconstruct(times=truth.time, through=way) for way in (None, usual))
+    errors = [error(ours[None], true[None]) for ours, true in zip(found.values, truth.values)]
+    assert errors[merger] < 0.7 * error(blurred[[merger]], truth[[merger]])
+    assert errors[merger] < 3 * errors[merger - 1]
+    just_after = model.reconstruct(times=[times[2 * merger] + 1e-6])
+    np.testing.assert_allclose(just_after[0], model.reconstruct()[merger], atol=1e-3)

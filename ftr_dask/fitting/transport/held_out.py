@@ -79,7 +79,7 @@ class TransportValidation:
         """
         if not self.problem.cross_validation.folds.in_time:
             return None
-        if _is_a_large_mesh(self.problem.snapshots.domain.raster):
+        if is_a_large_mesh(self.problem.snapshots.domain.raster):
             return None
         if not self.may_beat(to_beat / CLEAR_GAIN, fitted):
             return None
@@ -133,7 +133,7 @@ class TransportValidation:
         return HeldOut(float(error), max(drifts), np.array([*vars(combined(moved)).values()]))
 
 
-def _is_a_large_mesh(raster: Raster) -> bool:
+def is_a_large_mesh(raster: Raster) -> bool:
     return not isinstance(raster, GridRaster) and raster.size > _LARGE_MESH
 
 
