@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 import ftr_dask as ftr
-from benchmarks import spreading
+from benchmarks import common, spreading
 from benchmarks.accuracy import DATA
 from benchmarks.common import table
 
@@ -65,7 +65,32 @@ def _forecasts():
             yield name, *[f"{e / np.linalg.norm(truth):.3f}" for e in errors], found.forecast_method
 
 
+def _mergers():
+    """Every fourth snapshot is fitted, and those halfway between are predicted."""
+    for name in ("patchy", "coarsening") if STARTS.exists() else ():
+        q = runs_of(name, "test")[0]["q"]
+        model, truth = ftr.fit(q[::4], rank=7, periodic=["x", "y"]), q[2::4]
+        for way in (model.attrs["through"], None):
+            misses = (model.reconstruct(times=truth.time, through=way) - truth).values
+            errors = np.linalg.norm(misses, axis=(1, 2)) / np.linalg.norm(truth, axis=(1, 2))
+            gaps = model.attrs.get("mergers")
+            yield name, gaps, way or "the default", " ".join(f"{own:.3f}" for own in errors)
+
+
+def _large(folder):
+    for snapshots in (32, 256):
+        source = common.write_source(folder / "blob.nc", snapshots, (512, 512))
+        flags = "-o", folder / "law.zarr", "--overwrite", "--json", "--workers", 2, *common.LIMIT
+        fit = common.fit(source, *common.LIMIT)
+        law = common.measure("-m", "ftr_dask", "learn", source, *flags, workers=2)
+        memory = f"{law.client_bytes / 1e6:.0f}, {law.worker_bytes / 1e6:.0f}"
+        yield common.job_name(snapshots, (512, 512)), f"{law.seconds / fit.seconds:.1f}", memory
+
+
 def run(folder):
     header = ["data", "holding", "the law", "true / stated", "learned"]
     table("Mean errors from new starts", header, [*_new_starts(), *_made_after_tuning()])
     table("The last 40% of a run's time", ["data", "holding", "forecast", "by"], _forecasts())
+    table("Errors by gap", ["data", "gaps with mergers", "through", "errors"], _mergers())
+    header = ["size", "times as long as a fit", "client, worker MB"]
+    table("Whole processes, on two workers of 1 GB", header, _large(folder))

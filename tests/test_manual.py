@@ -34,6 +34,7 @@ def test_the_tutorial_runs_and_its_results_hold(tmp_path, monkeypatch):
     assert names["found"].best["speed"] == pytest.approx(0.2, rel=0.03)
     assert names["errors"][0] < names["errors"][1]
     assert abs(names["kept"] - names["truth"]).max() <= 0.01
+    assert names["missed"] < 0.03
 
 
 def test_the_page_on_simulation_runs_and_its_results_hold():

@@ -13,7 +13,6 @@ from ftr_dask.fitting.transport.held_out import is_a_large_mesh
 from ftr_dask.rom.model import LevelSetKind, ReducedModel
 
 _MAX_VALUES = 2**25  # beyond, a further pass and a law for each query take too long
-_ROWS_A_TASK = 16
 
 
 def with_mergers(model: ReducedModel, problem: Problem) -> ReducedModel:
@@ -21,12 +20,12 @@ def with_mergers(model: ReducedModel, problem: Problem) -> ReducedModel:
     snapshots, lead = problem.snapshots, model.lead
     q, raster = snapshots.q, snapshots.domain.raster
     is_refined = model.level_set is LevelSetKind.REFINED and not model.has_transport
-    if not (is_refined and problem.cross_validation.folds.in_time):
+    if not is_refined or snapshots.work.job.is_family or not lead.scores["cross_validated_error"]:
         return model
     if q.height * raster.size > _MAX_VALUES or is_a_large_mesh(raster):
         return model
     work = partial(_counted, q, raster, problem.level_set.threshold)
-    counts = np.array(run("", work, -(-q.height // _ROWS_A_TASK)))
+    counts = np.array(run("", work, q.layout.batches))
     counts = counts[np.argsort(model.coefficient_array[model.labels.time].values, kind="stable")]
     gaps = np.flatnonzero(np.diff(counts, axis=0).any(1) & counts[:-1].all(1))
     if not 0 < len(gaps) <= q.height // 2:
@@ -36,10 +35,10 @@ def with_mergers(model: ReducedModel, problem: Problem) -> ReducedModel:
     return replace(model, variables=[marked if v is lead else v for v in model.variables])
 
 
-def _counted(q: Matrix, raster: Raster, threshold: float, k: int) -> list[list[int]]:
-    """For some rows, how many pieces each side of the front has."""
-    rows = range(q.height)[k * _ROWS_A_TASK :][:_ROWS_A_TASK]
-    sides = (raster.image(q.whole_rows([row])[0]).pixels >= threshold for row in rows)
+def _counted(q: Matrix, raster: Raster, threshold: float, batch: int) -> list[list[int]]:
+    """For each row of a `batch`, how many pieces each side of the front has."""
+    rows = q.whole_rows(range(q.height)[q.layout.rows(batch)])
+    sides = (raster.image(row).pixels >= threshold for row in rows)
     return [[_pieces(side, raster.pixels.wrap) for side in (own, ~own)] for own in sides]
 
 

@@ -52,7 +52,20 @@ def reconstruction(
     if rom.runs:
         raise InputError("A family holds several runs. For other times, use predict.")
     axis = FittedTimes.of(known)
-    wanted, history = axis.within(times), known.values[axis.order]
+    wanted, usual = axis.within(times), partial(_interpolated, rom, known, moved, through)
+    return across_mergers(rom, usual, wanted) if not through and rank == at_most else usual(wanted)
+
+
+def _interpolated(
+    rom: ReducedModel,
+    known: xr.DataArray,
+    moved: dict[int, Motion],
+    through: str | None,
+    wanted: RequestedTimes,
+) -> Expansion:
+    """From the `known` coefficients, and the transported variables that are `moved`."""
+    axis = FittedTimes.of(known)
+    history = known.values[axis.order]
     kinds = [through or v.interpolation or Interpolation.COEFFICIENTS for v in rom.variables]
     others = [Interpolation.COEFFICIENTS if k == Interpolation.TRANSPORT else k for k in kinds]
     if len(moved) == len(kinds):
@@ -66,9 +79,7 @@ def reconstruction(
             )
         elif kind == Interpolation.TRANSPORT:
             forms[k] = own_snapshots_moved(rom, rom.forms[k], history, axis.numbers, wanted.numbers)
-    found = replace(found, forms=forms)
-    is_as_fitted = through is None and rank == at_most
-    return across_mergers(rom, found, axis.numbers, wanted.numbers) if is_as_fitted else found
+    return replace(found, forms=forms)
 
 
 def _at_other_times(fitted: Motion, kind: str, known: np.ndarray, wanted: np.ndarray) -> Motion:

@@ -99,7 +99,7 @@ class Family(Model):
         """
         return self._predictor.prediction(parameters, times).field(rom_of(self))
 
-    def forecast(self, parameters: Mapping[str, float], times: Any) -> Labelled:  # type: ignore[override]
+    def forecast(self, times: Any, parameters: Mapping[str, float] | None = None) -> Labelled:
         """The prediction for the `parameters`, carried on to `times` after the runs' own.
 
         It follows the law of motion of the family's snapshots, if that does clearly better on the
@@ -107,11 +107,11 @@ class Family(Model):
 
         Examples
         --------
-        >>> later = family.forecast({"speed": 0.4}, [1.1])
+        >>> later = family.forecast([1.1], {"speed": 0.4})
         >>> bool(abs(later - np.tanh((0.64 - x) / 0.05)).max() < 0.1)
         True
         """
-        return family_forecast(self._predictor, parameters, times).field(rom_of(self))
+        return family_forecast(self._predictor, parameters or {}, times).field(rom_of(self))
 
     def probe(self, parameters: Any, points: Any, times: Any = None) -> Labelled:  # type: ignore[override]
         """The values at some points, for many sets of parameters at once.

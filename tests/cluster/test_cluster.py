@@ -18,6 +18,7 @@ from ftr_dask.cluster.connect import connected
 from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.cluster.watch import checked_workers, wait_for_a_worker
 from tests.helpers import blob, ftr_command, passes_shown_by
+from tests.law.fields import discs, wind
 from tests.transport.fields import midway, rings
 
 pytestmark = pytest.mark.clusters
@@ -42,6 +43,18 @@ def test_transport_on_worker_processes_is_that_of_threads(client, tmp_path):
         np.testing.assert_allclose(model.reconstruct(times=times), expected, atol=1e-9)
         probed = model.probe({"x": q.x.values[[9]], "y": q.y.values[[20]]}, times)
         np.testing.assert_allclose(probed[:, 0], expected[:, 20, 9], atol=1e-9)
+
+
+def test_a_law_on_worker_processes_is_that_of_threads(client):
+    q, like = discs([(0.45, 0.4)], 0.12, (0.2, 0.1)), discs([(0.5, 0.5)])
+    drivers = wind(0.2, 0.1).broadcast_like(like[0].drop_vars("time"))
+
+    def predicted():
+        return ftr.learn(q, drivers=drivers).predict(like, like.time, drivers=drivers).values
+
+    with dask.config.set(scheduler="threads"):
+        expected = predicted()
+    np.testing.assert_allclose(predicted(), expected, atol=1e-6)
 
 
 def a_worker_process(cluster, killed):

@@ -11,11 +11,11 @@ def profile(distance, width=0.03):
     return (1 + np.tanh(distance / width)) / 2
 
 
-def discs(centres, speed=0.2, wind=(0, 0), times=TIMES, radius=0.1, x=X, y=X):
+def discs(centres, speed=0.2, wind=(0, 0), times=TIMES, radius=0.1, x=X, y=X, width=0.03):
     """The union of discs that grow at that `speed`, and drift with the `wind`."""
     t, up, across = np.ix_(times, y, x)
     gaps = [np.hypot(across - a - wind[0] * t, up - b - wind[1] * t) for a, b in centres]
-    values = profile(radius + speed * t - np.min(gaps, 0))
+    values = profile(radius + speed * t - np.min(gaps, 0), width)
     return xr.DataArray(values, {"time": times, "y": y, "x": x}, name="q")
 
 

@@ -132,6 +132,21 @@ def test_other_domains(kind, tmp_path):
     np.testing.assert_array_equal(found.isnull(), truth.isnull())
 
 
+def test_no_change_of_description_changes_a_law(windy):
+    def changed(q):
+        coords = {"x": ("x", 1e3 * X, {"units": "mm"}), "y": ("y", X, {"units": "m"})}
+        other = (300 - 40 * q).assign_coords(coords | {"time": 60 * q.time})
+        return other.transpose("time", "x", "y").isel(y=slice(None, None, -1))
+
+    winds = [(0.2, 0.05), (-0.1, 0.15)]
+    runs = [changed(discs([(0.45, 0.4)], 0.12, own)) for own in winds]
+    law = ftr.learn(runs, drivers=[wind(*own) for own in winds])
+    assert law.coefficients["1"] == pytest.approx(-0.12 * 1e3 / 60, rel=0.03)
+    found = law.predict(changed(discs(NEW)), 60 * TIMES, drivers=wind(0.1, 0))
+    expected = changed(windy.predict(discs(NEW), TIMES, drivers=wind(0.1, 0)))
+    assert error(300 - found, 300 - expected) < 0.01
+
+
 def test_a_front_with_no_law_is_called_that():
     rng = np.random.default_rng(0)
     runs = [step(0.5, rng.normal(0, 0.05, 7)) for _ in range(3)]
@@ -183,15 +198,31 @@ def test_a_forecast_follows_the_law_where_no_trend_does():
     assert found.forecast_method == "the front's law of motion" and error(found, q[9:][::-1]) < 0.01
 
 
+def coalescing_drops():
+    """Allen–Cahn's equation by finite differences. The neck closes far faster than all else."""
+    x, fields = np.arange(48) / 48, []
+    gaps = np.minimum(*[np.hypot(x - centre, x[:, None] - 0.5) for centre in (0.27, 0.73)])
+    u = np.tanh((0.2 - gaps) / 0.03)
+    for _ in range(1301):
+        fields.append((u + 1) / 2)
+        laplacian = sum(np.roll(u, side, axis) - u for side in (1, -1) for axis in (0, 1))
+        u = u + 0.02 * (laplacian + u - u**3 + 0.03 * (1 - u**2))
+    return xr.DataArray(fields[::100], {"time": np.arange(14.0), "y": x, "x": x}, name="q")[:13]
+
+
 def test_between_snapshots_a_merger_is_crossed_by_the_law():
-    x, times = np.linspace(0, 1, 64), np.linspace(0, 1, 15)
-    q = discs([(0.3, 0.5), (0.7, 0.55)], 0.3, times=times, radius=0.06, x=x, y=x)
-    model, truth = ftr.fit(q[::2], rank=4), q[1::2]
+    q = coalescing_drops()
+    model, truth = ftr.fit(q[::2], rank=5, periodic=["x", "y"]), q[1::2]
     merger, usual = model.attrs["mergers"][0], model.attrs["through"]
-    assert truth[merger].time == pytest.approx((0.2016 - 0.06) / 0.3, abs=1 / 14)
     found, blurred = (model.reconstruct(times=truth.time, through=way) for way in (None, usual))
-    errors = [error(ours[None], true[None]) for ours, true in zip(found.values, truth.values)]
-    assert errors[merger] < 0.7 * error(blurred[[merger]], truth[[merger]])
-    assert errors[merger] < 3 * errors[merger - 1]
-    just_after = model.reconstruct(times=[times[2 * merger] + 1e-6])
+    assert error(found[[merger]], truth[[merger]]) < error(blurred[[merger]], truth[[merger]]) / 2
+    just_after = model.reconstruct(times=[2 * merger + 1e-6])
     np.testing.assert_allclose(just_after[0], model.reconstruct()[merger], atol=1e-3)
+
+
+def test_a_merger_that_interpolation_gets_right_is_left_to_it():
+    x, times = np.linspace(0, 1, 64), np.linspace(0, 1, 15)
+    q = discs([(0.3, 0.5), (0.7, 0.55)], 0.3, times=times, radius=0.06, x=x, y=x, width=0.012)
+    model = ftr.fit(q[::2], rank=3)
+    truth = q[[2 * model.attrs["mergers"][0] + 1]]
+    assert error(model.reconstruct(times=truth.time), truth) < 0.005

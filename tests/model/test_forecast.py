@@ -22,7 +22,7 @@ def held(q, count):
 def test_a_front_that_advances_with_an_honest_backtest(method):
     q = blob(25).where(blob(25).y > 0.05)
     found = ftr.fit(q[:20], rank=8, method=method, sweeps=10).forecast(q.time[20:])
-    assert found.chunks and "trend" in found.attrs["forecast_method"]
+    assert found.chunks and "holding" not in found.attrs["forecast_method"]
     xr.testing.assert_equal(found.isnull(), q[20:].isnull())
     assert error(found, q[20:]) < held(q, 5) / 4
     assert 1 / 3 < found.attrs["backtest_error"][-1] / error(found[-1:], q[-1:]) < 3

@@ -200,7 +200,7 @@ def test_what_a_family_refuses_or_warns_of(family):
         (lambda: family.predict({"sped": 0.4}), "Did you mean 'speed'"),
         (lambda: family.predict({}), "one number for 'speed'"),
         (lambda: family.predict({"speed": 0.4}, [1.5]), "outside the fitted span"),
-        (lambda: family.forecast([2]), "one run"),
+        (lambda: family.forecast([2]), "Give one number"),
     ):
         with pytest.raises(ftr.InputError, match=message):
             call()

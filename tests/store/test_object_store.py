@@ -24,6 +24,7 @@ from ftr_dask.store.export import reconstruction_output
 from ftr_dask.store.model_store import model_output
 from ftr_dask.workflow import runner
 from tests.helpers import blob, during, ftr_command
+from tests.law.fields import step
 from tests.s3 import SECRET
 from tests.transport.fields import tube
 
@@ -97,6 +98,14 @@ def test_transport_in_a_store_is_the_local_fit(memory):
         for store in (f"{memory}/m.zarr", None)
     )
     xr.testing.assert_identical(stored.reconstruct(times=[0.33]), local.reconstruct(times=[0.33]))
+
+
+def test_a_law_in_a_store_is_the_local_one(memory):
+    q = step(0.2)
+    stored, local = (
+        ftr.learn(q, drivers=q[0].rename("fuel"), store=s) for s in (f"{memory}/law.zarr", None)
+    )
+    assert stored.equation == local.equation and held_in(memory) == {"law.zarr"}
 
 
 def test_a_store_that_refuses_is_named_and_the_work_is_kept(folder, s3):

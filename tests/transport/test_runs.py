@@ -10,7 +10,8 @@ import ftr_dask as ftr
 from ftr_dask.fitting.transport import series
 from ftr_dask.report import write_report
 from tests.fitting.test_auto import state
-from tests.helpers import blob, error, from_reference, ftr_here
+from tests.helpers import error, from_reference, ftr_here
+from tests.law.fields import discs
 from tests.meshes import simplices, sites, write_xdmf
 from tests.transport.fields import gain, midway, rings, shells, staircase, step, tube
 
@@ -181,8 +182,12 @@ def test_a_model_of_two_forms_validates_transforms_and_reports(tmp_path):
 
 
 def test_a_large_grid_is_scored_in_windows_to_within_a_factor_of_two():
-    q = blob(13, 200, 220)
-    model, truth = ftr.fit(q, rank=4, sweeps=2), blob(25, 200, 220)[1::2]
+    def run(times):
+        x = np.linspace(0, 1, 200)
+        return discs([(0.3, 0.4)], 0.1, (0.3, 0.2), times, x=x, y=x[:190], width=0.01)
+
+    q = run(np.linspace(0, 1, 9))
+    model, truth = ftr.fit(q, rank=9, sweeps=2), run(midway(q))
     assert model.attrs["through"] == "transport" and "drift" not in model.attrs
     found = error(model.reconstruct(times=truth.time), truth)
     assert 0.25 < found / model.attrs["cross_validated_error"] < 2

@@ -148,6 +148,7 @@ class Plan:
         passes = {"read": 1, "distance": distance, "SVD": 2 * svd, "modes": 1, "errors": 4 * error}
         if self.iterations:  # each reads q and φ, one may be done again, and POD may stand in
             passes |= {"refinement": 2 * (self.iterations + bool(self.subsample_points)) + error}
+            passes |= {"mergers": 1}
         if self.method.chooses_forms:
             passes |= {"steep fronts": 1, "states": 2 * self.iterations + 2 * svd + error + 4}
             passes |= {"transport": 4 + error}  # few keyframes are read, but all rows are scored
