@@ -51,7 +51,8 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
         outputs = {key: flags[key] for key in ("overwrite", "scratch")}
         job = workflow.read_workflow(description, cluster, outputs)
         if flags["dry_run"]:
-            _show_all([*map(_plan, workflow.dry_run(job))], flags["as_json"])
+            describe = _plan_of_a_law if job.learn else _plan
+            _show_all([*map(describe, workflow.dry_run(job))], flags["as_json"])
             return
         (model, archive), parts = workflow.run(job), []
         if model:
@@ -109,6 +110,15 @@ def _plan(planned: "Planned") -> _SummarySection:
     facts = {"variable": field.name, "shape": field.array.shape, "method": plan.method}
     title = f"Plan for {field.name}, {' × '.join(map(str, field.array.shape))} {field.dtype}"
     return _SummarySection(title, facts | plan.facts(), plan.lines())
+
+
+def _plan_of_a_law(planned: "Planned") -> _SummarySection:
+    """It reads its runs as a fit does, and shares no other step with one."""
+    title, facts, lines = _plan(planned)
+    facts = {key: facts[key] for key in ("variable", "shape", "block", "blocks", "scratch_bytes")}
+    return _SummarySection(
+        title, facts, {key: lines[key] for key in ("workers", "chunks", "scratch space")}
+    )
 
 
 def _show_all(parts: list[_SummarySection], as_json: bool) -> None:

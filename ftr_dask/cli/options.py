@@ -36,6 +36,10 @@ class Flags:
         }
 
 
+def output(text: str, **more: Any) -> Any:
+    return click.option("-o", "--output", metavar="PATH", help=text, **(more or {"required": True}))
+
+
 def refuse(given: Mapping[str, Any], reason: str) -> None:
     """Raise a usage error if any of these flags, which cannot apply, has a value."""
     named = [name for name, value in given.items() if value is not False and value not in _UNSET]
