@@ -13,12 +13,17 @@ _FADING = 4  # a power; what f leaves of each end stays in place, and so is only
 
 
 class Bridge(NamedTuple):
+    """For one `variable`, which the `law` alone brings to the `gap`'s end with that `error`."""
+
     training: TrainingRuns
     law: FittedLaw
     gap: Stretch
+    variable: int
+    error: float
 
-    def snapshots(self, variable: int, ages: np.ndarray) -> np.ndarray:
+    def snapshots(self, ages: np.ndarray) -> np.ndarray:
         """(ages, points), which at the gap's ends are its snapshots. In a task."""
+        variable = self.variable
         own, front = self.training.runs[self.gap.run], self.law.fronts[variable]
         rows, order = [self.gap.first, self.gap.last], np.argsort(ages)
         (first, last), ends = own.ages[rows], own.read(variable, rows)

@@ -73,9 +73,8 @@ class Learner:
             tests = [inner[k] for k in spread(np.arange(len(inner)), _HELD_OUT_RUNS)]
             return [HeldOut(tuple(s for s in stretches if s != test), test) for test in tests]
         ((number, first, last),) = stretches
-        (split,) = LastPart((_HELD_OUT_END,)).split(
-            self.training.runs[number].ages[first : last + 1]
-        )
+        ages = self.training.runs[number].ages[first : last + 1]
+        (split,) = LastPart((_HELD_OUT_END,)).split(ages)
         cut = first + len(split.train) - 1
         found = HeldOut((Stretch(number, first, cut),), Stretch(number, cut, last))
         return [found] * self.can_use(found)
@@ -170,13 +169,10 @@ def _fitted(
 ) -> FittedLaw:
     regression, grid = learner.regression(stretches), learner.training.grid
     speed, profile = regression.fit(choice.structure), tanh_like(fronts[0])
-    if not (is_damped := regression.mobility(speed) > 0):  # a negative one would be ill-posed
-        terms = tuple(term for term in speed.terms if not term.is_curvature)
-        speed = (
-            speed
-            if terms == speed.terms
-            else regression.fit(choice.structure._replace(terms=terms))
-        )
+    plain = tuple(term for term in speed.terms if not term.is_curvature)
+    is_damped = regression.mobility(speed) > 0
+    if plain != speed.terms and not is_damped:  # a negative mobility would be ill-posed
+        speed = regression.fit(choice.structure._replace(terms=plain))
     speed = replace(speed, interval=float(np.median(np.diff(regression.samples.ages))))
     is_resolved = profile.half_width >= _RESOLVED * grid.cell and profile.above > profile.below
     if choice.thickness is Thickness.SHARP or not (is_resolved and is_damped):
@@ -196,10 +192,8 @@ def _tanh_within_the_band(speed: SpeedLaw, reach: float) -> Front:
 
 def _shape_sums(training: TrainingRuns, snapshot: tuple[int, int]) -> np.ndarray:
     (number, row), grid = snapshot, training.grid
-    phi, read = (
-        grid.distance(training.lead(number, row), training.threshold),
-        training.runs[number].read,
-    )
+    phi = grid.distance(training.lead(number, row), training.threshold)
+    read = training.runs[number].read
     return np.stack(
         [
             bin_sums(phi, grid.to_nodes(read(variable, [row])[0]), grid.cell, sum(bounds) / 2)

@@ -64,9 +64,10 @@ class SpeedLaw:
         speed, bending = "", ""
         for term, c in zip(self.terms, self.coefficients.tolist()):
             text = f" {'−+'[(c >= 0) != term.is_curvature]} {abs(c):.3g} {term.text(axes)}".rstrip()
-            speed, bending = (
-                (speed, bending + text) if term.is_curvature else (speed + text, bending)
-            )
+            if term.is_curvature:
+                bending += text
+            else:
+                speed += text
         speed = "−" * speed.startswith(" −") + speed[3:]
         if self.map:
             speed = f"(1 + {MAP}) ({speed})" if self.map.is_factor else f"{speed} + {MAP}"

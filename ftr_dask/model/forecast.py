@@ -142,14 +142,10 @@ def _by_its_law(
     if not all(map(own.learner.can_use, held_out)):
         return None
     choice, found = own.learner.choose(held_out)
-    with_the_law = [
-        replace(
-            test,
-            errors=test.errors
-            | {RULE: _with_the_fitted(rom, axis, rows, own.in_the_models_order(errors.by_horizon))},
-        )
-        for test, errors, (_, _, rows) in zip(tests, found, held_out)
-    ]
+    with_the_law = []
+    for test, errors, split in zip(tests, found, held_out):
+        whole = _with_the_fitted(rom, axis, split.rows, own.in_the_models_order(errors.by_horizon))
+        with_the_law.append(replace(test, errors=test.errors | {RULE: whole}))
     ours, theirs = (np.array([test.ratio(name) for test in with_the_law]) for name in (RULE, best))
     beats_holding = all(select([1, ratio]) for ratio in ours)
     is_clear = beats_holding and select(overall(np.array([theirs, ours])))

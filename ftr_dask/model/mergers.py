@@ -29,6 +29,7 @@ _TESTED = 3  # of those gaps, which choose the law's terms
 # Halfway, a diffuse law has about half of its error at the gap's end. So if the two fields differ
 # by more than that error, interpolation is the worse. A sharp law blurs a neck that heals later.
 _APART_IF_SHARP = 4
+_POOR = 2  # times a variable's cross-validated error; a law that misses by more does not explain it
 
 
 @dataclass(frozen=True)
@@ -53,58 +54,71 @@ def across_mergers(
     rom: ReducedModel, interpolated: Callable[[RequestedTimes], Expansion], times: RequestedTimes
 ) -> Expansion:
     """The `interpolated` field at those `times`, but by the law in gaps where that is better."""
-    usual, known, wanted = (
-        interpolated(times),
-        FittedTimes.of(rom.coefficient_array).numbers,
-        times.numbers,
-    )
+    usual, wanted = interpolated(times), times.numbers
+    known = FittedTimes.of(rom.coefficient_array).numbers
     gaps = np.where(np.isin(wanted, known), -1, known.searchsorted(wanted) - 1)
     asked = np.intersect1d(gaps, rom.lead.scores.get("mergers", [])).astype(int)
     if not len(asked) or not (found := _law_of(rom)):
         return usual
-    own, middles = found.own, (known[asked] + known[asked + 1]) / 2
+    middles, forms = (known[asked] + known[asked + 1]) / 2, usual.evaluators(rom)
     halfway = interpolated(RequestedTimes(xr.Variable(rom.labels.time, middles), middles))
-    snapshots = halfway.lazy(rom, rom.lead_index).rechunk((1, *rom.shape[1:]))
-    each = [Bridge(own.learner.training, found.law, Stretch(0, k, k + 1)) for k in asked.tolist()]
-    differences = run_on_chunks("", partial(_difference, each, middles - own.origin), snapshots)
-    factor = _APART_IF_SHARP if found.law.speed.thickness is Thickness.SHARP else 1
-    bridges = {
-        gap: bridge
-        for gap, bridge, difference in zip(asked.tolist(), each, differences)
-        if difference > factor * found.errors[gap]
-    }
-    if not bridges:
-        return usual
-    size, forms = int(np.prod(rom.shape[1:])), []
-    batch = max(CHUNK_VALUES // size, 1)
-    for k in range(len(rom.variables)):
-        values = usual.lazy(rom, k).rechunk((batch, *rom.shape[1:])).reshape(len(wanted), size)
-        parts, rows = [values], np.arange(len(wanted))
-        for gap, bridge in bridges.items():
-            within = np.flatnonzero(gaps == gap)
-            for some in (within[n : n + batch] for n in range(0, len(within), batch)):
-                work = partial(bridge.snapshots, own.order.index(k), wanted[some] - own.origin)
-                task = dask.delayed(work)(dask_key_name=array_name("law", rom.modes.is_private))
-                rows[some] = sum(map(len, parts)) + np.arange(len(some))
-                parts.append(da.from_delayed(task, (len(some), size), float))
-        forms.append(_Spliced(da.concatenate(parts)[rows].rechunk((batch, -1))))
+    for variable, k in enumerate(found.own.order):
+        limit = _POOR * (rom.variables[k].scores["cross_validated_error"] or 0)
+        snapshots = halfway.lazy(rom, k).rechunk((1, *rom.shape[1:]))
+        work = partial(
+            _where_better, found.bridges(asked, variable), middles - found.own.origin, limit
+        )
+        if bridges := run_on_chunks("", work, snapshots):
+            forms[k] = _spliced(usual.lazy(rom, k), bridges, gaps, wanted - found.own.origin)
     return replace(usual, forms=forms)
 
 
-def _difference(bridges: list[Bridge], ages: np.ndarray, k: int, usual: np.ndarray) -> list[float]:
-    training, ours = bridges[k].training, bridges[k].snapshots(0, ages[k : k + 1])
-    points = np.flatnonzero(~np.isnan(ours[0]))
+def _spliced(
+    usual: da.Array, bridges: list[Bridge], gaps: np.ndarray, ages: np.ndarray
+) -> _Spliced:
+    """For snapshots at these `ages`, each of which lies in one of the `gaps`."""
+    size, rows = usual.size // len(usual), np.arange(len(usual))
+    batch = max(CHUNK_VALUES // size, 1)
+    parts = [usual.rechunk((batch, *usual.shape[1:])).reshape(len(usual), size)]
+    for bridge in bridges:
+        within = np.flatnonzero(gaps == bridge.gap.first)
+        for some in np.split(within, range(batch, len(within), batch)):
+            name = array_name("law", bridge.training.is_private)
+            task = dask.delayed(partial(bridge.snapshots, ages[some]))(dask_key_name=name)
+            rows[some] = sum(map(len, parts)) + np.arange(len(some))
+            parts.append(da.from_delayed(task, (len(some), size), float))
+    return _Spliced(da.concatenate(parts)[rows].rechunk((batch, -1)))
+
+
+def _where_better(
+    bridges: list[Bridge], ages: np.ndarray, limit: float, k: int, usual: np.ndarray
+) -> list[Bridge]:
+    """The kth of the `bridges`, if at that age it is better than the `usual` snapshot."""
+    bridge, training = bridges[k], bridges[k].training
+    if not bridge.error < limit:
+        return []
+    ours = bridge.snapshots(ages[k : k + 1])
+    points, reference = np.flatnonzero(~np.isnan(ours[0])), training.references[bridge.variable]
     weights = training.weights.whole_rows([0])[0, points] if training.weights else None
     theirs = usual.reshape(1, -1)[:, points].astype(float)
-    return [score([ours[:, points]], [[theirs]], training.references[:1], weights).errors.item()]
+    difference = score([ours[:, points]], [[theirs]], [reference], weights).errors.item()
+    factor = _APART_IF_SHARP if bridge.law.speed.thickness is Thickness.SHARP else 1
+    return [bridge] if difference > factor * bridge.error else []
 
 
 class _Learned(NamedTuple):
-    """By gap, the `errors` with which the `law` reaches its end."""
+    """By gap and variable, the `errors` with which the `law` reaches its end."""
 
     own: OwnLaw
     law: FittedLaw
-    errors: dict[int, float]
+    errors: dict[int, np.ndarray]
+
+    def bridges(self, gaps: np.ndarray, variable: int) -> list[Bridge]:
+        training = self.own.learner.training
+        return [
+            Bridge(training, self.law, Stretch(0, k, k + 1), variable, self.errors[k][variable])
+            for k in gaps.tolist()
+        ]
 
 
 @lru_cache(4)
@@ -121,4 +135,4 @@ def _law_of(rom: ReducedModel) -> _Learned | None:
     errors = run(
         "", lambda k: [rolled_out(training, law, gaps[k])], len(gaps), local=training.is_private
     )
-    return _Learned(own, law, {k: found.by_horizon[0, 0] for k, found in zip(numbers, errors)})
+    return _Learned(own, law, {k: found.by_horizon[0] for k, found in zip(numbers, errors)})

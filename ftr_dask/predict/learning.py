@@ -209,11 +209,8 @@ def _training_runs(
         origin = 0.0 if 0 <= firsts[0] <= np.ptp(times) else float(firsts[0])
     like = q[0].drop_vars([k for k, v in q.coords.items() if q.dims[0] in v.dims])
     like = like.copy(data=snapshots.statistics.field.lazy()[0])
-    reader, matrices, runs = (
-        DriverReader(like, grid.names, axis, snapshots.statistics.masked),
-        [m for _, m in snapshots.variables],
-        [],
-    )
+    reader = DriverReader(like, grid.names, axis, snapshots.statistics.masked)
+    matrices, runs = [matrix for _, matrix in snapshots.variables], []
     for k, own in rows.items():
         zero = times[own[0]] if origin is None else origin
         drivers = reader.read(job.drivers[k], kinds, times[own], zero)

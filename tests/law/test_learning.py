@@ -216,6 +216,10 @@ def test_between_snapshots_a_merger_is_crossed_by_the_law():
     merger, usual = model.attrs["mergers"][0], model.attrs["through"]
     found, blurred = (model.reconstruct(times=truth.time, through=way) for way in (None, usual))
     assert error(found[[merger]], truth[[merger]]) < error(blurred[[merger]], truth[[merger]]) / 2
+    wave = np.sin(6 * q.x - q.time / 9) + 0 * q
+    both = xr.Dataset({"q": q, "wave": wave.transpose(*q.dims)})
+    found = ftr.fit(both.isel(time=slice(None, None, 2)), rank=5).reconstruct(times=truth.time)
+    assert error(found["wave"], both["wave"][1::2]) < 0.01  # it does not follow the front
     just_after = model.reconstruct(times=[2 * merger + 1e-6])
     np.testing.assert_allclose(just_after[0], model.reconstruct()[merger], atol=1e-3)
 
