@@ -24,7 +24,7 @@ def test_fit_reconstruct_inspect_and_report(source, tmp_path):
     assert [facts[key] for key in ("variable", "shape", "method", "rank")] == [
         "q",
         [14, 30, 36],
-        "refined",
+        "auto",
         3,
     ]
     assert "Iteration 1" in done.stderr and "\x1b" not in done.stderr
@@ -43,13 +43,13 @@ def test_fit_reconstruct_inspect_and_report(source, tmp_path):
 
 
 @pytest.mark.clusters
-@pytest.mark.parametrize(("name", "on_workers"), [("out.zarr", True), ("out.nc", False)])
-def test_reconstruct_with_a_cluster(name, on_workers, blob_model, tmp_path):
-    blob_model.save(tmp_path / "m.zarr")
-    done = ftr_command("reconstruct", "m.zarr", "-o", name, "--workers", 2, "-v", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    assert ("Started 2 worker" in done.stderr) == on_workers == ("write .zarr" not in done.stderr)
-    xr.testing.assert_allclose(xr.load_dataarray(tmp_path / name), blob_model.reconstruct())
+def test_reconstruct_with_a_cluster(blob_model, tmp_path):
+    blob_model.save(model := tmp_path / "m.zarr")
+    done = ftr_command("reconstruct", model, "-o", tmp_path / "out.zarr", "--workers", 2, "-v")
+    assert done.returncode == 0 and "Started 2 worker" in done.stderr, done.stderr
+    xr.testing.assert_allclose(xr.load_dataarray(tmp_path / "out.zarr"), blob_model.reconstruct())
+    refused = invoke("reconstruct", model, "-o", tmp_path / "out.nc", "--workers", 2)
+    assert refused.exit_code == 2 and "only .zarr is written by a cluster" in refused.stderr
 
 
 def test_inspect_shows_each_decision(source):

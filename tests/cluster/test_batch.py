@@ -124,7 +124,7 @@ def test_jobs_follow_the_load(queue, monkeypatch):
     with batch_cluster(settings) as cluster:
         jobs, counts = batch_jobs.BatchJobs(cluster, settings), []
         for demand in (0, 9, 2, 0):
-            cluster.scheduler.handlers["adaptive_target"] = lambda demand=demand: demand
+            monkeypatch.setattr(cluster.scheduler, "adaptive_target", lambda demand=demand: demand)
             jobs.keep_up(set())
             counts.append(len(queue.jobs))
     assert counts == [1, 3, 2, 1]

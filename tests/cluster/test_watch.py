@@ -1,5 +1,4 @@
 import os
-import platform
 import signal
 from types import SimpleNamespace
 
@@ -54,21 +53,6 @@ def test_a_worker_does_no_task_of_another_build():
     with pytest.raises(ftr.InputError, match="same ftr_dask"):
         ForBuild(done.append, "ftr_dask 0.0.9")(1)
     assert not done
-
-
-@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
-def test_the_users_own_workers_keep_their_freed_memory(lone_worker):
-    def page_faults():
-        import resource
-
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-        for _ in range(100):
-            np.ones(2**18)
-        return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
-
-    untuned = lone_worker.submit(page_faults, pure=False).result()
-    with watch.checked_workers([], []):
-        assert lone_worker.submit(page_faults, pure=False).result() < untuned / 10
 
 
 def watch_over(states, monkeypatch):

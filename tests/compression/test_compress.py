@@ -149,7 +149,7 @@ def test_the_command_on_workers(source, tmp_path):
     refusals = {
         "already exists": flags,
         "either --tol or": (*flags, "--max-error", 1),
-        "is not just a compressed run": ("compress", source, "-o", source, "--tol", 1),
+        "is an input of this job": ("compress", source, "-o", source, "--tol", 1),
         "greater than 0": (*flags[:-1], 0),
         "are for models": ("reconstruct", flags[3], "-o", tmp_path / "a.nc", "--rank", 2),
     }

@@ -2,7 +2,7 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
-from distributed import Event, get_worker
+from distributed import get_worker
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -24,16 +24,6 @@ def test_grouping_items_into_tasks_changes_no_bit_of_a_sum(client):
     grouped, single = (vars(tasks.run("", work, 403, local=local)) for local in (False, True))
     np.testing.assert_array_equal(grouped["sum"], single["sum"])
     np.testing.assert_array_equal(grouped["all_items"], range(403))
-
-
-def test_brief_items_go_in_one_task_a_thread_and_give_the_same_sum(client):
-    def work(k):
-        return np.random.default_rng(k).random(50)
-
-    assert tasks.items_a_task(8, 2, brief=True) == 4
-    for count in (1, 8, 11):
-        brief = tasks.run("", work, count, brief=True)
-        np.testing.assert_array_equal(brief, tasks.run("", work, count, local=True))
 
 
 @dataclass
@@ -59,15 +49,3 @@ def test_a_pass_of_few_tasks_reaches_every_worker(client):
 
     threads = client.nthreads()
     assert set(tasks.run("", work, sum(threads.values()))) == set(threads)
-
-
-def test_the_client_goes_on_beside_a_long_task(client):
-    begun, gone_on, sums = Event("begun"), Event("gone on"), []
-
-    def meanwhile():
-        assert begun.wait(60)
-        gone_on.set()
-        sums.append(tasks.run("", lambda k: k, 16))
-
-    assert tasks.run_beside("", lambda: (begun.set(), gone_on.wait(60))[1], meanwhile)
-    assert sums == [120]

@@ -33,6 +33,7 @@ _SUBSAMPLE_SHARE, _SUBSAMPLE_POINTS = 1 / 64, 2**14  # fewer let the coefficient
 # With so many, the cross-validated errors are within a few per cent of those at all points.
 _VALIDATION_VALUES, _VALIDATION_POINTS, _MIN_VALIDATION_POINTS = 2**18, 4096, 1024
 _NOTE_BYTES = 2**18  # of the sums and samples that go with a block or a slab
+_SMALL_REQUESTS = 350  # for a model's small arrays, and as many for a refinement's cross-validation
 _BEST_PACKING = 0.05  # of the data and φ, for a thin front in an even field
 _COPIES = 7  # of a block or slab that a task may hold, counting float64 ones twice
 
@@ -169,7 +170,9 @@ class Plan:
         # A block is written, summarised and looked for; then its pieces are copied into slabs.
         tiling = 3 * layout.blocks + 2 * layout.batches * groups + layout.slabs
         reads = sum(self.passes.values()) * layout.slabs * (1 + self.settings.hold_out)
-        return (variables + self.method.has_level_set) * tiling + variables * reads
+        checkpoints = 2 * self.iterations * (layout.slabs + 1)  # each is written and read
+        small = _SMALL_REQUESTS * (1 + bool(self.iterations)) + checkpoints
+        return (variables + self.method.has_level_set) * tiling + variables * (reads + small)
 
     def facts(self) -> dict[str, object]:
         """The plan as plain values."""
