@@ -24,10 +24,7 @@ def main() -> None:
 
 @main.command()
 @click.argument("source", nargs=-1)
-@click.option(
-    "--runs", metavar="FILE", help="A table of sources and parameters, or a file of runs."
-)
-@click.option("--columns", metavar="NAME,...", help="Those of the table that are parameters.")
+@options.runs
 @options.output("The model's zarr store.")
 @options.fitting
 @options.reading
@@ -53,10 +50,7 @@ def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
 
 @main.command()
 @click.argument("source", nargs=-1)
-@click.option(
-    "--runs", metavar="FILE", help="A table of sources and parameters, or a file of runs."
-)
-@click.option("--columns", metavar="NAME,...", help="Those of the table that are parameters.")
+@options.runs
 @options.output("The law's zarr store.")
 @click.option(
     "--driver",

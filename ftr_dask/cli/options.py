@@ -68,6 +68,10 @@ reading = Flags(
     ("axisymmetric", "RADIUS", "The data is a section of revolution, with this as its radius."),
     many=("variable", "coordinates", "select", "missing", "exclude", "periodic", "spacing"),
 )
+runs = Flags(
+    ("runs", "FILE", "A table of sources and parameters, or a file of runs."),
+    ("columns", "NAME,...", "Those of the table that are parameters."),
+)
 fitting = Flags(
     ("rank", "N", "The number of modes. [default: 10]"),
     ("tol", "ERROR", "Find the least rank with at most this relative error."),

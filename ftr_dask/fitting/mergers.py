@@ -12,7 +12,7 @@ from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.transport.held_out import is_a_large_mesh
 from ftr_dask.rom.model import LevelSetKind, ReducedModel
 
-_MAX_VALUES = 2**25  # beyond, a further pass and a law for each query take too long
+_MAX_VALUES = 2**25  # beyond, a further pass would slow a large fit, and its law a query
 
 
 def with_mergers(model: ReducedModel, problem: Problem) -> ReducedModel:

@@ -22,7 +22,7 @@ from ftr_dask.law.terms import Factor, Origin, Surroundings, mean_power, strengt
 from ftr_dask.scoring.splitters import spread
 
 _MAX_SNAPSHOTS = 48  # of a run; denser ones only add noise to the speed
-_MAX_GAPS, _GAPS_A_TASK, _MAX_SAMPLES = 160, 4, 12_000  # more change no coefficient by a per cent
+_MAX_GAPS, _GAPS_A_TASK, _MAX_SAMPLES = 160, 4, 12_000  # which bound the time and the memory
 _SLOPE_TOLERANCE = 0.04
 
 
@@ -112,7 +112,7 @@ def _of_a_gap(
     lengths = np.linalg.norm(slopes, axis=1) + 1e-12
     # A polygon's distance bends only at its corners, and blurring it shortens its slope.
     expected = 1 - 0.5 * np.minimum((grid.cell * curvatures) ** 2, 0.5)
-    trust = 1 / (1 + ((lengths - expected) / _SLOPE_TOLERANCE) ** 4)
+    reliability = 1 / (1 + ((lengths - expected) / _SLOPE_TOLERANCE) ** 4)
     at = ConditionsOnNodes(own.conditions, grid, None).between(first, last)
     vectors = [at.vector(name) for name in own.conditions.drivers]
     drivers = [np.broadcast_to(v, (mean.size, v.shape[-1]))[nodes] for v in vectors]
@@ -124,7 +124,7 @@ def _of_a_gap(
         curvatures,
         np.hstack([np.zeros((len(nodes), 0)), *drivers]),
         (after - before).ravel()[nodes] / (last - first),
-        trust * (last - first) * len(near) / len(nodes),
+        reliability * (last - first) * len(near) / len(nodes),
     )
 
 

@@ -27,7 +27,7 @@ from ftr_dask.scoring.splitters import LastPart, Split
 
 HORIZONS = (0.25, 0.125)  # of the backtests, as shares of the fitted span
 _MAX_TESTS = 8  # snapshots in a backtest; each costs a field for every rule
-_GOOD_ENOUGH = 0.01  # of the error of holding; no law has been seen to do better
+_GOOD_ENOUGH = 0.01  # of the error of holding; below it, a law has too little to gain
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ftr_dask.model.snapshots import snapshot_reader
 from ftr_dask.rom.model import ReducedModel
 
 RULE = "the front's law of motion"
-_MAX_NODES = 2**21  # beyond, learning takes minutes, and over 0.4 GB of a worker
+_MAX_NODES = 2**21  # at 200 bytes each, these take 0.4 GB of a worker
 
 
 @dataclass(frozen=True)
