@@ -22,23 +22,7 @@ def _field_output(command: Any) -> Any:
     return output(level_set(command))
 
 
-class _TimesCommand(click.Command):
-    """Lets ``--times`` take several values after one flag."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        joined: list[str] = []
-        for arg in args:
-            if (
-                joined[-2:-1] == ["--times"]
-                and arg.lstrip("-.")[:1].isdigit()
-                and not Path(arg).exists()
-            ):
-                joined.append("--times")
-            joined.append(arg)
-        return super().parse_args(ctx, joined)
-
-
-@click.command(cls=_TimesCommand)
+@click.command(cls=options.TimesCommand)
 @click.argument("model")
 @_field_output
 @click.option("--rank", type=int, help="Use only the first modes.")
@@ -62,7 +46,7 @@ def reconstruct(
     def expansion(loaded: Any) -> Any:
         from ftr_dask.model.interpolation import reconstruction
 
-        return reconstruction(loaded, rank, _times(times), through)
+        return reconstruction(loaded, rank, options.times(times), through)
 
     if not times:
         options.refuse({"through": through}, "without --times, nothing is interpolated")
@@ -89,7 +73,7 @@ def _decompressed(path: str, flags: dict[str, Any], needs_model: bool) -> bool:
         return True
 
 
-@click.command(cls=_TimesCommand)
+@click.command(cls=options.TimesCommand)
 @click.argument("family")
 @_field_output
 @click.option("--at", metavar="NAME=VALUE", multiple=True, help="Each parameter's value.")
@@ -115,7 +99,7 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
     if flags["probes"]:
         for_fields = {name: flags[name] for name in ("level_set", "as_json")}
         options.refuse(for_fields | options.cluster.of(flags), "--probes only writes a table")
-        questions.write_probes(family, _times(times), flags | {"at": at})
+        questions.write_probes(family, options.times(times), flags | {"at": at})
         return
     if flags["samples"]:
         raise click.UsageError("--samples needs --probes. For the front's size, use ftr measure.")
@@ -124,11 +108,13 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
 
     def expansion(loaded: Any) -> Any:
         from ftr_dask.predict.predictor import Predictor
+        from ftr_dask.settings import assignments
+        from ftr_dask.workflow.measuring import parameter_sets
 
         if flags["start"]:
-            return _by_a_law(loaded, flags | {"at": at, "times": _times(times)})
-        values = questions.parameter_sets(loaded, flags | {"at": at})
-        return Predictor(loaded).prediction(values, _times(times))
+            return _by_a_law(loaded, flags | {"at": at, "times": options.times(times)})
+        values = parameter_sets(loaded, assignments(at), None)
+        return Predictor(loaded).prediction(values, options.times(times))
 
     loaded, found = _write(family, flags, expansion)
     pairs = zip(loaded.variables, found.variable_attrs)
@@ -152,7 +138,7 @@ def _by_a_law(loaded: Any, flags: dict[str, Any]) -> Any:
     return prediction_of(StoredLaw(loaded), wanted)
 
 
-@click.command(cls=_TimesCommand)
+@click.command(cls=options.TimesCommand)
 @click.argument("model")
 @_field_output
 @click.option(
@@ -171,7 +157,7 @@ def forecast(model: str, times: tuple[str, ...], steps: str | None, **flags: Any
         from ftr_dask.settings import checked
         from ftr_dask.workflow.definition import ForecastRequest
 
-        given = {"times": _times(times), "steps": steps, "at": flags["at"]}
+        given = {"times": options.times(times), "steps": steps, "at": flags["at"]}
         return checked(ForecastRequest, given).expansion(loaded)
 
     facts = _write(model, flags, expansion)[1].attrs
@@ -184,14 +170,6 @@ def forecast(model: str, times: tuple[str, ...], steps: str | None, **flags: Any
         facts | {"forecast": flags["output"]},
         lines,
         flags["as_json"],
-    )
-
-
-def _times(given: tuple[str, ...]) -> list[str] | None:
-    return (
-        [part.strip() for text in given for part in text.split(",") if part.strip()]
-        if given
-        else None
     )
 
 

@@ -44,17 +44,18 @@ def carry_out(description: Path | dict[str, Any], flags: dict[str, Any]) -> None
         ):
             warm_up_workers(with_s3="s3://" in f"{description} {flags}")
         with lasting_objects():
-            from ftr_dask import workflow
             from ftr_dask.archive import summary as compressed
             from ftr_dask.model.model import rom_of
+            from ftr_dask.workflow import runner
+            from ftr_dask.workflow.definition import read_workflow
 
         outputs = {key: flags[key] for key in ("overwrite", "scratch")}
-        job = workflow.read_workflow(description, cluster, outputs)
+        job = read_workflow(description, cluster, outputs)
         if flags["dry_run"]:
             describe = _plan_of_a_law if job.learn else _plan
-            _show_all([*map(describe, workflow.dry_run(job))], flags["as_json"])
+            _show_all([*map(describe, runner.dry_run(job))], flags["as_json"])
             return
-        (model, archive), parts = workflow.run(job), []
+        (model, archive), parts = runner.run(job), []
         if model:
             parts.append(summary_of(rom_of(model)))
         if archive:

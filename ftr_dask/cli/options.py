@@ -1,6 +1,7 @@
 """Groups of flags that several commands share. Their names are those of the settings."""
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import click
@@ -34,6 +35,23 @@ class Flags:
             k: list(v) if k in self._many and len(v) > 1 else v[0] if k in self._many else v
             for k, v in given.items()
         }
+
+
+class TimesCommand(click.Command):
+    """Lets ``--times`` take several values after one flag."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        joined: list[str] = []
+        for arg in args:
+            is_a_time = arg.lstrip("-.")[:1].isdigit() and not Path(arg).exists()
+            joined += ["--times", arg] if joined[-2:-1] == ["--times"] and is_a_time else [arg]
+        return super().parse_args(ctx, joined)
+
+
+def times(given: tuple[str, ...]) -> list[str] | None:
+    """The values of ``--times``, which commas may separate too."""
+    parts = [part.strip() for text in given for part in text.split(",")]
+    return [*filter(None, parts)] if given else None
 
 
 def output(text: str, **more: Any) -> Any:

@@ -8,104 +8,114 @@ import click
 from ftr_dask.cli import options
 from ftr_dask.cli.console import reporting
 from ftr_dask.cli.displays import print_notice
-from ftr_dask.cli.jobs import show
+from ftr_dask.cli.jobs import cluster_flags, show
+from ftr_dask.cli.startup import lasting_objects, one_thread_a_task, warm_up_workers
 from ftr_dask.messages import InputError
 
 _TABLE = "The table: .csv, or .nc."
 
 
-@click.command()
+@click.command(cls=options.TimesCommand)
 @click.argument("source", nargs=-1, required=True)
-@click.option(
-    "-o",
-    "--output",
-    metavar="PATH",
-    required=True,
-    help=f"{_TABLE} That has the arrival times too.",
-)
+@options.output(f"{_TABLE} That has the arrival times too, and the statistics of --samples.")
 @click.option(
     "--at", metavar="NAME=VALUE", multiple=True, help="For a family, each parameter's value."
 )
 @click.option("--samples", metavar="TABLE", help="For a family, a CSV file of parameter sets.")
+@click.option(
+    "--times",
+    metavar="T...",
+    multiple=True,
+    help="For a model. Or FIRST:LAST:STEP. [default: its own]",
+)
 @click.option("--threshold", type=float, help="The value on the front. [default: midway]")
 @options.reading
 @options.overwrite
+@options.as_json
+@options.cluster
 @options.verbose
-def measure(source: tuple[str, ...], output: str, threshold: float | None, **flags: Any) -> None:
+def measure(source: tuple[str, ...], output: str, **flags: Any) -> None:
     """Write the size, place and speed of the front in SOURCE, which may be a model or a family."""
     with reporting():
-        from ftr_dask.field.origin import paths_behind
-        from ftr_dask.measuring.api import front_quantities
-        from ftr_dask.settings import GridSettings, SourceSettings, checked
-        from ftr_dask.sources.ftr_outputs import is_model
-        from ftr_dask.sources.snapshots import read
-        from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
-        from ftr_dask.workflow.answers import table_output, write_table
+        one_thread_a_task()
+        if cluster_flags(flags) and not (flags["scheduler"] or flags["scheduler_file"]):
+            warm_up_workers()
+        with lasting_objects():
+            from ftr_dask import progress
+            from ftr_dask.cluster.connect import cluster_for
+            from ftr_dask.cluster.settings import ClusterSettings
+            from ftr_dask.settings import checked
+            from ftr_dask.sources.ftr_outputs import is_model
+            from ftr_dask.workflow.answers import table_output
+            from ftr_dask.workflow.measuring import summary_of_fronts
 
         target = table_output(output, flags["overwrite"], [*source, flags["samples"]])
-        if len(source) == 1 and is_model(source[0]):
-            found = _of_a_model(source[0], threshold, flags)
-        elif flags["at"] or flags["samples"]:
-            raise InputError(
-                "--at and --samples are for a family. Give its store, or leave them out."
-            )
-        else:
-            entry = checked(SourceSettings, options.reading.of(flags) | {"path": list(source)})
-            grid = entry.model_dump(include=set(GridSettings.model_fields))
-            q: Any = read(entry.path, entry)[0]
-            refuse_to_replace_inputs(target, paths_behind(q))
-            found = front_quantities(q, threshold, **grid)
-        write_table(found, target)
+        write = _of_a_model if len(source) == 1 and is_model(source[0]) else _of_a_run
+        cluster = checked(ClusterSettings, cluster_flags(flags))
+        with cluster_for(cluster, 0), progress.stage("Measuring"):
+            found = write(source, target, flags)
         print_notice(f"Wrote {output}")
+        title, facts, lines = summary_of_fronts(found)
+    show(title, facts | {"quantities": output}, lines, flags["as_json"])
 
 
-def _of_a_model(path: str, threshold: float | None, flags: dict[str, Any]) -> Any:
+def _of_a_run(source: tuple[str, ...], target: Any, flags: dict[str, Any]) -> Any:
+    from ftr_dask.field.origin import paths_behind
+    from ftr_dask.measuring.api import front_quantities
+    from ftr_dask.settings import GridSettings, SourceSettings, checked
+    from ftr_dask.sources.snapshots import read
+    from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
+    from ftr_dask.workflow.answers import write_table
+
+    if flags["at"] or flags["samples"]:
+        raise InputError("--at and --samples are for a family. Give its store, or leave them out.")
+    options.refuse({"times": flags["times"]}, "a run has its own times, which --select picks from")
+    entry = checked(SourceSettings, options.reading.of(flags) | {"path": list(source)})
+    grid = entry.model_dump(include=set(GridSettings.model_fields))
+    q: Any = read(entry.path, entry)[0]
+    refuse_to_replace_inputs(target, paths_behind(q))
+    write_table(found := front_quantities(q, flags["threshold"], **grid), target)
+    return found
+
+
+def _of_a_model(source: tuple[str, ...], target: Any, flags: dict[str, Any]) -> Any:
     from ftr_dask.model.interpolation import reconstruction
     from ftr_dask.model.quantities import quantities_of
-    from ftr_dask.predict.family import Family
+    from ftr_dask.settings import checked
     from ftr_dask.store.model_store import open_model
+    from ftr_dask.workflow.answers import write_table
+    from ftr_dask.workflow.definition import Measure
+    from ftr_dask.workflow.measuring import write_quantities
 
     reading = options.reading.of(flags)
     variable = reading.pop("variable", None)
     options.refuse(reading, "a model is measured as it was fitted")
     if isinstance(variable, list):
         raise click.UsageError("One front is measured at a time. Give --variable once.")
-    rom = open_model(path)
-    if not (rom.runs or flags["at"] or flags["samples"]):
-        return quantities_of(rom, reconstruction(rom), variable, threshold)
-    found = Family(rom).front_quantities(parameter_sets(rom, flags), None, threshold, variable)
-    return found if flags["samples"] else found.squeeze("sample", drop=True)
-
-
-def parameter_sets(rom: Any, flags: dict[str, Any]) -> dict[str, Any]:
-    """From --samples, with any that are the same in all from --at."""
-    from ftr_dask.settings import assignments
-    from ftr_dask.workflow.given_tables import columns_in
-
-    if not rom.runs:
-        raise InputError(
-            f"{rom.location} is the model of one run. Fit a family, as with "
-            "ftr fit 'phi_{ratio}'."
-        )
-    names = list(rom.runs.parameters)
-    if not (flags["at"] or flags["samples"]):
-        raise InputError(f"Give the family's parameters, as in --at {names[0]}=VALUE.")
-    sampled = columns_in(flags["samples"], names) if flags["samples"] else {}
-    return sampled | assignments(flags["at"])
+    rom, times = open_model(source[0]), options.times(flags["times"])
+    if rom.runs or flags["at"] or flags["samples"]:
+        given = {key: flags[key] for key in ("at", "samples", "threshold")}
+        wanted = checked(Measure, given | {"times": times, "variable": variable})
+        return write_quantities(rom, wanted, target)
+    found = quantities_of(rom, reconstruction(rom, None, times), variable, flags["threshold"])
+    write_table(found, target)
+    return found
 
 
 def write_probes(family: str, times: list[str] | None, flags: dict[str, Any]) -> None:
     with reporting():
         from ftr_dask.predict.family import Family
+        from ftr_dask.settings import assignments
         from ftr_dask.store.model_store import open_model
         from ftr_dask.workflow.answers import table_output, write_table
         from ftr_dask.workflow.given_tables import columns_in
+        from ftr_dask.workflow.measuring import parameter_sets
 
         inputs = [family, flags["probes"], flags["samples"]]
         target = table_output(flags["output"], flags["overwrite"], inputs)
         rom = open_model(family)
         sets, points = (
-            parameter_sets(rom, flags),
+            parameter_sets(rom, assignments(flags["at"]), flags["samples"]),
             columns_in(flags["probes"], rom.coordinate_names),
         )
         write_table(Family(rom).probe(sets, points, times), target)

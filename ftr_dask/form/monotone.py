@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftr_dask.form.base import Evaluator
+from ftr_dask.kernels.running_peak import hold_at_peak
 
 
 class Monotony(NamedTuple):
@@ -18,11 +19,11 @@ class Monotony(NamedTuple):
     sign: int
     slack: float
 
-    def enforced(self, values: np.ndarray, earlier: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """For `values` (…, times, points), each after so many of the snapshots `earlier`."""
-        peaks = np.maximum.accumulate(self.sign * earlier, axis=-2)
-        floors = np.where(counts[:, None] > 0, peaks[..., counts - 1, :] - self.slack, -np.inf)
-        return self.sign * np.maximum(self.sign * values, floors)
+    def enforced(self, values: np.ndarray, is_knot: np.ndarray) -> np.ndarray:
+        """For `values` (…, rising times, points), which it may change. Only knots set a maximum."""
+        flat = np.ascontiguousarray(values, float).reshape(-1, *values.shape[-2:])
+        hold_at_peak(flat, is_knot, float(self.sign), float(self.slack), np.empty(flat.shape[2]))
+        return flat.reshape(values.shape)
 
 
 def largest_falls(q: np.ndarray) -> np.ndarray:
@@ -42,8 +43,9 @@ class Monotone:
     earlier: np.ndarray
 
     def values(self, a: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        values, counts = self.form.values(a[:, :-1], modes), a[:, -1].astype(int)
+        counts = a[:, -1].astype(int)
         if self.monotony is None or not counts.any():
-            return values
-        earlier = self.form.values(self.earlier[: counts.max()], modes)
-        return self.monotony.enforced(values, earlier, counts)
+            return self.form.values(a[:, :-1], modes)
+        order = np.argsort(np.append(counts, np.arange(counts.max()) + 0.5))
+        values = self.form.values(np.vstack([a[:, :-1], self.earlier])[order], modes)
+        return self.monotony.enforced(values, order >= len(a))[order.argsort()[: len(a)]]

@@ -40,8 +40,8 @@ class Front:
 
     def __call__(self, phi: np.ndarray) -> np.ndarray:
         """f(φ) in float64, with NaN where φ is."""
-        out = np.array(phi, np.float64, order="C")
-        _apply(out.ravel(), self.table)
+        out = np.empty(np.shape(phi))
+        _apply(np.require(phi, float, ["C", "W"]).ravel(), self.table, out.ravel())
         return out
 
     def slope(self, phi: np.ndarray) -> np.ndarray:
@@ -58,22 +58,25 @@ class Front:
 def interval(phi: float, support: np.ndarray, bucket: np.ndarray, density: float) -> int:
     """The index of the support interval that holds φ, which must lie strictly inside the band."""
     k = uint64(bucket[uint64(np.int64((phi - support[0]) * density))])
+    k += uint64(phi > support[k + uint64(1)])  # as a rule the only step, and it needs no branch
     while phi > support[k + uint64(1)]:
         k += uint64(1)
     return k
 
 
 @kernel(finite=False)
-def _apply(phi: np.ndarray, table: Table) -> None:
+def _apply(phi: np.ndarray, table: Table, out: np.ndarray) -> None:
     support, values, slopes, bucket, density = table
+    low, high = support[0], support[-1]
     for p in range(len(phi)):
-        if phi[p] <= support[0]:
-            phi[p] = values[0]
-        elif phi[p] >= support[-1]:
-            phi[p] = values[-1]
-        elif phi[p] == phi[p]:
-            k = interval(phi[p], support, bucket, density)
-            phi[p] = values[k] + slopes[k] * (phi[p] - support[k])
+        own = phi[p]
+        if own <= low:
+            out[p] = values[0]
+        elif own < high:
+            k = interval(own, support, bucket, density)
+            out[p] = values[k] + slopes[k] * (own - support[k])
+        else:
+            out[p] = values[-1] if own >= high else own
 
 
 def tabulate(function: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> Front:

@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import dask.array as da
 import xarray as xr
 
 from ftr_dask.field import clock
-from ftr_dask.field.domains.domain import Cut
+from ftr_dask.field.domains.domain import Domain
 from ftr_dask.field.units import power
+from ftr_dask.measuring.series import Fronts
 
-AXIS, AXIS_UNITS = "axis", "axis_units"
+SAMPLE, AXIS, AXIS_UNITS = "sample", "axis", "axis_units"
 KINDS = ("number", "length", "area", "volume")  # of a size, by its dimension
 _BY_AXIS = {
     "centroid": "centroid of the front",
@@ -18,10 +20,19 @@ _BY_AXIS = {
 }
 
 
-def described(quantities: xr.Dataset, q: xr.DataArray, cut: Cut) -> xr.Dataset:
-    """The `quantities` of the snapshots `q`, of which one gave this `cut`."""
-    time, system = q[q.dims[0]], cut.system
-    dimension, length = cut.dimension + system.swept_dimensions, system.unit
+def described(
+    fronts: Fronts, arrival: da.Array, domain: Domain, axes: list[str], threshold: float
+) -> xr.Dataset:
+    """By sample, for snapshots like those of the `domain`."""
+    q, system = domain.field.array, fronts.system
+    time, dims = q[q.dims[0]], (SAMPLE, q.dims[0], AXIS)
+    quantities = xr.Dataset(
+        {name: (dims[: values.ndim], values) for name, values in fronts.quantities.items()}
+        | {"arrival": ((SAMPLE, *q.dims[1:]), arrival)},
+        {AXIS: axes},
+        {"threshold": threshold, "distances": domain.metric.description},
+    )
+    dimension, length = fronts.dimension + system.swept_dimensions, system.unit
     duration = clock.duration_units(time)
     each = [system.unit_of(k) for k in range(quantities.sizes[AXIS])]
     shared = {"degree" if str(units).startswith("degree") else units for units in each if units}

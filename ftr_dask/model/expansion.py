@@ -89,12 +89,13 @@ class Expansion:
 
     def field(self, rom: ReducedModel) -> xr.DataArray | xr.Dataset:
         """Lazy, and labelled as the snapshots of the `rom` were."""
-        fields = [self._labelled(rom, k) for k in range(len(rom.variables))]
+        fields = [self.labelled(rom, k) for k in range(len(rom.variables))]
         if not rom.labels.is_dataset:
             return fields[0]
         return as_vectors(xr.Dataset({field.name: field for field in fields}, attrs=self.attrs))
 
-    def _labelled(self, rom: ReducedModel, k: int) -> xr.DataArray:
+    def labelled(self, rom: ReducedModel, k: int, values: da.Array | None = None) -> xr.DataArray:
+        """The `k`th variable, or other `values` in its place."""
         time, mode = map(str, self.coefficients.dims)
         variable, labels = rom.variables[k], rom.labels
         coords = {name: v for name, v in labels.coords.items() if labels.time not in v.dims}
@@ -102,7 +103,8 @@ class Expansion:
         attrs = {**variable.attrs, **(self.attrs or {})}
         attrs |= self.variable_attrs[k] if self.variable_attrs else {}
         own = replace(labels, coords=clean_coordinates(coords, time))
-        field = own.array(self.lazy(rom, k), (time, *labels.space), name=variable.name, attrs=attrs)
+        values = self.lazy(rom, k) if values is None else values
+        field = own.array(values, (time, *labels.space), name=variable.name, attrs=attrs)
         if rom.location:
             field.encoding["source"] = public_name(rom.location)
         is_as_given = set(labels.given_dims) == set(field.dims)

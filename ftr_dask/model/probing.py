@@ -15,6 +15,7 @@ from ftr_dask.field.units import numbers_in
 from ftr_dask.field.vectors import as_vectors
 from ftr_dask.messages import InputError, listing, suggestion
 from ftr_dask.model.expansion import Expansion
+from ftr_dask.model.room import refuse_beyond_memory
 from ftr_dask.rom.model import ReducedModel
 from ftr_dask.rom.whole_snapshots import WholeSnapshots
 
@@ -126,6 +127,7 @@ def _points_around(locator: Locator, places: np.ndarray) -> tuple[np.ndarray, St
 def probed(rom: ReducedModel, expansion: Expansion, points: Any) -> xr.DataArray | xr.Dataset:
     """(time, probe), of the field that the `expansion` gives."""
     probes, a = Probes.of(rom, points), expansion.coefficients
+    refuse_beyond_memory({"times": len(a), "probes": len(probes.places)}, 2 * len(rom.variables))
     modes, time = probes.modes(expansion.lazy_modes(rom)), a.dims[0]
     fields = [
         probes.of_motion(form) if isinstance(form, WholeSnapshots) else form.values(a.values, modes)

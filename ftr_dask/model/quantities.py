@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, replace
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ftr_dask.field.vectors import in_components
+from ftr_dask.field.domains.domain import Domain
+from ftr_dask.field.domains.kinds import domain_of
+from ftr_dask.field.field import as_field
 from ftr_dask.form.base import Evaluator, Form
 from ftr_dask.form.monotone import Monotone
 from ftr_dask.measuring.api import front_quantities
@@ -22,11 +25,19 @@ def quantities_of(
     threshold: float | None = None,
 ) -> xr.Dataset:
     """Of a model's field, by default at its own threshold."""
-    chosen, field = rom.variable(variable), in_components(expansion.field(rom))
-    q = field[chosen.name] if isinstance(field, xr.Dataset) else field
+    chosen = rom.variable(variable)
+    q = expansion.labelled(rom, list(rom.variables).index(chosen))
     if threshold is None and chosen is rom.lead:
         threshold = rom.threshold
     return front_quantities(q, threshold, time_dim=rom.labels.time, **rom.grid.model_dump())
+
+
+def domain_for(rom: ReducedModel, rows: xr.DataArray, variable: int) -> Domain:
+    """That on which a `variable` is measured, with the times of the coefficients `rows`."""
+    blank = da.empty((len(rows), *rom.shape[1:]))
+    return domain_of(
+        as_field(Expansion(rows).labelled(rom, variable, blank), rom.labels.time), rom.grid
+    )
 
 
 @dataclass(frozen=True)

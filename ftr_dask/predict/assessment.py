@@ -31,6 +31,7 @@ from ftr_dask.predict.left_out import (
     with_variables_of,
 )
 from ftr_dask.predict.predictor import Predictor
+from ftr_dask.predict.probes import with_probe_errors
 from ftr_dask.predict.space import Space, by_centrality, near_repeats
 from ftr_dask.predict.unplanned import Unplanned, centres_of, monotony_of
 from ftr_dask.rom.model import HeldDiagnostics, ReducedModel, Variable
@@ -69,6 +70,7 @@ def as_a_family(
         shown = _for_pictures(family, plan, pod_plans, solution, found[0].run.k)
         drawn = zip(model.variables, pictures(solution, problem, shown))
         model = replace(model, variables=[_with_prediction(v, more.stills) for v, more in drawn])
+    model = with_probe_errors(model, [q for _, q in problem.snapshots.variables])
     assert model.runs
     errors = [variable.scores["cross_validated_error"] for variable in model.variables]
     next_run = Predictor(model).uncertainties[int(np.argmax(errors))].next_values()
@@ -169,7 +171,7 @@ def _for_pictures(
     shown = LeftOutRun.of(family.indices[0], k, np.array([k]), family.rows)
     ours, (train, test) = family.predicted(plan, k, shown.times), shown.split
     each = zip(family.indices, pod_plans, solution.pods)
-    vectors = [shown.weights(index, own) @ svd.vectors[train] for index, own, svd in each]
+    vectors = [shown.predicted(index, own, svd.vectors[train]) for index, own, svd in each]
     return Predicted(test, ours.coefficients.values[:, : ours.mode_count], vectors)
 
 

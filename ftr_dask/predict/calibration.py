@@ -6,17 +6,19 @@ rest. A model's error is coherent, unlike noise: it does not average out over th
 can look like other parameters. So a share of its whole square is added to each one's variance.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ftr_dask.measuring.description import SAMPLE
 from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.model.observations import Observations, observations_in
 from ftr_dask.predict.predictor import Predictor
-from ftr_dask.predict.sampling import SAMPLE, Sampler
+from ftr_dask.predict.sampling import Sampler
 from ftr_dask.rom.model import ReducedModel
 
 _SEARCHED, _STARTS = 1024, 6  # places over the box, and of the best those that are followed down
@@ -30,7 +32,6 @@ _MISFIT = 4  # times the expected squares, from which the family does not explai
 _NOISES = 1e12  # a noise further from the range than this factor changes nothing, and overflows
 _MAX_TIMES = 1000  # far more than the runs have snapshots, so the field is linear in each span
 _FEW_DRAWS = 50  # that count, in effect
-Residuals = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,34 @@ class Calibration:
         return found
 
 
+@dataclass(frozen=True)
+class Residuals:
+    """Of the `sampler` against what was `seen`, in each variable's `deviations`.
+
+    Places are in a unit box, whose sides stand for those `sizes` of the family's.
+    """
+
+    sampler: Sampler
+    seen: Observations
+    sizes: np.ndarray
+    deviations: dict[int, np.ndarray]
+
+    def __call__(self, places: np.ndarray) -> np.ndarray:
+        """(samples, observations)."""
+        return np.vstack([*self._batches(places)])
+
+    def squares(self, places: np.ndarray) -> np.ndarray:
+        """Their sum for each sample, which takes the memory of only a few."""
+        return np.concatenate([(batch**2).sum(1) for batch in self._batches(places)])
+
+    def _batches(self, places: np.ndarray) -> Iterator[np.ndarray]:
+        for fields in self.sampler.batches(places * self.sizes):
+            seen = self.seen.values.items()
+            yield np.hstack(
+                [(fields[k] - q)[:, np.isfinite(q)] / self.deviations[k] for k, q in seen]
+            )
+
+
 def calibrate(predictor: Predictor, observed: Any, noise: Any, seed: int) -> Calibration:
     """See `Family.calibrate`."""
     seen, space = observations_in(predictor.rom, observed), predictor.plan.space
@@ -82,14 +111,12 @@ def calibrate(predictor: Predictor, observed: Any, noise: Any, seed: int) -> Cal
     noises = {k: size / counts[k] ** 0.5 for k, size in _noises(noise, predictor.rom, seen).items()}
     sizes = np.ptp(space.places, axis=0)  # 0 for a parameter that is the same in all runs
 
-    def scaled_by(deviations: dict[int, np.ndarray]) -> Residuals:
-        return lambda places: _residuals(sampler.at(places * sizes), seen, deviations)
-
+    scaled_by = partial(Residuals, sampler, seen, sizes)
     peaks = _peaks(scaled_by(noises), len(sizes), rng)
     errors = _model_squares(predictor, seen, peaks[0] * sizes)
     count = sum(np.isfinite(values).sum() for values in seen.values.values())
     expected = count + sum(errors[k] * np.mean(own**-2.0) for k, own in noises.items() if own.size)
-    excess = max(float((scaled_by(noises)(peaks[:1]) ** 2).sum() / expected), 1)
+    excess = max(float(scaled_by(noises).squares(peaks[:1])[0] / expected), 1)
     if excess > _MISFIT:
         warn(
             f"Even the best parameters miss the observations by {excess**0.5:.1f} times what noise "
@@ -164,14 +191,6 @@ def _noise_of(noise: Any, name: str) -> float:
     return float(noise)
 
 
-def _residuals(
-    fields: np.ndarray, seen: Observations, deviations: dict[int, np.ndarray]
-) -> np.ndarray:
-    """(samples, observations), in standard deviations."""
-    parts = [(fields[k] - q)[:, np.isfinite(q)] / deviations[k] for k, q in seen.values.items()]
-    return np.hstack(parts)
-
-
 def _model_squares(predictor: Predictor, seen: Observations, place: np.ndarray) -> dict[int, float]:
     """By variable, the sum over its observations of the model's expected squared error."""
     rom, squares = predictor.rom, {}
@@ -203,7 +222,7 @@ def _peaks(residuals: Residuals, dimension: int, rng: np.random.Generator) -> np
             ftol=1e-5,
             max_nfev=25,
         )
-        for start in places[(residuals(places) ** 2).sum(1).argsort()[:_STARTS]]
+        for start in places[residuals.squares(places).argsort()[:_STARTS]]
     ]
     return np.array([result.x for result in sorted(found, key=lambda result: result.cost)])
 
@@ -223,7 +242,7 @@ def _posterior(residuals: Residuals, peaks: np.ndarray, rng: np.random.Generator
         places = np.vstack([*drawn, rng.random((int(_EVEN * _DRAWS), dimension))])
         places = places[(abs(places - 0.5) <= 0.5).all(1)]
         density = _EVEN + (1 - _EVEN) * np.mean([kernel.pdf(places) for kernel in kernels], 0)
-        costs = (residuals(places) ** 2).sum(1) / 2
+        costs = residuals.squares(places) / 2
         weights = np.exp(costs.min() - costs) / density
         draws = rng.choice(places, _DRAWS, p=weights / weights.sum())
         spread = np.atleast_2d(np.cov(draws.T))

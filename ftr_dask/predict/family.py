@@ -10,11 +10,12 @@ import xarray as xr
 
 from ftr_dask.model.law import Law
 from ftr_dask.model.model import Labelled, Model, rom_of
-from ftr_dask.model.quantities import quantities_of
 from ftr_dask.predict.calibration import Calibration, calibrate
 from ftr_dask.predict.forecast import family_forecast
 from ftr_dask.predict.predictor import Predictor
-from ftr_dask.predict.sampling import SAMPLE, sampled
+from ftr_dask.predict.probes import probed
+from ftr_dask.predict.quantities import FamilyFronts
+from ftr_dask.settings import FitSettings, checked
 from ftr_dask.store.model_store import open_store
 
 
@@ -126,14 +127,15 @@ class Family(Model):
         Returns
         -------
         xarray.DataArray or xarray.Dataset
-            (sample, time, probe), with the parameters and the points as coordinates.
+            (sample, time, probe), with the parameters and the points as coordinates. For a
+            variable ``q``, the coordinate ``q_error`` is the half-width of a 90% interval.
 
         Examples
         --------
         >>> family.probe({"speed": [0.35, 0.4, 0.45]}, {"x": [0.3, 0.5]}).shape
         (3, 9, 2)
         """
-        return sampled(self._predictor, parameters, points, times)
+        return probed(self._predictor, parameters, points, times)
 
     def front_quantities(
         self,
@@ -145,22 +147,18 @@ class Family(Model):
         """`front_quantities` of the prediction for each set of `parameters`, along ``sample``.
 
         By default they are those of the lead `variable`, at the fit's `threshold`. A parameter that
-        has a quantity's name, such as ``speed``, is labelled ``parameter_speed``.
+        has a quantity's name, such as ``speed``, is labelled ``parameter_speed``. Beside each
+        quantity stands the half-width of its 90% interval, such as ``volume_error``.
 
         Examples
         --------
         >>> round(float(family.front_quantities({"speed": 0.4})["speed"].mean()), 2)
         0.4
         """
-        predictor, rom = self._predictor, rom_of(self)
-        columns = predictor.columns(parameters)
-        sets = [dict(zip(columns, values)) for values in zip(*columns.values())]
-        found = [
-            quantities_of(rom, predictor.prediction(at, times), variable, threshold) for at in sets
-        ]
-        joined = xr.concat(found, SAMPLE, coords="minimal", compat="override", join="override")
-        labels = {f"parameter_{name}" if name in joined else name: v for name, v in columns.items()}
-        return joined.assign_coords({name: (SAMPLE, column) for name, column in labels.items()})
+        rom, level = rom_of(self), checked(FitSettings, {"threshold": threshold}).threshold
+        key = list(rom.variables).index(rom.variable(variable)), level
+        fronts = self._fronts.setdefault(key, FamilyFronts(self._predictor, *key))
+        return fronts.quantities(parameters, times)
 
     def calibrate(
         self,
@@ -199,6 +197,11 @@ class Family(Model):
     @cached_property
     def _predictor(self) -> Predictor:
         return Predictor(rom_of(self))
+
+    @cached_property
+    def _fronts(self) -> dict[tuple[int, float | None], FamilyFronts]:
+        """By variable and threshold. Each keeps what its error bars rest on."""
+        return {}
 
 
 def load(path: str | os.PathLike) -> Any:

@@ -55,10 +55,9 @@ class LeftOutRun(NamedTuple):
             )
         return cls(k, Split(train, test), index.times[test])
 
-    def weights(self, index: SnapshotIndex, plan: PredictionPlan) -> np.ndarray:
-        """(test, train): a prediction is linear in the snapshots, so unit vectors give those."""
-        train = self.split.train
-        runs = at_places(index.runs(train, np.eye(len(train))), plan.space)
+    def predicted(self, index: SnapshotIndex, plan: PredictionPlan, a: np.ndarray) -> np.ndarray:
+        """(test, n), from the coefficients `a` (train, n)."""
+        runs = at_places(index.runs(self.split.train, a), plan.space)
         return predicted([*runs.values()], plan.scheme, plan.space.places[self.k], self.times)
 
 
@@ -207,7 +206,8 @@ class SampledFamily:
     def baselines(self, pod_plans: Sequence[PredictionPlan], run: LeftOutRun) -> BaselineErrors:
         """Call it in a task. Each variable's POD has its plan."""
         lead = self.indices[0]
-        spline = run.weights(lead, PredictionPlan(lead.space, AT_EQUAL_TIMES))
+        unit_vectors = np.eye(len(run.split.train))  # which give the spline's weights
+        spline = run.predicted(lead, PredictionPlan(lead.space, AT_EQUAL_TIMES), unit_vectors)
         pairs = zip(self._samples(run.split.train), self._samples(run.split.test))
         each = [(seen, k, truth) for seen, test in pairs for k, truth in enumerate(test.values)]
         errors = []
@@ -216,7 +216,7 @@ class SampledFamily:
         ):
             a, modes = seen.truncated_svd(k, self.rank)
             fields = [
-                [run.weights(index, plan) @ a @ modes.read(0)],
+                [run.predicted(index, plan, a) @ modes.read(0)],
                 [spline @ seen.values[k]],
             ]
             errors.append(score([truth], fields, [variable.reference], seen.weights).errors[:, 0])

@@ -68,6 +68,7 @@ class Predictor:
         if labels is None:
             times = self._times.axis.values
             labels = RowLabels(rom.run_numbers, clock.as_numbers(times, times[0]))
+        self.labels = labels
         numbers = [k for k in np.unique(labels.run).tolist() if k != without]
 
         def group(columns: np.ndarray | slice, scheme: Sequence[str], progress: Any) -> _Group:
@@ -118,6 +119,21 @@ class Predictor:
         times = max((run.times for run in self.runs), key=np.ptp)
         return spread(np.unique(times.clip(first, last)), _MAX_KNOTS)
 
+    def with_knots(self, times: np.ndarray) -> np.ndarray:
+        """The rising times that it takes to predict at these."""
+        return np.union1d(times, self.knots[self.knots < times.max()])
+
+    def without_retreat(self, variable: int, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """(…, times, points), from its `values` at those times `with_knots`. They may change."""
+        every = self.with_knots(times)
+        if monotony := self.monotonies[variable]:
+            values = monotony.enforced(values, np.isin(every, self.knots))
+        return values if np.array_equal(every, times) else values[..., every.searchsorted(times), :]
+
+    def without(self, number: int) -> "Predictor":
+        """One that lacks this run's coefficients, but has the same modes."""
+        return Predictor(self.rom, self.labels, number)
+
     def times(self, given: Any) -> RequestedTimes:
         """By default, the `shared_times`."""
         axis, runs = self._times, self.runs
@@ -150,8 +166,7 @@ class Predictor:
         both, forms, modes = np.append(times, self.knots), self.rom.forms, None
         a = self.coefficients(place, both)
         if self.centres is not None:
-            places = np.array([run.place for run in self.runs])
-            modes = self._moved_modes(shifts_for(places, self.centres, place))
+            modes = self._moved_modes(self.shifts(place))
             forms = for_each_run(forms, *a.shape[1:])
         a, earlier = np.split(a.reshape(len(both), -1), [len(times)])
         return Expansion(
@@ -163,6 +178,11 @@ class Predictor:
             ],
             rank=a.shape[1],
         )
+
+    def shifts(self, places: np.ndarray) -> np.ndarray:
+        """(…, runs, space): how far a centred family moves each run for `places` (…, d)."""
+        assert self.centres is not None
+        return shifts_for(np.array([run.place for run in self.runs]), self.centres, places)
 
     def _moved_modes(self, shifts: np.ndarray) -> da.Array:
         """(runs × n, *space)."""
@@ -231,14 +251,18 @@ class Predictor:
                 )
         return columns_of(columns, "parameters", str(self.family.next))
 
+    def shared_numbers(self) -> np.ndarray:
+        """The `shared_times` as numbers."""
+        return np.unique(self._times.parse(self.shared_times()).numbers)
+
     def shared_times(self) -> np.ndarray:
         """Those that all runs have which last so long; if there are few such, the densest run's."""
         runs, axis = self.runs, self._times
         own = [run.times[rows_covered(run, runs)] for run in runs]
         longest = max(np.ptp(times) for times in own if len(times))
         densest = max((t for t in own if len(t) and np.ptp(t) >= _NEARLY * longest), key=len)
-        slack = 1e-6 * np.ptp(axis.numbers)
-        has = [abs(run.times[:, None] - densest).min(0) <= slack for run in runs]
+        slack = 1e-6 * np.ptp(axis.numbers) or 1.0
+        has = [np.less(*run.times.searchsorted([densest - slack, densest + slack])) for run in runs]
         common = densest[(has | ~coverage(runs, densest)).all(0)]
         chosen = common if 2 * len(common) > min(map(len, own)) else densest
         return axis.axis.values[

@@ -3,21 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from ftr_dask.engine.tasks import run
 from ftr_dask.field.domains.locating import InGrid
 from ftr_dask.form.base import Form
 from ftr_dask.form.transport import Transport
 from ftr_dask.model.expansion import motion_of
-from ftr_dask.model.probing import PROBE, Probes, modes_at
+from ftr_dask.model.probing import Probes, modes_at
 from ftr_dask.predict.centring import centre_at
 from ftr_dask.predict.predictor import Predictor
 
-SAMPLE = "sample"
 _BATCH_VALUES = 2**21  # of the runs' coefficients, which then stay in the cache
 _TABLE_STEPS, _MAX_ENTRIES = 128, 1024  # of centres, across their widest range and in all
 
@@ -38,19 +35,23 @@ class Sampler:
     def _modes(self) -> np.ndarray:
         return self.probes.modes(self.predictor.rom.mode_array.data)
 
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.array([each.place for each in self.predictor.runs])
+
     def at(self, places: np.ndarray) -> np.ndarray:
         """(variables, samples, times, probes), for `places` (samples, d) in the unit box."""
-        return np.concatenate([*self._batches(places)], 1)
+        return np.concatenate([*self.batches(places)], 1)
 
     def _transported(self, form: Transport, a: np.ndarray) -> np.ndarray:
         """(samples, times, probes), for the coefficients `a` (samples, times, n)."""
         motion = motion_of(self.predictor.rom, form, a.reshape(-1, a.shape[-1]))
         return self.probes.of_motion(motion).reshape(*a.shape[:2], -1)
 
-    def _batches(self, places: np.ndarray) -> Iterator[np.ndarray]:
+    def batches(self, places: np.ndarray) -> Iterator[np.ndarray]:
+        """The parts of `at`, for a few samples at a time."""
         runs, scheme, modes = self.predictor.runs, self.predictor.plan.scheme, self._modes
-        knots = self.predictor.knots
-        times = np.union1d(self.times, knots)
+        times = self.predictor.with_knots(self.times)
         step = max(_BATCH_VALUES // (len(times) * len(modes) * max(len(runs), modes.shape[1])), 1)
         for start in range(0, len(places), step):
             own = places[start : start + step]
@@ -61,22 +62,18 @@ class Sampler:
             else:
                 a, basis = found.reshape(-1, len(modes)), modes
             fields = []
-            for form, monotony in zip(self._forms, self.predictor.monotonies):
+            for k, form in enumerate(self._forms):
                 if isinstance(form, Transport):
                     fields.append(self._transported(form, found[:, times.searchsorted(self.times)]))
-                    continue
-                every = form.values(a, basis).reshape(len(own), len(times), -1)
-                field = every[:, times.searchsorted(self.times)]
-                if monotony:
-                    earlier = every[:, times.searchsorted(knots)]
-                    field = monotony.enforced(field, earlier, knots.searchsorted(self.times))
-                fields.append(field)
+                else:
+                    every = form.values(a, basis).reshape(len(own), len(times), -1)
+                    fields.append(self.predictor.without_retreat(k, every, self.times))
             yield np.array(fields)
 
     def _moved(self, places: np.ndarray, count: int) -> np.ndarray:
         """(n, samples, runs, probes). For a `count` of many samples, it comes from a table."""
         assert self.predictor.centres is not None
-        centres = centre_at(self.predictor.plan.space.places, self.predictor.centres, places)
+        centres = centre_at(self._places, self.predictor.centres, places)
         if count <= _TABLE_STEPS and "_table" not in vars(self):
             return np.moveaxis(self._about(centres), 0, 1)
         lattice, table = self._table
@@ -94,11 +91,11 @@ class Sampler:
     @cached_property
     def _table(self) -> tuple[InGrid, np.ndarray]:
         """Over all the centres that the parameters' box gives."""
-        space, known = self.predictor.plan.space, self.predictor.centres
+        known = self.predictor.centres
         assert known is not None
         locator = self.probes.locator
-        box = np.random.default_rng(0).integers(0, 3, (4096, space.places.shape[1])) / 2
-        reached = np.vstack([known, centre_at(space.places, known, box)])
+        box = np.random.default_rng(0).integers(0, 3, (4096, self._places.shape[1])) / 2
+        reached = np.vstack([known, centre_at(self._places, known, box)])
         sizes = np.ptp(reached, axis=0) / run("", lambda _: locator.cell_sizes(), 1)
         counts = _TABLE_STEPS * sizes / sizes.max()
         while np.prod(np.rint(counts) + 1) > _MAX_ENTRIES:
@@ -107,31 +104,3 @@ class Sampler:
         lattice = InGrid({str(k): x for k, x in enumerate(axes)})
         entries = np.arange(int(np.prod(np.rint(counts) + 1)))
         return lattice, self._about(lattice.positions(entries))
-
-
-def sampled(
-    predictor: Predictor, parameters: Any, points: Any, times: Any
-) -> xr.DataArray | xr.Dataset:
-    """See `Family.probe`."""
-    rom, columns, wanted = (
-        predictor.rom,
-        predictor.columns(parameters),
-        predictor.times(times),
-    )
-    probes, places = Probes.of(rom, points), predictor.places(columns)
-    fields = Sampler(predictor, probes, wanted.numbers).at(places)
-    time = wanted.coordinate.dims[0]
-    taken = {
-        *probes.given,
-        *rom.names,
-        *[name.partition("[")[0] for name in rom.names],
-        time,
-        SAMPLE,
-        PROBE,
-    }
-    coords = {
-        f"parameter_{name}" if name in taken else name: xr.Variable(SAMPLE, column)
-        for name, column in columns.items()
-    }
-    coords[str(time)] = wanted.coordinate
-    return probes.labelled(rom, list(fields), coords)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ftr_dask.predict.choice import PredictionPlan
 from ftr_dask.predict.schemes import Run, run_weights, usual_span
-from ftr_dask.predict.space import near_repeats, spanned_directions
+from ftr_dask.predict.space import by_centrality, near_repeats, spanned_directions
 from ftr_dask.rom.model import Variable
 
 # These were set on the seeds below 2000 of benchmarks/families.py, and on the public sweeps.
@@ -28,6 +28,8 @@ _MIN_SHARE = 0.3  # of the fitted error, below which the interpolation's is lost
 _MIN_SENSITIVITY = 0.1  # as a parameter may act with no slope
 _ROUND_OFF = 1e-14  # of the variance
 _CANDIDATES = 1024  # for the next run
+_CHECKED_RUNS = 6  # each costs two predictions
+ERROR_BAR = "half-width of the 90% interval of {}"
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,12 @@ class Uncertainty:
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """The relative error (…) at `places` (…, d)."""
-        known, flat = self.plan.space.places, places.reshape(-1, places.shape[-1])
+        flat = places.reshape(-1, places.shape[-1])
+        parts = np.array_split(flat, len(flat) // _CANDIDATES + 1)  # each needs a row for each run
+        return np.concatenate([*map(self._at, parts)]).reshape(places.shape[:-1])
+
+    def _at(self, flat: np.ndarray) -> np.ndarray:
+        known = self.plan.space.places
         measured = np.flatnonzero(~np.isnan(self.shares))
         nearness = 1 / (_squared_distances(flat, known[measured]) + _NEAR**2)
         nearness /= nearness.sum(1, keepdims=True)
@@ -65,7 +72,7 @@ class Uncertainty:
         margin = _MARGIN_FOR_ONE if len(spanned_directions(known)) == 1 else _MARGIN_FOR_SEVERAL
         # Moving the modes has an error of its own, which a smaller gap does not lower.
         factor = (margin * gaps**_POWER).clip(float(self.plan.scheme.is_centred))
-        return np.hypot(_FITTED_MARGIN * self.fitted, factor * left_out).reshape(places.shape[:-1])
+        return np.hypot(_FITTED_MARGIN * self.fitted, factor * left_out)
 
     def next_values(self) -> dict[str, float]:
         """Where in the sampled box the error is expected to be largest."""
@@ -99,6 +106,11 @@ class Uncertainty:
         weights = run_weights(known, wanted, self.plan.scheme.curve)
         terms = 2 * variogram(wanted, known) - weights @ variogram(known, known)
         return np.sqrt((weights * terms).sum(1).clip(_ROUND_OFF))
+
+
+def checked_runs(places: np.ndarray) -> list[int]:
+    """The runs whose predictions from the others give the error bars their shape."""
+    return by_centrality(places)[0][:_CHECKED_RUNS].tolist()
 
 
 def _squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -10,20 +10,20 @@ import xarray as xr
 
 from ftr_dask.engine.location import Location
 from ftr_dask.field.mesh import MESH
-from ftr_dask.field.plain import as_json
 from ftr_dask.field.units import units_of
 from ftr_dask.field.vectors import in_components
-from ftr_dask.measuring.description import AXIS, AXIS_UNITS, KINDS
+from ftr_dask.measuring.description import AXIS, AXIS_UNITS, KINDS, SAMPLE
 from ftr_dask.messages import InputError
-from ftr_dask.sources.ftr_outputs import CSV_MARK, TABLE_MARK
-from ftr_dask.store.conventions import cf_attrs, with_cf_names
-from ftr_dask.store.names import with_legal_names
+from ftr_dask.predict.uncertainty import ERROR_BAR
+from ftr_dask.sources.ftr_outputs import CSV_MARK
 from ftr_dask.store.outputs import Output, local_location
 from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
 from ftr_dask.store.seals import is_sealed_file, seal_netcdf
+from ftr_dask.workflow.netcdf_table import write_netcdf
 from ftr_dask.workflow.table import UNITS
 
 TABLE = "table"
+_ROWS = 10_000  # at a time
 _FORMULA = ("=", "+", "-", "@")  # a spreadsheet runs text that starts with one of these
 
 
@@ -55,21 +55,26 @@ def _with_checksums(lines: list[bytes]) -> list[bytes]:
 def write_table(data: xr.DataArray | xr.Dataset, output: Output) -> None:
     """CSV has a row for each entry and a column for each axis, and leaves the ``arrival`` out."""
     data = data.to_dataset(name=data.name or "q") if isinstance(data, xr.DataArray) else data
-    data = data.drop_vars(MESH, errors="ignore")
+    bars = [name for name in data.coords if _is_a_bar(data[name])]
+    data = data.drop_vars(MESH, errors="ignore").reset_coords(bars)
     with output.claimed(), output.draft() as draft:
         if output.location.suffix.lower() == ".nc":
-            # CF lets only a record dimension come before those that are not space or time.
-            records = next(iter(data.values())).dims[:1]
-            _for_netcdf(data).to_netcdf(draft.path, engine="netcdf4", unlimited_dims=records)
+            write_netcdf(data, Path(draft))
             seal_netcdf(Path(draft), TABLE)
             return
-        lines = _for_csv(data).to_csv(index=False).encode().splitlines()
-        Path(draft).write_bytes(b"\n".join([*_with_checksums(lines), b""]))
+        with open(draft, "wb") as file:
+            for k, part in enumerate(_by_samples(data)):
+                lines = _with_checksums(_for_csv(part).to_csv(index=False).encode().splitlines())
+                file.write(b"\n".join([*lines[bool(k) :], b""]))
 
 
-def _for_netcdf(data: xr.Dataset) -> xr.Dataset:
-    attrs = {"title": "Answers about a front", **as_json(data.attrs), TABLE_MARK: "true"}
-    return with_cf_names(with_legal_names(data, ".nc")).assign_attrs(cf_attrs(attrs))
+def _by_samples(data: xr.Dataset) -> list[xr.Dataset]:
+    """In parts, as a table's text takes many times the memory of its numbers."""
+    if SAMPLE not in data.dims:
+        return [data]
+    count, rows = data.sizes[SAMPLE], next(iter(data.values())).size
+    numbered, step = data.assign_coords({SAMPLE: range(count)}), max(_ROWS * count // rows, 1)
+    return [numbered.isel({SAMPLE: slice(k, k + step)}) for k in range(0, count, step)]
 
 
 def _for_csv(data: xr.Dataset) -> pd.DataFrame:
@@ -84,11 +89,22 @@ def _for_csv(data: xr.Dataset) -> pd.DataFrame:
     data = in_components(data)
     table = data.to_dataframe(list(next(iter(data.values())).dims)).reset_index()
     units = {
-        f"{k}{UNITS}": text for k in table if k in data.variables and (text := units_of(data[k]))
+        f"{k}{UNITS}": text
+        for k in table
+        if k in data.variables and not _is_a_bar(data[k]) and (text := units_of(data[k]))
     }
     table = table.assign(**{k: v for k, v in (units | notes).items() if k not in table})
     texts = table.select_dtypes(exclude=["number", "datetime", "timedelta", "bool"])
-    return table.assign(**{k: texts[k].map(_as_text) for k in texts}).rename(columns=_as_text)
+    table = table.assign(**{k: texts[k].map(_as_text) for k in texts})
+    # Python writes its own floats in half the time that NumPy takes.
+    return table.astype(dict.fromkeys(table.select_dtypes("float64"), object)).rename(
+        columns=_as_text
+    )
+
+
+def _is_a_bar(array: xr.DataArray) -> bool:
+    """An error bar has the units of its value."""
+    return str(array.attrs.get("long_name")).startswith(ERROR_BAR.format(""))
 
 
 def _as_text(cell: object) -> object:

@@ -22,6 +22,7 @@ from ftr_dask.settings import (
     Names,
     Number,
     Positive,
+    S,
     Scales,
     Settings,
     assignments,
@@ -48,6 +49,16 @@ class Predict(Settings):
     times: Names = Field(default_factory=list)
     start: str | None = None
     drivers: str | None = None
+
+
+class Measure(Settings):
+    """The front of a family, `at` some parameter values or for the table of `samples`."""
+
+    at: Annotated[dict[str, Number], BeforeValidator(assignments)] = Field(default_factory=dict)
+    samples: str | None = None
+    times: Names = Field(default_factory=list)
+    threshold: Number | None = None
+    variable: str | None = None
 
 
 class Learn(Settings):
@@ -127,6 +138,7 @@ class _WorkflowFile(Settings):
     forecast: ForecastRequest | None = None
     compress: CompressSettings | None = None
     probe: dict[str, list[Number]] | None = None
+    measure: Measure | None = None
     calibrate: Calibrate | None = None
     outputs: Outputs
 
@@ -138,7 +150,14 @@ class _WorkflowFile(Settings):
             rest = {key for key, value in self.outputs if value} - {"scratch", "overwrite"}
             if rest != {"compressed"} or "fit" in self.model_fields_set:
                 raise ValueError("'outputs.model' is missing; only 'compress' does without it")
-        others = {"fit", "forecast", "compress", "probe", "calibrate"} & self.model_fields_set
+        others = {
+            "fit",
+            "forecast",
+            "compress",
+            "probe",
+            "measure",
+            "calibrate",
+        } & self.model_fields_set
         others |= {key for key in ("reconstruction", "quantities") if getattr(self.outputs, key)}
         if self.learn and others:
             raise ValueError(
@@ -146,6 +165,8 @@ class _WorkflowFile(Settings):
             )
         if self.predict and bool(self.learn) != bool(self.predict.start):
             raise ValueError("'predict.start' and 'learn' go together; give both or neither")
+        if self.measure and not self.outputs.quantities:
+            raise ValueError("'measure' needs 'outputs.quantities'; add it")
         pairs = {"predict": "prediction", "forecast": "forecast", "compress": "compressed"}
         pairs |= {"probe": "probes", "calibrate": "calibration"}
         for key, output in pairs.items():
@@ -168,6 +189,7 @@ class Workflow:
     probe: dict[str, list[float]] | None
     calibrate: Calibrate | None
     learn: Learn | None
+    measure: Measure | None
 
 
 def read_workflow(
@@ -194,21 +216,22 @@ def read_workflow(
             update={"scheduler_file": anchor(cluster.scheduler_file, folder)}
         )
     outputs = {k: anchor(v, folder) if isinstance(v, str) else v for k, v in file.outputs}
-    calibrate = file.calibrate
-    if calibrate:
-        calibrate = calibrate.model_copy(update={"observed": anchor(calibrate.observed, folder)})
-    if predict := file.predict:
-        paths = {"start": predict.start, "drivers": predict.drivers}
-        predict = predict.model_copy(update={k: v and anchor(v, folder) for k, v in paths.items()})
     return Workflow(
         entry,
         file.fit,
         checked(ClusterSettings, cluster.overridden(cluster_flags)),
         checked(Outputs, outputs | {key: value for key, value in output_flags.items() if value}),
-        predict,
+        _anchored(file.predict, folder, "start", "drivers"),
         file.forecast,
         file.compress,
         file.probe,
-        calibrate,
+        _anchored(file.calibrate, folder, "observed"),
         file.learn,
+        _anchored(file.measure, folder, "samples"),
     )
+
+
+def _anchored(settings: S | None, folder: Path, *keys: str) -> S | None:
+    """With the paths under these `keys` counted from that `folder`."""
+    paths = {key: anchor(path, folder) for key in keys if (path := getattr(settings, key, None))}
+    return settings and settings.model_copy(update=paths)

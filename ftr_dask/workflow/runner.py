@@ -22,6 +22,7 @@ from ftr_dask.fitting.jobs.job import Destination, Job, UserSupplied, prepare
 from ftr_dask.fitting.jobs.plan import Plan
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import fit_and_save
+from ftr_dask.measuring.description import SAMPLE
 from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.export import write_field
@@ -43,9 +44,10 @@ from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction
 from ftr_dask.store.remote_outputs import AnyOutput, refuse_to_replace_inputs
 from ftr_dask.workflow.answers import table_output, write_table
 from ftr_dask.workflow.data import Data, data_of, simulated_flame
-from ftr_dask.workflow.definition import Outputs, Predict, Workflow
+from ftr_dask.workflow.definition import Measure, Outputs, Predict, Workflow
 from ftr_dask.workflow.given_tables import read_observations
 from ftr_dask.workflow.laws import law_job, prediction_of
+from ftr_dask.workflow.measuring import write_quantities
 
 
 class Planned(NamedTuple):
@@ -152,13 +154,18 @@ def _write_answers(workflow: Workflow, rom: ReducedModel) -> None:
     """About the prediction, or else the fitted run."""
     outputs, given = workflow.outputs, workflow.calibrate
     tables: dict[str, xr.DataArray | xr.Dataset] = {}
-    if outputs.quantities or outputs.probes:
-        wanted = workflow.predict
-        expansion = _prediction(rom, wanted) if wanted else reconstruction(rom)
-        if outputs.quantities:
-            tables[outputs.quantities] = quantities_of(rom, expansion)
-        if outputs.probes:
-            tables[outputs.probes] = probed(rom, expansion, workflow.probe)
+    wanted, asked = workflow.predict, workflow.measure
+    if wanted and not asked:
+        asked = Measure(at=wanted.at, times=wanted.times)
+    if outputs.quantities and asked:
+        write_quantities(rom, asked, table_output(outputs.quantities, outputs.overwrite))
+    elif outputs.quantities:
+        tables[outputs.quantities] = quantities_of(rom, reconstruction(rom))
+    if outputs.probes and wanted:
+        found = Family(rom).probe(wanted.at, workflow.probe, wanted.times or None)
+        tables[outputs.probes] = found.squeeze(SAMPLE, drop=True)
+    elif outputs.probes:
+        tables[outputs.probes] = probed(rom, reconstruction(rom), workflow.probe)
     if given and outputs.calibration:
         observed = read_observations(given.observed, rom)
         tables[outputs.calibration] = Family(rom).calibrate(observed, given.noise).samples
@@ -212,7 +219,8 @@ def _checked_data(workflow: Workflow) -> Data:
     """The data, once the outputs are known to be possible for it."""
     outputs, extras, data = workflow.outputs, _checked_outputs(workflow), data_of(workflow)
     observed = workflow.calibrate.observed if workflow.calibrate else None
-    inputs = [*paths_behind(data.q), workflow.entry.runs, observed]
+    samples = workflow.measure.samples if workflow.measure else None
+    inputs = [*paths_behind(data.q), workflow.entry.runs, observed, samples]
     for extra in extras:
         refuse_to_replace_inputs(extra, inputs)
     Space.of(data.parameters or {}, workflow.fit.scales)  # which refuses a scale that cannot be
@@ -228,12 +236,17 @@ def _checked_data(workflow: Workflow) -> Data:
                 f"'{key}.at' must give a value for each parameter of a family: "
                 f"{listing(data.parameters or ())}."
             )
-    if data.parameters and (outputs.quantities or outputs.probes) and not workflow.predict:
+    if (
+        data.parameters
+        and (outputs.probes or (outputs.quantities and not workflow.measure))
+        and not workflow.predict
+    ):
         raise InputError("A family's quantities and probes are a prediction's. Add 'predict'.")
-    if workflow.calibrate and not data.parameters:
-        raise InputError("'calibrate' is for a family, and this is one run. Name several runs.")
-    if workflow.calibrate and not Path(workflow.calibrate.observed).is_file():
-        raise InputError(f"There is no file {workflow.calibrate.observed}. Check 'calibrate'.")
+    for key, path in {"calibrate": observed, "measure": samples}.items():
+        if getattr(workflow, key) and not data.parameters:
+            raise InputError(f"'{key}' is for a family, and this is one run. Name several runs.")
+        if path and not Path(path).is_file():
+            raise InputError(f"There is no file {path}. Check '{key}'.")
     return data
 
 

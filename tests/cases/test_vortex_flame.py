@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from ftr_dask import cases, workflow
+from ftr_dask import cases
 from ftr_dask.cases import wrinkled_flame
+from ftr_dask.workflow import runner
+from ftr_dask.workflow.definition import read_workflow
 
 
 def test_it_is_as_hard_as_the_papers_and_pinches_off_a_pocket():
@@ -27,5 +29,5 @@ def test_with_no_flow_the_kernel_grows_at_its_speed_less_curvature(monkeypatch):
 def test_a_list_of_speeds_is_a_family(tmp_path):
     source = {"case": "vortex_flame", "parameters": {"speed": [0.1, 0.2, 0.3], "points": 32}}
     job = {"source": source, "outputs": {"model": str(tmp_path / "m.zarr")}}
-    (planned,) = workflow.dry_run(workflow.read_workflow(job, {}, {}))
+    (planned,) = runner.dry_run(read_workflow(job, {}, {}))
     assert planned.job.field.array.shape == (3 * 48, 32, 32)

@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from pysz import sz, szConfig
 
 import ftr_dask as ftr
-from ftr_dask import workflow
 from ftr_dask.archive.reading import Archive
 from ftr_dask.cli import main
 from ftr_dask.compression import job, pipeline, shares
 from ftr_dask.field.mesh import mesh_of
+from ftr_dask.workflow import runner
+from ftr_dask.workflow.definition import read_workflow
 from tests.helpers import blob, error, ftr_command, passes_shown_by
 from tests.meshes import simplices, write_xdmf
 
@@ -161,10 +162,10 @@ def test_the_command_on_workers(source, tmp_path):
 def test_a_workflow_needs_a_model_for_all_but_compression():
     job = {"source": {"case": "advection_1d"}, "compress": {"tol": 0.1}}
     outputs = {"compressed": "run.ftr"}
-    both = workflow.read_workflow(job | {"outputs": outputs | {"model": "m.zarr"}}, {}, {})
-    assert [planned.plan.method for planned in workflow.dry_run(both)] == ["auto", "compress"]
+    both = read_workflow(job | {"outputs": outputs | {"model": "m.zarr"}}, {}, {})
+    assert [planned.plan.method for planned in runner.dry_run(both)] == ["auto", "compress"]
     with pytest.raises(ftr.InputError, match=r"outputs\.model"):
-        workflow.read_workflow(job | {"outputs": outputs | {"report": "r.html"}}, {}, {})
+        read_workflow(job | {"outputs": outputs | {"report": "r.html"}}, {}, {})
 
 
 def test_infinite_values_are_refused(tmp_path):

@@ -8,12 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ftr_dask as ftr
-from ftr_dask import cases, workflow
+from ftr_dask import cases
 from ftr_dask.cli import main
 from ftr_dask.fitting import validation
 from ftr_dask.predict.schemes import CURVES, Run, Scheme, predicted, run_weights
 from ftr_dask.predict.unplanned import Unplanned
 from ftr_dask.report import figures, write_report
+from ftr_dask.workflow import runner
+from ftr_dask.workflow.definition import read_workflow
 from ftr_dask.workflow.runs import by_table
 from tests.helpers import blob, error, ftr_command
 
@@ -273,7 +275,7 @@ def test_the_wildfire_in_a_workflow(tmp_path):
         "predict": {"at": "beta=552"},
         "outputs": {"model": str(tmp_path / "f.zarr"), "prediction": str(tmp_path / "q.zarr")},
     }
-    workflow.run(workflow.read_workflow(job, {}, {}))
+    runner.run(read_workflow(job, {}, {}))
     truth = cases.wildfire(552, **small).load()
     assert error(xr.open_zarr(tmp_path / "q.zarr")["S"], truth["S"]) < 1e-2
     # Heat is gained only by burning, at the ratio of the two constants, and lost to cooling.

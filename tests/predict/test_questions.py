@@ -9,8 +9,9 @@ import xarray as xr
 from click.testing import CliRunner
 
 import ftr_dask as ftr
-from ftr_dask import workflow
 from ftr_dask.cli import main
+from ftr_dask.workflow import runner
+from ftr_dask.workflow.definition import read_workflow
 from tests.helpers import blob, error
 from tests.meshes import TIMES, blocks, front, write_pvd
 from tests.predict.test_family import SPEEDS, wave
@@ -147,7 +148,7 @@ def test_a_workflow_answers_them(tmp_path):
         "cluster": {"workers": 1},
         "outputs": {key: str(tmp_path / name) for key, name in names.items()},
     }
-    workflow.run(workflow.read_workflow(job, {}, {}))
+    runner.run(read_workflow(job, {}, {}))
     assert pd.read_csv(tmp_path / "draws.csv")["speed"].mean() == pytest.approx(0.47, abs=2e-3)
     np.testing.assert_allclose(
         pd.read_csv(tmp_path / "probes.csv")["q"], at_probes(0.45).values.ravel(), atol=0.01

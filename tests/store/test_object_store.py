@@ -12,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ftr_dask as ftr
-from ftr_dask import workflow
 from ftr_dask.engine.layout import Layout, Regions, contiguous_shape
 from ftr_dask.engine.location import Location
 from ftr_dask.engine.object_store import ObjectStore
@@ -23,6 +22,7 @@ from ftr_dask.store import lease
 from ftr_dask.store.export import reconstruction_output
 from ftr_dask.store.model_store import model_output
 from ftr_dask.workflow import runner
+from ftr_dask.workflow.definition import read_workflow
 from tests.helpers import blob, during, ftr_command
 from tests.law.fields import step
 from tests.s3 import SECRET
@@ -259,7 +259,7 @@ def test_local_workers_get_a_second_thread_unless_memory_is_short_or_one_was_ask
 ):
     def threads(model, **cluster):
         job = {"source": {"path": str(source)}, "outputs": {"model": model}}
-        (planned,) = workflow.dry_run(workflow.read_workflow(job, {"workers": 3} | cluster, {}))
+        (planned,) = runner.dry_run(read_workflow(job, {"workers": 3} | cluster, {}))
         assert planned.plan.resources.workers == 3
         return planned.plan.resources.threads
 

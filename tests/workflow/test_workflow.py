@@ -6,7 +6,8 @@ import pytest
 import xarray as xr
 
 import ftr_dask as ftr
-from ftr_dask import workflow
+from ftr_dask.workflow import runner
+from ftr_dask.workflow.definition import read_workflow
 from tests.helpers import blob, error, ftr_command
 
 ROOT = Path(__file__).parents[2]
@@ -32,7 +33,7 @@ outputs:
 def read(folder, catalog=CATALOG, job=WORKFLOW, encode=str.encode, **flags):
     (folder / "data_catalog.yaml").write_bytes(encode(catalog))
     (folder / "job.yaml").write_bytes(encode(job))
-    return workflow.read_workflow(folder / "job.yaml", flags, {})
+    return read_workflow(folder / "job.yaml", flags, {})
 
 
 def test_a_users_run_from_another_folder(tmp_path):
@@ -62,9 +63,9 @@ def test_the_3d_workflow_runs_to_its_report(tmp_path):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "workflows").glob("*.yaml")), ids=lambda p: p.stem)
 def test_shipped_workflows_are_valid(path):
-    job = workflow.read_workflow(path, {}, {"overwrite": True})
+    job = read_workflow(path, {}, {"overwrite": True})
     if job.entry.case:
-        assert workflow.dry_run(job)[0].plan.rank == job.fit.rank
+        assert runner.dry_run(job)[0].plan.rank == job.fit.rank
     else:
         assert job.entry.path == [str(path.parent / "run" / "snapshot_*.nc")]
 
@@ -133,5 +134,5 @@ def test_a_taken_report_stops_the_job_before_any_work(tmp_path):
     (tmp_path / "page.html").write_text("mine")
     job = read(tmp_path, job="source: {case: flame}\noutputs: {model: m.zarr, report: page.html}")
     with pytest.raises(ftr.InputError, match=r"page\.html exists"):
-        workflow.run(job)
+        runner.run(job)
     assert len(list(tmp_path.iterdir())) == 3

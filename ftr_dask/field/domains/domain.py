@@ -70,16 +70,17 @@ class Views(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """What a threshold makes of a snapshot: the `volume` at or above it, of the `whole` one.
+    """What a threshold makes of some snapshots: each one's `volume` at or above it, of the `whole`.
 
-    The front's `elements` (count, vertices, d) are in the coordinates of the `system`, which wrap
-    after any `periods`, and lie in a domain of that `dimension`. Vertices within the `tolerance`
-    are one.
+    The fronts' `elements` (count, vertices, d) lie in the ascending `snapshots` (count,). They are
+    in the coordinates of the `system`, which wrap after any `periods`, and lie in a domain of that
+    `dimension`. Vertices within the `tolerance` are one.
     """
 
-    volume: float
-    whole: float
+    volume: np.ndarray
+    whole: np.ndarray
     elements: np.ndarray
+    snapshots: np.ndarray
     dimension: int
     system: CoordinateSystem
     periods: np.ndarray
@@ -93,8 +94,8 @@ class Cutter(Protocol):
     def names(self) -> list[str]:
         """Of the d coordinates."""
 
-    def cut(self, snapshot: np.ndarray, threshold: float) -> Cut:
-        """Call it in a task."""
+    def cut(self, snapshots: np.ndarray, threshold: float) -> Cut:
+        """Of `snapshots` (count, *space). Call it in a task."""
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,7 @@ class Grid(Domain):
         return GridNeighbourhood(self.field.shape)
 
     def cutter(self, has_means: bool) -> Cutter:
-        return GridCutter(self.axes.each, self.axes.system, has_means, self.metric.distance)
+        return GridCutter(self.axes.each, self.axes.system, has_means)
 
     def volumes(self) -> da.Array | None:
         live = [dim for dim, n in zip(self.field.dims, self.field.shape) if n > 1]

@@ -32,7 +32,16 @@ class MeshCutter:
     names: list[str]
     west: float = -180.0
 
-    def cut(self, snapshot: np.ndarray, threshold: float) -> Cut:
+    def cut(self, snapshots: np.ndarray, threshold: float) -> Cut:
+        each = [self._cut(snapshot, threshold) for snapshot in snapshots]
+        return each[0]._replace(
+            volume=np.hstack([cut.volume for cut in each]),
+            whole=np.hstack([cut.whole for cut in each]),
+            elements=np.concatenate([cut.elements for cut in each]),
+            snapshots=np.hstack([cut.snapshots + k for k, cut in enumerate(each)]),
+        )
+
+    def _cut(self, snapshot: np.ndarray, threshold: float) -> Cut:
         section = _section_of(self.placed)
         cells, system, periods = section.sites.cells, section.system, section.sites.periods
         if self.placed.mesh.location == "point":
@@ -51,8 +60,17 @@ class MeshCutter:
             first = system.coordinates(elements[:, :1], self.west)[..., system.longitude]
             elements, tolerance = system.coordinates(elements, first - 180), 0.0
             periods = 360.0 * (np.arange(3) == system.longitude)
-        above, whole = (float(volumes @ part) for part in shares)
-        return Cut(above, whole, elements, cells.dimension, system, periods, tolerance)
+        above, whole = (volumes @ part for part in shares)
+        return Cut(
+            above,
+            whole,
+            elements,
+            np.zeros(len(elements), int),
+            cells.dimension,
+            system,
+            periods,
+            tolerance,
+        )
 
 
 @dataclass(frozen=True)

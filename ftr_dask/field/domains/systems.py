@@ -55,8 +55,10 @@ class Cartesian:
         """The length that each stands for across the domain."""
         return np.ones(places.shape[:-1])
 
-    def mean(self, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.average(places, 0, weights)
+    def means(self, places: np.ndarray, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Of each group of the `places` (count, d), from one of the `starts` to the next."""
+        totals = np.add.reduceat(weights, starts)[:, None]
+        return np.add.reduceat(places * weights[:, None], starts) / totals
 
     def derivatives(self, places: np.ndarray) -> Derivatives:
         return Derivatives(np.ones(places.shape), np.zeros(places.shape), np.ones(places.shape))
@@ -143,10 +145,10 @@ class Spherical(Cartesian):
             return chords
         return 2 * self.radius * np.arcsin((chords / (2 * self.radius)).clip(-1, 1))
 
-    def mean(self, places: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        out, angles = super().mean(places, weights), [self.longitude, self.latitude]
-        centre = super().mean(self.embedded(places), weights)
-        out[angles] = self.coordinates(centre, out[self.longitude] - 180)[angles]
+    def means(self, places: np.ndarray, weights: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        out, angles = super().means(places, weights, starts), [self.longitude, self.latitude]
+        centres = super().means(self.embedded(places), weights, starts)
+        out[:, angles] = self.coordinates(centres, out[:, self.longitude] - 180)[:, angles]
         return out
 
     def derivatives(self, places: np.ndarray) -> Derivatives:

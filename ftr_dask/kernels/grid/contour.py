@@ -8,6 +8,7 @@ Cline, 1987).
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,27 +51,65 @@ def extract(
     (count, d, d) float64 array
         The d vertices of each element.
     """
-    level = np.float64(threshold)
-    if values.ndim == 1:
-        below, above = values < level, values >= level
-        left = np.flatnonzero(below[:-1] & above[1:] | above[:-1] & below[1:])
-        start, stop = values[left] - level, values[left + 1] - level
-        x = axes[0]
-        return (x[left] + start / (start - stop) * (x[left + 1] - x[left])).reshape(-1, 1, 1)
-    mixed = _mixed_cells(values < _smallest_not_below(level, values.dtype))
-    if as_discs:
+    if as_discs and values.ndim > 1:
+        level = np.float64(threshold)
+        (mixed,) = _mixed_cells(values[None] < _smallest_not_below(level, values.dtype))
         return discs_in_cells(values, level, mixed, tuple(axes))
-    cells = np.unravel_index(np.flatnonzero(mixed), mixed.shape)
-    offsets = np.ravel_multi_index(np.indices((2,) * values.ndim), values.shape, mode="clip")
-    nodes = np.ravel_multi_index(cells, values.shape)[:, None] + offsets.ravel()
-    corners = values.ravel()[nodes] - level
-    low = np.stack([x[i] for x, i in zip(axes, cells)], axis=1)
-    high = np.stack([x[i + 1] for x, i in zip(axes, cells)], axis=1)
-    march = partial(_march_squares, np.empty((4, 2))) if values.ndim == 2 else _march_cubes
-    elements = np.empty(((4 if values.ndim == 2 else 12) * len(low), values.ndim, values.ndim))
-    count = march(corners, low, high, elements)
-    elements.resize((count, values.ndim, values.ndim), refcheck=False)
-    return elements
+    return elements_in(crossed_cells(values[None], threshold), axes)[0]
+
+
+class CrossedCells(NamedTuple):
+    """Those with a corner below the threshold and one that is not, in C order.
+
+    Each lies in one of some `snapshots`, at its `indices` by axis. `corners` (cells, 2^d) has their
+    values less the threshold.
+    """
+
+    snapshots: np.ndarray
+    indices: list[np.ndarray]
+    corners: np.ndarray
+
+
+def crossed_cells(
+    values: np.ndarray, threshold: float, nodes: Sequence[np.ndarray] | None = None
+) -> CrossedCells:
+    """In `values` (snapshots, n_1, …, n_d), or in the grid of those `nodes` of each axis."""
+    level, shape = np.float64(threshold), values.shape
+    below = values < _smallest_not_below(level, values.dtype)
+    for axis, taken in enumerate(nodes or (), 1):
+        below = _taken(below, taken, axis)
+    mixed = _mixed_cells(below)
+    snapshots, *indices = np.unravel_index(np.flatnonzero(mixed), mixed.shape)
+    corners = [snapshots]
+    for axis, at in enumerate(indices):
+        ends = (nodes[axis][at], nodes[axis][at + 1]) if nodes else (at, at + 1)
+        corners = [corner * shape[axis + 1] + end for corner in corners for end in ends]
+    return CrossedCells(snapshots, indices, values.ravel()[np.column_stack(corners)] - level)
+
+
+def _taken(values: np.ndarray, indices: np.ndarray, axis: int) -> np.ndarray:
+    """`take`, which copies runs of neighbours whole: ten times faster along the last axis."""
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+    before = (slice(None),) * axis
+    return np.concatenate([values[*before, run[0] : run[-1] + 1] for run in runs], axis)
+
+
+def elements_in(cells: CrossedCells, axes: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The front's elements (count, d, d), and how many of them lie in each of the `cells`."""
+    corners, dimension = cells.corners, len(axes)
+    low = np.stack([x[i] for x, i in zip(axes, cells.indices)], axis=1)
+    high = np.stack([x[i + 1] for x, i in zip(axes, cells.indices)], axis=1)
+    if dimension == 1:
+        start, stop = corners[:, :1], corners[:, 1:]
+        is_known = ~np.isnan(start + stop)
+        points = (low + start / (start - stop) * (high - low))[is_known]
+        return points.reshape(-1, 1, 1), is_known[:, 0].astype(int)
+    march = partial(_march_squares, np.empty((4, 2))) if dimension == 2 else _march_cubes
+    elements = np.empty(((4 if dimension == 2 else 12) * len(low), dimension, dimension))
+    starts = np.empty(len(low) + 1, np.int64)
+    starts[-1] = march(corners, low, high, elements, starts)
+    elements.resize((starts[-1], dimension, dimension), refcheck=False)
+    return elements, starts[1:] - starts[:-1]
 
 
 def _smallest_not_below(level: np.float64, dtype: np.dtype) -> np.floating:
@@ -81,7 +120,7 @@ def _smallest_not_below(level: np.float64, dtype: np.dtype) -> np.floating:
 
 def _mixed_cells(below: np.ndarray) -> np.ndarray:
     some = every = below
-    for axis in range(below.ndim):
+    for axis in range(1, below.ndim):
         first = (slice(None),) * axis + (slice(None, -1),)
         second = (slice(None),) * axis + (slice(1, None),)
         some, every = some[first] | some[second], every[first] & every[second]
@@ -97,11 +136,16 @@ def _cuts_off_first(a: float, b: float, c: float, d: float) -> bool:
 
 @kernel(exact=True)
 def _march_squares(
-    point: np.ndarray, corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray
+    point: np.ndarray,
+    corners: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    out: np.ndarray,
+    starts: np.ndarray,
 ) -> int:
     count = 0
     for cell in range(len(corners)):
-        value = corners[cell]
+        value, starts[cell] = corners[cell], count
         found = 0
         for start, stop in ((0, 1), (1, 3), (2, 3), (0, 2)):
             a, b = value[start], value[stop]
@@ -183,7 +227,9 @@ def _triangulate(point: np.ndarray, loop: np.ndarray, n: int, out: np.ndarray, c
 
 
 @kernel(exact=True)
-def _march_cubes(corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray) -> int:
+def _march_cubes(
+    corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: np.ndarray, starts: np.ndarray
+) -> int:
     count = 0
     point = np.empty((13, 3))
     value = np.empty(8)
@@ -191,7 +237,7 @@ def _march_cubes(corners: np.ndarray, low: np.ndarray, high: np.ndarray, out: np
     partner = np.empty((12, 2), np.int64)
     loop = np.empty(12, np.int64)
     for cell in range(len(corners)):
-        masked = False
+        masked, starts[cell] = False, count
         for corner in range(8):
             value[corner] = corners[cell, corner]
             masked |= np.isnan(value[corner])
