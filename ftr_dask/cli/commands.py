@@ -25,7 +25,7 @@ def main() -> None:
 @main.command()
 @click.argument("source", nargs=-1)
 @options.runs
-@options.output("The model's zarr store.")
+@options.output("The model: a zarr store, or one file if it ends in .nc.")
 @options.fitting
 @options.reading
 @options.overwrite
@@ -51,7 +51,7 @@ def fit(source: tuple[str, ...], output: str, **flags: Any) -> None:
 @main.command()
 @click.argument("source", nargs=-1)
 @options.runs
-@options.output("The law's zarr store.")
+@options.output("The law: a zarr store, or one file if it ends in .nc.")
 @click.option(
     "--driver",
     metavar="NAME",
@@ -79,6 +79,35 @@ def learn(source: tuple[str, ...], output: str, driver: tuple[str, ...], **flags
     carry_out(
         {"source": entry | {"path": list(source)}, "learn": wanted, "outputs": outputs}, flags
     )
+
+
+@main.command()
+@click.argument("model")
+@click.argument("source", nargs=-1)
+@options.runs
+@click.option("--at", metavar="NAME=VALUE", multiple=True, help="A parameter's value in SOURCE.")
+@options.output("The new model. [default: in the place of MODEL, once it is whole]", default=None)
+@options.resizing
+@options.reading
+@options.overwrite
+@options.running
+@options.as_json
+@options.cluster
+@options.verbose
+def update(model: str, source: tuple[str, ...], output: str | None, **flags: Any) -> None:
+    """Add the runs in SOURCE to a family or a law, or its snapshots to the MODEL of a run.
+
+    The old files are not needed. Braces, --runs or --at give the new runs' parameters.
+    """
+    if bool(source) == bool(flags["runs"]):
+        raise click.UsageError("Give either SOURCE or --runs.")
+    metric = {name: flags[name] for name in ("periodic", "spacing", "axisymmetric")}
+    options.refuse(metric, "an update keeps the model's geometry")
+    entry = options.reading.of(flags) | {key: flags[key] for key in ("runs", "columns")}
+    job = {"source": entry | {"path": list(source)}, "fit": options.resizing.of(flags)}
+    job["update"] = {"model": model, "at": list(flags["at"])}
+    job["outputs"] = {"model": output or model, **{k: flags[k] for k in ("scratch", "overwrite")}}
+    carry_out(job, flags)
 
 
 @main.command()

@@ -113,6 +113,10 @@ fitting = Flags(
     ("norm", ["frobenius", "spectral"], "The norm of the errors. [default: frobenius]"),
     ("seed", "N", "Seeds the randomized SVD. [default: 0]"),
 )
+resizing = Flags(
+    ("rank", "N", "The number of modes. [default: the model's]"),
+    ("tol", "ERROR", "Find the least rank with at most this relative error."),
+)
 limits = Flags(
     ("tol", "ERROR", "The most relative error, in the Frobenius norm."),
     ("max_error", "ERROR", "The most error at any point, in the data's units."),

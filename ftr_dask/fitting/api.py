@@ -122,7 +122,8 @@ def fit(
         Destination(store, overwrite, scratch),
         UserSupplied(level_set, front, array),
     )
-    return execute(prepare(q, settings, destination, supplied, time_dim=time_dim), fit_and_save)
+    job = prepare(q, settings, destination, supplied, time_dim=time_dim)
+    return Model(execute(job, fit_and_save))
 
 
 def _either(weights: Weighting) -> tuple[str | None, xr.DataArray | None]:
@@ -170,4 +171,4 @@ def pod(
     job = prepare(
         q, settings, destination, UserSupplied(weights=array), method=Method.POD, time_dim=time_dim
     )
-    return execute(job, fit_and_save)
+    return Model(execute(job, fit_and_save))

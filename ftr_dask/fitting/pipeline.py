@@ -6,6 +6,7 @@ from ftr_dask import progress
 from ftr_dask.fitting.cross_validation.folds import Folds, by_times
 from ftr_dask.fitting.describe import described, in_the_users_order
 from ftr_dask.fitting.ingest import Snapshots, ingest
+from ftr_dask.fitting.inherited import with_inherited_errors
 from ftr_dask.fitting.jobs.workspace import Workspace
 from ftr_dask.fitting.level_set import find_level_set, fit_fronts
 from ftr_dask.fitting.mergers import with_mergers
@@ -38,4 +39,5 @@ def fit_and_save(
         model = with_mergers(model, problem)
         model = with_pictures(model, solution, problem)
         model = score_held_out(model, solution, problem)
+        model = with_inherited_errors(model, work.job.earlier)
         write_model(in_the_users_order(model, work.job.names), work.draft)

@@ -1,5 +1,6 @@
 """Fit the selected estimators to all of the data, and put their parts into one model."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ftr_dask.fitting.training import Iterate
 from ftr_dask.fitting.transport.registration import Registration
 from ftr_dask.fitting.transport.rendering import rendered
 from ftr_dask.form.tabulated import Tabulated
+from ftr_dask.kernels.front import smoothed
 from ftr_dask.rom.assembly import Part, assembled
 from ftr_dask.rom.model import ReducedModel
 
@@ -66,8 +68,11 @@ class Solution(NamedTuple):
 
     @property
     def worst_errors(self) -> np.ndarray:
-        """For each truncation, the largest of the variables' errors."""
-        return np.max([found.errors for found in self.errors], axis=0)
+        """For each truncation, the largest of the variables' errors, with any that they inherit."""
+        job = self.fits[0].candidate.problem.snapshots.work.job
+        lost = [job.earlier.squares[field.name].sum() if job.earlier else 0 for field in job.fields]
+        pairs = zip(self.errors, np.sqrt(lost))
+        return np.max([np.hypot(own.errors, size / (own.size or 1)) for own, size in pairs], axis=0)
 
 
 def solve(selection: Selection, rank: int) -> Solution:
@@ -100,7 +105,15 @@ def _fit(candidate: Candidate, rank: int, lead: Fit | None) -> Fit:
         # Only now, since a limit such as zero would make the choices depend on the data's offset.
         limits = problem.ask(lambda sample: limits_of(sample.values[0], sample.initial.bounds[0]))
         iterate = iterate._replace(parts=[Part(f.within(limits), own) for f, own in iterate.parts])
+    if problem.snapshots.work.job.is_family and not problem.initial.is_fixed:
+        iterate = iterate._replace(parts=[*map(_with_smooth_fronts, iterate.parts)])
     if isinstance(estimator, Registration):
         snapshots, errors = rendered(problem, iterate.parts[0])
         return Fit(candidate, iterate, [errors], problem.pods(rank), snapshots)
     return Fit(candidate, iterate, problem.errors(iterate.parts, rank), problem.pods(rank))
+
+
+def _with_smooth_fronts(part: Part) -> Part:
+    """For optimisers, which take differences of a family's values over tiny steps."""
+    fronts = {name: smoothed(front) for name, front in part.form.fronts.items()}
+    return Part(replace(part.form, **fronts), part.fields)

@@ -78,7 +78,8 @@ def intervals(levels: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.nda
     """
     if levels.shape[1] == 1:
         return np.zeros(len(times), int), np.zeros(len(times))
-    firsts = (levels[:, 1:-1] <= times[:, None]).sum(1)
+    slack = 1e-9 * (levels[:, -1] - levels[:, 0])  # so that round-off picks no side of a keyframe
+    firsts = (levels[:, 1:-1] <= (times + slack)[:, None]).sum(1)
     before, after = (levels[np.arange(len(times)), firsts + k] for k in (0, 1))
     return firsts, (times - before) / np.where(after > before, after - before, np.inf)
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from ftr_dask.kernels.jit import helper, kernel, uint64
 
+_FINER, _FLAT = 8, 1e-2  # times as many knots, wherever f has over that share of its steepest slope
+
 
 class Table(NamedTuple):
     """f for kernels. `bucket` is the first interval of each of `density` equal buckets a unit φ."""
@@ -77,6 +79,27 @@ def _apply(phi: np.ndarray, table: Table, out: np.ndarray) -> None:
             out[p] = values[k] + slopes[k] * (own - support[k])
         else:
             out[p] = values[-1] if own >= high else own
+
+
+def smoothed(front: Front) -> Front:
+    """A fitted f on a finer support, so that its slope changes by a per cent or two at a knot.
+
+    A broken line that is fitted to a curve has its knots h² f″/12 off that curve. Moved back, they
+    are joined by a cubic that does not overshoot (Fritsch and Butland, 1984).
+    """
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    support, values = front.support, np.array(front.values, float)
+    steps, rises = np.diff(support), np.diff(values)
+    if len(steps) < _FINER:  # its corners are meant
+        return front
+    room = np.minimum(abs(rises[:-1]), abs(rises[1:])) / 4
+    bends = np.diff(rises / steps) * steps[:-1] * steps[1:] / (steps[:-1] + steps[1:])
+    values[1:-1] += (bends / 6).clip(-room, room) * (rises[:-1] * rises[1:] > 0)
+    is_steep = abs(rises / steps) > _FLAT * abs(rises / steps).max()
+    between = support[:-1, None] + steps[:, None] * np.arange(1, _FINER) / _FINER
+    finer = np.union1d(support, between[is_steep])
+    return Front(finer, PchipInterpolator(support, values)(finer).clip(values.min(), values.max()))
 
 
 def tabulate(function: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> Front:

@@ -19,7 +19,10 @@ _GAPS = 8  # which cost about a third of a rollout
 
 def corrected(law: SpeedLaw, training: TrainingRuns, samples: Samples) -> SpeedLaw:
     """Any map stays as it is. In a task."""
-    gaps = [Stretch(*gap) for gap in spread(np.unique(samples.gap, axis=0), _GAPS).tolist()]
+    known = [gap for gap in np.unique(samples.gap, axis=0) if training.runs[gap[0]].has_snapshots]
+    if not known:
+        return law
+    gaps = [Stretch(*gap) for gap in spread(np.array(known), _GAPS).tolist()]
     few = samples.within(gaps)
     residuals = few.speeds.copy()
     try:

@@ -65,6 +65,20 @@ class Expectation:
         names = "unseen", "holding", "errors", "unmapped", "norms"
         return replace(self, **{name: getattr(self, name)[..., order] for name in names})
 
+    def pooled(self, other: "Expectation") -> "Expectation":
+        """The mean with one from `other` runs. Beyond the shorter's horizons, the longer counts."""
+        shorter, longer = sorted([self, other], key=lambda each: each.horizons[-1])
+        shares = 0.5 * (longer.horizons <= shorter.horizons[-1] * (1 + 1e-6))[:, None]
+        found = {}
+        for name in ("errors", "unmapped", "norms"):
+            theirs = _at(longer.horizons, shorter.horizons, getattr(shorter, name))
+            found[name] = shares * theirs + (1 - shares) * getattr(longer, name)
+        found |= {name: np.maximum.accumulate(found[name]) for name in ("errors", "unmapped")}
+        found |= {
+            name: (getattr(self, name) + getattr(other, name)) / 2 for name in ("unseen", "holding")
+        }
+        return replace(self, horizons=longer.horizons, **found)
+
     @classmethod
     def from_json(cls, entries: dict[str, Any]) -> "Expectation":
         return cls(**{key: np.array(value)[()] for key, value in entries.items()})  # type: ignore[arg-type]

@@ -51,13 +51,24 @@ class Chosen(NamedTuple):
     errors: list[RolloutErrors]
 
 
+class EarlierLaw(NamedTuple):
+    """The `law` that is being updated, and the `choice` that gave it."""
+
+    law: FittedLaw
+    choice: Choice
+
+
 @dataclass(frozen=True)
 class Learner:
-    """For a law that `carries_on` its runs, f is that of their last snapshots."""
+    """For a law that `carries_on` its runs, f is that of their last snapshots.
+
+    An `earlier` law keeps its f, and its terms unless others do clearly better on the new runs.
+    """
 
     training: TrainingRuns
     samples: Samples
     carries_on: bool = False
+    earlier: EarlierLaw | None = None
 
     @cached_property
     def stretches(self) -> tuple[Stretch, ...]:
@@ -69,9 +80,9 @@ class Learner:
     def splits(self, stretches: Sequence[Stretch]) -> list[HeldOut]:
         """Without a run, or without the end of the only one, unless that is too short."""
         if len(stretches) > 1:
-            inner = stretches[1:-1] if len(stretches) > 3 else stretches  # sweeps come in order
-            tests = [inner[k] for k in spread(np.arange(len(inner)), _HELD_OUT_RUNS)]
-            return [HeldOut(tuple(s for s in stretches if s != test), test) for test in tests]
+            return _leaving_out(stretches, [*filter(self.has_snapshots, stretches)])
+        if not self.has_snapshots(stretches[0]):
+            return []
         ((number, first, last),) = stretches
         ages = self.training.runs[number].ages[first : last + 1]
         (split,) = LastPart((_HELD_OUT_END,)).split(ages)
@@ -79,20 +90,25 @@ class Learner:
         found = HeldOut((Stretch(number, first, cut),), Stretch(number, cut, last))
         return [found] * self.can_use(found)
 
+    def has_snapshots(self, stretch: Stretch) -> bool:
+        return self.training.runs[stretch.run].has_snapshots
+
     def can_use(self, split: HeldOut) -> bool:
         return all(len(self.samples.within(own).speeds) for own in (split.train, [split.test]))
 
     def choose(self, splits: Sequence[HeldOut]) -> Chosen:
-        """With no `splits`, a constant speed."""
+        """With no `splits`, a constant speed or the earlier choice."""
+        first = self.earlier.choice if self.earlier else Choice()
         if not splits:
-            return Chosen(Choice(), [])
+            return Chosen(first, [])
         (structures,) = self._each("Trying terms", partial(_structures, self), [splits])
         sharp = [*map(Choice, structures)]
-        errors = dict(zip(sharp, self.errors(sharp, splits)))
+        tried = [*dict.fromkeys([first, *sharp])]
+        errors = dict(zip(tried, self.errors(tried, splits)))
         limit = _PROMISING * min(map(_loss, errors.values()))
         if others := [c for own in sharp if _loss(errors[own]) <= limit for c in _diffuse(own)]:
             errors |= zip(others, self.errors(others, splits))
-        best = sharp[0]
+        best = first
         is_one_run = {stretch.run for stretch in splits[0].train} == {splits[0].test.run}
         for choice in sorted(errors, key=lambda choice: structures.index(choice.structure)):
             (terms, map_), loss = choice.structure, _loss(errors[choice])
@@ -120,6 +136,8 @@ class Learner:
 
     def _fronts(self, stretches: Sequence[Stretch]) -> list[Front]:
         """Each variable's f of the signed distance, from snapshots that lie evenly in time."""
+        if self.earlier:
+            return self.earlier.law.fronts
         training, cell, rows = self.training, self.training.grid.cell, []
         for number, first, last in stretches:
             ages = training.runs[number].ages
@@ -140,8 +158,24 @@ class Learner:
 
 
 def _structures(learner: Learner, splits: Sequence[HeldOut]) -> list[Structure]:
-    folds = [Fold(learner.regression(s.train), learner.regression([s.test])) for s in splits]
-    return candidates(learner.training, folds)
+    """An update offers none that does worse than the earlier one on old runs' speeds."""
+
+    def folds_of(splits: Sequence[HeldOut]) -> list[Fold]:
+        return [Fold(learner.regression(s.train), learner.regression([s.test])) for s in splits]
+
+    if not learner.earlier:
+        return candidates(learner.training, folds_of(splits))
+    every, kept = sorted([*splits[0].train, splits[0].test]), learner.earlier.choice.structure
+    old = folds_of(_leaving_out(every, [s for s in every if not learner.has_snapshots(s)]))
+    found = dict.fromkeys([kept, *candidates(learner.training, folds_of(splits) + old)])
+    losses = [sum(fold.test.loss(fold.train.fit(own)) for fold in old) for own in found]
+    return [own for own, loss in zip(found, losses) if _GAIN * loss <= losses[0]]
+
+
+def _leaving_out(stretches: Sequence[Stretch], eligible: Sequence[Stretch]) -> list[HeldOut]:
+    inner = eligible[1:-1] if len(eligible) > 3 else eligible  # sweeps come in order
+    tests = [inner[k] for k in spread(np.arange(len(inner)), _HELD_OUT_RUNS)]
+    return [HeldOut(tuple(s for s in stretches if s != test), test) for test in tests]
 
 
 def _diffuse(sharp: Choice) -> list[Choice]:
@@ -167,8 +201,13 @@ def _errors(
 def _fitted(
     learner: Learner, stretches: Sequence[Stretch], fronts: list[Front], choice: Choice
 ) -> FittedLaw:
+    earlier = learner.earlier
+    if earlier and choice == earlier.choice and not any(map(learner.has_snapshots, stretches)):
+        return earlier.law
     regression, grid = learner.regression(stretches), learner.training.grid
     speed, profile = regression.fit(choice.structure), tanh_like(fronts[0])
+    if earlier and earlier.choice.thickness is not Thickness.SHARP:
+        profile = earlier.law.speed.profile
     plain = tuple(term for term in speed.terms if not term.is_curvature)
     is_damped = regression.mobility(speed) > 0
     if plain != speed.terms and not is_damped:  # a negative mobility would be ill-posed

@@ -74,12 +74,21 @@ class ConditionsOnNodes:
         return filled(self._grid.to_nodes(values)).ravel()
 
 
+def _no_snapshots(variable: int, rows: Sequence[int]) -> np.ndarray:
+    raise AssertionError("only the speeds of this run are known")
+
+
 class Run(NamedTuple):
     """Snapshots at rising `ages`. ``read(variable, rows)`` gives some, flat, in a task."""
 
     ages: np.ndarray
-    read: Callable[[int, Sequence[int]], np.ndarray]
+    read: Callable[[int, Sequence[int]], np.ndarray] = _no_snapshots
     conditions: Conditions = Conditions()
+
+    @property
+    def has_snapshots(self) -> bool:
+        """The old runs of a law that is updated have none."""
+        return self.read is not _no_snapshots
 
 
 class Stretch(NamedTuple):

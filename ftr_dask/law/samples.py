@@ -5,7 +5,7 @@ mean's slope is not 1, fronts meet or the gap is too wide, and a sample counts l
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import pairwise
 from typing import Any
@@ -47,7 +47,17 @@ class Samples:
         kept = np.any(
             [(runs == s.run) & (firsts >= s.first) & (lasts <= s.last) for s in stretches], 0
         )
+        return self.where(kept)
+
+    def where(self, kept: np.ndarray) -> "Samples":
         return Samples(*[array[kept] for array in vars(self).values()])
+
+    def thinned(self) -> "Samples":
+        """To about as many as one measurement gives, with an equal share for each run."""
+        counts = np.bincount(self.gap[:, 0])
+        shares = (_MAX_SAMPLES / np.count_nonzero(counts) / counts[self.gap[:, 0]]).clip(max=1)
+        kept = np.random.default_rng(0).random(len(shares)) < shares
+        return replace(self, weights=self.weights / shares).where(kept)
 
     def surroundings(self, training: TrainingRuns) -> Surroundings:
         drivers = training.runs[0].conditions.drivers

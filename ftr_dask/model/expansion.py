@@ -87,9 +87,11 @@ class Expansion:
             return form.lazy(rom.shape[1:], rom.variables[variable].dtype)
         return expand(a, self.lazy_modes(rom), form, rom.variables[variable].dtype)
 
-    def field(self, rom: ReducedModel) -> xr.DataArray | xr.Dataset:
-        """Lazy, and labelled as the snapshots of the `rom` were."""
-        fields = [self.labelled(rom, k) for k in range(len(rom.variables))]
+    def field(
+        self, rom: ReducedModel, values: Sequence[da.Array] = ()
+    ) -> xr.DataArray | xr.Dataset:
+        """Lazy, and labelled as the snapshots of the `rom` were; or other `values` so labelled."""
+        fields = [self.labelled(rom, k, *values[k : k + 1]) for k in range(len(rom.variables))]
         if not rom.labels.is_dataset:
             return fields[0]
         return as_vectors(xr.Dataset({field.name: field for field in fields}, attrs=self.attrs))

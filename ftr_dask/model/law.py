@@ -12,6 +12,7 @@ from ftr_dask.model.model import Labelled, Model
 from ftr_dask.model.stored_law import StoredLaw
 from ftr_dask.rom import tables
 from ftr_dask.rom.model import ReducedModel
+from ftr_dask.store.held import for_pickling
 
 
 class Law:
@@ -89,14 +90,34 @@ class Law:
         drivers = start if drivers is None and isinstance(start, xr.Dataset) else drivers
         return self._stored.prediction(start, times, parameters, drivers).field(self._rom)
 
-    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-        """Write the law to a zarr store at a `path` or URL, where only a model is replaced.
+    def update(
+        self, runs: Any, parameters: Any = None, drivers: Any = None, **options: Any
+    ) -> "Law":
+        """A new law, from these `runs` and from the speeds that this one keeps of its own.
+
+        The `runs`, `parameters` and `drivers` are as for `learn`, and so are the `options` `store`,
+        `overwrite`, `scratch` and `time_dim`.
 
         Examples
         --------
-        >>> law.save("law.zarr")
+        >>> round(law.update([run(0.2)]).coefficients["1"], 2)
+        0.5
+        """
+        from ftr_dask.predict.update_api import updated  # which rests on this module
+
+        return Law(updated(self._rom, runs, parameters, drivers, **options))
+
+    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the law to one ``.nc`` file or to a zarr store, as `Model.save` does.
+
+        Examples
+        --------
+        >>> law.save("law.nc")
         """
         Model(self._rom).save(path, overwrite=overwrite)
+
+    def __reduce__(self) -> tuple:
+        return Law, (for_pickling(self._rom),)
 
     def __repr__(self) -> str:
         return summary.as_text(law_summary.title(self._stored), law_summary.lines(self._stored))

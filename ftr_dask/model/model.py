@@ -19,6 +19,7 @@ from ftr_dask.model.probing import probed
 from ftr_dask.model.simulation.api import simulation
 from ftr_dask.rom import tables
 from ftr_dask.rom.model import ReducedModel
+from ftr_dask.store.held import for_pickling
 from ftr_dask.store.model_store import model_output
 from ftr_dask.store.model_writing import write_model
 
@@ -287,18 +288,50 @@ class Model:
 
         return curves.errors(self._rom, self._rom.variable(variable), notebook.new_figure)
 
-    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
-        """Write the model to a zarr store at a `path` or URL, where only a model is replaced.
+    def update(self, q: xr.DataArray | xr.Dataset, **options: Any) -> "Model":
+        """A new model, of this one's snapshots and of `q`. The old files are not needed.
+
+        The model's own snapshots stand in for those, and its errors count what that loses.
+
+        Parameters
+        ----------
+        q
+            More snapshots of the same run, (time, *space). Any at fitted times replace the model's.
+        **options
+            `store`, `overwrite`, `scratch` and `time_dim`, as for `fit`. The first fit's settings
+            stay, unless you give another `rank`, `tol`, `sweeps` or `validate`.
+
+        Raises
+        ------
+        InputError
+            If `q` lies on another grid, or contradicts the snapshots that the model has.
 
         Examples
         --------
-        >>> model.save("copy.zarr")
+        >>> ftr.fit(q[:15], rank=3).update(q[15:]).coefficients.shape
+        (20, 3)
+        """
+        from ftr_dask.predict.update_api import updated  # which rests on this module
+
+        return Model(updated(self._rom, [q], None, None, **options))
+
+    def save(self, path: str | os.PathLike, *, overwrite: bool = False) -> None:
+        """Write the model to a `path` or URL, where only a model is replaced.
+
+        A name that ends in ``.nc`` gives one netCDF file, and any other a zarr store.
+
+        Examples
+        --------
+        >>> model.save("copy.nc")
         """
         output, source = model_output(path, overwrite), self._rom.location
         if source and output.location.lies_in(Location(source)) and str(output.location) != source:
             raise InputError(f"{path} lies inside the model itself. Save it elsewhere.")
         with output.claimed(), output.draft() as draft:
             write_model(self._rom, draft, local=True)  # workers may see neither place
+
+    def __reduce__(self) -> tuple:
+        return type(self), (for_pickling(self._rom),)
 
     def __repr__(self) -> str:
         return summary.as_text(summary.title(self._rom), summary.lines(self._rom))

@@ -36,7 +36,7 @@ _OF_A_VARIABLE += ["front_error", "validation_error", "validation_pod_error", "c
 _OF_A_VARIABLE += ["data_range", "pod_range", "ftr_range", "error_reference", "through", "left_out"]
 _OF_A_VARIABLE += ["worst", "unexplained", "front_displacement", "kind", "split", "drift"]
 _OF_EACH = ["form", "cross-validated", "held out", "projected", "left out", "advice"]
-_BULKY = ("progress", "centres", "separate")
+_BULKY = ("progress", "centres", "separate", "own_scales")
 _OUR_ERROR = "FTR's error is "
 _EQUAL = 1.02  # errors within this factor are told as alike
 

@@ -13,7 +13,7 @@ from ftr_dask.fitting.jobs.job import Destination, Job, UserSupplied, prepare
 from ftr_dask.fitting.jobs.workspace import execute
 from ftr_dask.fitting.pipeline import fit_and_save
 from ftr_dask.messages import InputError, suggestion
-from ftr_dask.model.model import rom_of
+from ftr_dask.model.model import Model
 from ftr_dask.predict.assessment import as_a_family
 from ftr_dask.predict.design import CubicDesign, by_runs
 from ftr_dask.predict.family import Family
@@ -87,6 +87,11 @@ def fit_parametric(
     )
 
 
+def fitted(job: Job, space: Space | None) -> Model:
+    """A family if there is a `space` of parameters, and else the model of one run."""
+    return fit_family(job, space) if space else Model(execute(job, fit_and_save))
+
+
 def fit_family(job: Job, space: Space) -> Family:
     """For a `job` on `stacked` runs."""
     steps = partial(
@@ -94,4 +99,4 @@ def fit_family(job: Job, space: Space) -> Family:
         folds_of=partial(by_runs, space),
         score_held_out=partial(as_a_family, space),
     )
-    return Family(rom_of(execute(replace(job, design=CubicDesign(space.places)), steps)))
+    return Family(execute(replace(job, design=CubicDesign(space.places)), steps))

@@ -41,6 +41,7 @@ R = TypeVar("R")
 # So many runs are left out at most, where each costs a fit of the subsample, a fit of all points,
 # or under `validate` also all the choices.
 _MAX_SAMPLED, _MAX_REFITTED, _MAX_VALIDATED = 8, 4, 6
+_IN_AN_UPDATE = 0.75  # of those; they take most of its time, and a campaign has many updates
 _KEYS = ["error", "modes_share", "interpolation_share"]
 _KEYS += ["pod_error", "spline_error", "scheme_share"]
 _LABEL = "Leaving runs out"
@@ -96,9 +97,10 @@ def _left_out_errors(
     index, problem, rank = family.indices[0], trained.problem, family.rom.rank
     is_strict, groups = problem.snapshots.settings.hold_out, near_repeats(plan.space.places)
     order = np.array([*dict.fromkeys(groups[by_centrality(plan.space.places)[0]].tolist())])
+    share = _IN_AN_UPDATE if problem.snapshots.work.job.earlier else 1
     if needs_all_points := is_strict or _moves_modes(family, plan):
-        order = order[: _MAX_VALIDATED if is_strict else _MAX_REFITTED]
-    order = spread(order, _MAX_SAMPLED)
+        order = order[: _MAX_VALIDATED if is_strict else int(share * _MAX_REFITTED)]
+    order = spread(order, int(share * _MAX_SAMPLED))
 
     def left_out(rows: np.ndarray) -> list[LeftOutRun]:
         return [LeftOutRun.of(index, k, np.flatnonzero(groups == k), rows) for k in order.tolist()]

@@ -194,6 +194,26 @@ class Family(Model):
         """
         return calibrate(self._predictor, observed, noise, seed)
 
+    def update(self, runs: Any, parameters: Any, **options: Any) -> "Family":  # type: ignore[override]
+        """A new family, of this one's runs and of these. The old files are not needed.
+
+        Parameters
+        ----------
+        runs, parameters
+            As for `fit_parametric`; one run may stand alone, with a number for each parameter. A
+            run with the values of one that the family has adds its snapshots to that.
+        **options
+            As for `Model.update`.
+
+        Examples
+        --------
+        >>> family.update([run(0.4)], {"speed": [0.4]}).parameters
+        {'speed': [0.2, 0.3, 0.5, 0.6, 0.4]}
+        """
+        from ftr_dask.predict.update_api import updated  # which rests on this module
+
+        return Family(updated(rom_of(self), runs, parameters, None, **options))
+
     @cached_property
     def _predictor(self) -> Predictor:
         return Predictor(rom_of(self))

@@ -22,6 +22,7 @@ from ftr_dask.law.learning import Choice, HeldOut, Learner
 from ftr_dask.law.rollouts import FittedLaw, level_sets
 from ftr_dask.law.runs import TrainingRuns
 from ftr_dask.law.stepping import TooFastError
+from ftr_dask.predict.earlier_runs import as_arrays
 from ftr_dask.rom.labels import Labels
 from ftr_dask.rom.model import HeldDiagnostics, ReducedModel, Variable
 from ftr_dask.scoring.splitters import spread
@@ -48,12 +49,16 @@ def as_a_model(found: Learned, snapshots: Snapshots, entries: dict[str, Any]) ->
         labelled(Variable(OneFront(front), errors=none, pod_errors=none), statistics)
         for front, (statistics, _) in zip(found.law.fronts, snapshots.variables)
     ]
-    variables[0] = replace(variables[0], diagnostics=HeldDiagnostics(_pictures(found)))
+    variables[0] = replace(
+        variables[0],
+        diagnostics=HeldDiagnostics(_pictures(found).assign(as_arrays(found.learner.samples))),
+    )
     order = [[v.label for v in variables].index(name) for name in job.names] or [0]
     units = job.metric and job.metric.unit, clock.duration_units(q[q.dims[0]])
     entries = entries | {
         "speed": found.law.speed.as_json(),
         "expectation": vars(found.expectation.of_variables(order)),
+        "map": found.choice.structure.map,
         "axes": training.grid.names,
         "units": "/".join(map(str, units)) if all(units) else None,
         "runs": len(found.learner.stretches),

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -24,14 +24,16 @@ from ftr_dask.law.runs import Conditions, Driver, Run, TrainingRuns
 from ftr_dask.law.samples import measured
 from ftr_dask.messages import InputError, size_text, warn
 from ftr_dask.model import law_summary
-from ftr_dask.model.drivers import DriverKind, DriverReader, by_name
+from ftr_dask.model.drivers import DriverKind, DriverReader
 from ftr_dask.model.fitted_times import FittedTimes
 from ftr_dask.model.law import Law
-from ftr_dask.model.model import rom_of
 from ftr_dask.model.stored_law import StoredLaw
+from ftr_dask.predict.earlier_runs import EarlierRuns, fingerprints
 from ftr_dask.predict.law_model import Learned, as_a_model
+from ftr_dask.predict.new_runs import aligned
 from ftr_dask.predict.space import Parameters
-from ftr_dask.predict.stacking import checked_values, stacked
+from ftr_dask.predict.stacking import GivenRuns, checked_values, stacked
+from ftr_dask.predict.updating import parameters_for
 from ftr_dask.settings import RUN, FitSettings, Periodic, Spacing, checked
 from ftr_dask.store.model_writing import write_model
 from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
@@ -92,48 +94,25 @@ def learn(
     >>> round(law.coefficients["1"], 2)
     0.5
     """
-    each = [runs] if isinstance(runs, xr.DataArray | xr.Dataset) else list(runs)
     options: dict[str, Any] = {"threshold": threshold, "lead": lead, "periodic": periodic}
     options |= {"spacing": spacing, "coordinates": coordinates, "axisymmetric": axisymmetric}
-    given = GivenRuns(each, [f"run {k + 1}" for k in range(len(each))], parameters, drivers)
+    given = GivenRuns.of(runs, parameters, drivers)
     destination = Destination(store, overwrite, scratch)
     return learned(prepare_law(given, checked(FitSettings, options), destination, time_dim))
 
 
 @dataclass(frozen=True)
-class GivenRuns:
-    """As `learn` takes them, with the `labels` by which messages call the runs."""
-
-    runs: Sequence[Any]
-    labels: Sequence[str]
-    parameters: Any = None
-    drivers: Any = None
-
-    def drivers_by_run(self) -> list[Mapping[Any, xr.DataArray]]:
-        given = [self.drivers] if isinstance(self.drivers, str) else self.drivers
-        if not isinstance(given, list | tuple):
-            return [by_name(given)] * len(self.runs)
-        if all(isinstance(name, str) for name in given):
-            for name in given:
-                for run, label in zip(self.runs, self.labels):
-                    if not isinstance(run, xr.Dataset) or name not in run:
-                        raise InputError(f"The driver '{name}' is missing in {label}. Give it.")
-            return [{name: run[name] for name in given} for run in self.runs]
-        if len(given) != len(self.runs):
-            raise InputError(
-                f"There are {len(given)} sets of drivers for {len(self.runs)} runs. Give one each."
-            )
-        return [*map(by_name, given)]
-
-
-@dataclass(frozen=True)
 class LawJob:
-    """A `job` on stacked runs, with their `parameters` and `drivers`, and the paths behind them."""
+    """A `job` on stacked runs, with their `parameters` and `drivers`, and the paths behind them.
+
+    An update also has the `earlier` runs.
+    """
 
     job: Job
     parameters: Parameters
     drivers: list[Mapping[Any, xr.DataArray]]
     inputs: list[str]
+    earlier: EarlierRuns | None = None
 
 
 def prepare_law(
@@ -157,6 +136,32 @@ def prepare_law(
     return LawJob(job, parameters, drivers, inputs)
 
 
+def prepare_law_update(
+    law: StoredLaw, given: GivenRuns, destination: Destination, time_dim: str | None = None
+) -> LawJob:
+    """With the grid, the threshold and the units of that `law`."""
+    rom, earlier = law.rom, EarlierRuns.of(law)
+    if given.drivers is None:
+        has_all = [
+            name
+            for name in earlier.kinds
+            if all(name in getattr(run, "data_vars", ()) for run in given.runs)
+        ]
+        given = replace(given, drivers=has_all)
+    drivers = [{k: own[k] for k in earlier.kinds if k in own} for own in given.drivers_by_run()]
+    for name in (name for name in law.drivers for own in drivers if name not in own):
+        raise InputError(f"The law needs the driver '{name}'. Give it for each new run.")
+    runs = [aligned(rom, *each, time_dim).labelled(rom) for each in zip(given.runs, given.labels)]
+    settings = rom.grid.model_dump() | {"threshold": rom.threshold}
+    settings["lead"] = rom.lead.label if rom.labels.is_dataset else None
+    new = GivenRuns(runs, given.labels, parameters_for(law.entries["parameters"], given), drivers)
+    job = prepare_law(new, checked(FitSettings, settings), destination, rom.labels.time)
+    inputs = [*job.inputs, *[path for run in given.runs for path in paths_behind(run)]]
+    if job.job.output:
+        refuse_to_replace_inputs(job.job.output, inputs)
+    return replace(job, inputs=inputs, earlier=earlier)
+
+
 def _without(run: Any, drivers: set) -> Any:
     if not isinstance(run, xr.Dataset) or not drivers & {*run.data_vars}:
         return run
@@ -164,7 +169,7 @@ def _without(run: Any, drivers: set) -> Any:
 
 
 def learned(job: LawJob) -> Law:
-    law = StoredLaw(rom_of(execute(job.job, partial(_learn_and_save, job))))
+    law = StoredLaw(execute(job.job, partial(_learn_and_save, job)))
     if not law.beats_holding:
         warn(f"{law_summary.verdict(law)}.")
     return Law(law.rom)
@@ -179,9 +184,14 @@ def _learn_and_save(job: LawJob, work: Workspace) -> None:
             "worker. Raise --memory-limit, or thin the grid with --select."
         )
     kinds = {str(name): DriverKind.of(driver) for name, driver in job.drivers[0].items()}
+    if earlier := job.earlier:
+        kinds = {name: earlier.kinds[name] for name in kinds}
     with progress.stage("Learning the law"):
         training, origin = _training_runs(job, snapshots, grid, kinds)
         learner = Learner(training, samples) if (samples := measured(training)) else None
+        marks = fingerprints(training)
+        if learner and earlier:
+            learner, marks = earlier.joined(learner, marks)
         if not learner or not (splits := learner.splits(learner.stretches)):
             raise InputError(
                 f"Too few snapshots of '{snapshots.statistics.field.name}' cross the threshold "
@@ -191,8 +201,14 @@ def _learn_and_save(job: LawJob, work: Workspace) -> None:
         choice = learner.choose(splits).choice
         law = learner.fit(choice, learner.stretches)
     with progress.stage("Measuring and writing"):
-        found = Learned(learner, law, expectation(learner, splits, choice), choice, splits[0])
-        entries = {"origin": origin, "parameters": job.parameters, "drivers": kinds}
+        expected, each = expectation(learner, splits, choice), learner.training.runs
+        found = Learned(
+            learner, law, earlier.pooled(expected) if earlier else expected, choice, splits[0]
+        )
+        entries: dict[str, Any] = {"origin": origin, "drivers": kinds, "fingerprints": marks}
+        entries["parameters"] = {
+            name: [own.conditions.parameters[name] for own in each] for name in job.parameters
+        }
         write_model(as_a_model(found, snapshots, entries), work.draft)
 
 
@@ -205,14 +221,16 @@ def _training_runs(
     times = axis.numbers[axis.order.argsort()]
     rows = {k: np.flatnonzero(numbers == k) for k in np.unique(numbers).tolist()}
     origin, firsts = None, [times[own[0]] for own in rows.values()]
-    if len({*firsts}) == 1 and axis.axis.dtype.kind in "iuf":
+    if job.earlier:
+        origin = job.earlier.law.entries["origin"]
+    elif len({*firsts}) == 1 and axis.axis.dtype.kind in "iuf":
         origin = 0.0 if 0 <= firsts[0] <= np.ptp(times) else float(firsts[0])
     like = q[0].drop_vars([k for k, v in q.coords.items() if q.dims[0] in v.dims])
     like = like.copy(data=snapshots.statistics.field.lazy()[0])
     reader = DriverReader(like, grid.names, axis, snapshots.statistics.masked)
     matrices, runs = [matrix for _, matrix in snapshots.variables], []
     for k, own in rows.items():
-        zero = times[own[0]] if origin is None else origin
+        zero = times[own[0]] if origin is None else min(origin, times[own[0]])
         drivers = reader.read(job.drivers[k], kinds, times[own], zero)
         folder = snapshots.work.scratch.child(f"drivers-{k}")
         conditions = Conditions(

@@ -1,8 +1,9 @@
 """A family's values at probes, with their error bars.
 
-A prediction errs most where the field is steep, since its front is slightly out of place. So a bar
-is E (α + β s), with E the expected error and s the field's change over one cell. The fit finds α
-and β from runs that it predicts from the others, against their true values at some points.
+A prediction errs most where the field is steep, since its front is slightly out of place. So each
+of a bar's two parts has the form α + β s, with s the field's change over one cell. One part is the
+fit's own error, against true values at some points. The other is that of runs predicted from the
+others, scaled to the error that is expected of the interpolation.
 """
 
 from dataclasses import replace
@@ -26,9 +27,10 @@ from ftr_dask.scoring.splitters import spread
 _POINTS, _TIMES, _RUNS = 256, 8, 4  # from which α and β are found
 _FLAT = 0.02  # of the steepest change; below it, a value tells of α
 _SHARE = 0.9
-# With it, nine in ten bars hold the truth on the seeds below 2000 of benchmarks/families.py.
-_MARGIN = 1.0
-_NUMBERS = 4  # for each value: itself, its bar, and a copy of each
+# Of the fit's part and of the interpolation's. With these, nine in ten bars hold the truth on the
+# seeds below 2000 of benchmarks/families.py.
+_MARGINS = 1.0, 0.5
+_NUMBERS = 6  # for each value: itself, its bar, and copies of those
 
 
 def probed(predictor: Predictor, parameters: Any, points: Any, times: Any) -> Any:
@@ -37,7 +39,8 @@ def probed(predictor: Predictor, parameters: Any, points: Any, times: Any) -> An
     probes, places = Probes.of(rom, points), predictor.places(columns)
     counts = {"sets": len(places), "times": len(wanted.numbers), "probes": len(probes.places)}
     refuse_beyond_memory(counts, _NUMBERS * len(rom.variables))
-    values, changes = _with_changes(predictor, probes, wanted.numbers, places)
+    sampler = Sampler(predictor, _with_neighbours(rom, probes), wanted.numbers)
+    values, changes = _with_changes(sampler, places)
     time = str(wanted.coordinate.dims[0])
     taken = {*probes.given, *rom.names, *[name.partition("[")[0] for name in rom.names]}
     coords = {
@@ -51,8 +54,9 @@ def probed(predictor: Predictor, parameters: Any, points: Any, times: Any) -> An
     if not all("probe_error" in variable.scores for variable in rom.variables):
         return found  # a family from before version 0.4
     for bars, variable, uncertainty in zip(changes, rom.variables, predictor.uncertainties):
-        flat, steep = variable.scores["probe_error"]
-        bars[...] = _MARGIN * uncertainty.at(places)[:, None, None] * (flat + steep * bars)
+        fitted, between = (alpha + beta * bars for alpha, beta in variable.scores["probe_error"])
+        between *= uncertainty.between_runs(places)[:, None, None]
+        bars[...] = np.hypot(_MARGINS[0] * fitted, _MARGINS[1] * between)
     errors = probes.labelled(rom, [*changes], coords)
     for name, own in errors.items() if rom.labels.is_dataset else [(errors.name or "q", errors)]:
         attrs = {k: v for k, v in own.attrs.items() if k == "units"}
@@ -65,13 +69,14 @@ def probed(predictor: Predictor, parameters: Any, points: Any, times: Any) -> An
     return found
 
 
-def _with_changes(
-    predictor: Predictor, probes: Probes, times: np.ndarray, places: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The values (variables, samples, times, probes), and how much they change over a cell."""
-    around, parts = _with_neighbours(predictor.rom, probes), []
-    for batch in Sampler(predictor, around, times).batches(places):
-        own, *beside = np.split(batch, len(around.places) // len(probes.places), -1)
+def _with_changes(sampler: Sampler, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values (variables, samples, times, probes), and how much they change over a cell.
+
+    The `sampler` has its probes `_with_neighbours`.
+    """
+    parts = []
+    for batch in sampler.batches(places):
+        own, *beside = np.split(batch, 1 + sampler.probes.places.shape[1], -1)
         parts.append((own.copy(), np.sqrt(sum((other - own) ** 2 for other in beside))))
     values, changes = map(partial(np.concatenate, axis=1), zip(*parts))
     return values, changes
@@ -104,18 +109,23 @@ def with_probe_errors(rom: ReducedModel, data: list[Matrix]) -> ReducedModel:
     positions = run("", lambda _: locator.positions(points), 1)
     probes = Probes(dict(zip(locator.names, positions.T)), positions, locator)
     references = np.array([variable.reference for variable in rom.variables])[:, None, None]
-    misses, changes = [], []
+    found, around = [], _with_neighbours(rom, probes)
     for k, own, truth in zip(numbers, rows, np.split(truths, np.cumsum([*map(len, rows)]), 1)):
         times = predictor.labels.times[own]
-        values, change = _with_changes(predictor.without(k), probes, times, places[[k]])
-        gaps = abs(values[:, 0] - truth)
-        sizes = [
-            np.linalg.norm(each, axis=(1, 2), keepdims=True) for each in (gaps, truth - references)
-        ]
-        misses.append(gaps * sizes[1] / (sizes[0] + 1e-300))
-        changes.append(change[:, 0])
-    each = zip(rom.variables, np.concatenate(misses, 1), np.concatenate(changes, 1))
-    return replace(rom, variables=[v.with_scores({"probe_error": _line(*own)}) for v, *own in each])
+        fitted = Sampler(predictor, probes, times).at(places[[k]])[:, 0]
+        values, changes = _with_changes(Sampler(predictor.without(k), around, times), places[[k]])
+        gaps = abs(values[:, 0] - fitted)
+        miss, size = (
+            np.linalg.norm(q, axis=(1, 2), keepdims=True) for q in (gaps, truth - references)
+        )
+        found.append([changes[:, 0], abs(fitted - truth), gaps * size / (miss + 1e-300)])
+    variables = [
+        variable.with_scores({"probe_error": [_line(own, changes) for own in parts]})
+        for variable, (changes, *parts) in zip(
+            rom.variables, np.concatenate(found, 2).swapaxes(0, 1)
+        )
+    ]
+    return replace(rom, variables=variables)
 
 
 def _at_some_points(data: list[Matrix], rows: np.ndarray, share: float, slab: int) -> list[tuple]:

@@ -20,12 +20,13 @@ _CLEARLY_EVEN = 0.1  # of the range, by which the mean run is nearer its place i
 class Space:
     """Each parameter's value in each run, and those that are taken by their logarithm.
 
-    The scale of those that are `free` is still to be chosen.
+    The scale of those that are `free` is still to be chosen, and the user set those `given`.
     """
 
     parameters: Parameters
     logarithmic: frozenset[str] = frozenset()
     free: tuple[str, ...] = ()
+    given: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, parameters: Parameters, given: Mapping[str, str]) -> "Space":
@@ -42,7 +43,7 @@ class Space:
         ]
         even = [name for name in free if _even_scale(parameters[name]) == LOG]
         wanted = [name for name, scale in given.items() if scale == LOG]
-        return cls(parameters, frozenset(even + wanted), tuple(free))
+        return cls(parameters, frozenset(even + wanted), tuple(free), tuple(given))
 
     @property
     def scales(self) -> dict[str, str]:

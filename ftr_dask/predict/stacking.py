@@ -1,8 +1,8 @@
 """Several runs as one series of snapshots, after checking that they can be."""
 
 import operator
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -18,11 +18,44 @@ from ftr_dask.field.units import conversion, units_of
 from ftr_dask.field.vectors import in_components
 from ftr_dask.fitting.jobs.variables import fields_of
 from ftr_dask.messages import InputError, listing, warn
+from ftr_dask.model.drivers import by_name
 from ftr_dask.predict.space import Parameters
 from ftr_dask.resampling.arrays import RESAMPLED, resampled
 from ftr_dask.settings import RUN
 
 _MAX_PARAMETERS = 12  # more cannot be sampled by runs, and point to a table that was misread
+
+
+@dataclass(frozen=True)
+class GivenRuns:
+    """As `learn` takes them, with the `labels` by which messages call the runs."""
+
+    runs: Sequence[Any]
+    labels: Sequence[str]
+    parameters: Any = None
+    drivers: Any = None
+
+    @classmethod
+    def of(cls, runs: Any, parameters: Any = None, drivers: Any = None) -> "GivenRuns":
+        """One run or a list, from Python."""
+        each = [runs] if isinstance(runs, xr.DataArray | xr.Dataset | np.ndarray) else list(runs)
+        return cls(each, [f"run {k + 1}" for k in range(len(each))], parameters, drivers)
+
+    def drivers_by_run(self) -> list[Mapping[Any, xr.DataArray]]:
+        given = [self.drivers] if isinstance(self.drivers, str) else self.drivers
+        if not isinstance(given, list | tuple):
+            return [by_name(given)] * len(self.runs)
+        if all(isinstance(name, str) for name in given):
+            for name in given:
+                for run, label in zip(self.runs, self.labels):
+                    if not isinstance(run, xr.Dataset) or name not in run:
+                        raise InputError(f"The driver '{name}' is missing in {label}. Give it.")
+            return [{name: run[name] for name in given} for run in self.runs]
+        if len(given) != len(self.runs):
+            raise InputError(
+                f"There are {len(given)} sets of drivers for {len(self.runs)} runs. Give one each."
+            )
+        return [*map(by_name, given)]
 
 
 def checked_values(given: Any, count: int, labels: Sequence[str]) -> Parameters:
@@ -62,7 +95,7 @@ def checked_parameters(given: Any, count: int, labels: Sequence[str]) -> Paramet
     return parameters
 
 
-def _with_time(run: Any) -> Any:
+def with_time(run: Any) -> Any:
     """A steady run may have only the dimensions of space."""
     if not isinstance(run, xr.DataArray | xr.Dataset):
         return run
@@ -115,7 +148,7 @@ def stacked(
     in_one_span: bool = True,
 ) -> xr.DataArray | xr.Dataset:
     """The `runs` one after another in time, lazily. `RUN` says whose each snapshot is."""
-    runs = [in_components(run if time_dim else _with_time(run)) for run in runs]
+    runs = [in_components(run if time_dim else with_time(run)) for run in runs]
     each = [fields_of(run, lead, time_dim) for run in runs]
     each = _on_one_domain(each, labels)
     first = {field.name: field for field in each[0]}
@@ -123,14 +156,14 @@ def stacked(
     parts: dict[str, list[da.Array]] = {name: [] for name in first}
     clocks, is_steady = [], all(fields[0].times == 1 for fields in each)
     for fields, label in zip(each, labels):
-        by_name = (
+        named = (
             {field.name: field for field in fields}
             if isinstance(runs[0], xr.Dataset)
             else dict(zip(first, fields))
         )
-        if by_name.keys() != first.keys():
+        if named.keys() != first.keys():
             raise InputError(
-                f"{label} has the variables {listing(by_name)}, and {labels[0]} "
+                f"{label} has the variables {listing(named)}, and {labels[0]} "
                 f"{listing(first)}. Give each the same."
             )
         # A steady solver's last time only counts its iterations.
@@ -145,7 +178,7 @@ def stacked(
         if not (np.diff(numbers[order]) > 0).all():
             raise InputError(f"The times of {label} repeat. Give each snapshot its own.")
         clocks.append(times[order])
-        for name, field in by_name.items():
+        for name, field in named.items():
             units = units_of(field.array), units_of(first[name].array)
             converted = conversion(*units, f"'{name}' in {label}")
             aligned = on_grid(field.array, like, f"{label}, on the points of {labels[0]},", dim)

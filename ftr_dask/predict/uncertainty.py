@@ -57,6 +57,10 @@ class Uncertainty:
 
     def at(self, places: np.ndarray) -> np.ndarray:
         """The relative error (…) at `places` (…, d)."""
+        return np.hypot(_FITTED_MARGIN * self.fitted, self.between_runs(places))
+
+    def between_runs(self, places: np.ndarray) -> np.ndarray:
+        """The part of that which the interpolation adds."""
         flat = places.reshape(-1, places.shape[-1])
         parts = np.array_split(flat, len(flat) // _CANDIDATES + 1)  # each needs a row for each run
         return np.concatenate([*map(self._at, parts)]).reshape(places.shape[:-1])
@@ -72,7 +76,7 @@ class Uncertainty:
         margin = _MARGIN_FOR_ONE if len(spanned_directions(known)) == 1 else _MARGIN_FOR_SEVERAL
         # Moving the modes has an error of its own, which a smaller gap does not lower.
         factor = (margin * gaps**_POWER).clip(float(self.plan.scheme.is_centred))
-        return np.hypot(_FITTED_MARGIN * self.fitted, factor * left_out)
+        return factor * left_out
 
     def next_values(self) -> dict[str, float]:
         """Where in the sampled box the error is expected to be largest."""

@@ -83,7 +83,7 @@ class Unplanned(NamedTuple):
         }
         space = plan.space
         runs = Runs(space.parameters, space.scales, plan.scheme[:2], progress[0], centres)
-        return replace(self.rom, runs=replace(runs, separate=separate))
+        return replace(self.rom, runs=replace(runs, separate=separate, own_scales=space.given))
 
     @property
     def _separate(self) -> list[int]:

@@ -134,6 +134,7 @@ class Runs:
     modes_saw_the_run: bool = True
     shown: int = 0
     separate: dict[str, dict[str, Any]] = field(default_factory=dict)
+    own_scales: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,8 +159,8 @@ class ReducedModel:
         The settings and the history of the fit, by their names in docs/format.md. Only shown.
     law
         If it is a law of motion, that as docs/format.md describes it.
-    location
-        Where it is stored, if it was loaded.
+    location, is_temporary
+        Where it is stored, if it was loaded; and whether that store goes when Python exits.
     """
 
     coefficients: np.ndarray
@@ -177,6 +178,7 @@ class ReducedModel:
     provenance: Mapping[str, Any] = field(default_factory=dict)
     law: Mapping[str, Any] | None = None
     location: str | None = None
+    is_temporary: bool = False
 
     @property
     def lead(self) -> Variable:

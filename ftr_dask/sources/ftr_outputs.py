@@ -5,13 +5,14 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from ftr_dask.engine.location import Location, is_url
+from ftr_dask.engine.location import is_url
 from ftr_dask.messages import InputError, listing, log
 from ftr_dask.settings import OUR_MARK
 from ftr_dask.sources.access.source import Source
 from ftr_dask.sources.access.urls import anchored, base_name
 from ftr_dask.sources.contents.registry import Group, open_file
 from ftr_dask.sources.formats.diagnosis import FileError, reading
+from ftr_dask.sources.formats.hdf5 import hdf5_file
 
 CSV_MARK = "ftr_row"  # the last column of a table
 TABLE_MARK = "ftr_dask_table"  # an attribute of a table in netCDF
@@ -59,7 +60,10 @@ def holds_snapshots(path: str) -> bool:
 def is_model(path: str) -> bool:
     """Whether a model lies at a path or URL, whatever else lies in its folder."""
     try:
-        location = Location(anchored(path) if is_url(path) else path)
+        location = Source(anchored(path) if is_url(path) else path)
+        if not location.is_zarr:
+            with hdf5_file(location) as file:
+                return _are_a_models(file.attrs)
         system, name = location.system, location.key
         return _are_a_models(json.loads(system.cat_file(f"{name}/zarr.json"))["attributes"])
     except Exception:  # each remote file system has errors of its own
@@ -67,7 +71,7 @@ def is_model(path: str) -> bool:
 
 
 def _are_a_models(attrs: Mapping[str, Any]) -> bool:
-    return {OUR_MARK, "format_version", "names"} <= attrs.keys()
+    return {OUR_MARK, "format_version", "rank"} <= attrs.keys()
 
 
 def refuse_models_and_tables(root: Group) -> None:

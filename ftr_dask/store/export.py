@@ -14,11 +14,12 @@ from ftr_dask.store.exports.frame import RECONSTRUCTION, Frame, Writer, has_xml_
 from ftr_dask.store.exports.netcdf_export import footprint, netcdf_writer
 from ftr_dask.store.exports.vtk_export import is_our_folder, vtk_writer
 from ftr_dask.store.exports.xdmf_export import xdmf_writer
+from ftr_dask.store.names import NETCDF
 from ftr_dask.store.outputs import Output, local_location
 from ftr_dask.store.remote_outputs import AnyOutput, output_at
 from ftr_dask.store.seals import is_sealed_file, is_sealed_store, zarr_members
 
-_NETCDF, _XDMF = (".nc", ".nc4", ".cdf", ".netcdf"), (".xdmf", ".xmf")
+_XDMF = (".xdmf", ".xmf")
 
 
 def is_zarr_name(path: Location) -> bool:
@@ -36,7 +37,7 @@ def reconstruction_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput
         values = Output(place.with_name(f"{stem}_vtk"), kind, is_our_folder, overwrite)
     elif suffix in _XDMF:
         values = Output(place.with_name(f"{stem}.h5"), kind, _is_ours, overwrite)
-    elif suffix in _NETCDF:
+    elif suffix in NETCDF:
         return Output(place, kind, _is_ours, overwrite)
     else:
         raise InputError(
@@ -54,7 +55,7 @@ def _is_ours(path: Location) -> bool:
 
 def check_exportable(q: xr.DataArray | xr.Dataset, path: Location) -> None:
     """Refuse a format that cannot hold the mesh of `q`, if that is quick to see."""
-    if (mesh := mesh_of(q)) and mesh.is_small and path.suffix.lower() in _NETCDF:
+    if (mesh := mesh_of(q)) and mesh.is_small and path.suffix.lower() in NETCDF:
         footprint(mesh)
 
 

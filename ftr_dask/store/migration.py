@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from ftr_dask.engine.credentials import public_name
 from ftr_dask.form.linear import Linear
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.form.two_states import TwoStates
+from ftr_dask.store.containers import Container
 from ftr_dask.store.model_writing import DISTANCE_FRONT
 
 _PHI, _LEFT, _RIGHT = 1, 2, 3  # in the array role
 
 
-def migrated(root: xr.Dataset, group: zarr.Group) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
+def migrated(root: xr.Dataset, container: Container) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
     """The `root` with blocks and each variable's form, and the arrays of the group ``fronts``."""
     attrs = copy.deepcopy(root.attrs)
     names = attrs["names"] = attrs["names"] | {"block": f"{attrs['names']['modes']} block"}
@@ -45,9 +45,11 @@ def migrated(root: xr.Dataset, group: zarr.Group) -> tuple[xr.Dataset, dict[str,
         if own["form"] != Linear.name:
             values = np.atleast_2d(root[names["front"]].values)[k]
             fronts[f"{k}.front"] = np.array([root[names["phi"]].values, values])
-        if f"{own['diagnostics']}/distance_front" in group:
+        if f"{own['diagnostics']}/distance_front" in container:
             parts = [f"{own['diagnostics']}/distance_{part}" for part in ("support", "front")]
-            fronts[f"{k}.{DISTANCE_FRONT}"] = np.array([group[part] for part in parts])
+            fronts[f"{k}.{DISTANCE_FRONT}"] = np.array(
+                [container.array(part)[...] for part in parts]
+            )
         if family and "centres" in family:  # these figures were of a model with no centring
             own.update(dict.fromkeys(filter(lambda key: "cross_validated" in key, own)))
             own["cross_validation"] = {"obstacle": "it could not move runs to a common centre"}

@@ -1,13 +1,12 @@
-"""Open a model store: one zarr group that plain xarray reads. docs/format.md describes it."""
+"""Open a stored model, which plain xarray reads too. docs/format.md describes it."""
 
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from ftr_dask.engine.credentials import is_private, public_name
 from ftr_dask.engine.location import Location, is_url
@@ -21,15 +20,18 @@ from ftr_dask.messages import InputError
 from ftr_dask.rom.labels import Labels, clean_coordinates
 from ftr_dask.rom.model import LevelSetKind, ReducedModel, Runs, Variable
 from ftr_dask.settings import GridSettings
-from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.urls import anchored, is_web
-from ftr_dask.sources.access.zarr_keys import store_of
+from ftr_dask.sources.access.source import HDF5_SIGNATURE, Source
+from ftr_dask.sources.access.urls import anchored
 from ftr_dask.sources.formats.diagnosis import cause_of, safe_cause
 from ftr_dask.sources.ftr_outputs import is_model
+from ftr_dask.store.containers import Container, NetcdfContainer, ZarrContainer
 from ftr_dask.store.migration import migrated
 from ftr_dask.store.model_writing import DISTANCE_FRONT, FORMAT_VERSION, MODEL
+from ftr_dask.store.names import NETCDF
+from ftr_dask.store.one_file import OneFileOutput
+from ftr_dask.store.outputs import local_location
 from ftr_dask.store.remote_outputs import AnyOutput, output_at
-from ftr_dask.store.seals import PREFIX, is_sealed_store, zarr_members
+from ftr_dask.store.seals import PREFIX, is_sealed_file, is_sealed_store, zarr_members
 from ftr_dask.store.stored_arrays import (
     StoredArray,
     StoredDiagnostics,
@@ -41,14 +43,21 @@ from ftr_dask.store.zarr_writing import quiet
 
 # The attributes of a model that are no variable's scores, and that only tell its history.
 _PROVENANCE = """format_version ftr_dask_version names method tol svd norm seed sweeps validate
-    distances own_level_set own_front weights source start sweep_errors prior stopped_at""".split()  # noqa: SIM905
+    distances own_level_set own_front own_threshold weights source
+    start sweep_errors prior stopped_at""".split()  # noqa: SIM905
 
 
 def model_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput:
+    """One netCDF file if its name says so, and else a zarr store."""
+    if Location(str(path)).suffix.lower() in NETCDF:
+        place = local_location(path, "model as one file")
+        return OneFileOutput(place, MODEL, _is_just_a_model, overwrite)
     return output_at(path, MODEL, _is_just_a_model, overwrite)
 
 
 def _is_just_a_model(place: Location) -> bool:
+    if place.is_local and place.is_file():
+        return is_sealed_file(place, MODEL)
     members = zarr_members(place)
     if any(name.startswith(PREFIX) for name in members):
         return is_sealed_store(members, MODEL)
@@ -73,8 +82,8 @@ def open_store(path: str | os.PathLike) -> ReducedModel:
     source, path = Source(where), public_name(str(path))
     try:
         source.system.invalidate_cache()
-        if not source.is_zarr:
-            source.system.info(source.key)
+        is_a_file = not source.is_zarr and source.system.info(source.key)["type"] == "file"
+        if not (source.is_zarr or (is_a_file and source.head.startswith(HDF5_SIGNATURE))):
             raise InputError(f"{path} is not a model. Give the store that `ftr fit` wrote.")
     except InputError:
         raise
@@ -84,40 +93,42 @@ def open_store(path: str | os.PathLike) -> ReducedModel:
         raise InputError(f"{path} {state}. Give the store that `ftr fit` wrote.") from None
     try:
         with quiet():
-            group = zarr.open_group(store_of(source), mode="r")
-            _check(path, source, group)
-            return _model(where, group)
+            container = NetcdfContainer(source) if is_a_file else ZarrContainer(source)
+            _check(path, container)
+            return _model(container)
     except InputError:
         raise
     except Exception as error:  # damage shows in many ways
         raise damaged(path, error) from safe_cause(where, error)
 
 
-def _model(where: str, group: zarr.Group) -> ReducedModel:
-    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
-    root = xr.open_zarr(group.store, chunks=None, decode_timedelta=durations)
-    if root.attrs["format_version"] < FORMAT_VERSION:
-        root, fronts = migrated(root, group)
+def _model(container: Container) -> ReducedModel:
+    where, attrs = container.source.path, container.attrs
+    names = attrs["names"]
+    large = {
+        our: names[our] for our in ("modes", "weights") if our in names and names[our] in container
+    }
+    flows = [f"{names.get('displacements')}_{k}" for k in range(len(attrs.get("variables", "q")))]
+    root = container.dataset(None, (*large.values(), *flows))
+    if attrs["format_version"] < FORMAT_VERSION:
+        root, fronts = migrated(root, container)
     else:
-        arrays = cast(zarr.Group, group[root.attrs["names"]["fronts"]]).arrays()
-        fronts = {name: np.asarray(array[...]) for name, array in arrays}
+        fronts = {str(name): f.values for name, f in container.dataset(names["fronts"]).items()}
     attrs, names = dict(root.attrs), root.attrs["names"]
     ours = {our: root[theirs] for our, theirs in names.items() if theirs in root.variables}
-    large = {
-        our: StoredArray(where, cast(zarr.Array, group[names[our]]))
-        for our in {"modes", "weights"} & ours.keys()
-    }
-    modes = StoredMatrix(large["modes"], large["modes"].ndim - 1, large.get("weights"))
+    arrays = {our: StoredArray(container, name) for our, name in large.items()}
+    space = container.dims(names["modes"])[1:]
+    modes = StoredMatrix(arrays["modes"], len(space), arrays.get("weights"))
     provenance = {key: attrs.pop(key) for key in _PROVENANCE if key in attrs}
-    labels = _labels(root, attrs)
+    labels = _labels(root, attrs, space)
     if location := attrs.pop("mesh_location", None):
-        mesh = stored_mesh(where, group, names["mesh"], location, large["modes"].shape[1])
+        mesh = stored_mesh(container, names["mesh"], location, arrays["modes"].shape[1])
         keys = [key for key in MeshGeometry._fields if f"mesh_{key}" in attrs]
         geometry = MeshGeometry(**{key: attrs.pop(f"mesh_{key}") for key in keys})
         geometry = geometry._replace(periodic=tuple(geometry.periodic))
         labels = replace(labels, mesh=replace(mesh, geometry=geometry))
-    if (bounds := names.get("cell_bounds")) and bounds in group:
-        labels = replace(labels, cell_bounds=xr.open_zarr(group.store, group=bounds).load())
+    if (bounds := names.get("cell_bounds")) and bounds in container:
+        labels = replace(labels, cell_bounds=container.dataset(bounds))
     grid = {key: attrs.pop(key, None) for key in ("periodic", "spacing", "axisymmetric")}
     family, each = attrs.pop("family", None), attrs.pop("variables", None)
     model = ReducedModel(
@@ -142,13 +153,14 @@ def _model(where: str, group: zarr.Group) -> ReducedModel:
     for k, name in enumerate(order):
         own = dict(each[name]) if each else attrs.copy()
         if "keyframes" in own:
-            array = StoredArray(where, cast(zarr.Array, group[f"{names['displacements']}_{k}"]))
-            own["keyframes"] = own["keyframes"] | {"displacements": array}
-        variables.append(_variable(where, own, k, ours, fronts))
+            own["keyframes"] = own["keyframes"] | {
+                "displacements": StoredArray(container, flows[k])
+            }
+        variables.append(_variable(container, own, k, ours, fronts))
     return replace(model, variables=variables, lead_index=order.index(attrs["variable"]))
 
 
-def _labels(root: xr.Dataset, attrs: dict[Any, Any]) -> Labels:
+def _labels(root: xr.Dataset, attrs: dict[Any, Any], space: tuple[str, ...]) -> Labels:
     """It takes its entries out of the `attrs`."""
     names, time = root.attrs["names"], attrs.pop("time_dim")
     theirs = {k: v for k, v in root.coords.variables.items() if k not in names.values()}
@@ -157,7 +169,7 @@ def _labels(root: xr.Dataset, attrs: dict[Any, Any]) -> Labels:
         if "source_units" in coord.attrs:
             coord.attrs["units"] = coord.attrs.pop("source_units")
     return Labels(
-        (time, *map(str, root[names["modes"]].dims[1:])),
+        (time, *space),
         coords,
         given_dims=tuple(attrs.pop("dims")),
         is_dataset="variables" in attrs,
@@ -172,7 +184,7 @@ def _level_set_kind(provenance: dict[str, Any]) -> LevelSetKind:
 
 
 def _variable(
-    where: str,
+    container: Container,
     attrs: dict[str, Any],
     k: int,
     ours: dict[str, xr.DataArray],
@@ -183,7 +195,7 @@ def _variable(
     distance_front = own.pop(DISTANCE_FRONT, None)
     through, monotony = attrs.pop("through", None), attrs.pop("monotony", None)
     return Variable(
-        _form(where, attrs, ours["block"].values, own),
+        _form(container.source.path, attrs, ours["block"].values, own),
         attrs.pop("variable"),
         attrs.pop("variable_attrs"),
         attrs.pop("variable_dtype"),
@@ -194,7 +206,7 @@ def _variable(
         Monotony(*monotony) if monotony else None,
         errors=np.atleast_2d(ours.get("errors_ftr", ours["errors_pod"]).values)[k],
         pod_errors=np.atleast_2d(ours["errors_pod"].values)[k],
-        diagnostics=StoredDiagnostics(where, attrs.pop("diagnostics")),
+        diagnostics=StoredDiagnostics(container, attrs.pop("diagnostics")),
         scores=attrs,
     )
 
@@ -220,31 +232,23 @@ def _absolute(path: str) -> str:
     return anchored(path)
 
 
-def _check(path: object, source: Source, group: zarr.Group) -> None:
-    version = group.attrs.get("format_version")
-    if not isinstance(version, int) or "names" not in group.attrs:
-        raise InputError(f"{path} is a zarr store but no model. Give one that `ftr fit` wrote.")
+def _check(path: object, container: Container) -> None:
+    version = (attrs := container.attrs).get("format_version")
+    if not isinstance(version, int) or "names" not in attrs:
+        kind = "a zarr store but no model" if container.source.is_zarr else "not a model"
+        raise InputError(f"{path} is {kind}. Give one that `ftr fit` wrote.")
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this ftr_dask reads up to "
             f"{FORMAT_VERSION}. Upgrade ftr_dask."
         )
-    system, root = source.system, source.key
-    # A web server lists nothing, so there each is asked for.
-    listed = None if is_web(system) else {n[len(root) :].lstrip("/") for n in system.find(root)}
-    for name, member in group.members(max_depth=None):
-        keys = _chunk_keys(member) if isinstance(member, zarr.Array) else []
-        found = [system.exists(f"{root}/{k}") if listed is None else k in listed for k in keys]
-        if not all(found):
-            raise damaged(path, f"{found.count(False)} chunk(s) of '{name}' are missing")
-
-
-def _chunk_keys(array: zarr.Array) -> list[str]:
-    places = np.ndindex(array.cdata_shape) if array.size else ()
-    return [f"{array.path}/{array.metadata.encode_chunk_key(place)}" for place in places]
+    if cause := container.damage():
+        raise damaged(path, cause)
 
 
 def stored_bytes(path: str) -> int:
     """0 where the store cannot be listed."""
     location = Location(path)
+    if location.is_local and location.is_file():
+        return os.path.getsize(path)
     return sum(location.sizes().values()) if location.is_writable and not is_private(path) else 0

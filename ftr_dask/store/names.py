@@ -7,6 +7,7 @@ import xarray as xr
 
 from ftr_dask.messages import InputError, warn
 
+NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 _CONTROL = r"[\x00-\x1f\x7f\ud800-\udfff]"
 _NETCDF = rf"{_CONTROL}|/|^[^\w\x80-\U0010ffff]|\s$|^$"
 # A zarr name is also a folder's. VTK's readers drop a name with white space around it.

@@ -1,61 +1,76 @@
 """The large arrays and the diagnostics of a stored model, which are read when they are needed."""
 
-import os
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
 
 from ftr_dask.engine.credentials import is_private, public_name
 from ftr_dask.engine.layout import Layout, Regions
-from ftr_dask.engine.location import Location
 from ftr_dask.engine.matrix import Matrix
 from ftr_dask.engine.scratch import digest
 from ftr_dask.field.mesh import Mesh
 from ftr_dask.kernels.geometry import Box
 from ftr_dask.kernels.mesh.cells import Cells, checked_cells
 from ftr_dask.messages import InputError
-from ftr_dask.sources.access.source import Source
-from ftr_dask.sources.access.zarr_keys import store_of
 from ftr_dask.sources.formats.diagnosis import safe_cause
-from ftr_dask.store.zarr_writing import METADATA, quiet
+from ftr_dask.sources.formats.protocol import UnreadableError
+from ftr_dask.store.containers import Container
 
 
 class StoredArray:
     """A large stored array, which raises an error rather than give another model's, or damage."""
 
-    def __init__(self, path: str, array: zarr.Array) -> None:
-        self.path, self.array = path, array
-        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
-        self.chunks, self.written = array.chunks, self._written()
-
-    def _written(self) -> object:
-        root = Location(self.path) / METADATA
-        if root.is_local:
-            return os.path.getmtime(root)
-        return digest(root.read_bytes()) if root.is_writable and not is_private(self.path) else 0
+    def __init__(self, container: Container, name: str) -> None:
+        self.container, self.path, self.array = (
+            container,
+            container.source.path,
+            container.array(name),
+        )
+        self.shape, self.dtype, self.chunks = self.array.shape, self.array.dtype, self.array.chunks
+        self.written = container.version()
 
     def __getitem__(self, key: Any) -> np.ndarray:
         try:
-            if self._written() == self.written:
+            if self.container.version() == self.written:
                 return np.asarray(self.array[key])
         except InputError:
             raise
-        except (OSError, ValueError, RuntimeError) as error:
+        except (OSError, ValueError, RuntimeError, UnreadableError) as error:
             raise damaged(self.path, error) from safe_cause(self.path, error)
         raise InputError(f"The model {self.path} was replaced since it was loaded. Load it again.")
+
+
+@dataclass(frozen=True, eq=False)
+class HeldArray:
+    """The `values` of a stored array, which had those `chunks`."""
+
+    values: np.ndarray
+    chunks: tuple[int, ...]
+    path = ""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self.values[key]
 
 
 @dataclass(frozen=True, eq=False)
 class StoredMatrix(Matrix):
     """An `array` (rows, *space), or (*space) for one row, with a slab for each of its chunks."""
 
-    array: StoredArray
+    array: StoredArray | HeldArray
     space_dimensions: int
-    weight_array: StoredArray | None = None
+    weight_array: StoredArray | HeldArray | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -69,7 +84,7 @@ class StoredMatrix(Matrix):
 
     @property
     def height(self) -> int:
-        return self.array.shape[0] if self.array.ndim > self.space_dimensions else 1
+        return self.array.shape[0] if len(self.array.shape) > self.space_dimensions else 1
 
     @property
     def regions(self) -> Regions:
@@ -111,29 +126,28 @@ class StoredMatrix(Matrix):
 
 @dataclass(frozen=True)
 class StoredDiagnostics:
-    """Those in the `group` of the model at `path`."""
+    """Those in a `group` of a `container`."""
 
-    path: str
+    container: Container
     group: str
 
     @cached_property
     def arrays(self) -> xr.Dataset:
-        return self._read(self.group)
+        return self.container.dataset(self.group)
 
     @property
     def film(self) -> list[xr.Dataset]:
         planes = range(self.arrays.attrs.get("planes", 0))
-        return [self._read(f"{self.group}/film_{k}") for k in planes]
-
-    def _read(self, group: str) -> xr.Dataset:
-        with quiet():
-            return xr.open_zarr(store_of(Source(self.path)), group=group, chunks=None).load()
+        return [self.container.dataset(f"{self.group}/film_{k}") for k in planes]
 
 
-def stored_mesh(where: str, root: zarr.Group, name: str, location: str, count: int) -> Mesh:
-    arrays = [cast(zarr.Array, root[f"{name}/{part}"]) for part in Cells._fields]
-    parts = [StoredArray(where, array) for array in arrays]
-    key, nbytes = digest(where, parts[0].written), sum(array.nbytes for array in arrays)
+def stored_mesh(container: Container, name: str, location: str, count: int) -> Mesh:
+    parts = [StoredArray(container, f"{name}/{part}") for part in Cells._fields]
+    where, nbytes = (
+        parts[0].path,
+        sum(math.prod(part.shape) * part.dtype.itemsize for part in parts),
+    )
+    key = digest(where, parts[0].written)
     return Mesh(location, count, key, nbytes, partial(_read_cells, where, parts)).held_if_small()
 
 

@@ -11,6 +11,7 @@ from ftr_dask.cases.stand_in_flame import flame_frame
 from ftr_dask.messages import InputError, listing, log, suggestion
 from ftr_dask.predict.space import Parameters
 from ftr_dask.predict.stacking import checked_parameters, stacked
+from ftr_dask.predict.updating import Update
 from ftr_dask.sources.contents.time_axis import NoTimeError
 from ftr_dask.sources.runs import parameters_of, runs_in
 from ftr_dask.sources.snapshots import open_snapshots, read
@@ -25,11 +26,12 @@ _SWEPT = {"wildfire": ["beta"], "vortex_flame": ["speed"], "burgers": ["inflow",
 
 
 class Data(NamedTuple):
-    """The snapshots `q`, with a family's `parameters`, or the `case` in closed form."""
+    """The snapshots `q`, with any `parameters`, `case` in closed form, or `update`."""
 
     q: xr.DataArray | xr.Dataset
     parameters: Parameters | None = None
     case: xr.Dataset | None = None
+    update: Update | None = None
 
 
 def data_of(workflow: Workflow) -> Data:

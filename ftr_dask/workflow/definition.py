@@ -69,6 +69,13 @@ class Learn(Settings):
     lead: str | None = None
 
 
+class UpdateRequest(Settings):
+    """The stored `model` that the source is added to. One new run may be `at` these values."""
+
+    model: str
+    at: Annotated[dict[str, Number], BeforeValidator(assignments)] = Field(default_factory=dict)
+
+
 class ForecastRequest(Settings):
     """The `times` to forecast, or so many `steps`; for a family, `at` these parameter values."""
 
@@ -95,6 +102,10 @@ class ForecastRequest(Settings):
         shared = FittedTimes.of(xr.DataArray(known, {"time": known}))
         times = shared.next_steps(self.steps) if self.steps else self.times
         return family_forecast(predictor, self.at, times)
+
+
+def _with_a_key(given: Any) -> Any:
+    return {"model": given} if isinstance(given, str) else given
 
 
 def _sizes(given: Any) -> Any:
@@ -133,6 +144,7 @@ class _WorkflowFile(Settings):
     source: CatalogEntry | None = None
     fit: WorkflowFit = WorkflowFit()
     learn: Learn | None = None
+    update: Annotated[UpdateRequest | None, BeforeValidator(_with_a_key)] = None
     cluster: ClusterSettings = ClusterSettings()
     predict: Predict | None = None
     forecast: ForecastRequest | None = None
@@ -163,7 +175,9 @@ class _WorkflowFile(Settings):
             raise ValueError(
                 f"'{min(others)}' does not go with 'learn'; give it a workflow of its own"
             )
-        if self.predict and bool(self.learn) != bool(self.predict.start):
+        if self.update and (self.learn or self.compress):
+            raise ValueError("'update' keeps the model's kind; leave out 'learn' and 'compress'")
+        if self.predict and not self.update and bool(self.learn) != bool(self.predict.start):
             raise ValueError("'predict.start' and 'learn' go together; give both or neither")
         if self.measure and not self.outputs.quantities:
             raise ValueError("'measure' needs 'outputs.quantities'; add it")
@@ -190,6 +204,7 @@ class Workflow:
     calibrate: Calibrate | None
     learn: Learn | None
     measure: Measure | None
+    update: UpdateRequest | None
 
 
 def read_workflow(
@@ -228,6 +243,7 @@ def read_workflow(
         _anchored(file.calibrate, folder, "observed"),
         file.learn,
         _anchored(file.measure, folder, "samples"),
+        _anchored(file.update, folder, "model"),
     )
 
 

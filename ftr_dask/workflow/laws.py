@@ -1,5 +1,6 @@
 """A law's runs, starts and drivers from files."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from ftr_dask.fitting.jobs.job import Destination
 from ftr_dask.messages import InputError, listing, log
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.stored_law import StoredLaw
-from ftr_dask.predict.learning import GivenRuns, LawJob, prepare_law
+from ftr_dask.predict.learning import LawJob, prepare_law
+from ftr_dask.predict.stacking import GivenRuns
 from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.sources.formats.picture_names import IMAGE_SUFFIXES
 from ftr_dask.sources.ftr_outputs import is_ours, log_left_out
@@ -28,8 +30,19 @@ from ftr_dask.workflow.text_file import is_text
 def law_job(workflow: Workflow) -> LawJob:
     entry, wanted, outputs = workflow.entry, workflow.learn, workflow.outputs
     assert wanted
+    settings = entry.model_dump(include=set(GridSettings.model_fields))
+    settings |= {"threshold": wanted.threshold, "lead": wanted.lead}
+    return prepare_law(
+        given_runs(entry, wanted.drivers),
+        checked(FitSettings, settings),
+        Destination(outputs.model, outputs.overwrite, outputs.scratch),
+    )
+
+
+def given_runs(entry: CatalogEntry, driver_names: Sequence[str] = ()) -> GivenRuns:
+    """Those of a table, of braces, or of a file each. One is enough, with or without parameters."""
     if entry.case:
-        raise InputError("'learn' needs files, and no built-in case. Give 'path' or 'runs'.")
+        raise InputError("This needs files, and no built-in case. Give 'path' or 'runs'.")
     if entry.runs and not is_text(Path(entry.runs)):
         found = runs_in(entry.runs, entry)
         known = parameters_of(found)
@@ -42,16 +55,8 @@ def law_job(workflow: Workflow) -> LawJob:
         sources = [(paths, entry) for paths in named.sources]
     log.info("Runs: %d%s.", len(labels), f", with {listing(parameters)}" * bool(parameters))
     runs = [one_run(paths, own, aloud=not k) for k, (paths, own) in enumerate(sources)]
-    drivers = [
-        {name: _driver(paths, own, name) for name in wanted.drivers} for paths, own in sources
-    ]
-    settings = entry.model_dump(include=set(GridSettings.model_fields))
-    settings |= {"threshold": wanted.threshold, "lead": wanted.lead}
-    return prepare_law(
-        GivenRuns(runs, labels, parameters, drivers),
-        checked(FitSettings, settings),
-        Destination(outputs.model, outputs.overwrite, outputs.scratch),
-    )
+    drivers = [{name: _driver(paths, own, name) for name in driver_names} for paths, own in sources]
+    return GivenRuns(runs, labels, parameters, drivers)
 
 
 def _a_run_a_file(entry: CatalogEntry) -> NamedRuns:

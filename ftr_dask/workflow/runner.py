@@ -20,8 +20,6 @@ from ftr_dask.engine.scratch import scratch_path
 from ftr_dask.field.origin import paths_behind
 from ftr_dask.fitting.jobs.job import Destination, Job, UserSupplied, prepare
 from ftr_dask.fitting.jobs.plan import Plan
-from ftr_dask.fitting.jobs.workspace import execute
-from ftr_dask.fitting.pipeline import fit_and_save
 from ftr_dask.measuring.description import SAMPLE
 from ftr_dask.messages import InputError, listing, suggestion, warn
 from ftr_dask.model.expansion import Expansion
@@ -32,7 +30,7 @@ from ftr_dask.model.model import Model, rom_of
 from ftr_dask.model.probing import probed
 from ftr_dask.model.quantities import quantities_of
 from ftr_dask.model.stored_law import StoredLaw
-from ftr_dask.predict.api import fit_family
+from ftr_dask.predict.api import fitted
 from ftr_dask.predict.family import Family
 from ftr_dask.predict.learning import LawJob, learned
 from ftr_dask.predict.predictor import Predictor
@@ -41,6 +39,7 @@ from ftr_dask.report.page import report_output, write_report
 from ftr_dask.rom.model import ReducedModel
 from ftr_dask.settings import FitSettings, GridSettings, checked
 from ftr_dask.store.export import check_exportable, is_zarr_name, reconstruction_output
+from ftr_dask.store.model_store import open_store
 from ftr_dask.store.remote_outputs import AnyOutput, refuse_to_replace_inputs
 from ftr_dask.workflow.answers import table_output, write_table
 from ftr_dask.workflow.data import Data, data_of, simulated_flame
@@ -48,6 +47,7 @@ from ftr_dask.workflow.definition import Measure, Outputs, Predict, Workflow
 from ftr_dask.workflow.given_tables import read_observations
 from ftr_dask.workflow.laws import law_job, prediction_of
 from ftr_dask.workflow.measuring import write_quantities
+from ftr_dask.workflow.updates import destination_of, law_update, model_update
 
 
 class Planned(NamedTuple):
@@ -86,7 +86,7 @@ def dry_run(workflow: Workflow) -> list[Planned]:
     """Check the fit and the compression, and plan them. No cluster is started, nothing written."""
     jobs = (
         _Jobs(_law_job(workflow).job, None)
-        if workflow.learn
+        if _is_for_a_law(workflow)
         else _jobs(workflow, _checked_data(workflow))
     )
     if workflow.cluster.kind == "scheduler":
@@ -104,7 +104,7 @@ def dry_run(workflow: Workflow) -> list[Planned]:
 
 def run(workflow: Workflow) -> Results:
     """Compress, fit the model or learn the law, and write the outputs."""
-    if workflow.learn:
+    if _is_for_a_law(workflow):
         return Results(_learn(workflow), None)
     data, outputs = _checked_data(workflow), workflow.outputs
     jobs, model = _jobs(workflow, data), None
@@ -118,7 +118,7 @@ def run(workflow: Workflow) -> Results:
         archive = compression.execute(jobs.compression) if jobs.compression else None
         if jobs.fit:
             space = Space.of(data.parameters, workflow.fit.scales) if data.parameters else None
-            model = fit_family(jobs.fit, space) if space else execute(jobs.fit, fit_and_save)
+            model = fitted(jobs.fit, data.update.space if data.update else space)
             _write_answers(workflow, rom_of(model))
             _write_fields(workflow, rom_of(model), cluster)
     if model and outputs.report:
@@ -126,8 +126,13 @@ def run(workflow: Workflow) -> Results:
     return Results(model, archive)
 
 
+def _is_for_a_law(workflow: Workflow) -> bool:
+    return bool(workflow.learn or (workflow.update and open_store(workflow.update.model).law))
+
+
 def _law_job(workflow: Workflow) -> LawJob:
-    extras, job, wanted = _checked_outputs(workflow), law_job(workflow), workflow.predict
+    extras, wanted, update = _checked_outputs(workflow), workflow.predict, workflow.update
+    job = law_update(workflow, open_store(update.model)) if update else law_job(workflow)
     inputs = [*job.inputs, workflow.entry.runs, *([wanted.start, wanted.drivers] if wanted else [])]
     for output in filter(None, (*extras, job.job.output)):
         refuse_to_replace_inputs(output, inputs)
@@ -217,10 +222,13 @@ def _checked_outputs(workflow: Workflow) -> list[AnyOutput]:
 
 def _checked_data(workflow: Workflow) -> Data:
     """The data, once the outputs are known to be possible for it."""
-    outputs, extras, data = workflow.outputs, _checked_outputs(workflow), data_of(workflow)
+    outputs, extras = workflow.outputs, _checked_outputs(workflow)
+    update = workflow.update and model_update(workflow, open_store(workflow.update.model))
+    data = Data(update.q, update.parameters, update=update) if update else data_of(workflow)
     observed = workflow.calibrate.observed if workflow.calibrate else None
     samples = workflow.measure.samples if workflow.measure else None
     inputs = [*paths_behind(data.q), workflow.entry.runs, observed, samples]
+    inputs += [*update.inputs, update.rom.location] if update else []
     for extra in extras:
         refuse_to_replace_inputs(extra, inputs)
     Space.of(data.parameters or {}, workflow.fit.scales)  # which refuses a scale that cannot be
@@ -261,6 +269,9 @@ def _jobs(workflow: Workflow, data: Data) -> _Jobs:
 
 def _fit(workflow: Workflow, data: Data) -> Job:
     fit, outputs, case = workflow.fit, workflow.outputs, data.case
+    if data.update:
+        options = fit.model_dump(by_alias=True, exclude_unset=True)
+        return data.update.job(options, destination_of(workflow))
     if case is None and (fit.level_set or fit.front):
         raise InputError("fit.level_set and fit.front need a case in closed form. Remove them.")
     if case is not None and fit.level_set and fit.level_set not in case:

@@ -19,6 +19,7 @@ from ftr_dask.field.field import Field
 from ftr_dask.field.mesh import mesh_of
 from ftr_dask.field.origin import paths_behind
 from ftr_dask.field.vectors import in_components
+from ftr_dask.fitting.jobs.earlier import EarlierFit
 from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.jobs.plan import Demands, Plan, make_plan
 from ftr_dask.fitting.jobs.supplied_front import SuppliedFront, supplied_front
@@ -27,7 +28,7 @@ from ftr_dask.messages import InputError
 from ftr_dask.scoring.splitters import EveryFifth
 from ftr_dask.settings import FitSettings, GridSettings
 from ftr_dask.store.model_store import model_output
-from ftr_dask.store.names import check_names
+from ftr_dask.store.names import NETCDF, check_names
 from ftr_dask.store.remote_outputs import AnyOutput, refuse_to_replace_inputs
 
 PathLike = str | os.PathLike
@@ -67,7 +68,7 @@ class Job:
     """What to fit and where to put it. `metric` is None where no distance is needed.
 
     The first of the `fields` leads. `weights` are the user's own. For a Dataset, `names` has the
-    fields in the user's order.
+    fields in the user's order. An update has an `earlier` fit.
     """
 
     fields: list[Field]
@@ -81,6 +82,7 @@ class Job:
     output: AnyOutput | None
     scratch: Location | None
     design: RunDesign | None = None
+    earlier: EarlierFit | None = None
 
     @property
     def is_family(self) -> bool:
@@ -112,6 +114,8 @@ class Job:
         found |= {"method": self.method.value, "svd": plan.svd, "sweeps": plan.iterations}
         found["own_level_set"] = self.supplied.level_set is not None
         found["own_front"] = self.supplied.front is not None
+        if self.settings.threshold is not None:
+            found["own_threshold"] = True
         if self.metric:
             found["distances"] = self.metric.description
         if is_weighted:
@@ -148,8 +152,9 @@ def prepare(
     fields = within_fixed_outline(fields_of(q, settings.lead, time_dim))
     field = fields[0]
     check_counts(field, settings, field.array.size // field.times)
-    check_names([*field.array.dims, *field.array.coords], ".zarr")
     store, scratch = destination.store, destination.scratch
+    for suffix in {".zarr", *[s for s in NETCDF if str(store).lower().endswith(s)]}:
+        check_names([*field.array.dims, *field.array.coords], suffix)
     output = None if store is None else model_output(store, destination.overwrite)
     place = None if scratch is None else Location.for_writing(scratch, "scratch")
     if output:

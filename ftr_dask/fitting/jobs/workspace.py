@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ftr_dask.cluster.watch import checked_workers
@@ -18,7 +18,7 @@ from ftr_dask.engine.tasks import one_blas_thread
 from ftr_dask.field.field import Field
 from ftr_dask.fitting.jobs.job import Job
 from ftr_dask.fitting.jobs.plan import Plan
-from ftr_dask.model.model import Model
+from ftr_dask.rom.model import ReducedModel
 from ftr_dask.store.model_store import model_output, open_store
 from ftr_dask.store.remote_outputs import AnyOutput
 
@@ -33,7 +33,7 @@ class Workspace:
     draft: Location
 
 
-def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
+def execute(job: Job, steps: Callable[[Workspace], None]) -> ReducedModel:
     """Run the `steps`, and open the model that they write."""
     plan = job.plan(current_resources())
     output = job.output or _temporary_output(job.scratch)
@@ -47,7 +47,7 @@ def execute(job: Job, steps: Callable[[Workspace], None]) -> Model:
             lambda scratch, draft: steps(Workspace(job, plan, scratch, draft)),
             resumable=job.output is not None,
         )
-    return Model(open_store(str(output.location)))
+    return replace(open_store(str(output.location)), is_temporary=job.output is None)
 
 
 def in_scratch(

@@ -48,6 +48,8 @@ def best_front(problem: Problem, rank: int) -> Estimator:
     The first fold picks the shape and the cutoff, and the second the weights, the start and where
     to stop. So no single event in the series decides all.
     """
+    if (earlier := problem.snapshots.work.job.earlier) and earlier.prior:
+        return Refinement(Prior(**earlier.prior))  # stand-ins lack the noise that chose it
     if not (folds := problem.cross_validation.folds.folds):
         return Refinement(_PRIORS[0])
     beats, iterations = must_beat_pod(problem), min(_FIRST_ITERATIONS, problem.max_iterations)

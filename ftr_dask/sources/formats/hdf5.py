@@ -46,16 +46,22 @@ class Hdf5:
 
     @contextmanager
     def open(self, source: Source) -> Iterator[Node]:
-        with ExitStack() as stack:
-            stack.enter_context(hdf5_lock())
-            if not source.is_local and gc.isenabled():
-                # h5py keeps its lock while it waits for fsspec's thread. Were that thread to
-                # collect an object of h5py's, each would wait for the other.
-                gc.disable()
-                stack.callback(gc.enable)
-            target = source.path if source.is_local else stack.enter_context(source.open())
-            file = stack.enter_context(_opened(target, source.head))
+        with hdf5_file(source) as file:
             yield _node(file, "_NCProperties" in file.attrs)
+
+
+@contextmanager
+def hdf5_file(source: Source) -> Iterator[h5py.File]:
+    """For reading, by one thread at a time."""
+    with ExitStack() as stack:
+        stack.enter_context(hdf5_lock())
+        if not source.is_local and gc.isenabled():
+            # h5py keeps its lock while it waits for fsspec's thread. Were that thread to
+            # collect an object of h5py's, each would wait for the other.
+            gc.disable()
+            stack.callback(gc.enable)
+        target = source.path if source.is_local else stack.enter_context(source.open())
+        yield stack.enter_context(_opened(target, source.head))
 
 
 def _opened(target: str | IO[bytes], head: bytes) -> h5py.File:
