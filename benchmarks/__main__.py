@@ -1,7 +1,7 @@
 """``python -m benchmarks [NAME ...]``, by default with the first three of these names:
 
-accuracy, distance, speed, unseen, general, transport, prediction, families, questions, laws,
-operators, simulation, compression, scale, clusters, memory, mesh, resampling.
+accuracy, distance, speed, unseen, general, transport, prediction, families, questions, campaigns,
+samples, laws, operators, simulation, compression, scale, clusters, memory, mesh, resampling.
 """
 
 import sys

@@ -21,7 +21,8 @@ DELAY, WORKERS = 0.02, 64
 _IMPORTED_FIRST = """
 from ftr_dask.cli import startup
 startup.one_thread_a_task()
-from ftr_dask import cli, workflow
+from ftr_dask import cli
+from ftr_dask.workflow import runner
 cli.main()
 """
 

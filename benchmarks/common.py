@@ -1,17 +1,21 @@
 """Synthetic sources, and whole processes measured from outside."""
 
+import compileall
 import json
 import re
+import shutil
 import subprocess
 import sys
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 import netCDF4
 import numpy as np
 import psutil
 
+RELEASE = "6d0bb89"  # version 0.3.3
 LIMIT = ("--memory-limit", "1GB")
 
 
@@ -136,6 +140,17 @@ def warm_up(folder, cwd=None):
     """Compile the kernels, which happens once for an installation."""
     for shape in ((64, 64), (24, 24, 24)):
         fit(write_source(folder / "warm.nc", 12, shape), "--sweeps", 2, rank=3, cwd=cwd)
+
+
+def released(folder):
+    """A folder in which ``python -m ftr_dask`` is the last release, with its kernels compiled."""
+    (place := folder / RELEASE).mkdir()
+    command = ["git", "-C", Path(__file__).parents[1], "archive", RELEASE, "ftr_dask"]
+    subprocess.run(["tar", "-xC", place], input=subprocess.check_output(command), check=True)
+    compileall.compile_dir(place, quiet=1)
+    warm_up(folder, place)
+    shutil.rmtree(folder / "warm.zarr")
+    return place
 
 
 def table(title, header, rows):

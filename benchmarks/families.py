@@ -26,7 +26,7 @@ LATTICES = {
 SCATTERED = {1: (4, 9), 2: (6, 17), 3: (9, 17)}
 
 
-def _error(found, q):
+def error(found, q):
     """As the model states it, from its reference value."""
     reference = reference_value(q.values.min(), q.values.max())
     return np.linalg.norm(np.asarray(found, float) - q.values) / np.linalg.norm(
@@ -34,7 +34,7 @@ def _error(found, q):
     )
 
 
-def _traits(rng, dimension):
+def traits_of(rng, dimension):
     """Five smooth functions of the parameters, within ±1. Some parameters matter little."""
     sizes = rng.uniform(0.2, 1, dimension) * rng.uniform(0.7, 2.5)
     slopes, phases = rng.normal(size=(5, dimension)) * sizes / dimension**0.5, rng.uniform(0, 6, 5)
@@ -45,7 +45,7 @@ def _step(phi, width):
     return (1 + np.tanh(phi / width)) / 2
 
 
-def _run(traits, kind):
+def run_of(traits, kind):
     """A front of one of six kinds, from five numbers within ±1."""
     speed, size, stretch, drift, bend = traits
     t, y, x = np.ix_(np.linspace(0, 1, 10), np.linspace(0, 1, 28), np.linspace(0, 1, 32))
@@ -80,10 +80,10 @@ def seeded(seed):
         values = qmc.LatinHypercube(dimension, seed=seed).random(
             rng.integers(*SCATTERED[dimension])
         )
-    traits, kind = _traits(rng, dimension), KINDS[seed // 3 % len(KINDS)]
+    traits, kind = traits_of(rng, dimension), KINDS[seed // 3 % len(KINDS)]
 
     def run(at):
-        return _run(traits(at), kind)
+        return run_of(traits(at), kind)
 
     parameters = dict(zip("abc", values.T))
     family = ftr.fit_parametric([*map(run, values)], parameters, rank=int(rng.integers(4, 11)))
@@ -106,7 +106,7 @@ def _stated_errors():
         for at in places:
             q = family.predict(dict(zip("abc", at)))
             for name in ("all", len(at)):
-                groups[name].append(_error(q, run(at)) / q.expected_error)
+                groups[name].append(error(q, run(at)) / q.expected_error)
     return _ratio_rows(groups)
 
 
@@ -127,7 +127,7 @@ def _spark():
         found = family.predict(at, truth.time).load()
         ours, theirs = (q.values[:11] < 0.5 for q in (found, truth))
         misplaced = (ours != theirs).sum() / theirs.sum()
-        yield name, f"{_error(found, truth):.4f}", f"{found.expected_error:.4f}", f"{misplaced:.1%}"
+        yield name, f"{error(found, truth):.4f}", f"{found.expected_error:.4f}", f"{misplaced:.1%}"
 
 
 def _mobility():
@@ -138,13 +138,13 @@ def _mobility():
     )
     for name, scale in {"M": float, "log M": np.log}.items():
         family = ftr.fit_parametric(list(train.values()), {"M": [*map(scale, train)]}, rank=10)
-        yield name, *[f"{_error(family.predict({'M': scale(m)}), q):.1e}" for m, q in test.items()]
+        yield name, *[f"{error(family.predict({'M': scale(m)}), q):.1e}" for m, q in test.items()]
 
 
 def _seconds(count):
     values = qmc.LatinHypercube(2, seed=0).random(count)
-    traits = _traits(np.random.default_rng(0), 2)
-    runs, start = [_run(traits(at), "disc") for at in values], time.perf_counter()
+    traits = traits_of(np.random.default_rng(0), 2)
+    runs, start = [run_of(traits(at), "disc") for at in values], time.perf_counter()
     ftr.fit_parametric(runs, dict(zip("ab", values.T)), rank=6)
     return time.perf_counter() - start
 

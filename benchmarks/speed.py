@@ -1,10 +1,8 @@
 """Whole fits against the baseline script and the last release, and `pod` against xeofs."""
 
-import compileall
 import itertools
 import os
 import shutil
-import subprocess
 import time
 from pathlib import Path
 from unittest import mock
@@ -13,22 +11,19 @@ import numpy as np
 import xarray as xr
 
 import ftr_dask as ftr
-from benchmarks.common import LIMIT, fit, measure, table, warm_up, write_source, write_wrinkles
+from benchmarks.common import (
+    LIMIT,
+    RELEASE,
+    fit,
+    measure,
+    released,
+    table,
+    warm_up,
+    write_source,
+    write_wrinkles,
+)
 from benchmarks.mesh import jittered, write_ball
 from ftr_dask import cases
-
-RELEASE = "3e6e62c"
-
-
-def _released(folder):
-    """A folder in which ``python -m ftr_dask`` is the last release, with its kernels compiled."""
-    (place := folder / RELEASE).mkdir()
-    command = ["git", "-C", Path(__file__).parents[1], "archive", RELEASE, "ftr_dask"]
-    subprocess.run(["tar", "-xC", place], input=subprocess.check_output(command), check=True)
-    compileall.compile_dir(place, quiet=1)
-    warm_up(folder, place)
-    shutil.rmtree(folder / "warm.zarr")
-    return place
 
 
 def _errors(run):
@@ -136,7 +131,7 @@ def _svds(folder):
 
 def run(folder):
     warm_up(folder)
-    release = _released(folder)
+    release = released(folder)
     header = ["job", f"{RELEASE}, s", "now, s", "times faster", f"{RELEASE}'s error", "error"]
     rows = itertools.chain(_first_fits(folder, release), _large_fits(folder, release))
     table("Against the last release, rank 10", header, rows)

@@ -74,9 +74,15 @@ def as_a_family(
     model = with_probe_errors(model, [q for _, q in problem.snapshots.variables])
     assert model.runs
     errors = [variable.scores["cross_validated_error"] for variable in model.variables]
-    next_run = Predictor(model).uncertainties[int(np.argmax(errors))].next_values()
+    each = Predictor(model).uncertainties
+    next_run = each[int(np.argmax(errors))].next_values()
+    variables = [
+        v.with_scores({"expected_error": own.in_the_gaps()})
+        for v, own in zip(model.variables, each)
+    ]
     runs = replace(model.runs, next=next_run, modes_saw_the_run=False, shown=found[0].run.k)
-    return replace(model, runs=runs)
+    progress.note("")  # a refit's error is not the model's
+    return replace(model, runs=runs, variables=variables)
 
 
 def _moves_modes(family: Unplanned, plan: PredictionPlan) -> bool:

@@ -29,7 +29,7 @@ _FLAT = 0.02  # of the steepest change; below it, a value tells of α
 _SHARE = 0.9
 # Of the fit's part and of the interpolation's. With these, nine in ten bars hold the truth on the
 # seeds below 2000 of benchmarks/families.py.
-_MARGINS = 1.0, 0.5
+_MARGINS = 0.8, 0.6
 _NUMBERS = 6  # for each value: itself, its bar, and copies of those
 
 

@@ -33,8 +33,8 @@ from ftr_dask.scoring.splitters import spread
 _TIMES = 9  # at which the runs are compared; the errors change slowly between them
 _NUMBERS = 80  # for each set and time: its quantities, their error bars, and copies for a table
 # With these, nine in ten bars hold the truth on the seeds below 2000 of benchmarks/families.py.
-_MARGINS = {"volume": 1.1, "area": 1.5, "speed": 0.85}
-_MARGINS |= {"centroid": 1.0, "extent": 1.5, "low": 1.15, "high": 1.15}
+_MARGINS = {"volume": 1.05, "area": 1.5, "speed": 0.85}
+_MARGINS |= {"centroid": 1.0, "extent": 1.5, "low": 1.1, "high": 1.1}
 _AT_ANY_TIME = 0.5  # of the mean over time; where all runs are alike, the fit's error remains
 
 

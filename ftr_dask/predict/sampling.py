@@ -18,6 +18,8 @@ from ftr_dask.predict.predictor import Predictor
 _BATCH_VALUES = 2**21  # of the runs' coefficients, which then stay in the cache
 _TABLE_STEPS, _MAX_ENTRIES = 128, 1024  # of centres, across their widest range and in all
 
+_MAX_TABLE_VALUES = 2**27
+
 
 @dataclass(frozen=True)
 class Sampler:
@@ -74,7 +76,8 @@ class Sampler:
         """(n, samples, runs, probes). For a `count` of many samples, it comes from a table."""
         assert self.predictor.centres is not None
         centres = centre_at(self._places, self.predictor.centres, places)
-        if count <= _TABLE_STEPS and "_table" not in vars(self):
+        is_too_large = _MAX_ENTRIES * self._modes.size * len(self._places) > _MAX_TABLE_VALUES
+        if is_too_large or (count <= _TABLE_STEPS and "_table" not in vars(self)):
             return np.moveaxis(self._about(centres), 0, 1)
         lattice, table = self._table
         points, shares = lattice.stencil(centres)

@@ -276,14 +276,11 @@ def _progress(
     """(wanted, times): how far the new run has come. It never falls."""
     longest = max(runs, key=lambda run: np.ptp(run.times))
     knots, both = longest.times, np.append(times, longest.times)
-    own = np.array([_continued(run, longest, both) for run in runs])
     weights = run_weights(np.array([run.place for run in runs]), wanted, scheme.curve)
     if scheme.alignment == "progress":
-        progress = weights @ own
+        progress = weights @ [_continued(run, longest, both) for run in runs]
     else:
-        # The times of arrival are tabulated, and so miss the runs themselves by a little.
-        missed = own - _progress_by_arrival(runs, np.eye(len(runs)), both)
-        progress = _progress_by_arrival(runs, weights, both) + weights @ missed
+        progress = _progress_by_arrival(runs, weights, both) + weights @ _missed(runs, both)
     at_knots = progress[:, len(times) :]
     falls = np.maximum.accumulate(at_knots, axis=1) - at_knots
     return progress[:, : len(times)] + np.array([np.interp(times, knots, fall) for fall in falls])
@@ -295,6 +292,13 @@ def _continued(run: Run, longest: Run, times: np.ndarray) -> np.ndarray:
     pace = np.ptp(run.swept) / max(np.ptp(theirs(run.times)), _DRIFT)
     beyond = theirs(times) - theirs(times.clip(run.times[0], run.times[-1]))
     return np.interp(times, run.times, run.swept) + pace * beyond
+
+
+def _missed(runs: Sequence[Run], times: np.ndarray) -> np.ndarray:
+    """(runs, times): tabulated times of arrival miss the runs by a little. It ends with each."""
+    within = np.array([times.clip(run.times[0], run.times[-1]) for run in runs])
+    own = [np.interp(at, run.times, run.swept) for at, run in zip(within, runs)]
+    return own - _progress_by_arrival(runs, np.eye(len(runs)), within)
 
 
 def _progress_by_arrival(runs: Sequence[Run], weights: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -311,7 +315,8 @@ def _progress_by_arrival(runs: Sequence[Run], weights: np.ndarray, times: np.nda
     arrivals = origin + (far.times - origin) * np.exp((weights @ lags).clip(-50, 50))
     drift = _DRIFT * far.times  # equal times of arrival would make the progress jump
     rising = np.maximum.accumulate(arrivals - drift, axis=1) + drift
-    return np.array([np.interp(times, own, far.swept) for own in rising])
+    each = np.broadcast_to(times, (len(rising), times.shape[-1]))
+    return np.array([np.interp(at, own, far.swept) for at, own in zip(each, rising)])
 
 
 def coverage(runs: Sequence[Run], times: np.ndarray) -> np.ndarray:

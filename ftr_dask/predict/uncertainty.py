@@ -78,6 +78,12 @@ class Uncertainty:
         factor = (margin * gaps**_POWER).clip(float(self.plan.scheme.is_centred))
         return factor * left_out
 
+    def in_the_gaps(self) -> float:
+        """The root mean square of the error halfway from each run to its two nearest."""
+        known = self.plan.space.places
+        nearest = _squared_distances(known, known).argsort(1)[:, 1:3]
+        return float(np.sqrt(np.mean(self.at((known[:, None] + known[nearest]) / 2) ** 2)))
+
     def next_values(self) -> dict[str, float]:
         """Where in the sampled box the error is expected to be largest."""
         from scipy.stats import qmc  # slow to import

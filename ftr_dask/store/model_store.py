@@ -163,7 +163,7 @@ def _model(container: Container) -> ReducedModel:
 def _labels(root: xr.Dataset, attrs: dict[Any, Any], space: tuple[str, ...]) -> Labels:
     """It takes its entries out of the `attrs`."""
     names, time = root.attrs["names"], attrs.pop("time_dim")
-    theirs = {k: v for k, v in root.coords.variables.items() if k not in names.values()}
+    theirs = {k: v for k, v in root.variables.items() if k not in names.values()}
     coords = clean_coordinates(theirs, time)
     for coord in coords.values():
         if "source_units" in coord.attrs:
