@@ -68,6 +68,13 @@ def number_text(value: float, span: float, digits: int = 4) -> str:
     return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e9 else text
 
 
+def percent(share: float) -> str:
+    """To two digits. Below a millionth, a relative error is round-off."""
+    if share < 1e-6:
+        return "less than 0.0001%"
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
 def range_text(low: float, high: float, digits: int = 4) -> str:
     return " to ".join(number_text(end, abs(high - low), digits) for end in (low, high))
 

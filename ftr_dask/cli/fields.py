@@ -11,7 +11,7 @@ from ftr_dask.cli.console import reporting
 from ftr_dask.cli.displays import print_notice
 from ftr_dask.cli.jobs import cluster_flags, show
 from ftr_dask.cli.startup import warm_up_workers
-from ftr_dask.messages import InputError
+from ftr_dask.messages import InputError, percent
 
 
 def _field_output(command: Any) -> Any:
@@ -117,9 +117,14 @@ def predict(family: str, at: tuple[str, ...], times: tuple[str, ...], **flags: A
         return Predictor(loaded).prediction(values, options.times(times))
 
     loaded, found = _write(family, flags, expansion)
+    from ftr_dask.model import verdict
+
     pairs = zip(loaded.variables, found.variable_attrs)
     expected = {str(variable.name): attrs["expected_error"] for variable, attrs in pairs}
-    lines = {"expected error": ", ".join(f"{name} {v:.2e}" for name, v in expected.items())}
+    lines = {
+        "verdict" + f", {name}" * (len(expected) > 1): verdict.on_a_prediction(error, name)
+        for name, error in zip(loaded.names, expected.values())
+    }
     facts = found.attrs | {"expected_error": expected, "prediction": flags["output"]}
     facts |= {} if loaded.law else {"left_out": loaded.lead.scores["left_out"]["typical"]}
     title = "Prediction from the start" if loaded.law else f"Prediction at {', '.join(at)}"
@@ -163,7 +168,8 @@ def forecast(model: str, times: tuple[str, ...], steps: str | None, **flags: Any
     facts = _write(model, flags, expansion)[1].attrs
     backtest = zip(*[facts[f"backtest_{key}"] for key in ("horizon", "error", "holding_error")])
     lines = {
-        f"backtest, {h:.4g} ahead": f"{ours:.2e}, holding {held:.2e}" for h, ours, held in backtest
+        f"backtest, {h:.4g} ahead": f"{percent(ours)} error; holding has {percent(held)}"
+        for h, ours, held in backtest
     }
     show(
         f"Forecast by {facts['forecast_method']}",

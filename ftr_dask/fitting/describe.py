@@ -42,6 +42,8 @@ def described(solution: Solution, problem: Problem) -> ReducedModel:
     provenance = job.provenance(snapshots.work.plan, snapshots.q.is_weighted) | _history(
         solution, job
     )
+    if job.metric:
+        provenance |= {"length_units": job.metric.unit, "cell_size": problem.level_set.unit}
     return replace(
         model,
         variables=variables,

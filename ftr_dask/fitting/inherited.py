@@ -14,7 +14,7 @@ from ftr_dask.rom.model import HeldDiagnostics, ReducedModel, Variable
 
 _CORRELATION = 0.15  # about twice what six updates of moving_spark showed
 _WITH_TRANSPORT = 0.5  # which is no least-squares fit
-_OF_A_RUN = ("error", "modes_share", "pod_error", "spline_error")
+_OF_A_RUN = ("error", "modes_share", "pod_error", "spline_error", "scheme_share")
 _BETWEEN_SNAPSHOTS = ("cross_validated_error", "interpolation_error")
 
 

@@ -31,6 +31,7 @@ from ftr_dask.store.pictures import Picture
 
 # What a figure of the report can show: pixels a side, panels of modes, and dots around f.
 _SIDE, _MODES, _SAMPLES = 256, 4, 1500
+_WORST_PLANES = 5  # of as many variables; each takes pixels from the others
 _MARGIN = 0.2  # of f's support, so that the dots show both states
 
 
@@ -127,7 +128,8 @@ def pictures(
     worsts = [] if predicted else [*_worst_points(solution, snapshots)]
     worst = int(solution.errors[0].in_time[:, -1].argmax())
     plan = FilmPlan(snapshots, model.rank, [*[found.row for found in worsts], worst])
-    still, film = snapshots.domain.views(snapshots.q, _SIDE, plan.points)
+    through = [*dict.fromkeys(found.point for found in worsts)][:_WORST_PLANES]
+    still, film = snapshots.domain.views(snapshots.q, _SIDE, plan.points, through)
     if predicted:
         count = _SIDE if still.is_line else 3
         chosen = np.linspace(len(predicted.rows) - 1, 0, count, endpoint=False).astype(int)

@@ -10,7 +10,7 @@ from ftr_dask.fitting.jobs.method import Method
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.selection.methods import attainable_error
 from ftr_dask.fitting.solve import Solution
-from ftr_dask.messages import log
+from ftr_dask.messages import log, percent
 
 _FIRST_NESTED = 16  # one fit gives the errors of all lower ranks, so it pays to start high
 _UNCERTAIN = 1.25  # an expected error within this of the tolerance leaves it to a whole fit
@@ -37,7 +37,7 @@ def at_the_right_rank(problem: Problem, fit: Callable[[int], Solution]) -> Solut
         first = _promising(expected, tol, rank)
         is_uncertain = first > 1 and expected(first - 1) < _UNCERTAIN * tol
         rank = _smallest_rank(measured, tol, first, first - 1 - is_uncertain, rank)
-    progress.note(f"error {fit(rank).worst_errors[-1]:.2e} at rank {rank}")
+    progress.note(f"fitted error {percent(fit(rank).worst_errors[-1])} at rank {rank}")
     return fit(rank)
 
 

@@ -10,10 +10,11 @@ from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.solve import Solution
 from ftr_dask.form.one_front import OneFront
 from ftr_dask.kernels.front_fit import residual_from_sums
-from ftr_dask.messages import warn
+from ftr_dask.messages import percent, warn
 from ftr_dask.rom.model import HeldDiagnostics, ReducedModel
 
 _UNEXPLAINED = 0.5  # of a variable's standard deviation; its mean alone would leave 1
+_NEGLIGIBLE = 0.01  # an error that calls for no warning, even if POD's is smaller
 
 
 def scored(model: ReducedModel, solution: Solution, problem: Problem) -> ReducedModel:
@@ -66,8 +67,8 @@ def _unexplained(solution: Solution, problem: Problem, k: int) -> dict[str, str]
         cause = "it is constant"
     elif left > _UNEXPLAINED * statistics.spread:
         cause = f"{min(left / (statistics.spread or left), 1):.0%} of its variation remains"
-    elif ours > theirs:
-        cause = f"its error is {ours:.2e}, and its own POD's {theirs:.2e}"
+    elif ours > max(theirs, _NEGLIGIBLE):
+        cause = f"its error is {percent(ours)}, and its own POD's {percent(theirs)}"
     else:
         return {}
     warn(

@@ -28,6 +28,7 @@ class Expectation:
     By horizon and variable there are the relative `errors`, those of the law with no map as
     `unmapped`, and the snapshots' squared `norms`. `novelty` is 1 for a spline of the map where no
     front has been. The front's mean speeds outwards and inwards are `growth` and `retreat`.
+    In the rollouts, it lay the mean `displacement` from its true place.
     """
 
     unseen: np.ndarray
@@ -39,6 +40,7 @@ class Expectation:
     novelty: np.ndarray
     growth: float
     retreat: float
+    displacement: float = 0.0
 
     def at(self, horizons: np.ndarray, novelty: float) -> np.ndarray:
         """(variables,), over snapshots at those `horizons`. Beyond the last known, errors grow."""
@@ -75,7 +77,8 @@ class Expectation:
             found[name] = shares * theirs + (1 - shares) * getattr(longer, name)
         found |= {name: np.maximum.accumulate(found[name]) for name in ("errors", "unmapped")}
         found |= {
-            name: (getattr(self, name) + getattr(other, name)) / 2 for name in ("unseen", "holding")
+            name: (getattr(self, name) + getattr(other, name)) / 2
+            for name in ("unseen", "holding", "displacement")
         }
         return replace(self, horizons=longer.horizons, **found)
 
@@ -88,6 +91,7 @@ def expectation(learner: Learner, splits: Sequence[HeldOut], final: Choice) -> E
     """For the `final` choice, which has seen all `splits`."""
     choices = [learner.choose(learner.splits(split.train)).choice for split in splits]
     found = [learner.errors([choice], [split])[0][0] for choice, split in zip(choices, splits)]
+    displacements = [*map(learner.displacement, choices, splits)]
     unmapped = found
     if final.structure.map:
         (unmapped,) = learner.errors([Choice(final.structure._replace(map=None))], splits)
@@ -103,7 +107,9 @@ def expectation(learner: Learner, splits: Sequence[HeldOut], final: Choice) -> E
         _rising(horizons, unmapped),
         np.mean([_at(horizons, own.horizons, own.norms) for own in found], 0),
         1 / (1 + support / (_CROSSED * usual)),
-        *[np.average((side * samples.speeds).clip(0), weights=samples.weights) for side in (1, -1)],
+        float(np.average(samples.speeds.clip(0), weights=samples.weights)),
+        float(np.average((-samples.speeds).clip(0), weights=samples.weights)),
+        float(np.mean(displacements)),
     )
 
 

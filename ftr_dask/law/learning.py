@@ -13,7 +13,7 @@ from ftr_dask.kernels.front_fit import bin_sums, fit_front, tanh_like
 from ftr_dask.law.candidates import Fold, candidates
 from ftr_dask.law.correction import corrected
 from ftr_dask.law.regression import Regression, Structure
-from ftr_dask.law.rollouts import FittedLaw, RolloutErrors, rolled_out
+from ftr_dask.law.rollouts import FittedLaw, RolloutErrors, mean_displacement, rolled_out
 from ftr_dask.law.runs import Stretch, TrainingRuns
 from ftr_dask.law.samples import Samples
 from ftr_dask.law.speed import SpeedLaw, Thickness
@@ -126,6 +126,11 @@ class Learner:
         trials = [(choice, split) for choice in choices for split in splits]
         found = self._each("Rolling out", partial(_errors, self, shapes), trials)
         return [found[k : k + len(splits)] for k in range(0, len(found), len(splits))]
+
+    def displacement(self, choice: Choice, split: HeldOut) -> float:
+        """How far the front lies from its true place, in the mean over a rollout."""
+        work = partial(mean_displacement, self.training, self.fit(choice, split.train))
+        return self._each("", work, [split.test])[0]
 
     def fit(self, choice: Choice, stretches: Sequence[Stretch]) -> FittedLaw:
         work = partial(_fitted, self, stretches, self._fronts(stretches))

@@ -1,6 +1,7 @@
 """A law's errors when it is rolled out over snapshots that it has not seen."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -77,6 +78,19 @@ def rolled_out(
         return RolloutErrors(horizons, np.inf * ones, ones, ones)
     squares, holding = np.stack([each.squares for each in scores], 1)
     return RolloutErrors(horizons, squares, holding, np.array([each.norms for each in scores]))
+
+
+def mean_displacement(training: TrainingRuns, law: FittedLaw, stretch: Stretch) -> float:
+    """The volume on the wrong side of the front over the true front's area; or 0. In a task."""
+    rows, grid, wrong, area = scored_rows(stretch)[1::2] or [stretch.last], training.grid, 0.0, 0.0
+    with suppress(TooFastError):
+        for row, phi in zip(rows, level_sets(training, law, stretch, rows)):
+            true = grid.distance(training.lead(stretch.run, row), training.threshold)
+            ours = grid.distance(law.fronts[0](phi).reshape(true.shape), training.threshold)
+            sides = [(own / grid.cell).clip(-0.5, 0.5) for own in (true, ours)]
+            wrong += np.nansum(abs(sides[0] - sides[1]))
+            area += np.count_nonzero(abs(true) < grid.cell / 2)
+    return float(grid.cell * wrong / area) if area else 0.0
 
 
 def level_sets(

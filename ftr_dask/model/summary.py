@@ -10,9 +10,9 @@ import numpy as np
 
 from ftr_dask.engine.credentials import public_name
 from ftr_dask.field.vectors import by_variable
-from ftr_dask.messages import listing, log, number_text, range_text, size_text
+from ftr_dask.messages import listing, log, number_text, percent, range_text, size_text
 from ftr_dask.model.advice import advice, next_values
-from ftr_dask.model.unseen import unseen_error
+from ftr_dask.model.verdict import Verdict, length_text
 from ftr_dask.resampling.arrays import RESAMPLED
 from ftr_dask.rom.model import LevelSetKind, ReducedModel, Variable
 from ftr_dask.rom.tables import attributes
@@ -35,10 +35,9 @@ _OF_A_VARIABLE = [*_CROSS_VALIDATED, *[f"interpolation_{k}error" for k in ("", "
 _OF_A_VARIABLE += ["front_error", "validation_error", "validation_pod_error", "cross_validation"]
 _OF_A_VARIABLE += ["data_range", "pod_range", "ftr_range", "error_reference", "through", "left_out"]
 _OF_A_VARIABLE += ["worst", "unexplained", "front_displacement", "kind", "split", "drift"]
-_OF_EACH = ["form", "cross-validated", "held out", "projected", "left out", "advice"]
+_OF_A_VARIABLE += ["expected_error"]
+_OF_THE_MODEL += ["length_units", "cell_size"]
 _BULKY = ("progress", "centres", "separate", "own_scales")
-_OUR_ERROR = "FTR's error is "
-_EQUAL = 1.02  # errors within this factor are told as alike
 
 
 def facts(rom: ReducedModel) -> dict[str, Any]:
@@ -67,7 +66,7 @@ def variable_facts(rom: ReducedModel, variable: Variable) -> dict[str, Any]:
         "pod_error": float(variable.pod_errors[-1]),
         "data_bytes": math.prod(rom.shape) * np.dtype(variable.dtype).itemsize,
     }
-    return found | {"advice": [] if rom.is_pod else advice(found)}
+    return found | {"verdict": Verdict(found).text, "advice": [] if rom.is_pod else advice(found)}
 
 
 def title(rom: ReducedModel) -> str:
@@ -75,93 +74,88 @@ def title(rom: ReducedModel) -> str:
     return f"{'POD' if rom.is_pod else 'FTR'} model of {names}, rank {rom.rank}"
 
 
-def verdict(facts: dict[str, Any]) -> str:
-    """Compare the errors in plain words: the unseen ones, if there are any."""
-    if not (unseen := unseen_error(facts)):
-        return f"{_compared(facts['error'], facts['pod_error'], 'POD')}, on the fitted snapshots"
-    first = _compared(unseen.error, unseen.pod, "POD")
-    if unseen.spline is None:
-        return f"{first}, {unseen.where}"
-    second = _compared(unseen.error, unseen.spline, "a spline")
-    if unseen.error * _EQUAL < min(unseen.pod, unseen.spline):
-        return f"{first}, and {second.removeprefix(_OUR_ERROR)}, {unseen.where}"
-    return f"{first}; {second}, {unseen.where}"
-
-
-def _compared(error: float, other: float, name: str) -> str:
-    if max(error, other) < 1e-13 or 1 / _EQUAL <= error / (other or 1e-300) <= _EQUAL:
-        return f"FTR and {name} do about equally well"
-    if error < other:
-        return f"{_OUR_ERROR}{_times(other, error)} smaller than {name}'s"
-    return f"{name} does better: its error is {_times(error, other)} smaller than FTR's"
-
-
-def _times(larger: float, smaller: float) -> str:
-    return "over 1000 times" if larger > 999 * smaller else f"{larger / smaller:.3g} times"
-
-
 def lines(rom: ReducedModel) -> dict[str, str]:
-    """The summary, as labelled lines. With debug logging, as by -v, it has further errors."""
+    """The summary, as labelled lines. With debug logging, as by -v, it has each one's details."""
+    out = verdict_lines(rom) | details(rom)
+    if log.isEnabledFor(logging.DEBUG):
+        for variable in rom.variables:
+            prefix = f"{variable.label}, " * (len(rom.variables) > 1)
+            out |= {prefix + key: text for key, text in _further(rom, variable).items()}
+    return out
+
+
+def verdict_lines(rom: ReducedModel) -> dict[str, str]:
+    """What to expect of each variable, its baselines, how that was tested, and any advice."""
+    each = {variable.label: Verdict(variable_facts(rom, variable)) for variable in rom.variables}
+    lead, data = each[rom.lead.label], "runs" if rom.runs else "snapshots"
+    if len(each) == 1:
+        out = {"verdict": lead.text, "baselines": lead.baselines(explained=True)}
+    else:
+        out = {f"verdict, {k}": f"{v.text} {v.baselines(explained=False)}" for k, v in each.items()}
+        out["baselines"] = (
+            "POD is the best linear model with as many modes, and the spline goes through the "
+            f"{data} themselves."
+        )
+    if unseen := lead.unseen:
+        out[unseen.name] = f"The errors were measured on {unseen.method}. {_norm(rom)}"
+    out["advice"] = " ".join(shared_advice({name: own.facts for name, own in each.items()}))
+    return {key: text for key, text in out.items() if text}
+
+
+def shared_advice(each: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Each piece once, with the variables that it is for."""
+    names: dict[str, list[str]] = {}
+    for name, own in each.items():
+        for text in own["advice"]:
+            names.setdefault(text, []).append(name)
+    return [f"For {listing(own)}: " * (len(own) < len(each)) + text for text, own in names.items()]
+
+
+def details(rom: ReducedModel) -> dict[str, str]:
+    """What the model is."""
     out = {"data": " × ".join(f"{dim} {n}" for dim, n in zip(rom.labels.dims, rom.shape))}
     if rom.labels.masked:
         out["data"] += f", {rom.labels.masked} points masked"
     if text := rom.lead.attrs.get(RESAMPLED):
-        out["resampled"] = f"{text}. The errors below do not include that"
+        out["resampled"] = f"{text}. The errors do not include that"
+    out |= _runs(rom)
     if not rom.is_pod:
-        out["method"] = _method(rom) + f", led by {rom.lead.name}" * rom.labels.is_dataset
-    if rom.labels.is_dataset:
-        out["errors"] = _norm(rom)
-        for variable in rom.variables:
-            name, alone = variable.label, _of_a_variable(rom, variable)
-            fitted = f"fitted, {alone['fitted'].partition(' (')[0]}"
-            out[f"  {name}"] = "; ".join(filter(None, [alone.get("verdict"), fitted]))
-            shown = _OF_EACH + ["range"] * ("form" in alone)
-            out |= {f"  {name}, {key}": alone[key] for key in shown if key in alone}
-        out |= _runs(rom)
-    else:
-        out |= _of_a_variable(rom, rom.lead)
+        out["method"] = _method(rom) + f", led by {rom.lead.name}" * (len(rom.variables) > 1)
+    if kinds := [
+        variable.scores["kind"] for variable in rom.variables if "kind" in variable.scores
+    ]:
+        by_kind = {kind: [n for n, own in zip(rom.names, kinds) if own == kind] for kind in kinds}
+        out["form"] = "; ".join(
+            f"{listing(names)}: " * (len(by_kind) > 1) + k for k, names in by_kind.items()
+        )
+    if len(rom.variables) == 1:
+        out["fitted"] = _fitted(rom, rom.lead)
     if (found := facts(rom))["model_bytes"]:
         out["size"] = (
-            f"{size_text(found['model_bytes'])}, {found['model_bytes'] / found['data_bytes']:.1%} "
+            f"{size_text(found['model_bytes'])}, "
+            f"{percent(found['model_bytes'] / found['data_bytes'])} "
             f"of the input's {size_text(found['data_bytes'])} (uncompressed)"
         )
     return out
 
 
 def _norm(rom: ReducedModel) -> str:
-    settings, weighting = (
-        rom.provenance,
-        {"volume": "weighted by volume", "own": "with your weights"},
-    )
-    parts = ["relative", f"{'Frobenius' if settings['norm'] == 'frobenius' else 'spectral'} norm"]
-    parts += [weighting[settings["weights"]]] if "weights" in settings else []
-    if rom.labels.is_dataset and any(variable.reference for variable in rom.variables):
-        parts.append("of the change from each variable's value nearest to zero")
+    """What the errors are a share of."""
+    whole = "the field's norm"
+    if len(rom.variables) > 1 and any(variable.reference for variable in rom.variables):
+        whole = "the change from each variable's value nearest to zero"
     elif reference := rom.lead.reference:
-        parts.append(f"of the change from {number_text(reference, np.ptp(rom.lead.bounds))}")
-    return ", ".join(parts)
+        whole = f"the change from {number_text(reference, np.ptp(rom.lead.bounds))}"
+    weighting = {"volume": ", weighted by volume", "own": ", with your weights"}
+    return f"They are shares of {whole}{weighting.get(rom.provenance.get('weights', ''), '')}."
 
 
-def _of_a_variable(rom: ReducedModel, variable: Variable) -> dict[str, str]:
-    found, scores = variable_facts(rom, variable), variable.scores
-    if rom.is_pod:
-        return _unseen(rom, found) | {"fitted": f"{found['error']:.2e} ({_norm(rom)})"}
-    out = {"form": _form(scores)} if "kind" in scores else {}
-    out |= _unseen(rom, found)
-    out["fitted"] = f"FTR {found['error']:.2e}, POD {found['pod_error']:.2e} ({_norm(rom)})"
-    if "worst" in scores:
-        out["fitted"] += f"; the worst value is off by {scores['worst']['error']:.3g}"
-    out["verdict"] = verdict(found)
-    out |= _further_errors(found) if log.isEnabledFor(logging.DEBUG) else {}
-    out |= _runs(rom)
-    if found["advice"]:
-        out["advice"] = " ".join(found["advice"])
-    spans = {"data": variable.bounds, "POD": scores["pod_range"]}
-    if front := variable.form.profile:
-        spans["FTR within"] = front.values.min(), front.values.max()
-    else:
-        spans["FTR"] = scores["ftr_range"]
-    return out | {"range": "; ".join(f"{k} {range_text(*span)}" for k, span in spans.items())}
+def _fitted(rom: ReducedModel, variable: Variable) -> str:
+    text = f"The error is {percent(variable.errors[-1])} on the snapshots that the model has seen"
+    text += ", in the spectral norm" * (rom.provenance["norm"] == "spectral")
+    return (
+        f"{text}." if rom.is_pod else f"{text}, where POD has {percent(variable.pod_errors[-1])}."
+    )
 
 
 def _method(rom: ReducedModel) -> str:
@@ -171,65 +165,51 @@ def _method(rom: ReducedModel) -> str:
     threshold = number_text(rom.threshold or 0, np.ptp(lead.bounds), 6)
     text = f"{history['method']}, threshold {threshold}"
     if rom.level_set is LevelSetKind.REFINED:
-        return f"{text}, {len(history['sweep_errors'])} sweeps from {_STARTS[history['start']]}"
-    return f"{text}; with all modes its floor is Δf = {lead.scores['front_error']:.2e}"
+        return f"{text}, {len(history['sweep_errors'])} iterations from {_STARTS[history['start']]}"
+    return f"{text}; with all modes its floor is Δf = {percent(lead.scores['front_error'])}"
 
 
-def _form(scores: Mapping[str, Any]) -> str:
-    level_set, left, right = scores["split"]
-    modes = f" ({level_set} modes for φ, {left} and {right} for the states)"
-    return scores["kind"] + modes * bool(right)
-
-
-def _unseen(rom: ReducedModel, facts: dict[str, Any]) -> dict[str, str]:
-    if not (unseen := unseen_error(facts)):
-        obstacle = facts.get("cross_validation", {}).get("obstacle")
-        return {"cross-validated": f"not measured, as {obstacle}"} if obstacle else {}
-    through = "" if rom.runs or "through" not in facts else f" (through its {facts['through']})"
-    through = through.replace("its transport", "transport")
-    parts = [f"FTR {unseen.error:.2e}{through}"] * (not rom.is_pod) + [f"POD {unseen.pod:.2e}"]
-    parts += [] if unseen.spline is None else [f"a spline {unseen.spline:.2e}"]
-    text = ", ".join([*parts, unseen.where])
-    if rom.runs:
-        text += f", each {'between' if facts['left_out']['inside'] else 'beyond'} the others"
-    if moved := facts.get("front_displacement"):
-        text += (
-            f"; the front is off by {moved['typical']:.2g} typically and {moved['worst']:.2g} "
-            f"at worst ({rom.provenance.get('distances', 'in the units of your level set')})"
-        )
-    if "drift" in facts:
-        text += f"; its integral is off by up to {100 * facts['drift']:.2g}%"
-    return {unseen.label: text}
-
-
-def _further_errors(facts: dict[str, Any]) -> dict[str, str]:
-    out = {}
-    if facts.get("interpolation_error") and facts.get("cross_validated_error"):
-        out["cross-validated"] = f"FTR {facts['cross_validated_error']:.2e}, on a sample of points"
-    if "validation_error" in facts:
+def _further(rom: ReducedModel, variable: Variable) -> dict[str, str]:
+    found, out = variable_facts(rom, variable), {"fitted": _fitted(rom, variable)}
+    if rom.is_pod:
+        return out
+    if worst := found.get("worst"):
+        out["worst value"] = f"off by {worst['error']:.3g}"
+    if moved := found.get("front_displacement"):
+        out["worst front"] = f"off by {length_text(moved['worst'], found)} where it was left out"
+    if "drift" in found:
+        out["integral"] = f"off by up to {percent(found['drift'])} where it was left out"
+    if "validation_error" in found:
         out["projected"] = (
-            f"FTR {facts['validation_error']:.2e}, POD {facts['validation_pod_error']:.2e}, with "
+            f"FTR {percent(found['validation_error'])}, "
+            f"POD {percent(found['validation_pod_error'])}, with "
             "the coefficients taken from each held out snapshot"
         )
-    if typical := facts.get("left_out", {}).get("typical"):
+    if typical := found.get("left_out", {}).get("typical"):
         out["left out"] = (
-            f"the modes' share is {typical['modes_share']:.2e}, and the interpolation's "
-            f"{typical['interpolation_share']:.2e}"
+            f"the modes' share is {percent(typical['modes_share'])}, and the interpolation's "
+            f"{percent(typical['interpolation_share'])}"
         )
-    return out
+    if not rom.runs and "through" in found:
+        out["interpolated"] = f"through {found['through']}"
+    front = variable.form.profile
+    ours = (front.values.min(), front.values.max()) if front else found["ftr_range"]
+    spans = {"data": variable.bounds, "POD": found["pod_range"], "FTR": ours}
+    return out | {"range": "; ".join(f"{k} {range_text(*span)}" for k, span in spans.items())}
 
 
 def _runs(rom: ReducedModel) -> dict[str, str]:
     if not (runs := rom.runs):
         return {}
+    ranges = [
+        f"{name} {range_text(min(values), max(values), 6)}"
+        + " (log scale)" * (runs.scales[name] == "log")
+        for name, values in runs.parameters.items()
+    ]
     count = len(next(iter(runs.parameters.values())))
-    ranges = listing(f"{k} {range_text(min(v), max(v), 6)}" for k, v in runs.parameters.items())
-    schemes = [", ".join([*runs.scheme, *["at a common centre"] * bool(runs.centres)])]
-    schemes += [f"for {name}, {', '.join(own['scheme'])}" for name, own in runs.separate.items()]
+    centred = "; compared at a common centre" * bool(runs.centres)
     return {
-        "runs": f"{count}, with {ranges}",
-        "between runs": "; ".join(schemes),
-        "scales": listing(f"{name} {scale}" for name, scale in runs.scales.items()),
+        "runs": f"{count}, with {listing(ranges)}{centred}",
         "simulate next": listing(next_values(vars(runs))),
     }
 

@@ -76,7 +76,12 @@ def as_a_model(found: Learned, snapshots: Snapshots, entries: dict[str, Any]) ->
             first, given_dims=tuple(job.dims), is_dataset=bool(job.names), masked=masked
         ),
         level_set_errors=none,
-        provenance={"method": "law", "source": source and public_name(str(source))},
+        provenance={
+            "method": "law",
+            "source": source and public_name(str(source)),
+            "length_units": units[0],
+            "cell_size": training.grid.cell,
+        },
         law=as_json(entries),
     )
     return in_the_users_order(model, job.names)

@@ -171,7 +171,7 @@ def _without(run: Any, drivers: set) -> Any:
 def learned(job: LawJob) -> Law:
     law = StoredLaw(execute(job.job, partial(_learn_and_save, job)))
     if not law.beats_holding:
-        warn(f"{law_summary.verdict(law)}.")
+        warn(law_summary.verdict(law))
     return Law(law.rom)
 
 

@@ -10,23 +10,23 @@ import xarray as xr
 from ftr_dask.messages import FtrWarning, InputError
 from ftr_dask.model.expansion import Expansion
 from ftr_dask.model.quantities import quantities_of
-from ftr_dask.rom.model import ReducedModel
+from ftr_dask.rom.model import ReducedModel, Variable
 from ftr_dask.scoring.splitters import spread
 
-# Each snapshot takes a distance and a contour, whole and in this process: seconds in all.
+# Each snapshot is cut whole and in this process: seconds in all.
 _MAX_POINTS, _MAX_VALUES = 2**22, 2**24
 _MIN_TIMES, _MAX_TIMES, _MAX_RUNS = 4, 40, 4
 
 
-def quantities_by_run(model: ReducedModel) -> dict[str, xr.Dataset]:
-    """Of the lead. An `InputError` says why there are none."""
+def quantities_by_run(model: ReducedModel, variable: Variable) -> dict[str, xr.Dataset]:
+    """An `InputError` says why there are none."""
     known, points = model.coefficient_array, math.prod(model.shape[1:])
     if points > _MAX_POINTS:
         raise InputError("The snapshots are too large to measure here. Use `ftr measure`.")
     run = model.run_numbers
     numbers = spread(np.unique(run), _MAX_RUNS)
     count = int(np.clip(_MAX_VALUES // points // len(numbers), _MIN_TIMES, _MAX_TIMES))
-    found = {}
+    found, threshold = {}, None
     for number in numbers:
         if len(rows := spread(np.flatnonzero(run == number), count)) < 2:
             raise InputError("These runs are steady. `ftr measure` gives their fronts' sizes.")
@@ -36,5 +36,8 @@ def quantities_by_run(model: ReducedModel) -> dict[str, xr.Dataset]:
             dask.config.set(scheduler="sync"),
             warnings.catch_warnings(action="ignore", category=FtrWarning),  # the fit has said it
         ):
-            found[f"run {number + 1}"] = quantities_of(model, Expansion(known[rows]))
+            found[f"run {number + 1}"] = quantities_of(
+                model, Expansion(known[rows]), variable.label, threshold
+            )
+        threshold = found[f"run {number + 1}"].attrs["threshold"]  # the same for all runs
     return found

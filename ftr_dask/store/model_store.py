@@ -44,7 +44,7 @@ from ftr_dask.store.zarr_writing import quiet
 # The attributes of a model that are no variable's scores, and that only tell its history.
 _PROVENANCE = """format_version ftr_dask_version names method tol svd norm seed sweeps validate
     distances own_level_set own_front own_threshold weights source
-    start sweep_errors prior stopped_at""".split()  # noqa: SIM905
+    start sweep_errors prior stopped_at length_units cell_size""".split()  # noqa: SIM905
 
 
 def model_output(path: str | os.PathLike, overwrite: bool) -> AnyOutput:

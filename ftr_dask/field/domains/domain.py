@@ -1,7 +1,7 @@
 """Where a field's points lie. All that depends on the kind of grid is behind `Domain`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -156,10 +156,11 @@ class Domain(ABC):
         """How many times larger the largest cell is than the smallest."""
 
     @abstractmethod
-    def views(self, q: Points, side: int, points: int) -> Views:
+    def views(self, q: Points, side: int, points: int, through: Sequence[int]) -> Views:
         """Lines or planes that show `q` well.
 
-        The still has at most `side` pixels a side, and the film about `points` in all.
+        The still has at most `side` pixels a side, and the film about `points` in all. In 3D,
+        some plane of it goes `through` each of those flat indices.
         """
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """A rectilinear grid as a domain."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 
@@ -156,16 +157,19 @@ class Grid(Domain):
             widths[axis.name] = np.diff(edges)[np.argsort(own.order)].clip(1e-300)
         return list(widths.values())
 
-    def views(self, q: Points, side: int, points: int) -> Views:
-        """In 3D, across each axis the plane in which most happens."""
+    def views(self, q: Points, side: int, points: int, through: Sequence[int]) -> Views:
+        """In 3D, across each axis the plane in which most happens; but the last is moved."""
         shape = self.field.shape
         live = [axis for axis, n in enumerate(shape) if n > 1]
+        wanted = np.transpose(np.unravel_index(np.array(through, int), shape))
         cuts: list[dict[int, np.ndarray]] = [{}]
         if len(live) == 3:
             planes = run("Choosing a slice", partial(_activity, q), q.layout.slabs)
             activity = np.split(planes, np.cumsum(shape)[:-1])
             live.sort(key=lambda axis: -activity[axis].max() * shape[axis])
             cuts = [{axis: activity[axis].argmax(0, keepdims=True)} for axis in live]
+            last = np.array([*dict.fromkeys(wanted[:, live[2]])], int)[:, None]
+            cuts[2:] = [{live[2]: at} for at in last] or cuts[2:]
 
         def view(cut: dict[int, np.ndarray], nodes: list[np.ndarray]) -> View:
             nodes = [cut.get(axis, taken) for axis, taken in enumerate(nodes)]
@@ -176,7 +180,7 @@ class Grid(Domain):
         return Views(
             view(cuts[0], [np.arange(0, n, -(-n // side)) for n in shape]),
             [
-                view(cut, _subsampled(axes_of, points // len(cuts)))
+                view(cut, [*map(np.union1d, _subsampled(axes_of, points // len(cuts)), wanted.T)])
                 for cut, axes_of in zip(cuts, flat)
             ],
         )

@@ -1,5 +1,6 @@
 """What the pictures of a mesh show: its cells as polygons, or pixels with the nearest value."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +45,17 @@ def activity(mesh: Mesh, q: Points, slab: int) -> np.ndarray:
     return np.array(bins)
 
 
-def views_of(activity: np.ndarray, side: int, points: int, sites: Sites) -> Views:
-    """A solid mesh is cut across each axis, where its `activity` is greatest."""
+def views_of(
+    activity: np.ndarray, side: int, points: int, through: Sequence[int], sites: Sites
+) -> Views:
+    """A solid mesh is cut across each axis, where its `activity` is greatest.
+
+    The last plane gives way to those `through` some sites.
+    """
     planes = _planes(activity, sites)
+    if len(planes) == 3 and through:
+        heights = dict.fromkeys(sites.positions[through, planes[2].across].tolist())
+        planes[2:] = [planes[2]._replace(height=height) for height in heights]
     points //= len(planes)
     film_side = min(int(points ** (1 / len(planes[0].shown))), 2 * side)
     film = [_polygons(p, 4 * points, sites) or _raster(p, film_side, sites) for p in planes]

@@ -1,5 +1,6 @@
 """A mesh as a domain."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import cast
@@ -91,9 +92,9 @@ class Unstructured(Domain):
     def unevenness(self) -> float:
         return self._placed.unevenness()
 
-    def views(self, q: Points, side: int, points: int) -> Views:
+    def views(self, q: Points, side: int, points: int, through: Sequence[int]) -> Views:
         found = run("Choosing a slice", partial(activity, self.mesh, q), q.layout.slabs)
-        return self.mesh.ask(partial(views_of, found, side, points))
+        return self.mesh.ask(partial(views_of, found, side, points, through))
 
     def place(self, point: int) -> dict[str, object]:
         position = self.mesh.ask(lambda sites: sites.positions[point].copy())

@@ -14,7 +14,7 @@ from ftr_dask.fitting.lowrank.modes import load_rows, save_rows
 from ftr_dask.fitting.solver.iteration import Objective, SolverOptions, State, Step, Sums, iterate
 from ftr_dask.kernels.lanes import WIDTH
 from ftr_dask.kernels.refining.stepping import WarmStart
-from ftr_dask.messages import log
+from ftr_dask.messages import log, percent
 
 _BATCH_VALUES = 2**18  # hides Python's overhead, in a few arrays of 2 MiB
 
@@ -69,7 +69,7 @@ def solve_out_of_core(
                 modes_of(stale).discard()
             state = after
             log.debug("Iteration %d: error %.3e", state.done, state.history[-1])
-            progress.note(f"error {state.history[-1]:.2e}")
+            progress.note(f"fitted error {percent(state.history[-1])}")
             advance()
     return state, modes_of(state.accepted)
 

@@ -1,5 +1,6 @@
 """Line plots."""
 
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -93,20 +94,19 @@ def error_in_time(model: ReducedModel, found: xr.Dataset) -> Figure:
     return figure
 
 
-def value_range(model: ReducedModel) -> Figure:
-    lead = model.lead
-    figure, axes = panel(field_label(lead), "")
-    shape = lead.form.profile
-    ours = np.array(shape.values if shape else lead.scores["ftr_range"])
+def value_range(variable: Variable) -> Figure:
+    figure, axes = panel(field_label(variable), "")
+    shape = variable.form.profile
+    ours = np.array(shape.values if shape else variable.scores["ftr_range"])
     spans = {
-        "POD": (lead.scores["pod_range"], POD),
+        "POD": (variable.scores["pod_range"], POD),
         "FTR (range of f)" if shape else "FTR": ([ours.min(), ours.max()], FTR),
-        "data": (lead.bounds, DATA),
+        "data": (variable.bounds, DATA),
     }
     for row, ((low, high), colour) in enumerate(spans.values()):
         axes.plot([low, high], [row, row], color=colour, lw=18, solid_capstyle="butt")
         axes.text((low + high) / 2, row + 0.2, range_text(low, high), ha="center")
-    for edge in lead.bounds:
+    for edge in variable.bounds:
         axes.axvline(edge, color=DATA, ls="--", lw=1)
     axes.set(yticks=range(3), yticklabels=list(spans), ylim=(-0.5, 2.6))
     set_ticks(axes.xaxis, axes.get_xlim(), _AXIS_INCHES, 10)
@@ -148,18 +148,18 @@ def coefficients(model: ReducedModel, new: Callable[..., Figure] = Figure) -> Fi
 
 def quantities(runs: dict[str, xr.Dataset]) -> Figure:
     """The `front_quantities` over time, of each of some runs by its name."""
-    figure = Figure((11.5, 3), layout="constrained")
+    figure = Figure((5.2, 4.8), layout="constrained")
     dimensions = next(iter(runs.values())).attrs["space_dimensions"]
     sizes = [("length", "points"), ("area", "length"), ("volume", "area")][dimensions - 1]
     names = {"volume": f"{sizes[0]} above the threshold", "area": f"the front's {sizes[1]}"}
     names |= {"speed": "its mean normal speed", "pieces": "its pieces"}
-    for axes, (key, name) in zip(figure.subplots(1, 4), names.items()):
+    for axes, (key, name) in zip(figure.subplots(2, 2).flat, names.items()):
         for run, found in runs.items():
             t, label = axis_of(found[key], found[key].dims[0])
             axes.plot(t, found[key], ".-", label=run if key == "volume" else None)
-        axes.set(xlabel=label, ylabel=labelled(name, found[key].attrs))
+        axes.set(xlabel=label, ylabel=textwrap.fill(labelled(name, found[key].attrs), 24))
         axes.grid(alpha=0.25)
-        set_ticks(axes.xaxis, axes.get_xlim(), 1.9, 9)
+        set_ticks(axes.xaxis, axes.get_xlim(), 1.7, 9)
         set_ticks(axes.yaxis, axes.get_ylim(), 2, 9)
     axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     axes.yaxis.set_major_formatter("{x:.0f}")

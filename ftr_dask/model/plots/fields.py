@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -19,8 +19,8 @@ from ftr_dask.model.plots.ticks import set_ticks
 from ftr_dask.rom.model import ReducedModel, Variable
 from ftr_dask.store.pictures import restored
 
-FIELD = matplotlib.colormaps["cividis"].with_extremes(over="#e0218a", under="#35d6ed", bad="0.75")
-SIGNED = matplotlib.colormaps["RdBu_r"].with_extremes(bad="0.75")
+FIELD = matplotlib.colormaps["cividis"].with_extremes(over="#e0218a", under="#35d6ed")
+SIGNED = matplotlib.colormaps["RdBu_r"]
 _FLATTEST, _TALLEST = 1 / 20, 8.0  # heights over widths, beyond which nothing could be made out
 _FLAT, _TALL = 0.3, 1.6  # beyond these, panels are stacked or narrowed
 _PANEL_INCHES = 1.9  # at least, for each of five in a row
@@ -66,6 +66,7 @@ class PictureAxes:
         values = (
             values.reshape(len(x), len(y)).T if self.swapped else values.reshape(len(y), len(x))
         )
+        hatch(axes)
         mesh = axes.pcolormesh(x, y, values, shading="nearest", rasterized=True, **style)
         is_crossed = level is not None and (values < level).any() and (values > level).any()
         if is_crossed and min(values.shape) > 1:
@@ -75,6 +76,11 @@ class PictureAxes:
         set_ticks(axes.xaxis, x, inches)
         set_ticks(axes.yaxis, y, inches * self.aspect)
         return mesh
+
+
+def hatch(axes: Axes) -> None:
+    """What shows through a picture has no value, and must look like no colour of a scale."""
+    axes.patch.set(hatch="////", facecolor="0.85", edgecolor="0.45")
 
 
 def space_of(
@@ -126,10 +132,17 @@ def _cells(model: ReducedModel) -> Path | None:
     return Path.make_compound_path(*[Path([*ring, ring[0]], closed=True) for ring in rings])
 
 
-def snapshots(
-    model: ReducedModel, variable: Variable, found: xr.Dataset, new: Callable[..., Figure] = Figure
-) -> Figure:
-    plane, cells = plane_of(model, found), _cells(model)
+class _Stills(NamedTuple):
+    """By name, the pictures (count, …) and their style; and the `times` that they show."""
+
+    pictures: dict[str, np.ndarray]
+    styles: dict[str, dict[str, Any]]
+    times: list[str]
+
+
+def _stills(
+    model: ReducedModel, variable: Variable, found: xr.Dataset, plane: PictureAxes
+) -> _Stills:
     data, ftr, pod = (restored(found[name]).values for name in ("data", "ftr_error", "pod_error"))
     times = [moment(model, row) for row in found["shown"].values]
     if not plane.is_space:
@@ -137,22 +150,50 @@ def snapshots(
     low, high = variable.bounds
     slack = (high - low) / 100 or 1  # more than the pictures' rounding
     reach = max(found[name].attrs["span"][1] for name in ("ftr_error", "pod_error")) or 1
-    fields = {
-        "cmap": FIELD,
-        "vmin": low - slack,
-        "vmax": high + slack,
-        "level": model.threshold if variable is model.lead else None,
-    }
-    errors = {"cmap": SIGNED, "vmin": -reach, "vmax": reach}
-    columns = {
-        "data": data,
-        "FTR": data + ftr,
-        "POD": data + pod,
-        "FTR − data": ftr,
-        "POD − data": pod,
-    }
+    level = model.threshold if variable is model.lead else None
+    field = {"cmap": FIELD, "vmin": low - slack, "vmax": high + slack, "level": level}
+    error = {"cmap": SIGNED, "vmin": -reach, "vmax": reach}
+    pictures = {"data": data, "FTR": data + ftr, "POD": data + pod}
+    pictures |= {"FTR − data": ftr, "POD − data": pod}
+    return _Stills(pictures, dict(zip(pictures, [field] * 3 + [error] * 2)), times)
 
-    count, is_flat = len(data), plane.aspect < _FLAT
+
+def last_snapshot(model: ReducedModel, variable: Variable, found: xr.Dataset) -> Figure:
+    """The last of `snapshots`, laid out for a phone."""
+    plane = plane_of(model, found)
+    pictures, styles, times = _stills(model, variable, found, plane)
+    names = ["data", ".", "FTR", "POD", "FTR − data", "POD − data"]
+    mosaic: Any = np.reshape(names, (3, 2)) if plane.aspect >= _FLAT else [[k] for k in pictures]
+    inches = 3.8 / len(mosaic[0])
+    height = 1.9 + len(mosaic) * (inches * min(plane.aspect, _TALL) + 0.35)
+    figure, meshes = Figure((4.6, height), layout="constrained"), {}
+    panels = figure.subplot_mosaic([[*row] for row in mosaic], sharex=True, sharey=True)
+    for name, axes in panels.items():
+        meshes[name] = plane.draw(axes, pictures[name][-1], inches, **styles[name])
+        axes.set_title(name, fontsize=10)
+        axes.label_outer()
+    for name, label in (("FTR − data", "error"), ("data", field_label(variable))):
+        scale = figure.colorbar(
+            meshes[name],
+            ax=[*panels.values()],
+            label=label,
+            location="bottom",
+            fraction=0.25 / height,
+            pad=0.01,
+        )
+        set_ticks(scale.ax.xaxis, meshes[name].get_clim(), 3, 9)
+    figure.suptitle(
+        "\n".join(filter(None, [times[-1] + plane.where, plane.distortion])), fontsize=10
+    )
+    return figure
+
+
+def snapshots(
+    model: ReducedModel, variable: Variable, found: xr.Dataset, new: Callable[..., Figure] = Figure
+) -> Figure:
+    plane, cells = plane_of(model, found), _cells(model)
+    columns, styles, times = _stills(model, variable, found, plane)
+    count, is_flat = len(times), plane.aspect < _FLAT
     rows, across = (5, count) if is_flat else (count, 5)
     inches = _PANEL_INCHES * 5 / across
     height = 1.4 + rows * (1.08 * inches * min(plane.aspect, _TALL) + 0.35)
@@ -161,7 +202,7 @@ def snapshots(
     by_kind, meshes = grid if is_flat else grid.T, {}
     for kind, (name, pictures) in enumerate(columns.items()):
         for k, axes in enumerate(by_kind[kind]):
-            meshes[kind] = plane.draw(axes, pictures[k], inches, **(fields if kind < 3 else errors))
+            meshes[kind] = plane.draw(axes, pictures[k], inches, **styles[name])
             if cells:
                 edges = PathPatch(cells, fill=False, color="0.5", lw=0.15)
                 meshes[kind].set_clip_path(axes.add_artist(edges))
@@ -192,9 +233,9 @@ def snapshots(
 
 def modes(model: ReducedModel, found: xr.Dataset) -> Figure:
     plane, pictures = plane_of(model, found), restored(found["modes"]).values
-    rows = 2 if plane.aspect < _FLAT else 1
-    inches, height = 2.4 * rows, 0.5 + rows * (0.4 + 2.5 * rows * min(plane.aspect, _TALL))
-    figure = Figure((11.5, height), layout="constrained")
+    rows = 4 if plane.aspect < _FLAT else 2
+    inches, aspect = 1.1 * rows, min(plane.aspect, _TALL) if plane.is_space else 0.7
+    figure = Figure((5.2, 0.5 + rows * (0.4 + inches * aspect)), layout="constrained")
     if plane.distortion:
         figure.suptitle(plane.distortion, fontsize=10)
     for k, axes in enumerate(figure.subplots(rows, 4 // rows, sharey=True).flat):

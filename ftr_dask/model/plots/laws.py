@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ftr_dask.model.plots.curves import DATA, FTR, panel
+from ftr_dask.model.plots.fields import hatch
 from ftr_dask.model.plots.labels import literal
 from ftr_dask.model.stored_law import StoredLaw
 
@@ -20,25 +21,23 @@ def figures(law: StoredLaw) -> dict[str, Figure]:
 def _snapshots(law: StoredLaw, found: xr.Dataset) -> Figure:
     horizons, (low, high) = found["horizon"].values, law.rom.lead.bounds
     rows = {"data": found["data"], "law": found["predicted"]}
-    figure = Figure(figsize=(2.5 * len(horizons) + 1, 5), layout="constrained")
-    panels = figure.subplots(2, len(horizons), sharex=True, sharey=True, squeeze=False)
-    for row, (name, values) in zip(panels, rows.items()):
+    figure = Figure(figsize=(5.2, 1 + 2 * len(horizons)), layout="constrained")
+    panels = figure.subplots(len(horizons), 2, sharex=True, sharey=True, squeeze=False)
+    for row, (name, values) in zip(panels.T, rows.items()):
         for axes, horizon, snapshot in zip(row, horizons, values):
             drawn = _field(axes, law, snapshot, vmin=low, vmax=high)
             axes.set_title(f"{name}, after {horizon:.3g}", fontsize=10)
             axes.label_outer()
     if drawn:
-        figure.colorbar(drawn, ax=panels, label=literal(law.rom.lead.label), shrink=0.8)
+        figure.colorbar(drawn, ax=panels, label=literal(law.rom.lead.label), shrink=0.5)
     return figure
 
 
 def _map(law: StoredLaw, found: xr.Dataset) -> Figure:
     shown = {"m(x)": found["map"]} if law.speed.map else {}
     shown["ground that no front has crossed"] = found["novelty"]
-    figure = Figure(figsize=(4.4 * len(shown), 3.6), layout="constrained")
-    for axes, (name, values) in zip(
-        figure.subplots(1, len(shown), squeeze=False)[0], shown.items()
-    ):
+    figure = Figure(figsize=(5.2, 4 * len(shown)), layout="constrained")
+    for axes, (name, values) in zip(figure.subplots(len(shown), squeeze=False).flat, shown.items()):
         if drawn := _field(axes, law, values, cmap="cividis"):
             figure.colorbar(drawn, ax=axes)
         axes.set_title(name, fontsize=10)
@@ -54,6 +53,7 @@ def _field(axes: Axes, law: StoredLaw, values: xr.DataArray, **style: object) ->
         axes.plot(across, values, color=FTR)
         return None
     axes.set(ylabel=names[-2], aspect="equal")
+    hatch(axes)
     return axes.pcolormesh(across, up[0], values, **style)  # type: ignore[arg-type]
 
 

@@ -1,7 +1,9 @@
 // A painter draws one plane's values on a canvas, between `low` and `high`. NaN is the mask.
 
 const MOST_WIDTH = 560, MOST_HEIGHT = 900;
-const BELOW = 256, ABOVE = 257, MASKED = 258;  // in a list of colours
+const BELOW = 256, ABOVE = 257;  // in a list of colours
+// What has no value is hatched, since any one colour could pass for a value.
+const hatching = (column, row) => (column + row) % 12 < 4 ? 0xff737373 : 0xffd9d9d9;
 
 function bounds(values) {
   return values.reduce(([low, high], x) => [Math.min(low, x), Math.max(high, x)], [Infinity, -Infinity]);
@@ -76,11 +78,13 @@ function planePainter(plane, width, height) {
     const palette = new Uint32Array(colours.buffer), span = high - low || 1;
     const shades = Uint32Array.from(values, value => {
       const share = (value - low) / span;  // the margin is more than the film's rounding
-      if (Number.isNaN(share)) return palette[MASKED];
+      if (Number.isNaN(share)) return 0;
       if (Math.abs(share - 0.5) > 0.51) return palette[share < 0 ? BELOW : ABOVE];
       return palette[Math.min(Math.max(Math.round(255 * share), 0), 255)];
     });
-    for (let k = 0; k < out.length; k++) out[k] = pixels[k] < 0 ? 0 : shades[pixels[k]];
+    for (let k = 0; k < out.length; k++) {
+      out[k] = (pixels[k] >= 0 && shades[pixels[k]]) || hatching(k % width, Math.floor(k / width));
+    }
     pen.putImageData(image, 0, 0);
     if (edges && edged) pen.drawImage(edges, 0, 0);
   };

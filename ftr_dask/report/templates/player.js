@@ -24,11 +24,11 @@ const film = await unpacked(JSON.parse(element("film").textContent));
 const sliders = [...document.querySelectorAll(".parameter")], painters = [];
 const nearest = (list, gap) => list.reduce((best, item, k) => gap(item) < gap(list[best]) ? k : best, 0);
 const near = (values, wanted) => nearest(values, value => Math.abs(value - wanted));
-const wanted = () => sliders.map((slider, k) => film.parameters[k].stops[slider.value]);
-const gridPlaces = () => wanted().map((value, k) => near(film.parameters[k].grid, value));
 const isSame = (values, others) => values.every((value, k) => value === others[k]);
 
 let run = film.runs[0];  // null between the runs
+let wanted = [];  // each parameter's value: a run's, or else at a stop of each slider
+let isMarked = false;
 let now = run.times[run.times.length >> 1], timer = null;
 
 // Four digits, and more where the values within a `span` share their first ones.
@@ -46,24 +46,30 @@ function settingText(values) {
   return values.map((value, k) => `${film.parameters[k].name} = ${parameterText(value, k)}`).join(", ");
 }
 
-// The number of the prediction that is nearest to the sliders.
+// The number of the prediction at the sliders' stops.
 function setting() {
-  return gridPlaces().reduce((sum, place, k) => sum * film.parameters[k].grid.length + place, 0);
+  return sliders.reduce((sum, slider, k) => sum * film.parameters[k].stops.length + slider.valueAsNumber, 0);
+}
+
+// Between two sets of values, with each parameter's range as 1.
+function distance(values, others) {
+  return Math.hypot(...values.map((value, k) => {
+    const { stops } = film.parameters[k];
+    return (value - others[k]) / (stops.at(-1) - stops[0] || 1);
+  }));
 }
 
 // What the panels show, if it is not just a run at the sliders' values; and why one is empty.
 function explanation() {
-  const made = film.all_runs.findIndex(values => isSame(values, wanted()));
-  const lacking = made < 0 ? "no run to compare with" : `run ${made + 1} is not in the film`;
-  if (!sliders.length || (run && isSame(run.values, wanted()))) return { status: "", lacking };
-  const lead = made < 0 ? "" : `Run ${made + 1} was made at these values, but is not in the film. `;
-  if (run) {
-    const status = `${lead}This page holds no predictions, so it shows the nearest run, ${run.number}, at ${settingText(run.values)}.`;
-    return { status, lacking };
-  }
-  const held = gridPlaces().map((place, k) => film.parameters[k].grid[place]);
-  const where = isSame(held, wanted()) ? "" : ", the nearest values that this page holds";
-  return { status: `${lead}Predicted at ${settingText(held)}${where}.`, lacking };
+  if (!sliders.length || (run && isSame(run.values, wanted))) return { status: "", lacking: "" };
+  const next = nearest(film.all_runs, values => distance(values, wanted));
+  const isMade = isSame(film.all_runs[next], wanted);
+  const lacking = isMade ? `run ${next + 1} is not in the film` : "no run to compare with";
+  const other = isMade ? `Run ${next + 1} was made at these values, but is not in the film.`
+    : `The nearest run is ${next + 1}, at ${settingText(film.all_runs[next])}.`;
+  const shown = run ? `This page has no room for predictions, so it shows run ${run.number}.`
+    : `Predicted at ${settingText(wanted)}.`;
+  return { status: `${shown} ${other}`, lacking };
 }
 
 function picture({ span: [low, high], levels }, frame, size) {
@@ -81,24 +87,27 @@ function frontAt({ phi, front }, value) {
   return front[low] + share * (front[high] - front[low]);
 }
 
-// f(φ), or with states L + (R − L) f(φ), at the sliders' values, with the mask of `like`.
-function predicted(variable, plane, step, like) {
-  const { rank, coefficients, modes, times, drawn } = film.prediction;
-  const frame = setting() * times.length + step, first = frame * rank;
-  if (drawn[variable.key]) {
-    const values = picture(drawn[variable.key][plane], frame, like.length);
-    return values.map((value, pixel) => Number.isNaN(like[pixel]) ? NaN : value);
-  }
-  const { offsets, limits: [low, high] } = variable;
-  return like.map((known, pixel) => {
+// f(φ), or with states L + (R − L) f(φ), for the coefficients of one `frame`.
+function evaluated(variable, plane, frame, size) {
+  const { rank, coefficients, modes } = film.prediction, { offsets, roles, limits: [low, high] } = variable;
+  return new Float64Array(size).map((_, pixel) => {
     const parts = [0, 0, offsets.left ?? offsets.q ?? 0, offsets.right ?? 1];
-    for (let k = 0; k < rank; k++) {
-      parts[variable.roles[k]] += coefficients[first + k] * modes[plane][pixel * rank + k];
-    }
+    for (let k = 0; k < rank; k++) parts[roles[k]] += coefficients[frame * rank + k] * modes[plane][pixel * rank + k];
     const [, phi, left, right] = parts;
-    const value = left + (right - left) * frontAt(variable, phi);
-    return Number.isNaN(known) ? NaN : Math.min(Math.max(value, low ?? -Infinity), high ?? Infinity);
+    return Math.min(Math.max(left + (right - left) * frontAt(variable, phi), low ?? -Infinity), high ?? Infinity);
   });
+}
+
+// At the sliders' values, with the mask of `like`. A front that never retreats is held at its peak.
+function predicted(variable, plane, step, like) {
+  const { times, drawn } = film.prediction, first = setting() * times.length;
+  const images = drawn[variable.key], [sign, slack] = variable.monotony ?? [];
+  let values = images ? picture(images[plane], first + step, like.length) : evaluated(variable, plane, first + step, like.length);
+  for (let earlier = 0; !images && sign && earlier < step; earlier++) {
+    const before = evaluated(variable, plane, first + earlier, like.length);
+    values = values.map((value, pixel) => sign * Math.max(sign * value, sign * before[pixel] - slack));
+  }
+  return values.map((value, pixel) => Number.isNaN(like[pixel]) ? NaN : value);
 }
 
 function label(slider, text) {
@@ -112,8 +121,8 @@ function write(parent, texts) {
 
 const ends = (low, high) => [brief(low, high - low), brief(high, high - low)];
 
-function showScale(id, low, high) {
-  const colours = new Uint8ClampedArray(film.colours[id].buffer, 0, 4 * 256);
+function showScale(id, { low, high, colours: list }) {
+  const colours = new Uint8ClampedArray(list.buffer, 0, 4 * 256);
   element(id).querySelector("canvas").getContext("2d").putImageData(new ImageData(colours, 256), 0, 0);
   write(element(id), ends(low, high));
 }
@@ -129,14 +138,16 @@ function show() {
   const { times, labels } = run ?? film.prediction, step = nearest(times, time => Math.abs(time - now));
   Object.assign(element("time"), { max: times.length - 1, value: step });
   label(element("time"), labels[step]);
-  sliders.forEach((slider, k) => label(slider, parameterText(wanted()[k], k)));
-  const { status, lacking } = explanation(), chosen = element("variable").selectedIndex;
-  element("shown").textContent = status;
-  document.querySelectorAll(".opening").forEach((own, k) => { own.hidden = k !== chosen; });
+  sliders.forEach((slider, k) => label(slider, parameterText(wanted[k], k)));
+  const { status, lacking } = explanation(), variable = film.variables[element("variable").selectedIndex];
+  element("shown").textContent = variable ? status : "The film has no room for this variable.";
+  document.querySelector(".panels").hidden = !variable;
+  element("worst").hidden = !variable?.worst;
+  if (!variable) return;
   element("run").selectedIndex = run ? film.runs.indexOf(run) : film.runs.length;
 
   const index = element("plane").selectedIndex, plane = film.planes[index], isLine = plane.axes.length === 1;
-  const variable = film.variables[chosen], pictures = variable.planes[index];
+  const pictures = variable.planes[index];
   const earlier = film.runs.slice(0, film.runs.indexOf(run));
   const frame = run ? earlier.reduce((sum, own) => sum + own.times.length, step) : 0;
   const [data, ftr, pod] = ["data", "ftr_error", "pod_error"].map(key => picture(pictures[key], frame, plane.size));
@@ -146,15 +157,15 @@ function show() {
   const [low, high] = bounds([...variable.range, ...(isLine ? variable.pod_range : [])]);
   const field = { low, high, colours: film.colours.field, behind: run && data };
   const signed = most => ({ low: -most, high: most, colours: film.colours.signed });
-  const scaleNote = element("magnify").checked ? `, within ±${brief(ownReach)}` : "";
-  const expected = run ? "" : film.prediction.expected[variable.key][setting()].toExponential(1);
+  const expected = run ? "" : `${Number((100 * film.prediction.expected[variable.key][setting()]).toPrecision(2))}%`;
+  const worst = isMarked && run && variable.worst?.frame === frame && variable.worst.plane === index && variable.worst;
 
   const panels = {
     data: [run && data, field, ""],
     ftr: [run ? plus(ftr) : predicted(variable, index, step, data), field, run ? "" : `predicted, with an expected error of ${expected}`],
     pod: [run && plus(pod), field, ""],
-    ftr_error: [run && ftr, signed(ownReach), run ? `relative ${variable.errors.ftr[frame]}${scaleNote}` : ""],
-    pod_error: [run && pod, signed(reach), run ? `relative ${variable.errors.pod[frame]}` : ""],
+    ftr_error: [run && ftr, signed(ownReach), run ? `${variable.errors.ftr[frame]} in this snapshot` : ""],
+    pod_error: [run && pod, signed(reach), run ? `${variable.errors.pod[frame]} in this snapshot` : ""],
   };
   const theme = getComputedStyle(document.documentElement), isFlat = plane.aspect < FLAT;
   painters[index] ??= painterOf(plane, isFlat);
@@ -163,16 +174,21 @@ function show() {
     painters[index](element(id), values, { ...style, ink, edged: element("edges").checked });
     const part = name => element(id).closest("figure").querySelector(name);
     remark(part(".remark"), note);
+    const up = worst && (worst.up ?? 0.05 + 0.9 * (values[near(plane.axes[0], worst.x)] - style.low) / (style.high - style.low || 1));
+    Object.assign(part(".mark"), { hidden: !worst || id.startsWith("pod") });
+    if (worst) Object.assign(part(".mark").style, { left: `${100 * worst.across}%`, bottom: `${100 * up}%` });
     part(".absent").textContent = values ? "" : lacking;
     write(part(".up"), ends(style.low, style.high));
     write(part(".across"), [...ends(...bounds(plane.axes[0])), plane.across]);
   }
-  showScale("field", low, high);
-  showScale("signed", -reach, reach);
+  showScale("field", field);
+  showScale("signed", signed(ownReach));
+  showScale("pod_signed", signed(reach));
+  element("pod_signed").hidden = ownReach === reach;
+  element("signed").querySelector("b").textContent = ownReach === reach ? "The error" : "FTR's error";
   element("extent").textContent = plane.extent;
   element("distortion").textContent = plane.distortion ? `${plane.distortion}.` : "";
   element("edges").parentElement.hidden = !plane.corners;
-  element("worst").hidden = !variable.worst.length;
   element("player").style.setProperty("--aspect", plane.aspect);
   document.querySelector(".panels").className = `panels${isLine ? " line" : ""}${isFlat ? " flat" : ""}`;
 }
@@ -184,19 +200,16 @@ function goTo(step) {
 }
 
 function takeRun(chosen) {
-  run = chosen;
+  [run, wanted] = [chosen, chosen.values ?? []];
   sliders.forEach((slider, k) => { slider.value = near(film.parameters[k].stops, run.values[k]); });
   show();
 }
 
 // The run at the sliders' values; or else the prediction, or failing that the nearest run.
 function followSliders() {
-  const there = own => isSame(own.values, wanted());
-  const gap = own => Math.hypot(...own.values.map((value, k) => {
-    const { stops } = film.parameters[k];
-    return (value - wanted()[k]) / (stops.at(-1) - stops[0] || 1);
-  }));
-  run = film.runs.find(there) ?? (film.prediction ? null : film.runs[nearest(film.runs, gap)]);
+  wanted = sliders.map((slider, k) => film.parameters[k].stops[slider.value]);
+  const next = film.runs[nearest(film.runs, own => distance(own.values, wanted))];
+  run = film.prediction && !isSame(next.values, wanted) ? null : next;
   show();
 }
 
@@ -211,8 +224,11 @@ function stopPlaying() {
 }
 
 function goToWorst() {
-  let [frame] = film.variables[element("variable").selectedIndex].worst, k = 0;
+  const { worst } = film.variables[element("variable").selectedIndex];
+  let { frame } = worst, k = 0;
   while (frame >= film.runs[k].times.length) frame -= film.runs[k++].times.length;
+  if (worst.plane !== undefined) element("plane").selectedIndex = worst.plane;
+  isMarked = true;
   stopPlaying();
   now = film.runs[k].times[frame];
   takeRun(film.runs[k]);
@@ -223,7 +239,6 @@ function offer(id, names) {
 }
 
 offer("plane", film.planes.map(plane => plane.name));
-offer("variable", film.variables.map(variable => variable.name));
 offer("run", [...film.runs.map(own => `${own.number}`), "none"]);
 element("run").lastElementChild.disabled = true;
 element("edges").checked = film.planes[0].corner_counts?.length <= MOST_EDGED;
