@@ -149,7 +149,7 @@ def run(workflow: Path, **flags: Any) -> None:
 @options.cluster
 @options.verbose
 def demo(output: str, **flags: Any) -> None:
-    """Simulate flames, fit one beside POD, predict it from the others, and write the reports."""
+    """Predict a flame, colliding shocks and a new fire, beside baselines, and write reports."""
     show_demo(output, flags)
 
 

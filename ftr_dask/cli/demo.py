@@ -8,6 +8,7 @@ from typing import Any
 from ftr_dask.cli.console import reporting
 from ftr_dask.cli.jobs import cluster_flags, show
 from ftr_dask.cli.startup import lasting_objects, warm_up_workers
+from ftr_dask.messages import percent
 
 
 def show_demo(folder: str, flags: dict[str, Any]) -> None:
@@ -20,7 +21,7 @@ def show_demo(folder: str, flags: dict[str, Any]) -> None:
             from ftr_dask.model import summary
             from ftr_dask.model.model import rom_of
             from ftr_dask.settings import checked
-            from ftr_dask.workflow.demo import SPEED, demo
+            from ftr_dask.workflow.demo import demo
 
         found = demo(folder, checked(ClusterSettings, cluster_flags(flags)))
         rom, paper, unseen, places = (
@@ -29,21 +30,29 @@ def show_demo(folder: str, flags: dict[str, Any]) -> None:
             found.unseen,
             found.places,
         )
-        usual, seconds = summary.lines(rom), time.monotonic() - start
+        facts, seconds = summary.facts(rom), time.monotonic() - start
         output = Path(folder) / "predicted.nc"
         command = ["ftr", "predict", places.family, "--at", "speed=0.25", "-o", str(output)]
+        between = [facts[f"interpolation_{key}error"] for key in ("", "spline_", "pod_")]
         lines = {
-            "unseen run": f"FTR {unseen.error:.2e}, a spline through the runs "
-            f"{unseen.spline_error:.2e}, POD {unseen.pod_error:.2e}, "
-            f"predicting the speed {SPEED:g} from four others",
-            "unseen times": usual["held out"],
-            "fitted": usual["fitted"],
-            "size": usual["size"],
-            "paper's test": f"FTR {paper.error:.2e}, POD {paper.pod_error:.2e}, "
-            f"Δf {paper.front_error:.2e} (distance method, rank 10, spectral norm)",
+            "a new run": "A flame at a speed that was not run: FTR {}, a spline through the runs "
+            "{}, POD {}.".format(
+                *map(percent, (unseen.error, unseen.spline_error, unseen.pod_error))
+            ),
+            "other times": "That flame between its snapshots: FTR {}, a spline {}, POD {}.".format(
+                *map(percent, between)
+            ),
+            "many shocks": "Four colliding shocks between their snapshots: FTR {}, a spline "
+            "{}.".format(*map(percent, found.shocks)),
+            "a new start": "A fire lit elsewhere, in another wind: FTR {}, holding the start "
+            "{}.".format(*map(percent, found.new_start)),
+            "baselines": "POD is the best linear model with as many modes, and a spline needs all "
+            "the data.",
             "open": f"{places.report}, and {places.family_report} for the other speeds",
             "next": shlex.join(command + ["--overwrite"] * output.exists()),
         }
-        facts = places._asdict() | summary.facts(rom) | {"seconds": seconds}
+        facts = places._asdict() | facts | {"seconds": seconds}
         facts |= {"paper": paper._asdict(), "unseen_run": unseen._asdict()}
-        show(f"{summary.title(rom)}, in {seconds:.1f} s", facts, lines, flags["as_json"])
+        facts |= {"many_shocks": found.shocks._asdict(), "new_start": found.new_start._asdict()}
+        title = f"Errors on what the models never saw, in {seconds:.1f} s"
+        show(title, facts, lines, flags["as_json"])

@@ -18,6 +18,7 @@ from ftr_dask.messages import FtrWarning, number_text
 from ftr_dask.model.probing import Probes
 from ftr_dask.predict.predictor import Predictor
 from ftr_dask.predict.sampling import Sampler
+from ftr_dask.predict.space import LOG
 from ftr_dask.report.packing import Json, moments, packed, since
 from ftr_dask.rom.model import ReducedModel
 from ftr_dask.scoring.splitters import spread
@@ -63,6 +64,9 @@ def _sliders(model: ReducedModel, shown: np.ndarray, settings: float) -> list[Js
     """With at most so many `settings` in all, but for the two ends of each."""
     sampled = model.runs.parameters if model.runs else {}
     at_most = int(np.clip(settings ** (1 / max(len(sampled), 1)) + 1e-9, 2, _MAX_STOPS))
+    logarithmic = (
+        [k for k, scale in model.runs.scales.items() if scale == LOG] if model.runs else []
+    )
     out = []
     for name, values in sampled.items():
         known = np.unique(values)
@@ -75,7 +79,7 @@ def _sliders(model: ReducedModel, shown: np.ndarray, settings: float) -> list[Js
         # A slider shows four digits, and the prediction is for just that value.
         rounded = [float(number_text(stop, np.ptp(known))) for stop in stops]
         stops = np.unique(np.where(np.isin(stops, known), stops, rounded))
-        out.append({"name": name, "stops": stops.tolist()})
+        out.append({"name": name, "stops": stops.tolist(), "log": name in logarithmic})
     return out
 
 

@@ -1,4 +1,4 @@
-"""The demo: predict a flame from other runs, fit it, and give the paper's comparison on it."""
+"""The demo: a flame at an unseen speed and between its snapshots, many shocks, and a new start."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +14,7 @@ from ftr_dask.cluster.settings import ClusterSettings
 from ftr_dask.engine.location import Location
 from ftr_dask.engine.tasks import computed, run
 from ftr_dask.fitting.api import fit, pod
+from ftr_dask.messages import percent
 from ftr_dask.model.model import Model, rom_of
 from ftr_dask.predict.api import fit_parametric
 from ftr_dask.predict.family import Family, load
@@ -22,6 +23,7 @@ from ftr_dask.report.page import report_output, write_report
 from ftr_dask.sources.snapshots import open_snapshots
 from ftr_dask.store.model_store import model_output
 from ftr_dask.store.outputs import Output, local_location
+from ftr_dask.workflow.demo_cases import Comparison, many_shocks, new_start
 
 SPEED, OTHER_SPEEDS = 0.2, [0.14, 0.18, 0.22, 0.26]
 _SHAPE = {"points": 192, "snapshots": 48}
@@ -35,6 +37,8 @@ class DemoFiles(NamedTuple):
     report: str
     family: str
     family_report: str
+    shocks: str
+    law: str
 
 
 class PapersComparison(NamedTuple):
@@ -58,14 +62,16 @@ class Demo:
     model: Model
     paper: PapersComparison
     unseen: UnseenRun
+    shocks: Comparison
+    new_start: Comparison
     places: DemoFiles
 
 
 def demo(folder: str, cluster: ClusterSettings) -> Demo:
-    """Write the runs, two models and their reports to `folder`. Runs that are there are reused."""
-    names = ("flame.zarr", "report.html", "family.zarr", "family.html")
+    """Write the runs, the models and two reports to `folder`. Runs that are there are reused."""
+    names = ("flame.zarr", "report.html", "family.zarr", "family.html", "shocks.nc", "law.nc")
     places = DemoFiles(*[str(Path(folder) / name) for name in names])
-    for path, output in zip(places, [model_output, report_output] * 2):
+    for path, output in zip(places, [model_output, report_output] * 2 + [model_output] * 2):
         output(path, True).check()
     runs = local_location(folder, "demo") / "runs"
     paths = [runs / f"speed_{speed:g}.nc" for speed in (SPEED, *OTHER_SPEEDS)]
@@ -78,17 +84,21 @@ def demo(folder: str, cluster: ClusterSettings) -> Demo:
             options: dict = _FIT | {"sweeps": _FAMILY_SWEEPS, "store": places.family}
             family = fit_parametric(others, {"speed": OTHER_SPEEDS}, overwrite=True, **options)
             unseen = UnseenRun(*[_error(found, q) for found in predictions(family, others)])
-            progress.note(f"error {unseen.error:.2e}")
+            progress.note(f"error {percent(unseen.error)}")
         with progress.stage("Fitting that one"):
             model = fit(q, validate=True, store=places.model, overwrite=True, **_FIT)
-            progress.note(f"error {model.errors['ftr'].values[-1]:.2e} at rank {model.rank}")
+            progress.note("")
+        with progress.stage("Many shocks"):
+            shocks = many_shocks(places.shocks)
+        with progress.stage("A new start"):
+            start = new_start(places.law)
         pages = [local_location(path, "report") for path in (places.report, places.family_report)]
         stores = [str(rom_of(each).location) for each in (model, family)]
         run("Drawing the reports", partial(_report, stores, pages), len(pages))
     paper = PapersComparison(
         float(errors["ftr"]), float(errors["pod"]), errors.attrs["front_error"]
     )
-    return Demo(model, paper, unseen, places)
+    return Demo(model, paper, unseen, shocks, start, places)
 
 
 def predictions(family: Family, runs: list[xr.DataArray]) -> list[xr.DataArray]:

@@ -38,7 +38,7 @@ def test_fit_reconstruct_inspect_and_report(source, tmp_path):
         done = invoke("reconstruct", model, "--times", *times, "-o", some, "--overwrite")
         assert done.exit_code == 0, done.stderr
         np.testing.assert_array_equal(xr.open_zarr(some)["time"], expected)
-    assert "smaller than POD's" in invoke("inspect", model).stdout
+    assert "POD, the best linear model" in invoke("inspect", model).stdout
     assert invoke("report", model, "-o", tmp_path / "report.html").exit_code == 0
 
 

@@ -18,7 +18,7 @@ from tests.helpers import blob, error, ftr_command
 def test_a_piped_fit_is_short_and_its_next_command_runs(source, tmp_path, monkeypatch):
     done = ftr_command("fit", source, "-o", "my model.zarr", "--rank", 2, cwd=tmp_path)
     lines = (done.stderr + done.stdout).splitlines()
-    assert done.returncode == 0 and len(lines) <= 15 and "Iteration" not in done.stderr
+    assert done.returncode == 0 and len(lines) <= 16 and "Iteration" not in done.stderr
     label, program, *words = shlex.split(lines[-1])
     monkeypatch.chdir(tmp_path)
     assert (label, program, CliRunner().invoke(main, words).exit_code) == ("next", "ftr", 0)
@@ -30,14 +30,14 @@ def test_a_terminal_is_left_with_one_bar_a_stage(capsys):
         model = ftr.fit(blob(), rank=2, sweeps=3)
     bars = capsys.readouterr().err.splitlines()
     assert [bar.split()[0] for bar in bars] == ["Reading", "Finding", "Fitting", "Measuring"]
-    assert f"error {model.errors['ftr'].values[-1]:.2e}" in bars[2]
+    assert f"error {100 * model.errors['ftr'].values[-1]:.2g}%" in bars[2]
 
 
 def test_advice_comes_only_when_it_is_due(blob_model):
     noise = xr.DataArray(np.random.default_rng(0).random((8, 50)), dims=("time", "x"))
     assert "advice" not in repr(blob_model)
-    assert "over POD here" in repr(ftr.fit(noise, rank=2, sweeps=2))
-    assert "times worse than the fitted" in repr(ftr.fit(blob(5), rank=4, validate=True))
+    assert "Most of the error is noise" in repr(ftr.fit(noise, rank=2, sweeps=2))
+    assert "Save them more often" in repr(ftr.fit(blob(5), rank=4, validate=True))
 
 
 @pytest.mark.clusters
@@ -61,4 +61,17 @@ def test_the_demo_reports_what_its_files_give(tmp_path, monkeypatch):
     assert facts["error"] == pytest.approx(
         error(ftr.load(facts["model"]).reconstruct(), q), rel=1e-3
     )
+    for key in ("many_shocks", "new_start"):
+        assert facts[key]["error"] < facts[key]["baseline_error"] / 3
     assert (tmp_path / "report.html").exists() and (tmp_path / "family.html").exists()
+
+
+def test_the_verdict_comes_first_with_one_line_a_variable_and_advice_once():
+    noise = [blob().copy(data=np.random.default_rng(k).normal(size=blob().shape)) for k in (0, 1)]
+    q = blob().assign_coords({x: blob()[x].assign_attrs(units="m") for x in "xy"})
+    model = ftr.fit(xr.Dataset({"q": q, "a": noise[0], "b": noise[1]}), rank=4)
+    lines, each = repr(model).splitlines()[1:], model.attrs["variables"]
+    assert f"Expect about {100 * each['q']['cross_validated_error']:.2g}% error between" in lines[0]
+    assert " m (" in lines[0] and " cells). You can rely on it. POD has" in lines[0]
+    assert "Do not use this model for a." in lines[1] and "for b." in lines[2]
+    assert repr(model).count("Most of the error is noise") == 1 and "For a, b: Most" in repr(model)

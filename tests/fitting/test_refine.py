@@ -38,7 +38,7 @@ def test_never_worse_than_pod(seed, rank, smooth, shape):
 def test_the_summary_says_when_pod_wins_or_is_the_start():
     x, t = np.linspace(0, 6, 80), np.linspace(0, 3, 12)[:, None]
     q = xr.DataArray(np.sin(x - t) + 0.01 * np.sin(7 * x * t), dims=("time", "x"))
-    assert "POD does better" in repr(
+    assert "The distance method gains little over POD" in repr(
         ftr.fit(q.copy(data=q.values * (1 + t)), rank=2, method="distance")
     )
     assert "from POD" in repr(

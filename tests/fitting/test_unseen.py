@@ -25,7 +25,7 @@ def spline(seen, times):
 
 
 def advice(model):
-    return " ".join(repr(model).partition("advice")[2].split())
+    return " ".join(repr(model).partition("advice")[2].partition("\n")[0].split())
 
 
 def waves(times=40):
@@ -85,7 +85,7 @@ def test_the_verdict_rests_on_what_was_left_out():
     ours, pod, _ = (model.attrs[key] for key in KEYS)
     assert model.errors["ftr"][-1] < model.errors["pod"][-1] / 10 and pod / ours < 2
     verdict = " ".join(repr(model).partition("verdict")[2].split())
-    assert ("POD does better" in verdict) == (ours > 1.02 * pod) and "at times left out" in verdict
+    assert verdict.startswith(f"Expect about {100 * ours:.2g}% error") and "left out" in verdict
 
 
 def test_no_value_of_a_held_out_snapshot_reaches_the_strict_fit(monkeypatch):
@@ -139,7 +139,7 @@ def test_on_noise_the_advice_is_against_more_modes():
 
 def test_where_a_spline_wins_the_verdict_and_the_advice_say_so():
     model = ftr.fit(waves(), rank=2, sweeps=3)
-    assert "a spline does better" in " ".join(repr(model).split())
+    assert "Do not use this model for q" in repr(model)
     assert "A spline through the snapshots predicts better" in advice(model)
 
 

@@ -28,7 +28,7 @@ def test_each_variable_is_far_below_its_own_pod_and_honestly_measured(model):
         assert found["ftr"] == pytest.approx(error(out[name] - zero, q - zero))
         assert found["pod"] == pytest.approx(error(truncated(q, 4) - zero, q - zero))
         assert found["ftr"] < found["pod"] / 20
-        assert f"{name}, held out" in repr(model)
+        assert f"verdict, {name}" in repr(model) and "held out" in repr(model)
     pulse = model.front.sel(variable="heat")
     assert pulse.max() > 100 * max(pulse[0], pulse[-1])
 

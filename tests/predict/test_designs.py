@@ -53,7 +53,7 @@ def test_a_parameter_that_is_sampled_by_decades():
         ftr.fit_parametric([*map(run, values)], {"nu": values}, scales=scales, **QUICK)
         for scales in (None, {"nu": "linear"})
     )
-    assert "nu log" in repr(chosen) and "nu linear" in repr(given)
+    assert "(log scale)" in repr(chosen) and "(log scale)" not in repr(given)
     ours, theirs = (error(family.predict({"nu": 0.03}), run(0.03)) for family in (chosen, given))
     assert ours < 1e-3 < theirs / 10
     with pytest.raises(ftr.InputError, match="positive"):
@@ -63,7 +63,7 @@ def test_a_parameter_that_is_sampled_by_decades():
 def test_a_scale_is_found_by_leaving_runs_out_where_their_spacing_says_nothing():
     values = [1.0, 1.9, 3.2, 5.5, 8.0]
     runs = [wave(0.2 + 0.2 * np.log(value)) for value in values]
-    assert "s log" in repr(ftr.fit_parametric(runs, {"s": values}, **QUICK))
+    assert "(log scale)" in repr(ftr.fit_parametric(runs, {"s": values}, **QUICK))
 
 
 @pytest.mark.parametrize("domain", ["grid", "mesh"])

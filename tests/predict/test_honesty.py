@@ -11,7 +11,7 @@ from ftr_dask.messages import log
 from ftr_dask.model.model import rom_of
 from ftr_dask.predict.schemes import run_weights
 from ftr_dask.predict.unplanned import Unplanned
-from ftr_dask.report.verdict import verdicts
+from ftr_dask.report.opening import openings
 from tests.fitting.test_auto import state
 from tests.helpers import error
 
@@ -70,9 +70,10 @@ def test_a_run_is_scored_by_modes_that_were_fitted_without_it(monkeypatch):
 
 def test_the_summary_and_the_report_state_one_figure(family, caplog):
     between = family.left_out["error"][1:-1]
-    figure = f"{float(np.sqrt((between**2).mean())):.2e}"
-    assert f"FTR {figure}" in repr(family) and "share" not in repr(family)
-    assert verdicts(rom_of(family))[0].headlines[0].figure == figure
+    figure = f"{100 * float(np.sqrt((between**2).mean())):.2g}%"
+    assert figure in repr(family) and "modes' share" not in repr(family)
+    stated = openings(rom_of(family))[0].headlines[0].figure
+    assert f"Expect about {stated} error in a new run" in repr(family)
     with caplog.at_level(logging.DEBUG, log.name):
         assert "the modes' share" in repr(family)
 

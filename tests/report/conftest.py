@@ -14,7 +14,7 @@ from selenium import webdriver
 from selenium.webdriver.support.ui import WebDriverWait
 
 from ftr_dask.model.plots import curves, fields
-from ftr_dask.report import page, write_report
+from ftr_dask.report import charts, page, write_report
 from tests.report.firefox import firefox
 
 FLAGS = ["headless", "disable-gpu", "no-first-run", "disable-background-networking"]
@@ -103,13 +103,14 @@ def tab(request, tmp_path):
 def without_stills(monkeypatch):
     """They take most of a report's time."""
     Image.new("L", (1, 1)).save(dot := io.BytesIO(), "png")
-    monkeypatch.setattr(page, "_png", lambda figure: base64.b64encode(dot.getvalue()).decode())
+    monkeypatch.setattr(charts, "png", lambda figure: base64.b64encode(dot.getvalue()).decode())
     real = page._contents
 
     def contents(stored):
+        stills = dict.fromkeys(("snapshots", "last_snapshot", "modes"), mock.DEFAULT)
         with (
             mock.patch.multiple(curves, **dict.fromkeys(CURVES, mock.DEFAULT)),
-            mock.patch.multiple(fields, snapshots=mock.DEFAULT, modes=mock.DEFAULT),
+            mock.patch.multiple(fields, **stills),
         ):
             return real(stored)
 

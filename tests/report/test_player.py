@@ -42,8 +42,9 @@ def test_a_phone_and_a_browser_without_scripts(chromium_tab, blob_model):
     command("Emulation.clearDeviceMetricsOverride", {})
     command("Emulation.setScriptExecutionDisabled", {"value": True})
     tab.driver.refresh()
-    assert not tab["#player"].is_displayed() and tab["img"].get_property("naturalWidth") > 1000
+    shown = tab["#player"].is_displayed(), tab["picture img"].is_displayed()
     command("Emulation.setScriptExecutionDisabled", {"value": False})
+    assert shown == (False, True)
 
 
 @pytest.fixture(scope="module")
@@ -98,10 +99,10 @@ def test_a_familys_sliders_show_its_runs_and_its_predictions(tab, without_stills
     shift.send_keys(Keys.END)
     assert Select(tab["#run"]).first_selected_option.text == "3"
     np.testing.assert_allclose(tab.on_nodes("data", (9, 24)), run(0.5, 0.05)[-1], atol=0.02)
-    shift.send_keys(*[Keys.LEFT] * 5)
-    width.send_keys(*[Keys.RIGHT] * 3)
-    assert [own.get_attribute("aria-valuetext") for own in (shift, width)] == ["0.4", "0.06"]
-    expected = family.predict({"shift": 0.4, "width": 0.06})[-1]
+    shift.send_keys(*[Keys.LEFT] * 8)
+    width.send_keys(*[Keys.RIGHT] * 8)
+    assert [own.get_attribute("aria-valuetext") for own in (shift, width)] == ["0.425", "0.0625"]
+    expected = family.predict({"shift": 0.425, "width": 0.0625})[-1]
     np.testing.assert_allclose(tab.on_nodes("ftr", (9, 24)), expected, atol=0.02)
 
 

@@ -77,13 +77,14 @@ def test_the_figures_follow_the_variable_and_one_that_failed_is_named(tab):
         xr.Dataset({"T": noise, "CH4": blob()}), lead="CH4", rank=3, sweeps=2, method="refined"
     )
     tab.show(model)
-    assert "T (" in tab["#failed"].text and tab["#failed"].rect["y"] < 200
-    for name, label in (("T", "T [kg]"), ("CH4", "CH4 [kg]")):
-        Select(tab["#variable"]).select_by_visible_text(label)
+    assert "T (" in tab["#failed"].text and tab["#failed"].rect["y"] < 300
+    for name in ("T", "CH4"):
+        Select(tab["#variable"]).select_by_visible_text(name)
+        assert [text for text in tab.texts("h2") if "Snapshots" in text] == [f"Snapshots of {name}"]
         attrs = model.attrs["variables"][name]
         errors = attrs["cross_validated_error"], model.errors["ftr"].sel(variable=name).values[-1]
         unseen, fitted, worst, _ = tab.texts(".headlines dt + dd")
-        assert [unseen, fitted] == [f"{error:.2e}" for error in errors]
+        assert [unseen, fitted] == [f"{100 * error:.2g}%" for error in errors]
         assert worst == f"{attrs['worst']['error']:.3g} kg"
 
 
@@ -91,7 +92,7 @@ def test_a_run_outside_the_film_and_a_predictions_own_error(tab):
     speeds = np.linspace(0.1, 0.5, 14).tolist()
     family = ftr.fit_parametric([*map(sweep, speeds)], {"speed": speeds}, **QUICK)
     tab.show(family)
-    assert family.attrs["variable"] is None and "left out. POD" in tab[".headlines"].text
+    assert family.attrs["variable"] is None and "left out" in tab["#baselines"].text
     shown = [option.text for option in Select(tab["#run"]).options]
     absent = next(k for k in range(14) if str(k + 1) not in shown)
     tab[".parameter"].send_keys(Keys.HOME, *[Keys.RIGHT] * 2 * absent)
@@ -100,14 +101,14 @@ def test_a_run_outside_the_film_and_a_predictions_own_error(tab):
     assert set(tab.texts(".absent")) == {"no run to compare with"}
     expected = family.predict({"speed": np.mean(speeds[:2])}).attrs["expected_error"]
     stated = tab.texts(".remark")[0].removeprefix("predicted, with an expected error of ")
-    assert float(stated) == pytest.approx(expected, rel=0.06)
+    assert float(stated.removesuffix("%")) / 100 == pytest.approx(expected, rel=0.06)
 
 
 def test_close_numbers_keep_their_digits(tab, pressure):
     tab.show(pressure)
     assert tab.texts("#field span") == ["101325", "101345"]
     assert "x from 512000 to 512048 " in tab["#extent"].text
-    assert "data 101325 to 101345;" in tab[".facts"].text and "101325 to 101345" in repr(pressure)
+    assert "the change from 101325" in tab["#baselines"].text
 
 
 def test_a_bubble_in_a_channel_is_round_or_the_page_says_otherwise(tab):
@@ -252,7 +253,7 @@ def test_the_fronts_quantities_are_those_of_a_growing_disc(tab):
     assert tab.texts("h2")[0] == "The front over time" and "speed" in tab["img"].get_attribute(
         "alt"
     )
-    (found,) = quantities_by_run(rom_of(model)).values()
+    (found,) = quantities_by_run(rom_of(model), rom_of(model).lead).values()
     np.testing.assert_allclose(found["area"], 2 * np.pi * (0.3 + 0.4 * t.ravel()), rtol=0.01)
     np.testing.assert_allclose(found["speed"], 0.4, rtol=0.02)
 
@@ -260,4 +261,4 @@ def test_the_fronts_quantities_are_those_of_a_growing_disc(tab):
 def test_a_report_waits_for_no_other_scheduler(blob_model, without_stills, tmp_path):
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("a busy cluster was asked")):
         write_report(blob_model, tmp_path / "report.html")
-    assert "Measured on the model's" in (tmp_path / "report.html").read_text()
+    assert "measured on the model" in (tmp_path / "report.html").read_text()

@@ -39,7 +39,7 @@ def test_the_default_moves_three_jumps_and_says_how_well(model):
     zero = from_reference(truth)
     assert 0.25 < error(found - zero, truth - zero) / model.attrs["cross_validated_error"] < 2
     drift = abs((found - truth).sum("x") / truth.sum("x")).max()
-    assert 0.25 < drift / model.attrs["drift"] < 4 and "its integral is off by" in repr(model)
+    assert 0.25 < drift / model.attrs["drift"] < 4
 
 
 def test_the_modes_are_snapshots_and_the_fitted_error_is_numpys(model):

@@ -51,11 +51,11 @@ function setting() {
   return sliders.reduce((sum, slider, k) => sum * film.parameters[k].stops.length + slider.valueAsNumber, 0);
 }
 
-// Between two sets of values, with each parameter's range as 1.
+// Between two sets of values, with each parameter's range as 1 on its own scale.
 function distance(values, others) {
   return Math.hypot(...values.map((value, k) => {
-    const { stops } = film.parameters[k];
-    return (value - others[k]) / (stops.at(-1) - stops[0] || 1);
+    const { stops, log } = film.parameters[k], scaled = log ? Math.log : Number;
+    return (scaled(value) - scaled(others[k])) / (scaled(stops.at(-1)) - scaled(stops[0]) || 1);
   }));
 }
 
