@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-clusters lint lowest docs bench
+.PHONY: demo test test-slow test-clusters lint lowest docs bench
 
 demo: .venv/installed
 	$(BIN)/ftr demo
@@ -10,7 +10,10 @@ demo: .venv/installed
 PYTEST := $(BIN)/python -m compileall -q ftr_dask && OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 test: .venv/installed-dev
-	$(PYTEST) -m 'not clusters'
+	$(PYTEST) -m 'not clusters and not slow'
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m 'slow and not clusters'
 
 test-clusters: .venv/installed-dev
 	$(PYTEST) -m clusters
@@ -28,7 +31,7 @@ lowest:
 	scripts/smoke.sh .venv-lowest
 
 docs: .venv/installed-dev
-	$(BIN)/python scripts/api_reference.py docs/api
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/site
 
 bench: .venv/installed-bench
 	$(BIN)/python -m compileall -q ftr_dask

@@ -1,4 +1,4 @@
-"""Draw docs/refinement.png and docs/prediction.png."""
+"""Draw the manual's pictures into docs/."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,6 +8,35 @@ from ftr_dask import cases
 from ftr_dask.model.plots.curves import DATA, FTR, POD
 
 SAVING = {"dpi": 100, "metadata": {"Software": None}}
+
+
+def idea():
+    """A sketch: a step, its level set and its profile."""
+    figure, (field, level_set, profile) = plt.subplots(1, 3, figsize=(9, 2.7), layout="constrained")
+    x, phi = np.linspace(0, 1, 400), np.linspace(-0.15, 0.15, 200)
+    for place, alpha in ((0.25, 0.35), (0.5, 0.65), (0.75, 1)):
+        field.plot(x, cases.tanh_front(0.02)(place - x), color=DATA, alpha=alpha)
+        level_set.plot(x, place - x, color=FTR, alpha=alpha)
+    level_set.axhline(0, color=DATA, lw=0.5)
+    profile.plot(phi, cases.tanh_front(0.02)(phi), color=FTR)
+    field.set(xlabel="x", ylabel="q", title="the field at three times")
+    level_set.set(xlabel="x", ylabel="φ", title="its level set, of rank 2")
+    profile.set(xlabel="φ", ylabel="f(φ)", title="the profile")
+    figure.savefig("docs/idea.png", **SAVING)
+
+
+def reached():
+    """Measured: a small flame whose burning speed is uncertain."""
+    speeds, draws = [0.14, 0.18, 0.22, 0.26], np.random.default_rng(0).normal(0.2, 0.015, 200)
+    runs = [cases.vortex_flame(speed, points=96, snapshots=20)["fuel"] for speed in speeds]
+    family = ftr.fit_parametric(runs, {"speed": speeds}, rank=10)
+    arrival = family.front_quantities({"speed": draws})["arrival"].load()
+    figure, row = plt.subplots(1, 3, figsize=(9, 2.8), layout="constrained")
+    for axes, time in zip(row, (0.25, 0.5, 1)):
+        drawn = axes.imshow((arrival <= time).mean("sample"), "cividis", origin="lower")
+        axes.set(title=f"time = {time}", xticks=[], yticks=[])
+    figure.colorbar(drawn, ax=row, label="probability of arrival")
+    figure.savefig("docs/reached.png", **SAVING)
 
 
 def refinement():
@@ -52,5 +81,7 @@ def prediction():
     figure.savefig("docs/prediction.png", **SAVING)
 
 
+idea()
+reached()
 refinement()
 prediction()

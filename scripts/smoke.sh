@@ -11,5 +11,7 @@ cd "$work"
 "$bin/ftr" report model.zarr -o report.html
 "$bin/ftr" reconstruct model.zarr -o back.nc
 "$bin/ftr" reconstruct model.zarr -o back.zarr
+"$bin/ftr" update model.zarr run.nc -o model.nc
+"$bin/ftr" measure model.nc -o front.nc
 "$bin/ftr" compress run.nc -o run.ftr --tol 0.01
 "$bin/ftr" reconstruct run.ftr -o decoded.nc

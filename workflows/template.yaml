@@ -33,6 +33,8 @@ cluster:                       # by default, one local worker for each core
   # scheduler_file: scheduler.json
 
 # predict: {at: {ratio: 0.85}}  # for a family: a path with braces, or `runs: table.csv`
+# measure: {samples: sets.csv}  # for a family, with outputs.quantities
+# update: earlier.zarr          # add the source to this model
 # forecast: {steps: 10}         # or times, for one run
 # compress: {tol: 1.0e-3}       # or max_error; with this, the model may be left out
 

@@ -24,7 +24,14 @@ def _known_version(version: int) -> int:
 
 Version = Annotated[int, AfterValidator(_known_version)]
 _Case = Literal[
-    "advection_1d", "moving_disc", "merging_spheres", "flame", "vortex_flame", "wildfire", "burgers"
+    "advection_1d",
+    "moving_disc",
+    "merging_spheres",
+    "flame",
+    "vortex_flame",
+    "wildfire",
+    "burgers",
+    "four_shocks",
 ]
 _Size = Annotated[int, Field(ge=2, le=10**6)]
 

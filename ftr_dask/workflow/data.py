@@ -23,6 +23,7 @@ from ftr_dask.workflow.text_file import is_text
 
 # Lists of these give a family, with a run for each combination.
 _SWEPT = {"wildfire": ["beta"], "vortex_flame": ["speed"], "burgers": ["inflow", "growth"]}
+_CLOSED_FORMS = ("advection_1d", "moving_disc", "merging_spheres")
 
 
 class Data(NamedTuple):
@@ -39,7 +40,7 @@ def data_of(workflow: Workflow) -> Data:
     entry = workflow.entry
     if entry.case == "flame":
         return Data(flame_frame(**entry.arguments))
-    if entry.case and entry.case not in _SWEPT:
+    if entry.case and entry.case in _CLOSED_FORMS:
         case = getattr(cases, entry.case)(**entry.arguments)
         return Data(case["q"], case=case)
     return _snapshots(workflow)
@@ -50,7 +51,7 @@ def _snapshots(workflow: Workflow) -> Data:
     entry = workflow.entry
     entry = entry.model_copy(update={"coordinates": workflow.fit.coordinates or entry.coordinates})
     if entry.case:
-        given = {name: entry.arguments.get(name) for name in _SWEPT[entry.case]}
+        given = {name: entry.arguments.get(name) for name in _SWEPT.get(entry.case, [])}
         if not (swept := {k: values for k, values in given.items() if isinstance(values, list)}):
             return Data(_solved(entry, {}))
         settings = [dict(zip(swept, values)) for values in itertools.product(*swept.values())]
