@@ -25,6 +25,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "cluster" in item.fixturenames:
             item.add_marker("clusters")
+        if "tutorial" in item.fixturenames:
+            item.add_marker("slow")
 
 
 def pytest_sessionstart():

@@ -16,6 +16,8 @@ import ftr_dask as ftr
 from ftr_dask.field.mesh import mesh_of, with_mesh, without_mesh
 from tests.domains import CASES
 
+pytestmark = pytest.mark.slow
+
 DOMAINS = [
     "graded",
     "periodic",

@@ -25,6 +25,8 @@ from tests.meshes import (
     write_xdmf,
 )
 
+pytestmark = pytest.mark.slow
+
 TRIANGLES = simplices(2, 400)
 
 
@@ -141,4 +143,4 @@ def test_a_case_is_fitted_resumed_and_reported_with_its_model_inside_it(tmp_path
     ):
         result = CliRunner().invoke(main, [*map(str, command)], catch_exceptions=False)
         assert result.exit_code == 0, result.stderr
-    assert "<h2>T</h2>" in (case / "r.html").read_text()
+    assert "<h2>Snapshots of T</h2>" in (case / "r.html").read_text()

@@ -15,6 +15,8 @@ from ftr_dask.fitting.lowrank import errors
 from ftr_dask.settings import FitSettings
 from tests.helpers import blob, passes_shown_by
 
+pytestmark = pytest.mark.slow
+
 SMALL = plan.Resources(2, 1, 1e9)
 
 

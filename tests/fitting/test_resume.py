@@ -17,6 +17,8 @@ from ftr_dask.fitting.solver import passes
 from ftr_dask.store.model_store import model_output
 from tests.helpers import blob, ftr_command, passes_shown_by
 
+pytestmark = pytest.mark.slow
+
 
 def fit(source, **options):
     options = {"rank": 3, "sweeps": 6, "store": source.with_name("m.zarr")} | options

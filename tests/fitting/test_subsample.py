@@ -15,6 +15,8 @@ from ftr_dask.fitting.solver import passes
 from ftr_dask.messages import log
 from tests.helpers import blob, during, error, from_reference, truncated
 
+pytestmark = pytest.mark.slow
+
 
 def large():
     return blob(20, 96, 120).astype("f4")

@@ -169,4 +169,6 @@ def test_a_model_of_format_2_opens_whole():
     assert list(out) == ["T", "b"] and model.attrs["weights"] == "volume"
     assert ftr.signed_distance(out["b"], 0.5).notnull().all()
     assert model.transform(out).shape == (7, 2)
-    assert len(figures(model)) == 11
+    charts = ("errors", "snapshots", "time", "range", "front")
+    own = {prefix + chart for prefix in ("", "T/") for chart in charts}
+    assert set(figures(model)) == own | {"singular_values", "modes", "coefficients"}

@@ -16,6 +16,8 @@ from tests.helpers import during, error, ftr_here
 from tests.meshes import TIMES, blocks, sites, write_pvd
 from tests.predict.test_family import SPEEDS, wave
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"rank": 3, "sweeps": 9}
 
 

@@ -14,6 +14,8 @@ from tests.helpers import blob
 from tests.meshes import blocks, write_xdmf
 from tests.report.conftest import PIXELS
 
+pytestmark = pytest.mark.slow
+
 X, T = np.linspace(0, 1, 20), np.linspace(0, 1, 5)
 TOO_WIDE = """return [...document.querySelectorAll("body *")].filter(own => {
   const box = own.getBoundingClientRect(), outer = own.parentElement.getBoundingClientRect();

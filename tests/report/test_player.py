@@ -14,6 +14,8 @@ from tests.helpers import blob, truncated
 from tests.meshes import series, simplices, write_xdmf
 from tests.transport.fields import rings
 
+pytestmark = pytest.mark.slow
+
 
 def test_keys_and_play_move_through_the_true_values(tab, blob_model, without_stills):
     tab.show(blob_model)

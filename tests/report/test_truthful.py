@@ -27,6 +27,8 @@ from ftr_dask.report.fronts import quantities_by_run
 from tests.helpers import blob
 from tests.meshes import blocks, write_xdmf
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"rank": 3, "method": "distance"}
 # A longer word, such as the hash of a source, is wider than its cell on a phone.
 BROKEN_WORDS = r"""

@@ -10,6 +10,8 @@ from ftr_dask.model.export import export
 from ftr_dask.store.export import reconstruction_output
 from tests.helpers import error, from_reference, truncated
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "variable", "shape", "first_time"),

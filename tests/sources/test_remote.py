@@ -31,6 +31,8 @@ from tests.sources.writers import (
     zarr_store,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def web(tmp_path, monkeypatch):

@@ -14,6 +14,8 @@ from ftr_dask.store.export import reconstruction_output
 from tests.helpers import blob, ftr_command, ftr_here
 from tests.sources.writers import opened
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):

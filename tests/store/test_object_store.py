@@ -28,6 +28,8 @@ from tests.law.fields import step
 from tests.s3 import SECRET
 from tests.transport.fields import tube
 
+pytestmark = pytest.mark.slow
+
 SHORT = {"rank": 3, "sweeps": 2}
 _numbers = itertools.count()
 

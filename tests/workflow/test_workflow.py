@@ -10,6 +10,8 @@ from ftr_dask.workflow import runner
 from ftr_dask.workflow.definition import read_workflow
 from tests.helpers import blob, error, ftr_command
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 CATALOG = """version: 1
 datasets:
