@@ -100,8 +100,9 @@ def test_limits(values, limits):
     assert limits_of(values, (values.min(), values.max())) == limits
 
 
-def test_a_model_of_format_4_opens_whole():
-    family, expected = ftr.load(DATA / "format_4.zarr"), np.load(DATA / "format_4.npz")
+@pytest.mark.parametrize("file", ["format_4.zarr", "format_4.nc"])
+def test_a_model_of_format_4_opens_whole(file):
+    family, expected = ftr.load(DATA / file), np.load(DATA / "format_4.npz")
     for name, q in family.predict({"speed": 0.52}).items():
         np.testing.assert_allclose(q, expected[name], rtol=1e-5, atol=1e-6)
         assert q.expected_error > 0
