@@ -36,12 +36,13 @@ def _against(error, target):
 
 
 def _row(name, q, rank, fitted_target, projected_target):
-    errors = ftr.fit(q, rank=rank).errors.isel(rank=-1)
-    distance = ftr.fit(q, rank=rank, method="distance").errors["ftr"][-1]
+    options = {"rank": rank, "weights": "equal"}  # as in the targets, and in `_error`
+    errors = ftr.fit(q, **options).errors.isel(rank=-1)
+    distance = ftr.fit(q, method="distance", **options).errors["ftr"][-1]
     odd = q[1:-1:2]
     pod, refined = (
         _error(model.inverse_transform(model.transform(odd)), odd)
-        for model in (ftr.pod(q[::2], rank=rank), ftr.fit(q[::2], rank=rank))
+        for model in (ftr.pod(q[::2], **options), ftr.fit(q[::2], **options))
     )
     fitted = [
         f"{errors['pod']:.2e}",

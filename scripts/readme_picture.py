@@ -15,7 +15,7 @@ panels = {
 }
 figure, row = plt.subplots(1, 3, figsize=(9, 2.9), layout="constrained")
 for axes, (name, field) in zip(row, panels.items()):
-    drawn = axes.imshow(field[21, 22:-22, 19:-19], FIELD, vmin=-0.01, vmax=1.01, origin="lower")
+    drawn = axes.imshow(field[16, 18:-18, 16:-16], FIELD, vmin=-0.01, vmax=1.01, origin="lower")
     axes.set(title=name, xticks=[], yticks=[])
 figure.colorbar(drawn, ax=row, extend="both", label="fuel", shrink=0.9)
 figure.savefig("docs/flame.png", dpi=100, metadata={"Software": None})

@@ -26,7 +26,7 @@ from ftr_dask.store.outputs import Output, local_location
 from ftr_dask.workflow.demo_cases import Comparison, many_shocks, new_start
 
 SPEED, OTHER_SPEEDS = 0.2, [0.14, 0.18, 0.22, 0.26]
-_SHAPE = {"points": 192, "snapshots": 48}
+_SHAPE = {"points": 160, "snapshots": 36}
 _FIT: dict[str, Any] = {"rank": 10, "periodic": {"x": 1, "y": 1}}
 _PAPERS: dict[str, Any] = {"method": "distance", "norm": "spectral", "threshold": 0.14}
 _FAMILY_SWEEPS = 12  # keeps the demo under a minute
