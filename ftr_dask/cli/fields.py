@@ -11,7 +11,7 @@ from ftr_dask.cli.console import reporting
 from ftr_dask.cli.displays import print_notice
 from ftr_dask.cli.jobs import cluster_flags, show
 from ftr_dask.cli.startup import warm_up_workers
-from ftr_dask.messages import InputError, percent
+from ftr_dask.messages import InputError
 
 
 def _field_output(command: Any) -> Any:
@@ -165,18 +165,11 @@ def forecast(model: str, times: tuple[str, ...], steps: str | None, **flags: Any
         given = {"times": options.times(times), "steps": steps, "at": flags["at"]}
         return checked(ForecastRequest, given).expansion(loaded)
 
-    facts = _write(model, flags, expansion)[1].attrs
-    backtest = zip(*[facts[f"backtest_{key}"] for key in ("horizon", "error", "holding_error")])
-    lines = {
-        f"backtest, {h:.4g} ahead": f"{percent(ours)} error; holding has {percent(held)}"
-        for h, ours, held in backtest
-    }
-    show(
-        f"Forecast by {facts['forecast_method']}",
-        facts | {"forecast": flags["output"]},
-        lines,
-        flags["as_json"],
-    )
+    facts = _write(model, flags, expansion)[1].attrs | {"forecast": flags["output"]}
+    from ftr_dask.model import verdict
+
+    title = f"Forecast by {facts['forecast_method']}"
+    show(title, facts, verdict.on_a_forecast(facts), flags["as_json"])
 
 
 def _field_place(flags: dict[str, Any], source: str) -> tuple[Any, Any]:

@@ -63,11 +63,13 @@ def _of_a_run(source: tuple[str, ...], target: Any, flags: dict[str, Any]) -> An
     from ftr_dask.field.origin import paths_behind
     from ftr_dask.measuring.api import front_quantities
     from ftr_dask.settings import GridSettings, SourceSettings, checked
+    from ftr_dask.sources.paths import find_files
     from ftr_dask.sources.snapshots import read
     from ftr_dask.store.remote_outputs import refuse_to_replace_inputs
     from ftr_dask.workflow.answers import write_table
 
     if flags["at"] or flags["samples"]:
+        find_files(source)  # a mistyped name is the likelier cause
         raise InputError("--at and --samples are for a family. Give its store, or leave them out.")
     options.refuse({"times": flags["times"]}, "a run has its own times, which --select picks from")
     entry = checked(SourceSettings, options.reading.of(flags) | {"path": list(source)})

@@ -109,6 +109,7 @@ def backtest_attrs(method: str, test: Backtest, ahead: float) -> dict[str, Any]:
         )
     return {
         "forecast_method": method,
+        "forecast_horizon": float(max(ahead, 0)),
         "backtest_horizon": test.horizons.tolist(),
         "backtest_error": test.errors[method].max(1).tolist(),
         "backtest_holding_error": test.errors[HOLDING].max(1).tolist(),

@@ -132,8 +132,9 @@ class Model:
         Returns
         -------
         xarray.DataArray or xarray.Dataset
-            Its attributes give the ``forecast_method``, and for each ``backtest_horizon`` the
-            relative ``backtest_error`` and the ``backtest_holding_error``.
+            Its attributes give the ``forecast_method`` and the ``forecast_horizon``, which is how
+            far ahead it goes. For each ``backtest_horizon`` they give the relative
+            ``backtest_error`` and the ``backtest_holding_error``.
 
         Examples
         --------

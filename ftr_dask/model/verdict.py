@@ -1,5 +1,6 @@
 """What to expect of a model where it has not looked, and whether to rely on it."""
 
+from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -44,10 +45,15 @@ def expectation(error: float, where: str, displacement: str = "") -> str:
 def length_text(distance: float, facts: Mapping[str, Any]) -> str:
     """In the units of the coordinates, and in cells, as far as the `facts` know either."""
     units, cell = facts.get("length_units"), facts.get("cell_size")
-    cells = f"{float(f'{distance / cell:.2g}'):g} cells" if cell else ""
+    cells = f"{_two_digits(distance / cell)} cells" if cell else ""
     if units:
-        return f"{distance:.2g} {units}" + f" ({cells})" * bool(cells)
-    return cells or f"{distance:.2g}"
+        return f"{_two_digits(distance)} {units}" + f" ({cells})" * bool(cells)
+    return cells or _two_digits(distance)
+
+
+def _two_digits(value: float) -> str:
+    """30,000 rather than 3e+04."""
+    return f"{float(f'{value:.2g}'):,g}"
 
 
 def reliance(error: float, name: str, kind: str = "model") -> str:
@@ -60,6 +66,26 @@ def reliance(error: float, name: str, kind: str = "model") -> str:
 
 def on_a_prediction(error: float, name: str) -> str:
     return f"{expectation(error, 'in this prediction')} {reliance(error, name, 'prediction')}"
+
+
+def on_a_forecast(attrs: Mapping[str, Any]) -> dict[str, str]:
+    """By label, from the backtests up to the first that went as far ahead as the forecast."""
+    horizons = attrs["backtest_horizon"]
+    last = bisect_left(horizons, attrs["forecast_horizon"])
+    error, held = (max(attrs[f"backtest_{key}error"][: last + 1]) for key in ("", "holding_"))
+    if last == len(horizons):
+        text = (
+            f"The error was {percent(error)} up to {horizons[-1]:.4g} ahead. Do not rely on the "
+            "later times, which are untested."
+        )
+    else:
+        where = "by the last time, if the front goes on as before"
+        text = f"{expectation(error, where)} {reliance(error, 'decisions', 'forecast')}"
+    return {
+        "verdict": text,
+        "baseline": f"Holding the last snapshot, as if nothing moved, has {percent(held)}.",
+        "backtests": "The errors were measured by forecasting the end of the fitted snapshots.",
+    }
 
 
 @dataclass(frozen=True)
@@ -121,7 +147,10 @@ class Verdict:
         text = ", and ".join(parts)
         if self._has_wider_gaps:
             ours = percent(unseen.error)
-            return f"Leaving a run out makes a far wider gap. There FTR has {ours}; {text}."
+            return (
+                "The test leaves a run out, which makes a far wider gap than you will meet. "
+                f"In that gap FTR has {ours}, {text}."
+            )
         return text and f"{text[0].upper()}{text[1:]}."
 
     @property

@@ -53,15 +53,18 @@ def find_files(source: Sources, exclude: Sequence[str] = ()) -> list[str]:
             raise InputError(
                 f"{public_name(item)} cannot be listed: {cause_of(error)}. Check the name."
             ) from safe_cause(item, error)
-    kept = [path for path in found if not any(_matches(path, pattern) for pattern in exclude)]
+    kept = [path for path in found if not is_excluded(path, exclude)]
     if not kept:
         raise InputError("No source file is left to read. Name at least one, or exclude fewer.")
     return kept
 
 
-def _matches(path: str, pattern: str) -> bool:
+def is_excluded(path: str, patterns: Sequence[str]) -> bool:
     name = base_name(path)
-    return pattern == name or os.path.abspath(pattern) == path or fnmatch.fnmatchcase(name, pattern)
+    return any(
+        pattern == name or os.path.abspath(pattern) == path or fnmatch.fnmatchcase(name, pattern)
+        for pattern in patterns
+    )
 
 
 def _expand_one(item: str) -> list[str]:

@@ -75,12 +75,12 @@ def _snapshots(workflow: Workflow) -> Data:
 def named_runs(entry: CatalogEntry) -> NamedRuns | None:
     """Those of a table, or of a pattern with braces."""
     if entry.runs:
-        return by_table(Path(entry.runs), entry.columns)
+        return by_table(Path(entry.runs), entry.columns).without(entry.exclude)
     if not any(map(is_pattern, entry.path)):
         return None
     if len(entry.path) > 1:
         raise InputError("Give one pattern with braces, in quotes, or list the runs with --runs.")
-    return by_pattern(entry.path[0])
+    return by_pattern(entry.path[0]).without(entry.exclude)
 
 
 def _kept_together(workflow: Workflow, entry: CatalogEntry) -> Data:

@@ -81,7 +81,10 @@ def _driver(paths: list[str], entry: CatalogEntry, name: str) -> Any:
 
 def prediction_of(law: StoredLaw, wanted: Predict) -> Expansion:
     if not (wanted.start and wanted.times):
-        raise InputError("A law predicts from a start. Give --start FILE and --times 0:60:2, say.")
+        absent = "--times, such as 0:60:2" if wanted.start else "--start FILE and --times 0:60:2"
+        raise InputError(
+            f"A law predicts from a start, for the times that you name. Give {absent}."
+        )
     entry = CatalogEntry(path=[wanted.start], coordinates=law.rom.grid.coordinates)
     drivers = {name: _driver([wanted.drivers or wanted.start], entry, name) for name in law.drivers}
     return law.prediction(_start(law, entry), wanted.times, wanted.at, drivers)

@@ -15,6 +15,7 @@ from ftr_dask.engine.location import Location, is_url
 from ftr_dask.messages import InputError, listing, log, suggestion, warn
 from ftr_dask.sources.access.urls import anchored, sibling
 from ftr_dask.sources.ftr_outputs import is_ours, log_left_out
+from ftr_dask.sources.paths import is_excluded
 from ftr_dask.workflow.catalog import anchor
 from ftr_dask.workflow.table import Table, read_table
 from ftr_dask.workflow.table_numbers import looks_like_a_number
@@ -37,6 +38,18 @@ class NamedRuns(NamedTuple):
     @property
     def labels(self) -> list[str]:
         return [public_name(paths[0]) for paths in self.sources]
+
+    def without(self, patterns: Sequence[str]) -> "NamedRuns":
+        """Less the runs whose sources all match one of those."""
+        kept = [
+            k
+            for k, paths in enumerate(self.sources)
+            if not all(is_excluded(path, patterns) for path in paths)
+        ]
+        if not kept:
+            raise InputError("No run is left to read. Exclude fewer.")
+        parameters = {name: [values[k] for k in kept] for name, values in self.parameters.items()}
+        return NamedRuns([self.sources[k] for k in kept], parameters)
 
 
 def is_pattern(path: str) -> bool:

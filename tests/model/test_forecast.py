@@ -10,6 +10,7 @@ from click.testing import CliRunner
 import ftr_dask as ftr
 from ftr_dask.cli import main
 from ftr_dask.model.export import export
+from ftr_dask.model.verdict import on_a_forecast
 from ftr_dask.store.export import reconstruction_output
 from tests.helpers import blob, error
 
@@ -94,3 +95,18 @@ def test_through_distances_between_sparse_snapshots(tmp_path):
         through="distances",
     )
     xr.testing.assert_allclose(xr.load_dataarray(tmp_path / "q.nc"), found)
+
+
+@pytest.mark.parametrize(
+    ("ahead", "words"),
+    [
+        (1.0, "Expect about 1% error by the last time, if the front goes on as before. You can"),
+        (1.5, "Expect about 30% error"),
+        (3.0, "Expect about 30% error"),
+        (3.1, "The error was 30% up to 3 ahead. Do not rely"),
+    ],
+)
+def test_the_verdict_is_that_of_the_backtests_that_went_as_far(ahead, words):
+    attrs = {"backtest_horizon": [1, 2, 3], "backtest_error": [0.01, 0.3, 0.2]}
+    attrs |= {"backtest_holding_error": [0.1, 0.4, 0.5], "forecast_horizon": ahead}
+    assert on_a_forecast(attrs)["verdict"].startswith(words)

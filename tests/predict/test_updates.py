@@ -150,3 +150,24 @@ def test_a_law_learns_a_parameter_from_old_speeds_and_new_runs(tmp_path):
     assert error(again.predict(line(0.4, 0.3)[0], T, {"u": 4}), line(0.4, 0.3)) < 0.01
     with pytest.raises(ftr.InputError, match="sizes"):
         law.update(line(0.5, 0.15)[:, ::2], {"u": 5})
+
+
+def test_a_front_that_had_hardly_moved_does_not_keep_its_start_from_pod():
+    times = np.append(np.linspace(0, 0.02, 14), np.linspace(0.1, 1, 10))
+    q = step(0.5, times)
+    early = ftr.fit(q[:14], rank=4)
+    assert early.attrs["prior"]["shape"] == "linear"
+    assert error(early.update(q[14:]).reconstruct(), q) < 1e-3
+
+
+def test_an_excluded_run_is_left_out_and_can_be_added_later(tmp_path):
+    for speed in (0.2, 0.3, 0.4, 0.5):
+        step(speed).to_netcdf(tmp_path / f"v_{speed}.nc")
+    words = "fit", "v_{v}.nc", "-o", "f.nc", "--rank", "3", "--sweeps", "2", "--exclude"
+    assert "Exclude fewer" in ftr_here(*words, "v_*", cwd=tmp_path).stderr
+    ftr_here(*words, "v_0.4.nc", cwd=tmp_path)
+    assert ftr.load(tmp_path / "f.nc").parameters == {"v": [0.2, 0.3, 0.5]}
+    ftr_here("update", "f.nc", "v_{v}.nc", "--exclude", "v_0.[235].nc", cwd=tmp_path)
+    assert ftr.load(tmp_path / "f.nc").parameters == {"v": [0.2, 0.3, 0.5, 0.4]}
+    done = ftr_here("measure", "g.nc", "--at", "v=0.3", "-o", "m.csv", cwd=tmp_path)
+    assert "g.nc" in done.stderr and "--at" not in done.stderr

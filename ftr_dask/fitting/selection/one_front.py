@@ -3,6 +3,7 @@
 import numpy as np
 
 from ftr_dask.fitting.estimators import Estimator, Refinement, Truncation
+from ftr_dask.fitting.jobs.earlier import EarlierFit
 from ftr_dask.fitting.problem import Problem
 from ftr_dask.fitting.selection.candidates import best_of
 from ftr_dask.fitting.solver.prior import Prior
@@ -42,14 +43,25 @@ def is_pod_exact(problem: Problem, rank: int) -> bool:
     return problem.svd(0, rank).errors()[-1] < _EXACT * round_off
 
 
+def _kept_prior(earlier: EarlierFit | None) -> Prior | None:
+    """An update keeps its prior while most snapshots are stand-ins, which lack the data's noise.
+
+    The start from POD is not kept: it suits a front only until that has moved some way.
+    """
+    if not (earlier and earlier.prior) or np.mean(earlier.rows >= 0) <= 0.5:
+        return None
+    prior = Prior(**earlier.prior)
+    return None if prior == _FROM_POD.prior else prior
+
+
 def best_front(problem: Problem, rank: int) -> Estimator:
     """Among those whose fitted error meets any tolerance.
 
     The first fold picks the shape and the cutoff, and the second the weights, the start and where
     to stop. So no single event in the series decides all.
     """
-    if (earlier := problem.snapshots.work.job.earlier) and earlier.prior:
-        return Refinement(Prior(**earlier.prior))  # stand-ins lack the noise that chose it
+    if kept := _kept_prior(problem.snapshots.work.job.earlier):
+        return Refinement(kept)
     if not (folds := problem.cross_validation.folds.folds):
         return Refinement(_PRIORS[0])
     beats, iterations = must_beat_pod(problem), min(_FIRST_ITERATIONS, problem.max_iterations)
