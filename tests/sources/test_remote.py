@@ -105,6 +105,14 @@ def test_a_fit_from_s3_fetches_the_file_about_once(name, s3, tmp_path):
     xr.testing.assert_allclose(model.errors, ftr.pod(q, rank=2).errors)
 
 
+def test_opening_a_file_takes_few_requests_however_many_rows_it_has(s3, tmp_path):
+    blob(8, 600, 1100).astype("f4").to_netcdf(tmp_path / "wide.nc")
+    s3.system.put(str(tmp_path / "wide.nc"), "runs/wide.nc")
+    s3.requests = 0
+    ftr.open_snapshots("s3://runs/wide.nc")
+    assert s3.requests < 40
+
+
 @pytest.mark.clusters
 def test_workers_share_what_they_fetch_and_leave_nothing_behind(s3, tmp_path, monkeypatch):
     LARGE["records.nc"](blob(40, 160, 200), tmp_path / "a.nc")

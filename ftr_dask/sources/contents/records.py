@@ -83,11 +83,18 @@ class Records:
 
     def stored_sample(self, count: int, values: int) -> list[np.ndarray]:
         """About so many stored `values` from each of up to `count` records."""
-        step = 1 + math.prod(self._space) // values
-        box = tuple(slice(0, n, 1 if k else step) for k, n in enumerate(self._space))
+        size = math.prod(self._space)
+        step = 1 + size // values
+        # Over a network, a strided read takes a request for each row. So it is thinned afterwards.
+        in_the_file, afterwards = (step, 1) if size > _PROBED_VALUES else (1, step)
+        box, kept = self._every(in_the_file), self._key(0, self._every(afterwards))
         records = np.unique(np.linspace(0, len(self) - 1, min(count, len(self))).astype(int))
-        stored = [self.field.raw(self._key(record, box)) for record in records.tolist()]
+        stored = [self.field.raw(self._key(record, box))[kept] for record in records.tolist()]
         return [self.field.decoding.typed(part).ravel() for part in stored]
+
+    def _every(self, step: int) -> Key:
+        """A box of space with that `step` along its first axis."""
+        return tuple(slice(0, n, 1 if k else step) for k, n in enumerate(self._space))
 
     def _rows(self, values: np.ndarray) -> np.ndarray:
         moved = values[None] if self.axis is None else np.moveaxis(values, self.axis, 0)
