@@ -171,6 +171,17 @@ class Tiles:
             self._unpack(piece, out.reshape(shape[0], -1), slice(*columns))
         return out
 
+    def read_snapshots(self, rows: np.ndarray) -> np.ndarray:
+        """The values (rows, all points), by blocks: by slabs it would take a request for each."""
+        layout, regions = self.layout, self.layout.regions
+        out = np.empty((len(rows), layout.edges[-1]), self.dtype)
+        batches, within = np.divmod(rows, layout.batch)
+        for batch, region in itertools.product(np.unique(batches).tolist(), range(len(regions))):
+            values, is_wanted = self.read_block(batch * len(regions) + region), batches == batch
+            columns = slice(*regions.span(region))
+            out[is_wanted, columns] = values.reshape(len(values), -1)[within[is_wanted]]
+        return out
+
     @property
     def _packs(self) -> bool:
         size = self.layout.times * int(self.layout.edges[-1]) * self.dtype.itemsize

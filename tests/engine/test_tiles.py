@@ -16,7 +16,7 @@ from ftr_dask.kernels.runs import EXACT, Rounding
     st.integers(1, 9),
     st.sampled_from([EXACT, Rounding(1.0)]),
 )
-def test_tiles_give_back_the_array_by_slab_and_by_block(
+def test_tiles_give_back_the_array_by_slab_block_and_snapshot(
     tmp_path_factory, shape, at_most, batch, slab, rounding
 ):
     values, space = np.arange(np.prod(shape), dtype=float).reshape(shape), tuple(shape[1:])
@@ -29,3 +29,5 @@ def test_tiles_give_back_the_array_by_slab_and_by_block(
         np.testing.assert_array_equal(tiles.read_block(block), values[layout.key(block)])
     slabs = np.concatenate([tiles.read(k) for k in range(layout.slabs)], axis=1)
     np.testing.assert_array_equal(slabs.reshape(shape), values)
+    rows = np.array([*range(shape[0])[::-2], shape[0] - 1])
+    np.testing.assert_array_equal(tiles.read_snapshots(rows), values.reshape(shape[0], -1)[rows])

@@ -17,6 +17,7 @@ from ftr_dask.engine.location import Location
 from ftr_dask.engine.object_store import ObjectStore
 from ftr_dask.engine.scratch import Folder
 from ftr_dask.engine.tiles import Tiles
+from ftr_dask.field.domains.points import Points
 from ftr_dask.model.export import export
 from ftr_dask.store import lease
 from ftr_dask.store.export import reconstruction_output
@@ -70,6 +71,17 @@ def test_tiles_in_a_store_give_back_any_rows_of_a_slab(shape, batch, slab):
         slabs = np.hstack([tiles.read(k, rows) for k in range(layout.slabs)])
         np.testing.assert_array_equal(slabs, values[rows].reshape(len(rows), -1))
     place.delete()
+
+
+def test_a_whole_snapshot_takes_one_request_however_many_slabs_it_has(folder, s3):
+    values, layout = np.arange(600.0).reshape(6, 100), Layout(6, Regions((100,), (100,)), 2, 5)
+    tiles = Tiles(Folder(Location(folder)), layout, values.dtype)
+    for block in range(layout.blocks):
+        tiles.write(block, values[layout.key(block)])
+    tiles.finish()
+    s3.requests = 0
+    np.testing.assert_array_equal(Points(tiles).whole_rows([3]), values[3:4])
+    assert s3.requests == 1
 
 
 def test_a_fit_on_s3_outlasts_faults_resumes_and_is_the_local_fit(

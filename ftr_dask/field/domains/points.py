@@ -1,5 +1,6 @@
 """A field in tiles as a matrix of snapshots by points. The mask ends here."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,6 +40,10 @@ class Points(Matrix):
         """The values (snapshots, unmasked points) of a slab."""
         values = self.tiles.read(slab, self.rows)
         return values.compress(~np.isnan(values[0]), axis=1) if self.masked else values
+
+    def whole_rows(self, rows: Sequence[int] | np.ndarray) -> np.ndarray:
+        wanted = np.asarray(rows, int)
+        return self.tiles.read_snapshots(wanted if self.rows is None else self.rows[wanted])
 
     def rows_in(self, slab: int, rows: np.ndarray) -> np.ndarray:
         return self.tiles.read(slab, rows if self.rows is None else self.rows[rows])

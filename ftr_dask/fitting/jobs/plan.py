@@ -162,7 +162,7 @@ class Plan:
 
     @property
     def requests(self) -> int:
-        """About how many the scratch takes for one rank, if it lies in an object store."""
+        """About how many a scratch in an object store takes for one rank, with all `passes`."""
         if not self.demands.in_object_store:
             return 0
         layout, variables = self.layout, math.ceil(self.demands.widths)
@@ -221,9 +221,8 @@ class Plan:
 
 
 def requests_line(count: int) -> dict[str, str]:
-    return (
-        {"requests": f"about {count:,} to the object store, besides the input's"} if count else {}
-    )
+    text = f"up to about {count:,} to the object store, besides the input's"
+    return {"requests": text} if count else {}
 
 
 def make_plan(
