@@ -28,7 +28,7 @@ def _large(folder):
         (6, (640,) * 3, 3),
     ):
         source = write_source(folder / "large.nc", snapshots, shape)
-        for method in ("distance", "refined"):
+        for method in ("distance", "refined", "auto"):
             run = fit(source, "--method", method, *LIMIT, rank=rank)
             yield _row(f"{job_name(snapshots, shape)}, {method}", run)
         source.unlink()
