@@ -89,7 +89,7 @@ class Records:
         in_the_file, afterwards = (step, 1) if size > _PROBED_VALUES else (1, step)
         box, kept = self._every(in_the_file), self._key(0, self._every(afterwards))
         records = np.unique(np.linspace(0, len(self) - 1, min(count, len(self))).astype(int))
-        stored = [self.field.raw(self._key(record, box))[kept] for record in records.tolist()]
+        stored = (self.field.raw(self._key(record, box))[kept] for record in records.tolist())
         return [self.field.decoding.typed(part).ravel() for part in stored]
 
     def _every(self, step: int) -> Key:
