@@ -87,12 +87,12 @@ class Records:
         step = 1 + size // values
         # Over a network, a strided read takes a request for each row. So it is thinned afterwards.
         in_the_file, afterwards = (step, 1) if size > _PROBED_VALUES else (1, step)
-        box, kept = self._every(in_the_file), self._key(0, self._every(afterwards))
+        box, kept = self._strided(in_the_file), self._key(0, self._strided(afterwards))
         records = np.unique(np.linspace(0, len(self) - 1, min(count, len(self))).astype(int))
         stored = (self.field.raw(self._key(record, box))[kept] for record in records.tolist())
         return [self.field.decoding.typed(part).ravel() for part in stored]
 
-    def _every(self, step: int) -> Key:
+    def _strided(self, step: int) -> Key:
         """A box of space with that `step` along its first axis."""
         return tuple(slice(0, n, 1 if k else step) for k, n in enumerate(self._space))
 
@@ -126,7 +126,7 @@ class Records:
     def _size(self, record: int, box: Key | None = None) -> float:
         """The norm about `blank` of a part of a record, or of a sample of all of it."""
         step = 1 + math.prod(self._space) // _PROBED_VALUES
-        box = box or tuple(slice(0, n, step if not k else 1) for k, n in enumerate(self._space))
+        box = box or self._strided(step)
         return float(
             np.sqrt(
                 np.nansum((self._read(int(record), box).astype(float) - (self.blank or 0)) ** 2)
