@@ -12,6 +12,7 @@ from types import SimpleNamespace
 from urllib.parse import unquote
 
 import cloudpickle
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -19,6 +20,7 @@ import zarr
 
 import ftr_dask as ftr
 from ftr_dask.messages import redacted
+from ftr_dask.sources.access.source import Source
 from tests.helpers import blob, ftr_command, ftr_here
 from tests.sources.test_reading import WRITERS, write
 from tests.sources.writers import (
@@ -103,6 +105,20 @@ def test_a_fit_from_s3_fetches_the_file_about_once(name, s3, tmp_path):
     model = ftr.pod(ftr.open_snapshots(f"s3://runs/{name}"), rank=2)
     assert 0.9 < s3.sent / s3.system.du(f"runs/{name}") <= 1.3
     xr.testing.assert_allclose(model.errors, ftr.pod(q, rank=2).errors)
+
+
+def test_readers_of_a_file_in_memory_do_not_move_each_others_place(monkeypatch):
+    content, copy = bytes(range(256)) * 8, shutil.copyfileobj
+
+    def beside_another_reader(*args):
+        assert Source("memory://shared.bin").head == content[:520]
+        copy(*args)
+
+    fsspec.filesystem("memory").pipe("/shared.bin", content)
+    monkeypatch.setattr(shutil, "copyfileobj", beside_another_reader)
+    with Source("memory://shared.bin").open() as file:
+        assert file.read() == content
+    fsspec.filesystem("memory").rm("/shared.bin")
 
 
 def test_opening_a_file_takes_few_requests_however_many_rows_it_has(s3, tmp_path):

@@ -1,5 +1,6 @@
 """One file or store, wherever it lies."""
 
+import io
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -102,17 +103,20 @@ class Source(Location):
         return "s3" in self.system.protocol
 
     def _remote(self) -> Any:
-        system, name = self.system, self.key
         if not self._is_on_s3:
-            return system.open(name, "rb", cache_type="none")
-        file = system.open(name, "rb", cache_type="none", size=self._info["size"])
+            return self._opened(cache_type="none")
+        file = self._opened(cache_type="none", size=self._info["size"])
         file.details = self._info  # each of the two saves a request
         return file
 
+    def _opened(self, **options: object) -> Any:
+        if "memory" in self.system.protocol:  # whose `open` gives all threads the same file object
+            return io.BytesIO(self.system.cat_file(self.key))
+        return self.system.open(self.key, "rb", **options)
+
     def _download(self, target: IO[bytes]) -> None:
-        system, name = self.system, self.key
-        options = {"block_size": 0} if is_web(system) else {}
-        with system.open(name, "rb", **options) as stream:
+        options = {"block_size": 0} if is_web(self.system) else {}
+        with self._opened(**options) as stream:
             shutil.copyfileobj(stream, target, 2**22)
         target.seek(0)
 
